@@ -1,0 +1,27 @@
+"""Duration laws as objects with curves."""
+
+from sklearn_window._public import publish
+from sklearn_window.distributions._base import Distribution
+from sklearn_window.distributions._counts import NegativeBinomial, Poisson
+from sklearn_window.distributions._coxian import Coxian
+from sklearn_window.distributions._exponential import Exponential
+from sklearn_window.distributions._gamma import Gamma
+from sklearn_window.distributions._lognormal import LogNormal
+from sklearn_window.distributions._pareto import GeneralizedPareto
+from sklearn_window.distributions._piecewise import PiecewiseExponential, Step
+from sklearn_window.distributions._weibull import Weibull
+
+__all__ = [
+    "Coxian",
+    "Distribution",
+    "Exponential",
+    "Gamma",
+    "GeneralizedPareto",
+    "LogNormal",
+    "NegativeBinomial",
+    "PiecewiseExponential",
+    "Poisson",
+    "Step",
+    "Weibull",
+]
+publish(globals())

@@ -1,0 +1,137 @@
+"""The Coxian phase-type law."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import expit, logit
+
+from sklearn_window._typing import Array
+from sklearn_window.distributions._differences import differenced
+from sklearn_window.distributions._family import Family, log_exposure
+
+_TERMS = 14
+
+
+def _unpack(shapes: Sequence[Any]) -> tuple[Array, Array, Array]:
+    """Rates (the first is 1), rates of moving on and rates of ending, as laws x phases.
+
+    The shapes are the log ratios of neighbouring rates, then the logits of moving on.
+    """
+    free = np.reshape(shapes, (len(shapes), -1)).T if len(shapes) else np.empty((1, 0))
+    steps, logits = np.split(free, 2, axis=1)
+    rates = np.exp(np.cumsum(np.pad(steps, ((0, 0), (1, 0))), axis=1))
+    logits = np.pad(logits, ((0, 0), (0, 1)), constant_values=-np.inf)
+    return rates, rates * expit(logits), rates * expit(-logits)
+
+
+def _time_left(rates: Array, onward: Array) -> Array:
+    """The mean time to the end from each phase."""
+    left = 1 / rates
+    for phase in range(rates.shape[1] - 2, -1, -1):
+        left[:, phase] += onward[:, phase] / rates[:, phase] * left[:, phase + 1]
+    return left
+
+
+def _log_expected(log_x: Array, rates: Array, onward: Array, reward: Array) -> Array:
+    """Log of `e1' exp(Q x) reward` for the generator Q.
+
+    Shifting Q by its slowest rate removes the decay that would underflow. Time is then split
+    into whole steps, taken by repeated squaring, and a remainder, taken by the series of a
+    non-negative matrix. Nothing is subtracted, so equal rates need no special case.
+    """
+    x = np.exp(np.minimum(log_x, 60.0)).reshape(len(log_x), -1)
+    n_phases = rates.shape[1]
+    fastest, slowest = rates.max(axis=1, keepdims=True), rates.min(axis=1, keepdims=True)
+    step = 0.25 / fastest
+    jump = np.eye(n_phases) * ((fastest - rates) * step)[:, :, None]
+    jump += np.eye(n_phases, k=1) * (onward * step)[:, :, None]
+    powers = [np.broadcast_to(np.eye(n_phases), jump.shape)]
+    for n in range(1, _TERMS + n_phases):
+        powers.append(powers[-1] @ jump / n)
+    series = np.stack(powers, axis=1)
+    part, whole = np.modf(x / step)
+    state = np.zeros((len(x), n_phases, x.shape[1]))
+    for coefficients in series[:, ::-1, 0].transpose(1, 0, 2):
+        state *= part[:, None]
+        state += coefficients[:, :, None]
+    power = series.sum(axis=1).transpose(0, 2, 1) * np.exp((slowest - fastest) * step)[:, :, None]
+    phases, span = np.arange(n_phases), step
+    while whole.any():
+        # An exact diagonal keeps rounding from doubling with every squaring.
+        power[:, phases, phases] = np.exp((slowest - rates) * span)
+        odd, whole = np.modf(whole / 2)
+        state = np.where(odd[:, None] > 0, power @ state, state)
+        power, span = power @ power, 2 * span
+    total = (reward[:, None] @ state)[:, 0]
+    return (np.log(total) - slowest * x - (fastest - slowest) * step * part).reshape(log_x.shape)
+
+
+class Coxian(Family):
+    """The time through a row of exponential phases, any of which may be the last.
+
+    Phase `i` lasts `scale / rates[i]` on average and leads on with chance `onward[i]`, so
+    `onward` is one shorter than `rates`.
+    """
+
+    def __init__(self, rates: ArrayLike, onward: ArrayLike = (), scale: ArrayLike = 1.0) -> None:
+        given, chances = np.array(rates, float, ndmin=1), np.array(onward, float, ndmin=1)
+        valid = np.all((given > 0) & (given < np.inf)) and np.all((chances > 0) & (chances <= 1))
+        if not valid or len(chances) != len(given) - 1:
+            raise ValueError(
+                f"rates={rates!r} and onward={onward!r} are not valid. Give positive rates, and "
+                "a chance in (0, 1] for every phase but the last."
+            )
+        super().__init__(np.divide(scale, given[0]))
+        self.onward, self.rates = chances, given / given[0]
+
+    @classmethod
+    def _build(cls, shapes: Array, scale: Any) -> Self:
+        rates, onward, _ = _unpack(shapes.tolist())
+        law = cls(rates[0], (onward / rates)[0, :-1])
+        law.scale = scale
+        return law
+
+    @property
+    def _shapes(self) -> Sequence[float]:
+        return [*np.diff(np.log(self.rates)), *logit(self.onward)]
+
+    @staticmethod
+    def _link(free: Array) -> tuple[Array, Array, Array]:
+        return free, np.ones_like(free), np.zeros_like(free)
+
+    @staticmethod
+    def _start(log_t: Array, weight: Array, events: float) -> list[float]:
+        # The shapes need several starts, which the estimator supplies.
+        return [log_exposure(log_t, weight, events)]
+
+    @classmethod
+    def _bounds(cls, n_shapes: int) -> tuple[Array, Array]:
+        # Every Coxian law has a form with falling rates, and that form is unique.
+        return np.full(n_shapes, -12.0), np.repeat([0.0, 12.0], n_shapes // 2)
+
+    @staticmethod
+    @differenced
+    def _density(log_t: Array, eta: Array, shapes: Any) -> Array:
+        rates, onward, ending = _unpack(shapes)
+        return _log_expected(log_t - eta, rates, onward, ending) - eta
+
+    @staticmethod
+    @differenced
+    def _survival(log_t: Array, eta: Array, shapes: Any) -> Array:
+        rates, onward, _ = _unpack(shapes)
+        return np.minimum(_log_expected(log_t - eta, rates, onward, np.ones_like(rates)), 0.0)
+
+    @staticmethod
+    @differenced
+    def _residual(log_t: Array, eta: Array, shapes: Any) -> Array:
+        rates, onward, _ = _unpack(shapes)
+        left = _time_left(rates, onward)
+        return np.minimum(_log_expected(log_t - eta, rates, onward, left / left[:, :1]), 0.0)
+
+    @staticmethod
+    @differenced
+    def _mean(eta: Array, shapes: Any) -> Array:
+        rates, onward, _ = _unpack(shapes)
+        return eta + np.log(_time_left(rates, onward)[:, 0]).reshape(-1, *[1] * (eta.ndim - 1))

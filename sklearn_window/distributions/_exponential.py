@@ -1,0 +1,39 @@
+"""The exponential law."""
+
+from typing import Any
+
+import numpy as np
+
+from sklearn_window._typing import Array
+from sklearn_window.distributions._base import Size
+from sklearn_window.distributions._family import Family, Jet, log_exposure
+
+
+class Exponential(Family):
+    """Survival `exp(-t / scale)`. The mean is `scale`, and the residual law is the law itself."""
+
+    @staticmethod
+    def _survival(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
+        x = np.exp(log_t - eta)
+        return (-x, x, -x) if derive else (-x,)
+
+    _residual = _survival
+
+    @staticmethod
+    def _density(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
+        x = np.exp(log_t - eta)
+        return (-x - eta, x - 1, -x) if derive else (-x - eta,)
+
+    @staticmethod
+    def _mean(eta: Any, shapes: Any, derive: bool) -> Jet:
+        return (eta, 1.0, 0.0) if derive else (eta,)
+
+    @staticmethod
+    def _start(log_t: Array, weight: Array, events: float) -> list[float]:
+        return [log_exposure(log_t, weight, events)]
+
+    def _time_at(self, logsf: Array) -> Array:
+        return np.abs(logsf) * self.scale
+
+    def _draw_residuals(self, size: Size, rng: np.random.Generator) -> Array:
+        return rng.standard_exponential(size) * self.scale

@@ -1,0 +1,72 @@
+"""The gamma law."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import digamma, gammainccinv, gammaincinv, gammaln, zeta
+
+from sklearn_window._typing import Array
+from sklearn_window.distributions._base import Size
+from sklearn_window.distributions._differences import five_point
+from sklearn_window.distributions._family import Jet, ShapedFamily, log_exposure, moments
+from sklearn_window.distributions._incomplete_gamma import UpperGamma
+
+
+class Gamma(ShapedFamily):
+    """The gamma law with mean `shape * scale`, as `scipy.stats.gamma(shape, scale=scale)`."""
+
+    _limits = (-9.0, 14.0)
+
+    @staticmethod
+    def _density(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
+        (k,) = shapes
+        u = log_t - eta
+        x = np.exp(u)
+        value = ((k - 1) * u if k != 1 else 0.0) - x - (eta + gammaln(k))
+        return (value, x - k, u - digamma(k), -x, -1.0, -zeta(2, k)) if derive else (value,)
+
+    @staticmethod
+    def _survival(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
+        upper = UpperGamma(shapes[0], log_t - eta)
+        if not derive:
+            return (upper.log(),)
+        value, d_y, d_k, d_yy, d_yk, d_kk = upper.derivatives()
+        return value, -d_y, d_k, d_yy, -d_yk, d_kk
+
+    @staticmethod
+    def _residual(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
+        # R(t) = Q(k, x) * (mean excess over x) / k, a product, so nothing cancels far out.
+        (k,) = shapes
+        upper = UpperGamma(k, log_t - eta)
+
+        def parts(shape: float) -> Array:
+            found = upper.parts(shape)
+            found[0] += np.log(found[2] / shape)
+            return found
+
+        if not derive:
+            return (parts(k)[0] - upper.lead,)
+        (value, _, excess), first, second = five_point(parts, k, upper.step)
+        d_eta = upper.x / excess
+        d_eta_eta = -d_eta * (1 + k - excess + d_eta * (1 - excess))
+        return value - upper.lead, d_eta, first[0], d_eta_eta, -d_eta * first[2] / excess, second[0]
+
+    @staticmethod
+    def _mean(eta: Any, shapes: Any, derive: bool) -> Jet:
+        (k,) = shapes
+        value = eta + np.log(k)
+        return (value, 1.0, 1 / k, 0.0, 0.0, -1 / k**2) if derive else (value,)
+
+    @staticmethod
+    def _start(log_t: Array, weight: Array, events: float) -> list[float]:
+        spread = moments(log_t, weight)[1] or 1.0
+        log_k = np.log(1 / spread**2 + 1 / spread / 2)
+        inflation = np.log(weight.sum() / events) * min(1.0, spread)
+        return [log_exposure(log_t, weight, weight.sum()) + inflation - log_k, log_k]
+
+    def _time_at(self, logsf: Array) -> Array:
+        low = gammaincinv(self.shape, -np.expm1(logsf))
+        return np.where(logsf > -1, low, gammainccinv(self.shape, np.exp(logsf))) * self.scale
+
+    def _draw_residuals(self, size: Size, rng: np.random.Generator) -> Array:
+        return rng.uniform(size=size) * rng.gamma(self.shape + 1, size=size) * self.scale

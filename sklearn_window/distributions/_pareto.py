@@ -1,0 +1,96 @@
+"""The generalised Pareto law."""
+
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from sklearn_window._options import check_number
+from sklearn_window._rounding import LENGTH_ROUNDING
+from sklearn_window._typing import Array
+from sklearn_window.distributions._base import Size
+from sklearn_window.distributions._family import Jet, ShapedFamily, log_exposure
+
+# The second derivative of L(w) = log1p(w) / w, as a series for small w.
+_BEND = polynomial.polyder([(-1) ** n / (n + 1) for n in range(9)], 2)
+
+
+def _hazard_term(log_t: Array, eta: Any, k: float, sign: int, derive: bool) -> Jet:
+    """`-(1 + sign * k) H`, where `H = x L(k x)` is the cumulative hazard at `x = t / scale`."""
+    x = np.exp(log_t - eta)
+    w = k * x
+    factor = -(1 + sign * k)
+    level = np.where(w == 0, 1.0, np.log1p(w) / w)
+    hazard = x * level
+    if factor == 0:  # The uniform density, which holds up to and including its end point.
+        value = np.where(w >= -1 - LENGTH_ROUNDING, 0.0, -np.inf)
+    else:
+        value = np.where(w > -1, factor * hazard, -np.inf)
+    if not derive:
+        return (value,)
+    inverse = 1 / (1 + w)
+    slope = (inverse - level) / w
+    bend = -(inverse**2 + 2 * slope) / w
+    small = np.abs(w) < 0.005
+    if small.any():
+        bend[small] = polynomial.polyval(w[small], _BEND)
+        slope[small] = -(w[small] * bend[small] + inverse[small] ** 2) / 2
+    ratio, h_k = x * inverse, x * x * slope
+    return (
+        value,
+        -factor * ratio,
+        factor * h_k - sign * hazard,
+        factor * ratio * inverse,
+        ratio * (factor * ratio + sign),
+        factor * x * x * x * bend - 2 * sign * h_k,
+    )
+
+
+class GeneralizedPareto(ShapedFamily):
+    """Survival `(1 + shape * t / scale) ** (-1 / shape)`, as `scipy.stats.genpareto`.
+
+    The shape lies in [-1, 1), where the density is bounded and the mean finite. Zero is the
+    exponential law, and a negative shape ends the law at `-scale / shape`.
+    """
+
+    _limits = (-8.4, 8.4)  # Shapes within 1e-7 of -1 and 1.
+
+    @staticmethod
+    def _check_shape(shape: float) -> float:
+        return check_number("shape", shape, -1, 1, closed="left")
+
+    @staticmethod
+    def _link(free: Array) -> tuple[Array, Array, Array]:
+        shapes, slope = np.tanh(free), np.cosh(free) ** -2
+        return shapes, slope, -2 * shapes * slope
+
+    @staticmethod
+    def _survival(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
+        return _hazard_term(log_t, eta, shapes[0], 0, derive)
+
+    @staticmethod
+    def _residual(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
+        return _hazard_term(log_t, eta, shapes[0], -1, derive)
+
+    @staticmethod
+    def _density(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
+        value, *d = _hazard_term(log_t, eta, shapes[0], 1, derive)
+        return (value - eta, d[0] - 1, *d[1:]) if derive else (value - eta,)
+
+    @staticmethod
+    def _mean(eta: Any, shapes: Any, derive: bool) -> Jet:
+        rest = 1 - shapes[0]
+        value = eta - np.log(rest)
+        return (value, 1.0, 1 / rest, 0.0, 0.0, rest**-2) if derive else (value,)
+
+    @staticmethod
+    def _start(log_t: Array, weight: Array, events: float) -> list[float]:
+        return [log_exposure(log_t, weight, events), 0.0]
+
+    def _time_at(self, logsf: Array) -> Array:
+        if self.shape == 0:
+            return np.abs(logsf) * self.scale
+        return np.expm1(self.shape * np.abs(logsf)) / self.shape * self.scale
+
+    def _draw_residuals(self, size: Size, rng: np.random.Generator) -> Array:
+        return self._time_at(np.asarray(-rng.standard_exponential(size) / (1 - self.shape)))

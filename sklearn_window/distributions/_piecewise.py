@@ -1,0 +1,233 @@
+"""Laws given by their survival at knots: step functions and their log-linear joins."""
+
+import copy
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import exprel
+
+from sklearn_window._rounding import LENGTH_ROUNDING
+from sklearn_window._typing import Array
+from sklearn_window.distributions._base import Distribution
+from sklearn_window.distributions._exponential import Exponential
+
+
+class PiecewiseExponential(Distribution):
+    """A law whose hazard is constant between knots.
+
+    Parameters
+    ----------
+    knots, log_survival : arrays
+        Increasing times from 0, and the log survival at each, from 0.
+    tail : Distribution, optional
+        The law of the excess over the last knot. Without it, and unless the survival has
+        reached zero, the law is unknown from there on and its curves are NaN.
+    tail_area : float, optional
+        The area under the survival beyond the last knot, if it is known although the tail is not.
+    power : float or array, optional
+        Proportional hazards: the survival up to the last knot is raised to this power, per row.
+    """
+
+    def __init__(
+        self,
+        knots: ArrayLike,
+        log_survival: ArrayLike,
+        *,
+        tail: Distribution | None = None,
+        tail_area: float = np.nan,
+        power: ArrayLike = 1.0,
+    ) -> None:
+        self.knots, self.log_survival = np.array(knots, float), np.array(log_survival, float)
+        if not (
+            self.knots.ndim == 1
+            and self.knots.shape == self.log_survival.shape
+            and self.knots[:1].tolist() == self.log_survival[:1].tolist() == [0]
+            and np.all(self.knots[1:] > self.knots[:-1])
+            and np.all(self.log_survival[1:] <= self.log_survival[:-1])
+        ):
+            raise ValueError("knots must rise from 0, and log_survival fall from 0 beside them.")
+        self.tail = tail
+        self.tail_area = 0.0 if self.log_survival[-1] == -np.inf else tail_area
+        self.power: Any = np.array(power, float)
+
+    @property
+    def horizon(self) -> float:
+        """The time beyond which the law is unknown; infinite if it is known throughout."""
+        known = self.tail is not None or self.log_survival[-1] == -np.inf
+        return np.inf if known else float(self.knots[-1])
+
+    @property
+    def _rows(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(self.power.shape, () if self.tail is None else self.tail._rows)
+
+    def _varied(self, power: Any, tail: Distribution | None) -> Self:
+        law = copy.copy(self)
+        law.power, law.tail = np.asarray(power), tail
+        return law
+
+    def __getitem__(self, rows: Any) -> Self:
+        power = self.power[rows] if self.power.ndim else self.power
+        return self._varied(power, None if self.tail is None else self.tail[rows])
+
+    def __repr__(self) -> str:
+        after = "unknown" if self.horizon < np.inf else repr(self.tail) if self.tail else "nothing"
+        pieces = len(self.knots) - 1
+        return f"<{type(self).__name__}: {pieces} pieces to {self.knots[-1]:.6g}, then {after}>"
+
+    def _rates(self) -> Array:
+        """The hazard after each knot, with 0 after the last."""
+        return np.append(-np.diff(self.log_survival) / np.diff(self.knots), 0.0)
+
+    def _piece(self, t: Array) -> Array:
+        return np.searchsorted(self.knots, t * (1 + LENGTH_ROUNDING), side="right") - 1
+
+    def _beyond(self, t: Array) -> Array:
+        return t * (1 - LENGTH_ROUNDING) > self.knots[-1]
+
+    def _in_tail(self, curve: str, t: Array) -> Array:
+        """A log curve of the tail, times the chance of getting there."""
+        reached = self.power * self.log_survival[-1]
+        if self.tail is None:
+            return np.where(reached == -np.inf, reached, np.nan)
+        return reached + getattr(self.tail, curve)(np.maximum(t - self.knots[-1], 0))
+
+    def _body_logsf(self, t: Array, piece: Array) -> Array:
+        return self.log_survival[piece] - self._rates()[piece] * (t - self.knots[piece])
+
+    def _logsf(self, t: Array) -> Array:
+        body = self.power * self._body_logsf(t, self._piece(t))
+        return np.where(self._beyond(t), self._in_tail("_logsf", t), body)
+
+    def _logpdf(self, t: Array) -> Array:
+        # A knot belongs to the piece that it ends, whose fall includes the events at the knot.
+        piece = np.maximum(np.searchsorted(self.knots, t * (1 - LENGTH_ROUNDING)) - 1, 0)
+        body = np.log(self.power * self._rates()[piece]) + self._logsf(t)
+        return np.where(self._beyond(t), self._in_tail("_logpdf", t), body)
+
+    def _body_life(self, t: Array) -> Array:
+        """The mean time that an interval of age `t` has left before the last knot."""
+        t = np.minimum(t, self.knots[-1])
+        piece, rates = self._piece(t), self._rates()
+        widths = np.append(np.diff(self.knots), 0.0)
+        rest = np.maximum(self.knots[piece] + widths[piece] - t, 0.0)
+        life = np.zeros(np.broadcast_shapes(t.shape, self.power.shape))
+        for power, share in _interpolate_powers(self.power):
+            areas = power * self.log_survival + np.log(widths * exprel(-power * rates * widths))
+            later = np.append(np.logaddexp.accumulate(areas[::-1])[::-1], -np.inf)[piece + 1]
+            ahead = np.where(later > -np.inf, np.exp(later - power * self._body_logsf(t, piece)), 0)
+            life += share * (rest * exprel(-power * rates[piece] * rest) + ahead)
+        return np.maximum(life, 0.0)
+
+    def _log_body_area(self, t: Array) -> Array:
+        return np.log(self._body_life(t)) + self._logsf(np.minimum(t, self.knots[-1]))
+
+    def _log_area(self, t: Array) -> Array:
+        """Log of the area under the survival from `t` on."""
+        if self.tail is None:
+            unknown = self._beyond(t) & (self.tail_area != 0)
+            tail = np.where(unknown, np.nan, np.log(self.tail_area))
+        else:
+            tail = self._in_tail("_residual_logsf", t) + self.tail._logmean()
+        return np.logaddexp(self._log_body_area(t), tail)
+
+    def _logmean(self) -> Array:
+        return self._log_area(np.zeros(()))
+
+    def _residual_logsf(self, t: Array) -> Array:
+        return np.minimum(self._log_area(t) - self._logmean(), 0.0)
+
+    def restricted_mean(self) -> Any:
+        """The mean of the durations cut off at the last knot, which needs no tail."""
+        with np.errstate(all="ignore"):
+            return self._body_life(np.zeros(()))[()]
+
+    def _body_time(self, level: Array, knot: Array) -> Array:
+        before = np.maximum(knot - 1, 0)
+        wait = (self.log_survival[before] - level) / self._rates()[before]
+        return np.where(knot == 0, 0.0, self.knots[before] + wait)
+
+    def _time_at(self, logsf: Array) -> Array:
+        level = logsf / self.power
+        knot = np.searchsorted(-self.log_survival, -level * (1 - LENGTH_ROUNDING))
+        last = len(self.knots) - 1
+        after: Any = np.nan
+        if self.tail is not None:
+            left = np.minimum(logsf - self.power * self.log_survival[-1], 0.0)
+            after = self.knots[-1] + self.tail._time_at(left)
+        return np.where(knot > last, after, self._body_time(level, np.minimum(knot, last)))
+
+    def smoothed(self) -> "PiecewiseExponential":
+        """This law, with an unknown tail replaced by an exponential one. For scoring only."""
+        if self.horizon == np.inf:
+            return self
+        scale = self.tail_area / np.exp(self.log_survival[-1])
+        if not scale > 0:
+            scale = 1 / self._rates()[-2]
+        return self._varied(self.power, Exponential(scale / self.power))
+
+
+class Step(PiecewiseExponential):
+    """A law whose survival falls at its knots and is flat between them.
+
+    It has no density of its own: `pdf`, `hazard` and `smoothed` use the log-linear join of the
+    survival at the times `joints`. The other parameters are those of `PiecewiseExponential`.
+    """
+
+    def __init__(
+        self, knots: ArrayLike, log_survival: ArrayLike, *, joints: ArrayLike = (), **options: Any
+    ) -> None:
+        super().__init__(knots, log_survival, **options)
+        self.joints = np.array(joints, float)
+
+    def _rates(self) -> Array:
+        return np.zeros(len(self.knots))
+
+    def _body_time(self, level: Array, knot: Array) -> Array:
+        return self.knots[knot]
+
+    def _logpdf(self, t: Array) -> Array:
+        return np.where(t > self.horizon, np.nan, self.smoothed()._logpdf(t))
+
+    def smoothed(self) -> PiecewiseExponential:
+        """The log-linear join, with an exponential tail if there is none. For scoring only."""
+        end = self.knots[-1]
+        knots = np.unique(np.concatenate([[0.0], self.joints[self.joints < end], [end]]))
+        levels = self.log_survival[self._piece(knots)]
+        keep = np.append(True, levels[1:] < levels[:-1])
+        if not keep[-1]:  # An empty last piece joins the one before it.
+            keep[np.flatnonzero(keep)[-1]], keep[[0, -1]] = False, True
+        knots, levels = knots[keep], levels[keep]
+        tail = self.tail
+        if levels[-1] == -np.inf:  # No join reaches zero, so the last piece becomes the tail.
+            knots, levels = knots[:-1], levels[:-1]
+            with np.errstate(all="ignore"):
+                tail = Exponential(self._body_life(knots[-1]))
+        return PiecewiseExponential(
+            knots, levels, tail=tail, tail_area=self.tail_area, power=self.power
+        ).smoothed()
+
+
+def _interpolate_powers(power: Array) -> Any:
+    """Yield a few powers, each with its share in the result for every row.
+
+    Areas cost a pass over the knots per power. They are analytic in the log power, so with many
+    different powers Chebyshev interpolation gives ten digits from a few dozen passes.
+    """
+    log_power = np.log(power)
+    low, high = log_power.min(), log_power.max()
+    count = int(16 + 8 * (high - low))
+    distinct = [power.flat[0]] if low == high else np.unique(power)
+    if len(distinct) <= count:
+        yield from ((value, power == value) for value in distinct)
+        return
+    angles = np.pi * (np.arange(count) + 0.5) / count
+    nodes = (low + high) / 2 + (high - low) / 2 * np.cos(angles)
+    weights = np.sin(angles) * (-1) ** np.arange(count)
+
+    def pull(j: int) -> Array:
+        distance = log_power - nodes[j]
+        return weights[j] / np.where(distance == 0, 1e-300, distance)
+
+    total = sum(map(pull, range(count)))
+    yield from ((np.exp(nodes[j]), pull(j) / total) for j in range(count))

@@ -1,0 +1,76 @@
+"""The Weibull law."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import digamma, gammaln, zeta
+
+from sklearn_window._typing import Array
+from sklearn_window.distributions._base import Size
+from sklearn_window.distributions._family import Jet, ShapedFamily, log_exposure, moments
+from sklearn_window.distributions._incomplete_gamma import UpperGamma
+
+
+class Weibull(ShapedFamily):
+    """Survival `exp(-(t / scale) ** shape)`, as `scipy.stats.weibull_min(shape, scale=scale)`."""
+
+    @staticmethod
+    def _survival(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
+        (k,) = shapes
+        u = log_t - eta
+        value = -np.exp(k * u)
+        if not derive:
+            return (value,)
+        d_k = u * value
+        return value, -k * value, d_k, k * k * value, -k * d_k - value, u * d_k
+
+    @staticmethod
+    def _density(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
+        (k,) = shapes
+        u = log_t - eta
+        logsf, *d = Weibull._survival(log_t, eta, shapes, derive)
+        value = logsf + (np.log(k) - eta)
+        if k != 1:
+            value += (k - 1) * u
+        if not derive:
+            return (value,)
+        return value, d[0] - k, d[1] + u + 1 / k, d[2], d[3] - 1, d[4] - 1 / k**2
+
+    @staticmethod
+    def _residual(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
+        # R(t) = Q(a, exp(y)) with a = 1 / k and y = k u.
+        (k,) = shapes
+        a, u = 1 / k, log_t - eta
+        upper = UpperGamma(a, k * u)
+        if not derive:
+            return (upper.log(),)
+        value, d_y, d_a, d_yy, d_ya, d_aa = upper.derivatives()
+        return (
+            value,
+            -k * d_y,
+            u * d_y - a**2 * d_a,
+            k * k * d_yy,
+            a * d_ya - d_y - k * u * d_yy,
+            u * u * d_yy - 2 * a**2 * u * d_ya + a**4 * d_aa + 2 * a**3 * d_a,
+        )
+
+    @staticmethod
+    def _mean(eta: Any, shapes: Any, derive: bool) -> Jet:
+        a = 1 / shapes[0]
+        value = eta + gammaln(1 + a)
+        if not derive:
+            return (value,)
+        slope = digamma(1 + a)
+        return value, 1.0, -(a**2) * slope, 0.0, 0.0, a**4 * zeta(2, 1 + a) + 2 * a**3 * slope
+
+    @staticmethod
+    def _start(log_t: Array, weight: Array, events: float) -> list[float]:
+        k = np.pi / np.sqrt(6) / (moments(log_t, weight)[1] or 1.0)
+        return [log_exposure(k * log_t, weight, events) / k, np.log(k)]
+
+    def _time_at(self, logsf: Array) -> Array:
+        return np.abs(logsf) ** (1 / self.shape) * self.scale
+
+    def _draw_residuals(self, size: Size, rng: np.random.Generator) -> Array:
+        biased = rng.gamma(1 + 1 / self.shape, size=size) ** (1 / self.shape)
+        return rng.uniform(size=size) * biased * self.scale
