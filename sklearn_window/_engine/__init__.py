@@ -1,0 +1,1 @@
+"""Likelihoods and solvers on arrays. Nothing here imports pandas or scikit-learn."""

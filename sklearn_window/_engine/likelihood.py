@@ -1,0 +1,161 @@
+"""What each row contributes to the likelihood. Every fit and every score goes through here.
+
+With density f, survival S, mean m, residual survival R, age a and total t = a + duration:
+
+    row                   ended        censored     band up to T
+    started in window     f(t)         S(t)         S(t) - S(T)      all over S(a)
+    running, age known    f(t)         S(t)         S(t) - S(T)      all over m
+    running, age unknown  S(t) / m     R(t)         R(t) - R(T)
+
+With a frame period h, write D(k) = R((k - 1) h) - R(k h) for a run of k frames. D then takes
+the place of S / m, so that f / m becomes D(k) - D(k + 1), and R(t) becomes R((k - 1) h).
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from sklearn_window._engine.curves import Curves, residual_band, residual_bend, survival_band
+from sklearn_window._engine.sample import Sample
+from sklearn_window._typing import Array
+from sklearn_window.distributions import Distribution
+
+# Rows are evaluated in pieces that stay in the cache, which also bounds the memory.
+_PIECE = 8192
+
+
+class Entry(IntEnum):
+    FRESH = 0
+    DELAYED = 1
+    BIASED = 2
+    AGELESS = 3
+
+
+class Exit(IntEnum):
+    CENSORED = 0
+    ENDED = 1
+    BAND = 2
+
+
+@dataclass
+class Block:
+    """Rows that share one formula."""
+
+    entry: Entry
+    exit: Exit
+    slots: slice
+    rows: Array  # For each slot, one of the sample's rows that it stands for.
+    total: Array
+    log_total: Array
+    age: Array
+    upper: Array
+    period: float | None
+
+    def evaluate(self, curves: Curves) -> Array:
+        """The jet of each row's log-likelihood."""
+        return self._exact(curves) if self.period is None else self._framed(curves, self.period)
+
+    def _exact(self, curves: Curves) -> Array:
+        if self.entry == Entry.AGELESS:
+            if self.exit == Exit.BAND:
+                return residual_band(curves, self.total, self.upper)
+            if self.exit == Exit.CENSORED:
+                return curves.residual(self.log_total)
+            return curves.survival(self.log_total) - curves.mean()
+        if self.exit == Exit.BAND:
+            jet = survival_band(curves, self.total, self.upper)
+        else:
+            jet = (curves.density if self.exit == Exit.ENDED else curves.survival)(self.log_total)
+        if self.entry == Entry.DELAYED:
+            jet -= curves.survival(np.log(self.age))
+        elif self.entry == Entry.BIASED:
+            jet -= curves.mean()
+        return jet
+
+    def _framed(self, curves: Curves, period: float) -> Array:
+        def at_least(frames: Array) -> Array:
+            return residual_band(curves, (frames - 1) * period, frames * period)
+
+        frames, ended = np.rint(self.total / period), self.exit == Exit.ENDED
+        if self.entry == Entry.AGELESS:
+            return at_least(frames) if ended else curves.residual(np.log((frames - 1) * period))
+        jet = residual_bend(curves, frames, period) if ended else at_least(frames)
+        if self.entry == Entry.FRESH:
+            jet -= at_least(np.ones_like(frames))
+        elif self.entry == Entry.DELAYED:
+            jet -= at_least(np.rint(self.age / period))
+        return jet
+
+
+class Likelihood:
+    """A sample's rows sorted into blocks. Equal rows share a *slot*, and so one evaluation."""
+
+    def __init__(self, sample: Sample, period: float | None, *, collapse: bool = True) -> None:
+        self.blocks: list[Block] = []
+        self.slot = np.empty(len(sample), dtype=np.intp)
+        self.n_slots = 0
+        for entry, exit, rows in _groups(sample):
+            columns = {"total": sample.duration[rows]}
+            if exit == Exit.BAND and sample.upper is not None:
+                columns["upper"] = sample.upper[rows]
+            if entry in (Entry.DELAYED, Entry.BIASED):
+                age = sample.age[rows]
+                columns = {name: values + age for name, values in columns.items()}
+                if entry == Entry.DELAYED:
+                    columns["age"] = age
+            equal = _equal_rows(list(columns.values()), sample.X, rows) if collapse else None
+            if equal is None:
+                self.slot[rows] = np.arange(self.n_slots, self.n_slots + len(rows))
+            else:
+                self.slot[rows] = self.n_slots + equal[1]
+                rows, columns = rows[equal[0]], {k: v[equal[0]] for k, v in columns.items()}
+            for first in range(0, len(rows), _PIECE):
+                piece = slice(first, first + _PIECE)
+                total = columns["total"][piece]
+                age, upper = (columns.get(name, total[:0])[piece] for name in ("age", "upper"))
+                with np.errstate(divide="ignore"):
+                    log_total = np.log(total)
+                slots = slice(self.n_slots, self.n_slots + len(total))
+                self.blocks.append(
+                    Block(entry, exit, slots, rows[piece], total, log_total, age, upper, period)
+                )
+                self.n_slots += len(total)
+
+    def slot_weights(self, weight: Array) -> Array:
+        return np.bincount(self.slot, weight, self.n_slots)
+
+
+def _groups(sample: Sample) -> Iterator[tuple[Entry, Exit, Array]]:
+    later = np.where(sample.running, sample.ageless, sample.age > 0)
+    entry = 2 * sample.running.view(np.int8) + later.view(np.int8)
+    code = 3 * entry + sample.ended.view(np.int8) + sample.banded.view(np.int8)
+    for value in np.flatnonzero(np.bincount(code)).tolist():
+        yield Entry(value // 3), Exit(value % 3), np.flatnonzero(code == value)
+
+
+def _equal_rows(columns: list[Array], X: Array | None, rows: Array) -> tuple[Array, Array] | None:
+    """One position per distinct row and each row's number; None if ties are too few to pay."""
+
+    def distinct(pick: slice) -> tuple[Array, Array]:
+        keys = [column[pick] for column in columns] + ([] if X is None else list(X[rows[pick]].T))
+        order = np.argsort(keys[0]) if len(keys) == 1 else np.lexsort(keys)
+        first = np.ones(len(order), bool)
+        first[1:] = np.any([np.diff(key[order]) != 0 for key in keys], axis=0)
+        number = np.empty(len(order), np.intp)
+        number[order] = np.cumsum(first) - 1
+        return order[first], number
+
+    kept, probed = distinct(slice(None, None, 1 + len(rows) // 512))
+    return distinct(slice(None)) if len(kept) < 0.8 * len(probed) else None
+
+
+def row_log_likelihoods(law: Distribution, sample: Sample, period: float | None = None) -> Array:
+    """Each row's log-likelihood under a law, or under one law per row."""
+    values = np.empty(len(sample))
+    with np.errstate(all="ignore"):
+        for block in Likelihood(sample, period, collapse=False).blocks:
+            values[block.rows] = block.evaluate(Curves(law[block.rows]))[0]
+    # A row that enters beyond the law's end point is 0 / 0, and as impossible as any other.
+    return np.where(np.isnan(values), -np.inf, values)

@@ -1,0 +1,137 @@
+"""A safeguarded Newton method that can tell a maximum from a likelihood that has none."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from sklearn_window._typing import Array
+
+Evaluation = tuple[float, Array, Array]
+Objective = Callable[[Array], Evaluation]
+Status = Literal["converged", "unbounded", "flat", "stalled"]
+
+_MAX_STEPS = 300
+_SINGULAR = 1e-11
+
+
+@dataclass
+class Maximum:
+    """Where the search ended.
+
+    "unbounded": the value has stopped rising although the steps have not shrunk, so the supremum
+    lies at infinity. "flat": the point is not isolated. `direction` then says which way.
+    """
+
+    point: Array
+    value: float
+    hessian: Array
+    status: Status
+    free: Array  # Parameters that were neither fixed nor held by a bound.
+    direction: Array
+    n_iter: int
+
+    def culprits(self, names: list[str]) -> list[str]:
+        size = np.abs(self.direction)
+        return [name for name, part in zip(names, size, strict=True) if part >= 0.2 * size.max()]
+
+
+def maximize(
+    objective: Objective,
+    start: Array,
+    *,
+    lower: Array | None = None,
+    upper: Array | None = None,
+    size: float = 1.0,
+    tolerance: float = 1e-8,
+) -> Maximum:
+    """Maximise `objective(point) -> (value, gradient, hessian)` within bounds.
+
+    Parameters should be of order one. `size` is the total weight of the data, which sets the
+    rounding of the value. The search ends on a step below `tolerance`; that step is still taken,
+    which squares the error.
+    """
+    lower = np.full(len(start), -np.inf) if lower is None else lower
+    upper = np.full(len(start), np.inf) if upper is None else upper
+    point = np.minimum(np.maximum(start, lower), upper)
+    with np.errstate(all="ignore"):
+        value, gradient, hessian = current = objective(point)
+        if not _is_finite(current):
+            return Maximum(
+                point, -np.inf, hessian, "stalled", lower < upper, np.ones_like(point), 0
+            )
+        status: Status = "stalled"
+        reach, idle, n_iter = 2.0, 0, 0
+        while n_iter < _MAX_STEPS:
+            n_iter += 1
+            step, free, weakest = _bounded_step(gradient, hessian, point <= lower, point >= upper)
+            length, gain = np.abs(step).max(initial=0.0), float(gradient @ step)
+            noise = 1e-13 * (size + abs(value))
+            idle = idle + 1 if gain <= noise else 0
+            if length <= tolerance and gain <= max(noise, tolerance**2 * size):
+                status = "converged"
+                point = np.minimum(np.maximum(point + step, lower), upper)
+                value += gain / 2
+                break
+            if idle >= 4:
+                status = "converged" if length < 1e-3 else "unbounded"
+                break
+            fraction = min(1.0, reach / length)
+            for halvings in range(50):  # noqa: B007
+                trial = np.minimum(np.maximum(point + fraction * step, lower), upper)
+                found = objective(trial)
+                wanted = 1e-4 * max(gradient @ (trial - point), 0.0) - noise
+                if _is_finite(found) and found[0] - value >= wanted:
+                    break
+                fraction /= 2
+            else:
+                break
+            if halvings and found[0] - value <= noise:
+                # Rounding in the terms themselves has the last word.
+                if gain <= 1e-6 * min(size, 1.0) + 1e3 * noise:
+                    status = "converged" if length < 1e-2 else "unbounded"
+                break
+            reach = 2.0 if halvings else max(2.0, 2 * fraction * length)
+            point, (value, gradient, hessian) = trial, found
+    if status == "converged" and weakest is not None:
+        status, step = "flat", weakest
+    return Maximum(point, value, hessian, status, free, step, n_iter)
+
+
+def _is_finite(found: Evaluation) -> bool:
+    return bool(np.isfinite(found[0] + found[1].sum() + found[2].sum()))
+
+
+def _bounded_step(
+    gradient: Array, hessian: Array, at_lower: Array, at_upper: Array
+) -> tuple[Array, Array, Array | None]:
+    """The step in the parameters that no bound holds back, and which those are."""
+    if not (at_lower.any() or at_upper.any()):
+        step, weakest = _step(gradient, hessian)
+        return step, ~at_lower, weakest
+    free = ~((at_lower & (gradient <= 0)) | (at_upper & (gradient >= 0)))
+    while True:
+        step = np.zeros_like(gradient)
+        step[free], part = _step(gradient[free], hessian[np.ix_(free, free)])
+        outward = (at_lower & (step < 0)) | (at_upper & (step > 0))
+        if not outward.any():
+            break
+        free &= ~outward
+    if part is None:
+        return step, free, None
+    direction = np.zeros_like(gradient)
+    direction[free] = part
+    return step, free, direction
+
+
+def _step(gradient: Array, hessian: Array) -> tuple[Array, Array | None]:
+    """Newton's step with every curvature turned downward, and a direction that was not."""
+    if not len(gradient):
+        return gradient, None
+    diagonal = np.abs(hessian.diagonal())
+    unit = np.where(diagonal > 1e-200, diagonal, 1.0) ** -0.5
+    curvatures, axes = np.linalg.eigh(hessian * -unit * unit[:, None])
+    axes *= unit[:, None]
+    step = axes @ (gradient @ axes / np.maximum(np.abs(curvatures), _SINGULAR / 100))
+    return step, axes[:, 0] if curvatures[0] < _SINGULAR else None

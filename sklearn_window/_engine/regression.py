@@ -1,0 +1,142 @@
+"""A family's log-likelihood as a function of its parameters, and its maximum.
+
+The parameter vector is `(eta, *unconstrained shapes, *slopes)`: a row's log scale is
+`eta + Z @ slopes` for the standardised covariates Z. Times enter only as `log t - eta`, so a
+change of unit shifts `eta` and nothing else.
+"""
+
+import numpy as np
+
+from sklearn_window._engine.curves import FamilyCurves
+from sklearn_window._engine.design import standardize
+from sklearn_window._engine.likelihood import Block, Likelihood
+from sklearn_window._engine.newton import Evaluation, Maximum, maximize
+from sklearn_window._engine.sample import Sample
+from sklearn_window._typing import Array
+from sklearn_window.distributions._family import Family, hessian_pairs
+from sklearn_window.exceptions import NoEstimateError
+
+
+class Regression:
+    """One family on one sample. `reweigh` makes it ready for a resample at no other cost."""
+
+    def __init__(
+        self,
+        family: type[Family],
+        n_shapes: int,
+        sample: Sample,
+        period: float | None,
+        names: list[str],
+    ) -> None:
+        if not sample.ended.any():
+            raise NoEstimateError(
+                f"There is no finite estimate: none of the {len(sample)} interval(s) fitted ends "
+                "inside its window (all are rc or dc). Longer or more windows are needed."
+            )
+        self.family, self.sample, self.n_core = family, sample, 1 + n_shapes
+        self.design = standardize(sample.X, sample.weight, names)
+        self.n_slopes = len(self.design.center)
+        self.likelihood = Likelihood(sample, period)
+        self._Z = [self.design.Z[block.rows] for block in self.likelihood.blocks]
+        free = np.full(1 + self.n_slopes, np.inf)
+        low, high = family._bounds(n_shapes)
+        self.lower = np.concatenate([-free[:1], low, -free[1:]])
+        self.upper = np.concatenate([free[:1], high, free[1:]])
+        rows, columns = hessian_pairs(self.n_core)
+        self._second = np.empty((self.n_core, self.n_core), dtype=np.intp)
+        self._second[rows, columns] = self._second[columns, rows] = np.arange(len(rows))
+        self._second += 1 + self.n_core
+        self.reweigh(sample.weight)
+
+    def reweigh(self, weight: Array) -> None:
+        self.weight = self.likelihood.slot_weights(weight)
+        self.size = float(self.weight.sum())
+
+    def start(self) -> Array:
+        """Least squares on the log lengths for the slopes, then the family's own guess."""
+        sample = self.sample
+        lengths = np.fmax(sample.age, 0.0) + sample.middle
+        events = float(sample.weight @ sample.ended)
+        seen = lengths > 0
+        if not seen.any():
+            raise NoEstimateError("There is no finite estimate: every duration is zero.")
+        log_t, weight, Z = lengths, sample.weight, self.design.Z
+        if not seen.all():
+            log_t, weight, Z = log_t[seen], weight[seen], Z[seen]
+        log_t, slopes = np.log(log_t), np.zeros(self.n_slopes)
+        if self.n_slopes and len(log_t) > 10 * self.n_slopes:
+            pull = weight * (log_t - weight @ log_t / weight.sum()) @ Z / self.size
+            slopes = np.linalg.solve(self.design.correlation, pull)
+            log_t -= Z @ slopes
+        return np.concatenate([self.family._start(log_t, weight, events), slopes])
+
+    def _jet(self, block: Block, Z: Array, point: Array, shapes: list[float]) -> Array:
+        eta = point[0] + Z @ point[self.n_core :] if self.n_slopes else point[0]
+        return block.evaluate(FamilyCurves(self.family, eta, shapes))
+
+    def __call__(self, point: Array) -> Evaluation:
+        core = self.n_core
+        shapes, slope, bend = self.family._link(point[1:core])
+        totals = np.zeros(self._second[-1, -1] + 1)
+        gradient, hessian = np.zeros(len(point)), np.zeros((len(point), len(point)))
+        for block, Z in zip(self.likelihood.blocks, self._Z, strict=True):
+            jet, weight = self._jet(block, Z, point, list(shapes)), self.weight[block.slots]
+            totals += jet @ weight
+            if self.n_slopes:
+                gradient[core:] += (jet[1] * weight) @ Z
+                by_eta = jet[1 + core : 1 + 2 * core] * weight
+                hessian[:core, core:] += by_eta @ Z
+                hessian[core:, core:] += (Z.T * by_eta[0]) @ Z
+        return self._finish(totals, gradient, hessian, slope, bend)
+
+    def log_mean(self, point: Array) -> Evaluation:
+        """The log mean at the covariates' centre, with its derivatives."""
+        shapes, slope, bend = self.family._link(point[1 : self.n_core])
+        jet = FamilyCurves(self.family, point[0], list(shapes)).mean()[:, 0]
+        return self._finish(jet, np.zeros(len(point)), np.zeros((len(point),) * 2), slope, bend)
+
+    def _finish(
+        self, jet: Array, gradient: Array, hessian: Array, slope: Array, bend: Array
+    ) -> Evaluation:
+        """Fill in a jet, and apply the chain rule from each shape to its unconstrained value."""
+        core = self.n_core
+        gradient[:core], hessian[:core, :core] = jet[1 : 1 + core], jet[self._second]
+        hessian[core:, :core] = hessian[:core, core:].T
+        for j in range(1, core):
+            hessian[j] *= slope[j - 1]
+            hessian[:, j] *= slope[j - 1]
+            hessian[j, j] += gradient[j] * bend[j - 1]
+            gradient[j] *= slope[j - 1]
+        return float(jet[0]), gradient, hessian
+
+    def scores(self, point: Array) -> Array:
+        """The gradient of each row's log-likelihood, as parameters x rows."""
+        core = self.n_core
+        shapes, slope, _ = self.family._link(point[1:core])
+        scores = np.empty((len(point), self.likelihood.n_slots))
+        with np.errstate(all="ignore"):
+            for block, Z in zip(self.likelihood.blocks, self._Z, strict=True):
+                jet = self._jet(block, Z, point, list(shapes))
+                scores[:core, block.slots] = jet[1 : 1 + core]
+                scores[core:, block.slots] = Z.T * jet[1]
+        scores[1:core] *= slope[:, None]
+        return scores[:, self.likelihood.slot]
+
+    def make_possible(self, point: Array) -> Array:
+        """Widen the scale until every row is possible under a law with an end point."""
+        point = point.copy()
+        with np.errstate(all="ignore"):
+            for attempt in range(12):
+                if np.isfinite(self(point)[0]):
+                    break
+                point[0] += 0.1 * 2**attempt
+        return point
+
+    def maximize(self, start: Array, tolerance: float = 1e-8) -> Maximum:
+        def climb(point: Array) -> Maximum:
+            return maximize(
+                self, point, lower=self.lower, upper=self.upper, size=self.size, tolerance=tolerance
+            )
+
+        found = climb(start)
+        return found if found.n_iter else climb(self.make_possible(found.point))

@@ -1,0 +1,164 @@
+"""Checked rows as arrays: what the estimators hand to the engine."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from sklearn_window._arrays import expand_ranges
+from sklearn_window._rounding import count_steps, slack_of
+from sklearn_window._typing import Array
+
+# A row's kind is `KINDS[2 * running + (not ended)]`.
+KINDS = ("nc", "rc", "lc", "dc")
+
+
+def show(value: Any) -> str:
+    """A value as a user would type it."""
+    if isinstance(value, np.generic) and value.dtype.kind not in "mM":
+        value = value.item()
+    return repr(value) if isinstance(value, str) else str(value)
+
+
+def refuse_rows(bad: Array, labels: Any, name: str, values: Any, remedy: str) -> None:
+    """Raise for the rows marked `bad`, naming the first few with their values."""
+    if not bad.any():
+        return
+    rows = np.flatnonzero(bad)
+    found = ", ".join(f"{show(values[row])} in row {show(labels[row])}" for row in rows[:3])
+    more = f" ({len(rows):,} rows in all)" if len(rows) > 3 else ""
+    raise ValueError(f"{name} is {found}{more}. {remedy}")
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One entry per row in every field; None stands for a column that is absent."""
+
+    labels: Any  # The user's row labels, for messages.
+    duration: Array
+    ended: Array  # nc or lc
+    running: Array  # lc or dc
+    age: Array  # NaN where unknown, which only a running row can be.
+    weight: Array
+    upper: Array | None = None  # NaN where the row is not a band.
+    window: Array | None = None  # Codes from 0; None if every row is a window of its own.
+    start: Array | None = None
+    stop: Array | None = None
+    window_stop: Array | None = None
+    state: Array | None = None
+    X: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.duration)
+
+    def take(self, rows: Array) -> Self:
+        """The rows chosen by position or by mask."""
+        if rows.dtype == bool:
+            if rows.all():
+                return self
+            rows = np.flatnonzero(rows)
+        return replace(self, **{k: v[rows] for k, v in vars(self).items() if v is not None})
+
+    def repeat(self, copies: Array) -> Self:
+        """Each row `copies` times. The copies of a window are windows of their own."""
+        if self.window is None:
+            return replace(self, weight=self.weight * copies).take(self.weight * copies > 0)
+        rows, window = repeat_windows(self.window, copies * (self.weight > 0))
+        return replace(self.take(rows), window=window)
+
+    @property
+    def kind(self) -> Array:
+        return 2 * self.running.view(np.int8) + (~self.ended).view(np.int8)
+
+    @property
+    def ageless(self) -> Array:
+        """Rows that follow the residual law."""
+        return np.isnan(self.age)
+
+    @property
+    def banded(self) -> Array:
+        return np.zeros(len(self), bool) if self.upper is None else ~np.isnan(self.upper)
+
+    @property
+    def total(self) -> Array:
+        """The length reached by the row's end, as far as it is known."""
+        return np.fmax(self.age, 0.0) + self.duration
+
+    @property
+    def middle(self) -> Array:
+        """The duration, or the middle of the band: good enough for a first guess."""
+        if self.upper is None:
+            return self.duration
+        return np.fmax(self.duration, (self.duration + self.upper) / 2)
+
+    @property
+    def slack(self) -> Array:
+        return slack_of(self.total, *(p for p in (self.start, self.stop) if p is not None))
+
+    @property
+    def blocks(self) -> Array:
+        """Window codes, also when every row is its own."""
+        return np.arange(len(self)) if self.window is None else self.window
+
+    @property
+    def n_windows(self) -> int:
+        if self.window is None:
+            return len(self)
+        return int(np.count_nonzero(np.bincount(self.window)))
+
+    def counts(self) -> dict[str, Any]:
+        """Rows of each kind, counted with their weights."""
+        totals = np.bincount(self.kind, self.weight, 4).tolist()
+        return {k: int(n) if n == int(n) else n for k, n in zip(KINDS, totals, strict=True)}
+
+    def in_time_order(self) -> Array:
+        """Positions by window, then by `start`, then as given."""
+        if self.start is None:
+            return np.argsort(self.blocks, kind="stable")
+        return np.lexsort((self.start, self.blocks))
+
+    def first_in_window(self, count: int = 1) -> Self:
+        """The first `count` rows of each window."""
+        if self.window is None:
+            return self
+        order = self.in_time_order()
+        window = self.window[order]
+        keep = np.ones(len(self), bool)
+        keep[order[count:]] = window[count:] != window[:-count]
+        return self.take(keep)
+
+    def refuse(self, bad: Array, name: str, values: Any, remedy: str) -> None:
+        refuse_rows(bad, self.labels, name, values, remedy)
+
+    def refuse_kinds(self, bad: Array, remedy: str) -> None:
+        if bad.any():
+            self.refuse(bad, "censoring", np.array(KINDS)[self.kind], remedy)
+
+    def refuse_bands(self, remedy: str) -> None:
+        self.refuse(self.banded, "duration_upper", self.upper, remedy)
+
+    def refuse_fractions(self, step: float, remedy: str) -> None:
+        """Raise unless every length is a whole number of steps."""
+        slack = self.slack
+        for name, values in ("duration", self.duration), ("age", self.age):
+            self.refuse(count_steps(values, step, slack)[1], name, values, remedy)
+
+
+def repeat_windows(window: Array, copies: Array) -> tuple[Array, Array]:
+    """Row positions and new window codes, with the copies of a window numbered side by side."""
+    rows, copy = expand_ranges(np.zeros_like(copies), copies)
+    most = np.zeros(window.max() + 1, np.intp)
+    np.maximum.at(most, window, copies)
+    return rows, (np.cumsum(most) - most)[window[rows]] + copy
+
+
+def weighted_quantile(values: Array, weight: Array, q: Any, *, interpolate: bool = True) -> Array:
+    """`numpy.quantile` of the values repeated by their weights; else the next value down."""
+    if weight.min() == weight.max() == 1:
+        return np.quantile(values, q, method="linear" if interpolate else "lower")
+    order = np.argsort(values)
+    counts = np.cumsum(weight[order] / min(1.0, weight.min()))
+    position = (counts[-1] - 1) * np.asarray(q)
+    ranks = np.searchsorted(counts, [np.floor(position), np.ceil(position)], side="right")
+    low, high = values[order[np.minimum(ranks, len(values) - 1)]]
+    return low + (position % 1) * (high - low) if interpolate else low

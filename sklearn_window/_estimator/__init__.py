@@ -1,0 +1,1 @@
+"""What all estimators share: reading their input, scoring, predicting and reporting."""

@@ -1,0 +1,192 @@
+"""The base of every estimator."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from sklearn_window._engine.sample import Sample
+from sklearn_window._estimator.inputs import (
+    read_covariates,
+    read_weights,
+    require_lined_up,
+    split_arguments,
+)
+from sklearn_window._typing import Array
+from sklearn_window.intervals._table import is_table, read_table
+
+# The layout of fitted state. Raise it, and migrate in __setstate__, whenever that changes.
+FORMAT = 1
+# What an impossible held-out row costs in `score`, in units of log-likelihood.
+PENALTY = 1000.0
+
+
+def average_per_window(values: Array, sample: Sample) -> float:
+    """The sum of `values` per window, with the weights scaled to mean 1."""
+    return float(values @ sample.weight / sample.weight.mean() / sample.n_windows)
+
+
+class WindowEstimator(BaseEstimator):
+    """Subclasses give `_fit`, `_row_scores` and `predict`, and set `counts_` when fitted.
+
+    Fitted state is plain: numbers, strings, arrays, dicts and public classes of this package.
+    Private parts of it live in the dict `_state`.
+    """
+
+    _takes_covariates: ClassVar[bool] = True
+    counts_: dict[str, Any]
+
+    def _fit(self, sample: Sample) -> None:
+        raise NotImplementedError
+
+    def _row_scores(self, sample: Sample) -> Array:
+        raise NotImplementedError
+
+    def _score_meaning(self) -> str:
+        """Estimators can be ranked together only if this is the same."""
+        raise NotImplementedError
+
+    def _read_table(self, y: Any) -> Sample:
+        return read_table(y)
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit to a table: `fit(table)`, or `fit(X, table)` with covariates.
+
+        Parameters
+        ----------
+        X : DataFrame or array of rows x covariates, None, or the table
+        y : table, optional
+            See `sklearn_window.intervals`.
+        sample_weight : array, optional
+            Frequencies: a weight of 2 stands for the row given twice.
+        """
+        self._forget()
+        self._state: dict[str, Any] = {}
+        try:
+            sample = self._read(X, y, sample_weight, reset=True)
+            self._fit(sample if sample_weight is None else sample.take(sample.weight > 0))
+        except BaseException:
+            self._forget()
+            raise
+        return self
+
+    def score_samples(self, X: Any, y: Any = None) -> Array:
+        """Each row's log-likelihood under the fit; `-inf` for a row that it rules out."""
+        return self._row_scores(self._read(X, y))
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The sum of `score_samples` per window. Higher is better.
+
+        Weights are scaled to mean 1. A row that the fit rules out counts as -1000, less the log
+        of its length if it is a density, so that rankings hold in any time unit.
+        """
+        sample = self._read(X, y, sample_weight)
+        return average_per_window(self._finite(self._row_scores(sample), sample), sample)
+
+    def _finite(self, scores: Array, sample: Sample) -> Array:
+        impossible = scores == -np.inf
+        if not impossible.any():
+            return scores
+        is_density = sample.ended & ~sample.banded & (self._period() is None) & (sample.total > 0)
+        return np.where(
+            impossible, -PENALTY - np.log(np.where(is_density, sample.total, 1)), scores
+        )
+
+    def _period(self) -> float | None:
+        return None
+
+    def _read(self, X: Any, y: Any, sample_weight: Any = None, *, reset: bool = False) -> Sample:
+        if not reset:
+            check_is_fitted(self)
+        X, y = split_arguments(X, y)
+        covariates = self._read_covariates(X, reset=reset)
+        sample = self._read_table(y)
+        if covariates is not None:
+            require_lined_up(X, len(covariates), "X", y, len(sample))
+            sample = replace(sample, X=covariates)
+        if sample_weight is not None:
+            sample = replace(sample, weight=read_weights(sample_weight, y, sample.labels))
+        return sample
+
+    def _read_covariates(self, X: Any, *, reset: bool = False) -> Array | None:
+        name = type(self).__name__
+        if reset and X is not None and not self._takes_covariates:
+            raise ValueError(
+                f"{name} cannot use covariates. Call fit(table), once per group if need be."
+            )
+        if reset and X is None:
+            self.n_features_in_ = 0
+        if not reset and (X is None or is_table(X)) and self.n_features_in_:
+            if X is None or "censoring" in X:
+                raise ValueError(
+                    f"{name} was fitted with the covariates {self._feature_names()}. Pass them as X."
+                )
+        elif not reset and X is not None and not self.n_features_in_:
+            raise ValueError(
+                f"{name} was fitted without covariates. Pass the table, or None, as X."
+            )
+        if X is None:
+            return None
+        covariates = read_covariates(X)
+        validate_data(self, X, reset=reset, skip_check_array=True)
+        return covariates
+
+    def _read_rows(self, X: Any) -> Array | None:
+        """The covariates of a call that predicts. Without any, `X` only counts the rows."""
+        check_is_fitted(self)
+        if not self.n_features_in_ and (is_table(X) or np.ndim(X) == 1):
+            return None
+        return self._read_covariates(X)
+
+    def _feature_names(self) -> list[str]:
+        if hasattr(self, "feature_names_in_"):
+            return list(self.feature_names_in_)
+        return [f"x{column}" for column in range(self.n_features_in_)]
+
+    def _forget(self) -> None:
+        for name in [name for name in vars(self) if name.endswith("_") or name == "_state"]:
+            delattr(self, name)
+
+    def _blank(self) -> Self:
+        """A copy for `_fit` to fill again, on rows that have been checked already."""
+        blank = object.__new__(type(self))
+        vars(blank).update(vars(self), _state={})
+        return blank
+
+    def _fixed_for_resampling(self) -> dict[str, Any]:
+        """Options that resamples must take from this fit, for their parameters to match it."""
+        return {}
+
+    def _refitter(self, sample: Sample, with_errors: bool) -> Callable[[Array], Self]:
+        """A function from the number of copies of each row to a fit of that resample."""
+        template = copy.copy(self).set_params(**self._fixed_for_resampling())
+
+        def refit(copies: Array) -> Self:
+            fitted = template._blank()
+            fitted._fit(sample.repeat(copies))
+            return fitted
+
+        return refit
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "counts_" in vars(self)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = tags.target_tags.positive_only = True
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_format": FORMAT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if state.pop("_format") > FORMAT:
+            raise ValueError(
+                f"This {type(self).__name__} was saved by a newer sklearn-window. Upgrade to load it."
+            )
+        super().__setstate__(state)

@@ -1,0 +1,221 @@
+"""Simulated windows on stationary processes, and intercepted samples."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, ndtr, ndtri
+
+from sklearn_window._options import check_choice, check_count, check_number, make_generator
+from sklearn_window._typing import Array, Seed
+from sklearn_window.distributions import Distribution
+from sklearn_window.intervals import from_length_biased, from_residuals
+from sklearn_window.intervals._table import make_table
+
+_MAX_ROWS = 50_000_000
+
+
+class _Source:
+    """Draws from one of our laws, or from a frozen `scipy.stats` law."""
+
+    def __init__(self, law: Any, name: str, count: int) -> None:
+        self.law, self.ours = law, isinstance(law, Distribution)
+        if not self.ours and not (hasattr(law, "isf") and np.all(law.support()[0] >= 0)):
+            raise ValueError(
+                f"{name}={law!r} is not a law of durations. Give one from "
+                "sklearn_window.distributions, or a frozen scipy.stats law of positive values."
+            )
+        self.mean = np.asarray(law.mean())
+        if not np.all(np.isfinite(self.mean)):
+            raise ValueError(
+                f"{name} has the mean {self.mean}, but a stationary process needs a finite one."
+            )
+        self.by_row = self.mean.ndim > 0
+        if self.by_row and not (self.ours and self.mean.shape == (count,)):
+            raise ValueError(
+                f"{name} holds {self.mean.size} laws for {count} windows. Give one law, or one per "
+                "window from sklearn_window.distributions."
+            )
+
+    def of(self, rows: Array) -> Any:
+        return self.law[rows] if self.by_row else self.law
+
+    def found_running(self, rows: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """The time left to intervals found running, and the survival at their whole length."""
+        law = self.of(rows)
+        left = law.residual_rvs(len(rows), rng) if self.ours else self._residuals(len(rows), rng)
+        return left, law.sf(left) * (1 - rng.uniform(size=len(rows)))
+
+    def _residuals(self, count: int, rng: np.random.Generator) -> Array:
+        """Pick a cell by its area under the survival, then a point in it by rejection."""
+        edges = np.unique(np.append(0.0, self.law.isf(expit(np.linspace(-300, 30, 3301)))))
+        edges = edges[np.isfinite(edges)]
+        nodes, weights = np.polynomial.legendre.leggauss(8)
+        low, width = edges[:-1], np.diff(edges)
+        areas = width * (self.law.sf(low[:, None] + width[:, None] * (nodes + 1) / 2) @ weights) / 2
+        areas[-1] += max(self.mean - areas.sum(), 0.0)
+        cell = rng.choice(len(areas), count, p=areas / areas.sum())
+        left, todo = np.empty(count), np.arange(count)
+        while len(todo):
+            left[todo] = low[cell[todo]] + width[cell[todo]] * rng.uniform(size=len(todo))
+            bar = self.law.sf(low[cell[todo]]) * rng.uniform(size=len(todo))
+            todo = todo[self.law.sf(left[todo]) < bar]
+        return left
+
+
+def make_windows(
+    law: Any,
+    other: Any = None,
+    *,
+    n_windows: int = 1000,
+    length: Any = 6.0,
+    dependence: float = 0.0,
+    both_states: bool = False,
+    count_empty: bool = True,
+    random_state: Seed = None,
+) -> pd.DataFrame:
+    """Windows on a stationary process that alternates between two laws, exact from time 0.
+
+    Parameters
+    ----------
+    law : distribution
+        The durations of interest: one of `sklearn_window.distributions`, with one scale or one
+        per window, or a frozen `scipy.stats` law.
+    other : distribution, optional
+        The pauses between them. Without pauses this is a renewal process.
+    n_windows : int, default 1000
+    length : float or array, default 6.0
+        The length of all windows, or of each.
+    dependence : float in [0, 1), default 0
+        The correlation of successive durations' normal scores. Their law stays `law`.
+    both_states : bool, default False
+        Keep the pauses too, with `state` 0 for `law` and 1 for `other`.
+    count_empty : bool, default True
+        If False, draw until `n_windows` windows hold an interval.
+    random_state : int or Generator, optional
+
+    Returns
+    -------
+    DataFrame
+        The interval table, sorted by window and time, of at most 50 million rows.
+    """
+    check_count("n_windows", n_windows, 1, _MAX_ROWS)
+    dependence = check_number("dependence", dependence, 0, 1, closed="left")
+    lengths = np.array(np.broadcast_to(length, n_windows), float)
+    for extreme in (lengths.min(), lengths.max()):
+        check_number("length", extreme)
+    main = _Source(law, "law", n_windows)
+    pause = None if other is None else _Source(other, "other", n_windows)
+    if both_states and pause is None:
+        raise ValueError("both_states=True needs the law of the pauses. Give other.")
+    cycle = main.mean + (0.0 if pause is None else pause.mean)
+    if np.sum(lengths / cycle) > _MAX_ROWS:
+        raise ValueError(
+            f"About {np.sum(lengths / cycle):.2g} rows would result, over the limit of "
+            f"{_MAX_ROWS:,}. Lower n_windows or length."
+        )
+    rng, todo, pieces = make_generator(random_state), np.arange(n_windows), []
+    share = np.broadcast_to(main.mean / cycle, n_windows)
+    while len(todo):
+        piece = _run(main, pause, todo, share[todo], lengths, dependence, rng)
+        held = np.zeros(n_windows, bool) | count_empty
+        held[piece[0][piece[1] == 0]] = True
+        keep = held[piece[0]] & (both_states | (piece[1] == 0))
+        pieces.append([column[keep] for column in piece])
+        todo = todo[~held[todo]]
+    window, state, start, whole = map(np.concatenate, zip(*pieces, strict=True))
+    order = np.argsort(window, kind="stable")
+    window, state, start, whole = window[order], state[order], start[order], whole[order]
+    closes = lengths[window]
+    ended = start + whole < closes
+    return make_table(
+        np.where(ended, whole, closes - start),
+        ended,
+        start == 0,
+        window=window,
+        state=state if both_states else None,
+        start=start,
+        stop=np.minimum(start + whole, closes),
+        window_start=np.zeros(len(start)),
+        window_stop=closes,
+    )
+
+
+def _run(
+    main: _Source,
+    pause: _Source | None,
+    window: Array,
+    share: Array,
+    lengths: Array,
+    dependence: float,
+    rng: np.random.Generator,
+) -> list[Array]:
+    """Window, state, start and uncut length of every interval that starts in the windows."""
+    state = (rng.uniform(size=len(window)) >= share).astype(int)
+    score, whole, now = (
+        rng.standard_normal(len(window)),
+        np.empty(len(window)),
+        np.zeros(len(window)),
+    )
+    whole[state == 0], survival = main.found_running(window[state == 0], rng)
+    score[state == 0] = ndtri(np.clip(survival, 1e-300, 1 - 1e-16))
+    if pause is not None:
+        whole[state == 1] = pause.found_running(window[state == 1], rng)[0]
+    found = []
+    while len(window):
+        found.append((window, state, now, whole))
+        going = now + whole < lengths[window]
+        window, now, score = window[going], (now + whole)[going], score[going]
+        state = state[going] if pause is None else 1 - state[going]
+        whole, active = np.empty(len(window)), state == 0
+        noise = np.sqrt(1 - dependence**2) * rng.standard_normal(active.sum())
+        score[active] = dependence * score[active] + noise
+        whole[active] = main.of(window[active]).isf(ndtr(score[active]))
+        if pause is not None:
+            whole[~active] = pause.of(window[~active]).isf(1 - rng.uniform(size=(~active).sum()))
+    return [np.concatenate(column) for column in zip(*found, strict=True)]
+
+
+def make_intercepted(
+    law: Any,
+    n_samples: int = 500,
+    *,
+    observe: str = "residual",
+    follow_up: float = np.inf,
+    bands: Any = None,
+    random_state: Seed = None,
+) -> pd.DataFrame:
+    """Intervals found running at one moment, when onsets are stationary.
+
+    Parameters
+    ----------
+    law : distribution
+        The law of all lifetimes, as for `make_windows`.
+    n_samples : int, default 500
+    observe : {"residual", "both"}, default "residual"
+        Record only the time left (which has the same law as the age), or the age too.
+    follow_up : float, optional
+        Follow-up stops after this time.
+    bands : array, optional
+        Inner edges of stages: only the stage in which the time left falls is recorded.
+    random_state : int or Generator, optional
+    """
+    check_count("n_samples", n_samples, 1, _MAX_ROWS)
+    check_choice("observe", observe, ("residual", "both"))
+    check_number("follow_up", follow_up, closed="right")
+    source, rows = _Source(law, "law", n_samples), np.arange(n_samples)
+    left, survival = source.found_running(rows, make_generator(random_state))
+    if not source.ours and hasattr(law, "pmf"):
+        left = np.floor(left)
+    observed, seen, upper = left < follow_up, np.minimum(left, follow_up), None
+    if bands is not None:
+        edges = np.unique(np.concatenate([[0.0], bands, [follow_up]]))
+        edges = edges[edges <= follow_up]
+        stage = np.searchsorted(edges, seen, side="right")
+        seen, upper = edges[stage - 1], np.append(edges, np.inf)[stage]
+        observed = np.isfinite(upper)
+        upper = np.where(observed, upper, np.nan)
+    if observe == "residual":
+        return from_residuals(seen, observed, duration_upper=upper)
+    age = np.maximum(law.isf(survival) - left, 0.0)
+    return from_length_biased(age, seen, observed, duration_upper=upper)

@@ -1,0 +1,183 @@
+"""Tables from tables: joining nearby intervals, and cutting short windows from long records."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sklearn_window._arrays import expand_ranges, heads, keyed, latest_before
+from sklearn_window._engine.sample import Sample
+from sklearn_window._options import check_count, check_number, make_generator
+from sklearn_window._rounding import difference
+from sklearn_window._typing import Array, Seed
+from sklearn_window.intervals._columns import to_floats
+from sklearn_window.intervals._table import as_frame, make_table, read_table
+from sklearn_window.intervals._windows import (
+    clip_to_windows,
+    window_slack,
+)
+
+_MAX_WINDOWS = 10_000_000
+_MAX_ROWS = 50_000_000
+
+
+def read_placed(y: Any, user: str) -> tuple[pd.DataFrame, Sample, Array, Array, Array, Array]:
+    """A table whose rows have a place in time: its frame, sample, starts, stops and edges."""
+    frame = as_frame(y)
+    sample = read_table(frame, allow_states=True)
+    missing = [name for name in ("start", "stop") if name not in frame]
+    if missing:
+        raise ValueError(
+            f"{user} needs positions in time, but the table lacks {missing}. Build it with "
+            "from_spans, from_signal or from_events."
+        )
+    sample.refuse_bands(f"{user} needs exact times.")
+    times: dict[str, Array] = {}
+    for name in ("start", "stop", "window_start", "window_stop"):
+        if name in frame:
+            times[name] = to_floats(frame[name], name, frame.index)
+            sample.refuse(
+                np.isnan(times[name]), name, times[name], f"{user} needs it in every row."
+            )
+        else:
+            by_window = pd.Series(times[name.removeprefix("window_")]).groupby(sample.blocks)
+            times[name] = by_window.transform("min" if name == "window_start" else "max").to_numpy()
+    start, stop, opens, closes = times.values()
+    return frame, sample, start, stop, opens, closes
+
+
+def _carried(frame: pd.DataFrame, name: str, rows: Array) -> Any:
+    return frame[name].array[rows] if name in frame else None
+
+
+def merge_gaps(y: Any, max_gap: float, *, trim: bool = False) -> pd.DataFrame:
+    """Join the intervals of a window that are at most `max_gap` apart, as glances into tasks.
+
+    Parameters
+    ----------
+    y : table
+        With `window`, `start` and `stop`. With several states only `max_gap=0` is possible,
+        which joins touching spans of the same state.
+    max_gap : float
+        In the table's unit.
+    trim : bool, default False
+        An interval that ends within `max_gap` of the window's edge might go on unseen. By
+        default it counts as whole, as in Rootzén and Zholud's tasks, which makes the law look a
+        little short. True shortens each window by `max_gap` at both ends, which removes that bias.
+
+    Returns
+    -------
+    DataFrame
+        Sorted by window and time. Each row has the index label of its first part.
+    """
+    max_gap = check_number("max_gap", max_gap, closed="left")
+    frame, sample, start, stop, opens, closes = read_placed(y, "merge_gaps")
+    if "window" not in frame:
+        raise ValueError("merge_gaps joins rows within a window, but the table lacks 'window'.")
+    state = np.zeros(len(sample), int) if sample.state is None else sample.state
+    if max_gap > 0 and state.any():
+        raise ValueError(
+            "The table mixes states, and joining across a gap would swallow the other state's "
+            "rows. Select one state first, or use max_gap=0."
+        )
+    order = np.lexsort((start, closes, state, sample.blocks))
+    slack = window_slack(opens, closes, stop)
+    reach = latest_before(
+        (stop + max_gap + slack)[order], heads(sample.blocks[order], state[order], closes[order])
+    )
+    head = np.flatnonzero(start[order] > reach)
+    first, end = order[head], np.maximum.reduceat(stop[order], head)
+    ended = np.logical_and.reduceat(
+        (sample.ended[order] | (stop[order] < np.repeat(end, np.diff(head, append=len(order))))),
+        head,
+    )
+    alone = np.diff(head, append=len(order)) == 1
+    duration = np.where(alone, sample.duration[first], difference(end, start[first]))
+    margin = max_gap if trim else 0.0
+    opens, closes = opens[first] + margin, closes[first] - margin
+    inside = np.minimum(end, closes) - np.maximum(start[first], opens) > slack[first]
+    keep = np.flatnonzero(inside)[np.lexsort((start[first][inside], sample.blocks[first][inside]))]
+    rows = first[keep]
+    shared = {
+        "index": frame.index[rows],
+        **{k: _carried(frame, k, rows) for k in ("window", "state")},
+    }
+    ends = {"ended": ended[keep], "running": sample.running[rows], "duration": duration[keep]}
+    if trim:
+        return clip_to_windows(start[rows], end[keep], opens[keep], closes[keep], **ends, **shared)
+    edges = {k: _carried(frame, k, rows) for k in ("age", "window_start", "window_stop")}
+    return make_table(**ends, **shared, start=start[rows], stop=end[keep], **edges)
+
+
+def cut_windows(
+    y: Any, length: float, *, n_windows: int | None = None, random_state: Seed = None
+) -> pd.DataFrame:
+    """Place short windows at random on long records, and keep what they would have shown.
+
+    Every possible position is equally likely, so windows may overlap.
+
+    Parameters
+    ----------
+    y : table
+        With `start` and `stop`; each of its windows is one record.
+    length : float
+        The new windows' length, in the table's unit.
+    n_windows : int, optional
+        By default as many as would fit side by side. At most ten million. Windows that catch
+        nothing have no row.
+    random_state : int or Generator, optional
+
+    Returns
+    -------
+    DataFrame
+        With new `window` ids, times as on the records, the old id in `record` and the old index
+        label in `source`.
+    """
+    length = check_number("length", length)
+    frame, sample, start, stop, opens, closes = read_placed(y, "cut_windows")
+    sample.refuse(np.isinf(closes), "window_stop", closes, "cut_windows needs records that end.")
+    _, member, record = np.unique(
+        keyed(sample.blocks, opens), return_index=True, return_inverse=True
+    )
+    slack = window_slack(opens, closes)
+    spans = (closes - opens + slack)[member]
+    if spans.max() < length:
+        raise ValueError(
+            f"length={length:g} exceeds the longest record, {spans.max():g}. Shorten it."
+        )
+    if n_windows is None:
+        n_windows = int((spans // length).sum())
+    check_count("n_windows", n_windows, 1, _MAX_WINDOWS)
+    rng, room = make_generator(random_state), np.maximum(spans - length, 0)
+    chosen = rng.choice(len(room), n_windows, p=room / room.sum())
+    places = np.sort(
+        keyed(chosen, opens[member][chosen] + room[chosen] * rng.uniform(size=n_windows))
+    )
+    low = np.searchsorted(places, keyed(record, start - length + 2 * slack))
+    high = np.maximum(np.searchsorted(places, keyed(record, stop - 2 * slack)), low)
+    if (high - low).sum() > _MAX_ROWS:
+        raise ValueError(
+            f"These windows would hold {(high - low).sum():,} rows, over the limit of "
+            f"{_MAX_ROWS:,}. Lower n_windows or length."
+        )
+    rows, window = expand_ranges(low, high)
+    order = np.lexsort((start[rows], window))
+    rows, window = rows[order], window[order]
+    new_opens = places.imag[window]
+    table = clip_to_windows(
+        start[rows],
+        stop[rows],
+        new_opens,
+        new_opens + length,
+        duration=sample.duration[rows],
+        ended=sample.ended[rows],
+        running=sample.running[rows],
+        window=rng.permutation(n_windows)[window],
+        state=_carried(frame, "state", rows),
+        record=_carried(frame, "window", rows),
+        source=frame.index.to_flat_index().array[rows],
+    )
+    if "age" in frame:
+        table["age"] = sample.age[rows]
+        table.loc[table["start"] == table["window_start"], "age"] = np.nan
+    return table.sort_values("window", kind="stable", ignore_index=True)

@@ -1,0 +1,215 @@
+"""The interval table: the one place where `y` is checked, and where builders assemble it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sklearn_window._engine.sample import KINDS, Sample, refuse_rows
+from sklearn_window._rounding import slack_of
+from sklearn_window._typing import Array
+from sklearn_window.intervals._columns import Columns, as_series, to_floats
+
+_EVENT_HINT = (
+    "For times with an event flag, as lifelines and scikit-survival hold them, call "
+    "intervals.from_durations(time, numpy.where(event, 'nc', 'rc')); for start-stop rows, "
+    "intervals.from_start_stop."
+)
+
+
+def make_table(
+    duration: Array, ended: Any, running: Any, index: Any = None, **more: Any
+) -> pd.DataFrame:
+    """A table from arrays that nobody else holds. Columns given as None are left out."""
+    kind = np.broadcast_to(2 * np.asarray(running) + ~np.asarray(ended), len(duration))
+    columns = {"duration": duration, "censoring": np.array(KINDS, dtype=object)[kind], **more}
+    present = {name: values for name, values in columns.items() if values is not None}
+    return pd.DataFrame(present, index=index, copy=False)
+
+
+def column_names(y: Any) -> list[Any] | None:
+    """The columns of a DataFrame, mapping or structured array; None for anything else."""
+    if isinstance(y, pd.DataFrame | Mapping):
+        return list(y.keys())
+    names = getattr(getattr(y, "dtype", None), "names", None)
+    return None if names is None else list(names)
+
+
+def is_table(y: Any) -> bool:
+    return "duration" in (column_names(y) or ())
+
+
+def as_frame(y: Any) -> pd.DataFrame:
+    """Any accepted form of `y` as a DataFrame with `duration` and `censoring`, still unchecked."""
+    names = column_names(y)
+    if names is None:
+        values = y if isinstance(y, pd.Series | list | np.ndarray) else np.asarray(y)
+        shape = np.shape(values)
+        if len(shape) == 2 and shape[1] == 1:
+            values = np.ravel(values)
+        elif len(shape) != 1:
+            raise ValueError(
+                f"y must be an interval table or a 1-D array of complete durations, but it has "
+                f"shape {shape}. {_EVENT_HINT}"
+            )
+        y, names = as_series(values, "y").to_frame("duration"), ["duration"]
+    elif isinstance(y, Mapping):
+        columns = Columns(None, **{str(name): values for name, values in y.items()})
+        plain = {k: getattr(v, "array", v) for k, v in columns.given.items()}
+        y = pd.DataFrame(plain, index=columns.index)
+    elif not isinstance(y, pd.DataFrame):
+        y = pd.DataFrame(y)
+    if names == ["duration"]:
+        return y.assign(censoring="nc")
+    missing = [name for name in ("duration", "censoring") if name not in names]
+    if missing:
+        raise ValueError(f"The table has the columns {names} but lacks {missing}. {_EVENT_HINT}")
+    if not y.columns.is_unique:
+        raise ValueError(f"The table repeats a column name: {names}. Keep one of each.")
+    return y
+
+
+def read_kinds(values: Any, labels: Any) -> Array:
+    """Censoring labels as positions in `KINDS`. Case and surrounding spaces do not matter."""
+    series = values if isinstance(values, pd.Series) else as_series(values, "censoring")
+    codes, found = pd.factorize(series)
+    texts = [v.decode() if isinstance(v, bytes) else str(v) for v in found.tolist()]
+    known = [KINDS.index(t) if t in KINDS else -1 for t in (t.strip().lower() for t in texts)]
+    kinds = np.array([*known, -1], dtype=np.int8)[codes]
+    remedy = f"Use 'nc', 'rc', 'lc' or 'dc'. {_EVENT_HINT}"
+    refuse_rows(kinds < 0, labels, "censoring", series.array, remedy)
+    return kinds
+
+
+def read_ids(values: Any, name: str, labels: Any) -> tuple[Array, Any]:
+    """Codes in order of first appearance, and the ids that they stand for."""
+    series = as_series(values, name)
+    codes, ids = pd.factorize(series)
+    refuse_rows(codes < 0, labels, name, series.array, "Give every row a value, or drop the row.")
+    return codes, ids
+
+
+def read_table(y: Any, *, allow_zero: bool = False, allow_states: bool = False) -> Sample:
+    """Check `y` and return it as arrays, which may share memory with it."""
+    frame = as_frame(y)
+    labels = frame.index
+    if not len(frame):
+        raise ValueError("The table is empty (0 rows). At least one interval is needed.")
+
+    def numbers(name: str) -> Array | None:
+        return to_floats(frame[name], name, labels) if name in frame else None
+
+    duration = to_floats(frame["duration"], "duration", labels)
+    if not (duration.min() >= 0 and duration.max() < np.inf):
+        remedy = (
+            "Durations must be finite and not negative (no NaN or inf). Correct or drop the row."
+        )
+        refuse_rows(~((duration >= 0) & (duration < np.inf)), labels, "duration", duration, remedy)
+    kinds = read_kinds(frame["censoring"], labels)
+    ended, running = kinds & 1 == 0, kinds >= 2
+    age, given_age = np.where(running, np.nan, 0.0), numbers("age")
+    if given_age is not None:
+        remedy = "Ages must be finite and not negative; use NaN for an unknown age."
+        refuse_rows((given_age < 0) | (given_age == np.inf), labels, "age", given_age, remedy)
+        age = np.fmax(age, given_age)
+    upper = numbers("duration_upper")
+    if upper is not None:
+        ended, upper = _read_bands(duration, upper, ended, labels)
+    window = state = None
+    if "window" in frame:
+        codes, ids = read_ids(frame["window"], "window", labels)
+        window = codes if len(ids) < len(frame) else None
+    if "state" in frame:
+        state, states = read_ids(frame["state"], "state", labels)
+        if len(states) > 1 and not allow_states:
+            raise ValueError(
+                f"The table mixes the states {states[:6].tolist()} in its column 'state', but one "
+                f"law is fitted. Select one, as in y[y.state == {states.tolist()[0]!r}], or use "
+                "WindowAlternating."
+            )
+    start, stop, window_stop = map(numbers, ("start", "stop", "window_stop"))
+    if start is not None and stop is not None:
+        refuse_rows(stop < start, labels, "stop", stop, "A stop must not come before its start.")
+    weight = np.ones(len(frame))
+    sample = Sample(
+        labels,
+        duration,
+        ended,
+        running,
+        age,
+        weight,
+        upper,
+        window,
+        start,
+        stop,
+        window_stop,
+        state,
+    )
+    if not allow_zero and duration.min() == 0:
+        sample.refuse(
+            (duration == 0) & ended & ~sample.banded & (~running | (age == 0)),
+            "duration",
+            duration,
+            "An interval that was seen whole cannot have length zero. If it was too short to "
+            "measure, give the limit of measurement in duration_upper; otherwise drop the row. "
+            "For counts, pass allow_zero=True and use WindowPoisson or WindowNegativeBinomial.",
+        )
+    return sample
+
+
+def _read_bands(
+    duration: Array, upper: Array, ended: Array, labels: Any
+) -> tuple[Array, Array | None]:
+    """A band with no upper end is a censored row, and one with no width an exact row."""
+    slack = slack_of(duration)
+    name = "duration_upper"
+    refuse_rows(upper < duration - slack, labels, name, upper, "It must not be below duration.")
+    remedy = "An rc or dc row has no known end. Label it nc or lc, or set duration_upper to NaN."
+    refuse_rows(~ended & np.isfinite(upper), labels, name, upper, remedy)
+    banded = np.isfinite(upper) & (upper > duration + slack)
+    return ended & (upper != np.inf), np.where(banded, upper, np.nan) if banded.any() else None
+
+
+def check_intervals(y: Any) -> pd.DataFrame:
+    """Check a table as the estimators do, and return a tidy copy.
+
+    Parameters
+    ----------
+    y : DataFrame, dict, structured array or 1-D array
+        A 1-D array means complete durations.
+
+    Returns
+    -------
+    DataFrame
+        With float durations and lower-case censoring labels.
+    """
+    frame = as_frame(y)
+    sample = read_table(frame, allow_states=True)
+    tidy = make_table(sample.duration.copy(), sample.ended, sample.running, frame.index)
+    return frame.assign(duration=tidy["duration"].array, censoring=tidy["censoring"].array)
+
+
+def refuse_continued_residuals(sample: Sample) -> None:
+    """The residual law holds at a window's edge, not for the later pieces of a split row."""
+    if sample.window is None or sample.start is None or sample.window_stop is None:
+        return
+    rows = np.flatnonzero(sample.ageless)
+    start, window = sample.start[rows], sample.window[rows]
+    if not len(rows) or start.min() == start.max():
+        return
+    order = np.lexsort((start, window))
+    bad = np.zeros(len(sample), bool)
+    bad[rows[order[1:]]] = (
+        (np.diff(window[order]) == 0)
+        & (np.diff(sample.window_stop[rows[order]]) == 0)
+        & (np.diff(start[order]) > sample.slack[rows[order[1:]]])
+    )
+    sample.refuse(
+        bad,
+        "start",
+        sample.start,
+        "This lc or dc row of unknown age begins after another in the same window, so it does "
+        "not follow the residual law. Join the pieces before building the table, or keep only "
+        "the rows of known age.",
+    )
