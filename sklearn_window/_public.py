@@ -8,6 +8,8 @@ def publish(namespace: dict[str, Any]) -> None:
 
     A pickle stores that address, so private files can move without breaking what users saved.
     """
+    package = namespace["__name__"]
     for name in namespace["__all__"]:
-        if isinstance(namespace[name], type):
-            namespace[name].__module__ = namespace["__name__"]
+        item = namespace[name]
+        if isinstance(item, type) and item.__module__.startswith(f"{package}."):
+            item.__module__ = package

@@ -7,6 +7,8 @@ from typing import Literal
 import numpy as np
 
 from sklearn_window._typing import Array
+from sklearn_window.distributions._differences import stencil
+from sklearn_window.distributions._family import hessian_pairs
 
 Evaluation = tuple[float, Array, Array]
 Objective = Callable[[Array], Evaluation]
@@ -135,3 +137,18 @@ def _step(gradient: Array, hessian: Array) -> tuple[Array, Array | None]:
     axes *= unit[:, None]
     step = axes @ (gradient @ axes / np.maximum(np.abs(curvatures), _SINGULAR / 100))
     return step, axes[:, 0] if curvatures[0] < _SINGULAR else None
+
+
+def by_differences(function: Callable[[Array], float]) -> Objective:
+    """An objective with numerical derivatives, for a cheap function of a few parameters."""
+
+    def objective(point: Array) -> Evaluation:
+        size = len(point)
+        offsets, combine = stencil(size)
+        values = np.array([function(point + offset) for offset in offsets])
+        derivatives, hessian = combine @ (values - values[0]), np.empty((size, size))
+        rows, columns = hessian_pairs(size)
+        hessian[rows, columns] = hessian[columns, rows] = derivatives[size:]
+        return float(values[0]), derivatives[:size], hessian
+
+    return objective

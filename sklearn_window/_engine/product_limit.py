@@ -52,9 +52,15 @@ class ProductLimit:
 
     With `risk`, each row's hazard is that multiple of a baseline, and this is the baseline's
     survival: the Kalbfleisch-Prentice estimate, taking tied rows at their mean risk.
+    `multiple` counts a row several times without making it several independent rows.
     """
 
-    def __init__(self, rows: Ranked, weight: Array, risk: Array | None = None) -> None:
+    def __init__(
+        self, rows: Ranked, weight: Array, risk: Array | None = None, multiple: Array | None = None
+    ) -> None:
+        self._frequency = weight
+        self._multiple = multiple if multiple is not None and np.any(multiple != 1) else None
+        weight = weight if multiple is None else weight * multiple
         self.rows, self.times, self._weight = rows, rows.times, weight
         self._risk = np.ones(len(weight)) if risk is None else risk
         self.events = self.among_ending(weight)
@@ -82,11 +88,14 @@ class ProductLimit:
         with np.errstate(divide="ignore"):
             jump = np.where(self._left > 0, 1 / self._left, 0.0)
         drift = np.cumsum(jump * self.events / self.at_risk)
+        rows, weight = self.rows, self._weight
         if window is None:
-            return drift
+            if self._multiple is None:
+                return drift
+            window, weight = np.arange(len(weight)), self._multiple * np.sqrt(self._frequency)
         # A window's influence is level - exposed * drift, where both factors change only when
         # one of its rows enters or leaves. So one sweep gives the sum of squares at all times.
-        rows, weight, exposed = self.rows, self._weight, self._weight * self._risk
+        exposed = weight * self._risk
         drift_before, jump = np.append(0.0, drift), np.append(0.0, jump)
         leaving = weight * rows.ended * jump[rows.last] - exposed * drift_before[rows.last]
         when = np.concatenate([rows.first, rows.last - rows.ended])

@@ -106,6 +106,11 @@ class Sample:
             return len(self)
         return int(np.count_nonzero(np.bincount(self.window)))
 
+    def exceeds(self, level: float) -> Array:
+        """Rows known to be strictly longer than `level`, up to rounding."""
+        excess, slack = self.total - level, self.slack
+        return np.where(self.banded, excess >= -slack, excess > slack)
+
     def counts(self) -> dict[str, Any]:
         """Rows of each kind, counted with their weights."""
         totals = np.bincount(self.kind, self.weight, 4).tolist()

@@ -25,9 +25,9 @@ FORMAT = 1
 PENALTY = 1000.0
 
 
-def average_per_window(values: Array, sample: Sample) -> float:
-    """The sum of `values` per window, with the weights scaled to mean 1."""
-    return float(values @ sample.weight / sample.weight.mean() / sample.n_windows)
+def share_per_window(values: Array, sample: Sample) -> Array:
+    """Each row's part in the sum of `values` per window, with the weights scaled to mean 1."""
+    return values * sample.weight / (sample.weight.mean() * sample.n_windows)
 
 
 class WindowEstimator(BaseEstimator):
@@ -85,7 +85,7 @@ class WindowEstimator(BaseEstimator):
         of its length if it is a density, so that rankings hold in any time unit.
         """
         sample = self._read(X, y, sample_weight)
-        return average_per_window(self._finite(self._row_scores(sample), sample), sample)
+        return float(share_per_window(self._finite(self._row_scores(sample), sample), sample).sum())
 
     def _finite(self, scores: Array, sample: Sample) -> Array:
         impossible = scores == -np.inf
@@ -123,7 +123,7 @@ class WindowEstimator(BaseEstimator):
         if not reset and (X is None or is_table(X)) and self.n_features_in_:
             if X is None or "censoring" in X:
                 raise ValueError(
-                    f"{name} was fitted with the covariates {self._feature_names()}. Pass them as X."
+                    f"{name} was fitted with covariates {self._feature_names()}. Pass them as X."
                 )
         elif not reset and X is not None and not self.n_features_in_:
             raise ValueError(
@@ -154,18 +154,18 @@ class WindowEstimator(BaseEstimator):
     def _blank(self) -> Self:
         """A copy for `_fit` to fill again, on rows that have been checked already."""
         blank = object.__new__(type(self))
-        vars(blank).update(vars(self), _state={})
+        blank.__dict__ = {**vars(self), "_state": {}}
         return blank
 
     def _fixed_for_resampling(self) -> dict[str, Any]:
         """Options that resamples must take from this fit, for their parameters to match it."""
         return {}
 
-    def _refitter(self, sample: Sample, with_errors: bool) -> Callable[[Array], Self]:
+    def _refitter(self, sample: Sample, with_errors: bool) -> Callable[[Array], Any]:
         """A function from the number of copies of each row to a fit of that resample."""
         template = copy.copy(self).set_params(**self._fixed_for_resampling())
 
-        def refit(copies: Array) -> Self:
+        def refit(copies: Array) -> Any:
             fitted = template._blank()
             fitted._fit(sample.repeat(copies))
             return fitted
@@ -187,6 +187,6 @@ class WindowEstimator(BaseEstimator):
         state = dict(state)
         if state.pop("_format") > FORMAT:
             raise ValueError(
-                f"This {type(self).__name__} was saved by a newer sklearn-window. Upgrade to load it."
+                f"This {type(self).__name__} was saved by a newer sklearn-window. Upgrade it."
             )
         super().__setstate__(state)

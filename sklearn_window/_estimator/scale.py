@@ -108,6 +108,7 @@ class ScaleRegression(WaldSummary, DurationEstimator):
         raw[core:, core:] /= design.spread
         names, links, estimate, slope = self._describe((raw @ point)[:core])
         to_report = np.vstack([slope @ raw[:core], raw[core:]])
+        self._state["jacobian"] = to_report
         self.coef_ = point[core:] / design.spread
         self._report(
             names + self._feature_names(),

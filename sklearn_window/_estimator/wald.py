@@ -64,8 +64,8 @@ class WaldSummary:
             "covariance": covariance,
         }
 
-    def _report_likelihood(self, value: float, size: float) -> None:
-        n_parameters = len(self._state["wald"]["names"])
+    def _report_likelihood(self, value: float, size: float, effective: float | None = None) -> None:
+        n_parameters = len(self._state["wald"]["names"]) if effective is None else effective
         self.log_likelihood_ = value
         self.aic_ = 2 * n_parameters - 2 * value
         self.bic_ = float(n_parameters * np.log(size) - 2 * value)
@@ -110,5 +110,22 @@ class WaldSummary:
         probabilities. The table's corner and `attrs["covariance"]` name the covariance used.
         """
         table = wald_table(*self._summary_rows(), confidence)
-        table.attrs["covariance"] = self.covariance_type_
-        return table.rename_axis(columns=f"{self.covariance_type_} covariance")
+        return label_covariance(table, self.covariance_type_)
+
+
+def label_covariance(table: pd.DataFrame, kind: str) -> pd.DataFrame:
+    table.attrs["covariance"] = kind
+    return table.rename_axis(columns=f"{kind} covariance")
+
+
+def survival_limits(hazard: Array, spread: Array, confidence: float) -> tuple[Array, Array]:
+    """Limits symmetric in the log cumulative hazard, for times that rise along the last axis.
+
+    Where the estimate has reached zero, the upper limit is that of the time before.
+    """
+    with np.errstate(all="ignore"):
+        factor = np.exp(normal_quantile(confidence) * np.where(hazard > 0, spread / hazard, 0.0))
+        lower, upper = np.exp(-hazard * factor), np.exp(-hazard / factor)
+    gone = np.isinf(hazard)
+    earlier = np.fmin.accumulate(np.where(gone, 1.0, upper), axis=-1)
+    return np.where(gone, 0.0, lower), np.where(gone, earlier, upper)

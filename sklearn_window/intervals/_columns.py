@@ -20,7 +20,7 @@ def as_series(values: Any, name: str) -> pd.Series:
     """A column or scalar as a Series of its natural type, with categories resolved."""
     if not isinstance(values, pd.Series):
         if isinstance(values, np.ma.MaskedArray):
-            values = values.astype(object).filled(np.nan)
+            values = np.ma.filled(values.astype(object), np.nan)
         if not pd.api.types.is_list_like(values):
             values = [values.item() if isinstance(values, np.ndarray) else values]
         elif isinstance(values, Mapping | set) or getattr(values, "ndim", 1) != 1:

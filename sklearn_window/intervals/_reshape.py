@@ -102,7 +102,7 @@ def merge_gaps(y: Any, max_gap: float, *, trim: bool = False) -> pd.DataFrame:
         "index": frame.index[rows],
         **{k: _carried(frame, k, rows) for k in ("window", "state")},
     }
-    ends = {"ended": ended[keep], "running": sample.running[rows], "duration": duration[keep]}
+    ends: Any = {"ended": ended[keep], "running": sample.running[rows], "duration": duration[keep]}
     if trim:
         return clip_to_windows(start[rows], end[keep], opens[keep], closes[keep], **ends, **shared)
     edges = {k: _carried(frame, k, rows) for k in ("age", "window_start", "window_stop")}

@@ -81,7 +81,7 @@ def _flatten(values: Any, window: Any) -> tuple[Any, Array, Any]:
             raise ValueError("The windows in values differ in length. Pad them with NaN.")
     if np.ndim(values) not in (1, 2) or not np.size(values):
         raise ValueError(
-            f"values has shape {np.shape(values)}. Give a non-empty signal, 1-D or windows x frames."
+            f"values has shape {np.shape(values)}. Give frames, 1-D or windows x frames, not empty."
         )
     if np.ndim(values) == 1:
         columns = Columns(values=values, window=0 if window is None else window)

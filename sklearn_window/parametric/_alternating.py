@@ -119,7 +119,9 @@ class WindowAlternating(WaldSummary, DurationEstimator):
         if self.intervals == "first_two":
             sample = sample.first_in_window(2)
         members = [self._member(state) for state in self.states_]
-        parts = [m._problem(sample.take(sample.state == i)) for i, m in enumerate(members)]
+        parts = [
+            m._problem(sample.take(np.asarray(sample.state == i))) for i, m in enumerate(members)
+        ]
         joint = _Joint(parts)
         if not joint.openings.sum():
             raise NoEstimateError(
@@ -177,7 +179,7 @@ class WindowAlternating(WaldSummary, DurationEstimator):
     def _row_scores(self, sample: Sample) -> Array:
         scores = np.empty(len(sample))
         for code, law in enumerate(self.distributions_.values()):
-            rows = sample.state == code
+            rows = np.asarray(sample.state == code)
             scores[rows] = row_log_likelihoods(law, sample.take(rows))
         return scores
 

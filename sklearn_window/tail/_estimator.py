@@ -95,13 +95,10 @@ class WindowGPDTail(ScaleRegression):
         threshold = check_number("threshold", self.threshold, closed="left")
         if period and count_steps(np.array(threshold), period, slack_of(threshold))[1]:
             raise ValueError(
-                f"threshold={threshold:g} falls inside a frame. Use a multiple of resolution={period:g}."
+                f"threshold={threshold:g} falls inside a frame. Use a multiple of "
+                f"resolution={period:g}."
             )
         return threshold
-
-    def _exceeding(self, sample: Sample) -> Array:
-        excess = sample.total - self.threshold_
-        return np.where(sample.banded, excess >= -sample.slack, excess > sample.slack)
 
     def _select(self, sample: Sample) -> Sample:
         """The excesses as rows of their own. A known age becomes a delayed entry."""
@@ -109,7 +106,7 @@ class WindowGPDTail(ScaleRegression):
         threshold = self.threshold_
         if self.intervals == "first":
             sample = sample.first_in_window()
-        tail = sample.take(self._exceeding(sample))
+        tail = sample.take(sample.exceeds(self.threshold_))
         if self.intervals == "first_exceedance":
             tail = tail.first_in_window()
         count, needed = (
@@ -212,7 +209,11 @@ class WindowGPDTail(ScaleRegression):
         return [name for name in vague if name != "shape"]
 
     def _fit_body(self, sample: Sample) -> None:
-        threshold, period, exceeds = self.threshold_, self._period(), self._exceeding(sample)
+        threshold, period, exceeds = (
+            self.threshold_,
+            self._period(),
+            sample.exceeds(self.threshold_),
+        )
         below = sample.take(~exceeds)
         below.refuse_bands("Bands must lie above the threshold. For others use WindowNPMLE.")
         joints = scoring_joints(sample.take(~sample.ageless))

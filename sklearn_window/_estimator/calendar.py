@@ -1,0 +1,90 @@
+"""The base of the hazard models whose baseline runs in calendar time."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from sklearn_window._engine.gaps import bin_of, calendar, event_runs
+from sklearn_window._engine.risk_sets import PartialLikelihood
+from sklearn_window._engine.sample import Sample
+from sklearn_window._estimator.base import WindowEstimator
+from sklearn_window._estimator.inputs import count_rows
+from sklearn_window._rounding import slack_of
+from sklearn_window._typing import Array
+from sklearn_window.intervals._columns import to_floats
+from sklearn_window.intervals._table import read_table
+
+
+class CalendarModel(WindowEstimator):
+    """Subclasses set `bin_edges_`, `coef_`, and `log_psi` and `center` in `_state`."""
+
+    bin_edges_: Array
+    coef_: Array
+
+    def _read_table(self, y: Any) -> Sample:
+        sample = read_table(y)
+        if sample.start is None or sample.stop is None:
+            raise ValueError(
+                f"{type(self).__name__} needs the columns 'start' and 'stop'. Build the table with "
+                "intervals.from_events or intervals.from_start_stop."
+            )
+        start, stop = calendar(sample)
+        for name, times in ("start", start), ("stop", stop):
+            sample.refuse(~np.isfinite(times), name, times, "Times must be finite.")
+        slack = sample.slack
+        remedy = "It must equal stop - start. Convert all time columns together."
+        off = np.abs(stop - start - sample.duration) > 16 * slack
+        sample.refuse(off, "duration", sample.duration, remedy)
+        remedy = "A row must be at risk for some time before its event. Merge repeated events."
+        sample.refuse(
+            sample.ended & (stop - start <= 2 * slack), "duration", sample.duration, remedy
+        )
+        sample.refuse_bands("The calendar baseline needs exact times.")
+        return sample
+
+    def _efron(self) -> bool:
+        return True
+
+    def _score_meaning(self) -> str:
+        return "a gain in partial log-likelihood"
+
+    def _row_scores(self, sample: Sample) -> Array:
+        scores, usable = np.zeros(len(sample)), ~sample.ageless & (sample.weight > 0)
+        rows = sample.take(usable)
+        if rows.ended.any():
+            runs, _ = event_runs(rows, self.bin_edges_)
+            Z = np.empty((len(rows), 0)) if rows.X is None else rows.X - self._state["center"]
+            likelihood = PartialLikelihood(runs, Z, rows.weight, self._efron())
+            point = np.concatenate([self._state["log_psi"], self.coef_])
+            gain = likelihood.event_terms(point) - likelihood.event_terms(np.zeros_like(point))
+            scores[np.flatnonzero(usable)[runs.event_rows]] = gain
+        return scores
+
+    def score_samples(self, X: Any, y: Any = None) -> Array:
+        """Each event's partial log-likelihood among these units, less that of no effect.
+
+        Rows without an event, and rows of unknown age, score zero. `score` is the sum per unit.
+        """
+        return super().score_samples(X, y)
+
+    def predict(self, X: Any = None) -> Array:
+        """The relative risk `exp(X @ coef_)` of each row."""
+        covariates = self._read_rows(X)
+        if covariates is None:
+            return np.ones(1 if X is None else count_rows(X))
+        return np.exp(covariates @ self.coef_)
+
+    def _bins(self, gaps: Any) -> Array:
+        values = to_floats(np.ravel(gaps), "gaps", range(np.size(gaps)))
+        if not np.all(values >= 0):
+            raise ValueError(f"A gap is {values[~(values >= 0)][0]:g}. Gaps must be 0 or more.")
+        return bin_of(values, slack_of(values), self.bin_edges_).reshape(np.shape(gaps))
+
+    def predict_gap_effect(self, gaps: Any) -> Any:
+        """The factor psi on the hazard at each time since the last event."""
+        check_is_fitted(self)
+        return np.exp(self._state["log_psi"][self._bins(gaps)])
+
+    def _fixed_for_resampling(self) -> dict[str, Any]:
+        return {"bin_edges": self.bin_edges_}

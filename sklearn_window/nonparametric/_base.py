@@ -1,0 +1,72 @@
+"""What the nonparametric estimators share."""
+
+from typing import Any
+
+import numpy as np
+
+from sklearn_window._doubts import doubt
+from sklearn_window._engine.npmle import TOLERANCE, Masses
+from sklearn_window._engine.product_limit import ProductLimit, scoring_joints
+from sklearn_window._engine.sample import Sample
+from sklearn_window._estimator.duration import DurationEstimator
+from sklearn_window._typing import Array
+from sklearn_window.distributions import Step
+from sklearn_window.exceptions import NoEstimateError
+
+
+class Nonparametric(DurationEstimator):
+    """One law for all rows, known only as far as the data reach."""
+
+    _takes_covariates = False
+
+    def _keep(self, law: Any, sample: Sample) -> None:
+        self._state["law"] = law
+        self.horizon_ = law.horizon
+        self.counts_ = sample.counts()
+
+    def _keep_masses(self, found: Masses, sample: Sample, *, maximum: bool = True) -> None:
+        self.log_likelihood_, self.n_iter_ = found.log_likelihood, found.n_iter
+        self.optimality_gap_ = found.gap
+        self.converged_ = bool(found.gap <= TOLERANCE)
+        if maximum and not self.converged_:
+            doubt(
+                f"The optimality conditions are missed by {found.gap:.2g} after {found.n_iter} "
+                "steps. The likelihood may have no maximum, as when delayed entry leaves ages "
+                "with nobody at risk. Do not rely on this fit."
+            )
+        area = found.area_beyond
+        if found.open_ended and not sample.running.any():
+            area = np.nan
+        self._keep(step_from_masses(found.times, found.mass, area, sample), sample)
+
+
+def require_an_end(sample: Sample, rows: str = "rows") -> None:
+    if not sample.ended.any():
+        raise NoEstimateError(
+            f"There is no finite estimate: none of the {len(sample)} usable {rows} ends inside its "
+            "window. Longer or more windows are needed, or an estimator for other row kinds."
+        )
+
+
+def step_from_masses(times: Array, mass: Array, area_beyond: float, sample: Sample) -> Step:
+    """Unless `area_beyond` is zero, the last mass lies somewhere beyond its time, not at it."""
+    survival = np.cumsum(mass[::-1])[::-1]
+    survival = np.append(survival, 0.0 if area_beyond == 0 else survival[-1]) / survival[0]
+    with np.errstate(divide="ignore"):
+        levels = np.log(survival)
+    return Step(np.append(0.0, times), levels, joints=scoring_joints(sample), tail_area=area_beyond)
+
+
+def step_from_curve(curve: ProductLimit, end: float, sample: Sample) -> Step:
+    """A product-limit curve, known up to the longest length seen, `end`."""
+    count = int(np.argmax(curve.exhausted)) + 1 if curve.exhausted.any() else len(curve.times)
+    knots, levels = np.append(0.0, curve.times[:count]), np.append(0.0, curve.log_survival[:count])
+    if curve.exhausted.any() and curve.rows.first.max() >= count:
+        doubt(
+            f"Every row at risk at the age {knots[-1]:g} ended before others entered, so the curve "
+            "falls to zero there and ignores the longer rows. Use CoxVardi for length-biased "
+            "rows, or a parametric family."
+        )
+    if levels[-1] > -np.inf and end > knots[-1]:
+        knots, levels = np.append(knots, end), np.append(levels, levels[-1])
+    return Step(knots, levels, joints=scoring_joints(sample))

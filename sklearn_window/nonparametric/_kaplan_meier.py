@@ -1,0 +1,102 @@
+"""Product-limit estimates, forward and backward in time."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from sklearn_window._engine.covariance import choose_covariance
+from sklearn_window._engine.product_limit import ProductLimit, rank_lifetimes
+from sklearn_window._engine.sample import Sample
+from sklearn_window._estimator.wald import label_covariance, survival_limits
+from sklearn_window._options import check_choice
+from sklearn_window._typing import Array
+from sklearn_window.nonparametric._base import Nonparametric, require_an_end, step_from_curve
+
+
+class WindowKaplanMeier(Nonparametric):
+    """The product-limit estimate from the rows whose beginning, or end, was seen.
+
+    Forward, it uses the rows of known age: those that start in the window, and running rows
+    with an age as delayed entries (Winter and Földes). Backward in time, lc rows are the censored
+    ones. "both" counts whole rows twice and each cut end once (Keiding and Gill); its variance
+    allows for that. No direction can use dc rows of unknown age: `WindowNPMLE` does. If no row
+    starts at age 0, the law is that among intervals which reach the earliest entry.
+
+    Parameters
+    ----------
+    direction : {"forward", "backward", "both"}, default "forward"
+    covariance : {"auto", "observed", "sandwich"}, default "auto"
+        Greenwood's variance or the sandwich by window, chosen as in `WindowWeibull`.
+
+    Attributes
+    ----------
+    horizon_ : float
+        Beyond this time the curves are NaN, as is the mean. Infinite if the curve reaches zero.
+    counts_, unused_counts_ : dict
+        The rows that this direction used, and those it could not, by censoring kind.
+    covariance_type_ : {"observed", "sandwich"}
+    """
+
+    def __init__(self, direction: str = "forward", *, covariance: str = "auto") -> None:
+        self.direction = direction
+        self.covariance = covariance
+
+    def _fit(self, sample: Sample) -> None:
+        check_choice("direction", self.direction, ("forward", "backward", "both"))
+        sample.refuse_bands("A product-limit estimate needs exact times. Use WindowNPMLE.")
+        if self.direction == "forward":
+            usable = ~sample.ageless
+        else:
+            remedy = "Delayed entry has no meaning backward in time. Use direction='forward'."
+            sample.refuse(sample.age > 0, "age", sample.age, remedy)
+            usable = sample.ended | (~sample.running & (self.direction == "both"))
+        used = rows = sample.take(usable)
+        if self.direction != "forward":
+            rows = replace(used, ended=used.ended & ~used.running, age=np.zeros(len(used)))
+        require_an_end(rows, f"rows for direction={self.direction!r}")
+        self.covariance_type_ = choose_covariance(self.covariance, used, 1)
+        window = used.window if self.covariance_type_ == "sandwich" else None
+        times_counted = 1.0 + (rows.ended & (self.direction == "both"))
+        curve = ProductLimit(rank_lifetimes(rows), rows.weight, multiple=times_counted)
+        law = step_from_curve(curve, rows.total.max(), rows)
+        at = np.searchsorted(curve.times, law.knots, side="right")
+        self._state.update(
+            variance=np.append(0.0, curve.variance(window))[at],
+            times=curve.times,
+            at_risk=curve.at_risk,
+            events=curve.events,
+        )
+        self.unused_counts_ = sample.take(~usable).counts()
+        self._keep(law, used)
+
+    def _hazard_variance(self, X: Array | None, times: Array) -> Array:
+        return self._state["variance"][self._state["law"]._piece(times)]
+
+    @property
+    def nelson_aalen_(self) -> pd.Series:
+        """The Nelson-Aalen cumulative hazard at each event time."""
+        check_is_fitted(self)
+        state = self._state
+        index = pd.Index(state["times"], name="time")
+        return pd.Series(np.cumsum(state["events"] / state["at_risk"]), index, name="nelson_aalen")
+
+    def summary(self, confidence: float = 0.95) -> pd.DataFrame:
+        """The survival by event time: `estimate se lower upper at_risk events nelson_aalen`.
+
+        Limits are symmetric in the log cumulative hazard, so they stay in [0, 1].
+        """
+        hazards = self.nelson_aalen_
+        (hazard,), (spread,) = self.predict_cumulative_hazard(None, hazards.index, return_std=True)
+        lower, upper = survival_limits(hazard, spread, confidence)
+        columns = {
+            "estimate": np.exp(-hazard),
+            "se": np.exp(-hazard) * np.where(np.isinf(hazard), 0.0, spread),
+            "lower": lower,
+            "upper": upper,
+            "at_risk": self._state["at_risk"],
+            "events": self._state["events"],
+            "nelson_aalen": hazards,
+        }
+        return label_covariance(pd.DataFrame(columns, index=hazards.index), self.covariance_type_)

@@ -1,0 +1,131 @@
+"""Nonparametric maximum likelihood: for any table, and for length-biased totals."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import xlogy
+
+from sklearn_window._doubts import doubt
+from sklearn_window._engine.npmle import MassProblem
+from sklearn_window._engine.product_limit import ProductLimit, rank_lifetimes
+from sklearn_window._engine.sample import Sample
+from sklearn_window._typing import Array
+from sklearn_window.intervals._table import column_names
+from sklearn_window.nonparametric._base import Nonparametric, require_an_end, step_from_curve
+
+ZERO_RESIDUAL = (
+    "A residual life of exactly zero makes the nonparametric likelihood unbounded. Give the limit "
+    "of measurement in duration_upper."
+)
+
+
+class WindowNPMLE(Nonparametric):
+    """The law that maximises the likelihood of all rows, of every kind, with no family assumed.
+
+    It is Kaplan-Meier when no row is running, and Cox-Vardi when all are running at a known age.
+    Beyond the longest row the curves are NaN. The mean is still estimated if there are lc rows,
+    because under stationarity the share of dc rows measures how much lies beyond; with nc and rc
+    rows alone it is NaN. With residual lives alone prefer `DenbyVardi`, which corrects the bias
+    at the origin.
+
+    Attributes
+    ----------
+    horizon_ : float
+        The time beyond which the law is unknown; infinite if there is none.
+    log_likelihood_ : float
+        With masses in the place of densities, so not comparable with a family's. `score` is.
+    optimality_gap_ : float
+        The largest relative violation of the conditions for a maximum.
+    converged_ : bool
+        Whether that is below 1e-9.
+    counts_ : dict
+    n_iter_ : int
+    """
+
+    def _fit(self, sample: Sample) -> None:
+        require_an_end(sample)
+        instant = sample.ended & ~sample.banded & (sample.total == 0)
+        sample.refuse(instant, "duration", sample.duration, ZERO_RESIDUAL)
+        # A cut row of length zero is a factor of one, and has no place on the grid.
+        rows = sample.take(
+            sample.ended | (sample.duration > 0) | (sample.running & ~sample.ageless)
+        )
+        spanning = rows.ageless & ~rows.ended
+        if spanning.any() and np.array_equal(spanning, rows.running):
+            doubt(
+                "Every running row spans its whole window (dc), so the likelihood keeps rising "
+                "with the mean. The curve rests on the other rows; its mean is too low."
+            )
+            rows = rows.take(~spanning)
+        if rows.running.any() or rows.upper is not None:
+            self._keep_masses(MassProblem(rows).solve(), rows)
+            if rows.ageless.all() and rows.upper is None:
+                doubt(
+                    "From residual lives alone this estimate is biased at the origin, and its mean "
+                    "is about half the truth. Use DenbyVardi."
+                )
+        else:
+            curve = ProductLimit(rank_lifetimes(rows), rows.weight)
+            left = np.where(curve.exhausted, 0.0, curve.at_risk - curve.events)
+            value = xlogy(curve.events, curve.events / curve.at_risk) + xlogy(
+                left, left / curve.at_risk
+            )
+            self.log_likelihood_, self.n_iter_ = float(value.sum()), 0
+            self.optimality_gap_, self.converged_ = 0.0, True
+            self._keep(step_from_curve(curve, rows.total.max(), rows), rows)
+
+
+class CoxVardi(Nonparametric):
+    """The law of all lengths, from lengths sampled with a chance proportional to their size.
+
+    It takes running rows of known age, as `intervals.from_length_biased` builds them, censored or
+    not, or a plain 1-D array of the sampled lengths.
+
+    Parameters
+    ----------
+    weight : callable, optional
+        The relative chance of being sampled, as a function of an array of lengths, such as
+        `numpy.square`; by default the length itself. `score` stays that of length bias.
+
+    Attributes
+    ----------
+    horizon_, log_likelihood_, optimality_gap_, converged_, counts_, n_iter_
+        As in `WindowNPMLE`.
+    """
+
+    def __init__(self, weight: Callable[[Array], Array] | None = None) -> None:
+        self.weight = weight
+
+    def _read_table(self, y: Any) -> Sample:
+        sample = super()._read_table(y)
+        return sample if column_names(y) else replace(sample, running=np.ones(len(sample), bool))
+
+    def _bias(self, lengths: Array) -> Array:
+        if self.weight is None:
+            return lengths
+        if not callable(self.weight):
+            raise ValueError(f"weight={self.weight!r} is not a function. Give one of the length.")
+        chances = np.broadcast_to(np.asarray(self.weight(lengths.copy()), float), lengths.shape)
+        bad = ~((chances > 0) & (chances < np.inf))
+        if bad.any():
+            raise ValueError(
+                f"weight({lengths[bad][0]:g}) is {chances[bad][0]:g}, but that length was sampled. "
+                "The weight must be positive and finite."
+            )
+        return chances
+
+    def _fit(self, sample: Sample) -> None:
+        sample.refuse_kinds(
+            ~sample.running | sample.ageless,
+            "CoxVardi takes lc and dc rows of known age: build them with "
+            "intervals.from_length_biased(age, duration), with age=0 if only totals are known. "
+            "For other rows use WindowNPMLE.",
+        )
+        require_an_end(sample)
+        problem = MassProblem(sample, self._bias)
+        if sample.ended.all() and sample.upper is None:  # One step gives the closed form.
+            self._keep_masses(problem.result(problem.iterate(problem.uniform(), 1), 1), sample)
+        else:
+            self._keep_masses(problem.solve(), sample)
