@@ -2,8 +2,9 @@
 
 from sklearn_window._public import publish
 from sklearn_window.datasets._100car import fetch_100car
+from sklearn_window.datasets._fleet import make_fleet
 from sklearn_window.datasets._mixture import UniformPareto
 from sklearn_window.datasets._windows import make_intercepted, make_windows
 
-__all__ = ["UniformPareto", "fetch_100car", "make_intercepted", "make_windows"]
+__all__ = ["UniformPareto", "fetch_100car", "make_fleet", "make_intercepted", "make_windows"]
 publish(globals())

@@ -1,0 +1,24 @@
+"""Repeated events: the effect of the time since the last one, with the calendar taken out."""
+
+from sklearn_window._public import publish
+from sklearn_window.gaptime._cox import GapTimeCox
+from sklearn_window.gaptime._dispersion import DispersionResult, dispersion_test
+from sklearn_window.gaptime._priors import (
+    FlatPrior,
+    GammaProcessPrior,
+    OrnsteinUhlenbeckPrior,
+    RBFPrior,
+)
+from sklearn_window.nonparametric import GammaProcessHazard
+
+__all__ = [
+    "DispersionResult",
+    "FlatPrior",
+    "GammaProcessHazard",
+    "GammaProcessPrior",
+    "GapTimeCox",
+    "OrnsteinUhlenbeckPrior",
+    "RBFPrior",
+    "dispersion_test",
+]
+publish(globals())
