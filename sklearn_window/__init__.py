@@ -1,6 +1,64 @@
 """How long things last, when we only watched through a short window."""
 
-from sklearn_window.parametric import *
+from sklearn_window import (
+    baselines,
+    datasets,
+    distributions,
+    inference,
+    intervals,
+    metrics,
+    model_selection,
+    plotting,
+)
+from sklearn_window.exceptions import DoubtfulFitWarning, NoEstimateError
+from sklearn_window.gaptime import GapTimeCox
+from sklearn_window.inference import predict_distribution
+from sklearn_window.nonparametric import (
+    CoxVardi,
+    DenbyVardi,
+    GammaProcessHazard,
+    WindowKaplanMeier,
+    WindowNPMLE,
+)
+from sklearn_window.parametric import (
+    WindowAlternating,
+    WindowExponential,
+    WindowGamma,
+    WindowLogNormal,
+    WindowNegativeBinomial,
+    WindowPhaseType,
+    WindowPoisson,
+    WindowWeibull,
+)
 from sklearn_window.tail import WindowGPDTail
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "CoxVardi",
+    "DenbyVardi",
+    "DoubtfulFitWarning",
+    "GammaProcessHazard",
+    "GapTimeCox",
+    "NoEstimateError",
+    "WindowAlternating",
+    "WindowExponential",
+    "WindowGPDTail",
+    "WindowGamma",
+    "WindowKaplanMeier",
+    "WindowLogNormal",
+    "WindowNPMLE",
+    "WindowNegativeBinomial",
+    "WindowPhaseType",
+    "WindowPoisson",
+    "WindowWeibull",
+    "baselines",
+    "datasets",
+    "distributions",
+    "inference",
+    "intervals",
+    "metrics",
+    "model_selection",
+    "plotting",
+    "predict_distribution",
+]

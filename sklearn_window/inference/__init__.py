@@ -1,0 +1,21 @@
+"""Intervals, bands and tests for any estimator, pipeline or search."""
+
+from sklearn_window._models import predict_distribution
+from sklearn_window._public import publish
+from sklearn_window.inference._bands import quantile_band, survival_band
+from sklearn_window.inference._bootstrap import BootstrapResult, bootstrap
+from sklearn_window.inference._checks import CheckResult, renewal_test, stationarity_test
+from sklearn_window.inference._profile import profile_interval
+
+__all__ = [
+    "BootstrapResult",
+    "CheckResult",
+    "bootstrap",
+    "predict_distribution",
+    "profile_interval",
+    "quantile_band",
+    "renewal_test",
+    "stationarity_test",
+    "survival_band",
+]
+publish(globals())

@@ -1,0 +1,28 @@
+"""Displays in scikit-learn's manner.
+
+Build one with `from_estimator` or `from_intervals`. It keeps the plotted numbers in `data`, and
+after `plot` the axes in `ax_` and the figure in `figure_`.
+"""
+
+from sklearn_window._public import publish
+from sklearn_window.plotting._fit import FitDisplay, QuantileDisplay
+from sklearn_window.plotting._gaps import BaselineDisplay, GapEffectDisplay
+from sklearn_window.plotting._records import LifetimesDisplay, WindowsDisplay
+from sklearn_window.plotting._threshold import (
+    CrossValidationDisplay,
+    MeanExcessDisplay,
+    ThresholdStabilityDisplay,
+)
+
+__all__ = [
+    "BaselineDisplay",
+    "CrossValidationDisplay",
+    "FitDisplay",
+    "GapEffectDisplay",
+    "LifetimesDisplay",
+    "MeanExcessDisplay",
+    "QuantileDisplay",
+    "ThresholdStabilityDisplay",
+    "WindowsDisplay",
+]
+publish(globals())
