@@ -15,7 +15,9 @@ def keyed(group: Array, time: Array) -> Array:
 def heads(*keys: Array) -> Array:
     """True where a run of equal keys begins."""
     first = np.ones(len(keys[0]), bool)
-    first[1:] = np.any([key[1:] != key[:-1] for key in keys], axis=0)
+    first[1:] = keys[0][1:] != keys[0][:-1]
+    for key in keys[1:]:
+        first[1:] |= key[1:] != key[:-1]
     return first
 
 

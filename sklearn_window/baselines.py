@@ -222,8 +222,9 @@ class LifelinesTimeVaryingCox(CalendarModel):
                 {"start": start, "stop": stop, "E": event, "weight": rows.weight[row], **columns}
             )
             with _lifelines() as lifelines:
+                # Its default steps diverge on strong gap effects.
                 self.fitter_ = lifelines.CoxTimeVaryingFitter().fit(
-                    frame, "E", weights_col="weight"
+                    frame, "E", weights_col="weight", fit_options={"step_size": 0.5}
                 )
             found = self.fitter_.params_.to_numpy()
         self.coef_ = found[len(edges) :]

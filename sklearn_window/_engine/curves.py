@@ -74,6 +74,8 @@ class FamilyCurves(Curves):
 
 
 def _stack(parts: Any, shape: tuple[int, ...]) -> Array:
+    if isinstance(parts, np.ndarray):
+        return parts
     jet = np.empty((len(parts), *shape))
     for row, part in enumerate(parts):
         jet[row] = part

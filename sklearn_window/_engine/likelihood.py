@@ -17,13 +17,14 @@ from enum import IntEnum
 
 import numpy as np
 
+from sklearn_window._arrays import heads
 from sklearn_window._engine.curves import Curves, residual_band, residual_bend, survival_band
 from sklearn_window._engine.sample import Sample
 from sklearn_window._typing import Array
 from sklearn_window.distributions import Distribution
 
 # Rows are evaluated in pieces that stay in the cache, which also bounds the memory.
-_PIECE = 8192
+_PIECE = 10_000
 
 
 class Entry(IntEnum):
@@ -63,7 +64,9 @@ class Block:
                 return residual_band(curves, self.total, self.upper)
             if self.exit == Exit.CENSORED:
                 return curves.residual(self.log_total)
-            return curves.survival(self.log_total) - curves.mean()
+            jet = curves.survival(self.log_total)
+            jet -= curves.mean()
+            return jet
         if self.exit == Exit.BAND:
             jet = survival_band(curves, self.total, self.upper)
         else:
@@ -128,11 +131,13 @@ class Likelihood:
 
 
 def _groups(sample: Sample) -> Iterator[tuple[Entry, Exit, Array]]:
-    later = np.where(sample.running, sample.ageless, sample.age > 0)
+    later = sample.ageless | ((sample.age > 0) & ~sample.running)
     entry = 2 * sample.running.view(np.int8) + later.view(np.int8)
     code = 3 * entry + sample.ended.view(np.int8) + sample.banded.view(np.int8)
-    for value in np.flatnonzero(np.bincount(code)).tolist():
-        yield Entry(value // 3), Exit(value % 3), np.flatnonzero(code == value)
+    for value in range(code.max(initial=0) + 1):
+        rows = np.flatnonzero(code == value)
+        if len(rows):
+            yield Entry(value // 3), Exit(value % 3), rows
 
 
 def _equal_rows(columns: list[Array], X: Array | None, rows: Array) -> tuple[Array, Array] | None:
@@ -141,14 +146,18 @@ def _equal_rows(columns: list[Array], X: Array | None, rows: Array) -> tuple[Arr
     def distinct(pick: slice) -> tuple[Array, Array]:
         keys = [column[pick] for column in columns] + ([] if X is None else list(X[rows[pick]].T))
         order = np.argsort(keys[0]) if len(keys) == 1 else np.lexsort(keys)
-        first = np.ones(len(order), bool)
-        first[1:] = np.any([np.diff(key[order]) != 0 for key in keys], axis=0)
+        first = heads(*(key[order] for key in keys))
         number = np.empty(len(order), np.intp)
         number[order] = np.cumsum(first) - 1
         return order[first], number
 
-    kept, probed = distinct(slice(None, None, 1 + len(rows) // 512))
-    return distinct(slice(None)) if len(kept) < 0.8 * len(probed) else None
+    probe = slice(None, None, 1 + len(rows) // 512)
+    lengths = np.sort(columns[0][probe])
+    if heads(lengths).sum() >= 0.8 * len(lengths):
+        return None
+    if (X is not None or len(columns) > 1) and len(distinct(probe)[0]) >= 0.8 * len(lengths):
+        return None
+    return distinct(slice(None))
 
 
 def row_log_likelihoods(law: Distribution, sample: Sample, period: float | None = None) -> Array:

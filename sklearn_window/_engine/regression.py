@@ -5,6 +5,8 @@ The parameter vector is `(eta, *unconstrained shapes, *slopes)`: a row's log sca
 change of unit shifts `eta` and nothing else.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from sklearn_window._engine.curves import FamilyCurves
@@ -55,7 +57,7 @@ class Regression:
     def start(self) -> Array:
         """Least squares on the log lengths for the slopes, then the family's own guess."""
         sample = self.sample
-        lengths = np.fmax(sample.age, 0.0) + sample.middle
+        lengths = replace(sample, duration=sample.middle).total
         events = float(sample.weight @ sample.ended)
         seen = lengths > 0
         if not seen.any():
@@ -132,7 +134,11 @@ class Regression:
                 point[0] += 0.1 * 2**attempt
         return point
 
-    def maximize(self, start: Array, tolerance: float = 1e-8) -> Maximum:
+    def maximize(self, start: Array, tolerance: float | None = None) -> Maximum:
+        """Estimates are good to `tolerance` squared, and their errors to `tolerance`."""
+        if tolerance is None:  # Where an evaluation is dear, ten digits are enough.
+            tolerance = 1e-5 if len(self.weight) > 20_000 else 1e-8
+
         def climb(point: Array) -> Maximum:
             return maximize(
                 self, point, lower=self.lower, upper=self.upper, size=self.size, tolerance=tolerance

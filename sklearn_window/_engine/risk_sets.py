@@ -32,7 +32,7 @@ class Runs:
 
 @dataclass
 class _Totals:
-    """Risk sets at one point. `steps[k]` sums Efron's weights over `denominator ** power`."""
+    """Risk sets at one point, with a denominator for each of Efron's steps."""
 
     risk: Array  # By row, weighted, without psi.
     psi: Array
@@ -55,8 +55,12 @@ class PartialLikelihood:
         self.observed = np.concatenate([self.bin_events, self.event_weight @ Z[self.event_rows]])
         self.size = float(self.events.sum())
         self._plan_steps(efron)
-        self._occupied = self._accumulate(np.ones(len(weight))) > 1e-9
-        self.exposure = self._accumulate(weight) * self._occupied  # bins x periods
+        self.exposure = self._accumulate(np.ones(len(weight)))  # bins x periods
+        self._occupied = self.exposure > 1e-9  # Elsewhere a sum is only rounding.
+        if np.any(weight != 1):
+            self.exposure = self._accumulate(weight)
+        self.exposure *= self._occupied
+        self._last: tuple[Array, Evaluation] | None = None
 
     def _store_ends(self, cuts: Array) -> None:
         covered = cuts[:, 1:] > cuts[:, :-1]
@@ -97,6 +101,12 @@ class PartialLikelihood:
     def _matrix(self, data: Array, columns: Array, width: int) -> csr_array:
         return csr_array((data, columns, self._offsets), shape=(len(self.weight), width))
 
+    def _ends(self, totals: _Totals) -> csr_array:
+        """Rows x periods: how each row's psi changes at each period."""
+        return self._matrix(
+            self._sign * totals.psi.take(self._bin), self._period, self.n_periods + 1
+        )
+
     def _accumulate(self, values: Array) -> Array:
         changes = (self._by_cell @ values).reshape(self.n_bins, -1)
         return np.cumsum(changes[:, :-1], axis=1)
@@ -121,10 +131,7 @@ class PartialLikelihood:
         """Risk-weighted sums of the regressors: over each risk set, and over tied events."""
         at_risk = totals.by_bin
         if self.Z.shape[1]:
-            ends = self._matrix(
-                self._sign * totals.psi[self._bin], self._period, self.n_periods + 1
-            )
-            changes = ends.T @ (self.Z * totals.risk[:, None])
+            changes = self._ends(totals).T @ (self.Z * totals.risk[:, None])
             at_risk = np.vstack([at_risk, np.cumsum(changes[:-1], axis=0).T])
         place = np.full(self.n_periods, -1)
         place[self._tied] = np.arange(len(self._tied))
@@ -138,13 +145,20 @@ class PartialLikelihood:
     def _expected(self, totals: _Totals, hazard: Array, relief: Array) -> Array:
         """The expected events of each row in each bin, as rows x bins."""
         later = np.append(np.cumsum(hazard[::-1])[::-1], 0.0)
-        expected = self._matrix(self._sign * later[self._period], self._bin, self.n_bins).toarray()
+        expected = self._matrix(
+            self._sign * later.take(self._period), self._bin, self.n_bins
+        ).toarray()
         expected *= totals.psi
         expected *= totals.risk[:, None]
         expected[self.event_rows, self.event_bins] -= totals.event_risk * relief[self.event_periods]
         return expected
 
     def __call__(self, point: Array) -> Evaluation:
+        if self._last is None or not np.array_equal(point, self._last[0]):
+            self._last = point.copy(), self._evaluate(point)
+        return self._last[1]
+
+    def _evaluate(self, point: Array) -> Evaluation:
         totals, bins, tied = self.totals(point), self.n_bins, self._tied
         value = self.observed @ point - self._step_weight @ np.log(totals.denominators)
         hazard, relief = self._over_steps(totals, 1)
@@ -182,10 +196,13 @@ class PartialLikelihood:
         residual = -self._expected(totals, hazard, relief)
         residual[self.event_rows, self.event_bins] += self.event_weight
         scores = np.hstack([residual, self.Z * residual.sum(axis=1)[:, None]])
-        later = np.cumsum(np.pad(blend(q0, q1), ((0, 1), (0, 0)))[::-1], axis=0)[::-1]
-        ends = self._matrix(self._sign * totals.psi[self._bin], self._period, self.n_periods + 1)
-        scores += (ends @ later) * totals.risk[:, None]
+        earlier = np.zeros((self.n_periods + 1, len(point)))
+        np.cumsum(blend(q0, q1), axis=0, out=earlier[1:])
+        scores -= (self._ends(totals) @ earlier) * totals.risk[:, None]
         share = self.event_weight / self.events[self.event_periods]
         scores[self.event_rows] -= blend(hazard, relief)[self.event_periods] * share[:, None]
-        scores[self.event_rows] -= blend(q1, q2)[self.event_periods] * totals.event_risk[:, None]
-        return scores.T / self.weight
+        if len(tied):
+            gone = blend(q1, q2)[self.event_periods]
+            scores[self.event_rows] -= gone * totals.event_risk[:, None]
+        scores /= self.weight[:, None]
+        return scores.T

@@ -82,7 +82,7 @@ class Sample:
     @property
     def total(self) -> Array:
         """The length reached by the row's end, as far as it is known."""
-        return np.fmax(self.age, 0.0) + self.duration
+        return np.fmax(self.age, 0.0) + self.duration if np.any(self.age > 0) else self.duration
 
     @property
     def middle(self) -> Array:
@@ -113,7 +113,11 @@ class Sample:
 
     def counts(self) -> dict[str, Any]:
         """Rows of each kind, counted with their weights."""
-        totals = np.bincount(self.kind, self.weight, 4).tolist()
+        kind = self.kind
+        if len(self) and self.weight.min() == self.weight.max():
+            totals = [np.count_nonzero(kind == j) * float(self.weight[0]) for j in range(4)]
+        else:
+            totals = np.bincount(kind, self.weight, 4).tolist()
         return {k: int(n) if n == int(n) else n for k, n in zip(KINDS, totals, strict=True)}
 
     def in_time_order(self) -> Array:

@@ -70,8 +70,8 @@ class ScaleRegression(WaldSummary, DurationEstimator):
         sample = regression.sample
         if regression.n_core == 2 and regression.lower[1] < regression.upper[1]:
             lengths = sample.total
-            longest = sample.take(np.array([np.argmax(lengths)]))
-            if sample.upper is None and np.ptp(lengths) <= longest.slack[0]:
+            spread = np.ptp(lengths)
+            if sample.upper is None and spread < 0.01 * lengths[0] and spread <= sample.slack.max():
                 raise NoEstimateError(
                     f"There is no finite estimate of the shape: all {len(sample)} sample(s) "
                     f"fitted have the same length, {lengths[0]:g}. Use more varied data, or a law "

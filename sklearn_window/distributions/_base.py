@@ -154,7 +154,12 @@ class Distribution:
 
     def _bisect(self, falling: Callable[[Array], Array], target: Array) -> Array:
         center = self._logmean() + np.zeros(np.shape(target))
-        low, high = center - 128, center + 128
+        low, high = center - 128, center + 1
+        for _ in range(100):  # Widen only as needed: curves lose their digits absurdly far out.
+            short = (falling(np.exp(high)) > target) & (target > -np.inf)
+            if not short.any():
+                break
+            high = high + short
         for _ in range(60):
             middle = (low + high) / 2
             reached = falling(np.exp(middle)) <= target

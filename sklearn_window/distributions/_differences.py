@@ -12,15 +12,6 @@ from sklearn_window.distributions._family import Jet, hessian_pairs
 _STEP = 2e-4
 
 
-def five_point(function: Callable[[float], Any], at: float, step: float) -> tuple[Any, Any, Any]:
-    """A function's value and its first two derivatives, with errors of order `step**4`."""
-    value = function(at)
-    low2, low, high, high2 = (function(at + j * step) - value for j in (-2, -1, 1, 2))
-    first = (8 * (high - low) - (high2 - low2)) / (12 * step)
-    second = (16 * (high + low) - (high2 + low2)) / (12 * step**2)
-    return value, first, second
-
-
 @cache
 def stencil(size: int) -> tuple[Array, Array]:
     """Offsets (points x size), and the matrix from the changes there to a jet's derivatives."""

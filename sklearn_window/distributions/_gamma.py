@@ -7,7 +7,6 @@ from scipy.special import digamma, gammainccinv, gammaincinv, gammaln, zeta
 
 from sklearn_window._typing import Array
 from sklearn_window.distributions._base import Size
-from sklearn_window.distributions._differences import five_point
 from sklearn_window.distributions._family import Jet, ShapedFamily, log_exposure, moments
 from sklearn_window.distributions._incomplete_gamma import UpperGamma
 
@@ -27,7 +26,7 @@ class Gamma(ShapedFamily):
 
     @staticmethod
     def _survival(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
-        upper = UpperGamma(shapes[0], log_t - eta)
+        upper = UpperGamma(shapes[0], log_t - eta, derive)
         if not derive:
             return (upper.log(),)
         value, d_y, d_k, d_yy, d_yk, d_kk = upper.derivatives()
@@ -37,19 +36,14 @@ class Gamma(ShapedFamily):
     def _residual(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
         # R(t) = Q(k, x) * (mean excess over x) / k, a product, so nothing cancels far out.
         (k,) = shapes
-        upper = UpperGamma(k, log_t - eta)
-
-        def parts(shape: float) -> Array:
-            found = upper.parts(shape)
-            found[0] += np.log(found[2] / shape)
-            return found
-
+        upper = UpperGamma(k, log_t - eta, derive)
+        values, excess = upper.log_q + np.log(upper.excess / upper.shapes), upper.excess[0]
         if not derive:
-            return (parts(k)[0] - upper.lead,)
-        (value, _, excess), first, second = five_point(parts, k, upper.step)
-        d_eta = upper.x / excess
+            return (values[0] - upper.lead,)
+        (d_k, d_k_k), d_eta = upper.in_shape(values), np.exp(log_t - eta) / excess
         d_eta_eta = -d_eta * (1 + k - excess + d_eta * (1 - excess))
-        return value - upper.lead, d_eta, first[0], d_eta_eta, -d_eta * first[2] / excess, second[0]
+        d_eta_k = -d_eta * upper.in_shape(upper.excess)[0] / excess
+        return values[0] - upper.lead, d_eta, d_k, d_eta_eta, d_eta_k, d_k_k
 
     @staticmethod
     def _mean(eta: Any, shapes: Any, derive: bool) -> Jet:

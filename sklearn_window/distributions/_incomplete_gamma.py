@@ -4,51 +4,92 @@ import numpy as np
 from scipy.special import digamma, gammainc, gammaincc, gammaln
 
 from sklearn_window._typing import Array
-from sklearn_window.distributions._differences import five_point
+
+# A five-point rule in the shape, for the one derivative that has no closed form.
+_OFFSETS = np.array([0.0, -2.0, -1.0, 1.0, 2.0])[:, None]
+_DERIVATIVES = np.array([[1.0, -8.0, 8.0, -1.0], [-1.0, 16.0, 16.0, -1.0]]) / 12
 
 
 class UpperGamma:
-    """Q at `x = exp(log_x)`, for shapes near `a`.
+    """Q at `x = exp(log_x)`, for the shape `a` and, with `derive`, four shapes around it.
 
-    Far out, where Q would underflow, Legendre's continued fraction takes over. There the leading
-    `-x` of log Q is kept apart, so that differences in the shape lose no digits to it.
+    Each of `log_q`, `hazard` (x times the gamma law's hazard) and `excess` (its mean excess over
+    x) has the shapes on its first axis. Far out, `log_q` leaves out the leading `-x`, which is
+    kept in `lead`, so that differences in the shape lose no digits to it.
     """
 
-    def __init__(self, a: float, log_x: Array) -> None:
-        self.a = a
-        self.log_x = np.asarray(log_x)
-        self.x = np.exp(np.minimum(self.log_x, 709.0))
-        self.far = self.x > a + 30 + 10 * np.sqrt(a)
-        self.lead = np.where(self.far, np.exp(self.log_x), 0.0)
-        self.step = 4e-3 * min(a, np.sqrt(a))
-
-    def parts(self, a: float) -> Array:
-        """`log Q + lead`, x times the hazard, and the mean excess over x of the gamma law."""
-        log_x, x = self.log_x.ravel(), self.x.ravel()
-        far = self.far.ravel()
-        log_kernel = a * log_x - gammaln(a)
-        # P itself is the accurate one while small; x may underflow long before x**a does.
-        lower = np.where(log_x < -40, np.exp(log_kernel) / a, gammainc(a, x))
-        log_q = np.log1p(-lower)
-        upper = (lower > 0.9) & ~far & (log_x >= -40)
-        log_q[upper] = np.log(gammaincc(a, x[upper]))
-        hazard = np.exp(log_kernel - x - log_q)
-        excess = a - x + hazard
+    def __init__(self, a: float, log_x: Array, derive: bool) -> None:
+        self.log_x, self._step = np.asarray(log_x), 4e-3 * min(a, a**0.5)
+        shapes = a + self._step * _OFFSETS[: 5 if derive else 1]
+        log_x = self.log_x.ravel()
+        x = np.exp(np.minimum(log_x, 709.0))
+        # For moderate shapes, a series that serves all five at once is many times faster than SciPy.
+        moderate = 0.02 <= a <= 10
+        far = x > (a + 4 if moderate else a + 30 + 10 * a**0.5)
+        parts = np.empty((3, len(shapes), len(x)))
+        if not far.all():
+            near = ~far
+            parts[:, :, near] = _near(shapes, x[near], log_x[near], moderate)
         if far.any():
-            base = x[far] - a
-            fraction = base + 81
-            for n in range(40, 1, -1):
-                fraction = base + 2 * n - 1 + n * (a - n) / fraction
-            excess[far] = 1 + (a - 1) / fraction
-            hazard[far] = base + excess[far]
-            log_q[far] = log_kernel[far] - np.log(hazard[far])
-        return np.stack([log_q, hazard, excess]).reshape(3, *self.x.shape)
+            parts[:, :, far] = _far(shapes, x[far], log_x[far], moderate)
+        self.log_q, self.hazard, self.excess = parts.reshape(3, len(shapes), *self.log_x.shape)
+        self.shapes = shapes.reshape(-1, *[1] * self.log_x.ndim)
+        self.lead = np.where(far, np.exp(log_x), 0.0).reshape(self.log_x.shape)
 
     def log(self) -> Array:
-        return self.parts(self.a)[0] - self.lead
+        return self.log_q[0] - self.lead
+
+    def in_shape(self, values: Array) -> tuple[Array, Array]:
+        """The first two derivatives in the shape, from values at the five shapes."""
+        first, second = _DERIVATIVES @ (values[1:] - values[0]).reshape(4, -1)
+        shape = self.log_x.shape
+        return first.reshape(shape) / self._step, second.reshape(shape) / self._step**2
 
     def derivatives(self) -> tuple[Array, ...]:
         """log Q and its derivatives in `y = log x` and `a`: value, y, a, yy, ya, aa."""
-        (log_q, hazard, excess), first, second = five_point(self.parts, self.a, self.step)
-        mixed = -hazard * (self.log_x - digamma(self.a) - first[0])
-        return log_q - self.lead, -hazard, first[0], -hazard * excess, mixed, second[0]
+        (first, second), slope = self.in_shape(self.log_q), -self.hazard[0]
+        mixed = slope * (self.log_x - digamma(self.shapes[0]) - first)
+        return self.log(), slope, first, slope * self.excess[0], mixed, second
+
+
+def _near(a: Array, x: Array, log_x: Array, moderate: bool) -> tuple[Array, Array, Array]:
+    # x may underflow long before x**a does, so the kernel is built from log x.
+    kernel = np.exp(a * log_x - gammaln(a) - x)
+    if moderate:
+        count = int(14 + 4.5 * x.max() ** 0.9)
+        coefficients = np.cumprod(1 / (a + np.arange(count)), axis=1)
+        lower = kernel * (coefficients @ _powers(x, count))
+    else:
+        lower = np.where(log_x < -40, kernel / a, gammainc(a, x))
+    q, log_q = 1 - lower, np.log1p(-lower)
+    if not moderate:  # P is the accurate one only while it is not near 1.
+        flip = (lower[0] > 0.9) & (log_x >= -40)
+        q[:, flip] = gammaincc(a, x[flip])
+        log_q[:, flip] = np.log(q[:, flip])
+    hazard = kernel / q
+    return log_q, hazard, a - x + hazard
+
+
+def _powers(x: Array, count: int) -> Array:
+    """x**0 up to x**(count - 1), doubling the rows at each step."""
+    powers, done = np.ones((count, len(x))), 1
+    x = np.where(x < 1e-17, 0.0, x)
+    while done < count:
+        more = min(done, count - done)
+        np.multiply(powers[:more], powers[done - 1] * x, out=powers[done : done + more])
+        done += more
+    return powers
+
+
+def _far(a: Array, x: Array, log_x: Array, moderate: bool) -> tuple[Array, Array, Array]:
+    """Legendre's continued fraction, evaluated from the bottom up."""
+    depth = int(5 + a.max() + 72 / x.min()) if moderate else 40
+    base, levels = x - a, np.arange(depth, 1, -1)[:, None, None]
+    fraction = base + (2 * depth + 1)
+    for n, numerator in zip(levels.ravel().tolist(), levels * (a - levels), strict=True):
+        np.divide(numerator, fraction, out=fraction)
+        fraction += base
+        fraction += 2 * n - 1
+    excess = 1 + (a - 1) / fraction
+    hazard = base + excess
+    return a * log_x - gammaln(a) - np.log(hazard), hazard, excess

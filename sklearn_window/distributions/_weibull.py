@@ -11,37 +11,51 @@ from sklearn_window.distributions._family import Jet, ShapedFamily, log_exposure
 from sklearn_window.distributions._incomplete_gamma import UpperGamma
 
 
+def _minus_hazard(u: Array, k: float, derive: bool) -> Any:
+    """The jet of `-exp(k u)`. Most fits spend their time here, so it is filled in place."""
+    if not derive:
+        return [-np.exp(k * u)]
+    value, d_eta, d_k, d_eta_eta, d_eta_k, d_k_k = jet = np.empty((6, *u.shape))
+    np.exp(np.multiply(k, u, out=d_eta), out=d_eta)
+    np.negative(d_eta, out=value)
+    d_eta *= k
+    np.multiply(u, value, out=d_k)
+    np.multiply(-k, d_eta, out=d_eta_eta)
+    np.subtract(np.multiply(u, d_eta, out=d_eta_k), value, out=d_eta_k)
+    np.multiply(u, d_k, out=d_k_k)
+    return jet
+
+
 class Weibull(ShapedFamily):
     """Survival `exp(-(t / scale) ** shape)`, as `scipy.stats.weibull_min(shape, scale=scale)`."""
 
     @staticmethod
     def _survival(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
         (k,) = shapes
-        u = log_t - eta
-        value = -np.exp(k * u)
-        if not derive:
-            return (value,)
-        d_k = u * value
-        return value, -k * value, d_k, k * k * value, -k * d_k - value, u * d_k
+        return _minus_hazard(log_t - eta, k, derive)
 
     @staticmethod
     def _density(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
         (k,) = shapes
         u = log_t - eta
-        logsf, *d = Weibull._survival(log_t, eta, shapes, derive)
-        value = logsf + (np.log(k) - eta)
+        jet = _minus_hazard(u, k, derive)
+        jet[0] += np.log(k) - eta
         if k != 1:
-            value += (k - 1) * u
-        if not derive:
-            return (value,)
-        return value, d[0] - k, d[1] + u + 1 / k, d[2], d[3] - 1, d[4] - 1 / k**2
+            jet[0] += (k - 1) * u
+        if derive:
+            jet[1] -= k
+            jet[2] += u
+            jet[2] += 1 / k
+            jet[4] -= 1
+            jet[5] -= 1 / k**2
+        return jet
 
     @staticmethod
     def _residual(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
         # R(t) = Q(a, exp(y)) with a = 1 / k and y = k u.
         (k,) = shapes
         a, u = 1 / k, log_t - eta
-        upper = UpperGamma(a, k * u)
+        upper = UpperGamma(a, k * u, derive)
         if not derive:
             return (upper.log(),)
         value, d_y, d_a, d_yy, d_ya, d_aa = upper.derivatives()

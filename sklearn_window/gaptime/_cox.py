@@ -241,4 +241,4 @@ def _describe_bins(whole: Sample, inner: Array, longest: float) -> Bins:
     means = np.bincount(which, weight * gaps, size) / np.where(count > 0, count, 1.0)
     centers = np.where(count > 0, means, (edges[1:] + edges[:-1]) / 2)
     unit = float(np.average(gaps, weights=weight))
-    return Bins(edges / unit, centers / unit, unit)
+    return Bins(inner / unit, centers / unit, unit)

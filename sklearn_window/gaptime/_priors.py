@@ -7,6 +7,7 @@ judge its own hyperparameters. Inside, gaps are in units of the mean whole gap.
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from typing import Any, Self
 
@@ -23,11 +24,27 @@ from sklearn_window._typing import Array
 
 @dataclass
 class Bins:
-    """Edges from 0 to the longest gap and a typical gap in each bin, in units of `unit`."""
+    """The inner edges and a typical gap in each bin, in units of `unit`."""
 
     edges: Array
     centers: Array
     unit: float
+
+    @cached_property
+    def spans(self) -> Array:
+        """Each bin's two ends. The open last bin is a span of median width at its typical gap.
+
+        Taken out to the longest gap, it would hold so much of a gamma process's prior weight that
+        the reference for every other bin would follow the prototype, not the data.
+        """
+        left = np.append(0.0, self.edges)
+        half = min(np.median(np.diff(left)) / 2, self.centers[-1] - left[-1])
+        closed = np.column_stack([left[:-1], self.edges])
+        return np.vstack([closed, self.centers[-1] + np.array([-half, half])])
+
+    @property
+    def widths(self) -> Array:
+        return np.diff(self.spans)[:, 0]
 
 
 @dataclass
@@ -290,22 +307,26 @@ class GammaProcessPrior(Prior):
         }
 
     def _expand(self, bins: Bins) -> Expansion:
-        increments = weibull_increments(bins.edges, self.shape)
+        increments = weibull_increments(bins.spans, self.shape)[:, 0]
         skew = (increments * np.array(self.precision, float)) ** -0.5
-        return Expansion(np.log(increments / np.diff(bins.edges)), np.diag(skew), skew)
+        return Expansion(np.log(increments / bins.widths), np.diag(skew), skew)
 
     def _criterion(self, bins: Bins, evidence: Evidence) -> Callable[[Any], float]:
         """The exact marginal likelihood given the baseline, whose overall level is maximised."""
-        events, at_risk = evidence.events, evidence.expected / np.diff(bins.edges)
+        events, at_risk = evidence.events, evidence.expected / bins.widths
 
         def criterion(prior: Any) -> float:
-            increments, precision = weibull_increments(bins.edges, prior.shape), prior.precision
+            increments, precision = (
+                weibull_increments(bins.spans, prior.shape)[:, 0],
+                prior.precision,
+            )
             level = events.sum() / (increments @ at_risk)
             for _ in range(50 if np.isfinite(precision) else 0):
                 # Newton's method in the log level, in which the criterion is concave.
                 share = level * at_risk / (precision + level * at_risk)
                 shapes = precision * increments + events
-                step = (events.sum() - shapes @ share) / (shapes @ (share * (1 - share)))
+                bend = max(shapes @ (share * (1 - share)), 1e-12)
+                step = (events.sum() - shapes @ share) / bend
                 level *= np.exp(np.clip(step, -2, 2))
                 if abs(step) < 1e-7:
                     break

@@ -103,6 +103,8 @@ def parametric_refitter(
         sample.state is not None and sample.state.any()
     ):
         raise ValueError(f"kind='parametric' cannot simulate from {name}. Use kind='block'.")
+    if getattr(estimator, "weight", None) is not None:
+        raise ValueError("kind='parametric' simulates length bias only. Use kind='block'.")
     if data.weight is not None:
         raise ValueError(
             "kind='parametric' draws one length per row. Repeat rows instead of sample_weight."
@@ -119,7 +121,7 @@ def parametric_refitter(
             ended |= ~sample.ageless & (length == room)
         duration = np.where(ended, length, room)
         if not is_table(data.table):
-            return data.with_table(duration).fit(model)
+            return data.with_table(np.fmax(age, 0.0) + duration).fit(model)
         columns = {
             "duration": duration,
             "censoring": make_table(duration, ended, sample.running)["censoring"].array,

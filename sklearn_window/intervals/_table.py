@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sklearn_window._arrays import heads
 from sklearn_window._engine.sample import KINDS, Sample, refuse_rows
 from sklearn_window._rounding import slack_of
 from sklearn_window._typing import Array
@@ -73,18 +74,40 @@ def as_frame(y: Any) -> pd.DataFrame:
 def read_kinds(values: Any, labels: Any) -> Array:
     """Censoring labels as positions in `KINDS`. Case and surrounding spaces do not matter."""
     series = values if isinstance(values, pd.Series) else as_series(values, "censoring")
-    codes, found = pd.factorize(series)
-    texts = [v.decode() if isinstance(v, bytes) else str(v) for v in found.tolist()]
+    codes, found = _factorize_labels(series)
+    texts = [v.decode() if isinstance(v, bytes) else str(v) for v in found]
     known = [KINDS.index(t) if t in KINDS else -1 for t in (t.strip().lower() for t in texts)]
-    kinds = np.array([*known, -1], dtype=np.int8)[codes]
+    kinds = np.array([*known, -1], dtype=np.int8).take(codes)
     remedy = f"Use 'nc', 'rc', 'lc' or 'dc'. {_EVENT_HINT}"
     refuse_rows(kinds < 0, labels, "censoring", series.array, remedy)
     return kinds
 
 
+def _factorize_labels(series: pd.Series) -> tuple[Array, list[Any]]:
+    """A column of labels usually repeats a few objects, and addresses compare faster than text."""
+    if series.dtype == object or getattr(series.dtype, "storage", None) == "python":
+        items = np.asarray(series.array)
+        addresses = np.frombuffer(items.tobytes(), np.intp)
+        codes, left = np.zeros(len(items), np.int8), np.ones(len(items), bool)
+        found: list[Any] = []
+        while left.any() and len(found) < 8:
+            codes += left if found else 0
+            found.append(items[left.argmax()])
+            left &= addresses != addresses[left.argmax()]
+        if not left.any():
+            return codes, found
+    codes, distinct = pd.factorize(series)
+    return codes, distinct.tolist()
+
+
 def read_ids(values: Any, name: str, labels: Any) -> tuple[Array, Any]:
     """Codes in order of first appearance, and the ids that they stand for."""
     series = as_series(values, name)
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iu":
+        numbers = series.to_numpy()
+        if np.all(numbers[1:] >= numbers[:-1]):  # Sorted ids need no hashing.
+            head = heads(numbers)
+            return np.cumsum(head) - 1, numbers[head]
     codes, ids = pd.factorize(series)
     refuse_rows(codes < 0, labels, name, series.array, "Give every row a value, or drop the row.")
     return codes, ids

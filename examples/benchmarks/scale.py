@@ -1,0 +1,135 @@
+"""How time and memory grow with the rows, for every builder and estimator.
+
+    python examples/benchmarks/scale.py [--quick] [--large]
+
+Memory is the peak that a call adds to its input, by tracemalloc. `--large` fits ten million
+intervals and a fleet of 100,000 units instead.
+"""
+
+import argparse
+import time
+import tracemalloc
+from functools import partial
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import sklearn_window as sw
+from sklearn_window import intervals
+from sklearn_window.datasets import make_fleet, make_intercepted, make_windows
+from sklearn_window.distributions import Exponential, NegativeBinomial, Weibull
+
+LAW = Weibull(1.4, 2.0)
+
+
+def windows(n, **options):
+    return make_windows(LAW, Exponential(2), n_windows=n // 2, random_state=0, **options)
+
+
+def fleet(n):
+    return make_fleet(n // 4, random_state=0)
+
+
+def intercepted(n, law=LAW, **options):
+    return make_intercepted(law, n, follow_up=4, random_state=0, **options)
+
+
+def events(y):
+    ended = y[y.censoring.isin(["nc", "lc"])]
+    return intervals.from_events(ended.stop, window=ended.window, window_start=0, window_stop=915)
+
+
+def signal(n):
+    return np.random.default_rng(0).uniform(size=(n // 10, 60)) < 0.2
+
+
+# Name: what makes an input of about n rows, and the call on it.
+CASES = {
+    "from_durations": (
+        windows,
+        lambda y: intervals.from_durations(y.duration, y.censoring, window=y.window),
+    ),
+    "from_residuals": (windows, lambda y: intervals.from_residuals(y.duration)),
+    "from_length_biased": (windows, lambda y: intervals.from_length_biased(y.start, y.duration)),
+    "from_spans": (
+        windows,
+        lambda y: intervals.from_spans(y.start, y.stop, window=y.window, window_stop=6),
+    ),
+    "from_signal": (signal, lambda x: intervals.from_signal(x, period=0.1, state=True)),
+    "from_events": (fleet, events),
+    "from_start_stop": (
+        fleet,
+        lambda y: intervals.from_start_stop(y.start, y.stop, y.stop < 915, window=y.window),
+    ),
+    "merge_gaps": (windows, lambda y: intervals.merge_gaps(y, 0.5)),
+    "cut_windows": (windows, lambda y: intervals.cut_windows(y, 3, random_state=0)),
+    **{
+        type(model).__name__: (make, model.fit)
+        for model, make in [
+            (sw.WindowExponential(), windows),
+            (sw.WindowWeibull(), windows),
+            (sw.WindowGamma(), windows),
+            (sw.WindowLogNormal(), windows),
+            (sw.WindowGPDTail(2.0), windows),
+            (sw.WindowPhaseType(), windows),
+            (sw.WindowAlternating(), partial(windows, both_states=True)),
+            (sw.WindowPoisson(), partial(intercepted, law=NegativeBinomial(2, 3))),
+            (sw.WindowNegativeBinomial(), partial(intercepted, law=NegativeBinomial(2, 3))),
+            (sw.WindowKaplanMeier(), windows),
+            (sw.WindowNPMLE(), windows),
+            (sw.CoxVardi(), partial(intercepted, observe="both")),
+            (sw.DenbyVardi(), intercepted),
+            (sw.GammaProcessHazard(), lambda n: windows(n).query("start > 0")),
+            (sw.GapTimeCox(), fleet),
+        ]
+    },
+}
+
+
+def cost(call, data, seconds):
+    """The least time of calls repeated for about `seconds`, and the added memory in MB."""
+    times = []
+    while sum(times) <= seconds:
+        start = time.perf_counter()
+        call(data)
+        times.append(time.perf_counter() - start)
+    tracemalloc.start()
+    call(data)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return np.array([min(times), peak / 1e6])
+
+
+def growth(n, seconds):
+    print(f"{'':24}{f'at {10 * n:,} rows':>24}{f'times that at {n:,}':>26}")
+    for name, (make, call) in CASES.items():
+        small, large = (cost(call, make(size), seconds) for size in (n, 10 * n))
+        print(
+            "{:24}{:10.3f} s {:8.0f} MB {:9.1f} time {:5.1f} memory".format(
+                name, *large, *large / small
+            ),
+            flush=True,
+        )
+
+
+def largest():
+    y = windows(10_000_000).head(10_000_000)
+    models = sw.WindowExponential(), sw.WindowWeibull(), sw.WindowGamma(), sw.WindowLogNormal()
+    jobs = [(model, y) for model in (*models, sw.WindowGPDTail(2.0), sw.WindowKaplanMeier())]
+    y = make_fleet(100_000, random_state=0)
+    for model, data in jobs + [(sw.GapTimeCox(prior), y) for prior in ("flat", "rbf", "gamma")]:
+        print(
+            "{!r:32}{:11,} rows {:6.1f} s {:6.0f} MB".format(
+                model, len(data), *cost(model.fit, data, 0)
+            ),
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="small sizes, to check the script")
+    parser.add_argument("--large", action="store_true")
+    arguments = parser.parse_args()
+    with threadpool_limits(1):
+        largest() if arguments.large else growth(*((500, 0) if arguments.quick else (20_000, 1.0)))

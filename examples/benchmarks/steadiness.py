@@ -1,0 +1,343 @@
+"""Fit seeded random problems with every estimator, and challenge each result.
+
+    python examples/benchmarks/steadiness.py [--problems 10000] [--first 0]
+
+Problems have 3 to 5,000 rows, 0 to 99% censoring, extreme shapes and units, and heavy ties. Each
+must end in our own error or warning, or at a maximum that a general optimiser cannot improve on a
+likelihood written afresh here. KM, the gamma-process hazard and smoothed gap effects maximise
+nothing of that kind, and are checked for valid numbers.
+"""
+
+import argparse
+import warnings
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from scipy import linalg, optimize, special, stats
+
+import sklearn_window as sw
+from sklearn_window import datasets, distributions, intervals
+
+
+def log_curves(name, t, shape):
+    """Log density, survival and residual survival at unit scale, and the log mean."""
+    log, q = np.log, special.gammaincc
+    if name == "Exponential":
+        return -t, -t, -t, 0.0
+    if name == "Weibull":
+        x, a = t**shape, 1 / shape
+        residual = np.where(x < 1e-16, np.log1p(-t / special.gamma(1 + a)), log(q(a, x)))
+        return log(shape) + (shape - 1) * log(t) - x, -x, residual, special.gammaln(1 + a)
+    if name == "Gamma":
+        density = (shape - 1) * log(t) - t - special.gammaln(shape)
+        return density, log(q(shape, t)), log(q(shape + 1, t) - t / shape * q(shape, t)), log(shape)
+    if name == "LogNormal":
+        z, mean = log(t) / shape, shape**2 / 2
+        residual = special.ndtr(shape - z) - t * np.exp(-mean) * special.ndtr(-z)
+        density = -z * z / 2 - log(t * shape * np.sqrt(2 * np.pi))
+        return density, special.log_ndtr(-z), log(residual), mean
+    hazard = np.log1p(shape * t) / shape if shape else t
+    return -(1 + shape) * hazard, -hazard, -(1 - shape) * hazard, -log(1 - shape)
+
+
+def family_likelihood(name, y):
+    t, kinds = y.duration.to_numpy(), [(y.censoring == k).to_numpy() for k in ("nc", "rc", "lc")]
+
+    def likelihood(eta, shape):
+        f, s, r, m = log_curves(name, t * np.exp(-eta), shape)
+        return np.select(kinds, [f - eta, s, s - m - eta], r).sum()
+
+    return likelihood
+
+
+def improvement(likelihood, *starts):
+    """How far Nelder and Mead get beyond the first start, from each start."""
+
+    def loss(point):
+        value = likelihood(point)
+        return -value if np.isfinite(value) else np.inf
+
+    best = ours = loss(np.asarray(starts[0], float))
+    for start in map(np.asarray, starts):
+        simplex = np.vstack([start, start + 0.03 * np.eye(len(start))])
+        options = {"initial_simplex": simplex, "maxfev": 60 * len(start), "xatol": 1e-5}
+        best = min(best, optimize.minimize(loss, start, method="Nelder-Mead", options=options).fun)
+    return ours - best if np.isfinite(ours) else np.nan
+
+
+def draw_law(rng):
+    family = rng.choice([distributions.Weibull, distributions.Gamma, distributions.LogNormal])
+    law = family(
+        10
+        ** rng.uniform(*{"W": (-0.6, 1.5), "G": (-0.9, 2.5), "L": (-1.5, 0.45)}[family.__name__[0]])
+    )
+    return family(law.shape, 1 / law.mean())
+
+
+def roughen(y, rng):
+    """Round some problems to a coarse grid, and put all in an odd unit."""
+    duration = y.duration.to_numpy()
+    if rng.uniform() < 0.35:
+        step = np.median(duration) * 10 ** rng.uniform(-1.5, 0.5)
+        duration = step * np.ceil(duration / step)
+    unit = 10.0 ** rng.choice([0, 0, -9, -3, 4, 15])
+    more = {"age": y.age * unit} if "age" in y else {}
+    return y[y.columns.intersection(["censoring", "window", "state"])].assign(
+        duration=duration * unit, **more
+    )
+
+
+def draw_windows(rng, size, **options):
+    law = draw_law(rng)
+    length = np.clip(law.isf(rng.uniform(0.001, 0.99)), 0.01, 10) * rng.choice([1, 3])
+    count = int(size / (1 + length / 2)) + 2
+    lengths = length * rng.uniform(0.3, 1.7, count) if rng.uniform() < 0.5 else length
+    pause = distributions.Exponential(1.0)
+    y = datasets.make_windows(
+        law, pause, n_windows=count, length=lengths, count_empty=False, random_state=rng, **options
+    )
+    if not options and rng.uniform() < 0.25 and y.censoring.isin(["nc", "rc"]).sum() > 2:
+        y = y[y.censoring.isin(["nc", "rc"])]
+    return roughen(y if options else y.head(size), rng)
+
+
+def family(rng, size, name):
+    y = draw_windows(rng, size)
+    X = rng.normal(size=(len(y), 1)) if rng.uniform() < 0.3 else None
+    fit = getattr(sw, f"Window{name}")().fit(X, y)
+    likelihood, x = family_likelihood(name, y), np.zeros((len(y), 0)) if X is None else X
+    ours = [np.log(fit.scale_), np.log(getattr(fit, "shape_", 1.0)), *fit.coef_]
+    plain = [np.log(y.duration.mean()), 0.0, *0 * fit.coef_]
+    return (
+        fit,
+        y,
+        X,
+        lambda: improvement(lambda p: likelihood(p[0] + x @ p[2:], np.exp(p[1])), ours, plain),
+    )
+
+
+def tail(rng, size, _):
+    y = draw_windows(rng, size)
+    fit = sw.WindowGPDTail(threshold_quantile=rng.uniform(0, 0.9)).fit(y)
+    over = y[y.duration > fit.threshold_ * (1 + 1e-13)]
+    over = over.assign(duration=over.duration - fit.threshold_)
+    likelihood = family_likelihood("Pareto", over)
+    starts = [np.log(fit.scale_), fit.shape_], [np.log(1.05 * over.duration.max()), -0.95]
+
+    def bounded(p):
+        return likelihood(*p) if -1 <= p[1] < 1 else -np.inf
+
+    return fit, y, None, lambda: improvement(bounded, *starts)
+
+
+def phase_type(rng, size, _):
+    y = draw_windows(rng, min(size, 300))
+    fit = sw.WindowPhaseType(2).fit(y)
+    t, kinds = y.duration.to_numpy(), [(y.censoring == k).to_numpy() for k in ("nc", "rc", "lc")]
+
+    def likelihood(p):
+        fast, slow = np.exp(p[:2])
+        on = special.expit(p[2])
+        first = np.exp(-fast * t)
+        second = (
+            on * fast * t * np.exp(-min(fast, slow) * t) * special.exprel(-abs(fast - slow) * t)
+        )
+        mean = 1 / fast + on / slow
+        parts = [first * fast * (1 - on) + second * slow, first + second, (first + second) / mean]
+        return np.log(np.select(kinds, parts, first + second / slow / mean)).sum()
+
+    ours = [*np.log(fit.params_.iloc[:2]), special.logit(fit.params_.iloc[2])]
+    # The chance of going on is bounded 6e-6 short of 1, which can cost that much per row.
+    return fit, y, None, lambda: max(improvement(likelihood, ours) - 2e-5 * len(y), 0.0)
+
+
+def counts(rng, size, name):
+    law = distributions.NegativeBinomial(10 ** rng.uniform(-0.7, 1.5), 10 ** rng.uniform(-0.5, 1.7))
+    y = datasets.make_intercepted(
+        law, size, follow_up=rng.choice([2, 10, np.inf]), random_state=rng
+    )
+    fit, grid = getattr(sw, f"Window{name}")().fit(y), np.arange(int(y.duration.max()) + 1)
+    seen, ended = y.duration.to_numpy(int), y.censoring == "lc"
+
+    def likelihood(p):
+        mean, shape = np.exp(p)
+        above = (
+            stats.poisson.sf(grid, mean)
+            if name == "Poisson"
+            else stats.nbinom.sf(grid, shape, shape / (shape + mean))
+        )
+        chances = above / mean
+        return np.log(
+            np.where(ended, chances[seen], (1 - np.cumsum(chances) + chances)[seen])
+        ).sum()
+
+    return (
+        fit,
+        y,
+        None,
+        lambda: improvement(likelihood, np.log([fit.scale_, getattr(fit, "shape_", 1)])),
+    )
+
+
+def alternating(rng, size, _):
+    y = draw_windows(rng, size, both_states=True)
+    fit = sw.WindowAlternating().fit(y)
+    parts = [family_likelihood("Weibull", y[y.state == s]) for s in (0, 1)]
+    opened = [((y.state == s) & y.censoring.isin(["lc", "dc"])).sum() for s in (0, 1)]
+
+    def likelihood(p):
+        means = p[1::2] + special.gammaln(1 + np.exp(-p[::2]))
+        own = sum(part(p[2 * s + 1], np.exp(p[2 * s])) for s, part in enumerate(parts))
+        return own + opened @ special.log_softmax(means)
+
+    return fit, y, None, lambda: improvement(likelihood, np.log(fit.params_))
+
+
+def masses_improvement(fit, y):
+    """What L-BFGS gains over our value, on dense matrices over a finer grid than ours."""
+    if len(y) > 150:
+        return 0.0 if fit.converged_ else np.inf
+    total = (y.duration + (y.age.fillna(0) if "age" in y else 0)).to_numpy()
+    unit = np.median(total)
+    t = np.round(total / unit, 11 - int(np.log10(total.min() / unit)))[:, None]
+    x = np.unique(np.concatenate([t[:, 0], t[:, 0] * (1 + 1e-9), [1e7 * t.max()]]))
+    kind, aged = y.censoring.to_numpy()[:, None], "age" in y
+    ended, running = np.isin(kind, ["nc", "lc"]), np.isin(kind, ["lc", "dc"])
+    forms = np.where(
+        running & (not aged),
+        np.where(ended, x >= t, np.maximum(x - t, 0)),
+        np.where(ended, x == t, x > t),
+    )
+
+    def loss(root):
+        p = root**2 / (1 + x)
+        values, mean = forms @ p, x @ p
+        value = (
+            np.log(values).sum() - running.sum() * np.log(mean) - (~running).sum() * np.log(p.sum())
+        )
+        slope = (1 / values) @ forms - running.sum() * x / mean - (~running).sum() / p.sum()
+        return -value, -2 * root * slope / (1 + x)
+
+    best = -optimize.minimize(loss, np.ones(len(x)), jac=True, method="L-BFGS-B").fun
+    return best - np.log(unit) * np.sum(running & (ended | aged)) - fit.log_likelihood_
+
+
+def nonparametric(rng, size, name):
+    if name in ("CoxVardi", "DenbyVardi"):
+        law, observe = draw_law(rng), "both" if name == "CoxVardi" else "residual"
+        stop = rng.choice([np.inf, 10 ** rng.uniform(-2, 0.5)])
+        y = roughen(
+            datasets.make_intercepted(law, size, observe=observe, follow_up=stop, random_state=rng),
+            rng,
+        )
+    else:
+        y = draw_windows(rng, size)
+    if name == "GammaProcessHazard" and y.censoring.isin(["nc", "rc"]).any():
+        y = y[y.censoring.isin(["nc", "rc"])]
+    options = {
+        "WindowKaplanMeier": {"direction": str(rng.choice(["forward", "backward", "both"]))},
+        "DenbyVardi": {"correction": str(rng.choice(["auto", "flatten", "histogram", "none"]))},
+    }
+    fit = getattr(sw, name)(**options.get(name, {})).fit(y)
+    return fit, y, None, lambda: masses_improvement(fit, y) if hasattr(fit, "converged_") else 0.0
+
+
+def gap_times(rng, size, prior):
+    height, decay = 10 ** rng.uniform(-0.3, 1.3), 10 ** rng.uniform(0, 1.5)
+    y = datasets.make_fleet(
+        2 + size // 5,
+        gap_effect=lambda gap: 1 + (height - 1) * np.exp(-gap / decay),
+        rate=10 ** rng.uniform(-3.7, -2.5),
+        random_state=rng,
+    )
+    if rng.uniform() < 0.35:
+        y = y.assign(start=np.ceil(y.start / 7), stop=np.ceil(y.stop / 7)).query("stop > start")
+    unit, ended = 10.0 ** rng.choice([0, -6, 9]), y.censoring.isin(["nc", "lc"])
+    y = intervals.from_start_stop(
+        y.start * unit, y.stop * unit, ended, window=y.window, starts_at_event=False
+    )
+    X = rng.normal(size=(len(y), 1))
+    fit = sw.GapTimeCox(prior, n_bins=int(rng.choice([1, 3, 20])), ties="breslow").fit(X, y)
+    known = y.age.notna().to_numpy()
+    if prior != "flat" or known.sum() > 150:
+        return fit, y, X, lambda: 0.0
+    rows, x = y[known], X[known, 0]
+    events = np.flatnonzero(rows.censoring == "nc")
+    now = rows.stop.to_numpy()[events, None]
+    at_risk = (rows.start.to_numpy() < now) & (now <= rows.stop.to_numpy())
+    bins = np.searchsorted(fit.bin_edges_, now - (rows.start - rows.age).to_numpy() - 1e-9 * unit)
+
+    def likelihood(p):
+        linear = np.where(at_risk, np.append(p[:-1], 0.0)[bins] + p[-1] * x, -np.inf)
+        return (
+            linear[np.arange(len(events)), events].sum() - np.log(np.exp(linear).sum(axis=1)).sum()
+        )
+
+    def gain():
+        found = optimize.minimize(lambda p: -likelihood(p), fit.params_, method="L-BFGS-B")
+        return -found.fun - likelihood(fit.params_.to_numpy())
+
+    return fit, y, X, gain
+
+
+CASES = [
+    *((family, name) for name in ("Exponential", "Weibull", "Gamma", "LogNormal", "Weibull")),
+    (tail, "GPDTail"),
+    (tail, "GPDTail"),
+    (phase_type, "PhaseType"),
+    (counts, "Poisson"),
+    (counts, "NegativeBinomial"),
+    (alternating, "Alternating"),
+    *((nonparametric, n) for n in ("WindowKaplanMeier", "WindowNPMLE", "CoxVardi", "DenbyVardi")),
+    (nonparametric, "GammaProcessHazard"),
+    *((gap_times, prior) for prior in ("flat", "rbf", "ou", "gamma")),
+]
+
+
+def solve(seed):
+    """The estimator's name, the outcome, and what went wrong if anything did."""
+    rng, (case, name) = np.random.default_rng(seed), CASES[seed % len(CASES)]
+    label, size = (
+        f"GapTimeCox {name}" if case is gap_times else name,
+        int(10 ** rng.uniform(0.48, 3.7)),
+    )
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("error")
+        warnings.simplefilter("always", sw.DoubtfulFitWarning)
+        try:
+            fit, y, X, challenge = case(rng, size, name)
+            numbers = [fit.score(X, y), *getattr(fit, "params_", [])]
+            errors = np.asarray(getattr(fit, "standard_errors_", []))
+        except sw.NoEstimateError:
+            return label, "error", None
+        except Exception as error:
+            if "needs two states" in str(error):
+                return label, "error", None
+            return label, "FAILED", f"seed {seed}: {error!r}"
+    if np.isnan(numbers).any() or np.isnan(errors).any():
+        return label, "FAILED", f"seed {seed}: NaN in {numbers}, {errors}"
+    if caught:
+        return label, "warning", None
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        gain = challenge()
+    if not np.isfinite(numbers).all() or gain > 1e-5:
+        return label, "FAILED", f"seed {seed}: improved by {gain:.3g}, {numbers}"
+    # The plain formulas here can underflow where ours do not.
+    return label, "unchecked" if np.isnan(gain) else "fitted", None
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", type=int, default=10_000)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    arguments = parser.parse_args()
+    seeds = range(arguments.first, arguments.first + arguments.problems)
+    found = pd.DataFrame(
+        Parallel(n_jobs=-1)(map(delayed(solve), seeds)), columns=["estimator", "outcome", "fault"]
+    )
+    print(pd.crosstab(found.estimator, found.outcome, margins=True))
+    for row in found.dropna().itertuples():
+        print(row.estimator, row.fault)
+    raise SystemExit(int(found.fault.notna().any()))

@@ -1,0 +1,65 @@
+"""Section 4 and Figures 3 and 4 of Rootzén and Zholud (2015), beside our results.
+
+    python examples/reproductions/rootzen_zholud_100car.py [--data-home DIR] [--figures DIR]
+
+The data are downloaded unless DIR holds them. Limits are plain Wald limits here, as in the paper.
+"""
+
+import argparse
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+
+from sklearn_window import WindowGPDTail, WindowWeibull
+from sklearn_window.datasets import fetch_100car
+from sklearn_window.plotting import FitDisplay
+
+
+def wald(fit, name):
+    estimate, se = fit.summary().loc[name, ["estimate", "se"]]
+    return f"{estimate:.3f} ({estimate - 1.96 * se:.3f}, {estimate + 1.96 * se:.3f})"
+
+
+def both(fit):
+    return f"{fit.shape_:.3f}, {fit.scale_:.3f}"
+
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--data-home")
+parser.add_argument("--figures", type=Path, help="save the figures here instead of showing them")
+arguments = parser.parse_args()
+
+glances, tasks = (fetch_100car(kind, arguments.data_home) for kind in ("glances", "tasks"))
+weibull = WindowWeibull().fit(glances)
+glance_tail, task_tail = (WindowGPDTail(2.0).fit(y) for y in (glances, tasks))
+exponential_tail = WindowGPDTail(2.0, shape=0).fit(glances)
+
+for row in [
+    ("", "paper", "ours"),
+    ("Glances: Weibull shape, scale", "1.39, 0.99", both(weibull)),
+    ("  longer than 2 s", "124", glance_tail.n_exceedances_),
+    ("  tail shape", "0.13 (-0.07, 0.33)", wald(glance_tail, "shape")),
+    ("  tail scale", "1.09 (0.72, 1.46)", wald(glance_tail, "scale")),
+    ("  exponential tail scale", "1.30 (1.05, 1.57)", wald(exponential_tail, "scale")),
+    ("  chance of over 2 s", "0.048 (0.038, 0.058)", wald(glance_tail, "tail_probability")),
+    ("Tasks: Weibull shape, scale", "1.16, 1.26", both(WindowWeibull().fit(tasks))),
+    ("  the same, ignoring censoring", "", both(WindowWeibull().fit(tasks.duration))),
+    ("  longer than 2 s", "424", task_tail.n_exceedances_),
+    ("  tail shape", "0.03 (-0.11, 0.17)", wald(task_tail, "shape")),
+    ("  tail scale", "1.84 (1.51, 2.17)", wald(task_tail, "scale")),
+    ("  chance of over 2 s", "0.17 (0.16, 0.19)", wald(task_tail, "tail_probability")),
+]:
+    print("{:32}{:24}{}".format(*row))
+print("\nThe paper's Weibull for the tasks is the fit that ignores censoring.")
+
+figure_3 = FitDisplay.from_estimator(weibull, glances).figure_
+figure_3.suptitle("Figure 3: glances and the fitted Weibull")
+figure_4, axes = plt.subplots(2, 2, figsize=(9.6, 7.5), layout="constrained")
+FitDisplay.from_estimator(glance_tail, glances, ax=axes[0])
+FitDisplay.from_estimator(task_tail, tasks, ax=axes[1])
+figure_4.suptitle("Figure 4: glances (top) and tasks (bottom) over 2 s, and the fitted tails")
+if arguments.figures:
+    figure_3.savefig(arguments.figures / "figure_3.png")
+    figure_4.savefig(arguments.figures / "figure_4.png")
+else:
+    plt.show()
