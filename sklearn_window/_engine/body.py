@@ -7,7 +7,7 @@ import numpy as np
 from sklearn_window._engine.covariance import choose_covariance, covariance_of, score_variance
 from sklearn_window._engine.design import standardize
 from sklearn_window._engine.newton import Maximum, maximize
-from sklearn_window._engine.product_limit import ProductLimit, Ranked, rank_lifetimes
+from sklearn_window._engine.product_limit import ProductLimit, Ranked, at_knots, rank_lifetimes
 from sklearn_window._engine.risk_sets import PartialLikelihood, Runs
 from sklearn_window._engine.sample import Sample
 from sklearn_window._typing import Array
@@ -36,15 +36,11 @@ def fit_body(
     if risk is not None and not curve.exhausted.any():
         for j, column in enumerate(X.T):
             mean = curve.among_at_risk(sample.weight * risk * column) / curve.at_risk
-            drift[:, j] = np.cumsum(curve.hazard * mean)
-    knots = np.unique(np.concatenate([[0.0], rows.times, [threshold]]))
-    at = np.searchsorted(rows.times, knots, side="right")
-    body.update(
-        knots=knots,
-        log_survival=np.append(0.0, curve.log_survival)[at],
-        variance=np.append(0.0, curve.variance(sample.window if sandwich else None))[at],
-        drift=np.pad(drift, ((1, 0), (0, 0)))[at],
-    )
+            drift[:, j] = np.cumsum(-np.diff(curve.log_survival, prepend=0.0) * mean)
+    variance = curve.variance(sample.window if sandwich else None)
+    body["knots"] = np.concatenate([[0.0], rows.times[rows.times < threshold], [threshold][: threshold > 0]])
+    for name, values in {"log_survival": curve.log_survival, "variance": variance, "drift": drift}.items():
+        body[name] = at_knots(values, len(body["knots"]))
     return body, found
 
 

@@ -70,7 +70,7 @@ class MassProblem:
         sizes = self.times if bias is None else bias(self.times)
         self.unit = float(np.median(sizes[sizes > 0]))
         self.x, self.size = sizes / self.unit, len(keys)
-        self.has_beyond = bool(np.any(ageless & ~ended))
+        self.has_beyond, self.has_bands = bool(np.any(ageless & ~ended)), bool(banded.any())
 
         n, rows = self.size, np.arange(len(sample))
         entries: list[tuple[Array, Array, Array]] = []
@@ -218,39 +218,47 @@ def _within(values: Array, step: Array) -> float:
 
 
 class _NewtonSystem:
-    """Newton's equations in (dS, dI) and two multipliers per atom, interleaved by atom."""
+    """Newton's equations in dS, dI and two multipliers per atom, which makes five diagonals."""
 
     def __init__(self, problem: MassProblem) -> None:
         n = self.size = problem.size
-        self.has_beyond = problem.has_beyond
-        self.by_mass = problem.forms[:, :n].T.tocsr()
-        rest = problem.forms[:, n:].tocoo()
-        place = 4 * (rest.col % n) + 1 + 2 * (rest.col // n)
-        self.rest = sparse.csr_array((rest.data, (rest.row, place)), shape=(rest.shape[0], 4 * n))
+        self.has_beyond, self.has_bands = problem.has_beyond, problem.has_bands
+        forms = problem.forms.T.tocsr()
+        self.by_mass, self.by_survival, self.by_area = forms[:n], forms[n : 2 * n], forms[2 * n :]
+        pairs = [(self.by_survival,) * 2, (self.by_survival, self.by_area), (self.by_area,) * 2]
+        self.products = [a.multiply(b).tocsr() for a, b in pairs]
+        self.mass_rows = np.append(4 * np.arange(n) + 2, 4 * n - 1)
         # dS[j] - dS[j+1] = dp[j], and dI[j] - dI[j+1] - dx[j] dS[j+1] = 0 (the last: the area).
-        at, ones = 4 * np.arange(n), np.ones(n)
-        row = np.concatenate([at, at[:-1], at + 2, at[:-1] + 2, at[:-1] + 2])
-        column = np.concatenate([at + 1, at[1:] + 1, at + 3, at[1:] + 3, at[1:] + 1])
-        data = np.concatenate([ones, -ones[1:], ones, -ones[1:], -np.diff(problem.x)])
-        ties = sparse.csr_array((data, (row, column)), shape=(4 * n, 4 * n))
-        self.ties = ties + ties.T
-        self.mass_rows = np.append(at, 4 * n - 2)
+        self.first = np.zeros(4 * n - 1)
+        self.first[3::4] = -np.diff(problem.x)
+        self.second = np.tile([1.0, 1.0, -1.0, -1.0], n)[:-2]
 
     def solve(self, bend: Array, stiffness: Array, rise: Array) -> Array:
         give = 1 / (np.append(self.by_mass @ bend, 0.0) + stiffness)
         give[-1] = give[-1] if self.has_beyond else 0.0
         diagonal, right = np.zeros((2, 4 * self.size))
         diagonal[self.mass_rows], right[self.mass_rows] = -give, give * rise
-        curvature = self.rest.T @ (sparse.diags_array(bend) @ self.rest)
-        matrix = (curvature + self.ties + sparse.diags_array(diagonal)).tocoo()
-        width = int(np.abs(matrix.row - matrix.col).max())
         try:
-            if width <= 8:  # Always, unless bands tie distant atoms together.
-                packed = np.zeros((2 * width + 1, len(right)))
-                packed[width + matrix.row - matrix.col, matrix.col] = matrix.data
-                solution = solve_banded((width, width), packed, right, check_finite=False)
-            else:
-                solution = splu(matrix.tocsc()).solve(right)
+            solver = self._solve_sparse if self.has_bands else self._solve_banded
+            solution = solver(bend, diagonal, right)
         except (np.linalg.LinAlgError, RuntimeError):
             return np.full(len(rise), np.nan)
         return give * (rise + solution[self.mass_rows])
+
+    def _solve_banded(self, bend: Array, diagonal: Array, right: Array) -> Array:
+        diagonal[::4], self.first[::4], diagonal[1::4] = (part @ bend for part in self.products)
+        packed = np.zeros((5, len(right)), order="F")
+        packed[0, 2:] = packed[4, :-2] = self.second
+        packed[1, 1:] = packed[3, :-1] = self.first
+        packed[2] = diagonal
+        return solve_banded((2, 2), packed, right, overwrite_b=True, check_finite=False)
+
+    def _solve_sparse(self, bend: Array, diagonal: Array, right: Array) -> Array:
+        """Bands tie distant atoms together."""
+        size, both = len(right), sparse.vstack([self.by_survival, self.by_area])
+        block = (both @ sparse.diags_array(bend) @ both.T).tocoo()
+        row, column = (4 * (at % self.size) + at // self.size for at in (block.row, block.col))
+        parts = [self.second, self.first, diagonal, self.first, self.second]
+        matrix = sparse.diags_array(parts, offsets=range(-2, 3))
+        matrix = matrix + sparse.csc_array((block.data, (row, column)), shape=(size, size))
+        return splu(sparse.csc_matrix(matrix)).solve(right)

@@ -4,9 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sklearn_window._arrays import heads
 from sklearn_window._engine.sample import Sample, weighted_quantile
 from sklearn_window._rounding import rank_times
 from sklearn_window._typing import Array
+
+# Rows swept at a time, which bounds the memory.
+_PIECE = 50_000
 
 
 @dataclass
@@ -29,7 +33,7 @@ def rank_rows(entry: Array | None, exit: Array, ended: Array, slack: Array) -> R
     is_event = np.zeros(len(times), bool)
     is_event[rank[:n][ended]] = True
     position = np.cumsum(is_event)[rank]
-    first = np.zeros(n, np.intp) if entry is None else position[n:]
+    first = np.broadcast_to(np.intp(0), n) if entry is None else position[n:]
     return Ranked(times[is_event], first, position[:n], ended)
 
 
@@ -59,19 +63,18 @@ class ProductLimit:
         self, rows: Ranked, weight: Array, risk: Array | None = None, multiple: Array | None = None
     ) -> None:
         self._frequency = weight
-        self._multiple = multiple if multiple is not None and np.any(multiple != 1) else None
+        self._multiple = multiple
         weight = weight if multiple is None else weight * multiple
         self.rows, self.times, self._weight = rows, rows.times, weight
-        self._risk = np.ones(len(weight)) if risk is None else risk
+        self._risk = np.broadcast_to(1.0 if risk is None else risk, len(weight))
         self.events = self.among_ending(weight)
         ending = self.events if risk is None else self.among_ending(weight * risk)
-        self.at_risk = self.among_at_risk(weight * self._risk)
+        self.at_risk = self.among_at_risk(weight if risk is None else weight * risk)
         ones = np.ones(len(weight))
         self.exhausted = self.among_at_risk(ones) == self.among_ending(ones)
         self._left = np.where(self.exhausted, 0.0, np.maximum(self.at_risk - ending, 0.0))
         with np.errstate(divide="ignore"):
-            self.hazard = np.log1p(ending / self._left) * self.events / ending
-        self.log_survival = -np.cumsum(self.hazard)
+            self.log_survival = -np.cumsum(np.log1p(ending / self._left) * self.events / ending)
 
     def among_ending(self, values: Array) -> Array:
         rows = self.rows
@@ -95,25 +98,25 @@ class ProductLimit:
             window, weight = np.arange(len(weight)), self._multiple * np.sqrt(self._frequency)
         # A window's influence is level - exposed * drift, where both factors change only when
         # one of its rows enters or leaves. So one sweep gives the sum of squares at all times.
-        exposed = weight * self._risk
         drift_before, jump = np.append(0.0, drift), np.append(0.0, jump)
-        leaving = weight * rows.ended * jump[rows.last] - exposed * drift_before[rows.last]
-        when = np.concatenate([rows.first, rows.last - rows.ended])
-        whose = np.tile(window, 2)
-        order = np.argsort(whose * (len(self.times) + 1) + when)
-        head = np.append(True, np.diff(whose[order]) != 0)
-        d_level = np.concatenate([exposed * drift_before[rows.first], leaving])[order]
-        d_exposed = np.concatenate([exposed, -exposed])[order]
-        level, held = _cumsum_by_run(d_level, head), _cumsum_by_run(d_exposed, head)
-
-        def summed(a: Array, d_a: Array, b: Array, d_b: Array) -> Array:
-            change = a * b - (a - d_a) * (b - d_b)
-            return np.cumsum(np.bincount(when[order], change, len(self.times) + 1))[:-1]
-
-        squares = summed(level, d_level, level, d_level)
-        squares -= 2 * drift * summed(level, d_level, held, d_exposed)
-        squares += drift**2 * summed(held, d_exposed, held, d_exposed)
-        return np.maximum(squares, 0.0)
+        changes = np.zeros((3, len(self.times) + 1))
+        order = np.argsort(window, kind="stable")
+        bounds = np.searchsorted(window, window[order[_PIECE::_PIECE]], sorter=order)
+        for part in np.split(order, np.unique(bounds[bounds > 0])):
+            first, last, ended = rows.first[part], rows.last[part], rows.ended[part]
+            exposed = weight[part] * self._risk[part]
+            leaving = weight[part] * ended * jump[last] - exposed * drift_before[last]
+            when, whose = np.concatenate([first, last - ended]), np.tile(window[part], 2)
+            turn = np.argsort(whose * (len(self.times) + 1) + when)
+            when, head = when[turn], heads(whose[turn])
+            d_level = np.concatenate([exposed * drift_before[first], leaving])[turn]
+            d_held = np.concatenate([exposed, -exposed])[turn]
+            level, held = _cumsum_by_run(d_level, head), _cumsum_by_run(d_held, head)
+            np.add.at(changes[0], when, d_level * (2 * level - d_level))
+            np.add.at(changes[1], when, d_level * held + d_held * (level - d_level))
+            np.add.at(changes[2], when, d_held * (2 * held - d_held))
+        levels, mixed, exposures = np.cumsum(changes, axis=1, out=changes)[:, :-1]
+        return np.maximum(levels + drift * (drift * exposures - 2 * mixed), 0.0)
 
 
 def _cumsum_by_run(values: Array, head: Array) -> Array:
@@ -121,9 +124,16 @@ def _cumsum_by_run(values: Array, head: Array) -> Array:
     return total - (total - values)[head][np.cumsum(head) - 1]
 
 
-def scoring_joints(sample: Sample) -> Array:
+def at_knots(values: Array, count: int) -> Array:
+    """Values by event time, on `count` knots: time 0, the event times, and perhaps one more."""
+    padded = np.concatenate([np.zeros((1, *values.shape[1:])), values[: count - 1]])
+    return padded if len(padded) == count else np.concatenate([padded, padded[-1:]])
+
+
+def scoring_joints(sample: Sample, among: Array | bool = True) -> Array:
     """About 2 n^(1/3) quantiles of the lengths that ended, at which a step function is joined."""
-    lengths, weight = sample.total[sample.ended], sample.weight[sample.ended]
+    rows = sample.ended & among
+    lengths, weight = sample.total[rows], sample.weight[rows]
     if not len(lengths):
         return lengths
     count = int(np.ceil(2 * max(weight.sum(), len(weight)) ** (1 / 3)))

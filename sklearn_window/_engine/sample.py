@@ -47,6 +47,7 @@ class Sample:
     window_stop: Array | None = None
     state: Array | None = None
     X: Array | None = None
+    known_slack: Array | None = None
 
     def __len__(self) -> int:
         return len(self.duration)
@@ -58,6 +59,10 @@ class Sample:
                 return self
             rows = np.flatnonzero(rows)
         return replace(self, **{k: v[rows] for k, v in vars(self).items() if v is not None})
+
+    def without_places(self) -> Self:
+        """The rows without their positions, but with the slack that those imply. Saves memory."""
+        return replace(self, start=None, stop=None, window_stop=None, state=None, known_slack=self.slack)
 
     def repeat(self, copies: Array) -> Self:
         """Each row `copies` times. The copies of a window are windows of their own."""
@@ -93,6 +98,8 @@ class Sample:
 
     @property
     def slack(self) -> Array:
+        if self.known_slack is not None:
+            return self.known_slack
         return slack_of(self.total, *(p for p in (self.start, self.stop) if p is not None))
 
     @property

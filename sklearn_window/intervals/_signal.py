@@ -33,7 +33,7 @@ def from_signal(values: Any, *, period: float, state: Any, window: Any = None) -
     """
     period = check_number("period", period)
     frames, record, ids = _flatten(values, window)
-    codes, found = pd.factorize(frames)
+    codes, found = pd.factorize(pd.Series(frames))
     if state is not None:
         wanted = pd.Index(found).astype(object).map(_as_list(state).__contains__).to_numpy(bool)
         if not wanted.any():
@@ -53,8 +53,8 @@ def from_signal(values: Any, *, period: float, state: Any, window: Any = None) -
         (end - first) * period,
         end < closes,
         first == opens,
-        window=ids[record[first]],
-        state=found[codes[first]] if state is None else None,
+        window=pd.Index(ids).array[record[first]],
+        state=found.array[codes[first]] if state is None else None,
         start=(first - zero) * period,
         stop=(end - zero) * period,
         window_start=(opens - zero) * period,
@@ -85,7 +85,7 @@ def _flatten(values: Any, window: Any) -> tuple[Any, Array, Any]:
         )
     if np.ndim(values) == 1:
         columns = Columns(values=values, window=0 if window is None else window)
-        record, ids = pd.factorize(columns.labels("window"))
+        record, ids = pd.factorize(pd.Series(columns.labels("window")))
         order = np.argsort(record, kind="stable")
         return columns.given["values"].array[order], record[order], ids
     count, width = np.shape(values)

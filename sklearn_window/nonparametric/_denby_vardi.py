@@ -116,14 +116,17 @@ class DenbyVardi(Nonparametric):
         if self.max_iter is not None:
             steps = check_count("max_iter", self.max_iter, 1, _MAX_ITER)
             return problem.result(problem.iterate(problem.uniform(), steps), steps)
-        if not sample.ended.all() or sample.upper is not None:
+        ended, cut = sample.take(sample.ended), sample.take(~sample.ended)
+        if sample.upper is not None or np.any(cut.duration < ended.duration.max()):
             return problem.solve()
         # Grenander's estimate: the closest falling density to the raw histogram.
-        times, rank = rank_times(sample.duration, sample.slack)
+        times, rank = rank_times(ended.duration, ended.slack)
         widths = np.diff(times, prepend=0.0)
-        raw = np.bincount(rank, sample.weight) / widths
+        raw = np.bincount(rank, ended.weight) / widths
         heights = isotonic_regression(raw, weights=widths, increasing=False).x
-        return problem.result(np.append(-np.diff(np.append(heights, 0.0)), 0.0), 0)
+        mass = np.zeros(problem.size + 1)
+        mass[: len(times)], mass[-1] = -np.diff(heights, append=0.0), cut.weight.sum() / problem.unit
+        return problem.result(mass, 0)
 
 
 def _flatten(density: _Density, alpha: float, sample: Sample) -> _Density:

@@ -7,7 +7,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_window._engine.covariance import choose_covariance
-from sklearn_window._engine.product_limit import ProductLimit, rank_lifetimes
+from sklearn_window._engine.product_limit import ProductLimit, at_knots, rank_lifetimes
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.wald import label_covariance, survival_limits
 from sklearn_window._options import check_choice
@@ -52,18 +52,17 @@ class WindowKaplanMeier(Nonparametric):
             remedy = "Delayed entry has no meaning backward in time. Use direction='forward'."
             sample.refuse(sample.age > 0, "age", sample.age, remedy)
             usable = sample.ended | (~sample.running & (self.direction == "both"))
-        used = rows = sample.take(usable)
+        used = rows = sample.without_places().take(usable)
         if self.direction != "forward":
             rows = replace(used, ended=used.ended & ~used.running, age=np.zeros(len(used)))
         require_an_end(rows, f"rows for direction={self.direction!r}")
         self.covariance_type_ = choose_covariance(self.covariance, used, 1)
         window = used.window if self.covariance_type_ == "sandwich" else None
-        times_counted = 1.0 + (rows.ended & (self.direction == "both"))
+        times_counted = 1.0 + rows.ended if self.direction == "both" else None
         curve = ProductLimit(rank_lifetimes(rows), rows.weight, multiple=times_counted)
-        law = step_from_curve(curve, rows.total.max(), rows)
-        at = np.searchsorted(curve.times, law.knots, side="right")
+        variance, law = curve.variance(window), step_from_curve(curve, rows.total.max(), rows)
         self._state.update(
-            variance=np.append(0.0, curve.variance(window))[at],
+            variance=at_knots(variance, len(law.knots)),
             times=curve.times,
             at_risk=curve.at_risk,
             events=curve.events,

@@ -208,36 +208,27 @@ class WindowGPDTail(ScaleRegression):
         vague = super()._vague_parameters() if self._state["has_errors"] else []
         return [name for name in vague if name != "shape"]
 
-    def _fit_body(self, sample: Sample) -> None:
-        threshold, period, exceeds = (
-            self.threshold_,
-            self._period(),
-            sample.exceeds(self.threshold_),
-        )
-        below = sample.take(~exceeds)
-        below.refuse_bands("Bands must lie above the threshold. For others use WindowNPMLE.")
-        joints = scoring_joints(sample.take(~sample.ageless))
-        duration = np.where(
-            sample.total >= threshold - sample.slack, threshold - sample.age, sample.duration
-        )
-        if period:  # A cut run of k frames is only known to outlast k - 1.
-            duration = np.where(sample.ended | exceeds, duration, duration - period)
-        rows = replace(sample, duration=duration, ended=sample.ended & ~exceeds, upper=None)
-        watched = sample.age < threshold - sample.slack
-        if threshold == 0:
-            rows = replace(
-                rows.take(np.arange(1)),
-                duration=np.zeros(1),
-                age=np.zeros(1),
-                ended=np.zeros(1, bool),
-            )
-        elif (exceeds & watched).any():
-            rows = rows.take(watched)
-        else:
+    def _body_rows(self, sample: Sample) -> Sample:
+        """The rows of known age, censored at the threshold."""
+        threshold, period = self.threshold_, self._period()
+        exceeds, slack = sample.exceeds(threshold), sample.slack
+        remedy = "Bands must lie above the threshold. For others use WindowNPMLE."
+        sample.refuse(sample.banded & ~exceeds, "duration_upper", sample.upper, remedy)
+        watched = sample.age < threshold - slack
+        if threshold > 0 and not (exceeds & watched).any():
             raise NoEstimateError(
                 f"The chance of exceeding {threshold:g} cannot be estimated: no nc or rc row was "
                 "seen to pass it. Lower the threshold; for residual lives alone use DenbyVardi."
             )
+        reached = sample.total >= threshold - slack
+        duration = np.where(reached, threshold - sample.age, sample.duration)
+        if period:  # A cut run of k frames is only known to outlast k - 1.
+            duration = np.where(sample.ended | exceeds, duration, duration - period)
+        return replace(sample, duration=duration, ended=sample.ended & ~exceeds, upper=None).take(watched)
+
+    def _fit_body(self, sample: Sample) -> None:
+        threshold, period = self.threshold_, self._period()
+        joints, rows = scoring_joints(sample, ~sample.ageless), self._body_rows(sample.without_places())
         names = self._feature_names()
         body, found = fit_body(rows, threshold, self.covariance, names)
         if body["log_survival"][-1] == -np.inf:
