@@ -38,8 +38,14 @@ def fit_body(
             mean = curve.among_at_risk(sample.weight * risk * column) / curve.at_risk
             drift[:, j] = np.cumsum(-np.diff(curve.log_survival, prepend=0.0) * mean)
     variance = curve.variance(sample.window if sandwich else None)
-    body["knots"] = np.concatenate([[0.0], rows.times[rows.times < threshold], [threshold][: threshold > 0]])
-    for name, values in {"log_survival": curve.log_survival, "variance": variance, "drift": drift}.items():
+    body["knots"] = np.concatenate(
+        [[0.0], rows.times[rows.times < threshold], [threshold][: threshold > 0]]
+    )
+    for name, values in {
+        "log_survival": curve.log_survival,
+        "variance": variance,
+        "drift": drift,
+    }.items():
         body[name] = at_knots(values, len(body["knots"]))
     return body, found
 

@@ -1,214 +1,64 @@
-"""The nonparametric maximum of the likelihood.
+"""Maximising the likelihood of point masses by a primal-dual interior-point method.
 
-The law has masses p on a grid x. Every factor of the likelihood is a short linear form in p,
-S[j] = sum(p[j:]) and I[j], the area under the survival beyond x[j]. One more unknown, the area
-beyond the grid, lets dc rows be longer than anything seen; it is the last entry of a `mass`
-vector. Keeping S and I as unknowns, tied to p by equalities, makes Newton's equations sparse,
-and a primal-dual interior-point method keeps the masses positive.
+Keeping the survival S and the area I as unknowns, tied to the masses by equalities, makes Newton's
+equations banded, so a step takes time and memory in proportion to the rows.
 """
-
-from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_banded
 from scipy.sparse.linalg import splu
 
-from sklearn_window._engine.sample import Sample
-from sklearn_window._rounding import LENGTH_ROUNDING, rank_times
+from sklearn_window._engine.masses import TOLERANCE, Masses, MassProblem
 from sklearn_window._typing import Array
 
-TOLERANCE = 1e-9
 _MAX_STEPS = 200
+# Early steps may overshoot with a few masses, which are then held just above zero.
+_BOLD_STEPS = 12
 
 
-@dataclass
-class Masses:
-    """A law on a grid. `gap` is how far it is from meeting the optimality conditions."""
+def maximize_masses(problem: MassProblem) -> Masses:
+    """Iterate until the optimality conditions hold within `TOLERANCE`."""
+    # The likelihood ignores the total mass. Making its main divisor linear pins that down.
+    main = int(np.argmin(problem.powers))
+    powers, linear = problem.powers.copy(), np.zeros(len(problem.powers))
+    powers[main], linear[main] = 0.0, problem.powers[main]
+    used, free = powers != 0, problem.uniform() > 0
 
-    times: Array
-    mass: Array
-    area_beyond: float
-    open_ended: bool  # Whether the last mass only stands for "longer than anything seen".
-    log_likelihood: float
-    gap: float
-    n_iter: int
+    def merit(mass: Array, values: Array) -> float:
+        logs = powers[used] @ np.log(values[used]) + barrier * np.log(mass[free]).sum()
+        return float(logs + linear[main] * values[main])
 
-
-class MassProblem:
-    """The log-likelihood `powers @ log(forms @ (p, S, I))` of one sample.
-
-    `bias` replaces the length in the mean that running rows are divided by.
-    """
-
-    def __init__(self, sample: Sample, bias: Callable[[Array], Array] | None = None) -> None:
-        ended, ageless, banded, weight = sample.ended, sample.ageless, sample.banded, sample.weight
-        delayed = ~sample.running & (sample.age > 0)
-        total = sample.total
-        upper = total if sample.upper is None else total + sample.upper - sample.duration
-        slack = sample.slack
-        times, ranks = rank_times(
-            np.concatenate([total, upper[banded], sample.age[delayed]]),
-            np.concatenate([slack, slack[banded], slack[delayed]]),
-        )
-        # Key 2 r is a mass at the r-th time, and 2 r + 1 a mass just after it. The likelihood
-        # is monotone in a mass's position between these, so no others are needed.
-        own, top, entry = np.split(2 * ranks, np.cumsum([len(total), banded.sum()]))
-        after = ~ageless & (banded | ~ended)
-        wanted = np.zeros(2 * len(times), bool)
-        wanted[np.concatenate([own[ended & ~banded], own[after] + 1, top])] = True
-        if sample.running.any() or banded.any():
-            wanted[entry[entry >= np.argmax(wanted)]] = True
-        wanted[-1] |= bool(np.any(~ended & (own == len(wanted) - 2)))
-        keys = np.flatnonzero(wanted)
-        self.open_ended = bool(wanted[-1])
-        self.times = times[keys // 2]
-        nudged = np.maximum(self.times * (1 + 3 * LENGTH_ROUNDING), np.finfo(float).tiny)
-        room = (self.times + np.append(times[1:], np.inf)[keys // 2]) / 2
-        self.positions = np.where(keys % 2, np.minimum(nudged, room), self.times)
-        sizes = self.times if bias is None else bias(self.times)
-        self.unit = float(np.median(sizes[sizes > 0]))
-        self.x, self.size = sizes / self.unit, len(keys)
-        self.has_beyond, self.has_bands = bool(np.any(ageless & ~ended)), bool(banded.any())
-
-        n, rows = self.size, np.arange(len(sample))
-        entries: list[tuple[Array, Array, Array]] = []
-
-        def add(rows: Array, block: int, atoms: Array, factor: Array | float) -> None:
-            inside = atoms < n
-            factors = np.broadcast_to(factor, len(rows))
-            entries.append((rows[inside], block * n + atoms[inside], factors[inside]))
-
-        def add_area(rows: Array, key: Array, sign: float) -> None:
-            atoms = np.searchsorted(keys, key)
-            add(rows, 2, atoms, sign)
-            add(rows, 1, atoms, sign * (self.x[atoms] - times[key // 2] / self.unit))
-
-        exact, ageless_top = ended & ~banded, ageless[banded]
-        add(rows[exact & ~ageless], 0, np.searchsorted(keys, own[exact & ~ageless]), 1.0)
-        add(rows[exact & ageless], 1, np.searchsorted(keys, own[exact & ageless]), 1.0)
-        add(rows[after], 1, np.searchsorted(keys, own[after] + 1), 1.0)
-        add(rows[banded & ~ageless], 1, np.searchsorted(keys, top[~ageless_top] + 1), -1.0)
-        add_area(rows[ageless & ~exact], own[ageless & ~exact], 1.0)
-        add_area(rows[ageless & banded], top[ageless_top], -1.0)
-        # The divisors: the mean, then the survival from each atom on.
-        mean, first = np.array([len(rows)]), np.zeros(1, np.intp)
-        add(mean, 2, first, 1.0)
-        add(mean, 1, first, self.x[0])
-        entered = np.zeros(len(rows), np.intp)
-        entered[delayed] = np.searchsorted(keys, entry + 1)
-        entering = np.bincount(entered, weight * ~sample.running)
-        atoms = np.flatnonzero(entering)
-        add(len(rows) + 1 + np.arange(len(atoms)), 1, atoms, 1.0)
-        self.powers = np.concatenate([weight, [-(weight @ sample.running)], -entering[atoms]])
-        row, column, factor = map(np.concatenate, zip(*entries, strict=True))
-        self.forms = sparse.csr_array((factor, (row, column)), shape=(len(self.powers), 3 * n))
-        self._offset = -np.log(self.unit) * (weight @ (sample.running & (exact | ~ageless)))
-
-    def values(self, mass: Array) -> Array:
-        survival = np.cumsum(mass[-2::-1])[::-1]
-        area = np.cumsum(np.append(survival[1:] * np.diff(self.x), mass[-1])[::-1])[::-1]
-        return self.forms @ np.concatenate([mass[:-1], survival, area])
-
-    def pull(self, factors: Array) -> Array:
-        """The gradient of `factors @ values(mass)`."""
-        by_mass, by_survival, by_area = np.split(factors @ self.forms, 3)
-        by_area = np.cumsum(by_area)
-        by_survival[1:] += by_area[:-1] * np.diff(self.x)
-        return np.append(by_mass + np.cumsum(by_survival), by_area[-1])
-
-    def balance(self, mass: Array) -> tuple[Array, Array]:
-        """The two sides of the gradient: what a little more of each mass gains, and costs."""
-        factors = np.where(self.powers == 0, 0.0, self.powers / self.values(mass))
-        return self.pull(np.maximum(factors, 0.0)), self.pull(np.maximum(-factors, 0.0))
-
-    def uniform(self) -> Array:
-        return np.append(np.ones(self.size), self.has_beyond) / self.size
-
-    def iterate(self, mass: Array, steps: int) -> Array:
-        """The self-consistency iteration of Denby and Vardi."""
-        with np.errstate(all="ignore"):
-            for _ in range(steps):
-                gain, cost = self.balance(mass)
-                mass = np.where(cost > 0, mass * gain / cost, mass)
-                mass /= mass[:-1].sum()
-        return mass
-
-    def gap(self, mass: Array) -> float:
-        """At a maximum no mass gains more than it costs, and those in use break even."""
-        with np.errstate(all="ignore"):
-            gain, cost = self.balance(mass)
-            excess = np.max((gain - cost)[cost > 0] / cost[cost > 0])
-            return float(np.max([excess, mass @ np.abs(gain - cost) / (mass @ cost)]))
-
-    def result(self, mass: Array, n_iter: int) -> Masses:
-        mass, used = mass / mass[:-1].sum(), self.powers != 0
-        value = self.powers[used] @ np.log(self.values(mass)[used]) + self._offset
-        kept = mass[:-1] > 0
-        open_ended = self.open_ended and bool(kept[-1])
-        area = float(mass[-1] * self.unit)
-        return Masses(
-            self.positions[kept],
-            mass[:-1][kept],
-            area,
-            open_ended,
-            float(value),
-            self.gap(mass),
-            n_iter,
-        )
-
-    def solve(self) -> Masses:
-        """Maximise until `gap` is below `TOLERANCE`."""
-        # The likelihood ignores the total mass. Making its main divisor linear pins that down.
-        main = int(np.argmin(self.powers))
-        powers, linear = self.powers.copy(), np.zeros(len(self.powers))
-        powers[main], linear[main] = 0.0, self.powers[main]
-        used, free = powers != 0, self.uniform() > 0
-
-        def merit(mass: Array, barrier: float) -> float:
-            values = self.values(mass)
-            logs = powers[used] @ np.log(values[used]) + barrier * np.log(mass[free]).sum()
-            return float(logs + linear[main] * values[main])
-
-        mass = 0.9 * self.iterate(self.uniform(), 5) + 0.1 * self.uniform()
-        mass /= self.values(mass)[main]
-        rows_per_atom = self.powers[self.powers > 0].sum() / self.size
-        barrier, system = 0.1 * rows_per_atom, _NewtonSystem(self)
-        with np.errstate(all="ignore"):
-            price = np.where(free, barrier / mass, 0.0)
-            for n_iter in range(1, _MAX_STEPS + 1):
-                values = self.values(mass)
-                ratio = np.where(used, powers / values, 0.0)
-                inverse = np.where(free, 1 / mass, 0.0)
-                rise = self.pull(ratio + linear) + barrier * inverse
-                bend, now = np.where(used, ratio / values, 0.0), merit(mass, barrier)
-                # Other divisors curve the wrong way. Their part is damped until the step climbs.
-                for damping in (1.0, 0.9, 0.5, 0.0):
-                    step = system.solve(
-                        np.where(bend < 0, damping * bend, bend), price * inverse, rise
-                    )
-                    if rise @ step >= 0:
-                        break
-                length = _within(mass, step)
-                while length > 1e-10 and not merit(
-                    mass + length * step, barrier
-                ) >= now - 1e-12 * abs(now):
-                    length /= 2
-                if length <= 1e-10:
+    mass = 0.9 * problem.iterate(problem.uniform(), 5) + 0.1 * problem.uniform()
+    mass /= problem.values(mass)[main]
+    rows_per_atom = powers[powers > 0].sum() / problem.size
+    values, barrier, system = problem.values(mass), 0.1 * rows_per_atom, _NewtonSystem(problem)
+    with np.errstate(all="ignore"):
+        price = np.where(free, barrier / mass, 0.0)
+        for n_iter in range(1, _MAX_STEPS + 1):
+            ratio, inverse = np.where(used, powers / values, 0.0), np.where(free, 1 / mass, 0.0)
+            rise = problem.pull(ratio + linear) + barrier * inverse
+            step = system.climb(np.where(used, ratio / values, 0.0), price * inverse, rise)
+            safe, now = _within(mass, step), merit(mass, values)
+            bold = [x for x in (1.0, 0.5) if x > safe and n_iter <= _BOLD_STEPS]
+            for length in bold + [safe / 2**j for j in range(30)]:
+                trial = np.maximum(mass + length * step, 0.005 * mass)
+                values = problem.values(trial)
+                if merit(trial, values) >= now - 1e-12 * abs(now):
                     break
-                change = (barrier - price * step) * inverse - price
-                mass, price = mass + length * step, price + _within(price, change) * change
-                average = mass @ price / free.sum()
-                if average < 1e-7 * rows_per_atom:
-                    gain, cost = self.balance(mass)
-                    unused = mass * cost / rows_per_atom < 1 - gain / cost
-                    pruned = np.where(unused, 0.0, mass)
-                    if self.gap(pruned) <= TOLERANCE:
-                        return self.result(pruned, n_iter)
-                barrier = min(barrier, average * (0.03 if length > 0.8 else 0.3))
-                barrier = max(barrier, 1e-16 * rows_per_atom)
-        return self.result(mass, n_iter)
+            else:
+                break
+            change = (barrier - price * step) * inverse - price
+            mass, price = trial, price + _within(price, change) * change
+            average = mass @ price / free.sum()
+            if average < 1e-7 * rows_per_atom:
+                gain, cost = problem.balance(mass)
+                pruned = np.where(mass * cost / rows_per_atom < 1 - gain / cost, 0.0, mass)
+                if problem.gap(pruned) <= TOLERANCE:
+                    return problem.result(pruned, n_iter)
+            barrier = min(barrier, average * (0.03 if length > 0.8 else 0.3))
+            barrier = max(barrier, 1e-16 * rows_per_atom)
+    return problem.result(mass, n_iter)
 
 
 def _within(values: Array, step: Array) -> float:
@@ -233,7 +83,15 @@ class _NewtonSystem:
         self.first[3::4] = -np.diff(problem.x)
         self.second = np.tile([1.0, 1.0, -1.0, -1.0], n)[:-2]
 
-    def solve(self, bend: Array, stiffness: Array, rise: Array) -> Array:
+    def climb(self, bend: Array, stiffness: Array, rise: Array) -> Array:
+        """Divisors other than the main one curve the wrong way. Damp them until the step climbs."""
+        for damping in (1.0, 0.9, 0.5, 0.0):
+            step = self._step(np.where(bend < 0, damping * bend, bend), stiffness, rise)
+            if rise @ step >= 0:
+                break
+        return step
+
+    def _step(self, bend: Array, stiffness: Array, rise: Array) -> Array:
         give = 1 / (np.append(self.by_mass @ bend, 0.0) + stiffness)
         give[-1] = give[-1] if self.has_beyond else 0.0
         diagonal, right = np.zeros((2, 4 * self.size))

@@ -62,7 +62,9 @@ class Sample:
 
     def without_places(self) -> Self:
         """The rows without their positions, but with the slack that those imply. Saves memory."""
-        return replace(self, start=None, stop=None, window_stop=None, state=None, known_slack=self.slack)
+        return replace(
+            self, start=None, stop=None, window_stop=None, state=None, known_slack=self.slack
+        )
 
     def repeat(self, copies: Array) -> Self:
         """Each row `copies` times. The copies of a window are windows of their own."""

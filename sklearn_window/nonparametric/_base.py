@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from sklearn_window._doubts import doubt
-from sklearn_window._engine.npmle import TOLERANCE, Masses
+from sklearn_window._engine.masses import TOLERANCE, Masses
 from sklearn_window._engine.product_limit import ProductLimit, scoring_joints
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.duration import DurationEstimator

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq, isotonic_regression
 
-from sklearn_window._engine.npmle import Masses, MassProblem
+from sklearn_window._engine.masses import Masses, MassProblem
+from sklearn_window._engine.npmle import maximize_masses
 from sklearn_window._engine.product_limit import ProductLimit, rank_rows
 from sklearn_window._engine.sample import Sample
 from sklearn_window._options import check_choice, check_count, check_number
@@ -118,14 +119,17 @@ class DenbyVardi(Nonparametric):
             return problem.result(problem.iterate(problem.uniform(), steps), steps)
         ended, cut = sample.take(sample.ended), sample.take(~sample.ended)
         if sample.upper is not None or np.any(cut.duration < ended.duration.max()):
-            return problem.solve()
+            return maximize_masses(problem)
         # Grenander's estimate: the closest falling density to the raw histogram.
         times, rank = rank_times(ended.duration, ended.slack)
         widths = np.diff(times, prepend=0.0)
         raw = np.bincount(rank, ended.weight) / widths
         heights = isotonic_regression(raw, weights=widths, increasing=False).x
         mass = np.zeros(problem.size + 1)
-        mass[: len(times)], mass[-1] = -np.diff(heights, append=0.0), cut.weight.sum() / problem.unit
+        mass[: len(times)], mass[-1] = (
+            -np.diff(heights, append=0.0),
+            cut.weight.sum() / problem.unit,
+        )
         return problem.result(mass, 0)
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from scipy.special import xlogy
 
 from sklearn_window._doubts import doubt
-from sklearn_window._engine.npmle import MassProblem
+from sklearn_window._engine.masses import MassProblem
+from sklearn_window._engine.npmle import maximize_masses
 from sklearn_window._engine.product_limit import ProductLimit, rank_lifetimes
 from sklearn_window._engine.sample import Sample
 from sklearn_window._typing import Array
@@ -60,7 +61,7 @@ class WindowNPMLE(Nonparametric):
             )
             rows = rows.take(~spanning)
         if rows.running.any() or rows.upper is not None:
-            self._keep_masses(MassProblem(rows).solve(), rows)
+            self._keep_masses(maximize_masses(MassProblem(rows)), rows)
             if rows.ageless.all() and rows.upper is None:
                 doubt(
                     "From residual lives alone this estimate is biased at the origin, and its mean "
@@ -128,4 +129,4 @@ class CoxVardi(Nonparametric):
         if sample.ended.all() and sample.upper is None:  # One step gives the closed form.
             self._keep_masses(problem.result(problem.iterate(problem.uniform(), 1), 1), sample)
         else:
-            self._keep_masses(problem.solve(), sample)
+            self._keep_masses(maximize_masses(problem), sample)

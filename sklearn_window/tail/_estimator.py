@@ -224,11 +224,16 @@ class WindowGPDTail(ScaleRegression):
         duration = np.where(reached, threshold - sample.age, sample.duration)
         if period:  # A cut run of k frames is only known to outlast k - 1.
             duration = np.where(sample.ended | exceeds, duration, duration - period)
-        return replace(sample, duration=duration, ended=sample.ended & ~exceeds, upper=None).take(watched)
+        return replace(sample, duration=duration, ended=sample.ended & ~exceeds, upper=None).take(
+            watched
+        )
 
     def _fit_body(self, sample: Sample) -> None:
         threshold, period = self.threshold_, self._period()
-        joints, rows = scoring_joints(sample, ~sample.ageless), self._body_rows(sample.without_places())
+        joints, rows = (
+            scoring_joints(sample, ~sample.ageless),
+            self._body_rows(sample.without_places()),
+        )
         names = self._feature_names()
         body, found = fit_body(rows, threshold, self.covariance, names)
         if body["log_survival"][-1] == -np.inf:
