@@ -25,8 +25,7 @@ class Masses:
 
     times: Array
     mass: Array
-    area_beyond: float
-    open_ended: bool  # Whether the last mass only stands for "longer than anything seen".
+    area_beyond: float  # Unless it is 0, the last mass only stands for "longer than that".
     log_likelihood: float
     gap: float
     n_iter: int
@@ -66,6 +65,7 @@ class MassProblem:
         sizes = self.times if bias is None else bias(self.times)
         self.unit = float(np.median(sizes[sizes > 0]))
         self.x, self.size = sizes / self.unit, len(keys)
+        self.has_mean = bool(sample.running.any())
         self.has_beyond, self.has_bands = bool(np.any(ageless & ~ended)), bool(banded.any())
 
         n, rows = self.size, np.arange(len(sample))
@@ -143,12 +143,15 @@ class MassProblem:
         value = self.powers[used] @ np.log(self.values(mass)[used]) + self._offset
         kept = mass[:-1] > 0
         open_ended = self.open_ended and bool(kept[-1])
-        area = float(mass[-1] * self.unit)
+        area, times = float(mass[-1] * self.unit), self.positions[kept]
+        if open_ended and not self.has_mean:
+            area = np.nan
+        if open_ended and area != 0:
+            times[-1] = self.times[-1]
         return Masses(
-            self.positions[kept],
+            times,
             mass[:-1][kept],
             area,
-            open_ended,
             float(value),
             self.gap(mass),
             n_iter,

@@ -124,6 +124,13 @@ class Regression:
         scores[1:core] *= slope[:, None]
         return scores[:, self.likelihood.slot]
 
+    def is_exact(self, point: Array) -> bool:
+        """Whether the rows are whole, and the covariates alone explain their lengths."""
+        sample = self.sample
+        if not (self.n_slopes and sample.ended.all() and sample.upper is None and sample.total.all()):
+            return False
+        return bool(np.ptp(np.log(sample.total) - self.design.Z @ point[self.n_core :]) < 1e-5)
+
     def make_possible(self, point: Array) -> Array:
         """Widen the scale until every row is possible under a law with an end point."""
         point = point.copy()

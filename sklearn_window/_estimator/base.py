@@ -9,8 +9,10 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from sklearn_window._doubts import doubt
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.inputs import (
+    count_rows,
     read_covariates,
     read_weights,
     require_lined_up,
@@ -75,7 +77,16 @@ class WindowEstimator(BaseEstimator):
         return self
 
     def score_samples(self, X: Any, y: Any = None) -> Array:
-        """Each row's log-likelihood under the fit; `-inf` for a row that it rules out."""
+        """Each row's log-likelihood under the fit; `-inf` for a row that it rules out.
+
+        scikit-learn's wrappers call this with covariates alone. The answer is then NaN, with a
+        warning.
+        """
+        check_is_fitted(self)
+        if y is None and self.n_features_in_ and not is_table(X):
+            self._read_covariates(X)
+            doubt("Covariates alone have no likelihood (NaN). Call score_samples(X, table).")
+            return np.full(count_rows(X), np.nan)
         return self._row_scores(self._read(X, y))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:

@@ -9,7 +9,7 @@ from sklearn.utils import check_array
 from sklearn_window._engine.sample import refuse_rows
 from sklearn_window._typing import Array
 from sklearn_window.intervals._columns import require_same_index, to_floats
-from sklearn_window.intervals._table import column_names, is_table
+from sklearn_window.intervals._table import EVENT_HINT, column_names, is_table
 
 _ENCODE = (
     "Covariates must be numbers. Encode text and categories with OneHotEncoder(drop='first') in "
@@ -21,14 +21,16 @@ def split_arguments(X: Any, y: Any) -> tuple[Any, Any]:
     """Covariates and table, from either `(X, y)` or `(table,)`."""
     if y is not None:
         return X, y
-    if X is None or (
-        column_names(X) is None and len(getattr(X, "shape", ())) == 2 and X.shape[1] > 2
-    ):
+    if X is None or is_matrix(X):
         raise ValueError(
             "This estimator requires y to be passed, but the target y is None. Call it with "
-            "(X, table), or with the table alone."
+            f"(X, table), or with the table alone. {EVENT_HINT}"
         )
     return None, X
+
+
+def is_matrix(X: Any) -> bool:
+    return column_names(X) is None and len(getattr(X, "shape", ())) == 2 and X.shape[1] > 1
 
 
 def count_rows(X: Any) -> int:

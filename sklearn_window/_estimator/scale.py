@@ -66,17 +66,19 @@ class ScaleRegression(WaldSummary, DurationEstimator):
         n_shapes = len(self._shape_names())
         return Regression(self._family, n_shapes, sample, self._period(), self._feature_names())
 
+    def _require_variety(self, sample: Sample) -> None:
+        lengths = sample.total
+        spread = np.ptp(lengths)
+        if sample.upper is None and spread < 0.01 * lengths[0] and spread <= sample.slack.max():
+            raise NoEstimateError(
+                f"There is no finite estimate of the shape: all {len(sample)} sample(s) fitted "
+                f"have the same length, {lengths[0]:g}. Use more varied data, or a law without a "
+                "shape."
+            )
+
     def _search(self, regression: Regression) -> Maximum:
-        sample = regression.sample
-        if regression.n_core == 2 and regression.lower[1] < regression.upper[1]:
-            lengths = sample.total
-            spread = np.ptp(lengths)
-            if sample.upper is None and spread < 0.01 * lengths[0] and spread <= sample.slack.max():
-                raise NoEstimateError(
-                    f"There is no finite estimate of the shape: all {len(sample)} sample(s) "
-                    f"fitted have the same length, {lengths[0]:g}. Use more varied data, or a law "
-                    "without a shape."
-                )
+        if regression.n_core == 2:
+            self._require_variety(regression.sample)
         return regression.maximize(regression.start())
 
     def _internal_names(self) -> list[str]:
@@ -86,9 +88,20 @@ class ScaleRegression(WaldSummary, DurationEstimator):
         """Raise if the search found no finite maximum, and warn if it is not sure of one."""
         names = self._internal_names()
         at_limit = (found.point <= regression.lower) | (found.point >= regression.upper)
-        if at_limit.any():
-            found = replace(found, status="unbounded", direction=at_limit * 1.0)
-        judge_maximum(found, names)
+        if found.status == "stalled":  # Rounding can stop a runaway shape short of its limit.
+            shapes = slice(1, regression.n_core)
+            at_limit[shapes] |= np.abs(found.point[shapes]) > 8
+        if not at_limit.any():
+            judge_maximum(found, names)
+        elif regression.is_exact(found.point):
+            found.status, self._state["no_errors"] = "unbounded", True
+            doubt(
+                "There is no finite estimate of the shape, because the covariates give every "
+                "duration exactly. It is held at its limit, and no standard error applies. Check "
+                "whether a covariate was derived from the durations."
+            )
+        else:
+            judge_maximum(replace(found, status="unbounded", direction=at_limit * 1.0), names)
 
     def _keep(
         self, regression: Regression, found: Maximum, sample: Sample, covariance: Array
@@ -116,6 +129,8 @@ class ScaleRegression(WaldSummary, DurationEstimator):
             np.concatenate([estimate, self.coef_]),
             to_report @ covariance @ to_report.T,
         )
+        if "no_errors" in self._state:
+            self._state["wald"]["covariance"] = np.diag(np.full(len(to_report), np.inf))
         self._report_likelihood(found.value, regression.size)
         self.converged_, self.n_iter_ = found.status == "converged", found.n_iter
         self.counts_ = sample.counts()
@@ -125,7 +140,7 @@ class ScaleRegression(WaldSummary, DurationEstimator):
         return self._family._link(core[1:])[0]
 
     def _doubt_precision(self, log_scale: float) -> None:
-        vague = self._vague_parameters()
+        vague = [] if "no_errors" in self._state else self._vague_parameters()
         if vague:
             doubt(
                 f"The data barely determine {vague}: the limits span many orders of magnitude. "
@@ -164,6 +179,8 @@ class ScaleRegression(WaldSummary, DurationEstimator):
     def _hazard_variance(self, X: Array | None, times: Array) -> Array:
         state, core = self._state, 1 + len(self._state["shapes"])
         eta, Z = np.atleast_1d(self._log_scale(X)), np.atleast_2d(self._standardized(X))
+        if "no_errors" in state:
+            return np.where(times > 0, np.inf, np.zeros(len(eta)))
         log_t = np.log(times) + np.zeros(len(eta))
         jet = FamilyCurves(self._family, eta, list(state["shapes"])).survival(log_t)
         slope = np.append(1.0, self._family._link(state["point"][1:core])[1])

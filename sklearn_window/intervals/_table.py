@@ -12,7 +12,7 @@ from sklearn_window._rounding import slack_of
 from sklearn_window._typing import Array
 from sklearn_window.intervals._columns import Columns, as_series, to_floats
 
-_EVENT_HINT = (
+EVENT_HINT = (
     "For times with an event flag, as lifelines and scikit-survival hold them, call "
     "intervals.from_durations(time, numpy.where(event, 'nc', 'rc')); for start-stop rows, "
     "intervals.from_start_stop."
@@ -52,7 +52,7 @@ def as_frame(y: Any) -> pd.DataFrame:
         elif len(shape) != 1:
             raise ValueError(
                 f"y must be an interval table or a 1-D array of complete durations, but it has "
-                f"shape {shape}. {_EVENT_HINT}"
+                f"shape {shape}. {EVENT_HINT}"
             )
         y, names = as_series(values, "y").to_frame("duration"), ["duration"]
     elif isinstance(y, Mapping):
@@ -65,7 +65,7 @@ def as_frame(y: Any) -> pd.DataFrame:
         return y.assign(censoring="nc")
     missing = [name for name in ("duration", "censoring") if name not in names]
     if missing:
-        raise ValueError(f"The table has the columns {names} but lacks {missing}. {_EVENT_HINT}")
+        raise ValueError(f"The table has the columns {names} but lacks {missing}. {EVENT_HINT}")
     if not y.columns.is_unique:
         raise ValueError(f"The table repeats a column name: {names}. Keep one of each.")
     return y
@@ -78,7 +78,7 @@ def read_kinds(values: Any, labels: Any) -> Array:
     texts = [v.decode() if isinstance(v, bytes) else str(v) for v in found]
     known = [KINDS.index(t) if t in KINDS else -1 for t in (t.strip().lower() for t in texts)]
     kinds = np.array([*known, -1], dtype=np.int8).take(codes)
-    remedy = f"Use 'nc', 'rc', 'lc' or 'dc'. {_EVENT_HINT}"
+    remedy = f"Use 'nc', 'rc', 'lc' or 'dc'. {EVENT_HINT}"
     refuse_rows(kinds < 0, labels, "censoring", series.array, remedy)
     return kinds
 

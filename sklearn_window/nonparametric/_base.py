@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from sklearn_window._arrays import heads
 from sklearn_window._doubts import doubt
 from sklearn_window._engine.masses import TOLERANCE, Masses
 from sklearn_window._engine.product_limit import ProductLimit, scoring_joints
@@ -34,10 +35,7 @@ class Nonparametric(DurationEstimator):
                 "steps. The likelihood may have no maximum, as when delayed entry leaves ages "
                 "with nobody at risk. Do not rely on this fit."
             )
-        area = found.area_beyond
-        if found.open_ended and not sample.running.any():
-            area = np.nan
-        self._keep(step_from_masses(found.times, found.mass, area, sample), sample)
+        self._keep(step_from_masses(found.times, found.mass, found.area_beyond, sample), sample)
 
 
 def require_an_end(sample: Sample, rows: str = "rows") -> None:
@@ -54,7 +52,9 @@ def step_from_masses(times: Array, mass: Array, area_beyond: float, sample: Samp
     survival = np.append(survival, 0.0 if area_beyond == 0 else survival[-1]) / survival[0]
     with np.errstate(divide="ignore"):
         levels = np.log(survival)
-    return Step(np.append(0.0, times), levels, joints=scoring_joints(sample), tail_area=area_beyond)
+    knots = np.append(0.0, times)
+    rising = heads(knots)
+    return Step(knots[rising], levels[rising], joints=scoring_joints(sample), tail_area=area_beyond)
 
 
 def step_from_curve(curve: ProductLimit, end: float, sample: Sample) -> Step:

@@ -25,6 +25,20 @@ _FEW = 25
 _NEAR_BOUND = 1e-5
 
 
+def _below_ties(sample: Sample, share: float) -> float:
+    """The highest length that enough ended rows exceed, for a quantile that nothing exceeds."""
+    lengths, ended = sample.total, np.sort(sample.total[sample.ended])
+    enough = ended[-_MIN_EXCEEDANCES] if len(ended) >= _MIN_EXCEEDANCES else 0.0
+    lower = lengths[lengths + sample.slack < enough]
+    if not len(lower):
+        return float(lengths.max())
+    doubt(
+        f"threshold_quantile={share:g} falls on the longest length, {lengths.max():g}, which many "
+        f"rows share, so the threshold is {lower.max():g} instead. Choose one with threshold=."
+    )
+    return float(lower.max())
+
+
 class WindowGPDTail(ScaleRegression):
     """A whole law whose excesses over a threshold are generalised Pareto.
 
@@ -40,7 +54,8 @@ class WindowGPDTail(ScaleRegression):
         Rows strictly longer than this form the tail. Five are needed, or one that ends if
         `shape` is given.
     threshold_quantile : float, default 0.9
-        Without `threshold`, this quantile of the observed lengths is used.
+        Without `threshold`, this quantile of the observed lengths is used. If ties put it on the
+        longest length, a lower one is taken, with a warning.
     shape : float, optional
         Fix the shape in [-1, 1); 0 is an exponential tail. It is then not among `params_`.
     intervals : {"all", "first", "first_exceedance"}, default "all"
@@ -80,6 +95,8 @@ class WindowGPDTail(ScaleRegression):
         self.resolution = resolution
 
     def _fit(self, sample: Sample) -> None:
+        if self.shape is None:
+            self._require_variety(sample)
         self.threshold_ = self._choose_threshold(sample)
         super()._fit(sample)
         self.n_exceedances_ = sum(self.counts_.values())
@@ -89,9 +106,8 @@ class WindowGPDTail(ScaleRegression):
         period = self._period()
         if self.threshold is None:
             share = check_number("threshold_quantile", self.threshold_quantile, 0, 1, closed="left")
-            return float(
-                weighted_quantile(sample.total, sample.weight, share, interpolate=not period)
-            )
+            found = weighted_quantile(sample.total, sample.weight, share, interpolate=not period)
+            return float(found) if sample.exceeds(float(found)).any() else _below_ties(sample, share)
         threshold = check_number("threshold", self.threshold, closed="left")
         if period and count_steps(np.array(threshold), period, slack_of(threshold))[1]:
             raise ValueError(
@@ -137,7 +153,7 @@ class WindowGPDTail(ScaleRegression):
         return regression
 
     def _search(self, regression: Regression) -> Maximum:
-        found, sample = super()._search(regression), regression.sample
+        found, sample = regression.maximize(regression.start()), regression.sample
         if self.shape is None and sample.weight @ sample.ended < _FEW * len(found.point):
             for shape in (-0.97, 0.8):
                 start = regression.start()
@@ -154,10 +170,10 @@ class WindowGPDTail(ScaleRegression):
     def _judge(self, regression: Regression, found: Maximum) -> None:
         shape = np.tanh(found.point[1])
         on_bound = abs(shape) > 1 - _NEAR_BOUND
-        self._state["has_errors"] = not on_bound or (self.shape is not None and shape > 0)
         if not on_bound or found.status == "unbounded":
             judge_maximum(found, self._internal_names())
-        if not self._state["has_errors"]:
+        if on_bound and (self.shape is None or shape < 0):
+            self._state["no_errors"] = True
             doubt(
                 f"The tail's shape lies on the bound {np.sign(shape):.0f} of [-1, 1), so standard "
                 "errors do not apply"
@@ -200,13 +216,9 @@ class WindowGPDTail(ScaleRegression):
             law = GeneralizedPareto(-1.0, np.exp(eta))
             found.value = float(sample.weight @ row_log_likelihoods(law, sample, self._period()))
         super()._keep(regression, found, sample, covariance)
-        if not self._state["has_errors"]:
-            wald = self._state["wald"]
-            wald["covariance"] = np.diag(np.full(len(wald["names"]), np.inf))
 
     def _vague_parameters(self) -> list[str]:
-        vague = super()._vague_parameters() if self._state["has_errors"] else []
-        return [name for name in vague if name != "shape"]
+        return [name for name in super()._vague_parameters() if name != "shape"]
 
     def _body_rows(self, sample: Sample) -> Sample:
         """The rows of known age, censored at the threshold."""
@@ -270,8 +282,6 @@ class WindowGPDTail(ScaleRegression):
     def _hazard_variance(self, X: Array | None, times: Array) -> Array:
         body, excess = self._state["body"], np.maximum(times - self.threshold_, 0.0)
         above = super()._hazard_variance(X, excess)
-        if not self._state["has_errors"]:
-            above = np.where(excess > 0, np.inf, 0.0)
         return body_variance(body, X, self._law(None)._piece(times)) + above
 
     @property

@@ -1,0 +1,33 @@
+"""Sphinx settings. Build with `sphinx-build -W docs docs/_build`."""
+
+from sklearn_window import __version__
+
+project = "sklearn-window"
+copyright = "2026, the sklearn-window developers"
+release = __version__
+
+extensions = [
+    "myst_parser",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx.ext.napoleon",
+    "sphinx_gallery.gen_gallery",
+]
+exclude_patterns = ["_build", "_templates"]
+templates_path = ["_templates"]
+default_role = "literal"
+html_theme = "furo"
+html_title = project
+myst_heading_anchors = 2
+autodoc_typehints = "none"
+napoleon_use_ivar = True
+napoleon_use_rtype = False
+sphinx_gallery_conf = {
+    "examples_dirs": "../examples",
+    "gallery_dirs": "gallery",
+    "ignore_pattern": r"quickstart\.py",
+    "capture_repr": (),
+    "download_all_examples": False,
+    "write_computation_times": False,
+    "within_subsection_order": "ExampleTitleSortKey",
+}

@@ -1,0 +1,46 @@
+"""
+Intercepted samples
+===================
+
+Stop shoppers in a mall, and the long visits are the ones you meet. The law of all visits can still
+be had from their whole lengths, from the time left alone, or even from ticked boxes.
+"""
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import sklearn_window as sw
+from sklearn_window.datasets import make_intercepted
+from sklearn_window.distributions import NegativeBinomial, Weibull
+
+truth = Weibull(1.5, 55.4)
+totals = make_intercepted(truth, 1000, observe="both", random_state=0)
+left = make_intercepted(truth, 1000, random_state=0)
+boxes = make_intercepted(truth, 1000, bands=[15, 30, 60, 120], random_state=0)
+print(boxes.value_counts(dropna=False).sort_index())
+
+# %%
+# From the time left, the plain nonparametric estimate puts a spike at zero, and its mean is too
+# low. The default correction removes the spike. Boxes are rows with ``duration_upper``.
+
+fits = {
+    "whole lengths, taken as they come": sw.WindowKaplanMeier().fit(totals.age + totals.duration),
+    "whole lengths, CoxVardi": sw.CoxVardi().fit(totals),
+    "time left, uncorrected": sw.DenbyVardi("none").fit(left),
+    "time left, DenbyVardi": sw.DenbyVardi().fit(left),
+    "boxes, WindowWeibull": sw.WindowWeibull().fit(boxes),
+}
+t = np.linspace(0, 180, 400)
+_, ax = plt.subplots(layout="constrained")
+ax.plot(t, truth.sf(t), color="0.8", lw=6, label=f"truth (mean {truth.mean():.0f})")
+for name, fit in fits.items():
+    ax.plot(t, fit.distribution_.sf(t), label=f"{name} ({fit.predict()[0]:.0f})")
+ax.set(xlabel="Minutes", ylabel="Share of visits that last longer")
+ax.legend()
+
+# %%
+# Lifetimes may be counts too, such as the appointments left in a course of treatment.
+
+visits = make_intercepted(NegativeBinomial(shape=3, scale=6), 1000, random_state=0)
+print(sw.WindowNegativeBinomial().fit(visits).summary().round(2))
+plt.show()

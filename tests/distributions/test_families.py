@@ -1,0 +1,160 @@
+import mpmath as mp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import linalg, stats
+
+from sklearn_window import distributions as laws
+from sklearn_window.datasets import UniformPareto
+from tests.oracles import residual_sf
+
+PAIRS = [
+    (laws.Exponential(2), stats.expon(scale=2)),
+    *((laws.Weibull(k, 2), stats.weibull_min(k, scale=2)) for k in (0.5, 1, 3)),
+    *((laws.Gamma(k, 2), stats.gamma(k, scale=2)) for k in (0.3, 1, 4, 30)),
+    (laws.LogNormal(0.7, 2), stats.lognorm(0.7, scale=2)),
+    *((laws.GeneralizedPareto(k, 2), stats.genpareto(k, scale=2)) for k in (-1, -0.3, 0, 1e-9, 0.3)),
+    (laws.Coxian([0.5] * 3, [1, 1]), stats.gamma(3, scale=2)),
+]
+
+
+@pytest.mark.parametrize(("ours", "theirs"), PAIRS, ids=[repr(pair[0]) for pair in PAIRS])
+def test_curves_equal_scipy(ours, theirs):
+    shares = np.array([1e-3, 0.1, 0.5, 0.9, 0.9999])
+    t = theirs.ppf(shares)
+    for name in ("sf", "cdf", "pdf", "logsf", "logcdf", "logpdf"):
+        assert_allclose(getattr(ours, name)(t), getattr(theirs, name)(t), rtol=1e-9, atol=1e-14)
+    assert_allclose(ours.ppf(shares), t, rtol=1e-9)
+    assert_allclose(ours.hazard(t), theirs.pdf(t) / theirs.sf(t), rtol=1e-9)
+    assert_allclose(ours.mean(), theirs.mean())
+    residual = np.array([residual_sf(theirs, x) for x in t])
+    assert_allclose(ours.residual_sf(t), residual, rtol=1e-8)
+    assert_allclose(ours.residual_pdf(t), theirs.sf(t) / theirs.mean(), rtol=1e-9)
+    assert_allclose(ours.mean_residual_life(t), residual * theirs.mean() / theirs.sf(t), rtol=1e-8)
+    assert ours.sf([-1, 0, np.inf]).tolist() == ours.residual_sf([-1, 0, np.inf]).tolist() == [1, 1, 0]
+    assert ours.ppf([0, 1]).tolist() == list(theirs.support())
+
+
+@pytest.mark.parametrize("law", [*(pair[0] for pair in PAIRS[::2]), UniformPareto(0.25)], ids=repr)
+def test_draws_follow_the_law(law):
+    assert stats.kstest(law.rvs(3000, 0), law.cdf).pvalue > 1e-3
+    assert stats.kstest(law.residual_rvs(3000, 0), lambda t: 1 - law.residual_sf(t)).pvalue > 1e-3
+
+
+def upper(a, x):
+    return mp.gammainc(a, x, mp.inf, regularized=True)
+
+
+EXACT = {
+    laws.Weibull: (lambda t, k: mp.exp(-(t**k)), lambda t, k: upper(1 / k, t**k)),
+    laws.Gamma: (lambda t, k: upper(k, t), lambda t, k: upper(k + 1, t) - t / k * upper(k, t)),
+    laws.LogNormal: (
+        lambda t, s: mp.ncdf(-mp.log(t) / s),
+        lambda t, s: mp.ncdf(s - mp.log(t) / s) - t * mp.exp(-s * s / 2) * mp.ncdf(-mp.log(t) / s),
+    ),
+    laws.GeneralizedPareto: (
+        lambda t, k: (1 + k * t) ** (-1 / k),
+        lambda t, k: (1 + k * t) ** (1 - 1 / k),
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    ("family", "shape", "times"),
+    [
+        (laws.Weibull, 0.3, [1e-9, 3, 700, 1e12]),
+        (laws.Weibull, 2.1, [1e-4, 1.5, 2.2, 60]),
+        (laws.Weibull, 150.5, [0.005, 0.999, 1.005]),
+        (laws.Gamma, 0.011, [1e-9, 2, 900]),
+        (laws.Gamma, 0.4, [1e-9, 4.3, 4.5, 1e5]),
+        (laws.Gamma, 9.5, [0.5, 13.4, 13.6, 2000]),
+        (laws.Gamma, 200.5, [150, 260, 380, 3000]),
+        (laws.LogNormal, 0.2, [0.5, 1.3, 1e4]),
+        (laws.LogNormal, 3.0, [1e-5, 10, 1e60]),
+        (laws.GeneralizedPareto, 1e-7, [0.1, 50, 2000]),
+        (laws.GeneralizedPareto, 0.01, [0.49, 0.51, 1e30]),
+        (laws.GeneralizedPareto, -0.4, [0.01, 2.49]),
+    ],
+)
+def test_far_tails_and_derivatives_equal_mpmath(family, shape, times):
+    with mp.workdps(50), np.errstate(all="ignore"):
+        for term, exact in zip((family._survival, family._residual), EXACT[family], strict=True):
+            jets = np.array(term(np.log(times), 0.0, [shape], True)).T
+            for t, jet in zip(times, jets, strict=True):
+
+                def curve(eta, k, t=t, exact=exact):
+                    return mp.log(exact(t * mp.exp(-eta), k))
+
+                orders = [(0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)]
+                truth = [float(mp.diff(curve, (0, mp.mpf(shape)), n, h=1e-15)) for n in orders]
+                # The engine works in the log of a positive shape, so a small one sets the scale.
+                unit = 1.0 if family is laws.GeneralizedPareto else min(shape, 1.0)
+                jet, truth = np.array([jet, truth]) * unit ** np.array(orders)[:, 1]
+                assert_allclose(jet[0], truth[0], rtol=1e-11, atol=1e-15)
+                assert_allclose(jet[1:3], truth[1:3], rtol=1e-6, atol=1e-10)
+                assert_allclose(jet[3:], truth[3:], rtol=1e-4, atol=1e-7)
+
+
+def test_coxian_equals_the_matrix_exponential():
+    rates, onward = np.array([300.0, 2.0, 0.01]), np.array([0.7, 0.2])
+    law, generator = laws.Coxian(rates, onward), np.diag(-rates) + np.diag(rates[:-1] * onward, 1)
+    left = np.linalg.solve(-generator, np.ones(3))
+    assert_allclose(law.mean(), left[0])
+    for t in (1e-4, 0.1, 5, 3000):
+        state = linalg.expm(generator * t)[0]
+        assert_allclose(law.sf(t), state.sum(), rtol=1e-9)
+        assert_allclose(law.pdf(t), -state @ generator.sum(axis=1), rtol=1e-9)
+        assert_allclose(law.residual_sf(t), state @ left / left[0], rtol=1e-9)
+    assert_allclose(laws.Coxian([1, 1], [1]).logsf(5000.0), np.log(5001) - 5000)
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [(laws.Poisson(3.5), stats.poisson(3.5)), (laws.NegativeBinomial(2, 6), stats.nbinom(2, 0.25))],
+)
+def test_counts_equal_scipy(ours, theirs):
+    n = np.arange(400)
+    assert_allclose(ours.pdf(n[:20]), theirs.pmf(n[:20]))
+    assert_allclose(ours.sf(n[:20] + 0.5), theirs.sf(n[:20]))
+    chances = theirs.sf(n) / theirs.mean()
+    assert_allclose(ours.residual_sf(n[:20]), np.cumsum(chances[::-1])[::-1][:20])
+    assert ours.ppf([0.01, 0.5, 0.99]).tolist() == theirs.ppf([0.01, 0.5, 0.99]).tolist()
+    assert ours.residual_rvs(4000, 0).mean() == pytest.approx(n @ chances, rel=0.05)
+    far = np.logaddexp.reduce(theirs.logpmf(np.arange(4001, 4400)))
+    assert_allclose(ours.logsf(4000), far, rtol=1e-11)
+
+
+@given(
+    st.sampled_from([laws.Weibull, laws.Gamma, laws.LogNormal]),
+    st.floats(0.2, 8),
+    st.floats(-20, 20),
+    st.floats(1e-6, 1 - 1e-6),
+)
+def test_quantiles_invert_the_distribution_function(family, shape, log_scale, share):
+    law = family(shape, np.exp(log_scale))
+    assert law.cdf(law.ppf(share)) == pytest.approx(share, rel=1e-8)
+
+
+def test_one_law_per_row():
+    law = laws.Weibull(2, [1.0, 2.0, 3.0])
+    assert law.sf(np.ones((4, 1))).shape == (4, 3)
+    assert [row.scale for row in law] == [1, 2, 3]
+    assert law.rvs(random_state=0).shape == (3,)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: laws.Weibull(0), "shape=0"),
+        (lambda: laws.Gamma(1, [1, -2]), "scale=-2"),
+        (lambda: laws.GeneralizedPareto(1), r"\[-1, 1\)"),
+        (lambda: laws.Coxian([1, 2]), "onward"),
+        (lambda: laws.Exponential().ppf(95), "q=95"),
+        (lambda: laws.Exponential().sf(np.timedelta64(1, "D")), "plain numbers"),
+    ],
+)
+def test_bad_arguments(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()

@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from sklearn_window._engine.gaps import event_runs, period_runs
+from sklearn_window._engine.product_limit import ProductLimit, rank_rows
+from sklearn_window._engine.risk_sets import PartialLikelihood
+from sklearn_window._rounding import rank_times
+from sklearn_window.gaptime._posterior import Penalized
+from sklearn_window.gaptime._priors import Expansion
+from sklearn_window.intervals import from_events
+from sklearn_window.intervals._table import read_table
+from tests.oracles import assert_derivatives, jacobian
+
+RNG = np.random.default_rng(0)
+TIED = read_table(
+    from_events(
+        RNG.integers(1, 30, 80),
+        window=RNG.integers(12, size=80),
+        window_start=0,
+        window_stop=30,
+        starts_at_event=True,
+        merge_overlaps=True,
+    )
+)
+Z, WEIGHT, EDGES = RNG.normal(size=(len(TIED), 2)), RNG.uniform(1, 2, len(TIED)), np.array([2.0, 5.0])
+POINT = np.array([0.5, -0.2, 0.1, 0.3, -0.4])
+RUNS, TIMES = event_runs(TIED, EDGES)
+
+
+@pytest.mark.parametrize(("periods", "efron"), [(None, True), (None, False), (4, False)])
+def test_derivatives_and_score_residuals(periods, efron):
+    runs = RUNS if periods is None else period_runs(TIED, EDGES, RUNS, TIMES, periods)
+    likelihood = PartialLikelihood(runs, Z, WEIGHT, efron)
+    assert_derivatives(likelihood, POINT)
+    # A row's score residual is the derivative of the score in that row's weight.
+    truth = jacobian(lambda w: PartialLikelihood(runs, Z, w, efron)(POINT)[1], WEIGHT)
+    assert_allclose(likelihood.scores(POINT).T, truth, atol=1e-7)
+    assert_allclose(likelihood.event_weight @ likelihood.event_terms(POINT), likelihood(POINT)[0])
+
+
+def test_calendar_periods_hold_all_time_at_risk():
+    exposure = PartialLikelihood(period_runs(TIED, EDGES, RUNS, TIMES, 1), Z, np.ones(len(TIED)), False).exposure
+    assert_allclose(30 * exposure[0].sum(), np.minimum(TIED.duration, 2).sum())
+    assert_allclose(30 * exposure.sum(), TIED.duration.sum())
+
+
+@pytest.mark.parametrize("skew", [0.0, 1e-4, 0.7])
+def test_derivatives_of_the_posterior(skew):
+    expansion = Expansion(np.array([1.0, 0.5, 0.0]), np.tri(3), np.full(3, skew))
+    assert_derivatives(Penalized(PartialLikelihood(RUNS, Z, WEIGHT, True), expansion), POINT)
+
+
+def test_product_limit_sandwich_is_the_infinitesimal_jackknife(monkeypatch):
+    monkeypatch.setattr("sklearn_window._engine.product_limit._PIECE", 7)
+    entry = np.where(Z[:, 0] > 0, TIED.duration / 3, 0.0)
+    rows = rank_rows(entry, TIED.duration, TIED.ended & (TIED.duration < 9), TIED.slack)
+    influence = jacobian(lambda w: ProductLimit(rows, w).log_survival, WEIGHT) * WEIGHT[:, None]
+    by_window = np.array([influence[TIED.window == w].sum(axis=0) for w in range(12)])
+    assert_allclose(ProductLimit(rows, WEIGHT).variance(TIED.window), (by_window**2).sum(axis=0), rtol=1e-6)
+
+
+def test_close_times_do_not_chain_into_one_tie():
+    distinct, _ = rank_times(np.arange(1000) * 1e-7, np.full(1000, 1e-6))
+    assert 45 <= len(distinct) <= 55

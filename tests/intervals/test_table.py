@@ -1,0 +1,76 @@
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+
+from sklearn_window import WindowGPDTail, WindowWeibull
+from sklearn_window.intervals import check_intervals, from_durations
+
+
+def test_every_form_of_a_table_gives_one_fit(windows):
+    truth = WindowWeibull().fit(windows).summary()
+    forms = [
+        pd.read_csv(io.StringIO(windows.to_csv())),
+        windows.to_dict("list"),
+        windows.to_records(index=False),
+        windows.convert_dtypes(),
+        windows.astype({"censoring": "category", "window": "category"}),
+        windows.assign(censoring=windows.censoring.str.upper() + " ", window=windows.window.map(str)),
+        windows.sample(frac=1, random_state=0),
+    ]
+    for form in forms:
+        assert_frame_equal(WindowWeibull().fit(form).summary(), truth, rtol=1e-9)
+
+
+def test_plain_durations_are_complete():
+    assert check_intervals([1, 2]).to_dict("list") == {"duration": [1, 2], "censoring": ["nc", "nc"]}
+
+
+def test_open_and_empty_bands_are_censored_and_exact():
+    y = from_durations([1, 2], duration_upper=[np.inf, 2])
+    assert check_intervals(y).censoring.tolist() == ["rc", "nc"]
+
+
+def test_fits_leave_their_input_alone(windows):
+    X, weight = np.linspace(0, 1, len(windows))[:, None], np.full(len(windows), 2.0)
+    before = windows.copy()
+    X.flags.writeable = weight.flags.writeable = False
+    for model in WindowWeibull(), WindowGPDTail(1.0):
+        model.fit(X, windows, weight).score(X, windows, weight)
+    assert_frame_equal(windows, before)
+
+
+def test_covariates_by_window_line_up(windows):
+    by_window = pd.DataFrame({"x": np.random.default_rng(0).normal(size=400)})
+    X = by_window.loc[windows.window]
+    assert_allclose(WindowWeibull().fit(X, windows).coef_, WindowWeibull().fit(X.to_numpy(), windows).coef_)
+    with pytest.raises(ValueError, match=r"400 rows.*loc\[y.window\]"):
+        WindowWeibull().fit(by_window, windows)
+    with pytest.raises(ValueError, match="different indexes"):
+        WindowWeibull().fit(X.reset_index(drop=True).iloc[::-1], windows)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([np.array([(True, 1.0)], dtype=[("event", "?"), ("time", "f8")])], "from_durations"),
+        ([pd.DataFrame({"duration": [1.0], "event": [1]})], "from_durations"),
+        ([np.ones((5, 2))], "from_durations"),
+        ([np.array([1.0, 2.0]), np.array([1, 0])], "from_durations"),
+        ([pd.DataFrame({"duration": pd.to_timedelta([1], unit="D"), "censoring": "nc"})], "unit="),
+        ([pd.DataFrame({"town": ["a", "b"]}), [1, 2]], "'town' is 'a' in row 0.*OneHotEncoder"),
+        ([pd.DataFrame({"town": pd.Categorical([1, 2])}), [1, 2]], "OneHotEncoder"),
+        ([np.array([["a"], ["b"]]), [1, 2]], "OneHotEncoder"),
+        ([pd.DataFrame({"x": [1, np.nan]}), [1, 2]], "'x' is nan in row 1"),
+        ([pd.DataFrame({"x": [1, 2, 4], "one": 1}), [1, 2, 3]], "'one' is constant"),
+        ([pd.DataFrame({"a": [1, 2, 4, 3], "b": [3, 5, 9, 7], "c": [1, 0, 0, 0]}), [1, 2, 3, 4]], r"\['a', 'b'\] are aliased"),
+        ([pd.DataFrame({"scale": [1, 2, 4, 3]}), [1, 5, 3, 4]], "Rename"),
+        ([None, [1, 2], [1, -1]], "sample_weight is -1.0 in row 1"),
+    ],
+)
+def test_bad_input(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        WindowWeibull().fit(*arguments)

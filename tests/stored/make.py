@@ -1,0 +1,58 @@
+"""Store one fit of every estimator in today's format: `python -m tests.stored.make`.
+
+Run it once for each new format. The files of earlier formats stay as they are.
+"""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+
+import sklearn_window as sw
+from sklearn_window._estimator.base import FORMAT
+from sklearn_window.datasets import make_fleet, make_intercepted, make_windows
+from sklearn_window.distributions import Coxian, Exponential, NegativeBinomial
+
+LAW = Coxian([3, 0.5], [0.4])
+
+
+def windows(**options):
+    return None, make_windows(LAW, Exponential(4), n_windows=70, random_state=0, **options)
+
+
+def intercepted(law=LAW, **options):
+    return None, make_intercepted(law, 60, random_state=0, **options)
+
+
+def with_covariate(y):
+    return np.random.default_rng(0).normal(size=(len(y), 1)), y
+
+
+CASES = {
+    repr(model): (model, make)
+    for models, make in [
+        (
+            [sw.WindowExponential(), sw.WindowWeibull(), sw.WindowGamma(), sw.WindowLogNormal(), sw.WindowGPDTail(0.2)],
+            lambda: with_covariate(windows()[1]),
+        ),
+        ([sw.WindowPhaseType(), sw.WindowKaplanMeier("backward"), sw.WindowNPMLE()], windows),
+        ([sw.WindowAlternating()], lambda: windows(both_states=True)),
+        ([sw.WindowPoisson(), sw.WindowNegativeBinomial()], lambda: intercepted(NegativeBinomial(1, 4))),
+        ([sw.DenbyVardi()], intercepted),
+        ([sw.CoxVardi(), sw.GammaProcessHazard(n_bins=4)], lambda: intercepted(observe="both")),
+        (
+            [sw.GapTimeCox(prior, n_bins=4) for prior in ("flat", "rbf", "ou", "gamma")],
+            lambda: with_covariate(make_fleet(15, random_state=0)),
+        ),
+    ]
+    for model in models
+}
+
+if __name__ == "__main__":
+    stored = {}
+    for name, (model, make) in CASES.items():
+        X, y = make()
+        table = {name: np.array(y[name].tolist()) for name in y}
+        stored[name] = model.fit(X, y), X, table, model.score_samples(X, y), model.predict(X)
+    with Path(__file__).with_name(f"format_{FORMAT}.pickle").open("xb") as file:
+        pickle.dump(stored, file, protocol=4)
