@@ -19,7 +19,8 @@ y = sw.datasets.make_windows(truth, Exponential(4), n_windows=1000, length=3, ra
 sw.plotting.WindowsDisplay.from_intervals(y)
 
 # %%
-# All four are scored on held-out windows by the same, correct likelihood.
+# All four are scored on held-out windows by the same, correct likelihood. Dropping and
+# ``WindowWeibull`` are both consistent, so they tie within the standard error.
 
 models = {f"lifelines, {how}": LifelinesWeibull(how) for how in ("drop", "fresh", "censored")}
 models["WindowWeibull"] = sw.WindowWeibull()
@@ -39,6 +40,8 @@ ax.legend()
 # Dropping is valid, but it throws away the rows that know most about long intervals.
 
 for model in sw.WindowWeibull(), LifelinesWeibull("drop"):
-    found = sw.inference.bootstrap(model, y, statistic=lambda fit: fit.predict(), n_resamples=40, random_state=0)
+    found = sw.inference.bootstrap(
+        model, y, statistic=lambda fit: fit.predict(), n_resamples=40, random_state=0
+    )
     print(f"{model}: the mean has a standard error of {found.summary().se[0]:.2f}")
 plt.show()

@@ -17,7 +17,9 @@ import sklearn_window as sw
 from sklearn_window.distributions import Exponential, Gamma
 
 rng = np.random.default_rng(0)
-clips = pd.DataFrame({"speed": rng.uniform(30, 120, 2000), "road": rng.choice(["city", "motorway"], 2000)})
+clips = pd.DataFrame(
+    {"speed": rng.uniform(30, 120, 2000), "road": rng.choice(["city", "motorway"], 2000)}
+)
 scale = 0.6 * np.exp(-0.005 * clips.speed + 0.4 * (clips.road == "motorway"))
 y = sw.datasets.make_windows(Gamma(3, scale), Exponential(4), n_windows=2000, random_state=0)
 X = clips.loc[y.window]

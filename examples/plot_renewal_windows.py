@@ -37,5 +37,7 @@ mean = sw.inference.bootstrap(
     sw.WindowNPMLE(), y, statistic=lambda fit: fit.predict(), n_resamples=100, random_state=0
 )
 print(mean.summary().round(2), f"The true mean is {truth.mean():.0f}.", sep="\n")
-print(f"Renewal test: p = {sw.inference.renewal_test(y, n_resamples=99, random_state=0).pvalue:.2f}")
+print(
+    f"Renewal test: p = {sw.inference.renewal_test(y, n_resamples=99, random_state=0).pvalue:.2f}"
+)
 plt.show()

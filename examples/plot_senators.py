@@ -17,7 +17,9 @@ from sklearn_window import intervals
 
 YEAR = pd.Timedelta(days=365.25)
 senators = load_canadian_senators().query("diff_days > 0")
-start, stop = (pd.to_datetime(senators[name], format="ISO8601") for name in ("start_date", "end_date"))
+start, stop = (
+    pd.to_datetime(senators[name], format="ISO8601") for name in ("start_date", "end_date")
+)
 
 # The Senate was founded in 1867 and retirement at 75 came in 1965. Between, it is near stationary.
 first, last = pd.Timestamp("1890-01-01"), pd.Timestamp("1965-01-01")

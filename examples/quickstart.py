@@ -7,7 +7,7 @@ from sklearn_window.datasets import make_windows
 from sklearn_window.distributions import Exponential, Weibull
 
 truth = Weibull(shape=0.9, scale=4.0)
-y = make_windows(truth, Exponential(5.0), n_windows=3000, length=6.0, random_state=0)
+y = make_windows(truth, Exponential(5.0), n_windows=8000, length=6.0, random_state=0)
 
 ours = WindowWeibull().fit(y)
 naive = WindowWeibull().fit(y.duration)  # As if every interval had been seen whole.
@@ -18,5 +18,5 @@ table = pd.DataFrame(
     index=list(laws),
     columns=["mean", "90% quantile", "chance of over 5 s"],
 )
-print(f"{len(y)} intervals in 3000 windows of 6 s: {ours.counts_}\n")
+print(f"{len(y)} intervals in 8000 windows of 6 s: {ours.counts_}\n")
 print(table.round(2), ours.summary().round(3), sep="\n\n")

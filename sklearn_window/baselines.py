@@ -65,7 +65,8 @@ class _Baseline(DurationEstimator):
             raise NoEstimateError(
                 f"There is no finite estimate: with running={self.running!r} no row ends."
             )
-        rows = replace(rows, ended=ended, age=np.fmax(rows.age, 0.0))
+        running = np.zeros(len(rows), bool)
+        rows = replace(rows, ended=ended, running=running, age=np.fmax(rows.age, 0.0))
         # lifelines compares times exactly, so ties up to rounding are made exact first.
         times, rank = rank_times(np.append(rows.total, rows.age), np.tile(rows.slack, 2))
         stop, entry = np.split(times[rank], 2)

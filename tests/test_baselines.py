@@ -18,10 +18,17 @@ def test_weibull_equals_lifelines_on_nc_and_rc_rows(windows, with_covariates, un
     y = rescaled(y, unit)
     ours, theirs = sw.WindowWeibull(covariance="observed").fit(X, y), LifelinesWeibull().fit(X, y)
     assert np.all(np.abs(ours.params_ - theirs.params_) < 0.01 * ours.standard_errors_)
-    assert_allclose([ours.log_likelihood_, ours.score(X, y)], [theirs.log_likelihood_, theirs.score(X, y)], rtol=1e-7)
+    assert_allclose(
+        [ours.log_likelihood_, ours.score(X, y)],
+        [theirs.log_likelihood_, theirs.score(X, y)],
+        rtol=1e-7,
+    )
 
 
-@pytest.mark.parametrize(("running", "labels"), [("drop", {}), ("fresh", {"lc": "nc", "dc": "rc"}), ("censored", {"lc": "rc", "dc": "rc"})])
+@pytest.mark.parametrize(
+    ("running", "labels"),
+    [("drop", {}), ("fresh", {"lc": "nc", "dc": "rc"}), ("censored", {"lc": "rc", "dc": "rc"})],
+)
 def test_what_people_do_with_running_rows(windows, running, labels):
     theirs = clone(LifelinesKaplanMeier(running)).fit(windows)
     ours = sw.WindowKaplanMeier().fit(windows.assign(censoring=windows.censoring.replace(labels)))
@@ -36,4 +43,7 @@ def test_cox_equals_ours_and_lifelines_curves(windows):
     assert_allclose(sw.GapTimeCox(n_bins=1).fit(X, rows).coef_, theirs.coef_, atol=1e-5)
     curves = theirs.fitter_.predict_survival_function(X.head(2).rename(columns={"x": "x0"}))
     assert_allclose(theirs.predict_survival_function(X.head(2), curves.index), curves.T, rtol=1e-8)
-    assert_allclose(theirs.predict(X.head(2)), np.diff(curves.index, prepend=0) @ curves.shift(fill_value=1).to_numpy())
+    assert_allclose(
+        theirs.predict(X.head(2)),
+        np.diff(curves.index, prepend=0) @ curves.shift(fill_value=1).to_numpy(),
+    )

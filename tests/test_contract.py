@@ -20,10 +20,14 @@ SOURCE = Path(sw.__file__).parent
 
 
 def expected_failures(estimator):
-    failures = {"check_sample_weight_equivalence_on_dense_data": "30 covariates on 15 rows are aliased"}
+    failures = {
+        "check_sample_weight_equivalence_on_dense_data": "30 covariates on 15 rows are aliased"
+    }
     if isinstance(estimator, sw.WindowGPDTail):
         constant = "a covariate is constant among the exceedances"
-        failures["check_sample_weights_shape"] = failures["check_sample_weights_not_overwritten"] = constant
+        failures["check_sample_weights_shape"] = failures[
+            "check_sample_weights_not_overwritten"
+        ] = constant
         failures["check_fit2d_1feature"] = "ten rows have too few exceedances"
     return failures
 
@@ -31,7 +35,13 @@ def expected_failures(estimator):
 # The checks fit a few tied class labels as durations, and such fits rightly warn.
 @pytest.mark.filterwarnings("ignore::sklearn_window.DoubtfulFitWarning")
 @parametrize_with_checks(
-    [sw.WindowExponential(), sw.WindowWeibull(), sw.WindowGamma(), sw.WindowLogNormal(), sw.WindowGPDTail()],
+    [
+        sw.WindowExponential(),
+        sw.WindowWeibull(),
+        sw.WindowGamma(),
+        sw.WindowLogNormal(),
+        sw.WindowGPDTail(),
+    ],
     expected_failed_checks=expected_failures,
 )
 def test_scikit_learn_checks(estimator, check):
@@ -57,12 +67,19 @@ def test_every_estimator_clones_and_pickles_by_public_names(name):
     fit = clone(model).fit(*data)
     stored = pickle.dumps(fit, protocol=0)
     assert pickle.loads(stored).score(*data) == fit.score(*data)
-    modules = {line.rsplit(b"csklearn_window", 1)[1] for line in stored.split(b"\n") if b"csklearn_window" in line}
+    modules = {
+        line.rsplit(b"csklearn_window", 1)[1]
+        for line in stored.split(b"\n")
+        if b"csklearn_window" in line
+    }
     assert not [module for module in modules if b"._" in module]
     assert b"cpandas" not in stored
 
 
-@pytest.mark.parametrize("path", sorted(Path(__file__).parent.glob("stored/format_*.pickle")), ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "path", sorted(Path(__file__).parent.glob("stored/format_*.pickle")), ids=lambda p: p.stem
+)
+@pytest.mark.filterwarnings("ignore:The mean is unknown")
 def test_what_a_release_stored_still_opens(path):
     for fit, X, table, scores, predictions in pickle.loads(path.read_bytes()).values():
         assert_allclose(fit.score_samples(X, table), scores, rtol=1e-8)

@@ -9,7 +9,9 @@ ROOT = Path(__file__).parents[1]
 SNIPPETS = {
     page.name: found
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if (found := re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M))
+    if (
+        found := re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+    )
 }
 
 

@@ -19,7 +19,9 @@ def stated(shape, scale, coef=None):
     return model
 
 
-@pytest.mark.parametrize("scorer", [metrics.make_tail_scorer(1.0), metrics.make_brier_scorer([0.5, 1.5, 2.5])])
+@pytest.mark.parametrize(
+    "scorer", [metrics.make_tail_scorer(1.0), metrics.make_brier_scorer([0.5, 1.5, 2.5])]
+)
 def test_the_true_law_scores_best(scorer):
     y = make_windows(Weibull(1.4, 2), Exponential(1), n_windows=30_000, length=3, random_state=0)
     rivals = [stated(*p) for p in [(1.2, 2), (1.6, 2), (1.4, 1.8), (1.4, 2.2)]]
@@ -27,7 +29,10 @@ def test_the_true_law_scores_best(scorer):
 
 
 def test_tail_scorer_by_hand():
-    y, law = from_durations([0.5, 2, 3, 3, 3], ["nc", "nc", "nc", "rc", "lc"]), stats.weibull_min(2, scale=2)
+    y, law = (
+        from_durations([0.5, 2, 3, 3, 3], ["nc", "nc", "nc", "rc", "lc"]),
+        stats.weibull_min(2, scale=2),
+    )
     area = np.sqrt(np.pi) * 2 * stats.norm.sf(np.sqrt(2))
     truth = np.log([law.pdf(3) / law.sf(2), law.sf(3) / law.sf(2), law.sf(3) / area]).sum() / 5
     assert_allclose(metrics.make_tail_scorer(2)(stated(2, 2), y), truth)
@@ -49,5 +54,8 @@ def test_concordance_by_hand_and_for_the_true_law():
     assert metrics.concordance_index(stated(1, 1), y) == 0.5
     X = np.random.default_rng(0).normal(size=(1000, 2))
     y = make_windows(Weibull(1.4, np.exp(X @ [0.5, 0.5])), Exponential(2), random_state=0)
-    full, partial = (metrics.concordance_index(sw.WindowWeibull().fit(x, y), x, y) for x in (X[y.window], X[y.window, :1]))
+    full, partial = (
+        metrics.concordance_index(sw.WindowWeibull().fit(x, y), x, y)
+        for x in (X[y.window], X[y.window, :1])
+    )
     assert full > partial > 0.55

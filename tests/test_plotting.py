@@ -49,13 +49,19 @@ def test_threshold_plots():
     data = plotting.ThresholdStabilityDisplay.from_estimator(sw.WindowGPDTail(), Y).data
     fit = sw.WindowGPDTail(data.index[3]).fit(Y)
     assert_allclose(data.iloc[3][["shape", "shape_se"]], fit.summary().iloc[0, :2])
-    data = plotting.MeanExcessDisplay.from_estimator(sw.WindowWeibull().fit(Y), Y, thresholds=[0.5, 1, 2]).data
+    data = plotting.MeanExcessDisplay.from_estimator(
+        sw.WindowWeibull().fit(Y), Y, thresholds=[0.5, 1, 2]
+    ).data
     for column in ("data", "fit"):
         assert_allclose(data[column], LAW.mean_residual_life(data.index), rtol=0.05)
     assert "up to" in plotting.MeanExcessDisplay.from_intervals(Y[(Y.start > 3)]).data.columns[0]
     search = GridSearchCV(sw.WindowGPDTail(), {"threshold": [0.5, 2.0]}, cv=3).fit(Y)
     scores = search.cv_results_["mean_test_score"]
-    assert_allclose(plotting.CrossValidationDisplay.from_estimator(search).data.difference, scores - scores.max(), atol=1e-12)
+    assert_allclose(
+        plotting.CrossValidationDisplay.from_estimator(search).data.difference,
+        scores - scores.max(),
+        atol=1e-12,
+    )
 
 
 def test_pictures_of_tables():
@@ -69,7 +75,10 @@ def test_pictures_of_tables():
 
 def test_pictures_of_a_gap_model():
     fit = sw.GapTimeCox().fit(make_fleet(100, random_state=0))
-    assert_allclose(plotting.GapEffectDisplay.from_estimator(fit).ax_.patches[1].get_data().values, fit.gap_effect_.estimate)
+    assert_allclose(
+        plotting.GapEffectDisplay.from_estimator(fit).ax_.patches[1].get_data().values,
+        fit.gap_effect_.estimate,
+    )
     total = plotting.BaselineDisplay.from_estimator(fit, cumulative=True).data.iloc[-1]
     smooth = plotting.BaselineDisplay.from_estimator(fit).data
     assert smooth.mean() * np.ptp(smooth.index) == pytest.approx(total, rel=0.1)

@@ -14,7 +14,7 @@ import warnings
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy import linalg, optimize, special, stats
+from scipy import optimize, special, stats
 
 import sklearn_window as sw
 from sklearn_window import datasets, distributions, intervals

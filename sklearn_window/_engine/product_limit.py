@@ -40,6 +40,12 @@ def rank_rows(entry: Array | None, exit: Array, ended: Array, slack: Array) -> R
 def rank_lifetimes(sample: Sample) -> Ranked:
     """Rows of known age, on the clock of their own length."""
     entry = sample.age if sample.age.any() else None
+    if not sample.age[sample.running].any():
+        remedy = (
+            "Every running row has the age 0, which stands for a length-biased total. A "
+            "product-limit estimate would ignore that bias. Use CoxVardi, or NaN for unknown ages."
+        )
+        sample.refuse(sample.running, "age", sample.age, remedy)
     ranked = rank_rows(entry, sample.total, sample.ended, sample.slack)
     sample.refuse(
         sample.ended & (ranked.first >= ranked.last),

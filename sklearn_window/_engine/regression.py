@@ -127,7 +127,9 @@ class Regression:
     def is_exact(self, point: Array) -> bool:
         """Whether the rows are whole, and the covariates alone explain their lengths."""
         sample = self.sample
-        if not (self.n_slopes and sample.ended.all() and sample.upper is None and sample.total.all()):
+        if not (
+            self.n_slopes and sample.ended.all() and sample.upper is None and sample.total.all()
+        ):
             return False
         return bool(np.ptp(np.log(sample.total) - self.design.Z @ point[self.n_core :]) < 1e-5)
 

@@ -9,6 +9,7 @@ The parameter vector is `(*log psi by bin, *slopes)`.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -17,6 +18,9 @@ from sklearn_window._engine.newton import Evaluation
 from sklearn_window._typing import Array
 
 _MAX_TIED = 50_000_000
+# A running sum keeps the rounding of a large risk after its row has left. So rows whose log
+# risks differ by more than this are summed apart, in tiers.
+_TIER = 12.0
 
 
 @dataclass
@@ -34,7 +38,8 @@ class Runs:
 class _Totals:
     """Risk sets at one point, with a denominator for each of Efron's steps."""
 
-    risk: Array  # By row, weighted, without psi.
+    # Each tier's weighted risks without psi (zero for other rows), and the periods it is at risk.
+    tiers: list[tuple[Array, Any]]
     psi: Array
     by_bin: Array  # bins x periods, with psi.
     event_risk: Array
@@ -113,14 +118,23 @@ class PartialLikelihood:
 
     def totals(self, point: Array) -> _Totals:
         psi, risk, by_bin = np.exp(point[: self.n_bins]), self.weight, self.exposure
+        tiers: list[tuple[Array, Any]] = [(risk, True)]
         if self.Z.shape[1]:
-            risk = risk * np.exp(self.Z @ point[self.n_bins :])
-            by_bin = self._accumulate(risk) * self._occupied
+            linear = np.clip(self.Z @ point[self.n_bins :], -750, 750)
+            risk, tier = risk * np.exp(linear), (linear - linear.min()) // _TIER
+            tiers, by_bin = [], np.zeros_like(by_bin)
+            for level in np.unique(tier) if tier.any() else [None]:
+                own, occupied = risk, self._occupied
+                if level is not None:
+                    own = np.where(tier == level, risk, 0.0)
+                    occupied = self._accumulate((tier == level) * 1.0) > 1e-9
+                by_bin += self._accumulate(own) * occupied
+                tiers.append((own, occupied.any(axis=0)))
         by_bin = by_bin * psi[:, None]
         event_risk = risk[self.event_rows] * psi[self.event_bins]
         ending = np.bincount(self.event_periods, event_risk, self.n_periods)
         denominators = by_bin.sum(axis=0)[self._step] - self._gone * ending[self._step]
-        return _Totals(risk, psi, by_bin, event_risk, denominators)
+        return _Totals(tiers, psi, by_bin, event_risk, denominators)
 
     def _over_steps(self, totals: _Totals, power: int) -> list[Array]:
         """Per period, the sums of `gone**j / denominator**power` for j up to `power`."""
@@ -131,8 +145,12 @@ class PartialLikelihood:
         """Risk-weighted sums of the regressors: over each risk set, and over tied events."""
         at_risk = totals.by_bin
         if self.Z.shape[1]:
-            changes = self._ends(totals).T @ (self.Z * totals.risk[:, None])
-            at_risk = np.vstack([at_risk, np.cumsum(changes[:-1], axis=0).T])
+            ends = self._ends(totals).T
+            sums = sum(
+                np.cumsum((ends @ (self.Z * risk[:, None]))[:-1], axis=0).T * present
+                for risk, present in totals.tiers
+            )
+            at_risk = np.vstack([at_risk, sums])
         place = np.full(self.n_periods, -1)
         place[self._tied] = np.arange(len(self._tied))
         tied = np.flatnonzero(place[self.event_periods] >= 0)
@@ -144,12 +162,12 @@ class PartialLikelihood:
 
     def _expected(self, totals: _Totals, hazard: Array, relief: Array) -> Array:
         """The expected events of each row in each bin, as rows x bins."""
-        later = np.append(np.cumsum(hazard[::-1])[::-1], 0.0)
-        expected = self._matrix(
-            self._sign * later.take(self._period), self._bin, self.n_bins
-        ).toarray()
+        expected = np.zeros((len(self.weight), self.n_bins))
+        for risk, present in totals.tiers:
+            later = np.append(np.cumsum((hazard * present)[::-1])[::-1], 0.0)
+            runs = self._matrix(self._sign * later.take(self._period), self._bin, self.n_bins)
+            expected += runs.toarray() * risk[:, None]
         expected *= totals.psi
-        expected *= totals.risk[:, None]
         expected[self.event_rows, self.event_bins] -= totals.event_risk * relief[self.event_periods]
         return expected
 
@@ -196,9 +214,10 @@ class PartialLikelihood:
         residual = -self._expected(totals, hazard, relief)
         residual[self.event_rows, self.event_bins] += self.event_weight
         scores = np.hstack([residual, self.Z * residual.sum(axis=1)[:, None]])
-        earlier = np.zeros((self.n_periods + 1, len(point)))
-        np.cumsum(blend(q0, q1), axis=0, out=earlier[1:])
-        scores -= (self._ends(totals) @ earlier) * totals.risk[:, None]
+        earlier, ends = np.zeros((self.n_periods + 1, len(point))), self._ends(totals)
+        for risk, present in totals.tiers:
+            np.cumsum(blend(q0 * present, q1 * present), axis=0, out=earlier[1:])
+            scores -= (ends @ earlier) * risk[:, None]
         share = self.event_weight / self.events[self.event_periods]
         scores[self.event_rows] -= blend(hazard, relief)[self.event_periods] * share[:, None]
         if len(tied):

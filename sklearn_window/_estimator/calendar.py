@@ -8,7 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 from sklearn_window._engine.gaps import bin_of, calendar, event_runs
 from sklearn_window._engine.risk_sets import PartialLikelihood
 from sklearn_window._engine.sample import Sample
-from sklearn_window._estimator.base import WindowEstimator
+from sklearn_window._estimator.base import PENALTY, WindowEstimator
 from sklearn_window._estimator.inputs import count_rows
 from sklearn_window._rounding import slack_of
 from sklearn_window._typing import Array
@@ -57,9 +57,16 @@ class CalendarModel(WindowEstimator):
             Z = np.empty((len(rows), 0)) if rows.X is None else rows.X - self._state["center"]
             likelihood = PartialLikelihood(runs, Z, rows.weight, self._efron())
             point = np.concatenate([self._state["log_psi"], self.coef_])
-            gain = likelihood.event_terms(point) - likelihood.event_terms(np.zeros_like(point))
-            scores[np.flatnonzero(usable)[runs.event_rows]] = gain
+            with np.errstate(all="ignore"):
+                gain = likelihood.event_terms(point) - likelihood.event_terms(0 * point)
+            # Risks beyond the range of floats come from a fit that ran away.
+            scores[np.flatnonzero(usable)[runs.event_rows]] = np.where(
+                np.isfinite(gain), gain, -np.inf
+            )
         return scores
+
+    def _finite(self, scores: Array, sample: Sample) -> Array:
+        return np.where(scores == -np.inf, -PENALTY, scores)
 
     def score_samples(self, X: Any, y: Any = None) -> Array:
         """Each event's partial log-likelihood among these units, less that of no effect.

@@ -123,6 +123,8 @@ def make_windows(
         keep = held[piece[0]] & (both_states | (piece[1] == 0))
         pieces.append([column[keep] for column in piece])
         todo = todo[~held[todo]]
+        if len(pieces) > 10_000:
+            raise ValueError("Hardly any window holds an interval. Lengthen the windows.")
     window, state, start, whole = map(np.concatenate, zip(*pieces, strict=True))
     order = np.argsort(window, kind="stable")
     window, state, start, whole = window[order], state[order], start[order], whole[order]

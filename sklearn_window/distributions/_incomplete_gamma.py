@@ -23,7 +23,7 @@ class UpperGamma:
         shapes = a + self._step * _OFFSETS[: 5 if derive else 1]
         log_x = self.log_x.ravel()
         x = np.exp(np.minimum(log_x, 709.0))
-        # For moderate shapes, a series that serves all five at once is many times faster than SciPy.
+        # For moderate shapes, a series that serves all five at once is much faster than SciPy.
         moderate = 0.02 <= a <= 10
         far = x > (a + 4 if moderate else a + 30 + 10 * a**0.5)
         parts = np.empty((3, len(shapes), len(x)))

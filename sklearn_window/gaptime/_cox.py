@@ -106,6 +106,10 @@ class GapTimeCox(WaldSummary, Forecasts):
         return self.ties == "efron"
 
     def _fit(self, sample: Sample) -> None:
+        with np.errstate(all="ignore"):  # A fit that runs away overflows, and says so itself.
+            self._fit_rows(sample)
+
+    def _fit_rows(self, sample: Sample) -> None:
         check_choice("unknown_age", self.unknown_age, ("drop", "last_bin"))
         prior, efron, features = _make_prior(self.prior), self._efron(), self._feature_names()
         self.bin_edges_ = edges = choose_edges(self.n_bins, self.bin_edges, sample)

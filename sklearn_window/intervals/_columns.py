@@ -249,7 +249,7 @@ class Columns:
         return np.array(np.broadcast_to(values, len(self)))
 
     def lengths(self, name: str) -> Array:
-        return self._spread(self.clock.lengths(self.given[name], name, self.index))
+        return self._spread(self.clock.lengths(self.given.get(name), name, self.index))
 
     def positions(self, name: str) -> Array:
         values = self._spread(self.clock.positions(self.given[name], name, self.index))

@@ -52,9 +52,10 @@ def from_events(
         When the unit was back at risk after each event.
     starts_at_event : bool, default False
         Whether observation begins with an event. If not, the first gap has an unknown age.
-    resets : mapping by unit, Series indexed by unit, or array, optional
+    resets : mapping by unit, Series indexed by unit, DataFrame or array, optional
         Times that restart the gap clock instead of the unit's own events, such as treatments.
-        They may lie before the window. A plain array applies to every unit.
+        They may lie before the window. A DataFrame has the columns `window` and `time`; a plain
+        array applies to every unit.
     unit : str or timedelta, optional
         The unit in which to count dates, such as "D".
     age_from : {"event", "resume"}, default "event"
@@ -130,7 +131,9 @@ def _outages(code: Array, failed: Array, back: Array, slack: Array) -> tuple[Arr
 
 def _read_resets(resets: Any, windows: Windows, columns: Columns, slack: Array) -> Array:
     """The distinct resets as sorted (unit, time) keys, after a sentinel."""
-    if isinstance(resets, Mapping):
+    if isinstance(resets, pd.DataFrame) and {"window", "time"} <= set(resets):
+        resets = resets.set_index("window")["time"]
+    elif isinstance(resets, Mapping):
         resets = pd.Series(dict(resets), dtype=object).explode().dropna().infer_objects()
     series = as_series(resets, "resets")
     times = columns.clock.positions(series, "resets", series.index)

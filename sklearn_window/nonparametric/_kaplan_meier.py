@@ -50,11 +50,14 @@ class WindowKaplanMeier(Nonparametric):
             usable = ~sample.ageless
         else:
             remedy = "Delayed entry has no meaning backward in time. Use direction='forward'."
-            sample.refuse(sample.age > 0, "age", sample.age, remedy)
+            sample.refuse(
+                (sample.age > 0) | (sample.running & ~sample.ageless), "age", sample.age, remedy
+            )
             usable = sample.ended | (~sample.running & (self.direction == "both"))
         used = rows = sample.without_places().take(usable)
         if self.direction != "forward":
-            rows = replace(used, ended=used.ended & ~used.running, age=np.zeros(len(used)))
+            whole, zeros = used.ended & ~used.running, np.zeros(len(used))
+            rows = replace(used, ended=whole, running=zeros > 0, age=zeros)
         require_an_end(rows, f"rows for direction={self.direction!r}")
         self.covariance_type_ = choose_covariance(self.covariance, used, 1)
         window = used.window if self.covariance_type_ == "sandwich" else None

@@ -89,7 +89,11 @@ class WindowPhaseType(ScaleRegression):
         runaway = np.abs(found.direction[regression.n_core :]).max(initial=0.0)
         if self.n_phases == 1 or (found.status == "unbounded" and runaway > 0.1):
             judge_maximum(found, self._internal_names())
-        elif found.status != "converged" or np.any(found.point[shapes] <= regression.lower[shapes]):
+        elif (
+            found.status != "converged"
+            or np.any(found.point[shapes] <= regression.lower[shapes])
+            or np.exp(found.point[0]) < 0.1 * (self._period() or 0.0)  # Too fast for any frame.
+        ):
             doubt(
                 f"The data do not determine all {self.n_phases} phases, so the single rates and "
                 "chances mean little. Lower n_phases."

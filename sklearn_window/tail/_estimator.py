@@ -107,7 +107,9 @@ class WindowGPDTail(ScaleRegression):
         if self.threshold is None:
             share = check_number("threshold_quantile", self.threshold_quantile, 0, 1, closed="left")
             found = weighted_quantile(sample.total, sample.weight, share, interpolate=not period)
-            return float(found) if sample.exceeds(float(found)).any() else _below_ties(sample, share)
+            return (
+                float(found) if sample.exceeds(float(found)).any() else _below_ties(sample, share)
+            )
         threshold = check_number("threshold", self.threshold, closed="left")
         if period and count_steps(np.array(threshold), period, slack_of(threshold))[1]:
             raise ValueError(

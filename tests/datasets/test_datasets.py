@@ -15,7 +15,9 @@ from sklearn_window.distributions import Exponential, Weibull
 @pytest.mark.parametrize("law", [Weibull(0.5, 1), stats.weibull_min(0.5)], ids=["ours", "scipy"])
 @pytest.mark.parametrize("dependence", [0, 0.9])
 def test_windows_are_stationary_from_time_zero(law, dependence):
-    y = make_windows(law, stats.uniform(1, 2), n_windows=20_000, dependence=dependence, random_state=0)
+    y = make_windows(
+        law, stats.uniform(1, 2), n_windows=20_000, dependence=dependence, random_state=0
+    )
     for t in (0, 0.5, 2, 5.9):
         assert ((y.start <= t) & (t < y.stop)).sum() / 20_000 == pytest.approx(0.5, abs=0.012)
     left = y.duration[y.start == 0]
@@ -25,7 +27,9 @@ def test_windows_are_stationary_from_time_zero(law, dependence):
 
 
 def test_windows_that_hold_an_interval():
-    y = make_windows(Exponential(0.2), Exponential(6), n_windows=500, count_empty=False, random_state=0)
+    y = make_windows(
+        Exponential(0.2), Exponential(6), n_windows=500, count_empty=False, random_state=0
+    )
     assert y.window.nunique() == 500
     with pytest.raises(ValueError, match="finite"):
         make_windows(stats.pareto(0.5))
@@ -34,10 +38,14 @@ def test_windows_that_hold_an_interval():
 
 
 def test_the_fleet_has_its_stated_hazard():
-    y = make_fleet(5000, gap_effect=lambda gap: np.where(gap < 10, 5.0, 1.0), season=0, random_state=0).dropna()
+    y = make_fleet(
+        5000, gap_effect=lambda gap: np.where(gap < 10, 5.0, 1.0), season=0, random_state=0
+    ).dropna()
     events, early = y.censoring == "nc", y.duration.clip(upper=10).sum()
     assert (events & (y.duration < 10)).sum() / early == pytest.approx(5 * 0.0024, rel=0.07)
-    assert (events & (y.duration > 10)).sum() / (y.duration.sum() - early) == pytest.approx(0.0024, rel=0.04)
+    assert (events & (y.duration > 10)).sum() / (y.duration.sum() - early) == pytest.approx(
+        0.0024, rel=0.04
+    )
     assert 2800 < make_fleet(random_state=0).censoring.isin(["nc", "lc"]).sum() < 3200
 
 
@@ -62,7 +70,9 @@ def served(monkeypatch):
         threading.Thread(target=server.serve_forever, daemon=True).start()
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.setattr(_100car, "_URL", f"http://127.0.0.1:{server.server_port}/")
-        monkeypatch.setattr(_100car, "_SHA256", {k: hashlib.sha256(v).hexdigest() for k, v in files.items()})
+        monkeypatch.setattr(
+            _100car, "_SHA256", {k: hashlib.sha256(v).hexdigest() for k, v in files.items()}
+        )
         yield files
         server.shutdown()
 

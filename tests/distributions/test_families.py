@@ -15,7 +15,10 @@ PAIRS = [
     *((laws.Weibull(k, 2), stats.weibull_min(k, scale=2)) for k in (0.5, 1, 3)),
     *((laws.Gamma(k, 2), stats.gamma(k, scale=2)) for k in (0.3, 1, 4, 30)),
     (laws.LogNormal(0.7, 2), stats.lognorm(0.7, scale=2)),
-    *((laws.GeneralizedPareto(k, 2), stats.genpareto(k, scale=2)) for k in (-1, -0.3, 0, 1e-9, 0.3)),
+    *(
+        (laws.GeneralizedPareto(k, 2), stats.genpareto(k, scale=2))
+        for k in (-1, -0.3, 0, 1e-9, 0.3)
+    ),
     (laws.Coxian([0.5] * 3, [1, 1]), stats.gamma(3, scale=2)),
 ]
 
@@ -33,7 +36,9 @@ def test_curves_equal_scipy(ours, theirs):
     assert_allclose(ours.residual_sf(t), residual, rtol=1e-8)
     assert_allclose(ours.residual_pdf(t), theirs.sf(t) / theirs.mean(), rtol=1e-9)
     assert_allclose(ours.mean_residual_life(t), residual * theirs.mean() / theirs.sf(t), rtol=1e-8)
-    assert ours.sf([-1, 0, np.inf]).tolist() == ours.residual_sf([-1, 0, np.inf]).tolist() == [1, 1, 0]
+    assert (
+        ours.sf([-1, 0, np.inf]).tolist() == ours.residual_sf([-1, 0, np.inf]).tolist() == [1, 1, 0]
+    )
     assert ours.ppf([0, 1]).tolist() == list(theirs.support())
 
 

@@ -19,7 +19,12 @@ nan = np.nan
 EVERY_KIND = pd.DataFrame(
     [
         *((1.5, kind, age, nan) for kind in ("nc", "rc", "lc", "dc") for age in (nan, 0, 0.5)),
-        *((low, kind, age, 2.0) for kind in ("nc", "lc") for age in (nan, 0.5) for low in (0, 1, 1.9999)),
+        *(
+            (low, kind, age, 2.0)
+            for kind in ("nc", "lc")
+            for age in (nan, 0.5)
+            for low in (0, 1, 1.9999)
+        ),
         *((0.0, kind, nan, nan) for kind in ("rc", "lc", "dc")),
         (0.0, "lc", nan, 1e-4),
     ],
@@ -48,11 +53,18 @@ def test_frames_equal_mpmath_where_differences_cancel(shape, period):
     with mp.workdps(400):
 
         def r(j):
-            return mp.gammainc(1 / mp.mpf(shape), (j * mp.mpf(period)) ** shape, mp.inf, regularized=True)
+            return mp.gammainc(
+                1 / mp.mpf(shape), (j * mp.mpf(period)) ** shape, mp.inf, regularized=True
+            )
 
         for k in (1, 2, 7):
             at_least = r(k - 1) - r(k)
-            truth = [(at_least - r(k) + r(k + 1)) / (1 - r(1)), at_least / (1 - r(1)), at_least, r(k - 1)]
+            truth = [
+                (at_least - r(k) + r(k + 1)) / (1 - r(1)),
+                at_least / (1 - r(1)),
+                at_least,
+                r(k - 1),
+            ]
             rows = read_table(from_durations([k * period] * 4, ["nc", "rc", "lc", "dc"]))
             found = row_log_likelihoods(laws.Weibull(shape), rows, period)
             assert_allclose(found, [float(mp.log(p)) for p in truth], rtol=1e-9, atol=1e-9)
@@ -77,7 +89,9 @@ def test_a_band_far_in_the_tail():
 )
 def test_derivatives_equal_differences(family, shapes, table, period):
     rng = np.random.default_rng(0)
-    sample = replace(read_table(table), X=rng.normal(size=(len(table), 2)), weight=rng.uniform(1, 2, len(table)))
+    sample = replace(
+        read_table(table), X=rng.normal(size=(len(table), 2)), weight=rng.uniform(1, 2, len(table))
+    )
     regression = Regression(family, len(shapes), sample, period, ["a", "b"])
     point = np.array([0.8, *shapes, 0.1, -0.2])
     with np.errstate(all="ignore"):
@@ -90,8 +104,12 @@ def test_differenced_families_have_the_right_gradient():
     regression = Regression(laws.Coxian, 4, read_table(EVERY_KIND), None, [])
     point = np.array([-0.5, -0.3, -0.6, 1.0, 0.2])
     with np.errstate(all="ignore"):
-        assert_allclose(regression(point)[1], jacobian(lambda p: regression(p)[0], point), atol=1e-4)
-        assert_allclose(regression(point)[2], jacobian(lambda p: regression(p)[1], point, 1e-3), atol=1e-2)
+        assert_allclose(
+            regression(point)[1], jacobian(lambda p: regression(p)[0], point), atol=1e-4
+        )
+        assert_allclose(
+            regression(point)[2], jacobian(lambda p: regression(p)[1], point, 1e-3), atol=1e-2
+        )
 
 
 def test_equal_rows_share_a_slot():
@@ -108,7 +126,9 @@ def test_equal_rows_share_a_slot():
     ],
 )
 def test_newton_tells_a_maximum_from_none(function, status):
-    assert maximize(by_differences(function), np.array([-1.2, 1.0]), tolerance=1e-6).status == status
+    assert (
+        maximize(by_differences(function), np.array([-1.2, 1.0]), tolerance=1e-6).status == status
+    )
 
 
 def test_newton_respects_bounds():

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import logsumexp, softmax
 
 from sklearn_window._engine.gaps import event_runs, period_runs
 from sklearn_window._engine.product_limit import ProductLimit, rank_rows
@@ -23,7 +24,11 @@ TIED = read_table(
         merge_overlaps=True,
     )
 )
-Z, WEIGHT, EDGES = RNG.normal(size=(len(TIED), 2)), RNG.uniform(1, 2, len(TIED)), np.array([2.0, 5.0])
+Z, WEIGHT, EDGES = (
+    RNG.normal(size=(len(TIED), 2)),
+    RNG.uniform(1, 2, len(TIED)),
+    np.array([2.0, 5.0]),
+)
 POINT = np.array([0.5, -0.2, 0.1, 0.3, -0.4])
 RUNS, TIMES = event_runs(TIED, EDGES)
 
@@ -39,8 +44,25 @@ def test_derivatives_and_score_residuals(periods, efron):
     assert_allclose(likelihood.event_weight @ likelihood.event_terms(POINT), likelihood(POINT)[0])
 
 
+def test_risks_of_very_different_size_do_not_swamp_each_other():
+    x = 40 * Z[:, :1]
+    now = TIED.stop[TIED.ended, None]
+    linear = np.where((TIED.start < now) & (now <= TIED.stop), x.T, -np.inf)
+    shares, ones = softmax(linear, axis=1), np.ones(len(TIED))
+    means = shares @ x[:, 0]
+    likelihood = PartialLikelihood(RUNS, x, ones, False)
+    value, gradient, hessian = likelihood(point := np.array([0, 0, 0, 1.0]))
+    assert_allclose(value, np.sum(x[TIED.ended, 0] - logsumexp(linear, axis=1)))
+    assert_allclose(
+        [gradient[-1], likelihood.scores(point)[-1].sum()], np.sum(x[TIED.ended, 0] - means)
+    )
+    assert_allclose(hessian[-1, -1], -np.sum(shares * (x.T - means[:, None]) ** 2))
+
+
 def test_calendar_periods_hold_all_time_at_risk():
-    exposure = PartialLikelihood(period_runs(TIED, EDGES, RUNS, TIMES, 1), Z, np.ones(len(TIED)), False).exposure
+    exposure = PartialLikelihood(
+        period_runs(TIED, EDGES, RUNS, TIMES, 1), Z, np.ones(len(TIED)), False
+    ).exposure
     assert_allclose(30 * exposure[0].sum(), np.minimum(TIED.duration, 2).sum())
     assert_allclose(30 * exposure.sum(), TIED.duration.sum())
 
@@ -57,7 +79,9 @@ def test_product_limit_sandwich_is_the_infinitesimal_jackknife(monkeypatch):
     rows = rank_rows(entry, TIED.duration, TIED.ended & (TIED.duration < 9), TIED.slack)
     influence = jacobian(lambda w: ProductLimit(rows, w).log_survival, WEIGHT) * WEIGHT[:, None]
     by_window = np.array([influence[TIED.window == w].sum(axis=0) for w in range(12)])
-    assert_allclose(ProductLimit(rows, WEIGHT).variance(TIED.window), (by_window**2).sum(axis=0), rtol=1e-6)
+    assert_allclose(
+        ProductLimit(rows, WEIGHT).variance(TIED.window), (by_window**2).sum(axis=0), rtol=1e-6
+    )
 
 
 def test_close_times_do_not_chain_into_one_tie():

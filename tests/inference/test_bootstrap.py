@@ -20,33 +20,60 @@ from sklearn_window.model_selection import WindowKFold
 
 def everything(model):
     fit = model[-1] if hasattr(model, "steps") else model
-    return np.concatenate([fit.params_, fit.standard_errors_, [fit.log_likelihood_, fit.counts_["nc"]]])
+    return np.concatenate(
+        [fit.params_, fit.standard_errors_, [fit.log_likelihood_, fit.counts_["nc"]]]
+    )
 
 
 @pytest.mark.parametrize(
     "model",
-    [sw.WindowWeibull(), sw.WindowGamma(intervals="first"), sw.WindowGPDTail(1.0), sw.GapTimeCox("flat", n_bins=3)],
+    [
+        sw.WindowWeibull(),
+        sw.WindowGamma(intervals="first"),
+        sw.WindowGPDTail(1.0),
+        sw.GapTimeCox("flat", n_bins=3),
+    ],
     ids=repr,
 )
 def test_fast_refits_equal_fits_to_relabelled_tables(model, windows):
     y = make_fleet(100, random_state=0) if isinstance(model, sw.GapTimeCox) else windows
-    X, options = np.random.default_rng(0).normal(size=(len(y), 1)), {"n_resamples": 5, "random_state": 0}
-    fast, plain = (bootstrap(m, X, y, statistic=everything, **options) for m in (model, make_pipeline(model)))
+    X, options = (
+        np.random.default_rng(0).normal(size=(len(y), 1)),
+        {"n_resamples": 5, "random_state": 0},
+    )
+    fast, plain = (
+        bootstrap(m, X, y, statistic=everything, **options) for m in (model, make_pipeline(model))
+    )
     assert_allclose(fast.replicates, plain.replicates, rtol=1e-4)
 
 
 def test_a_window_drawn_twice_counts_as_two():
     y = from_durations([1, 2, 3, 4, 6, 9], window=list("aabbcc"))
-    found = bootstrap(sw.WindowExponential(intervals="first"), y, statistic=lambda fit: fit.counts_["nc"], n_resamples=20)
+    found = bootstrap(
+        sw.WindowExponential(intervals="first"),
+        y,
+        statistic=lambda fit: fit.counts_["nc"],
+        n_resamples=20,
+    )
     assert set(found.replicates[0]) == {3}
 
 
 def test_blocks_follow_dependence_as_the_sandwich_does():
-    y = make_windows(Weibull(1.4), Exponential(0.5), n_windows=300, length=12, dependence=0.9, random_state=0)
+    y = make_windows(
+        Weibull(1.4), Exponential(0.5), n_windows=300, length=12, dependence=0.9, random_state=0
+    )
     se = bootstrap(sw.WindowWeibull(), y, n_resamples=400, random_state=0).summary().se
     assert_allclose(se, sw.WindowWeibull().fit(y).standard_errors_, rtol=0.12)
-    assert se["scale"] > 2 * sw.WindowWeibull(covariance="observed").fit(y).standard_errors_["scale"]
-    by_groups = bootstrap(sw.WindowWeibull(), y.drop(columns="window"), groups=y.window, n_resamples=400, random_state=0)
+    assert (
+        se["scale"] > 2 * sw.WindowWeibull(covariance="observed").fit(y).standard_errors_["scale"]
+    )
+    by_groups = bootstrap(
+        sw.WindowWeibull(),
+        y.drop(columns="window"),
+        groups=y.window,
+        n_resamples=400,
+        random_state=0,
+    )
     assert_allclose(by_groups.summary().se, se, rtol=1e-6)
 
 
@@ -56,24 +83,35 @@ def test_limits_equal_scipy_on_the_same_replicates(method):
     ours = bootstrap(sw.WindowExponential(), t, n_resamples=300, method=method, random_state=0)
     given = type("Result", (), {"bootstrap_distribution": ours.replicates.scale.to_numpy()})
     theirs = stats.bootstrap((t,), np.mean, n_resamples=0, bootstrap_result=given, method=method)
-    assert_allclose(ours.summary().loc["scale"], [t.mean(), theirs.standard_error, *theirs.confidence_interval])
+    assert_allclose(
+        ours.summary().loc["scale"], [t.mean(), theirs.standard_error, *theirs.confidence_interval]
+    )
 
 
 @pytest.mark.parametrize("wrap", [lambda m: m, make_pipeline])
 def test_frequencies_are_resampled_as_rows(wrap):
     model, t, weight = sw.WindowExponential(), np.array([1.0, 2, 6]), np.array([300, 200, 100])
-    found = bootstrap(wrap(model), t, sample_weight=weight, method="bca", n_resamples=200, random_state=0)
+    found = bootstrap(
+        wrap(model), t, sample_weight=weight, method="bca", n_resamples=200, random_state=0
+    )
     assert found.summary().se["scale"] == pytest.approx(stats.sem(np.repeat(t, weight)), rel=0.15)
 
 
 def frames():
-    return from_signal(np.random.default_rng(0).uniform(size=(300, 8)) < 0.6, period=0.5, state=True)
+    return from_signal(
+        np.random.default_rng(0).uniform(size=(300, 8)) < 0.6, period=0.5, state=True
+    )
 
 
 @pytest.mark.parametrize(
     ("model", "make"),
     [
-        (sw.WindowWeibull(), lambda: make_windows(Weibull(1.4, 2), Exponential(2), n_windows=300, length=3, random_state=0)),
+        (
+            sw.WindowWeibull(),
+            lambda: make_windows(
+                Weibull(1.4, 2), Exponential(2), n_windows=300, length=3, random_state=0
+            ),
+        ),
         (sw.WindowWeibull(resolution=0.5), frames),
         (sw.WindowGamma(), lambda: make_intercepted(Weibull(1.4), observe="both", random_state=0)),
         (sw.WindowPoisson(), lambda: make_intercepted(Poisson(4), random_state=0)),
@@ -90,7 +128,9 @@ def test_the_parametric_bootstrap_is_centred_and_matches_the_information(model, 
 @pytest.mark.parametrize("kind", ["block", "parametric"])
 def test_one_seed_on_any_backend(kind, windows):
     def run(**options):
-        return bootstrap(sw.WindowWeibull(), windows, kind=kind, n_resamples=12, random_state=3, **options).replicates
+        return bootstrap(
+            sw.WindowWeibull(), windows, kind=kind, n_resamples=12, random_state=3, **options
+        ).replicates
 
     for backend in ("threading", "loky"):
         with joblib.parallel_config(backend):
@@ -102,11 +142,19 @@ def test_one_seed_on_any_backend(kind, windows):
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
 def test_dask_on_loopback(windows):
     distributed = pytest.importorskip("distributed")
-    options = {"statistic": lambda fit: fit.distribution_.sf([1, 2]), "n_resamples": 12, "random_state": 3}
-    cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
+    options = {
+        "statistic": lambda fit: fit.distribution_.sf([1, 2]),
+        "n_resamples": 12,
+        "random_state": 3,
+    }
+    cluster = distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    )
     with cluster, distributed.Client(cluster), joblib.parallel_config("dask"):
         found = bootstrap(sw.WindowWeibull(), windows, n_jobs=-1, **options)
-    assert_frame_equal(found.replicates, bootstrap(sw.WindowWeibull(), windows, **options).replicates)
+    assert_frame_equal(
+        found.replicates, bootstrap(sw.WindowWeibull(), windows, **options).replicates
+    )
 
 
 def test_searches_pipelines_and_other_estimators(windows, capsys):
@@ -117,12 +165,17 @@ def test_searches_pipelines_and_other_estimators(windows, capsys):
     assert found.replicates.columns.tolist() == ["shape", "scale", "x0"]
     assert "3/3" in capsys.readouterr().err
     for model, width in (sw.WindowKaplanMeier(), 9), (sw.WindowNPMLE(), 9), (LifelinesWeibull(), 2):
-        assert bootstrap(model, windows, n_resamples=3, random_state=0).replicates.shape == (3, width)
+        assert bootstrap(model, windows, n_resamples=3, random_state=0).replicates.shape == (
+            3,
+            width,
+        )
 
 
 def test_failures_are_counted_and_warned_about():
     y = from_durations([1, 2, 3, 4], ["nc", "rc", "rc", "rc"])
-    with pytest.warns(sw.DoubtfulFitWarning, match=r"\d+ of 100 resamples failed.*no finite estimate"):
+    with pytest.warns(
+        sw.DoubtfulFitWarning, match=r"\d+ of 100 resamples failed.*no finite estimate"
+    ):
         found = bootstrap(sw.WindowExponential(), y, n_resamples=100, random_state=0)
     assert 20 < found.n_failed == 100 - len(found.replicates) < 45
 

@@ -19,14 +19,19 @@ DROP = stats.chi2.ppf(0.95, 1) / 2
     [
         ({"parameter": "shape"}, lambda c, free: stats.weibull_min(c, scale=free)),
         ({"parameter": "scale"}, lambda c, free: stats.weibull_min(free, scale=c)),
-        ({"quantile": 0.99}, lambda c, free: stats.weibull_min(free, scale=c / np.log(100) ** (1 / free))),
+        (
+            {"quantile": 0.99},
+            lambda c, free: stats.weibull_min(free, scale=c / np.log(100) ** (1 / free)),
+        ),
     ],
 )
 def test_the_likelihood_drops_by_the_right_amount(windows, target, law):
     y = windows.head(60)
     top = sw.WindowWeibull().fit(y).log_likelihood_
     for limit in inference.profile_interval(sw.WindowWeibull(), y, **target):
-        best = optimize.minimize_scalar(lambda f, c=limit: -log_likelihood(law(c, f), y), bounds=(0.6, 4))
+        best = optimize.minimize_scalar(
+            lambda f, c=limit: -log_likelihood(law(c, f), y), bounds=(0.6, 4)
+        )
         assert top + best.fun == pytest.approx(DROP, abs=1e-5)
 
 
@@ -35,7 +40,9 @@ def test_a_tail_quantile_includes_the_chance_of_exceeding():
     over = t[t > 1] - 1
 
     def likelihood(shape, scale, share):
-        return stats.genpareto.logpdf(over, shape, scale=scale).sum() + stats.binom.logpmf(len(over), 300, share)
+        return stats.genpareto.logpdf(over, shape, scale=scale).sum() + stats.binom.logpmf(
+            len(over), 300, share
+        )
 
     fit = sw.WindowGPDTail(1.0).fit(t)
     top = likelihood(*fit.params_, fit.tail_probability_)
@@ -50,7 +57,9 @@ def test_a_tail_quantile_includes_the_chance_of_exceeding():
 
 
 def test_profiles_end_at_the_range_of_the_shape():
-    lower, upper = inference.profile_interval(sw.WindowGPDTail(0.0), GeneralizedPareto(0.6).rvs(25, 1), parameter="shape")
+    lower, upper = inference.profile_interval(
+        sw.WindowGPDTail(0.0), GeneralizedPareto(0.6).rvs(25, 1), parameter="shape"
+    )
     assert -1 < lower < 0.6
     assert upper == 1
 
@@ -60,9 +69,15 @@ def test_large_samples_make_profile_and_wald_agree():
     y, at = Weibull(1.4, np.exp(0.2 * X.x)).rvs(random_state=1), pd.DataFrame({"x": [6.0]})
     fit = sw.WindowWeibull().fit(X, y)
     for name in fit.params_.index:
-        assert_allclose(inference.profile_interval(fit, X, y, parameter=name), fit.summary().loc[name, "lower":], rtol=1e-3)
+        assert_allclose(
+            inference.profile_interval(fit, X, y, parameter=name),
+            fit.summary().loc[name, "lower":],
+            rtol=1e-3,
+        )
     band = inference.quantile_band(fit, at, q=0.9)
-    assert_allclose(inference.profile_interval(fit, X, y, quantile=0.9, at=at), band.iloc[0, 1:], rtol=1e-3)
+    assert_allclose(
+        inference.profile_interval(fit, X, y, quantile=0.9, at=at), band.iloc[0, 1:], rtol=1e-3
+    )
 
 
 def test_a_profile_warns_of_dependence():
@@ -76,33 +91,56 @@ def test_bands_equal_the_numerical_delta_method(windows):
 
     def limits(function):
         slope = jacobian(function, fit.params_.to_numpy())
-        return function(fit.params_.to_numpy()) + stats.norm.ppf([0.5, 0.05, 0.95]) * np.sqrt(slope @ fit.covariance_ @ slope)
+        return function(fit.params_.to_numpy()) + stats.norm.ppf([0.5, 0.05, 0.95]) * np.sqrt(
+            slope @ fit.covariance_ @ slope
+        )
 
     band = inference.survival_band(fit, times=[3, 0], confidence=0.9)
-    assert_allclose(band.loc[3], np.exp(-np.exp(-limits(lambda p: -np.log(-stats.gamma.logsf(3, p[0], scale=p[1]))))))
+    assert_allclose(
+        band.loc[3],
+        np.exp(-np.exp(-limits(lambda p: -np.log(-stats.gamma.logsf(3, p[0], scale=p[1]))))),
+    )
     assert band.loc[0].tolist() == [1, 1, 1]
     band = inference.quantile_band(fit, q=0.9, confidence=0.9)
-    assert_allclose(band.loc[0.9], np.exp(limits(lambda p: np.log(stats.gamma.ppf(0.9, p[0], scale=p[1])))))
+    assert_allclose(
+        band.loc[0.9], np.exp(limits(lambda p: np.log(stats.gamma.ppf(0.9, p[0], scale=p[1]))))
+    )
 
 
 def test_bands_of_the_tail_cover_in_body_and_tail():
     law, covered = UniformPareto(0.1), []
     for seed in range(400):
-        fit = sw.WindowGPDTail(1.0).fit(make_windows(law, Exponential(3), n_windows=500, random_state=seed))
-        survival, quantile = inference.survival_band(fit, times=[0.5, 4]), inference.quantile_band(fit, q=[0.3, 0.98])
-        band, truth = pd.concat([survival, quantile]), np.append(law.sf([0.5, 4]), law.ppf([0.3, 0.98]))
+        fit = sw.WindowGPDTail(1.0).fit(
+            make_windows(law, Exponential(3), n_windows=500, random_state=seed)
+        )
+        survival, quantile = (
+            inference.survival_band(fit, times=[0.5, 4]),
+            inference.quantile_band(fit, q=[0.3, 0.98]),
+        )
+        band, truth = (
+            pd.concat([survival, quantile]),
+            np.append(law.sf([0.5, 4]), law.ppf([0.3, 0.98])),
+        )
         covered.append(((band.lower <= truth) & (truth <= band.upper)).to_numpy())
     assert_allclose(np.mean(covered, axis=0), 0.95, atol=0.035)
 
 
 def drifting(seed, scale):
-    y, other = (make_windows(Weibull(1.4, s), n_windows=300, length=4, random_state=[seed, i]) for i, s in enumerate((2, scale)))
+    y, other = (
+        make_windows(Weibull(1.4, s), n_windows=300, length=4, random_state=[seed, i])
+        for i, s in enumerate((2, scale))
+    )
     return pd.concat([y[y.start > 0], other[other.start == 0]])
 
 
 def test_stationarity_test_holds_its_size_and_has_power():
     size, power = (
-        np.mean([inference.stationarity_test(sw.WindowWeibull(), drifting(s, scale)).pvalue < 0.05 for s in range(n)])
+        np.mean(
+            [
+                inference.stationarity_test(sw.WindowWeibull(), drifting(s, scale)).pvalue < 0.05
+                for s in range(n)
+            ]
+        )
         for scale, n in ((2, 200), (3, 20))
     )
     assert 0.02 <= size <= 0.09

@@ -15,7 +15,9 @@ nan = np.nan
 
 
 def rows(y, *names):
-    return [tuple(row) for row in y[["duration", "censoring", *names]].fillna(-1).to_numpy().tolist()]
+    return [
+        tuple(row) for row in y[["duration", "censoring", *names]].fillna(-1).to_numpy().tolist()
+    ]
 
 
 def test_spans_are_clipped_and_keep_order_and_index():
@@ -36,11 +38,20 @@ def test_edges_are_reached_up_to_rounding(unit, origin):
 
 
 def test_window_edges_by_row_by_mapping_and_from_the_spans():
-    data = pd.DataFrame({"id": ["b", "a", "b"], "start": [3, 1, 0], "stop": [5, 4, 1], "end": [5, 9, 5]})
-    for edge in (data.end, data.end.tolist(), {"a": 9, "b": 5, "c": 2}, data.groupby("id").end.max()):
+    data = pd.DataFrame(
+        {"id": ["b", "a", "b"], "start": [3, 1, 0], "stop": [5, 4, 1], "end": [5, 9, 5]}
+    )
+    for edge in (
+        data.end,
+        data.end.tolist(),
+        {"a": 9, "b": 5, "c": 2},
+        data.groupby("id").end.max(),
+    ):
         y = iv.from_spans(data.start, data.stop, window=data.id, window_stop=edge)
         assert rows(y, "window") == [(2, "rc", "b"), (3, "nc", "a"), (1, "lc", "b")]
-    y = iv.from_spans(data.start, data.stop, window=data.id, window_start="first", window_stop="last")
+    y = iv.from_spans(
+        data.start, data.stop, window=data.id, window_start="first", window_stop="last"
+    )
     assert y.censoring.tolist() == ["rc", "dc", "lc"]
 
 
@@ -62,15 +73,22 @@ def test_permissions_for_overlaps_and_outsiders():
         iv.from_spans([1, 8, 2], [5, 9, 3], window="w", window_stop=10)
     with pytest.raises(ValueError, match=r"6 in row 1.*drop_outside=True"):
         iv.from_spans([1, 6], [2, 7], window_stop=6)
-    y = iv.from_spans([1, 11, 2], [5, 12, 3], window="w", window_stop=10, allow_overlap=True, drop_outside=True)
+    y = iv.from_spans(
+        [1, 11, 2], [5, 12, 3], window="w", window_stop=10, allow_overlap=True, drop_outside=True
+    )
     assert y.index.tolist() == [0, 2]
 
 
 @pytest.mark.parametrize("resolution", ["s", "ms", "ns"])
 def test_dates_across_a_change_of_clocks(resolution):
-    local = pd.Series(pd.to_datetime(["2021-03-28 01:00", "2021-03-28 04:00"])).dt.as_unit(resolution)
+    local = pd.Series(pd.to_datetime(["2021-03-28 01:00", "2021-03-28 04:00"])).dt.as_unit(
+        resolution
+    )
     start, stop = local.dt.tz_localize("Europe/Berlin")
-    options = {"window_start": pd.Timestamp("2021-03-27", tz="UTC"), "window_stop": "2021-04-01T00:00Z"}
+    options = {
+        "window_start": pd.Timestamp("2021-03-27", tz="UTC"),
+        "window_stop": "2021-04-01T00:00Z",
+    }
     y = iv.from_spans([start], [stop], unit="h", **options)
     assert rows(y) == [(2, "nc")]
     assert y.start[0] == iv.to_numbers(start, "h") == start.timestamp() / 3600
@@ -84,7 +102,9 @@ def test_dates_across_a_change_of_clocks(resolution):
 
 def test_large_origins_keep_every_digit():
     base = 1_700_000_000_123_456_789
-    y = iv.from_spans(np.array([base + 5]), np.array([base + 12]), window_start=base, window_stop=base + 99)
+    y = iv.from_spans(
+        np.array([base + 5]), np.array([base + 12]), window_start=base, window_stop=base + 99
+    )
     assert rows(y) == [(7, "nc")]
     assert iv.from_spans([1.7e9 + 0.1], [1.7e9 + 0.3], window_stop=2e9).duration[0] == 0.2
 
@@ -111,19 +131,31 @@ def test_durations_in_the_types_that_pandas_holds():
 
 def test_intercepted_builders():
     assert rows(iv.from_residuals([1, 0, 2], [1, 1, 0])) == [(1, "lc"), (0, "lc"), (2, "dc")]
-    assert rows(iv.from_length_biased([3, 0], [1, 2], [True, False]), "age") == [(1, "lc", 3), (2, "dc", 0)]
+    assert rows(iv.from_length_biased([3, 0], [1, 2], [True, False]), "age") == [
+        (1, "lc", 3),
+        (2, "dc", 0),
+    ]
 
 
 def test_tables_do_not_share_memory_with_their_input():
     values, ids = np.array([1.0, 2.0]), np.array([7, 8])
-    for y in iv.from_durations(values, window=ids), iv.from_spans(values, duration=values, window=ids, window_stop=9):
+    for y in (
+        iv.from_durations(values, window=ids),
+        iv.from_spans(values, duration=values, window=ids, window_stop=9),
+    ):
         y.loc[0, ["duration", "window"]] = 99
     assert (values[0], ids[0]) == (1, 7)
 
 
 def test_signals():
     y = iv.from_signal([1, 1, 0, 1, 0, 1, nan, 1, nan, 0, 1], period=0.5, state=1)
-    assert rows(y, "start") == [(1, "lc", 0), (0.5, "nc", 1.5), (0.5, "rc", 2.5), (0.5, "dc", 3.5), (0.5, "rc", 5)]
+    assert rows(y, "start") == [
+        (1, "lc", 0),
+        (0.5, "nc", 1.5),
+        (0.5, "rc", 2.5),
+        (0.5, "dc", 3.5),
+        (0.5, "rc", 5),
+    ]
     frames = [["a", "b", "b"], ["c", "c", nan]]
     y = iv.from_signal(frames, period=1, state=["b", "c"], window=["x", "y"])
     assert rows(y, "window") == [(2, "rc", "x"), (2, "dc", "y")]
@@ -142,7 +174,10 @@ def test_events_with_repairs_and_quiet_units():
     ]
     y = iv.from_events([6, 2], starts_at_event=True, age_from="resume", **options)
     assert (y.censoring.tolist(), y.age.max()) == (["nc", "nc", "rc", "rc"], 0)
-    assert rows(iv.from_events([0, 4, 10], window=1, window_start=0, window_stop=10)) == [(4, "nc"), (6, "nc")]
+    assert rows(iv.from_events([0, 4, 10], window=1, window_start=0, window_stop=10)) == [
+        (4, "nc"),
+        (6, "nc"),
+    ]
     assert rows(iv.from_events([], window=[], window_start=0, window_stop={1: 3})) == [(3, "dc")]
 
 
@@ -157,7 +192,14 @@ def test_repeated_events_and_events_during_repair():
 def test_resets_restart_the_clock_instead_of_events():
     options = {"window": ["a", "a"], "window_start": 0, "window_stop": {"a": 10, "b": 4}}
     y = iv.from_events([1, 6], resets={"a": [3, 3, 8], "b": [-2]}, **options)
-    assert rows(y, "age") == [(1, "lc", -1), (2, "dc", -1), (3, "nc", 0), (2, "rc", 3), (2, "rc", 0), (4, "rc", 2)]
+    assert rows(y, "age") == [
+        (1, "lc", -1),
+        (2, "dc", -1),
+        (3, "nc", 0),
+        (2, "rc", 3),
+        (2, "rc", 0),
+        (4, "rc", 2),
+    ]
     with pytest.raises(ValueError, match="does not follow the residual law"):
         WindowWeibull().fit(y)
     assert iv.from_events([1, 6], resets=[3], **options).age.dropna().tolist() == [0, 3, 0]
@@ -175,7 +217,9 @@ def test_start_stop_rows_carry_their_age():
 
 
 def test_merge_gaps():
-    y = iv.from_spans([4.5, 0, 1.1, 5.6, 2], [5.1, 0.1, 2, 6, 3], window=[1, 1, 1, 1, 2], window_stop=6)
+    y = iv.from_spans(
+        [4.5, 0, 1.1, 5.6, 2], [5.1, 0.1, 2, 6, 3], window=[1, 1, 1, 1, 2], window_stop=6
+    )
     assert rows(iv.merge_gaps(y, 1), "window") == [(2, "lc", 1), (1.5, "rc", 1), (1, "nc", 2)]
     assert rows(iv.merge_gaps(y, 1, trim=True)) == [(1, "lc"), (0.5, "rc"), (1, "nc")]
     assert rows(iv.merge_gaps(y, 0)) == rows(y.sort_values(["window", "start"]))
@@ -184,10 +228,14 @@ def test_merge_gaps():
 
 
 def test_cut_windows_recover_the_law():
-    records = make_windows(Weibull(1.4, 2), Exponential(3), n_windows=20, length=5000, random_state=0)
+    records = make_windows(
+        Weibull(1.4, 2), Exponential(3), n_windows=20, length=5000, random_state=0
+    )
     y = iv.cut_windows(records, 3, n_windows=8000, random_state=0)
     assert_allclose(y.window_stop - y.window_start, 3)
-    assert_allclose(y.duration[y.censoring == "nc"], records.duration[y.source[y.censoring == "nc"]])
+    assert_allclose(
+        y.duration[y.censoring == "nc"], records.duration[y.source[y.censoring == "nc"]]
+    )
     assert_allclose(WindowWeibull().fit(y).params_, [1.4, 2], rtol=0.04)
     assert_frame_equal(y, iv.cut_windows(records, 3, n_windows=8000, random_state=0))
 
@@ -242,7 +290,10 @@ def test_real_heart_rhythms(real_data):
         (lambda: iv.from_durations([1], "rc", duration_upper=[2]), "no known end"),
         (lambda: iv.from_durations(pd.to_timedelta([1], unit="D")), "unit="),
         (lambda: iv.from_durations([1], unit="M"), "unit='M'"),
-        (lambda: iv.from_durations(pd.Series([1, 2]), pd.Series(["nc"] * 2, [1, 0])), "different indexes"),
+        (
+            lambda: iv.from_durations(pd.Series([1, 2]), pd.Series(["nc"] * 2, [1, 0])),
+            "different indexes",
+        ),
         (lambda: iv.from_residuals([1], [2]), "observed is 2"),
         (lambda: iv.from_length_biased([nan], [1]), "needs its age"),
         (lambda: iv.from_spans([2], [1], window_stop=6), "stops before its start"),
@@ -256,7 +307,10 @@ def test_real_heart_rhythms(real_data):
         (lambda: iv.from_signal([[0], [0, 1]], period=1, state=1), "Pad them"),
         (lambda: iv.from_signal([1], period=0, state=1), "period=0"),
         (lambda: iv.from_events([11], window=1, window_start=0, window_stop=9), "drop_outside"),
-        (lambda: iv.from_events([2], resume=[1], window=1, window_start=0, window_stop=9), "resume is 1"),
+        (
+            lambda: iv.from_events([2], resume=[1], window=1, window_start=0, window_stop=9),
+            "resume is 1",
+        ),
         (lambda: iv.from_start_stop([0, 1], [2, 3], [0, 1], window=1), "one row at a time"),
         (lambda: iv.merge_gaps([1.0], 1), "positions in time"),
         (lambda: iv.cut_windows(iv.from_spans([1], [2], window_stop=6), 7), "longest record"),

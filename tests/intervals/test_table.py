@@ -18,7 +18,9 @@ def test_every_form_of_a_table_gives_one_fit(windows):
         windows.to_records(index=False),
         windows.convert_dtypes(),
         windows.astype({"censoring": "category", "window": "category"}),
-        windows.assign(censoring=windows.censoring.str.upper() + " ", window=windows.window.map(str)),
+        windows.assign(
+            censoring=windows.censoring.str.upper() + " ", window=windows.window.map(str)
+        ),
         windows.sample(frac=1, random_state=0),
     ]
     for form in forms:
@@ -26,7 +28,10 @@ def test_every_form_of_a_table_gives_one_fit(windows):
 
 
 def test_plain_durations_are_complete():
-    assert check_intervals([1, 2]).to_dict("list") == {"duration": [1, 2], "censoring": ["nc", "nc"]}
+    assert check_intervals([1, 2]).to_dict("list") == {
+        "duration": [1, 2],
+        "censoring": ["nc", "nc"],
+    }
 
 
 def test_open_and_empty_bands_are_censored_and_exact():
@@ -46,7 +51,9 @@ def test_fits_leave_their_input_alone(windows):
 def test_covariates_by_window_line_up(windows):
     by_window = pd.DataFrame({"x": np.random.default_rng(0).normal(size=400)})
     X = by_window.loc[windows.window]
-    assert_allclose(WindowWeibull().fit(X, windows).coef_, WindowWeibull().fit(X.to_numpy(), windows).coef_)
+    assert_allclose(
+        WindowWeibull().fit(X, windows).coef_, WindowWeibull().fit(X.to_numpy(), windows).coef_
+    )
     with pytest.raises(ValueError, match=r"400 rows.*loc\[y.window\]"):
         WindowWeibull().fit(by_window, windows)
     with pytest.raises(ValueError, match="different indexes"):
@@ -66,7 +73,10 @@ def test_covariates_by_window_line_up(windows):
         ([np.array([["a"], ["b"]]), [1, 2]], "OneHotEncoder"),
         ([pd.DataFrame({"x": [1, np.nan]}), [1, 2]], "'x' is nan in row 1"),
         ([pd.DataFrame({"x": [1, 2, 4], "one": 1}), [1, 2, 3]], "'one' is constant"),
-        ([pd.DataFrame({"a": [1, 2, 4, 3], "b": [3, 5, 9, 7], "c": [1, 0, 0, 0]}), [1, 2, 3, 4]], r"\['a', 'b'\] are aliased"),
+        (
+            [pd.DataFrame({"a": [1, 2, 4, 3], "b": [3, 5, 9, 7], "c": [1, 0, 0, 0]}), [1, 2, 3, 4]],
+            r"\['a', 'b'\] are aliased",
+        ),
         ([pd.DataFrame({"scale": [1, 2, 4, 3]}), [1, 5, 3, 4]], "Rename"),
         ([None, [1, 2], [1, -1]], "sample_weight is -1.0 in row 1"),
     ],

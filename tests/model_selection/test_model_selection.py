@@ -26,13 +26,18 @@ def choose(y, unit=1.0):
 
 
 def test_the_search_finds_the_true_threshold_in_any_unit():
-    samples = [make_windows(UniformPareto(0.25), Exponential(6), n_windows=5000, random_state=s) for s in range(10)]
+    samples = [
+        make_windows(UniformPareto(0.25), Exponential(6), n_windows=5000, random_state=s)
+        for s in range(10)
+    ]
     chosen = np.array([choose(y) for y in samples])
     assert np.mean((chosen >= 0.75) & (chosen <= 1.5)) >= 0.85
     assert choose(samples[0], 1000) == choose(samples[0], 1 / 3600) == chosen[0]
 
 
-@pytest.mark.parametrize("cv", [WindowKFold(3), WindowKFold(3, True, 0), LeaveTwoOut(5, 0)], ids=repr)
+@pytest.mark.parametrize(
+    "cv", [WindowKFold(3), WindowKFold(3, True, 0), LeaveTwoOut(5, 0)], ids=repr
+)
 def test_no_window_is_divided(cv, windows):
     y = windows.sample(frac=1, random_state=0).assign(window=lambda t: t.window.map("w{}".format))
     X = np.zeros((len(y), 1))
@@ -55,7 +60,9 @@ def test_nested_searches_in_pipelines(routing):
     alone = GridSearchCV(make_pipeline(sw.WindowGPDTail()), inner.param_grid, cv=WindowKFold(2))
     with sklearn.config_context(enable_metadata_routing=routing):
         found = cross_validate(inner, X, windows, cv=WindowKFold(2), return_estimator=True)
-        assert_allclose(cross_val_score(alone, windows, cv=WindowKFold(2)), found["test_score"], rtol=0.02)
+        assert_allclose(
+            cross_val_score(alone, windows, cv=WindowKFold(2)), found["test_score"], rtol=0.02
+        )
     search = found["estimator"][0]
     assert_allclose(sw.predict_distribution(search, X[:3]).mean(), search.predict(X[:3]))
 
@@ -63,9 +70,16 @@ def test_nested_searches_in_pipelines(routing):
 def test_weights_are_routed(windows):
     weight, cv = np.arange(len(windows)) % 3 + 1.0, WindowKFold(2)
     with sklearn.config_context(enable_metadata_routing=True):
-        model = sw.WindowWeibull().set_fit_request(sample_weight=True).set_score_request(sample_weight=True)
+        model = (
+            sw.WindowWeibull()
+            .set_fit_request(sample_weight=True)
+            .set_score_request(sample_weight=True)
+        )
         scores = cross_val_score(model, windows, cv=cv, params={"sample_weight": weight})
-    assert_allclose(compare_models({"w": sw.WindowWeibull()}, windows, cv=cv, sample_weight=weight).score, scores.mean())
+    assert_allclose(
+        compare_models({"w": sw.WindowWeibull()}, windows, cv=cv, sample_weight=weight).score,
+        scores.mean(),
+    )
 
 
 def test_leave_two_out_pairs():
@@ -82,14 +96,22 @@ def test_leave_two_out_pairs():
 
 
 def test_compare_models_gives_paired_differences(windows):
-    models = {"naive": baselines.LifelinesWeibull("censored"), "right": sw.WindowWeibull(), "steps": sw.WindowKaplanMeier()}
+    models = {
+        "naive": baselines.LifelinesWeibull("censored"),
+        "right": sw.WindowWeibull(),
+        "steps": sw.WindowKaplanMeier(),
+    }
     y, cv = windows[windows.window < windows.window.unique()[300]], WindowKFold(3)
     table = compare_models(models, y, cv=cv)
     assert table.index[0] == "right"
-    assert_allclose(table.score, [cross_val_score(models[name], y, cv=cv).mean() for name in table.index])
+    assert_allclose(
+        table.score, [cross_val_score(models[name], y, cv=cv).mean() for name in table.index]
+    )
     held = {
         name: pd.concat(
-            pd.Series(models[name].fit(y.iloc[train]).score_samples(y.iloc[test])).groupby(y.window.iloc[test].to_numpy()).sum()
+            pd.Series(models[name].fit(y.iloc[train]).score_samples(y.iloc[test]))
+            .groupby(y.window.iloc[test].to_numpy())
+            .sum()
             for train, test in cv.split(y)
         )
         for name in ("naive", "right")
@@ -98,7 +120,9 @@ def test_compare_models_gives_paired_differences(windows):
     assert_allclose(table.loc["naive", ["difference", "se"]], [paired.mean(), paired.sem()])
     scorer = metrics.make_tail_scorer(2)
     by_tail = compare_models(models, y, cv=cv, scoring=scorer)
-    assert_allclose(by_tail.score["right"], cross_val_score(models["right"], y, cv=cv, scoring=scorer).mean())
+    assert_allclose(
+        by_tail.score["right"], cross_val_score(models["right"], y, cv=cv, scoring=scorer).mean()
+    )
 
 
 def test_compare_models_refuses_what_would_mislead(windows):
@@ -107,7 +131,12 @@ def test_compare_models_refuses_what_would_mislead(windows):
     with pytest.raises(ValueError, match="divides a window"):
         compare_models({"a": sw.WindowWeibull()}, windows, cv=KFold(shuffle=True, random_state=0))
     with pytest.warns(sw.DoubtfulFitWarning, match=r"\['b'\] cannot use covariates"):
-        compare_models({"a": sw.WindowWeibull(), "b": sw.WindowKaplanMeier()}, windows[["start"]], windows, cv=2)
+        compare_models(
+            {"a": sw.WindowWeibull(), "b": sw.WindowKaplanMeier()},
+            windows[["start"]],
+            windows,
+            cv=2,
+        )
 
 
 def test_gap_models_rank_beside_lifelines():

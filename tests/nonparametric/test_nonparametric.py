@@ -19,32 +19,49 @@ from tests.oracles import jacobian, rescaled
 SMALL = from_durations([1, 3, 2, 2.5, 9], ["nc", "nc", "rc", "lc", "dc"])
 
 
-@pytest.mark.parametrize(("direction", "survival", "unused"), [("forward", 2 / 3, "lc"), ("backward", 2 / 3, "rc"), ("both", 4 / 6, "dc")])
+@pytest.mark.parametrize(
+    ("direction", "survival", "unused"),
+    [("forward", 2 / 3, "lc"), ("backward", 2 / 3, "rc"), ("both", 4 / 6, "dc")],
+)
 def test_kaplan_meier_by_hand(direction, survival, unused):
     fit = sw.WindowKaplanMeier(direction).fit(SMALL)
     assert_allclose(fit.distribution_.sf([0.9, 1, 3]), [1, survival, 0])
     assert_allclose(fit.nelson_aalen_, [1 / 3, 4 / 3])
     assert (fit.counts_[unused], fit.unused_counts_[unused], fit.unused_counts_["dc"]) == (0, 1, 1)
     table = fit.summary()
-    assert np.all((table.lower >= 0) & (table.lower <= table.estimate) & (table.estimate <= table.upper) & (table.upper <= 1))
+    assert np.all(
+        (table.lower >= 0)
+        & (table.lower <= table.estimate)
+        & (table.estimate <= table.upper)
+        & (table.upper <= 1)
+    )
 
 
 def test_kaplan_meier_and_its_limits_equal_lifelines_with_delayed_entry():
     y = make_intercepted(Weibull(1.4, 2), 300, observe="both", follow_up=2, random_state=0)
-    table, theirs = sw.WindowKaplanMeier().fit(y).summary().iloc[:-1], LifelinesKaplanMeier().fit(y).fitter_
+    table, theirs = (
+        sw.WindowKaplanMeier().fit(y).summary().iloc[:-1],
+        LifelinesKaplanMeier().fit(y).fitter_,
+    )
     assert_allclose(table.estimate, theirs.survival_function_.loc[table.index].iloc[:, 0])
     assert_allclose(table[["lower", "upper"]], theirs.confidence_interval_.loc[table.index])
 
 
 def test_counting_rows_twice_does_not_shrink_the_error():
     y = Weibull(2).rvs(100, 0)
-    assert_allclose(sw.WindowKaplanMeier("both").fit(y).summary().se, sw.WindowKaplanMeier().fit(y).summary().se, atol=1e-9)
+    assert_allclose(
+        sw.WindowKaplanMeier("both").fit(y).summary().se,
+        sw.WindowKaplanMeier().fit(y).summary().se,
+        atol=1e-9,
+    )
 
 
 def test_limits_for_both_directions_cover():
     law, covered = Weibull(1.4, 2), []
     for seed in range(300):
-        fit = sw.WindowKaplanMeier("both").fit(make_windows(law, n_windows=100, length=4, random_state=seed))
+        fit = sw.WindowKaplanMeier("both").fit(
+            make_windows(law, n_windows=100, length=4, random_state=seed)
+        )
         band = sw.inference.survival_band(fit, times=1.5).iloc[0]
         covered.append(band.lower <= law.sf(1.5) <= band.upper)
     assert 0.92 <= np.mean(covered) <= 0.98
@@ -67,9 +84,13 @@ def test_an_empty_risk_set_warns():
 
 def test_real_data(real_data):
     cycles = pd.read_csv(real_data / "mmc.csv")
-    survrec = pd.read_csv(real_data / "mmc_survrec_curves.csv")  # R: survrec::psh.fit on the same rows
+    survrec = pd.read_csv(
+        real_data / "mmc_survrec_curves.csv"
+    )  # R: survrec::psh.fit on the same rows
     y = from_durations(cycles.time, np.where(cycles.event, "nc", "rc"), window=cycles.id)
-    assert_allclose(sw.WindowKaplanMeier().fit(y).distribution_.sf(survrec.time), survrec.psh, atol=1e-12)
+    assert_allclose(
+        sw.WindowKaplanMeier().fit(y).distribution_.sf(survrec.time), survrec.psh, atol=1e-12
+    )
     widths = pd.read_csv(real_data / "shrub_widths.csv").Width
     assert sw.CoxVardi().fit(widths).predict()[0] == pytest.approx(0.63058, abs=5e-6)
 
@@ -95,10 +116,16 @@ def test_censored_cox_vardi_is_the_limit_of_vardis_iteration():
 
 def test_the_solver_reduces_to_kaplan_meier_with_delayed_entry():
     rng = np.random.default_rng(0)
-    y = from_durations(rng.integers(1, 6, 80), rng.choice(["nc", "rc"], 80), age=rng.integers(0, 3, 80))
+    y = from_durations(
+        rng.integers(1, 6, 80), rng.choice(["nc", "rc"], 80), age=rng.integers(0, 3, 80)
+    )
     found, fit = maximize_masses(MassProblem(read_table(y))), sw.WindowNPMLE().fit(y)
     assert_allclose(found.log_likelihood, fit.log_likelihood_)
-    assert_allclose(1 - np.cumsum(found.mass)[:-1], sw.WindowKaplanMeier().fit(y).distribution_.sf(found.times[:-1]), atol=1e-8)
+    assert_allclose(
+        1 - np.cumsum(found.mass)[:-1],
+        sw.WindowKaplanMeier().fit(y).distribution_.sf(found.times[:-1]),
+        atol=1e-8,
+    )
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -149,11 +176,20 @@ def test_npmle_on_many_untied_rows_finds_the_law_and_its_mean():
     assert np.isnan(fit.distribution_.sf(3.1))
 
 
-@given(st.sampled_from([sw.WindowNPMLE(), sw.WindowKaplanMeier("both")]), st.floats(-12, 12), st.integers(0, 99))
+@given(
+    st.sampled_from([sw.WindowNPMLE(), sw.WindowKaplanMeier("both")]),
+    st.floats(-12, 12),
+    st.integers(0, 99),
+)
 def test_a_change_of_unit_only_rescales(model, power, seed):
-    y, t = make_windows(Weibull(1.4, 2), n_windows=30, length=4, random_state=seed), np.array([0.5, 1, 2])
+    y, t = (
+        make_windows(Weibull(1.4, 2), n_windows=30, length=4, random_state=seed),
+        np.array([0.5, 1, 2]),
+    )
     curve = model.fit(y).distribution_.sf(t)
-    assert_allclose(model.fit(rescaled(y, 10**power)).distribution_.sf(t * 10**power), curve, atol=1e-7)
+    assert_allclose(
+        model.fit(rescaled(y, 10**power)).distribution_.sf(t * 10**power), curve, atol=1e-7
+    )
 
 
 def test_denby_vardi_by_hand():
@@ -163,7 +199,9 @@ def test_denby_vardi_by_hand():
     assert_allclose(sw.DenbyVardi("flatten").fit([1, 3, 4]).predict(), 4)
     # One step from equal masses: r = (1/3, 5/6, 11/6), and p is proportional to r / y.
     p = np.array([1 / 3, 5 / 18, 11 / 24])
-    assert_allclose(sw.DenbyVardi(None, max_iter=1).fit([1, 3, 4]).distribution_.sf(1), 1 - p[0] / p.sum())
+    assert_allclose(
+        sw.DenbyVardi(None, max_iter=1).fit([1, 3, 4]).distribution_.sf(1), 1 - p[0] / p.sum()
+    )
 
 
 @pytest.mark.parametrize("limits", [np.inf, 1.0, np.linspace(0.3, 3, 25)])
@@ -176,16 +214,25 @@ def test_the_exact_fit_is_the_limit_of_the_iteration(limits):
     assert_allclose(exact.predict(), slow.predict(), rtol=1e-2)
 
 
-@pytest.mark.parametrize("law", [Exponential(50), Weibull(2, 50 / special.gamma(1.5)), Gamma(4, 12.5)], ids=repr)
+@pytest.mark.parametrize(
+    "law", [Exponential(50), Weibull(2, 50 / special.gamma(1.5)), Gamma(4, 12.5)], ids=repr
+)
 def test_the_default_correction_finds_the_mean(law):
-    means = np.array([sw.DenbyVardi().fit(make_intercepted(law, 500, random_state=s)).predict() for s in range(60)])
+    means = np.array(
+        [
+            sw.DenbyVardi().fit(make_intercepted(law, 500, random_state=s)).predict()
+            for s in range(60)
+        ]
+    )
     assert np.sqrt(np.mean((means - 50) ** 2)) < 7
 
 
 @pytest.mark.parametrize("correction", ["auto", "histogram", "flatten"])
 @pytest.mark.parametrize("scheme", [{"follow_up": 60}, {"bands": [5, 10, 20, 40, 80]}])
 def test_censored_and_staged_residuals(correction, scheme):
-    fit = sw.DenbyVardi(correction).fit(make_intercepted(Gamma(4, 12.5), 5000, random_state=0, **scheme))
+    fit = sw.DenbyVardi(correction).fit(
+        make_intercepted(Gamma(4, 12.5), 5000, random_state=0, **scheme)
+    )
     assert fit.predict()[0] == pytest.approx(50, rel=0.1)
     assert fit.horizon_ <= 80
 
@@ -198,9 +245,16 @@ def test_gamma_process_runs_from_empirical_to_weibull():
     # The prototype's level adapts to a vanishing precision, so a fraction of an event remains.
     assert_allclose(loose.estimate * loose.exposure, loose.events, atol=1)
     weibull = sw.WindowWeibull().fit(y).distribution_
-    assert_allclose(tight.estimate, (weibull.logsf(tight.left) - weibull.logsf(tight.right)) / (tight.right - tight.left), rtol=0.06)
+    assert_allclose(
+        tight.estimate,
+        (weibull.logsf(tight.left) - weibull.logsf(tight.right)) / (tight.right - tight.left),
+        rtol=0.06,
+    )
     assert np.all(tight.upper - tight.lower < loose.upper - loose.lower)
-    assert sw.GammaProcessHazard().fit(y).precision_ > 10 * sw.GammaProcessHazard().fit(Gamma(0.3).rvs(3000, 0) + 1).precision_
+    assert (
+        sw.GammaProcessHazard().fit(y).precision_
+        > 10 * sw.GammaProcessHazard().fit(Gamma(0.3).rvs(3000, 0) + 1).precision_
+    )
 
 
 def test_gamma_process_equals_a_plain_grid():
@@ -210,7 +264,9 @@ def test_gamma_process_equals_a_plain_grid():
     n, at_risk = table.events.to_numpy(), table.exposure.to_numpy() / width
     level, shape = np.exp(np.meshgrid(np.linspace(-6, 3, 300), np.linspace(-6, 2, 300)))[..., None]
     a = 5 * level * (table.right.to_numpy() ** shape - table.left.to_numpy() ** shape)
-    density = (special.gammaln(a + n) - special.gammaln(a) + a * np.log(5 / (5 + at_risk))).sum(axis=-1)
+    density = (special.gammaln(a + n) - special.gammaln(a) + a * np.log(5 / (5 + at_risk))).sum(
+        axis=-1
+    )
     mean = np.tensordot(special.softmax(density), (a + n) / (5 + at_risk)) / width
     assert_allclose(table.estimate, mean, rtol=1e-4)
 
@@ -219,6 +275,8 @@ def test_rows_and_covariates_that_cannot_be_used_are_named(windows):
     for model in sw.CoxVardi(), sw.DenbyVardi():
         with pytest.raises(ValueError, match=r"'nc' in row.*WindowNPMLE"):
             model.fit(SMALL)
+    with pytest.raises(ValueError, match="length-biased total"):
+        sw.WindowKaplanMeier().fit(from_length_biased(0, [1, 2]))
     with pytest.raises(ValueError, match="cannot use covariates"):
         sw.WindowNPMLE().fit(np.ones((5, 1)), SMALL)
     with pytest.raises(ValueError, match="exact times"):

@@ -12,7 +12,11 @@ from sklearn_window.distributions import Exponential, Weibull
 from sklearn_window.intervals import from_durations, from_signal
 from tests.oracles import argmax, jacobian, log_likelihood, rescaled
 
-SHAPED = {sw.WindowWeibull: stats.weibull_min, sw.WindowGamma: stats.gamma, sw.WindowLogNormal: stats.lognorm}
+SHAPED = {
+    sw.WindowWeibull: stats.weibull_min,
+    sw.WindowGamma: stats.gamma,
+    sw.WindowLogNormal: stats.lognorm,
+}
 FAMILIES = [sw.WindowExponential, *SHAPED]
 
 
@@ -20,9 +24,14 @@ def test_exponential_by_hand():
     fit = sw.WindowExponential().fit(from_durations([1, 2, 3, 6], ["nc", "rc", "lc", "dc"]))
     assert fit.n_iter_ == 1
     assert fit.counts_ == {"nc": 1, "rc": 1, "lc": 1, "dc": 1}
-    assert_allclose(fit.summary().loc["scale"], [6, 6 / 2**0.5, *6 * np.exp(stats.norm.interval(0.95, 0, 0.5**0.5))])
+    assert_allclose(
+        fit.summary().loc["scale"],
+        [6, 6 / 2**0.5, *6 * np.exp(stats.norm.interval(0.95, 0, 0.5**0.5))],
+    )
     value = -2 - 2 * np.log(6)
-    assert_allclose([fit.log_likelihood_, fit.aic_, fit.bic_], [value, 2 - 2 * value, np.log(4) - 2 * value])
+    assert_allclose(
+        [fit.log_likelihood_, fit.aic_, fit.bic_], [value, 2 - 2 * value, np.log(4) - 2 * value]
+    )
 
 
 @pytest.mark.parametrize("model", SHAPED)
@@ -41,7 +50,9 @@ def test_fit_and_errors_equal_scipy(model, windows):
 def test_sandwich_equals_its_definition(windows):
     def by_window(p):
         groups = windows.head(120).groupby("window")
-        return np.array([log_likelihood(stats.weibull_min(p[0], scale=p[1]), rows) for _, rows in groups])
+        return np.array(
+            [log_likelihood(stats.weibull_min(p[0], scale=p[1]), rows) for _, rows in groups]
+        )
 
     fit = sw.WindowWeibull().fit(windows.head(120))
     bread = sw.WindowWeibull(covariance="observed").fit(windows.head(120)).covariance_.to_numpy()
@@ -61,7 +72,9 @@ def test_auto_covariance_and_first_intervals(windows):
         sw.WindowWeibull(covariance="sandwich").fit(windows.assign(window=1).drop(columns="start"))
 
 
-@pytest.mark.parametrize("columns", [["duration", "censoring"], ["duration", "censoring", "window"]])
+@pytest.mark.parametrize(
+    "columns", [["duration", "censoring"], ["duration", "censoring", "window"]]
+)
 @pytest.mark.parametrize("covariance", ["observed", "sandwich"])
 def test_weights_are_frequencies(windows, columns, covariance):
     rng, y = np.random.default_rng(0), windows[columns]
@@ -83,12 +96,21 @@ def test_a_change_of_unit_only_rescales(model, power, seed):
 
 
 def test_covariates_multiply_the_scale():
-    X = pd.DataFrame({"a": np.random.default_rng(0).normal(size=4000), "b": np.arange(4000) % 2 == 0})
-    y = make_windows(Weibull(1.4, 2 * np.exp(0.3 * X.a - 0.5 * X.b)), Exponential(2), n_windows=4000, random_state=1)
+    X = pd.DataFrame(
+        {"a": np.random.default_rng(0).normal(size=4000), "b": np.arange(4000) % 2 == 0}
+    )
+    y = make_windows(
+        Weibull(1.4, 2 * np.exp(0.3 * X.a - 0.5 * X.b)),
+        Exponential(2),
+        n_windows=4000,
+        random_state=1,
+    )
     fit = sw.WindowWeibull().fit(X.loc[y.window], y)
     assert fit.params_.index.tolist() == ["shape", "scale", "a", "b"]
     assert np.all(np.abs(fit.params_ - [1.4, 2, 0.3, -0.5]) < 3 * fit.standard_errors_)
-    law = stats.weibull_min(fit.shape_, scale=fit.scale_ * np.exp(X.head(3).to_numpy(float) @ fit.coef_)[:, None])
+    law = stats.weibull_min(
+        fit.shape_, scale=fit.scale_ * np.exp(X.head(3).to_numpy(float) @ fit.coef_)[:, None]
+    )
     assert_allclose(fit.predict(X.head(3)), law.mean()[:, 0])
     assert_allclose(fit.predict_survival_function(X.head(3), [1, 2]), law.sf([1, 2]))
     assert_allclose(fit.predict_quantile(X.head(3), [0.1, 0.9]), law.ppf([0.1, 0.9]))
@@ -98,7 +120,10 @@ def test_covariates_multiply_the_scale():
 
 def test_epoch_seconds_as_a_covariate(windows):
     x = np.random.default_rng(0).uniform(size=(len(windows), 1))
-    plain, epoch = sw.WindowWeibull().fit(x, windows), sw.WindowWeibull().fit(1.7e9 + 3e7 * x, windows)
+    plain, epoch = (
+        sw.WindowWeibull().fit(x, windows),
+        sw.WindowWeibull().fit(1.7e9 + 3e7 * x, windows),
+    )
     assert_allclose(epoch.summary().loc["x0"] * 3e7, plain.summary().loc["x0"], rtol=1e-8)
     with pytest.warns(sw.DoubtfulFitWarning, match="centre X"):
         narrow = sw.WindowWeibull().fit(1.7e9 + 600 * x, windows)
@@ -116,7 +141,11 @@ def test_predictions_without_covariates(windows):
 def test_resolution_removes_the_bias_of_frames():
     spans = make_windows(Weibull(1.4, 1), Exponential(30), n_windows=30_000, random_state=0)
     ticks, frames = np.arange(12) * 0.5, np.zeros((30_000, 12), bool)
-    np.logical_or.at(frames, spans.window, (spans[["start"]].to_numpy() <= ticks) & (ticks < spans[["stop"]].to_numpy()))
+    np.logical_or.at(
+        frames,
+        spans.window,
+        (spans[["start"]].to_numpy() <= ticks) & (ticks < spans[["stop"]].to_numpy()),
+    )
     y = from_signal(frames, period=0.5, state=True)
     assert_allclose(sw.WindowWeibull(resolution=0.5).fit(y).params_, [1.4, 1], rtol=0.05)
     assert sw.WindowWeibull().fit(y).shape_ > 1.7
@@ -138,7 +167,10 @@ def test_intercepted_samples(scheme):
         [[0.3, 0.1 + 0.2, 0.3]],
         [from_durations([1, 2, 3], ["rc", "rc", "nc"])],
         [from_durations([1, 1], duration_upper=[2, 3])],
-        [np.array([[0], [0], [0], [1], [1]]), from_durations([1, 2, 4, 1, 3], ["nc"] * 3 + ["rc"] * 2)],
+        [
+            np.array([[0], [0], [0], [1], [1]]),
+            from_durations([1, 2, 4, 1, 3], ["nc"] * 3 + ["rc"] * 2),
+        ],
     ],
 )
 def test_no_finite_estimate(model, arguments):
@@ -158,8 +190,12 @@ def test_100car(real_data):
     glances, tasks = (fetch_100car(k, real_data / "100car", False) for k in ("glances", "tasks"))
     weibull, gamma = sw.WindowWeibull().fit(glances), sw.WindowGamma().fit(glances)
     assert (weibull.counts_, len(tasks)) == ({"nc": 1767, "rc": 179, "lc": 608, "dc": 5}, 2565)
-    assert_allclose([*weibull.params_, *weibull.standard_errors_], [1.3850, 0.9854, 0.0215, 0.0163], atol=5e-5)
-    assert_allclose([weibull.log_likelihood_, gamma.log_likelihood_], [-1841.171, -1725.103], atol=5e-4)
+    assert_allclose(
+        [*weibull.params_, *weibull.standard_errors_], [1.3850, 0.9854, 0.0215, 0.0163], atol=5e-5
+    )
+    assert_allclose(
+        [weibull.log_likelihood_, gamma.log_likelihood_], [-1841.171, -1725.103], atol=5e-4
+    )
     assert_allclose(gamma.params_, [2.2117, 0.4051], atol=5e-5)
     assert_allclose(sw.WindowExponential().fit(glances).scale_, 0.86354, atol=5e-6)
     assert_allclose(sw.WindowWeibull().fit(tasks).params_, [1.1199, 1.4199], atol=5e-5)

@@ -32,12 +32,21 @@ CASES = {
     repr(model): (model, make)
     for models, make in [
         (
-            [sw.WindowExponential(), sw.WindowWeibull(), sw.WindowGamma(), sw.WindowLogNormal(), sw.WindowGPDTail(0.2)],
+            [
+                sw.WindowExponential(),
+                sw.WindowWeibull(),
+                sw.WindowGamma(),
+                sw.WindowLogNormal(),
+                sw.WindowGPDTail(0.2),
+            ],
             lambda: with_covariate(windows()[1]),
         ),
         ([sw.WindowPhaseType(), sw.WindowKaplanMeier("backward"), sw.WindowNPMLE()], windows),
         ([sw.WindowAlternating()], lambda: windows(both_states=True)),
-        ([sw.WindowPoisson(), sw.WindowNegativeBinomial()], lambda: intercepted(NegativeBinomial(1, 4))),
+        (
+            [sw.WindowPoisson(), sw.WindowNegativeBinomial()],
+            lambda: intercepted(NegativeBinomial(1, 4)),
+        ),
         ([sw.DenbyVardi()], intercepted),
         ([sw.CoxVardi(), sw.GammaProcessHazard(n_bins=4)], lambda: intercepted(observe="both")),
         (

@@ -22,11 +22,17 @@ def test_excesses_equal_scipy_and_the_body_lifelines():
     assert fit.n_exceedances_ == len(over)
     body = LifelinesKaplanMeier().fit(Y).distribution_
     assert_allclose(fit.distribution_.sf([0.2, 1, 1.5]), body.sf([0.2, 1, 1.5]))
-    assert_allclose(fit.distribution_.sf(4), body.sf(1.5) * stats.genpareto.sf(2.5, truth[0], scale=truth[1]), rtol=1e-5)
+    assert_allclose(
+        fit.distribution_.sf(4),
+        body.sf(1.5) * stats.genpareto.sf(2.5, truth[0], scale=truth[1]),
+        rtol=1e-5,
+    )
 
 
 def test_by_hand_with_ties_at_the_threshold():
-    y = from_durations([1, 1, (1.1 + 2.0) - 1.1, 2, 3, 5, 4], ["nc", "rc", "nc", "rc", "nc", "rc", "lc"])
+    y = from_durations(
+        [1, 1, (1.1 + 2.0) - 1.1, 2, 3, 5, 4], ["nc", "rc", "nc", "rc", "nc", "rc", "lc"]
+    )
     fit = sw.WindowGPDTail(2, shape=0).fit(y)
     share = 5 / 6 * 3 / 4
     assert (fit.n_exceedances_, fit.shape_, fit.params_.index.tolist()) == (3, 0, ["scale"])
@@ -36,7 +42,9 @@ def test_by_hand_with_ties_at_the_threshold():
 
 
 def test_options_change_the_tail_but_not_the_body():
-    fits = {k: sw.WindowGPDTail(1.0, intervals=k).fit(Y) for k in ("all", "first", "first_exceedance")}
+    fits = {
+        k: sw.WindowGPDTail(1.0, intervals=k).fit(Y) for k in ("all", "first", "first_exceedance")
+    }
     assert len({fit.tail_probability_ for fit in fits.values()}) == 1
     assert fits["first"].n_exceedances_ == (Y.drop_duplicates("window").duration > 1).sum()
     assert fits["first_exceedance"].n_exceedances_ == Y.window[Y.duration > 1].nunique()
@@ -74,14 +82,21 @@ def test_a_row_beyond_the_end_point():
 def test_thresholds_ignore_unit_and_origin(unit, origin):
     start, stop = np.floor(Y.start * 10) / 10, np.ceil(Y.stop * 10) / 10
     fits = [
-        sw.WindowGPDTail(2 * u).fit(from_spans(start * u + o, stop * u + o, window_start=o, window_stop=o + 6 * u))
+        sw.WindowGPDTail(2 * u).fit(
+            from_spans(start * u + o, stop * u + o, window_start=o, window_stop=o + 6 * u)
+        )
         for u, o in ((1, 0), (unit, origin))
     ]
     assert fits[0].counts_ == fits[1].counts_
-    assert_allclose(fits[1].summary().estimate / [1, unit, 1], fits[0].summary().estimate, rtol=1e-6)
+    assert_allclose(
+        fits[1].summary().estimate / [1, unit, 1], fits[0].summary().estimate, rtol=1e-6
+    )
 
 
-@pytest.mark.parametrize(("shape", "found", "message"), [(-1.5, -1, "bound -1"), (1.8, 1, "bound 1"), (-0.7, -0.7, "Wald")])
+@pytest.mark.parametrize(
+    ("shape", "found", "message"),
+    [(-1.5, -1, "bound -1"), (1.8, 1, "bound 1"), (-0.7, -0.7, "Wald")],
+)
 def test_irregular_shapes_warn(shape, found, message):
     y = stats.genpareto(shape).rvs(400, random_state=0)
     with pytest.warns(sw.DoubtfulFitWarning, match=message):
@@ -112,12 +127,19 @@ def test_covariates_act_by_proportional_hazards_below_the_threshold():
     X, new = x.loc[y.window], pd.DataFrame({"x": [-1.0, 0.0, 1.0]})
     fit = sw.WindowGPDTail(1.0).fit(X, y)
     assert_allclose([*fit.coef_, *fit.body_coef_], [0.5, -0.5], atol=0.08)
-    assert_allclose(fit.predict_survival_function(new, [1.0])[:, 0], np.exp(-np.exp(-0.5 * new.x)), atol=0.02)
+    assert_allclose(
+        fit.predict_survival_function(new, [1.0])[:, 0], np.exp(-np.exp(-0.5 * new.x)), atol=0.02
+    )
     assert_allclose(fit.tail_probability_, fit.predict_survival_function(new, 1.0)[1])
-    cut = y.assign(duration=y.duration.clip(upper=1), censoring=y.censoring.mask((y.duration > 1) & (y.censoring == "nc"), "rc"))
+    cut = y.assign(
+        duration=y.duration.clip(upper=1),
+        censoring=y.censoring.mask((y.duration > 1) & (y.censoring == "nc"), "rc"),
+    )
     assert_allclose(fit.body_coef_, LifelinesCox().fit(X, cut).coef_, rtol=1e-4)
     law = fit.predict_distribution(new)[2].smoothed()
-    assert integrate.quad(law.sf, 0, 200, points=law.knots, limit=200)[0] == pytest.approx(law.mean())
+    assert integrate.quad(law.sf, 0, 200, points=law.knots, limit=200)[0] == pytest.approx(
+        law.mean()
+    )
 
 
 def test_errors_of_the_chance_of_exceeding_match_its_spread():
@@ -125,7 +147,11 @@ def test_errors_of_the_chance_of_exceeding_match_its_spread():
     for seed in range(150):
         x = np.random.default_rng(seed).normal(size=(400, 1))
         y = from_durations(Weibull(1.3, np.exp(0.5 * x[:, 0])).rvs(random_state=1000 + seed))
-        found.append(sw.WindowGPDTail(1.0, shape=0).fit(x, y).predict_cumulative_hazard([[1.0]], [1.0, 2.0], return_std=True))
+        found.append(
+            sw.WindowGPDTail(1.0, shape=0)
+            .fit(x, y)
+            .predict_cumulative_hazard([[1.0]], [1.0, 2.0], return_std=True)
+        )
     hazard, error = np.array(found)[:, :, 0].transpose(1, 0, 2)
     assert_allclose(error.mean(axis=0), hazard.std(axis=0), rtol=0.15)
 
@@ -135,7 +161,11 @@ def test_frames():
     spans = make_windows(law, Exponential(60), n_windows=150_000, random_state=0)
     window, ticks = pd.factorize(spans.window)[0], np.arange(60) * 0.1
     frames = np.zeros((window.max() + 1, 60), bool)
-    np.logical_or.at(frames, window, (spans[["start"]].to_numpy() <= ticks) & (ticks < spans[["stop"]].to_numpy()))
+    np.logical_or.at(
+        frames,
+        window,
+        (spans[["start"]].to_numpy() <= ticks) & (ticks < spans[["stop"]].to_numpy()),
+    )
     y = from_signal(frames, period=0.1, state=True)
     table = sw.WindowGPDTail(1.0, resolution=0.1).fit(y).summary()
     # Runs that no frame catches are invisible, so the chance is that among the others.
@@ -147,17 +177,35 @@ def test_frames():
 @pytest.mark.parametrize(
     ("kind", "shape", "count", "values"),
     [
-        ("glances", None, 124, [(0.1342, -0.066, 0.335), (1.0934, 0.722, 1.464), (0.0480, 0.0377, 0.0584)]),
+        (
+            "glances",
+            None,
+            124,
+            [(0.1342, -0.066, 0.335), (1.0934, 0.722, 1.464), (0.0480, 0.0377, 0.0584)],
+        ),
         ("glances", 0, 124, [(1.3081, 1.050, 1.566), (0.0480, 0.0377, 0.0584)]),
-        ("tasks", None, 424, [(0.0298, -0.110, 0.169), (1.8390, 1.506, 2.172), (0.1744, 0.157, 0.192)]),
+        (
+            "tasks",
+            None,
+            424,
+            [(0.0298, -0.110, 0.169), (1.8390, 1.506, 2.172), (0.1744, 0.157, 0.192)],
+        ),
     ],
 )
 def test_100car(real_data, kind, shape, count, values):
     """The values, with plain Wald limits, come from an independent SciPy fit."""
     y = fetch_100car(kind, real_data / "100car", False)
-    fit = sw.WindowGPDTail(2, shape=shape).fit(from_spans(y.start, y.start + y.duration, window_stop=6))
+    fit = sw.WindowGPDTail(2, shape=shape).fit(
+        from_spans(y.start, y.start + y.duration, window_stop=6)
+    )
     table, values = fit.summary(), np.array(values)
     assert fit.n_exceedances_ == count
     assert_allclose(table.estimate, values[:, 0], atol=5e-5)
     assert_allclose(table.estimate - 1.96 * table.se, values[:, 1], atol=5e-4)
     assert_allclose(table.estimate + 1.96 * table.se, values[:, 2], atol=5e-4)
+
+
+def test_a_quantile_on_the_tied_maximum_steps_down():
+    y = from_durations([*range(1, 9), 9, 9, 9], ["nc"] * 8 + ["dc"] * 3)
+    with pytest.warns(sw.DoubtfulFitWarning, match="threshold is 3 instead"):
+        assert sw.WindowGPDTail(shape=0).fit(y).threshold_ == 3
