@@ -20,16 +20,7 @@ SOURCE = Path(sw.__file__).parent
 
 
 def expected_failures(estimator):
-    failures = {
-        "check_sample_weight_equivalence_on_dense_data": "30 covariates on 15 rows are aliased"
-    }
-    if isinstance(estimator, sw.WindowGPDTail):
-        constant = "a covariate is constant among the exceedances"
-        failures["check_sample_weights_shape"] = failures[
-            "check_sample_weights_not_overwritten"
-        ] = constant
-        failures["check_fit2d_1feature"] = "ten rows have too few exceedances"
-    return failures
+    return {"check_sample_weight_equivalence_on_dense_data": "30 covariates on 15 rows are aliased"}
 
 
 # The checks fit a few tied class labels as durations, and such fits rightly warn.
@@ -40,7 +31,7 @@ def expected_failures(estimator):
         sw.WindowWeibull(),
         sw.WindowGamma(),
         sw.WindowLogNormal(),
-        sw.WindowGPDTail(),
+        sw.WindowGPDTail(threshold=0.5),  # The checks' samples are too small for a top tenth.
     ],
     expected_failed_checks=expected_failures,
 )

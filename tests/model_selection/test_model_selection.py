@@ -59,9 +59,13 @@ def test_nested_searches_in_pipelines(routing):
     inner = GridSearchCV(pipeline, {"windowgpdtail__threshold": [0.5, 1.0]}, cv=WindowKFold(2))
     alone = GridSearchCV(make_pipeline(sw.WindowGPDTail()), inner.param_grid, cv=WindowKFold(2))
     with sklearn.config_context(enable_metadata_routing=routing):
-        found = cross_validate(inner, X, windows, cv=WindowKFold(2), return_estimator=True)
+        found = cross_validate(
+            inner, X, windows, cv=WindowKFold(2), return_estimator=True, params={}
+        )
         assert_allclose(
-            cross_val_score(alone, windows, cv=WindowKFold(2)), found["test_score"], rtol=0.02
+            cross_val_score(alone, windows, cv=WindowKFold(2), params={}),
+            found["test_score"],
+            rtol=0.02,
         )
     search = found["estimator"][0]
     assert_allclose(sw.predict_distribution(search, X[:3]).mean(), search.predict(X[:3]))

@@ -14,7 +14,7 @@ from sklearn_window.datasets import make_intercepted, make_windows
 from sklearn_window.distributions import Exponential, Gamma, Weibull
 from sklearn_window.intervals import from_durations, from_length_biased, from_residuals
 from sklearn_window.intervals._table import read_table
-from tests.oracles import jacobian, rescaled
+from tests.oracles import argmax, jacobian, rescaled
 
 SMALL = from_durations([1, 3, 2, 2.5, 9], ["nc", "nc", "rc", "lc", "dc"])
 
@@ -244,12 +244,17 @@ def test_gamma_process_runs_from_empirical_to_weibull():
     assert_allclose(loose.exposure.sum(), y.duration.sum())
     # The prototype's level adapts to a vanishing precision, so a fraction of an event remains.
     assert_allclose(loose.estimate * loose.exposure, loose.events, atol=1)
-    weibull = sw.WindowWeibull().fit(y).distribution_
-    assert_allclose(
-        tight.estimate,
-        (weibull.logsf(tight.left) - weibull.logsf(tight.right)) / (tight.right - tight.left),
-        rtol=0.06,
+
+    def weibull(p):  # Its mean hazard in each bin.
+        return ((tight.right / p[1]) ** p[0] - (tight.left / p[1]) ** p[0]) / (
+            tight.right - tight.left
+        )
+
+    best = argmax(
+        lambda p: np.sum(tight.events * np.log(weibull(p)) - tight.exposure * weibull(p)),
+        [0.8, 100],
     )
+    assert_allclose(tight.estimate, weibull(best), rtol=2e-3)
     assert np.all(tight.upper - tight.lower < loose.upper - loose.lower)
     assert (
         sw.GammaProcessHazard().fit(y).precision_
