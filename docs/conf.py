@@ -20,7 +20,8 @@ html_theme = "furo"
 html_title = project
 myst_heading_anchors = 2
 autodoc_typehints = "none"
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]
+strip_signature_backslash = True
 napoleon_use_rtype = False
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",

@@ -29,10 +29,8 @@ def test_the_true_law_scores_best(scorer):
 
 
 def test_tail_scorer_by_hand():
-    y, law = (
-        from_durations([0.5, 2, 3, 3, 3], ["nc", "nc", "nc", "rc", "lc"]),
-        stats.weibull_min(2, scale=2),
-    )
+    y = from_durations([0.5, 2, 3, 3, 3], ["nc", "nc", "nc", "rc", "lc"])
+    law = stats.weibull_min(2, scale=2)
     area = np.sqrt(np.pi) * 2 * stats.norm.sf(np.sqrt(2))
     truth = np.log([law.pdf(3) / law.sf(2), law.sf(3) / law.sf(2), law.sf(3) / area]).sum() / 5
     assert_allclose(metrics.make_tail_scorer(2)(stated(2, 2), y), truth)

@@ -298,10 +298,8 @@ CASES = [
 def solve(seed):
     """The estimator's name, the outcome, and what went wrong if anything did."""
     rng, (case, name) = np.random.default_rng(seed), CASES[seed % len(CASES)]
-    label, size = (
-        f"GapTimeCox {name}" if case is gap_times else name,
-        int(10 ** rng.uniform(0.48, 3.7)),
-    )
+    label = f"GapTimeCox {name}" if case is gap_times else name
+    size = int(10 ** rng.uniform(0.48, 3.7))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("error")
         warnings.simplefilter("always", sw.DoubtfulFitWarning)

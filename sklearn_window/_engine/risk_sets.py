@@ -73,10 +73,8 @@ class PartialLikelihood:
         signs = np.broadcast_to([1.0, -1.0], ends.shape)
         if cuts.dtype.kind == "f":  # An end inside a period counts in part there and in the next.
             part, whole = np.modf(ends)
-            ends, signs = (
-                np.hstack([whole, whole + 1]),
-                np.hstack([1 - part, part]) * [1, -1, 1, -1],
-            )
+            ends = np.hstack([whole, whole + 1])
+            signs = np.hstack([1 - part, part]) * [1, -1, 1, -1]
         width = ends.shape[1]
         self._period = np.minimum(ends.ravel(), self.n_periods).astype(np.int32, copy=False)
         self._bin = np.repeat(np.nonzero(covered)[1].astype(np.int32), width)

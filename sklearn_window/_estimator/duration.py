@@ -1,5 +1,6 @@
 """The base of the estimators that fit a law of durations."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.base import WindowEstimator
 from sklearn_window._estimator.inputs import count_rows
 from sklearn_window._typing import Array
-from sklearn_window.distributions import Distribution
+from sklearn_window.distributions import Distribution, PiecewiseExponential
 from sklearn_window.intervals._table import read_table, refuse_continued_residuals
 
 
@@ -36,7 +37,12 @@ class DurationEstimator(WindowEstimator):
         return sample
 
     def _row_scores(self, sample: Sample) -> Array:
-        return row_log_likelihoods(self._law(sample.X).smoothed(), sample, self._period())
+        law, period = self._law(sample.X).smoothed(), self._period()
+        if isinstance(law, PiecewiseExponential) and period is None:
+            # The density jumps at a knot, and a row on one up to rounding belongs below it.
+            doubtful = sample.slack * (sample.ended & ~sample.ageless & ~sample.banded)
+            sample = replace(sample, duration=np.maximum(sample.duration - doubtful, 0.0))
+        return row_log_likelihoods(law, sample, period)
 
     def _score_meaning(self) -> str:
         period = self._period()

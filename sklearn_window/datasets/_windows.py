@@ -154,11 +154,9 @@ def _run(
 ) -> list[Array]:
     """Window, state, start and uncut length of every interval that starts in the windows."""
     state = (rng.uniform(size=len(window)) >= share).astype(int)
-    score, whole, now = (
-        rng.standard_normal(len(window)),
-        np.empty(len(window)),
-        np.zeros(len(window)),
-    )
+    score = rng.standard_normal(len(window))
+    whole = np.empty(len(window))
+    now = np.zeros(len(window))
     whole[state == 0], survival = main.found_running(window[state == 0], rng)
     score[state == 0] = ndtri(np.clip(survival, 1e-300, 1 - 1e-16))
     if pause is not None:

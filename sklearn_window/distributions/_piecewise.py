@@ -171,7 +171,8 @@ class Step(PiecewiseExponential):
     """A law whose survival falls at its knots and is flat between them.
 
     It has no density of its own: `pdf`, `hazard` and `smoothed` use the log-linear join of the
-    survival at the times `joints`. The other parameters are those of `PiecewiseExponential`.
+    survival at the knots nearest to `joints`. The other parameters are those of
+    `PiecewiseExponential`.
     """
 
     def __init__(
@@ -191,8 +192,8 @@ class Step(PiecewiseExponential):
 
     def smoothed(self) -> PiecewiseExponential:
         """The log-linear join, with an exponential tail if there is none. For scoring only."""
-        end = self.knots[-1]
-        knots = np.unique(np.concatenate([[0.0], self.joints[self.joints < end], [end]]))
+        nearest = np.searchsorted((self.knots[1:] + self.knots[:-1]) / 2, self.joints)
+        knots = self.knots[np.unique(np.concatenate([[0], nearest, [len(self.knots) - 1]]))]
         levels = self.log_survival[self._piece(knots)]
         keep = np.append(True, levels[1:] < levels[:-1])
         if not keep[-1]:  # An empty last piece joins the one before it.

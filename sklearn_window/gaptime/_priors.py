@@ -316,10 +316,8 @@ class GammaProcessPrior(Prior):
         events, at_risk = evidence.events, evidence.expected / bins.widths
 
         def criterion(prior: Any) -> float:
-            increments, precision = (
-                weibull_increments(bins.spans, prior.shape)[:, 0],
-                prior.precision,
-            )
+            increments = weibull_increments(bins.spans, prior.shape)[:, 0]
+            precision = prior.precision
             level = events.sum() / (increments @ at_risk)
             for _ in range(50 if np.isfinite(precision) else 0):
                 # Newton's method in the log level, in which the criterion is concave.

@@ -221,11 +221,9 @@ def from_start_stop(
         The unit in which to count dates, such as "D".
     """
     columns = Columns(unit, start=start, stop=stop, event=event, window=window)
-    begin, end, ended = (
-        columns.positions("start"),
-        columns.positions("stop"),
-        columns.flags("event"),
-    )
+    begin = columns.positions("start")
+    end = columns.positions("stop")
+    ended = columns.flags("event")
     slack = slack_of(0.0, begin, end)
     remedy = "A stop must come after its start. Correct or drop the row."
     columns.refuse(end - begin <= slack, "stop", remedy)

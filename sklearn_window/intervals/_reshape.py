@@ -12,10 +12,7 @@ from sklearn_window._rounding import difference
 from sklearn_window._typing import Array, Seed
 from sklearn_window.intervals._columns import to_floats
 from sklearn_window.intervals._table import as_frame, make_table, read_table
-from sklearn_window.intervals._windows import (
-    clip_to_windows,
-    window_slack,
-)
+from sklearn_window.intervals._windows import clip_to_windows, window_slack
 
 _MAX_WINDOWS = 10_000_000
 _MAX_ROWS = 50_000_000
@@ -87,12 +84,10 @@ def merge_gaps(y: Any, max_gap: float, *, trim: bool = False) -> pd.DataFrame:
     )
     head = np.flatnonzero(start[order] > reach)
     first, end = order[head], np.maximum.reduceat(stop[order], head)
-    ended = np.logical_and.reduceat(
-        (sample.ended[order] | (stop[order] < np.repeat(end, np.diff(head, append=len(order))))),
-        head,
-    )
-    alone = np.diff(head, append=len(order)) == 1
-    duration = np.where(alone, sample.duration[first], difference(end, start[first]))
+    n_parts = np.diff(head, append=len(order))
+    cut_at_end = ~sample.ended[order] & (stop[order] == np.repeat(end, n_parts))
+    ended = ~np.logical_or.reduceat(cut_at_end, head)
+    duration = np.where(n_parts == 1, sample.duration[first], difference(end, start[first]))
     margin = max_gap if trim else 0.0
     opens, closes = opens[first] + margin, closes[first] - margin
     inside = np.minimum(end, closes) - np.maximum(start[first], opens) > slack[first]

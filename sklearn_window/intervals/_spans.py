@@ -72,10 +72,8 @@ def from_spans(
     columns = Columns(unit, start=start, stop=stop, duration=duration, window=window, state=state)
     begin, end, length = _read_ends(columns)
     windows = Windows(columns, window_start, window_stop)
-    (opens, all_opens), (closes, all_closes) = (
-        windows.edge("window_start", begin),
-        windows.edge("window_stop", end),
-    )
+    (opens, all_opens) = windows.edge("window_start", begin)
+    (closes, all_closes) = windows.edge("window_stop", end)
     windows.require_order(opens, closes, windows.codes)
     slack = window_slack(opens, closes, begin, end)
     outside = (end <= opens + slack) | (begin >= closes - slack)

@@ -126,10 +126,8 @@ class DenbyVardi(Nonparametric):
         raw = np.bincount(rank, ended.weight) / widths
         heights = isotonic_regression(raw, weights=widths, increasing=False).x
         mass = np.zeros(problem.size + 1)
-        mass[: len(times)], mass[-1] = (
-            -np.diff(heights, append=0.0),
-            cut.weight.sum() / problem.unit,
-        )
+        mass[: len(times)] = -np.diff(heights, append=0.0)
+        mass[-1] = cut.weight.sum() / problem.unit
         return problem.result(mass, 0)
 
 

@@ -107,9 +107,8 @@ class WindowGPDTail(ScaleRegression):
         if self.threshold is None:
             share = check_number("threshold_quantile", self.threshold_quantile, 0, 1, closed="left")
             found = weighted_quantile(sample.total, sample.weight, share, interpolate=not period)
-            return (
-                float(found) if sample.exceeds(float(found)).any() else _below_ties(sample, share)
-            )
+            threshold = float(found)
+            return threshold if sample.exceeds(threshold).any() else _below_ties(sample, share)
         threshold = check_number("threshold", self.threshold, closed="left")
         if period and count_steps(np.array(threshold), period, slack_of(threshold))[1]:
             raise ValueError(
@@ -124,13 +123,11 @@ class WindowGPDTail(ScaleRegression):
         threshold = self.threshold_
         if self.intervals == "first":
             sample = sample.first_in_window()
-        tail = sample.take(sample.exceeds(self.threshold_))
+        tail = sample.take(sample.exceeds(threshold))
         if self.intervals == "first_exceedance":
             tail = tail.first_in_window()
-        count, needed = (
-            max(len(tail), tail.weight.sum()),
-            _MIN_EXCEEDANCES if self.shape is None else 1,
-        )
+        count = max(len(tail), tail.weight.sum())
+        needed = _MIN_EXCEEDANCES if self.shape is None else 1
         if count < needed or not tail.ended.any():
             raise NoEstimateError(
                 f"There is no finite estimate from too few exceedances: {len(tail)} of "
@@ -163,9 +160,7 @@ class WindowGPDTail(ScaleRegression):
                 other = regression.maximize(start)
                 found = other if other.value > found.value + 1e-9 else found
         if abs(np.tanh(found.point[1])) > 1 - _NEAR_BOUND:
-            found.point[1] = np.clip(
-                found.point[1] * np.inf, regression.lower[1], regression.upper[1]
-            )
+            found.point[1] = regression.lower[1] if found.point[1] < 0 else regression.upper[1]
             found.free[1] = False
         return found
 
@@ -213,8 +208,9 @@ class WindowGPDTail(ScaleRegression):
             reach = np.log(np.maximum(sample.total, np.finfo(float).tiny)) - eta
             margin = np.where(sample.ended & ~sample.ageless & ~sample.banded, 0.0, 1e-9)
             if self._period() is None:
-                found.point[0] += max((reach + margin).max(), 0.0)
-                eta += max((reach + margin).max(), 0.0)
+                shortfall = max((reach + margin).max(), 0.0)
+                found.point[0] += shortfall
+                eta += shortfall
             law = GeneralizedPareto(-1.0, np.exp(eta))
             found.value = float(sample.weight @ row_log_likelihoods(law, sample, self._period()))
         super()._keep(regression, found, sample, covariance)
@@ -238,16 +234,13 @@ class WindowGPDTail(ScaleRegression):
         duration = np.where(reached, threshold - sample.age, sample.duration)
         if period:  # A cut run of k frames is only known to outlast k - 1.
             duration = np.where(sample.ended | exceeds, duration, duration - period)
-        return replace(sample, duration=duration, ended=sample.ended & ~exceeds, upper=None).take(
-            watched
-        )
+        censored = replace(sample, duration=duration, ended=sample.ended & ~exceeds, upper=None)
+        return censored.take(watched)
 
     def _fit_body(self, sample: Sample) -> None:
         threshold, period = self.threshold_, self._period()
-        joints, rows = (
-            scoring_joints(sample, ~sample.ageless),
-            self._body_rows(sample.without_places()),
-        )
+        joints = scoring_joints(sample, ~sample.ageless)
+        rows = self._body_rows(sample.without_places())
         names = self._feature_names()
         body, found = fit_body(rows, threshold, self.covariance, names)
         if body["log_survival"][-1] == -np.inf:

@@ -24,11 +24,9 @@ TIED = read_table(
         merge_overlaps=True,
     )
 )
-Z, WEIGHT, EDGES = (
-    RNG.normal(size=(len(TIED), 2)),
-    RNG.uniform(1, 2, len(TIED)),
-    np.array([2.0, 5.0]),
-)
+Z = RNG.normal(size=(len(TIED), 2))
+WEIGHT = RNG.uniform(1, 2, len(TIED))
+EDGES = np.array([2.0, 5.0])
 POINT = np.array([0.5, -0.2, 0.1, 0.3, -0.4])
 RUNS, TIMES = event_runs(TIED, EDGES)
 

@@ -215,10 +215,8 @@ def test_gamma_prior_is_the_conjugate_posterior_mean():
 
 
 def test_leave_two_out_search_over_a_prior_named_by_a_string():
-    y, grid = (
-        make_fleet(22, rate=0.005, random_state=0),
-        {"prior__amplitude": [0.01, 1.5], "prior__length_scale": [2.0]},
-    )
+    y = make_fleet(22, rate=0.005, random_state=0)
+    grid = {"prior__amplitude": [0.01, 1.5], "prior__length_scale": [2.0]}
     search = GridSearchCV(sw.GapTimeCox(n_bins=8), grid, cv=LeaveTwoOut(40, random_state=0)).fit(y)
     assert search.best_estimator_.prior_.amplitude == 1.5
 
@@ -244,11 +242,9 @@ def test_baselines_by_hand_and_against_the_truth():
 @pytest.mark.parametrize("baseline", [0.01, pd.Series([0.03, 0.0, 0.005], [0, 12, 20])])
 def test_forecasts_equal_quadrature(daily, baseline):
     X, y = daily
-    fit, new, ages = (
-        sw.GapTimeCox(n_bins=5).fit(X, y),
-        pd.DataFrame({"x": [1.0, -2.0]}, ["a", "b"]),
-        [1.0, 500.0],
-    )
+    fit = sw.GapTimeCox(n_bins=5).fit(X, y)
+    new = pd.DataFrame({"x": [1.0, -2.0]}, ["a", "b"])
+    ages = [1.0, 500.0]
     chance = fit.predict_failure_probability(new, age=ages, horizon=30, baseline=baseline)
     times = fit.predict_time_to_failure(new, age=ages, baseline=baseline)
     t = np.arange(0, 6000, 0.005)

@@ -37,10 +37,8 @@ def everything(model):
 )
 def test_fast_refits_equal_fits_to_relabelled_tables(model, windows):
     y = make_fleet(100, random_state=0) if isinstance(model, sw.GapTimeCox) else windows
-    X, options = (
-        np.random.default_rng(0).normal(size=(len(y), 1)),
-        {"n_resamples": 5, "random_state": 0},
-    )
+    X = np.random.default_rng(0).normal(size=(len(y), 1))
+    options = {"n_resamples": 5, "random_state": 0}
     fast, plain = (
         bootstrap(m, X, y, statistic=everything, **options) for m in (model, make_pipeline(model))
     )

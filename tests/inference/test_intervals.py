@@ -113,14 +113,10 @@ def test_bands_of_the_tail_cover_in_body_and_tail():
         fit = sw.WindowGPDTail(1.0).fit(
             make_windows(law, Exponential(3), n_windows=500, random_state=seed)
         )
-        survival, quantile = (
-            inference.survival_band(fit, times=[0.5, 4]),
-            inference.quantile_band(fit, q=[0.3, 0.98]),
-        )
-        band, truth = (
-            pd.concat([survival, quantile]),
-            np.append(law.sf([0.5, 4]), law.ppf([0.3, 0.98])),
-        )
+        survival = inference.survival_band(fit, times=[0.5, 4])
+        quantile = inference.quantile_band(fit, q=[0.3, 0.98])
+        band = pd.concat([survival, quantile])
+        truth = np.append(law.sf([0.5, 4]), law.ppf([0.3, 0.98]))
         covered.append(((band.lower <= truth) & (truth <= band.upper)).to_numpy())
     assert_allclose(np.mean(covered, axis=0), 0.95, atol=0.035)
 

@@ -39,10 +39,8 @@ def test_kaplan_meier_by_hand(direction, survival, unused):
 
 def test_kaplan_meier_and_its_limits_equal_lifelines_with_delayed_entry():
     y = make_intercepted(Weibull(1.4, 2), 300, observe="both", follow_up=2, random_state=0)
-    table, theirs = (
-        sw.WindowKaplanMeier().fit(y).summary().iloc[:-1],
-        LifelinesKaplanMeier().fit(y).fitter_,
-    )
+    table = sw.WindowKaplanMeier().fit(y).summary().iloc[:-1]
+    theirs = LifelinesKaplanMeier().fit(y).fitter_
     assert_allclose(table.estimate, theirs.survival_function_.loc[table.index].iloc[:, 0])
     assert_allclose(table[["lower", "upper"]], theirs.confidence_interval_.loc[table.index])
 
@@ -182,10 +180,8 @@ def test_npmle_on_many_untied_rows_finds_the_law_and_its_mean():
     st.integers(0, 99),
 )
 def test_a_change_of_unit_only_rescales(model, power, seed):
-    y, t = (
-        make_windows(Weibull(1.4, 2), n_windows=30, length=4, random_state=seed),
-        np.array([0.5, 1, 2]),
-    )
+    y = make_windows(Weibull(1.4, 2), n_windows=30, length=4, random_state=seed)
+    t = np.array([0.5, 1, 2])
     curve = model.fit(y).distribution_.sf(t)
     assert_allclose(
         model.fit(rescaled(y, 10**power)).distribution_.sf(t * 10**power), curve, atol=1e-7

@@ -120,10 +120,8 @@ def test_covariates_multiply_the_scale():
 
 def test_epoch_seconds_as_a_covariate(windows):
     x = np.random.default_rng(0).uniform(size=(len(windows), 1))
-    plain, epoch = (
-        sw.WindowWeibull().fit(x, windows),
-        sw.WindowWeibull().fit(1.7e9 + 3e7 * x, windows),
-    )
+    plain = sw.WindowWeibull().fit(x, windows)
+    epoch = sw.WindowWeibull().fit(1.7e9 + 3e7 * x, windows)
     assert_allclose(epoch.summary().loc["x0"] * 3e7, plain.summary().loc["x0"], rtol=1e-8)
     with pytest.warns(sw.DoubtfulFitWarning, match="centre X"):
         narrow = sw.WindowWeibull().fit(1.7e9 + 600 * x, windows)

@@ -78,19 +78,17 @@ def test_a_row_beyond_the_end_point():
     assert_allclose(other.score(rescaled(test, 1000)), fit.score(test) - 2 / 3 * np.log(1000))
 
 
-@pytest.mark.parametrize(("unit", "origin"), [(1, 1.7e9), (1 / 3600, 0), (1e9, 1.1e9)])
-def test_thresholds_ignore_unit_and_origin(unit, origin):
+@pytest.mark.parametrize(("unit", "origin"), [(1, 1.7e9), (1 / 3600, 4.7e3), (1e9, 1.1e9)])
+def test_thresholds_and_scores_ignore_unit_and_origin(unit, origin):
     start, stop = np.floor(Y.start * 10) / 10, np.ceil(Y.stop * 10) / 10
-    fits = [
-        sw.WindowGPDTail(2 * u).fit(
-            from_spans(start * u + o, stop * u + o, window_start=o, window_stop=o + 6 * u)
-        )
-        for u, o in ((1, 0), (unit, origin))
-    ]
-    assert fits[0].counts_ == fits[1].counts_
-    assert_allclose(
-        fits[1].summary().estimate / [1, unit, 1], fits[0].summary().estimate, rtol=1e-6
-    )
+    y = from_spans(start, stop, window_stop=6)
+    edges = {"window_start": origin, "window_stop": origin + 6 * unit}
+    moved = from_spans(start * unit + origin, stop * unit + origin, **edges)
+    fit, other = sw.WindowGPDTail(2).fit(y), sw.WindowGPDTail(2 * unit).fit(moved)
+    assert fit.counts_ == other.counts_
+    assert_allclose(other.summary().estimate / [1, unit, 1], fit.summary().estimate, rtol=1e-6)
+    shift = np.log(unit) * y.censoring.isin(["nc", "lc"])
+    assert_allclose(other.score_samples(moved) + shift, fit.score_samples(y), atol=1e-4)
 
 
 @pytest.mark.parametrize(
