@@ -217,7 +217,7 @@ def _run(
 ) -> tuple[Array, list[str], int]:
     """Batches in order. Waves of them drive the bar, since not every backend can stream results."""
     workers = effective_n_jobs(n_jobs)
-    n_batches = workers * (20 if progress else 1 if workers == 1 else 4)
+    n_batches = workers * (20 if progress else 1 if workers == 1 else 10)
     batches = [b.tolist() for b in np.array_split(np.arange(count), min(count, n_batches))]
     per_wave, outcomes = workers if progress else len(batches), []
     with Parallel(n_jobs=n_jobs) as parallel, _bar(count, progress) as bar:
