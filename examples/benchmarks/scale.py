@@ -2,8 +2,9 @@
 
     python examples/benchmarks/scale.py [--quick] [--large]
 
-Memory is the peak that a call adds to its input, by tracemalloc. `--large` fits ten million
-intervals and a fleet of 100,000 units instead.
+Times are the least of several calls. Memory is the peak that a call adds to its input, by
+tracemalloc. `--large` fits ten million intervals and a fleet of 100,000 units instead. It leaves
+out WindowNPMLE and CoxVardi, which would need about 7 GB.
 """
 
 import argparse
@@ -86,44 +87,48 @@ CASES = {
 }
 
 
-def cost(call, data, seconds):
-    """The least time of calls repeated for about `seconds`, and the added memory in MB."""
-    times = []
-    while sum(times) <= seconds:
-        start = time.perf_counter()
-        call(data)
-        times.append(time.perf_counter() - start)
+def seconds_for(call, data):
+    start = time.perf_counter()
+    call(data)
+    return time.perf_counter() - start
+
+
+def megabytes_for(call, data):
     tracemalloc.start()
     call(data)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return np.array([min(times), peak / 1e6])
+    return peak / 1e6
 
 
-def growth(n, seconds):
+def growth(n, rounds):
     print(f"{'':24}{f'at {10 * n:,} rows':>24}{f'times that at {n:,}':>26}")
     for name, (make, call) in CASES.items():
-        small, large = (cost(call, make(size), seconds) for size in (n, 10 * n))
+        inputs = make(n), make(10 * n)
+        # The sizes take turns, so that a slow spell of the machine falls on both. The small one
+        # runs three times in a row, since a cold cache would flatter the ratio.
+        turns = [[seconds_for(call, inputs[j]) for j in (0, 0, 0, 1)] for _ in range(rounds)]
+        short, long = np.min(turns, axis=0)[:3].min(), np.min(turns, axis=0)[3]
+        small, large = (megabytes_for(call, data) for data in inputs)
         print(
-            "{:24}{:10.3f} s {:8.0f} MB {:9.1f} time {:5.1f} memory".format(
-                name, *large, *large / small
-            ),
+            f"{name:24}{long:10.3f} s {large:8.0f} MB "
+            f"{long / short:9.1f} time {large / small:5.1f} memory",
             flush=True,
         )
 
 
 def largest():
-    y = windows(10_000_000).head(10_000_000)
-    models = sw.WindowExponential(), sw.WindowWeibull(), sw.WindowGamma(), sw.WindowLogNormal()
-    jobs = [(model, y) for model in (*models, sw.WindowGPDTail(2.0), sw.WindowKaplanMeier())]
+    def report(name, call, data):
+        seconds, megabytes = seconds_for(call, data), megabytes_for(call, data)
+        print(f"{name:28}{len(data):11,} rows {seconds:6.1f} s {megabytes:6.0f} MB", flush=True)
+
+    for name, (make, call) in CASES.items():
+        if hasattr(sw, name) and name not in ("WindowNPMLE", "CoxVardi", "GapTimeCox"):
+            rows_per_n = len(make(100_000)) / 100_000
+            report(name, call, make(int(1.02e7 / rows_per_n)).head(10_000_000))
     y = make_fleet(100_000, random_state=0)
-    for model, data in jobs + [(sw.GapTimeCox(prior), y) for prior in ("flat", "rbf", "gamma")]:
-        print(
-            "{!r:32}{:11,} rows {:6.1f} s {:6.0f} MB".format(
-                model, len(data), *cost(model.fit, data, 0)
-            ),
-            flush=True,
-        )
+    for prior in ("flat", "rbf", "ou", "gamma"):
+        report(f"GapTimeCox({prior!r})", sw.GapTimeCox(prior).fit, y)
 
 
 if __name__ == "__main__":
@@ -132,4 +137,4 @@ if __name__ == "__main__":
     parser.add_argument("--large", action="store_true")
     arguments = parser.parse_args()
     with threadpool_limits(1):
-        largest() if arguments.large else growth(*((500, 0) if arguments.quick else (20_000, 1.0)))
+        largest() if arguments.large else growth(*((500, 1) if arguments.quick else (20_000, 11)))

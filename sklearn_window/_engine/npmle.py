@@ -6,7 +6,7 @@ equations banded, so a step takes time and memory in proportion to the rows.
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import solve_banded
+from scipy.linalg.lapack import dgbsv
 from scipy.sparse.linalg import splu
 
 from sklearn_window._engine.masses import TOLERANCE, Masses, MassProblem
@@ -105,11 +105,15 @@ class _NewtonSystem:
 
     def _solve_banded(self, bend: Array, diagonal: Array, right: Array) -> Array:
         diagonal[::4], self.first[::4], diagonal[1::4] = (part @ bend for part in self.products)
-        packed = np.zeros((5, len(right)), order="F")
-        packed[0, 2:] = packed[4, :-2] = self.second
-        packed[1, 1:] = packed[3, :-1] = self.first
-        packed[2] = diagonal
-        return solve_banded((2, 2), packed, right, overwrite_b=True, check_finite=False)
+        # LAPACK's own layout, with two spare rows, saves the copies that solve_banded makes.
+        packed = np.zeros((7, len(right)), order="F")
+        packed[2, 2:] = packed[6, :-2] = self.second
+        packed[3, 1:] = packed[5, :-1] = self.first
+        packed[4] = diagonal
+        _, _, solution, failed = dgbsv(2, 2, packed, right, overwrite_ab=True, overwrite_b=True)
+        if failed:
+            raise np.linalg.LinAlgError("Newton's equations are singular.")
+        return solution
 
     def _solve_sparse(self, bend: Array, diagonal: Array, right: Array) -> Array:
         """Bands tie distant atoms together."""

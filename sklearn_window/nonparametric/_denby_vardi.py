@@ -117,18 +117,23 @@ class DenbyVardi(Nonparametric):
         if self.max_iter is not None:
             steps = check_count("max_iter", self.max_iter, 1, _MAX_ITER)
             return problem.result(problem.iterate(problem.uniform(), steps), steps)
-        ended, cut = sample.take(sample.ended), sample.take(~sample.ended)
-        if sample.upper is not None or np.any(cut.duration < ended.duration.max()):
+        duration, ended = sample.duration, sample.ended
+        if sample.upper is not None or np.any(duration[~ended] < duration[ended].max()):
             return maximize_masses(problem)
-        # Grenander's estimate: the closest falling density to the raw histogram.
-        times, rank = rank_times(ended.duration, ended.slack)
-        widths = np.diff(times, prepend=0.0)
-        raw = np.bincount(rank, ended.weight) / widths
-        heights = isotonic_regression(raw, weights=widths, increasing=False).x
-        mass = np.zeros(problem.size + 1)
-        mass[: len(times)] = -np.diff(heights, append=0.0)
-        mass[-1] = cut.weight.sum() / problem.unit
-        return problem.result(mass, 0)
+        return problem.result(_grenander(sample, problem), 0)
+
+
+def _grenander(sample: Sample, problem: MassProblem) -> Array:
+    """The masses behind the closest falling density to the raw histogram."""
+    ended = sample.ended
+    times, rank = rank_times(sample.duration[ended], sample.slack[ended])
+    widths = np.diff(times, prepend=0.0)
+    raw = np.bincount(rank, sample.weight[ended]) / widths
+    heights = isotonic_regression(raw, weights=widths, increasing=False).x
+    mass = np.zeros(problem.size + 1)
+    mass[: len(times)] = -np.diff(heights, append=0.0)
+    mass[-1] = sample.weight[~ended].sum() / problem.unit
+    return mass
 
 
 def _flatten(density: _Density, alpha: float, sample: Sample) -> _Density:

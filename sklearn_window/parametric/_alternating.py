@@ -120,7 +120,8 @@ class WindowAlternating(WaldSummary, DurationEstimator):
             sample = sample.first_in_window(2)
         members = [self._member(state) for state in self.states_]
         parts = [
-            m._problem(sample.take(np.asarray(sample.state == i))) for i, m in enumerate(members)
+            member._problem(sample.without_places().take(np.asarray(sample.state == code)))
+            for code, member in enumerate(members)
         ]
         joint = _Joint(parts)
         if not joint.openings.sum():
