@@ -99,7 +99,7 @@ class CountFamily(Family):
 
 
 class Poisson(CountFamily):
-    """Poisson lifetimes 0, 1, 2, ... with mean `scale`. `pdf` is the chance of a value."""
+    """Poisson lifetimes from 0 up, with mean `scale`. `pdf` is the chance of a value."""
 
     @staticmethod
     def _start(log_t: Array, weight: Array, events: float) -> list[float]:

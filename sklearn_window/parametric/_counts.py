@@ -21,7 +21,7 @@ class CountRegression(ScaleRegression):
 
 
 class WindowPoisson(CountRegression):
-    """Poisson lifetimes 0, 1, 2, ... with mean `scale`, such as the visits in a course of care.
+    """Poisson lifetimes from 0 up, with mean `scale`, such as the visits in a course of care.
 
     An nc row of `d` is a lifetime of exactly `d`, and an rc row one of more than `d`. An lc row
     has exactly `d` steps left, counted from 0, and a dc row `d` or more. `intervals`,
