@@ -108,11 +108,11 @@ def growth(n, rounds):
         # The sizes take turns, so that a slow spell of the machine falls on both. The small one
         # runs three times in a row, since a cold cache would flatter the ratio.
         turns = [[seconds_for(call, inputs[j]) for j in (0, 0, 0, 1)] for _ in range(rounds)]
-        short, long = np.min(turns, axis=0)[:3].min(), np.min(turns, axis=0)[3]
+        *shorts, long = np.min(turns, axis=0)
         small, large = (megabytes_for(call, data) for data in inputs)
         print(
             f"{name:24}{long:10.3f} s {large:8.0f} MB "
-            f"{long / short:9.1f} time {large / small:5.1f} memory",
+            f"{long / min(shorts):9.1f} time {large / small:5.1f} memory",
             flush=True,
         )
 

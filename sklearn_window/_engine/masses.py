@@ -99,7 +99,7 @@ class MassProblem:
         add(len(rows) + 1 + np.arange(len(atoms)), 1, atoms, 1.0)
         self.powers = np.concatenate([weight, [-(weight @ sample.running)], -entering[atoms]])
         row, column, factor = map(np.concatenate, zip(*entries, strict=True))
-        entries.clear()  # This is the peak of the memory.
+        entries.clear()  # Free the pieces first: building the matrix is the peak of the memory.
         self.forms = sparse.csr_array((factor, (row, column)), shape=(len(self.powers), 3 * n))
         self._offset = -np.log(self.unit) * (weight @ (sample.running & (exact | ~ageless)))
 

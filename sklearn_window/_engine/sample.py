@@ -87,6 +87,11 @@ class Sample:
         return np.zeros(len(self), bool) if self.upper is None else ~np.isnan(self.upper)
 
     @property
+    def measured(self) -> Array:
+        """Rows whose whole length is known exactly."""
+        return self.ended & ~self.ageless & ~self.banded
+
+    @property
     def total(self) -> Array:
         """The length reached by the row's end, as far as it is known."""
         return np.fmax(self.age, 0.0) + self.duration if np.any(self.age > 0) else self.duration

@@ -40,8 +40,8 @@ class DurationEstimator(WindowEstimator):
         law, period = self._law(sample.X).smoothed(), self._period()
         if isinstance(law, PiecewiseExponential) and period is None:
             # The density jumps at a knot, and a row on one up to rounding belongs below it.
-            doubtful = sample.slack * (sample.ended & ~sample.ageless & ~sample.banded)
-            sample = replace(sample, duration=np.maximum(sample.duration - doubtful, 0.0))
+            shortened = sample.duration - sample.slack * sample.measured
+            sample = replace(sample, duration=np.maximum(shortened, 0.0))
         return row_log_likelihoods(law, sample, period)
 
     def _score_meaning(self) -> str:

@@ -27,8 +27,8 @@ class GammaProcessHazard(Nonparametric):
 
     The estimate is the posterior mean, averaged over the Weibull's log shape and log level under
     a flat prior. It runs from events over exposure in each bin, at a small `precision`, to a
-    Weibull's, averaged over each bin, at a large one. Rows of unknown age
-    cannot be used, and a warning says so.
+    Weibull's, averaged over each bin, at a large one. Rows of unknown age cannot be used, and a
+    warning says so.
 
     If the longest row ends, the last bin's hazard goes on; if not, the law is unknown beyond it.
 

@@ -120,7 +120,7 @@ class WindowAlternating(WaldSummary, DurationEstimator):
             sample = sample.first_in_window(2)
         members = [self._member(state) for state in self.states_]
         parts = [
-            member._problem(sample.without_places().take(np.asarray(sample.state == code)))
+            member._problem(sample.take(np.asarray(sample.state == code)).without_places())
             for code, member in enumerate(members)
         ]
         joint = _Joint(parts)

@@ -146,8 +146,8 @@ class QuantileDisplay(Display):
             raise ValueError("No row of known age ends, so there are no quantiles. Use FitDisplay.")
         law, entry, length, slack = fitted._law(rows.X), rows.age, rows.total, rows.slack
         if rows.X is not None:
-            entry = -law.smoothed().logsf(entry)
-            length = -law.smoothed().logsf(length)
+            smooth = law.smoothed()
+            entry, length = -smooth.logsf(entry), -smooth.logsf(length)
             slack = 0 * slack
         curve = ProductLimit(rank_rows(entry, length, rows.ended, slack), rows.weight)
         survival = np.exp(np.append(0.0, curve.log_survival))

@@ -206,7 +206,7 @@ class WindowGPDTail(ScaleRegression):
             # The search stops just short of -1. Take the last step, keeping every row possible.
             eta = found.point[0] + regression.design.Z @ found.point[2:]
             reach = np.log(np.maximum(sample.total, np.finfo(float).tiny)) - eta
-            margin = np.where(sample.ended & ~sample.ageless & ~sample.banded, 0.0, 1e-9)
+            margin = np.where(sample.measured, 0.0, 1e-9)
             if self._period() is None:
                 shortfall = max((reach + margin).max(), 0.0)
                 found.point[0] += shortfall
