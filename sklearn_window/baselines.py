@@ -20,17 +20,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklearn_window._engine.gaps import event_runs
-from sklearn_window._engine.product_limit import ProductLimit, rank_lifetimes, scoring_joints
+from sklearn_window._engine.hazards.gaps import event_runs
+from sklearn_window._engine.hazards.product_limit import ProductLimit, scoring_joints
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.bins import choose_edges
 from sklearn_window._estimator.calendar import CalendarModel
 from sklearn_window._estimator.duration import DurationEstimator
-from sklearn_window._options import check_choice
-from sklearn_window._rounding import rank_times
-from sklearn_window._typing import Array
+from sklearn_window._helpers.options import check_choice
+from sklearn_window._helpers.rounding import rank_times
+from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Distribution, Step, Weibull
 from sklearn_window.exceptions import NoEstimateError
+from sklearn_window.intervals._refusals import checked_lifetimes, refuse_bands
 
 __all__ = ["LifelinesCox", "LifelinesKaplanMeier", "LifelinesTimeVaryingCox", "LifelinesWeibull"]
 
@@ -57,7 +58,7 @@ class _Baseline(DurationEstimator):
 
     def _fit(self, sample: Sample) -> None:
         check_choice("running", self.running, ("drop", "fresh", "censored"))
-        sample.refuse_bands("The baselines need exact times.")
+        refuse_bands(sample, "The baselines need exact times.")
         rows = sample.take((sample.duration > 0) & ~(sample.ageless & (self.running == "drop")))
         self.counts_ = rows.counts()
         ended = rows.ended & ~(rows.ageless & (self.running == "censored"))
@@ -166,7 +167,7 @@ class LifelinesCox(_Baseline):
             self.coef_, self._state["center"] = self.fitter_.params_.to_numpy(), rows.X.mean(axis=0)
         # lifelines' own baseline ignores delayed entry, so it is computed here.
         curve = ProductLimit(
-            rank_lifetimes(rows), rows.weight, self._risk(rows.X) * np.ones(len(rows))
+            checked_lifetimes(rows), rows.weight, self._risk(rows.X) * np.ones(len(rows))
         )
         hazard = pd.Series(np.cumsum(curve.events / curve.at_risk), curve.times)
         hazard.loc[max(frame["T"].max(), curve.times[-1])] = hazard.iloc[-1]

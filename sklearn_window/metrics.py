@@ -10,14 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_window._engine.product_limit import ProductLimit, rank_rows
+from sklearn_window._engine.hazards.product_limit import ProductLimit, rank_rows
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.base import share_per_window
 from sklearn_window._estimator.duration import DurationEstimator
-from sklearn_window._models import Data
-from sklearn_window._options import check_number
-from sklearn_window._rounding import rank_times
-from sklearn_window._typing import Array
+from sklearn_window._helpers.options import check_number
+from sklearn_window._helpers.rounding import rank_times
+from sklearn_window._helpers.typing import Array
+from sklearn_window._tools.models import Data
+from sklearn_window.intervals._refusals import refuse, refuse_bands
 
 __all__ = ["brier_score", "concordance_index", "make_brier_scorer", "make_tail_scorer"]
 
@@ -40,8 +41,12 @@ class _TailScorer:
         if sample.upper is not None:
             reach = sample.total + sample.upper - sample.duration
             remedy = f"The band straddles the level {self.level:g}. Use a level at a band's edge."
-            sample.refuse(
-                ~above & (reach > self.level + sample.slack), "duration_upper", sample.upper, remedy
+            refuse(
+                sample,
+                ~above & (reach > self.level + sample.slack),
+                "duration_upper",
+                sample.upper,
+                remedy,
             )
         if above.any():
             rows, period = sample.take(above), estimator._period()
@@ -74,7 +79,7 @@ def brier_score(
     cutting does not depend on the covariates.
     """
     estimator, sample = _read(model, X, y, sample_weight)
-    sample.refuse_bands("The Brier score needs exact times. Use score.")
+    refuse_bands(sample, "The Brier score needs exact times. Use score.")
     at = [check_number("times", t) for t in np.ravel(times).tolist()]
     total = 0.0
     for group in (sample.running, ~sample.running):
@@ -136,9 +141,9 @@ def concordance_index(model: Any, X: Any, y: Any = None) -> float:
     from lifelines.utils import concordance_index as harrell
 
     estimator, sample = _read(model, X, y, None)
-    sample.refuse_bands("The concordance index needs exact times. Use score.")
+    refuse_bands(sample, "The concordance index needs exact times. Use score.")
     remedy = "Rows that enter late cannot be ordered against the others. Select those of age 0."
-    sample.refuse(~sample.running & (sample.age > 0), "age", sample.age, remedy)
+    refuse(sample, ~sample.running & (sample.age > 0), "age", sample.age, remedy)
     law = estimator._law(sample.X).smoothed()
     outlook = np.broadcast_to(law.logsf(np.median(sample.duration)), len(sample))
     right = total = 0.0

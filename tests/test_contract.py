@@ -85,14 +85,14 @@ def test_a_newer_format_is_refused():
 
 
 LAYERS = [
-    {"_arrays", "_doubts", "_options", "_public", "_rounding", "_typing", "exceptions"},
+    {"_helpers", "exceptions"},
     {"distributions"},
     {"_engine"},
     {"intervals"},
     {"_estimator", "datasets"},
     {"parametric", "tail", "nonparametric", "baselines"},
     {"gaptime"},
-    {"_models"},
+    {"_tools"},
     {"inference", "model_selection", "metrics", "plotting"},
 ]
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from sklearn_window._engine.newton import Maximum
 from sklearn_window._engine.sample import Sample
-from sklearn_window._options import check_choice
-from sklearn_window._typing import Array
+from sklearn_window._helpers.options import check_choice
+from sklearn_window._helpers.typing import Array
 
 # With fewer windows the sandwich is noisy and too small.
 ENOUGH_WINDOWS = 30

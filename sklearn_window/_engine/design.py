@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sklearn_window._rounding import LENGTH_ROUNDING
-from sklearn_window._typing import Array
+from sklearn_window._helpers.rounding import LENGTH_ROUNDING
+from sklearn_window._helpers.typing import Array
 from sklearn_window.exceptions import NoEstimateError
 
 

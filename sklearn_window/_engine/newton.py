@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from sklearn_window._typing import Array
+from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._differences import stencil
 from sklearn_window.distributions._family import hessian_pairs
 

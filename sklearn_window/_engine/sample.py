@@ -5,29 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from sklearn_window._arrays import expand_ranges
-from sklearn_window._rounding import count_steps, slack_of
-from sklearn_window._typing import Array
+from sklearn_window._helpers.arrays import expand_ranges
+from sklearn_window._helpers.rounding import slack_of
+from sklearn_window._helpers.typing import Array
 
 # A row's kind is `KINDS[2 * running + (not ended)]`.
 KINDS = ("nc", "rc", "lc", "dc")
-
-
-def show(value: Any) -> str:
-    """A value as a user would type it."""
-    if isinstance(value, np.generic) and value.dtype.kind not in "mM":
-        value = value.item()
-    return repr(value) if isinstance(value, str) else str(value)
-
-
-def refuse_rows(bad: Array, labels: Any, name: str, values: Any, remedy: str) -> None:
-    """Raise for the rows marked `bad`, naming the first few with their values."""
-    if not bad.any():
-        return
-    rows = np.flatnonzero(bad)
-    found = ", ".join(f"{show(values[row])} in row {show(labels[row])}" for row in rows[:3])
-    more = f" ({len(rows):,} rows in all)" if len(rows) > 3 else ""
-    raise ValueError(f"{name} is {found}{more}. {remedy}")
 
 
 @dataclass(frozen=True)
@@ -149,22 +132,6 @@ class Sample:
         keep = np.ones(len(self), bool)
         keep[order[count:]] = window[count:] != window[:-count]
         return self.take(keep)
-
-    def refuse(self, bad: Array, name: str, values: Any, remedy: str) -> None:
-        refuse_rows(bad, self.labels, name, values, remedy)
-
-    def refuse_kinds(self, bad: Array, remedy: str) -> None:
-        if bad.any():
-            self.refuse(bad, "censoring", np.array(KINDS)[self.kind], remedy)
-
-    def refuse_bands(self, remedy: str) -> None:
-        self.refuse(self.banded, "duration_upper", self.upper, remedy)
-
-    def refuse_fractions(self, step: float, remedy: str) -> None:
-        """Raise unless every length is a whole number of steps."""
-        slack = self.slack
-        for name, values in ("duration", self.duration), ("age", self.age):
-            self.refuse(count_steps(values, step, slack)[1], name, values, remedy)
 
 
 def repeat_windows(window: Array, copies: Array) -> tuple[Array, Array]:

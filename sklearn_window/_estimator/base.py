@@ -9,7 +9,6 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from sklearn_window._doubts import doubt
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.inputs import (
     count_rows,
@@ -18,7 +17,8 @@ from sklearn_window._estimator.inputs import (
     require_lined_up,
     split_arguments,
 )
-from sklearn_window._typing import Array
+from sklearn_window._helpers.doubts import doubt
+from sklearn_window._helpers.typing import Array
 from sklearn_window.intervals._table import is_table, read_table
 
 # The layout of fitted state. Raise it, and migrate in __setstate__, whenever that changes.

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_window._engine.gaps import MAX_BINS, quantile_edges
+from sklearn_window._engine.hazards.gaps import MAX_BINS, quantile_edges
 from sklearn_window._engine.sample import Sample
-from sklearn_window._options import check_count
-from sklearn_window._typing import Array
+from sklearn_window._helpers.options import check_count
+from sklearn_window._helpers.typing import Array
 from sklearn_window.intervals._columns import to_floats
 
 

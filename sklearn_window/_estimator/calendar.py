@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._engine.gaps import bin_of, calendar, event_runs
-from sklearn_window._engine.risk_sets import PartialLikelihood
+from sklearn_window._engine.hazards.gaps import bin_of, calendar, event_runs
+from sklearn_window._engine.hazards.risk_sets import PartialLikelihood
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.base import PENALTY, WindowEstimator
 from sklearn_window._estimator.inputs import count_rows
-from sklearn_window._rounding import slack_of
-from sklearn_window._typing import Array
+from sklearn_window._helpers.rounding import slack_of
+from sklearn_window._helpers.typing import Array
 from sklearn_window.intervals._columns import to_floats
+from sklearn_window.intervals._refusals import refuse, refuse_bands
 from sklearn_window.intervals._table import read_table
 
 
@@ -31,16 +32,16 @@ class CalendarModel(WindowEstimator):
             )
         start, stop = calendar(sample)
         for name, times in ("start", start), ("stop", stop):
-            sample.refuse(~np.isfinite(times), name, times, "Times must be finite.")
+            refuse(sample, ~np.isfinite(times), name, times, "Times must be finite.")
         slack = sample.slack
         remedy = "It must equal stop - start. Convert all time columns together."
         off = np.abs(stop - start - sample.duration) > 16 * slack
-        sample.refuse(off, "duration", sample.duration, remedy)
+        refuse(sample, off, "duration", sample.duration, remedy)
         remedy = "A row must be at risk for some time before its event. Merge repeated events."
-        sample.refuse(
-            sample.ended & (stop - start <= 2 * slack), "duration", sample.duration, remedy
+        refuse(
+            sample, sample.ended & (stop - start <= 2 * slack), "duration", sample.duration, remedy
         )
-        sample.refuse_bands("The calendar baseline needs exact times.")
+        refuse_bands(sample, "The calendar baseline needs exact times.")
         return sample
 
     def _efron(self) -> bool:

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._doubts import doubt
-from sklearn_window._engine.likelihood import row_log_likelihoods
+from sklearn_window._engine.families.likelihood import row_log_likelihoods
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.base import WindowEstimator
 from sklearn_window._estimator.inputs import count_rows
-from sklearn_window._typing import Array
+from sklearn_window._helpers.doubts import doubt
+from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Distribution, PiecewiseExponential
 from sklearn_window.intervals._table import read_table, refuse_continued_residuals
 

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import check_array
 
-from sklearn_window._engine.sample import refuse_rows
-from sklearn_window._typing import Array
+from sklearn_window._helpers.typing import Array
 from sklearn_window.intervals._columns import require_same_index, to_floats
+from sklearn_window.intervals._refusals import refuse_rows
 from sklearn_window.intervals._table import EVENT_HINT, column_names, is_table
 
 _ENCODE = (

@@ -6,18 +6,19 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._doubts import doubt
 from sklearn_window._engine.covariance import choose_covariance, covariance_of, score_variance
-from sklearn_window._engine.curves import FamilyCurves
+from sklearn_window._engine.families.curves import FamilyCurves
+from sklearn_window._engine.families.regression import Regression
 from sklearn_window._engine.newton import Maximum
-from sklearn_window._engine.regression import Regression
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.duration import DurationEstimator
 from sklearn_window._estimator.wald import WaldSummary
-from sklearn_window._options import check_choice, check_number
-from sklearn_window._typing import Array
+from sklearn_window._helpers.doubts import doubt
+from sklearn_window._helpers.options import check_choice, check_number
+from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._family import Family, ShapedFamily
 from sklearn_window.exceptions import NoEstimateError
+from sklearn_window.intervals._refusals import refuse, refuse_bands, refuse_fractions
 
 # A standard error this large on the log scale puts the 95% limits a factor 100,000 apart.
 _VAGUE = 3.0
@@ -39,9 +40,9 @@ class ScaleRegression(WaldSummary, DurationEstimator):
         sample, period = super()._read_table(y), self._period()
         if period is not None:
             remedy = f"With resolution={period:g} it must be a whole number of frames, from 1."
-            sample.refuse_fractions(period, remedy)
-            sample.refuse(sample.total < period / 2, "duration", sample.duration, remedy)
-            sample.refuse_bands("Use bands or resolution, not both.")
+            refuse_fractions(sample, period, remedy)
+            refuse(sample, sample.total < period / 2, "duration", sample.duration, remedy)
+            refuse_bands(sample, "Use bands or resolution, not both.")
         return sample
 
     def _fit(self, sample: Sample) -> None:

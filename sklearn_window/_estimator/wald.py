@@ -8,8 +8,8 @@ import pandas as pd
 from scipy.special import expit
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._options import normal_quantile
-from sklearn_window._typing import Array
+from sklearn_window._helpers.options import normal_quantile
+from sklearn_window._helpers.typing import Array
 
 # From the scale on which limits are symmetric to the natural one: the map and its slope.
 _LINKS: dict[str, Any] = {

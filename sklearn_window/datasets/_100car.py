@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.io import loadmat
 from sklearn.datasets import get_data_home
 
-from sklearn_window._options import check_choice
+from sklearn_window._helpers.options import check_choice
 from sklearn_window.intervals import from_spans
 
 _URL = (

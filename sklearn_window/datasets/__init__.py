@@ -1,6 +1,6 @@
 """Simulators with a known truth, and the 100-Car data."""
 
-from sklearn_window._public import publish
+from sklearn_window._helpers.public import publish
 from sklearn_window.datasets._100car import fetch_100car
 from sklearn_window.datasets._fleet import make_fleet
 from sklearn_window.datasets._mixture import UniformPareto

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklearn_window._options import check_count, check_number, make_generator
-from sklearn_window._typing import Array, Seed
+from sklearn_window._helpers.options import check_count, check_number, make_generator
+from sklearn_window._helpers.typing import Array, Seed
 from sklearn_window.intervals import from_events
 
 _YEAR = 365.25

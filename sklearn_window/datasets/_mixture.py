@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sklearn_window._typing import Array
+from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Distribution, GeneralizedPareto
 from sklearn_window.distributions._base import Size
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr, ndtri
 
-from sklearn_window._options import check_choice, check_count, check_number, make_generator
-from sklearn_window._typing import Array, Seed
+from sklearn_window._helpers.options import check_choice, check_count, check_number, make_generator
+from sklearn_window._helpers.typing import Array, Seed
 from sklearn_window.distributions import Distribution
 from sklearn_window.intervals import from_length_biased, from_residuals
 from sklearn_window.intervals._table import make_table

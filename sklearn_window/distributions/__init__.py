@@ -1,6 +1,6 @@
 """Duration laws as objects with curves."""
 
-from sklearn_window._public import publish
+from sklearn_window._helpers.public import publish
 from sklearn_window.distributions._base import Distribution
 from sklearn_window.distributions._counts import NegativeBinomial, Poisson
 from sklearn_window.distributions._coxian import Coxian

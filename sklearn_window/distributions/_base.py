@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sklearn_window._options import make_generator
-from sklearn_window._typing import Array, Seed
+from sklearn_window._helpers.options import make_generator
+from sklearn_window._helpers.typing import Array, Seed
 
 Size = int | tuple[int, ...] | None
 

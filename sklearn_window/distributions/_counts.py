@@ -10,8 +10,8 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import betainc, betaln, gammainc, gammaln, hyp1f1, hyp2f1
 
-from sklearn_window._rounding import LENGTH_ROUNDING
-from sklearn_window._typing import Array
+from sklearn_window._helpers.rounding import LENGTH_ROUNDING
+from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._base import Size
 from sklearn_window.distributions._differences import differenced
 from sklearn_window.distributions._family import Family, ShapedFamily, log_exposure

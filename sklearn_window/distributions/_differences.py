@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_window._typing import Array
+from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._family import Jet, hessian_pairs
 
 _STEP = 2e-4

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_window._typing import Array
+from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._base import Size
 from sklearn_window.distributions._family import Family, Jet, log_exposure
 

@@ -15,8 +15,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sklearn_window._options import check_number
-from sklearn_window._typing import Array
+from sklearn_window._helpers.options import check_number
+from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._base import Distribution
 
 Jet = Sequence[Any]

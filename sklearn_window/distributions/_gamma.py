@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.special import digamma, gammainccinv, gammaincinv, gammaln, zeta
 
-from sklearn_window._typing import Array
+from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._base import Size
 from sklearn_window.distributions._family import Jet, ShapedFamily, log_exposure, moments
 from sklearn_window.distributions._incomplete_gamma import UpperGamma

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import polynomial
 
-from sklearn_window._options import check_number
-from sklearn_window._rounding import LENGTH_ROUNDING
-from sklearn_window._typing import Array
+from sklearn_window._helpers.options import check_number
+from sklearn_window._helpers.rounding import LENGTH_ROUNDING
+from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._base import Size
 from sklearn_window.distributions._family import Jet, ShapedFamily, log_exposure
 

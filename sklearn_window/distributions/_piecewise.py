@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import exprel
 
-from sklearn_window._rounding import LENGTH_ROUNDING
-from sklearn_window._typing import Array
+from sklearn_window._helpers.rounding import LENGTH_ROUNDING
+from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._base import Distribution
 from sklearn_window.distributions._exponential import Exponential
 

@@ -1,6 +1,6 @@
 """Repeated events: the effect of the time since the last one, with the calendar taken out."""
 
-from sklearn_window._public import publish
+from sklearn_window._helpers.public import publish
 from sklearn_window.gaptime._cox import GapTimeCox
 from sklearn_window.gaptime._dispersion import DispersionResult, dispersion_test
 from sklearn_window.gaptime._priors import (

@@ -8,16 +8,22 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._doubts import doubt
 from sklearn_window._engine.covariance import choose_covariance, score_variance
 from sklearn_window._engine.design import standardize
-from sklearn_window._engine.gaps import bin_of, calendar, event_runs, join_last_bin, period_runs
-from sklearn_window._engine.risk_sets import PartialLikelihood
+from sklearn_window._engine.hazards.gaps import (
+    bin_of,
+    calendar,
+    event_runs,
+    join_last_bin,
+    period_runs,
+)
+from sklearn_window._engine.hazards.risk_sets import PartialLikelihood
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.bins import choose_edges
 from sklearn_window._estimator.wald import WaldSummary, wald_table
-from sklearn_window._options import check_choice
-from sklearn_window._typing import Array
+from sklearn_window._helpers.doubts import doubt
+from sklearn_window._helpers.options import check_choice
+from sklearn_window._helpers.typing import Array
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.gaptime._forecast import Forecasts
 from sklearn_window.gaptime._posterior import fit_posterior

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 from scipy.optimize import brentq, minimize_scalar
 
-from sklearn_window._engine.gamma_process import log_marginal
+from sklearn_window._engine.hazards.gamma_process import log_marginal
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.intervals._table import read_table
 

@@ -7,13 +7,13 @@ import pandas as pd
 from scipy.special import exprel
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._engine.gaps import bin_of, calendar, least_ages
-from sklearn_window._engine.risk_sets import PartialLikelihood
+from sklearn_window._engine.hazards.gaps import bin_of, calendar, least_ages
+from sklearn_window._engine.hazards.risk_sets import PartialLikelihood
 from sklearn_window._estimator.calendar import CalendarModel
 from sklearn_window._estimator.inputs import require_lined_up, split_arguments
-from sklearn_window._options import check_choice, check_number
-from sklearn_window._rounding import slack_of
-from sklearn_window._typing import Array
+from sklearn_window._helpers.options import check_choice, check_number
+from sklearn_window._helpers.rounding import slack_of
+from sklearn_window._helpers.typing import Array
 from sklearn_window.intervals._columns import Columns, to_floats
 from sklearn_window.intervals._table import as_frame
 

@@ -7,9 +7,9 @@ from scipy.linalg import block_diag
 from scipy.special import exprel
 
 from sklearn_window._engine.covariance import invert_information
+from sklearn_window._engine.hazards.risk_sets import PartialLikelihood
 from sklearn_window._engine.newton import Evaluation, Maximum, maximize
-from sklearn_window._engine.risk_sets import PartialLikelihood
-from sklearn_window._typing import Array
+from sklearn_window._helpers.typing import Array
 from sklearn_window.gaptime._priors import Bins, Evidence, Expansion, Prior
 
 _MAX_ROUNDS = 60

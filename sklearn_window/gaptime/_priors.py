@@ -16,10 +16,10 @@ from scipy.linalg import solve_triangular
 from scipy.special import exprel
 from sklearn.base import BaseEstimator
 
-from sklearn_window._engine.gamma_process import log_marginal, weibull_increments
+from sklearn_window._engine.hazards.gamma_process import log_marginal, weibull_increments
 from sklearn_window._engine.newton import by_differences, maximize
-from sklearn_window._options import check_count, check_number
-from sklearn_window._typing import Array
+from sklearn_window._helpers.options import check_count, check_number
+from sklearn_window._helpers.typing import Array
 
 
 @dataclass

@@ -1,7 +1,7 @@
 """Intervals, bands and tests for any estimator, pipeline or search."""
 
-from sklearn_window._models import predict_distribution
-from sklearn_window._public import publish
+from sklearn_window._helpers.public import publish
+from sklearn_window._tools.models import predict_distribution
 from sklearn_window.inference._bands import quantile_band, survival_band
 from sklearn_window.inference._bootstrap import BootstrapResult, bootstrap
 from sklearn_window.inference._checks import CheckResult, renewal_test, stationarity_test

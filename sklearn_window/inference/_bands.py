@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from sklearn_window._estimator.wald import survival_limits
-from sklearn_window._models import predict_distribution, unwrap
-from sklearn_window._options import normal_quantile
-from sklearn_window._typing import Array
+from sklearn_window._helpers.options import normal_quantile
+from sklearn_window._helpers.typing import Array
+from sklearn_window._tools.models import predict_distribution, unwrap
 from sklearn_window.distributions import Step
 from sklearn_window.distributions._counts import CountFamily
 

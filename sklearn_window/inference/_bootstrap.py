@@ -11,10 +11,15 @@ from joblib import effective_n_jobs
 from scipy.special import ndtr, ndtri
 from sklearn.utils.parallel import Parallel, delayed
 
-from sklearn_window._doubts import collect_doubts, doubt
-from sklearn_window._models import Data, unwrap
-from sklearn_window._options import check_choice, check_count, make_generator, normal_quantile
-from sklearn_window._typing import Array, Seed
+from sklearn_window._helpers.doubts import collect_doubts, doubt
+from sklearn_window._helpers.options import (
+    check_choice,
+    check_count,
+    make_generator,
+    normal_quantile,
+)
+from sklearn_window._helpers.typing import Array, Seed
+from sklearn_window._tools.models import Data, unwrap
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.inference._resampling import Blocks, block_refitter, parametric_refitter
 

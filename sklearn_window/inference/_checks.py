@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy.stats import chi2
 
-from sklearn_window._doubts import collect_doubts
 from sklearn_window._engine.covariance import covariance_of
 from sklearn_window._estimator.scale import ScaleRegression
-from sklearn_window._models import Data
-from sklearn_window._typing import Seed
+from sklearn_window._helpers.doubts import collect_doubts
+from sklearn_window._helpers.typing import Seed
+from sklearn_window._tools.models import Data
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.inference._bootstrap import bootstrap
 from sklearn_window.intervals._table import read_table

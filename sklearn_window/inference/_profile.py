@@ -9,13 +9,13 @@ from scipy.linalg import block_diag
 from scipy.optimize import brentq
 from scipy.special import expit, log_expit, logit
 
-from sklearn_window._doubts import doubt
 from sklearn_window._engine.covariance import invert_information
 from sklearn_window._engine.newton import Evaluation, Objective, by_differences, maximize
 from sklearn_window._estimator.scale import ScaleRegression
-from sklearn_window._models import Data, unwrap
-from sklearn_window._options import check_choice, check_number, normal_quantile
-from sklearn_window._typing import Array
+from sklearn_window._helpers.doubts import doubt
+from sklearn_window._helpers.options import check_choice, check_number, normal_quantile
+from sklearn_window._helpers.typing import Array
+from sklearn_window._tools.models import Data, unwrap
 from sklearn_window.distributions._counts import CountFamily
 from sklearn_window.tail import WindowGPDTail
 

@@ -11,10 +11,11 @@ from sklearn.pipeline import Pipeline
 from sklearn_window._engine.sample import Sample, repeat_windows
 from sklearn_window._estimator.base import WindowEstimator
 from sklearn_window._estimator.duration import DurationEstimator
-from sklearn_window._models import Data, innermost, unwrap, window_codes
-from sklearn_window._typing import Array
+from sklearn_window._helpers.typing import Array
+from sklearn_window._tools.models import Data, innermost, unwrap, window_codes
 from sklearn_window.distributions import Distribution, PiecewiseExponential
 from sklearn_window.distributions._counts import CountFamily
+from sklearn_window.intervals._refusals import refuse, refuse_bands
 from sklearn_window.intervals._table import as_frame, is_table, make_table
 
 _MAX_JACKKNIFE = 200
@@ -140,7 +141,7 @@ def _room(sample: Sample) -> Array:
     remedy = (
         "kind='parametric' cannot tell how this row would have been observed. Use kind='block'."
     )
-    sample.refuse_bands(remedy)
+    refuse_bands(sample, remedy)
     if sample.start is None or sample.window_stop is None:
         if sample.ended.all():
             return np.full(len(sample), np.inf)
@@ -150,7 +151,7 @@ def _room(sample: Sample) -> Array:
         )
     room = sample.window_stop - sample.start
     early = ~sample.ended & (room - sample.duration > sample.slack)
-    sample.refuse(np.isnan(room) | early, "duration", sample.duration, remedy)
+    refuse(sample, np.isnan(room) | early, "duration", sample.duration, remedy)
     return room
 
 

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
-from sklearn_window._engine.sample import refuse_rows, show
-from sklearn_window._typing import Array
+from sklearn_window._helpers.typing import Array
+from sklearn_window.intervals._refusals import refuse_rows, show
 
 _UNITS = ("W", "D", "h", "min", "s", "ms", "us", "ns")
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklearn_window._typing import Array
+from sklearn_window._helpers.typing import Array
 from sklearn_window.intervals._columns import Columns
 from sklearn_window.intervals._table import make_table, read_kinds, read_table
 

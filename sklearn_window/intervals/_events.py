@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklearn_window._arrays import expand_ranges, heads, keyed, latest_before
-from sklearn_window._engine.sample import refuse_rows
-from sklearn_window._options import check_choice
-from sklearn_window._rounding import difference, slack_of
-from sklearn_window._typing import Array
+from sklearn_window._helpers.arrays import expand_ranges, heads, keyed, latest_before
+from sklearn_window._helpers.options import check_choice
+from sklearn_window._helpers.rounding import difference, slack_of
+from sklearn_window._helpers.typing import Array
 from sklearn_window.intervals._columns import Columns, as_series
+from sklearn_window.intervals._refusals import refuse_rows
 from sklearn_window.intervals._table import make_table
 from sklearn_window.intervals._windows import (
     Windows,

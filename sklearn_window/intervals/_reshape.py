@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklearn_window._arrays import expand_ranges, heads, keyed, latest_before
 from sklearn_window._engine.sample import Sample
-from sklearn_window._options import check_count, check_number, make_generator
-from sklearn_window._rounding import difference
-from sklearn_window._typing import Array, Seed
+from sklearn_window._helpers.arrays import expand_ranges, heads, keyed, latest_before
+from sklearn_window._helpers.options import check_count, check_number, make_generator
+from sklearn_window._helpers.rounding import difference
+from sklearn_window._helpers.typing import Array, Seed
 from sklearn_window.intervals._columns import to_floats
+from sklearn_window.intervals._refusals import refuse, refuse_bands
 from sklearn_window.intervals._table import as_frame, make_table, read_table
 from sklearn_window.intervals._windows import clip_to_windows, window_slack
 
@@ -28,13 +29,13 @@ def read_placed(y: Any, user: str) -> tuple[pd.DataFrame, Sample, Array, Array, 
             f"{user} needs positions in time, but the table lacks {missing}. Build it with "
             "from_spans, from_signal or from_events."
         )
-    sample.refuse_bands(f"{user} needs exact times.")
+    refuse_bands(sample, f"{user} needs exact times.")
     times: dict[str, Array] = {}
     for name in ("start", "stop", "window_start", "window_stop"):
         if name in frame:
             times[name] = to_floats(frame[name], name, frame.index)
-            sample.refuse(
-                np.isnan(times[name]), name, times[name], f"{user} needs it in every row."
+            refuse(
+                sample, np.isnan(times[name]), name, times[name], f"{user} needs it in every row."
             )
         else:
             by_window = pd.Series(times[name.removeprefix("window_")]).groupby(sample.blocks)
@@ -130,7 +131,7 @@ def cut_windows(
     """
     length = check_number("length", length)
     frame, sample, start, stop, opens, closes = read_placed(y, "cut_windows")
-    sample.refuse(np.isinf(closes), "window_stop", closes, "cut_windows needs records that end.")
+    refuse(sample, np.isinf(closes), "window_stop", closes, "cut_windows needs records that end.")
     _, member, record = np.unique(
         keyed(sample.blocks, opens), return_index=True, return_inverse=True
     )

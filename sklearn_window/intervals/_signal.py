@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklearn_window._arrays import heads
-from sklearn_window._options import check_number
-from sklearn_window._typing import Array
+from sklearn_window._helpers.arrays import heads
+from sklearn_window._helpers.options import check_number
+from sklearn_window._helpers.typing import Array
 from sklearn_window.intervals._columns import Columns
 from sklearn_window.intervals._table import make_table
 

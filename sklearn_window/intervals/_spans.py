@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklearn_window._arrays import heads, latest_before
-from sklearn_window._rounding import difference, slack_of
-from sklearn_window._typing import Array
+from sklearn_window._helpers.arrays import heads, latest_before
+from sklearn_window._helpers.rounding import difference, slack_of
+from sklearn_window._helpers.typing import Array
 from sklearn_window.intervals._columns import Columns
 from sklearn_window.intervals._windows import (
     Windows,

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklearn_window._arrays import heads
-from sklearn_window._engine.sample import KINDS, Sample, refuse_rows
-from sklearn_window._rounding import slack_of
-from sklearn_window._typing import Array
+from sklearn_window._engine.sample import KINDS, Sample
+from sklearn_window._helpers.arrays import heads
+from sklearn_window._helpers.rounding import slack_of
+from sklearn_window._helpers.typing import Array
 from sklearn_window.intervals._columns import Columns, as_series, to_floats
+from sklearn_window.intervals._refusals import refuse, refuse_rows
 
 EVENT_HINT = (
     "For times with an event flag, as lifelines and scikit-survival hold them, call "
@@ -170,7 +171,8 @@ def read_table(y: Any, *, allow_zero: bool = False, allow_states: bool = False) 
         state,
     )
     if not allow_zero and duration.min() == 0:
-        sample.refuse(
+        refuse(
+            sample,
             (duration == 0) & ended & ~sample.banded & (~running | (age == 0)),
             "duration",
             duration,
@@ -228,7 +230,8 @@ def refuse_continued_residuals(sample: Sample) -> None:
         & (np.diff(sample.window_stop[rows[order]]) == 0)
         & (np.diff(start[order]) > sample.slack[rows[order[1:]]])
     )
-    sample.refuse(
+    refuse(
+        sample,
         bad,
         "start",
         sample.start,

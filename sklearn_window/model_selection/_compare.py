@@ -9,10 +9,10 @@ import pandas as pd
 from sklearn.model_selection import check_cv
 from sklearn.utils.parallel import Parallel, delayed
 
-from sklearn_window._doubts import collect_doubts, doubt
 from sklearn_window._estimator.base import WindowEstimator, share_per_window
-from sklearn_window._models import Data, innermost, window_codes
-from sklearn_window._typing import Array
+from sklearn_window._helpers.doubts import collect_doubts, doubt
+from sklearn_window._helpers.typing import Array
+from sklearn_window._tools.models import Data, innermost, window_codes
 from sklearn_window.model_selection._split import WindowKFold, WindowSplitter
 
 

@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
-from sklearn_window._models import window_codes
-from sklearn_window._options import check_count, make_generator
-from sklearn_window._typing import Array, Seed
+from sklearn_window._helpers.options import check_count, make_generator
+from sklearn_window._helpers.typing import Array, Seed
+from sklearn_window._tools.models import window_codes
 
 _MAX_SPLITS = 1_000_000
 

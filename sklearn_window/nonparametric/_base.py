@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_window._arrays import heads
-from sklearn_window._doubts import doubt
-from sklearn_window._engine.masses import TOLERANCE, Masses
-from sklearn_window._engine.product_limit import ProductLimit, scoring_joints
+from sklearn_window._engine.hazards.product_limit import ProductLimit, scoring_joints
+from sklearn_window._engine.masses.problem import TOLERANCE, Masses
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.duration import DurationEstimator
-from sklearn_window._typing import Array
+from sklearn_window._helpers.arrays import heads
+from sklearn_window._helpers.doubts import doubt
+from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Step
 from sklearn_window.exceptions import NoEstimateError
 

@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq, isotonic_regression
 
-from sklearn_window._engine.masses import Masses, MassProblem
-from sklearn_window._engine.npmle import maximize_masses
-from sklearn_window._engine.product_limit import ProductLimit, rank_rows
+from sklearn_window._engine.hazards.product_limit import ProductLimit, rank_rows
+from sklearn_window._engine.masses.problem import Masses, MassProblem
+from sklearn_window._engine.masses.solver import maximize_masses
 from sklearn_window._engine.sample import Sample
-from sklearn_window._options import check_choice, check_count, check_number
-from sklearn_window._rounding import rank_times
-from sklearn_window._typing import Array
+from sklearn_window._helpers.options import check_choice, check_count, check_number
+from sklearn_window._helpers.rounding import rank_times
+from sklearn_window._helpers.typing import Array
+from sklearn_window.intervals._refusals import refuse, refuse_kinds
 from sklearn_window.intervals._table import column_names
 from sklearn_window.nonparametric._base import Nonparametric, require_an_end, step_from_masses
 from sklearn_window.nonparametric._npmle import ZERO_RESIDUAL
@@ -88,14 +89,15 @@ class DenbyVardi(Nonparametric):
         correction = "none" if self.correction is None else self.correction
         check_choice("correction", correction, ("auto", "flatten", "histogram", "none"))
         alpha = check_number("alpha", self.alpha, 0, 1)
-        sample.refuse_kinds(
+        refuse_kinds(
+            sample,
             ~sample.ageless,
             "DenbyVardi takes lc and dc rows of unknown age: build them with "
             "intervals.from_residuals. For other rows use WindowNPMLE.",
         )
         require_an_end(sample)
         instant = sample.ended & ~sample.banded & (sample.duration == 0)
-        sample.refuse(instant, "duration", sample.duration, ZERO_RESIDUAL)
+        refuse(sample, instant, "duration", sample.duration, ZERO_RESIDUAL)
         found = self._maximize(sample)
         self._keep_masses(found, sample, maximum=self.max_iter is None)
         if correction == "none":

@@ -8,17 +8,18 @@ from scipy.optimize import minimize_scalar
 from scipy.special import gammaincinv, softmax
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._doubts import doubt
 from sklearn_window._engine.covariance import covariance_of
-from sklearn_window._engine.gamma_process import log_marginal, weibull_increments
-from sklearn_window._engine.gaps import bin_of
+from sklearn_window._engine.hazards.gamma_process import log_marginal, weibull_increments
+from sklearn_window._engine.hazards.gaps import bin_of
 from sklearn_window._engine.newton import Maximum, by_differences, maximize
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.bins import choose_edges
-from sklearn_window._options import check_number
-from sklearn_window._typing import Array
+from sklearn_window._helpers.doubts import doubt
+from sklearn_window._helpers.options import check_number
+from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Exponential, PiecewiseExponential
 from sklearn_window.exceptions import NoEstimateError
+from sklearn_window.intervals._refusals import refuse_bands
 from sklearn_window.nonparametric._base import Nonparametric, require_an_end
 
 
@@ -58,7 +59,7 @@ class GammaProcessHazard(Nonparametric):
         self.bin_edges = bin_edges
 
     def _fit(self, sample: Sample) -> None:
-        sample.refuse_bands("GammaProcessHazard needs exact times. Use WindowNPMLE.")
+        refuse_bands(sample, "GammaProcessHazard needs exact times. Use WindowNPMLE.")
         rows = sample.take(~sample.ageless)
         require_an_end(rows, "rows of known age")
         if len(rows) < len(sample):

@@ -7,11 +7,12 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_window._engine.covariance import choose_covariance
-from sklearn_window._engine.product_limit import ProductLimit, at_knots, rank_lifetimes
+from sklearn_window._engine.hazards.product_limit import ProductLimit, at_knots
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.wald import label_covariance, survival_limits
-from sklearn_window._options import check_choice
-from sklearn_window._typing import Array
+from sklearn_window._helpers.options import check_choice
+from sklearn_window._helpers.typing import Array
+from sklearn_window.intervals._refusals import checked_lifetimes, refuse, refuse_bands
 from sklearn_window.nonparametric._base import Nonparametric, require_an_end, step_from_curve
 
 
@@ -45,13 +46,17 @@ class WindowKaplanMeier(Nonparametric):
 
     def _fit(self, sample: Sample) -> None:
         check_choice("direction", self.direction, ("forward", "backward", "both"))
-        sample.refuse_bands("A product-limit estimate needs exact times. Use WindowNPMLE.")
+        refuse_bands(sample, "A product-limit estimate needs exact times. Use WindowNPMLE.")
         if self.direction == "forward":
             usable = ~sample.ageless
         else:
             remedy = "Delayed entry has no meaning backward in time. Use direction='forward'."
-            sample.refuse(
-                (sample.age > 0) | (sample.running & ~sample.ageless), "age", sample.age, remedy
+            refuse(
+                sample,
+                (sample.age > 0) | (sample.running & ~sample.ageless),
+                "age",
+                sample.age,
+                remedy,
             )
             usable = sample.ended | (~sample.running & (self.direction == "both"))
         used = rows = sample.without_places().take(usable)
@@ -62,7 +67,7 @@ class WindowKaplanMeier(Nonparametric):
         self.covariance_type_ = choose_covariance(self.covariance, used, 1)
         window = used.window if self.covariance_type_ == "sandwich" else None
         times_counted = 1.0 + rows.ended if self.direction == "both" else None
-        curve = ProductLimit(rank_lifetimes(rows), rows.weight, multiple=times_counted)
+        curve = ProductLimit(checked_lifetimes(rows), rows.weight, multiple=times_counted)
         variance, law = curve.variance(window), step_from_curve(curve, rows.total.max(), rows)
         self._state.update(
             variance=at_knots(variance, len(law.knots)),

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from scipy.special import xlogy
 
-from sklearn_window._doubts import doubt
-from sklearn_window._engine.masses import MassProblem
-from sklearn_window._engine.npmle import maximize_masses
-from sklearn_window._engine.product_limit import ProductLimit, rank_lifetimes
+from sklearn_window._engine.hazards.product_limit import ProductLimit
+from sklearn_window._engine.masses.problem import MassProblem
+from sklearn_window._engine.masses.solver import maximize_masses
 from sklearn_window._engine.sample import Sample
-from sklearn_window._typing import Array
+from sklearn_window._helpers.doubts import doubt
+from sklearn_window._helpers.typing import Array
+from sklearn_window.intervals._refusals import checked_lifetimes, refuse, refuse_kinds
 from sklearn_window.intervals._table import column_names
 from sklearn_window.nonparametric._base import Nonparametric, require_an_end, step_from_curve
 
@@ -48,7 +49,7 @@ class WindowNPMLE(Nonparametric):
     def _fit(self, sample: Sample) -> None:
         require_an_end(sample)
         instant = sample.ended & ~sample.banded & (sample.total == 0)
-        sample.refuse(instant, "duration", sample.duration, ZERO_RESIDUAL)
+        refuse(sample, instant, "duration", sample.duration, ZERO_RESIDUAL)
         # A cut row of length zero is a factor of one, and has no place on the grid.
         rows = sample.take(
             sample.ended | (sample.duration > 0) | (sample.running & ~sample.ageless)
@@ -68,7 +69,7 @@ class WindowNPMLE(Nonparametric):
                     "is about half the truth. Use DenbyVardi."
                 )
         else:
-            curve = ProductLimit(rank_lifetimes(rows), rows.weight)
+            curve = ProductLimit(checked_lifetimes(rows), rows.weight)
             left = np.where(curve.exhausted, 0.0, curve.at_risk - curve.events)
             value = xlogy(curve.events, curve.events / curve.at_risk) + xlogy(
                 left, left / curve.at_risk
@@ -118,7 +119,8 @@ class CoxVardi(Nonparametric):
         return chances
 
     def _fit(self, sample: Sample) -> None:
-        sample.refuse_kinds(
+        refuse_kinds(
+            sample,
             ~sample.running | sample.ageless,
             "CoxVardi takes lc and dc rows of known age: build them with "
             "intervals.from_length_biased(age, duration), with age=0 if only totals are known. "

@@ -1,6 +1,6 @@
 """Estimators that fit one family to all durations."""
 
-from sklearn_window._public import publish
+from sklearn_window._helpers.public import publish
 from sklearn_window.parametric._alternating import WindowAlternating
 from sklearn_window.parametric._counts import WindowNegativeBinomial, WindowPoisson
 from sklearn_window.parametric._families import (

@@ -12,17 +12,18 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_window._engine.covariance import choose_covariance, covariance_of, score_variance
-from sklearn_window._engine.likelihood import row_log_likelihoods
+from sklearn_window._engine.families.likelihood import row_log_likelihoods
+from sklearn_window._engine.families.regression import Regression
 from sklearn_window._engine.newton import Evaluation, maximize
-from sklearn_window._engine.regression import Regression
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.duration import DurationEstimator
 from sklearn_window._estimator.scale import judge_maximum
 from sklearn_window._estimator.wald import WaldSummary
-from sklearn_window._options import check_choice
-from sklearn_window._typing import Array
+from sklearn_window._helpers.options import check_choice
+from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Distribution
 from sklearn_window.exceptions import NoEstimateError
+from sklearn_window.intervals._refusals import refuse
 from sklearn_window.intervals._table import as_frame, read_table, refuse_continued_residuals
 from sklearn_window.parametric._families import StandardFamily, WindowWeibull
 
@@ -91,7 +92,7 @@ class WindowAlternating(WaldSummary, DurationEstimator):
                 )
             self.states_ = found
         state = pd.Index(self.states_, dtype=object).get_indexer(frame["state"].astype(object))
-        sample.refuse(state < 0, "state", frame["state"].array, f"Use one of {self.states_}.")
+        refuse(sample, state < 0, "state", frame["state"].array, f"Use one of {self.states_}.")
         return replace(sample, state=state)
 
     def _member(self, state: Any) -> StandardFamily:
@@ -198,7 +199,7 @@ def _require_alternation(sample: Sample) -> None:
         & ~sample.running[after]
     )
     remedy = f"The row before it is in the same state. Use merge_gaps(y, 0), or {_BOTH}."
-    sample.refuse(bad, "duration", sample.duration, remedy)
+    refuse(sample, bad, "duration", sample.duration, remedy)
 
 
 class _Joint:

@@ -5,6 +5,7 @@ from typing import Any
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.scale import ScaleRegression
 from sklearn_window.distributions import NegativeBinomial, Poisson
+from sklearn_window.intervals._refusals import refuse_fractions
 from sklearn_window.intervals._table import read_table, refuse_continued_residuals
 
 
@@ -16,7 +17,7 @@ class CountRegression(ScaleRegression):
     def _read_table(self, y: Any) -> Sample:
         sample = read_table(y, allow_zero=True)
         refuse_continued_residuals(sample)
-        sample.refuse_fractions(1.0, "This law is for whole numbers. Use a continuous family.")
+        refuse_fractions(sample, 1.0, "This law is for whole numbers. Use a continuous family.")
         return sample
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn_window._engine.covariance import covariance_of, score_variance
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.scale import ScaleRegression
-from sklearn_window._typing import Array
+from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Exponential, Gamma, LogNormal, Weibull
 
 SHARED_DOC = """

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from sklearn_window._doubts import doubt
+from sklearn_window._engine.families.regression import Regression
 from sklearn_window._engine.newton import Maximum
-from sklearn_window._engine.regression import Regression
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.scale import ScaleRegression, judge_maximum
-from sklearn_window._options import check_count, make_generator
-from sklearn_window._typing import Array, Seed
+from sklearn_window._helpers.doubts import doubt
+from sklearn_window._helpers.options import check_count, make_generator
+from sklearn_window._helpers.typing import Array, Seed
 from sklearn_window.distributions import Coxian
 
 _MAX_PHASES = 8

@@ -4,7 +4,7 @@ Build one with `from_estimator` or `from_intervals`. It keeps the plotted number
 after `plot` the axes in `ax_` and the figure in `figure_`.
 """
 
-from sklearn_window._public import publish
+from sklearn_window._helpers.public import publish
 from sklearn_window.plotting._fit import FitDisplay, QuantileDisplay
 from sklearn_window.plotting._gaps import BaselineDisplay, GapEffectDisplay
 from sklearn_window.plotting._records import LifetimesDisplay, WindowsDisplay

@@ -7,15 +7,16 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from sklearn_window._doubts import collect_doubts
-from sklearn_window._engine.product_limit import ProductLimit, rank_rows
+from sklearn_window._engine.hazards.product_limit import ProductLimit, rank_rows
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.duration import DurationEstimator
 from sklearn_window._estimator.scale import ScaleRegression
-from sklearn_window._models import Data
-from sklearn_window._options import check_number
-from sklearn_window._typing import Array
+from sklearn_window._helpers.doubts import collect_doubts
+from sklearn_window._helpers.options import check_number
+from sklearn_window._helpers.typing import Array
+from sklearn_window._tools.models import Data
 from sklearn_window.distributions import Distribution
+from sklearn_window.intervals._refusals import refuse_bands
 from sklearn_window.plotting._base import BLUE, GREY, RED, Display
 from sklearn_window.tail import WindowGPDTail
 
@@ -26,7 +27,7 @@ def read_fit(model: Any, X: Any, y: Any) -> tuple[DurationEstimator, Sample]:
         raise ValueError(
             f"{type(estimator).__name__} fits no law of durations. Use GapEffectDisplay."
         )
-    sample.refuse_bands("This plot needs exact times.")
+    refuse_bands(sample, "This plot needs exact times.")
     if sample.state is not None and sample.state.any():
         raise ValueError(
             "The table mixes states. Select the rows of the state that the model describes."

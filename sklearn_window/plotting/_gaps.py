@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from sklearn_window._models import unwrap
+from sklearn_window._tools.models import unwrap
 from sklearn_window.gaptime import GapTimeCox
 from sklearn_window.plotting._base import BLUE, GREY, Display
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sklearn_window._engine.sample import KINDS
-from sklearn_window._options import check_count
+from sklearn_window._helpers.options import check_count
 from sklearn_window.intervals._reshape import read_placed
 from sklearn_window.plotting._base import BLUE, GREEN, GREY, ORANGE, RED, Display
 

@@ -7,9 +7,9 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._doubts import collect_doubts, doubt
-from sklearn_window._models import Data, innermost, unwrap
-from sklearn_window._options import check_choice
+from sklearn_window._helpers.doubts import collect_doubts, doubt
+from sklearn_window._helpers.options import check_choice
+from sklearn_window._tools.models import Data, innermost, unwrap
 from sklearn_window.distributions import Distribution, Step
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.intervals._table import read_table

@@ -5,19 +5,20 @@ from dataclasses import replace
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._doubts import doubt
-from sklearn_window._engine.body import body_risk, body_variance, fit_body
-from sklearn_window._engine.likelihood import row_log_likelihoods
+from sklearn_window._engine.families.likelihood import row_log_likelihoods
+from sklearn_window._engine.families.regression import Regression
+from sklearn_window._engine.hazards.body import body_risk, body_variance, fit_body
+from sklearn_window._engine.hazards.product_limit import scoring_joints
 from sklearn_window._engine.newton import Maximum
-from sklearn_window._engine.product_limit import scoring_joints
-from sklearn_window._engine.regression import Regression
 from sklearn_window._engine.sample import Sample, weighted_quantile
 from sklearn_window._estimator.scale import ScaleRegression, judge_maximum
-from sklearn_window._options import check_choice, check_number
-from sklearn_window._rounding import count_steps, slack_of
-from sklearn_window._typing import Array
+from sklearn_window._helpers.doubts import doubt
+from sklearn_window._helpers.options import check_choice, check_number
+from sklearn_window._helpers.rounding import count_steps, slack_of
+from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import GeneralizedPareto, Step
 from sklearn_window.exceptions import NoEstimateError
+from sklearn_window.intervals._refusals import checked_lifetimes, refuse
 
 _MIN_EXCEEDANCES = 5
 # With fewer ended excesses per parameter, the likelihood often has a second peak at shape -1.
@@ -223,7 +224,7 @@ class WindowGPDTail(ScaleRegression):
         threshold, period = self.threshold_, self._period()
         exceeds, slack = sample.exceeds(threshold), sample.slack
         remedy = "Bands must lie above the threshold. For others use WindowNPMLE."
-        sample.refuse(sample.banded & ~exceeds, "duration_upper", sample.upper, remedy)
+        refuse(sample, sample.banded & ~exceeds, "duration_upper", sample.upper, remedy)
         watched = sample.age < threshold - slack
         if threshold > 0 and not (exceeds & watched).any():
             raise NoEstimateError(
@@ -242,7 +243,7 @@ class WindowGPDTail(ScaleRegression):
         joints = scoring_joints(sample, ~sample.ageless)
         rows = self._body_rows(sample.without_places())
         names = self._feature_names()
-        body, found = fit_body(rows, threshold, self.covariance, names)
+        body, found = fit_body(rows, checked_lifetimes(rows), threshold, self.covariance, names)
         if body["log_survival"][-1] == -np.inf:
             raise NoEstimateError(
                 "The chance of exceeding the threshold cannot be estimated: at the age "

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from sklearn_window import distributions as laws
-from sklearn_window._engine.likelihood import Likelihood, row_log_likelihoods
+from sklearn_window._engine.families.likelihood import Likelihood, row_log_likelihoods
+from sklearn_window._engine.families.regression import Regression
 from sklearn_window._engine.newton import by_differences, maximize
-from sklearn_window._engine.regression import Regression
 from sklearn_window.intervals import from_durations
 from sklearn_window.intervals._table import read_table
 from tests.oracles import assert_derivatives, jacobian, row_likelihood

@@ -3,10 +3,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import logsumexp, softmax
 
-from sklearn_window._engine.gaps import event_runs, period_runs
-from sklearn_window._engine.product_limit import ProductLimit, rank_rows
-from sklearn_window._engine.risk_sets import PartialLikelihood
-from sklearn_window._rounding import rank_times
+from sklearn_window._engine.hazards.gaps import event_runs, period_runs
+from sklearn_window._engine.hazards.product_limit import ProductLimit, rank_rows
+from sklearn_window._engine.hazards.risk_sets import PartialLikelihood
+from sklearn_window._helpers.rounding import rank_times
 from sklearn_window.gaptime._posterior import Penalized
 from sklearn_window.gaptime._priors import Expansion
 from sklearn_window.intervals import from_events
@@ -72,7 +72,7 @@ def test_derivatives_of_the_posterior(skew):
 
 
 def test_product_limit_sandwich_is_the_infinitesimal_jackknife(monkeypatch):
-    monkeypatch.setattr("sklearn_window._engine.product_limit._PIECE", 7)
+    monkeypatch.setattr("sklearn_window._engine.hazards.product_limit._PIECE", 7)
     entry = np.where(Z[:, 0] > 0, TIED.duration / 3, 0.0)
     rows = rank_rows(entry, TIED.duration, TIED.ended & (TIED.duration < 9), TIED.slack)
     influence = jacobian(lambda w: ProductLimit(rows, w).log_survival, WEIGHT) * WEIGHT[:, None]

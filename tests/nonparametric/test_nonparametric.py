@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 import sklearn_window as sw
-from sklearn_window._engine.masses import MassProblem
-from sklearn_window._engine.npmle import maximize_masses
+from sklearn_window._engine.masses.problem import MassProblem
+from sklearn_window._engine.masses.solver import maximize_masses
 from sklearn_window.baselines import LifelinesKaplanMeier
 from sklearn_window.datasets import make_intercepted, make_windows
 from sklearn_window.distributions import Exponential, Gamma, Weibull

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_window._typing import Array
+from sklearn_window._helpers.typing import Array
 
 _EPS = float(np.finfo(float).eps)
 # A length may come from a subtraction that we never saw, so it gets more room than a position.

@@ -6,18 +6,22 @@ import numpy as np
 
 from sklearn_window._engine.covariance import choose_covariance, covariance_of, score_variance
 from sklearn_window._engine.design import standardize
+from sklearn_window._engine.hazards.product_limit import (
+    ProductLimit,
+    Ranked,
+    at_knots,
+)
+from sklearn_window._engine.hazards.risk_sets import PartialLikelihood, Runs
 from sklearn_window._engine.newton import Maximum, maximize
-from sklearn_window._engine.product_limit import ProductLimit, Ranked, at_knots, rank_lifetimes
-from sklearn_window._engine.risk_sets import PartialLikelihood, Runs
 from sklearn_window._engine.sample import Sample
-from sklearn_window._typing import Array
+from sklearn_window._helpers.typing import Array
 
 
 def fit_body(
-    sample: Sample, threshold: float, covariance: str, names: list[str]
+    sample: Sample, rows: Ranked, threshold: float, covariance: str, names: list[str]
 ) -> tuple[dict[str, Any], Maximum | None]:
     """Plain fitted state, by knot, from rows of known age censored at the threshold."""
-    rows, n_slopes = rank_lifetimes(sample), len(names)
+    n_slopes = len(names)
     by_window = sample.n_windows > n_slopes + 1
     sandwich = by_window and choose_covariance(covariance, sample, n_slopes) == "sandwich"
     body = {

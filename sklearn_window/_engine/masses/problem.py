@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from sklearn_window._engine.sample import Sample
-from sklearn_window._rounding import LENGTH_ROUNDING, rank_times
-from sklearn_window._typing import Array
+from sklearn_window._helpers.rounding import LENGTH_ROUNDING, rank_times
+from sklearn_window._helpers.typing import Array
 
 TOLERANCE = 1e-9
 

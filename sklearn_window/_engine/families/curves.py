@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_window._typing import Array
+from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Distribution
 from sklearn_window.distributions._family import Family, hessian_pairs
 

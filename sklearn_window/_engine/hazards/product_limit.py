@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sklearn_window._arrays import heads
 from sklearn_window._engine.sample import Sample, weighted_quantile
-from sklearn_window._rounding import rank_times
-from sklearn_window._typing import Array
+from sklearn_window._helpers.arrays import heads
+from sklearn_window._helpers.rounding import rank_times
+from sklearn_window._helpers.typing import Array
 
 # Rows swept at a time, which bounds the memory.
 _PIECE = 50_000
@@ -40,21 +40,7 @@ def rank_rows(entry: Array | None, exit: Array, ended: Array, slack: Array) -> R
 def rank_lifetimes(sample: Sample) -> Ranked:
     """Rows of known age, on the clock of their own length."""
     entry = sample.age if sample.age.any() else None
-    if not sample.age[sample.running].any():
-        remedy = (
-            "Every running row has the age 0, which stands for a length-biased total. A "
-            "product-limit estimate would ignore that bias. Use CoxVardi, or NaN for unknown ages."
-        )
-        sample.refuse(sample.running, "age", sample.age, remedy)
-    ranked = rank_rows(entry, sample.total, sample.ended, sample.slack)
-    sample.refuse(
-        sample.ended & (ranked.first >= ranked.last),
-        "duration",
-        sample.duration,
-        "A product-limit estimate needs every interval to be under observation for some time "
-        "before it ends. For lengths that were seen all at once, use CoxVardi.",
-    )
-    return ranked
+    return rank_rows(entry, sample.total, sample.ended, sample.slack)
 
 
 class ProductLimit:

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from sklearn_window._arrays import heads
-from sklearn_window._engine.product_limit import rank_rows
-from sklearn_window._engine.risk_sets import Runs
+from sklearn_window._engine.hazards.product_limit import rank_rows
+from sklearn_window._engine.hazards.risk_sets import Runs
 from sklearn_window._engine.sample import Sample, weighted_quantile
-from sklearn_window._rounding import rank_times
-from sklearn_window._typing import Array
+from sklearn_window._helpers.arrays import heads
+from sklearn_window._helpers.rounding import rank_times
+from sklearn_window._helpers.typing import Array
 
 MAX_BINS = 500
 _MAX_CELLS = 100_000_000

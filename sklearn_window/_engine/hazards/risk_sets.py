@@ -15,7 +15,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from sklearn_window._engine.newton import Evaluation
-from sklearn_window._typing import Array
+from sklearn_window._helpers.typing import Array
 
 _MAX_TIED = 50_000_000
 # A running sum keeps the rounding of a large risk after its row has left. So rows whose log

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.special import betaln, gammaln, xlogy
 
-from sklearn_window._typing import Array
+from sklearn_window._helpers.typing import Array
 
 
 def weibull_increments(edges: Array, shape: Any) -> Array:

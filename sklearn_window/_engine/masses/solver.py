@@ -9,8 +9,8 @@ from scipy import sparse
 from scipy.linalg.lapack import dgbsv
 from scipy.sparse.linalg import splu
 
-from sklearn_window._engine.masses import TOLERANCE, Masses, MassProblem
-from sklearn_window._typing import Array
+from sklearn_window._engine.masses.problem import TOLERANCE, Masses, MassProblem
+from sklearn_window._helpers.typing import Array
 
 _MAX_STEPS = 200
 # Early steps may overshoot with a few masses, which are then held just above zero.

@@ -17,10 +17,15 @@ from enum import IntEnum
 
 import numpy as np
 
-from sklearn_window._arrays import heads
-from sklearn_window._engine.curves import Curves, residual_band, residual_bend, survival_band
+from sklearn_window._engine.families.curves import (
+    Curves,
+    residual_band,
+    residual_bend,
+    survival_band,
+)
 from sklearn_window._engine.sample import Sample
-from sklearn_window._typing import Array
+from sklearn_window._helpers.arrays import heads
+from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Distribution
 
 # Rows are evaluated in pieces that stay in the cache, which also bounds the memory.

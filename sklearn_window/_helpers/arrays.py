@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sklearn_window._typing import Array
+from sklearn_window._helpers.typing import Array
 
 
 def keyed(group: Array, time: Array) -> Array:

@@ -11,7 +11,7 @@ from sklearn_window.exceptions import DoubtfulFitWarning
 
 # warnings.catch_warnings is not safe under joblib's threads; a context variable is.
 _collected: ContextVar[list[str] | None] = ContextVar("doubts", default=None)
-_PACKAGE = os.path.dirname(__file__) + os.sep
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 def doubt(message: str) -> None:

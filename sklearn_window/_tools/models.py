@@ -10,7 +10,7 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._engine.sample import Sample, refuse_rows
+from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.base import WindowEstimator
 from sklearn_window._estimator.inputs import (
     count_rows,
@@ -18,8 +18,9 @@ from sklearn_window._estimator.inputs import (
     require_lined_up,
     split_arguments,
 )
-from sklearn_window._typing import Array
+from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Distribution
+from sklearn_window.intervals._refusals import refuse_rows
 from sklearn_window.intervals._table import as_frame, column_names, read_ids
 
 

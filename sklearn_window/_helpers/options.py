@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from sklearn_window._typing import Seed
+from sklearn_window._helpers.typing import Seed
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:

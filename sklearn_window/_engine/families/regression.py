@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from sklearn_window._engine.curves import FamilyCurves
 from sklearn_window._engine.design import standardize
-from sklearn_window._engine.likelihood import Block, Likelihood
+from sklearn_window._engine.families.curves import FamilyCurves
+from sklearn_window._engine.families.likelihood import Block, Likelihood
 from sklearn_window._engine.newton import Evaluation, Maximum, maximize
 from sklearn_window._engine.sample import Sample
-from sklearn_window._typing import Array
+from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._family import Family, hessian_pairs
 from sklearn_window.exceptions import NoEstimateError
 

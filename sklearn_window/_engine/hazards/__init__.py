@@ -1,0 +1,1 @@
+"""The engine for risk sets: product-limit curves and partial likelihoods."""

@@ -1,0 +1,1 @@
+"""What the tools share: treating an estimator, a pipeline and a search alike."""

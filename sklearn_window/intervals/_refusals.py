@@ -1,0 +1,65 @@
+"""Errors about rows: each names the column, the first few rows with their values, and a remedy."""
+
+from typing import Any
+
+import numpy as np
+
+from sklearn_window._engine.hazards.product_limit import Ranked, rank_lifetimes
+from sklearn_window._engine.sample import KINDS, Sample
+from sklearn_window._helpers.rounding import count_steps
+from sklearn_window._helpers.typing import Array
+
+
+def show(value: Any) -> str:
+    """A value as a user would type it."""
+    if isinstance(value, np.generic) and value.dtype.kind not in "mM":
+        value = value.item()
+    return repr(value) if isinstance(value, str) else str(value)
+
+
+def refuse_rows(bad: Array, labels: Any, name: str, values: Any, remedy: str) -> None:
+    """Raise for the rows marked `bad`, naming the first few with their values."""
+    if not bad.any():
+        return
+    rows = np.flatnonzero(bad)
+    found = ", ".join(f"{show(values[row])} in row {show(labels[row])}" for row in rows[:3])
+    more = f" ({len(rows):,} rows in all)" if len(rows) > 3 else ""
+    raise ValueError(f"{name} is {found}{more}. {remedy}")
+
+
+def refuse(sample: Sample, bad: Array, name: str, values: Any, remedy: str) -> None:
+    refuse_rows(bad, sample.labels, name, values, remedy)
+
+
+def refuse_kinds(sample: Sample, bad: Array, remedy: str) -> None:
+    if bad.any():
+        refuse(sample, bad, "censoring", np.array(KINDS)[sample.kind], remedy)
+
+
+def refuse_bands(sample: Sample, remedy: str) -> None:
+    refuse(sample, sample.banded, "duration_upper", sample.upper, remedy)
+
+
+def refuse_fractions(sample: Sample, step: float, remedy: str) -> None:
+    """Raise unless every length is a whole number of steps."""
+    slack = sample.slack
+    for name, values in ("duration", sample.duration), ("age", sample.age):
+        refuse(sample, count_steps(values, step, slack)[1], name, values, remedy)
+
+
+def checked_lifetimes(sample: Sample) -> Ranked:
+    """Rows of known age on the clock of their own length, if a product-limit estimate suits."""
+    if not sample.age[sample.running].any():
+        remedy = (
+            "Every running row has the age 0, which stands for a length-biased total. A "
+            "product-limit estimate would ignore that bias. Use CoxVardi, or NaN for unknown ages."
+        )
+        refuse(sample, sample.running, "age", sample.age, remedy)
+    ranked = rank_lifetimes(sample)
+    remedy = (
+        "A product-limit estimate needs every interval to be under observation for some time "
+        "before it ends. For lengths that were seen all at once, use CoxVardi."
+    )
+    unseen = sample.ended & (ranked.first >= ranked.last)
+    refuse(sample, unseen, "duration", sample.duration, remedy)
+    return ranked
