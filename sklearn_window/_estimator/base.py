@@ -7,12 +7,12 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from sklearn_window._engine.sample import Sample
+from sklearn_window._estimator.features import covariate_names, read_features
 from sklearn_window._estimator.inputs import (
     count_rows,
-    read_covariates,
     read_weights,
     require_lined_up,
     split_arguments,
@@ -84,7 +84,7 @@ class WindowEstimator(BaseEstimator):
         """
         check_is_fitted(self)
         if y is None and self.n_features_in_ and not is_table(X):
-            self._read_covariates(X)
+            read_features(self, X)
             doubt("Covariates alone have no likelihood (NaN). Call score_samples(X, table).")
             return np.full(count_rows(X), np.nan)
         return self._row_scores(self._read(X, y))
@@ -114,7 +114,12 @@ class WindowEstimator(BaseEstimator):
         if not reset:
             check_is_fitted(self)
         X, y = split_arguments(X, y)
-        covariates = self._read_covariates(X, reset=reset)
+        if reset and X is not None and not self._takes_covariates:
+            raise ValueError(
+                f"{type(self).__name__} cannot use covariates. Call fit(table), once per group if "
+                "need be."
+            )
+        covariates = read_features(self, X, reset=reset)
         sample = self._read_table(y)
         if covariates is not None:
             require_lined_up(X, len(covariates), "X", y, len(sample))
@@ -123,40 +128,15 @@ class WindowEstimator(BaseEstimator):
             sample = replace(sample, weight=read_weights(sample_weight, y, sample.labels))
         return sample
 
-    def _read_covariates(self, X: Any, *, reset: bool = False) -> Array | None:
-        name = type(self).__name__
-        if reset and X is not None and not self._takes_covariates:
-            raise ValueError(
-                f"{name} cannot use covariates. Call fit(table), once per group if need be."
-            )
-        if reset and X is None:
-            self.n_features_in_ = 0
-        if not reset and (X is None or is_table(X)) and self.n_features_in_:
-            if X is None or "censoring" in X:
-                raise ValueError(
-                    f"{name} was fitted with covariates {self._feature_names()}. Pass them as X."
-                )
-        elif not reset and X is not None and not self.n_features_in_:
-            raise ValueError(
-                f"{name} was fitted without covariates. Pass the table, or None, as X."
-            )
-        if X is None:
-            return None
-        covariates = read_covariates(X)
-        validate_data(self, X, reset=reset, skip_check_array=True)
-        return covariates
-
     def _read_rows(self, X: Any) -> Array | None:
         """The covariates of a call that predicts. Without any, `X` only counts the rows."""
         check_is_fitted(self)
         if not self.n_features_in_ and (is_table(X) or np.ndim(X) == 1):
             return None
-        return self._read_covariates(X)
+        return read_features(self, X)
 
     def _feature_names(self) -> list[str]:
-        if hasattr(self, "feature_names_in_"):
-            return list(self.feature_names_in_)
-        return [f"x{column}" for column in range(self.n_features_in_)]
+        return covariate_names(self)
 
     def _forget(self) -> None:
         for name in [name for name in vars(self) if name.endswith("_") or name == "_state"]:
