@@ -31,6 +31,8 @@ class Sample:
     state: Array | None = None
     X: Array | None = None
     known_slack: Array | None = None
+    subject: Array | None = None  # Codes from 0.
+    survey: Array | None = None  # The factor of `weight` that is not a count.
 
     def __len__(self) -> int:
         return len(self.duration)
@@ -42,6 +44,21 @@ class Sample:
                 return self
             rows = np.flatnonzero(rows)
         return replace(self, **{k: v[rows] for k, v in vars(self).items() if v is not None})
+
+    def surveyed(self, factor: Array) -> Self:
+        """The rows under further survey weights, whose scale means nothing."""
+        counts = self.frequency
+        survey = factor if self.survey is None else factor * self.survey
+        survey = survey / survey.max()
+        survey *= counts @ (survey > 0) / (counts @ survey)
+        return replace(self, weight=counts * survey, survey=survey)
+
+    @property
+    def frequency(self) -> Array:
+        """How many rows each row stands for."""
+        if self.survey is None:
+            return self.weight
+        return np.rint(self.weight / np.where(self.survey > 0, self.survey, 1.0))
 
     def without_places(self) -> Self:
         """The rows without their positions, but with the slack that those imply. Saves memory."""
