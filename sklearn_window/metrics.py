@@ -12,20 +12,20 @@ import numpy as np
 
 from sklearn_window._engine.hazards.product_limit import ProductLimit, rank_rows
 from sklearn_window._engine.sample import Sample
-from sklearn_window._estimator.base import share_per_window
-from sklearn_window._estimator.duration import DurationEstimator
+from sklearn_window._estimator.base import finite_scores, share_per_window
+from sklearn_window._estimator.protocol import FitsLaw, fits_law
 from sklearn_window._helpers.options import check_number
 from sklearn_window._helpers.rounding import rank_times
-from sklearn_window._helpers.typing import Array
+from sklearn_window._helpers.typing import Array, Column, Model, Rows, Table
 from sklearn_window._tools.models import Data
 from sklearn_window.intervals._refusals import refuse, refuse_bands
 
 __all__ = ["brier_score", "concordance_index", "make_brier_scorer", "make_tail_scorer"]
 
 
-def _read(model: Any, X: Any, y: Any, sample_weight: Any) -> tuple[DurationEstimator, Sample]:
+def _read(model: Model, X: Rows, y: Table, sample_weight: Any) -> tuple[FitsLaw, Sample]:
     estimator, _, sample = Data.read(X, y, sample_weight).reaching(model)
-    if not isinstance(estimator, DurationEstimator):
+    if not fits_law(estimator):
         raise ValueError(f"{type(estimator).__name__} fits no law of durations. Use its own score.")
     return estimator, sample
 
@@ -35,7 +35,9 @@ class _TailScorer:
     level: float
     _uses_likelihood = True
 
-    def __call__(self, model: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def __call__(
+        self, model: Model, X: Rows, y: Table | None = None, sample_weight: Column | None = None
+    ) -> float:
         estimator, sample = _read(model, X, y, sample_weight)
         above, scores = sample.exceeds(self.level), np.zeros(len(sample))
         if sample.upper is not None:
@@ -49,13 +51,13 @@ class _TailScorer:
                 remedy,
             )
         if above.any():
-            rows, period = sample.take(above), estimator._period()
+            rows, period = sample.take(above), estimator._traits().period
             passed = period * (np.floor(self.level / period + 1e-9) + 1) if period else self.level
             to_level = np.maximum(passed - np.fmax(rows.age, 0.0), 0.0)
             cut = replace(rows, duration=to_level, ended=np.zeros(len(rows), bool), upper=None)
             whole = estimator._row_scores(rows)
             reached = np.where(whole > -np.inf, estimator._row_scores(cut), 0.0)
-            scores[above] = estimator._finite(whole - reached, rows)
+            scores[above] = finite_scores(whole - reached, rows, estimator._traits())
         return float(share_per_window(scores, sample).sum())
 
 
@@ -69,7 +71,12 @@ def make_tail_scorer(level: float) -> Callable[..., float]:
 
 
 def brier_score(
-    model: Any, X: Any, y: Any = None, *, times: Any, sample_weight: Any = None
+    model: Model,
+    X: Rows,
+    y: Table | None = None,
+    *,
+    times: Column,
+    sample_weight: Column | None = None,
 ) -> float:
     """The mean squared error of the chance that a row goes on for longer than each of `times`.
 
@@ -85,7 +92,7 @@ def brier_score(
     for group in (sample.running, ~sample.running):
         rows = sample.take(group & (sample.weight > 0))
         if len(rows):
-            law = estimator._law(rows.X)
+            law = estimator._law_fit().law(rows.X)
             if getattr(law, "horizon", np.inf) < np.inf:  # Its scoring form is known throughout.
                 law = law.smoothed()
             total += sum(_squared_errors(law, rows, t) for t in at)
@@ -120,18 +127,20 @@ def _squared_errors(law: Any, rows: Sample, time: float) -> float:
 
 @dataclass(frozen=True)
 class _BrierScorer:
-    times: Any
+    times: Column
 
-    def __call__(self, model: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def __call__(
+        self, model: Model, X: Rows, y: Table | None = None, sample_weight: Column | None = None
+    ) -> float:
         return -brier_score(model, X, y, times=self.times, sample_weight=sample_weight)
 
 
-def make_brier_scorer(times: Any) -> Callable[..., float]:
+def make_brier_scorer(times: Column) -> Callable[..., float]:
     """A scorer that returns minus `brier_score` at `times`."""
     return _BrierScorer(times)
 
 
-def concordance_index(model: Any, X: Any, y: Any = None) -> float:
+def concordance_index(model: Model, X: Rows, y: Table | None = None) -> float:
     """Harrell's share of pairs of rows that the model puts in the right order; also a scorer.
 
     Running rows are compared only with each other, since they are longer for the same
@@ -144,7 +153,7 @@ def concordance_index(model: Any, X: Any, y: Any = None) -> float:
     refuse_bands(sample, "The concordance index needs exact times. Use score.")
     remedy = "Rows that enter late cannot be ordered against the others. Select those of age 0."
     refuse(sample, ~sample.running & (sample.age > 0), "age", sample.age, remedy)
-    law = estimator._law(sample.X).smoothed()
+    law = estimator._law_fit().law(sample.X).smoothed()
     outlook = np.broadcast_to(law.logsf(np.median(sample.duration)), len(sample))
     right = total = 0.0
     for group in (sample.running, ~sample.running):

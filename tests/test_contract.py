@@ -15,6 +15,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import sklearn_window as sw
 from tests.stored.make import CASES
+from tests.stored.make_wrapped import reports
 
 SOURCE = Path(sw.__file__).parent
 
@@ -79,6 +80,21 @@ def test_what_a_release_stored_still_opens(path):
             assert len(fit.summary())
 
 
+@pytest.mark.parametrize(
+    "path", sorted(Path(__file__).parent.glob("stored/wrapped_*.pickle")), ids=lambda p: p.stem
+)
+@pytest.mark.filterwarnings("ignore:The mean is unknown", "ignore:Trying to unpickle")
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # NumPy 1's module names.
+def test_stored_searches_baselines_and_bootstraps_report_what_they_did(path):
+    fits, resampled, limits = pickle.loads(path.read_bytes())
+    assert_allclose(resampled.summary(), limits)
+    for model, X, numbers in fits:
+        assert_allclose(reports(model, X), numbers, rtol=1e-8)
+        inner = getattr(model, "best_estimator_", [model])[-1]
+        assert_allclose(reports(pickle.loads(pickle.dumps(inner)), X), numbers, rtol=1e-8)
+        assert clone(inner).get_params().keys() == inner.get_params().keys()
+
+
 def test_a_newer_format_is_refused():
     with pytest.raises(ValueError, match="newer"):
         sw.WindowWeibull().__setstate__({"_format": 10**6})
@@ -99,7 +115,8 @@ LAYERS = [
 
 def test_imports_point_one_way():
     rank = {name: level for level, names in enumerate(LAYERS) for name in names}
-    for path in set(SOURCE.rglob("*.py")) - {SOURCE / "__init__.py"}:
+    only_for_types = SOURCE / "_helpers" / "typing.py"
+    for path in set(SOURCE.rglob("*.py")) - {SOURCE / "__init__.py", only_for_types}:
         own = path.relative_to(SOURCE).parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import | ast.ImportFrom):

@@ -1,14 +1,42 @@
-"""Observed and sandwich covariances."""
+"""From scores and curvature to standard errors. Every estimator's errors come from here."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from sklearn_window._engine.newton import Maximum
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.options import check_choice
+from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
 
 # With fewer windows the sandwich is noisy and too small.
 ENOUGH_WINDOWS = 30
+
+
+class Spread(NamedTuple):
+    """The variances of some quantities, and a way to their degrees of freedom, which cost more."""
+
+    variance: Array
+    freedom: Callable[[], Array | float] = lambda: np.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Errors(Result):
+    """The covariance of some parameters."""
+
+    kind: str
+    covariance: Array
+
+    def through(self, jacobian: Array) -> Self:
+        """The errors of `jacobian @ parameters`."""
+        return replace(self, covariance=jacobian @ self.covariance @ jacobian.T)
+
+    def spread(self, gradient: Array) -> Spread:
+        """Of the quantities whose gradients run along the last axis."""
+        return Spread(((gradient @ self.covariance) * gradient).sum(axis=-1))
 
 
 def choose_covariance(option: str, sample: Sample, n_parameters: int) -> str:
@@ -52,7 +80,16 @@ def score_variance(scores: Array, weight: Array, window: Array | None) -> Array:
     return totals @ totals.T
 
 
-def covariance_of(found: Maximum, meat: Array | None) -> Array:
-    """The observed covariance at a maximum, or the sandwich around `meat`."""
-    inverse = invert_information(found.hessian, found.free)
-    return inverse if meat is None else inverse @ meat @ inverse
+def observed_errors(found: Maximum) -> Errors:
+    return Errors("observed", invert_information(found.hessian, found.free))
+
+
+def estimate_errors(
+    option: str, found: Maximum, sample: Sample, scores: Callable[[Array], Array]
+) -> Errors:
+    """The errors at a maximum, of the kind that the `covariance` option asks for."""
+    observed = observed_errors(found)
+    if choose_covariance(option, sample, int(found.free.sum())) == "observed":
+        return observed
+    meat = score_variance(scores(found.point), sample.weight, sample.window)
+    return Errors("sandwich", observed.covariance @ meat @ observed.covariance)

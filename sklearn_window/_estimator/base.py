@@ -1,28 +1,30 @@
 """The base of every estimator."""
 
-import copy
+import inspect
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self, cast
 
 import numpy as np
 from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.features import covariate_names, read_features
+from sklearn_window._estimator.formats import FORMAT, Plain, migrate
 from sklearn_window._estimator.inputs import (
     count_rows,
     read_weights,
     require_lined_up,
     split_arguments,
 )
+from sklearn_window._estimator.protocol import Traits
 from sklearn_window._helpers.doubts import doubt
-from sklearn_window._helpers.typing import Array
+from sklearn_window._helpers.results import from_plain, to_plain
+from sklearn_window._helpers.typing import Array, Column, Rows, Table
 from sklearn_window.intervals._table import is_table, read_table
 
-# The layout of fitted state. Raise it, and migrate in __setstate__, whenever that changes.
-FORMAT = 1
 # What an impossible held-out row costs in `score`, in units of log-likelihood.
 PENALTY = 1000.0
 
@@ -32,15 +34,27 @@ def share_per_window(values: Array, sample: Sample) -> Array:
     return values * sample.weight / (sample.weight.mean() * sample.n_windows)
 
 
-class WindowEstimator(BaseEstimator):
-    """Subclasses give `_fit`, `_row_scores` and `predict`, and set `counts_` when fitted.
+def finite_scores(scores: Array, sample: Sample, traits: Traits) -> Array:
+    """With the penalty in the place of `-inf`."""
+    impossible = scores == -np.inf
+    if not impossible.any():
+        return scores
+    is_density = sample.ended & ~sample.banded & traits.densities & (sample.total > 0)
+    return np.where(impossible, -PENALTY - np.log(np.where(is_density, sample.total, 1)), scores)
 
-    Fitted state is plain: numbers, strings, arrays, dicts and public classes of this package.
-    Private parts of it live in the dict `_state`.
+
+class WindowEstimator(BaseEstimator):
+    """Reading input, scoring and pickling.
+
+    A subclass gives `_traits`, `_row_scores`, `predict` and `_fit`. That checks the options, calls
+    an engine, keeps its `Result` as `_result`, and sets the public attributes, `counts_` last.
     """
 
     _takes_covariates: ClassVar[bool] = True
-    counts_: dict[str, Any]
+    counts_: dict[str, float]
+
+    def _traits(self) -> Traits:
+        raise NotImplementedError
 
     def _fit(self, sample: Sample) -> None:
         raise NotImplementedError
@@ -48,14 +62,10 @@ class WindowEstimator(BaseEstimator):
     def _row_scores(self, sample: Sample) -> Array:
         raise NotImplementedError
 
-    def _score_meaning(self) -> str:
-        """Estimators can be ranked together only if this is the same."""
-        raise NotImplementedError
-
-    def _read_table(self, y: Any) -> Sample:
+    def _read_table(self, y: Table) -> Sample:
         return read_table(y)
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: Rows, y: Table | None = None, sample_weight: Column | None = None) -> Self:
         """Fit to a table: `fit(table)`, or `fit(X, table)` with covariates.
 
         Parameters
@@ -67,7 +77,6 @@ class WindowEstimator(BaseEstimator):
             Frequencies: a weight of 2 stands for the row given twice.
         """
         self._forget()
-        self._state: dict[str, Any] = {}
         try:
             sample = self._read(X, y, sample_weight, reset=True)
             self._fit(sample if sample_weight is None else sample.take(sample.weight > 0))
@@ -76,7 +85,7 @@ class WindowEstimator(BaseEstimator):
             raise
         return self
 
-    def score_samples(self, X: Any, y: Any = None) -> Array:
+    def score_samples(self, X: Rows, y: Table | None = None) -> Array:
         """Each row's log-likelihood under the fit; `-inf` for a row that it rules out.
 
         scikit-learn's wrappers call this with covariates alone. The answer is then NaN, with a
@@ -89,28 +98,19 @@ class WindowEstimator(BaseEstimator):
             return np.full(count_rows(X), np.nan)
         return self._row_scores(self._read(X, y))
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def score(self, X: Rows, y: Table | None = None, sample_weight: Column | None = None) -> float:
         """The sum of `score_samples` per window. Higher is better.
 
         Weights are scaled to mean 1. A row that the fit rules out counts as -1000, less the log
         of its length if it is a density, so that rankings hold in any time unit.
         """
         sample = self._read(X, y, sample_weight)
-        return float(share_per_window(self._finite(self._row_scores(sample), sample), sample).sum())
+        scores = finite_scores(self._row_scores(sample), sample, self._traits())
+        return float(share_per_window(scores, sample).sum())
 
-    def _finite(self, scores: Array, sample: Sample) -> Array:
-        impossible = scores == -np.inf
-        if not impossible.any():
-            return scores
-        is_density = sample.ended & ~sample.banded & (self._period() is None) & (sample.total > 0)
-        return np.where(
-            impossible, -PENALTY - np.log(np.where(is_density, sample.total, 1)), scores
-        )
-
-    def _period(self) -> float | None:
-        return None
-
-    def _read(self, X: Any, y: Any, sample_weight: Any = None, *, reset: bool = False) -> Sample:
+    def _read(
+        self, X: Rows, y: Table | None, sample_weight: Column | None = None, *, reset: bool = False
+    ) -> Sample:
         if not reset:
             check_is_fitted(self)
         X, y = split_arguments(X, y)
@@ -128,10 +128,10 @@ class WindowEstimator(BaseEstimator):
             sample = replace(sample, weight=read_weights(sample_weight, y, sample.labels))
         return sample
 
-    def _read_rows(self, X: Any) -> Array | None:
+    def _read_rows(self, X: Rows) -> Array | None:
         """The covariates of a call that predicts. Without any, `X` only counts the rows."""
         check_is_fitted(self)
-        if not self.n_features_in_ and (is_table(X) or np.ndim(X) == 1):
+        if not self.n_features_in_ and (is_table(X) or np.ndim(cast(Array, X)) == 1):
             return None
         return read_features(self, X)
 
@@ -139,45 +139,45 @@ class WindowEstimator(BaseEstimator):
         return covariate_names(self)
 
     def _forget(self) -> None:
-        for name in [name for name in vars(self) if name.endswith("_") or name == "_state"]:
+        for name in [name for name in vars(self) if name.endswith("_") or name == "_result"]:
             delattr(self, name)
 
     def _blank(self) -> Self:
         """A copy for `_fit` to fill again, on rows that have been checked already."""
         blank = object.__new__(type(self))
-        blank.__dict__ = {**vars(self), "_state": {}}
+        blank.__dict__ = dict(vars(self))
         return blank
 
-    def _fixed_for_resampling(self) -> dict[str, Any]:
-        """Options that resamples must take from this fit, for their parameters to match it."""
+    def _fixed_options(self) -> dict[str, object]:
         return {}
 
-    def _refitter(self, sample: Sample, with_errors: bool) -> Callable[[Array], Any]:
-        """A function from the number of copies of each row to a fit of that resample."""
-        template = copy.copy(self).set_params(**self._fixed_for_resampling())
+    def _refit(self, sample: Sample) -> Self:
+        fitted = self._blank()
+        fitted._fit(sample)
+        return fitted
 
-        def refit(copies: Array) -> Any:
-            fitted = template._blank()
-            fitted._fit(sample.repeat(copies))
-            return fitted
-
-        return refit
+    def _refitter(self, sample: Sample, with_errors: bool) -> Callable[[Array], Self]:
+        template = self._blank().set_params(**self._fixed_options())
+        return lambda copies: template._refit(sample.repeat(copies))
 
     def __sklearn_is_fitted__(self) -> bool:
         return "counts_" in vars(self)
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = tags.target_tags.positive_only = True
         return tags
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_format": FORMAT}
+    def __getstate__(self) -> Plain:
+        state = {**super().__getstate__(), "_format": FORMAT}
+        return {**state, "_result": to_plain(state["_result"])} if "_result" in state else state
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: Plain) -> None:
         state = dict(state)
-        if state.pop("_format") > FORMAT:
-            raise ValueError(
-                f"This {type(self).__name__} was saved by a newer sklearn-window. Upgrade it."
-            )
-        super().__setstate__(state)
+        state = migrate(type(self), state, state.pop("_format"))
+        if "_result" in state:
+            state["_result"] = from_plain(state["_result"])
+        # Options added since the pickle was made take their defaults.
+        options = inspect.signature(type(self)).parameters.values()
+        defaults = {each.name: each.default for each in options if each.default is not each.empty}
+        super().__setstate__(defaults | state)

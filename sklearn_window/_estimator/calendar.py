@@ -1,5 +1,6 @@
 """The base of the hazard models whose baseline runs in calendar time."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,22 +9,33 @@ from sklearn.utils.validation import check_is_fitted
 from sklearn_window._engine.hazards.gaps import bin_of, calendar, event_runs
 from sklearn_window._engine.hazards.risk_sets import PartialLikelihood
 from sklearn_window._engine.sample import Sample
-from sklearn_window._estimator.base import PENALTY, WindowEstimator
+from sklearn_window._estimator.base import WindowEstimator
 from sklearn_window._estimator.inputs import count_rows
+from sklearn_window._estimator.protocol import Traits
+from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.rounding import slack_of
-from sklearn_window._helpers.typing import Array
+from sklearn_window._helpers.typing import Array, Column, Rows, Table
 from sklearn_window.intervals._columns import to_floats
 from sklearn_window.intervals._refusals import refuse, refuse_bands
 from sklearn_window.intervals._table import read_table
 
 
-class CalendarModel(WindowEstimator):
-    """Subclasses set `bin_edges_`, `coef_`, and `log_psi` and `center` in `_state`."""
+@dataclass(frozen=True, eq=False)
+class GapEffects(Result):
+    """log psi by bin, and the covariates at which risks are computed."""
 
+    log_psi: Array
+    center: Array
+
+
+class CalendarModel(WindowEstimator):
+    """Subclasses set `bin_edges_`, `coef_` and `_result`."""
+
+    _result: GapEffects
     bin_edges_: Array
     coef_: Array
 
-    def _read_table(self, y: Any) -> Sample:
+    def _read_table(self, y: Table) -> Sample:
         sample = read_table(y)
         if sample.start is None or sample.stop is None:
             raise ValueError(
@@ -47,17 +59,17 @@ class CalendarModel(WindowEstimator):
     def _efron(self) -> bool:
         return True
 
-    def _score_meaning(self) -> str:
-        return "a gain in partial log-likelihood"
+    def _traits(self) -> Traits:
+        return Traits(True, "a gain in partial log-likelihood")
 
     def _row_scores(self, sample: Sample) -> Array:
         scores, usable = np.zeros(len(sample)), ~sample.ageless & (sample.weight > 0)
         rows = sample.take(usable)
         if rows.ended.any():
             runs, _ = event_runs(rows, self.bin_edges_)
-            Z = np.empty((len(rows), 0)) if rows.X is None else rows.X - self._state["center"]
+            Z = np.empty((len(rows), 0)) if rows.X is None else rows.X - self._result.center
             likelihood = PartialLikelihood(runs, Z, rows.weight, self._efron())
-            point = np.concatenate([self._state["log_psi"], self.coef_])
+            point = np.concatenate([self._result.log_psi, self.coef_])
             with np.errstate(all="ignore"):
                 gain = likelihood.event_terms(point) - likelihood.event_terms(0 * point)
             # Risks beyond the range of floats come from a fit that ran away.
@@ -66,33 +78,30 @@ class CalendarModel(WindowEstimator):
             )
         return scores
 
-    def _finite(self, scores: Array, sample: Sample) -> Array:
-        return np.where(scores == -np.inf, -PENALTY, scores)
-
-    def score_samples(self, X: Any, y: Any = None) -> Array:
+    def score_samples(self, X: Rows, y: Table | None = None) -> Array:
         """Each event's partial log-likelihood among these units, less that of no effect.
 
         Rows without an event, and rows of unknown age, score zero. `score` is the sum per unit.
         """
         return super().score_samples(X, y)
 
-    def predict(self, X: Any = None) -> Array:
+    def predict(self, X: Rows = None) -> Array:
         """The relative risk `exp(X @ coef_)` of each row."""
         covariates = self._read_rows(X)
         if covariates is None:
             return np.ones(1 if X is None else count_rows(X))
         return np.exp(covariates @ self.coef_)
 
-    def _bins(self, gaps: Any) -> Array:
+    def _bins(self, gaps: Column) -> Array:
         values = to_floats(np.ravel(gaps), "gaps", range(np.size(gaps)))
         if not np.all(values >= 0):
             raise ValueError(f"A gap is {values[~(values >= 0)][0]:g}. Gaps must be 0 or more.")
         return bin_of(values, slack_of(values), self.bin_edges_).reshape(np.shape(gaps))
 
-    def predict_gap_effect(self, gaps: Any) -> Any:
+    def predict_gap_effect(self, gaps: Column) -> Any:
         """The factor psi on the hazard at each time since the last event."""
         check_is_fitted(self)
-        return np.exp(self._state["log_psi"][self._bins(gaps)])
+        return np.exp(self._result.log_psi[self._bins(gaps)])
 
-    def _fixed_for_resampling(self) -> dict[str, Any]:
+    def _fixed_options(self) -> dict[str, Any]:
         return {"bin_edges": self.bin_edges_}

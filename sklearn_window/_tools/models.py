@@ -18,13 +18,14 @@ from sklearn_window._estimator.inputs import (
     require_lined_up,
     split_arguments,
 )
-from sklearn_window._helpers.typing import Array
+from sklearn_window._estimator.protocol import Estimator, FitsLaw, fits_law
+from sklearn_window._helpers.typing import Array, Column, Model, Rows, Table
 from sklearn_window.distributions import Distribution
 from sklearn_window.intervals._refusals import refuse_rows
 from sklearn_window.intervals._table import as_frame, column_names, read_ids
 
 
-def unwrap(model: Any, X: Any = None) -> tuple[Any, Any]:
+def unwrap(model: Model, X: Rows = None) -> tuple[Estimator, Rows]:
     """The estimator inside a fitted pipeline or search, and `X` as it reaches that estimator."""
     while not isinstance(model, WindowEstimator):
         if isinstance(model, Pipeline):
@@ -42,7 +43,7 @@ def unwrap(model: Any, X: Any = None) -> tuple[Any, Any]:
     return model, X
 
 
-def innermost(model: Any) -> tuple[Any, str]:
+def innermost(model: Model) -> tuple[Any, str]:
     """The estimator inside an unfitted model, and the prefix that reaches it through pipelines."""
     prefix = ""
     while not isinstance(model, WindowEstimator):
@@ -55,19 +56,24 @@ def innermost(model: Any) -> tuple[Any, str]:
     return model, prefix
 
 
-def predict_distribution(model: Any, X: Any = None) -> Distribution:
+def unwrap_law(model: Model, X: Rows = None) -> tuple[FitsLaw, Rows]:
+    estimator, X = unwrap(model, X)
+    if not fits_law(estimator):
+        raise ValueError(
+            f"{type(estimator).__name__} fits a hazard in calendar time, not a law of durations. "
+            "Use its own predict methods."
+        )
+    return estimator, X
+
+
+def predict_distribution(model: Model, X: Rows = None) -> Distribution:
     """The fitted law for each row of `X`, from an estimator, a pipeline or a search.
 
     scikit-learn's wrappers pass on only `predict` and `score`. This sends `X` through their
     transformers and returns an object with every curve: `sf`, `ppf`, `hazard` and so on.
     """
-    estimator, X = unwrap(model, X)
-    if not hasattr(estimator, "predict_distribution"):
-        raise ValueError(
-            f"{type(estimator).__name__} fits a hazard in calendar time, not a law of durations. "
-            "Use its own predict methods."
-        )
-    return estimator.predict_distribution(X)
+    estimator, X = unwrap_law(model, X)
+    return estimator._law_fit().law(estimator._read_rows(X))
 
 
 def _take(values: Any, rows: Array) -> Any:
@@ -80,13 +86,13 @@ def _take(values: Any, rows: Array) -> Any:
 class Data:
     """The arguments of `fit`, in forms from which rows can be taken."""
 
-    X: Any
-    table: Any  # A DataFrame, or plain durations.
+    X: Rows
+    table: pd.DataFrame | pd.Series  # A Series holds plain durations.
     alone: bool  # Whether the table was passed in the place of X.
     weight: Array | None
 
     @classmethod
-    def read(cls, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def read(cls, X: Rows, y: Table, sample_weight: Column | None = None) -> Self:
         covariates, table = split_arguments(X, y)
         frame = as_frame(table)
         if covariates is not None:
@@ -109,37 +115,39 @@ class Data:
             _take(self.X, rows), self.table.iloc[rows], self.alone, _take(self.weight, rows)
         )
 
-    def with_table(self, table: Any) -> Self:
+    def with_table(self, table: Table) -> Self:
         return type(self)(self.X, table, self.alone, self.weight)
 
-    def fit(self, model: Any) -> Any:
+    def fit(self, model: Model) -> Any:
         """A fitted clone."""
         if self.weight is None:
             return clone(model).fit(*self.arguments)
         prefix = "" if get_config()["enable_metadata_routing"] else innermost(model)[1]
         return clone(model).fit(*self.arguments, **{f"{prefix}sample_weight": self.weight})
 
-    def reaching(self, fitted: Any) -> tuple[Any, Any, Sample]:
+    def reaching(self, fitted: Model) -> tuple[Estimator, Rows, Sample]:
         """The estimator inside a fitted model, with `X` and the checked rows as it sees them."""
         estimator, X = unwrap(fitted, self.arguments[0])
         X, table = (None, X) if self.alone else (X, self.table)
         return estimator, X, estimator._read(X, table, self.weight)
 
 
-def window_codes(X: Any, y: Any = None, groups: Any = None) -> Array:
+def window_codes(X: Rows, y: Table | None = None, groups: Column | None = None) -> Array:
     """Each row's window, numbered in order of appearance: from `groups`, or else the table."""
     table = X if y is None else y
     names = column_names(table) or ()
     if groups is not None:
         count = None if table is None else count_rows(table)
         if count is not None:
-            require_lined_up(groups, len(groups), "groups", table, count)
-        codes = read_ids(groups, "groups", range(len(groups)))[0]
+            require_lined_up(groups, count_rows(groups), "groups", table, count)
+        codes = read_ids(groups, "groups", range(count_rows(groups)))[0]
         if "window" in names:
             own = window_codes(table)
             divided = pd.Series(codes).groupby(own).transform("nunique").to_numpy() > 1
             remedy = "groups must not divide a window. Give all its rows one group."
-            refuse_rows(divided, range(len(own)), "window", np.asarray(table["window"]), remedy)
+            refuse_rows(
+                divided, range(len(own)), "window", as_frame(table)["window"].to_numpy(), remedy
+            )
         return codes
     if table is None:
         raise ValueError("The windows are unknown. Pass the table, or groups.")

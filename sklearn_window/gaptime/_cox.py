@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._engine.covariance import choose_covariance, score_variance
+from sklearn_window._engine.covariance import Errors, Spread, choose_covariance, score_variance
 from sklearn_window._engine.design import standardize
 from sklearn_window._engine.hazards.gaps import (
     bin_of,
@@ -18,14 +18,15 @@ from sklearn_window._engine.hazards.gaps import (
     period_runs,
 )
 from sklearn_window._engine.hazards.risk_sets import PartialLikelihood
+from sklearn_window._engine.limits import Estimates
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.bins import choose_edges
 from sklearn_window._estimator.wald import WaldSummary, wald_table
 from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.options import check_choice
-from sklearn_window._helpers.typing import Array
+from sklearn_window._helpers.typing import Array, Column
 from sklearn_window.exceptions import NoEstimateError
-from sklearn_window.gaptime._forecast import Forecasts
+from sklearn_window.gaptime._forecast import Forecasts, GapFit, fit_baseline
 from sklearn_window.gaptime._posterior import fit_posterior
 from sklearn_window.gaptime._priors import (
     Bins,
@@ -88,7 +89,7 @@ class GapTimeCox(WaldSummary, Forecasts):
         self,
         prior: Any = "rbf",
         n_bins: int = 20,
-        bin_edges: Any = None,
+        bin_edges: Column | None = None,
         ties: str = "efron",
         unknown_age: str = "drop",
         covariance: str = "auto",
@@ -165,16 +166,21 @@ class GapTimeCox(WaldSummary, Forecasts):
             meat = score_variance(likelihood.scores(point), rows.weight, rows.window)
             covariance = posterior.covariance(meat)
         estimate = report @ point
-        self._report(names, ["identity"] * len(names), estimate, report @ covariance @ report.T)
+        errors = Errors(self.covariance_type_, covariance).through(report)
+        estimates = Estimates(names, ["identity"] * len(names), estimate, errors)
         value, _, hessian = cox(point)
-        self._report_likelihood(
+        self._name_likelihood(
             value, cox.size, float(np.clip(-np.sum(observed * hessian), 0, len(names)))
         )
         self.coef_, self.prior_ = estimate[size - 1 :], posterior.prior
         self.bin_centers_, self.n_iter_ = bins.centers * bins.unit, found.n_iter
-        self._state.update(log_psi=np.append(estimate[: size - 1], 0.0), center=design.center)
         point[:size] -= point[size - 1]
-        self._keep_baseline(cox, point, times, (calendar(rows)[0].min(), calendar(rows)[1].max()))
+        span = calendar(rows)[0].min(), calendar(rows)[1].max()
+        log_psi, baseline = (
+            np.append(estimate[: size - 1], 0.0),
+            fit_baseline(cox, point, times, span),
+        )
+        self._result = GapFit(log_psi, design.center, estimates, baseline)
         self.counts_ = rows.counts()
 
     def _require_information(self, cox: PartialLikelihood, flat: bool) -> None:
@@ -215,16 +221,16 @@ class GapTimeCox(WaldSummary, Forecasts):
                 "use a smoothing prior."
             )
 
-    def risk_ratio(self, gaps: Any, confidence: float = 0.95) -> pd.DataFrame:
+    def risk_ratio(self, gaps: Column, confidence: float = 0.95) -> pd.DataFrame:
         """psi at each time since an event, as `estimate se lower upper`.
 
         It is the risk relative to a unit whose last event is long past (in the last bin). With a
         smoothing prior the limits are pointwise credible limits.
         """
-        variance = np.append(self._wald["covariance"].diagonal()[: len(self.bin_edges_)], 0.0)
+        variance = np.append(self._estimates().spread.variance[: len(self.bin_edges_)], 0.0)
         bins, index = self._bins(np.ravel(gaps)), pd.Index(np.ravel(gaps), name="gap")
-        log_psi = self._state["log_psi"][bins]
-        return wald_table(index, ["log"] * len(bins), log_psi, variance[bins], confidence)
+        log_psi = self._result.log_psi[bins]
+        return wald_table(index, ["log"] * len(bins), log_psi, Spread(variance[bins]), confidence)
 
     @property
     def gap_effect_(self) -> pd.DataFrame:

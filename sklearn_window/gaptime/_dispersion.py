@@ -1,7 +1,6 @@
 """Whether the counts of events per unit vary more than Poisson counts."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +8,7 @@ from scipy import stats
 from scipy.optimize import brentq, minimize_scalar
 
 from sklearn_window._engine.hazards.gamma_process import log_marginal
+from sklearn_window._helpers.typing import Table
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.intervals._table import read_table
 
@@ -37,7 +37,7 @@ class DispersionResult:
     frequencies: pd.DataFrame
 
 
-def dispersion_test(y: Any) -> DispersionResult:
+def dispersion_test(y: Table) -> DispersionResult:
     """Test Poisson against negative binomial counts per unit, allowing for time at risk.
 
     Overdispersion means that units differ, or that events beget events; the counts cannot tell

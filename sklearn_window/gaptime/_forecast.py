@@ -1,5 +1,6 @@
 """What an operator asks of a fitted gap-time model: the baseline, and the next failure."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,48 +10,71 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklearn_window._engine.hazards.gaps import bin_of, calendar, least_ages
 from sklearn_window._engine.hazards.risk_sets import PartialLikelihood
-from sklearn_window._estimator.calendar import CalendarModel
+from sklearn_window._engine.limits import Estimates
+from sklearn_window._estimator.calendar import CalendarModel, GapEffects
 from sklearn_window._estimator.inputs import require_lined_up, split_arguments
 from sklearn_window._helpers.options import check_choice, check_number
+from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.rounding import slack_of
-from sklearn_window._helpers.typing import Array
+from sklearn_window._helpers.typing import Array, Column, Rows, Table
 from sklearn_window.intervals._columns import Columns, to_floats
 from sklearn_window.intervals._table import as_frame
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline(Result):
+    """The jumps of the baseline hazard at the event times, by either method."""
+
+    times: Array
+    span: tuple[float, float]
+    breslow: Array
+    inverse_risk: Array
+
+
+@dataclass(frozen=True, eq=False)
+class GapFit(GapEffects):
+    estimates: Estimates
+    baseline: Baseline
+
+
+def fit_baseline(
+    cox: PartialLikelihood, point: Array, times: Array, span: tuple[float, float]
+) -> Baseline:
+    totals = cox.totals(point)
+    inverse_risk = np.bincount(cox.event_periods, cox.event_weight**2 / totals.event_risk)
+    return Baseline(
+        times,
+        (float(span[0]), float(span[1])),
+        cox.events / totals.by_bin.sum(axis=0),
+        inverse_risk / cox.exposure.sum(axis=0),
+    )
 
 
 class Forecasts(CalendarModel):
     """A baseline is always the hazard of a unit in the last bin whose covariates are all zero."""
 
-    def _keep_baseline(
-        self, cox: PartialLikelihood, point: Array, times: Array, span: tuple[float, float]
-    ) -> None:
-        totals = cox.totals(point)
-        inverse_risk = np.bincount(cox.event_periods, cox.event_weight**2 / totals.event_risk)
-        self._state.update(
-            times=times,
-            span=(float(span[0]), float(span[1])),
-            breslow=cox.events / totals.by_bin.sum(axis=0),
-            inverse_risk=inverse_risk / cox.exposure.sum(axis=0),
-        )
+    _result: GapFit
 
     def _jumps(self, method: str) -> Array:
         check_is_fitted(self)
         check_choice("method", method, ("breslow", "inverse_risk"))
-        shift = self._state["center"] @ self.coef_
+        shift = self._result.center @ self.coef_
         if abs(shift) > 600:
             raise ValueError(
                 f"The baseline refers to covariates of zero, where it is exp({-shift:.4g}) times "
                 "that of a typical unit. Centre X and fit again."
             )
-        return self._state[method] * np.exp(-shift)
+        return getattr(self._result.baseline, method) * np.exp(-shift)
 
     @property
     def cumulative_baseline_(self) -> pd.Series:
         """Breslow's cumulative baseline hazard at each event time."""
         values = np.cumsum(self._jumps("breslow"))
-        return pd.Series(values, pd.Index(self._state["times"], name="time"), name="baseline")
+        return pd.Series(
+            values, pd.Index(self._result.baseline.times, name="time"), name="baseline"
+        )
 
-    def predict_cumulative_baseline(self, times: Any, *, method: str = "breslow") -> Array:
+    def predict_cumulative_baseline(self, times: Column, *, method: str = "breslow") -> Array:
         """The baseline hazard summed up to each calendar time; NaN after observation ended.
 
         Parameters
@@ -64,11 +88,11 @@ class Forecasts(CalendarModel):
         total = np.append(0.0, np.cumsum(self._jumps(method)))
         at = to_floats(times, "times", range(np.size(times)))
         slack = slack_of(0.0, at)
-        values = total[np.searchsorted(self._state["times"], at + slack, side="right")]
-        return np.where(at - slack <= self._state["span"][1], values, np.nan)
+        values = total[np.searchsorted(self._result.baseline.times, at + slack, side="right")]
+        return np.where(at - slack <= self._result.baseline.span[1], values, np.nan)
 
     def predict_baseline(
-        self, times: Any, *, bandwidth: float | None = None, method: str = "breslow"
+        self, times: Column, *, bandwidth: float | None = None, method: str = "breslow"
     ) -> Array:
         """The baseline hazard at each calendar time; NaN outside the time observed.
 
@@ -76,8 +100,8 @@ class Forecasts(CalendarModel):
         kernel's half width, by default the time observed over `5 * event_times**0.2`. The other
         parameters are those of `predict_cumulative_baseline`.
         """
-        jumps, events = self._jumps(method), self._state["times"]
-        first, last = self._state["span"]
+        jumps, events = self._jumps(method), self._result.baseline.times
+        first, last = self._result.baseline.span
         if bandwidth is None:
             bandwidth = (last - first) / (5 * len(events) ** 0.2)
         width = check_number("bandwidth", bandwidth)
@@ -90,7 +114,7 @@ class Forecasts(CalendarModel):
         inside = (at >= first) & (at <= last)
         return sums / np.where(inside, width * (high - low - (high**3 - low**3) / 3), np.nan)
 
-    def _future(self, X: Any, age: Any, baseline: Any) -> tuple[pd.Index, Array, Array, Array]:
+    def _future(self, X: Rows, age: Any, baseline: Any) -> tuple[pd.Index, Array, Array, Array]:
         """Each unit's hazard ahead: its index, and the starts, rates and widths of its pieces."""
         risk = self.predict(X)
         columns = Columns(age=age)
@@ -106,13 +130,13 @@ class Forecasts(CalendarModel):
         starts = np.sort(np.hstack([turns, np.tile(changes, (len(ages), 1))]), axis=1)
         widths = np.diff(starts, axis=1, append=np.inf)
         middle = starts + np.where(widths < np.inf, widths / 2, 1.0 + starts)
-        log_psi = self._state["log_psi"][np.searchsorted(self.bin_edges_, ages[:, None] + middle)]
+        log_psi = self._result.log_psi[np.searchsorted(self.bin_edges_, ages[:, None] + middle)]
         rates = levels[np.searchsorted(changes, middle, side="right") - 1] * np.exp(log_psi)
         index = index if len(index) == len(ages) else pd.RangeIndex(len(ages))
         return index, starts, rates * risk[:, None], widths
 
     def predict_failure_probability(
-        self, X: Any = None, *, age: Any, horizon: float, baseline: Any
+        self, X: Rows = None, *, age: Any, horizon: float, baseline: Any
     ) -> pd.Series:
         """Each unit's chance of at least one event within `horizon`.
 
@@ -133,7 +157,7 @@ class Forecasts(CalendarModel):
         hazard = (rates * np.clip(horizon - starts, 0.0, widths)).sum(axis=1)
         return pd.Series(-np.expm1(-hazard), index, name="probability")
 
-    def predict_time_to_failure(self, X: Any = None, *, age: Any, baseline: Any) -> pd.DataFrame:
+    def predict_time_to_failure(self, X: Rows = None, *, age: Any, baseline: Any) -> pd.DataFrame:
         """Each unit's `mean` and `median` time to its next event.
 
         The parameters are those of `predict_failure_probability`.
@@ -146,7 +170,9 @@ class Forecasts(CalendarModel):
         median = starts[at] + (np.log(2) - before[at]) / rates[at]
         return pd.DataFrame({"mean": (np.exp(-before) * stay).sum(axis=1), "median": median}, index)
 
-    def rank_units(self, X: Any, y: Any = None, *, time: float | None = None) -> pd.DataFrame:
+    def rank_units(
+        self, X: Rows, y: Table | None = None, *, time: float | None = None
+    ) -> pd.DataFrame:
         """The units at risk at a calendar time, by default the table's end, riskiest first.
 
         Returns
@@ -168,7 +194,7 @@ class Forecasts(CalendarModel):
         failed = sample.ended[rows] & (stop[rows] <= now + slack[rows])
         age = np.where(failed, 0.0, least_ages(sample)[rows] + np.maximum(now - start[rows], 0.0))
         known, bins = failed | ~sample.ageless[rows], bin_of(age, slack[rows], self.bin_edges_)
-        log_risk = self._state["log_psi"][bins] + (
+        log_risk = self._result.log_psi[bins] + (
             0 if sample.X is None else sample.X[rows] @ self.coef_
         )
         risk = np.where(known | (bins == len(self.bin_edges_)), np.exp(log_risk), np.nan)

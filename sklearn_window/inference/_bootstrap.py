@@ -11,6 +11,7 @@ from joblib import effective_n_jobs
 from scipy.special import ndtr, ndtri
 from sklearn.utils.parallel import Parallel, delayed
 
+from sklearn_window._estimator.protocol import has_estimates
 from sklearn_window._helpers.doubts import collect_doubts, doubt
 from sklearn_window._helpers.options import (
     check_choice,
@@ -18,7 +19,7 @@ from sklearn_window._helpers.options import (
     make_generator,
     normal_quantile,
 )
-from sklearn_window._helpers.typing import Array, Seed
+from sklearn_window._helpers.typing import Array, Column, Model, Rows, Seed, Table
 from sklearn_window._tools.models import Data, unwrap
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.inference._resampling import Blocks, block_refitter, parametric_refitter
@@ -72,9 +73,9 @@ class BootstrapResult:
 
 
 def bootstrap(
-    estimator: Any,
-    X: Any,
-    y: Any = None,
+    estimator: Model,
+    X: Rows,
+    y: Table | None = None,
     *,
     statistic: Callable[[Any], Any] | None = None,
     kind: str = "block",
@@ -84,8 +85,8 @@ def bootstrap(
     n_jobs: int | None = None,
     random_state: Seed = None,
     progress: bool = False,
-    groups: Any = None,
-    sample_weight: Any = None,
+    groups: Column | None = None,
+    sample_weight: Column | None = None,
 ) -> BootstrapResult:
     """Limits for any statistic of a fit, by refitting to resampled windows.
 
@@ -149,8 +150,8 @@ def bootstrap(
     )
 
 
-def _default_statistic(fitted: Any) -> tuple[Callable[[Any], Any], pd.Index]:
-    estimator = unwrap(fitted)[0]
+def _default_statistic(fitted: Model) -> tuple[Callable[[Any], Any], pd.Index]:
+    estimator = _inner(fitted)
     if hasattr(estimator, "params_"):
         return partial(_parameters, list(estimator.params_.index)), estimator.params_.index
     times = np.unique(estimator.distribution_.ppf(np.arange(1, 10) / 10))
@@ -160,15 +161,19 @@ def _default_statistic(fitted: Any) -> tuple[Callable[[Any], Any], pd.Index]:
     return partial(_survival, times), pd.Index([f"sf({t:.6g})" for t in times])
 
 
-def _parameters(names: list[str], fitted: Any) -> Any:
+def _inner(fitted: Model) -> Model:
+    return unwrap(fitted)[0]
+
+
+def _parameters(names: list[str], fitted: Model) -> Array | pd.Series:
     estimator = unwrap(fitted)[0]
-    if estimator._state.get("wald", {}).get("names") == names:
-        return estimator._parameter_values()
-    return estimator.params_
+    if has_estimates(estimator) and (found := estimator._estimates()).names == names:
+        return found.natural
+    return _inner(fitted).params_
 
 
-def _survival(times: Array, fitted: Any) -> Array:
-    return unwrap(fitted)[0].distribution_.sf(times)
+def _survival(times: Array, fitted: Model) -> Array:
+    return _inner(fitted).distribution_.sf(times)
 
 
 Outcome = tuple[list[Array], list[str], int]
@@ -178,8 +183,8 @@ Outcome = tuple[list[Array], list[str], int]
 class _Job:
     """Everything that a worker needs. Resample i depends only on the seed and on i."""
 
-    model: Any
-    fitted: Any
+    model: Model
+    fitted: Model
     data: Data
     blocks: Blocks | None
     statistic: Callable[[Any], Any]

@@ -1,17 +1,17 @@
 """Tests of stationarity and independence: do the two groups of rows tell the same story?"""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.stats import chi2
 
-from sklearn_window._engine.covariance import covariance_of
-from sklearn_window._estimator.scale import ScaleRegression
+from sklearn_window._engine.covariance import observed_errors
+from sklearn_window._estimator.protocol import family_part, fits_family
 from sklearn_window._helpers.doubts import collect_doubts
-from sklearn_window._helpers.typing import Seed
+from sklearn_window._helpers.typing import Array, Column, Model, Rows, Seed, Table
 from sklearn_window._tools.models import Data
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.inference._bootstrap import bootstrap
@@ -36,7 +36,7 @@ class CheckResult:
 
 
 def stationarity_test(
-    estimator: Any, X: Any, y: Any = None, *, sample_weight: Any = None
+    estimator: Model, X: Rows, y: Table | None = None, *, sample_weight: Column | None = None
 ) -> CheckResult:
     """Fit the rows running at the window's start apart from the others, and compare the fits.
 
@@ -47,33 +47,31 @@ def stationarity_test(
     """
     data = Data.read(X, y, sample_weight)
     fitted, _, sample = data.reaching(data.fit(estimator))
-    if not isinstance(fitted, ScaleRegression):
+    if not fits_family(fitted):
         raise ValueError(
             f"stationarity_test needs one parametric law, not {type(fitted).__name__}. "
             "Use renewal_test."
         )
-    rows = fitted._select(sample.take(sample.weight > 0))
-    estimates, apart = {"all": fitted.params_}, 0.0
+    problem, whole = fitted._problem(sample.take(sample.weight > 0)), family_part(fitted)
+    rows, names = problem.sample, whole.estimates.names
+    estimates, apart = {"all": whole.estimates.natural}, 0.0
     for name, chosen in {"running": rows.running, "started": ~rows.running}.items():
         if not (chosen & rows.ended).any():
             kind = "lc" if name == "running" else "nc"
             raise NoEstimateError(
                 f"The test needs both groups of rows, but no {kind} row is fitted."
             )
-        part = fitted._blank()
-        regression = part._problem(rows.take(chosen))
-        found = part._search(regression)
+        part = replace(problem, sample=rows.take(chosen))
+        found = part.scheme.search(part.regression)
         apart += found.value
         # A supremum at infinity leaves no estimate to show, but still serves the test.
-        estimates[name] = fitted.params_ * np.nan
+        estimates[name] = np.full(len(names), np.nan)
         with collect_doubts(), suppress(NoEstimateError):
-            part._judge(regression, found)
-            part._keep(regression, found, regression.sample, covariance_of(found, None))
-            estimates[name] = part.params_
-    statistic = max(2 * (apart - fitted.log_likelihood_), 0.0)
-    return CheckResult(
-        statistic, float(chi2.sf(statistic, len(fitted.params_))), pd.DataFrame(estimates)
-    )
+            verdict = part.scheme.judge(part.regression, found, part.names)
+            estimates[name] = part.report(verdict, observed_errors(found)).estimates.natural
+    statistic = max(2 * (apart - whole.log_likelihood), 0.0)
+    pvalue = float(chi2.sf(statistic, len(names)))
+    return CheckResult(statistic, pvalue, pd.DataFrame(estimates, names))
 
 
 class _BothCurves(WindowNPMLE):
@@ -81,16 +79,16 @@ class _BothCurves(WindowNPMLE):
 
     def _fit(self, sample: Any) -> None:
         super()._fit(sample)
-        self._state["forward"] = WindowKaplanMeier(covariance="observed")._blank()
-        self._state["forward"]._fit(sample)
+        self.forward_ = WindowKaplanMeier(covariance="observed")
+        self.forward_._fit(sample)
 
-    def curves(self, times: Any) -> Any:
-        laws: Any = self._law(None), self._state["forward"]._law(None)
+    def curves(self, times: Array) -> Array:
+        laws = self._result.curve, self.forward_._result.curve
         return np.array([law.sf(np.minimum(times, law.horizon)) for law in laws])
 
 
 def renewal_test(
-    y: Any, *, n_resamples: int = 199, n_jobs: int | None = None, random_state: Seed = None
+    y: Table, *, n_resamples: int = 199, n_jobs: int | None = None, random_state: Seed = None
 ) -> CheckResult:
     """Test that the windows show one stationary renewal process, with no family assumed.
 

@@ -10,26 +10,27 @@ from scipy.optimize import brentq
 from scipy.special import expit, log_expit, logit
 
 from sklearn_window._engine.covariance import invert_information
+from sklearn_window._engine.families.fit import FamilyFit
 from sklearn_window._engine.newton import Evaluation, Objective, by_differences, maximize
-from sklearn_window._estimator.scale import ScaleRegression
+from sklearn_window._engine.tail.fit import TailFit
+from sklearn_window._estimator.protocol import FitsFamily, family_part, fits_family
 from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.options import check_choice, check_number, normal_quantile
-from sklearn_window._helpers.typing import Array
+from sklearn_window._helpers.typing import Array, Column, Model, Rows, Table
 from sklearn_window._tools.models import Data, unwrap
 from sklearn_window.distributions._counts import CountFamily
-from sklearn_window.tail import WindowGPDTail
 
 
 def profile_interval(
-    estimator: Any,
-    X: Any,
-    y: Any = None,
+    estimator: Model,
+    X: Rows,
+    y: Table | None = None,
     *,
     parameter: str | None = None,
     quantile: float | None = None,
     confidence: float = 0.95,
     at: Any = None,
-    sample_weight: Any = None,
+    sample_weight: Column | None = None,
 ) -> tuple[float, float]:
     """The values of a parameter or quantile that a likelihood ratio test does not reject.
 
@@ -56,26 +57,28 @@ def profile_interval(
     data = Data.read(X, y, sample_weight)
     model = data.fit(estimator)
     fitted, _, sample = data.reaching(model)
-    if not isinstance(fitted, ScaleRegression):
+    if not fits_family(fitted):
         raise ValueError(
             f"profile_interval needs one parametric law, not {type(fitted).__name__}. "
             "Use bootstrap."
         )
-    regression = fitted._problem(fitted._select(sample.take(sample.weight > 0)))
-    profile = _Profile(
-        regression, fitted._state["point"], regression.lower, regression.upper, regression.size
+    regression, fit = (
+        fitted._problem(sample.take(sample.weight > 0)).regression,
+        family_part(fitted),
     )
+    profile = _Profile(regression, fit.point, regression.lower, regression.upper, regression.size)
     if parameter is not None:
-        target = _parameter(fitted, parameter)
+        target = _parameter(fit, parameter)
     else:
         row = None if at is None else fitted._read_rows(unwrap(model, at)[1])
         if row is not None and len(row) != 1:
             raise ValueError(f"at has {len(row)} rows. Give one row of covariates.")
         target = _quantile(fitted, check_number("quantile", quantile, 0, 1), row, profile)
     limits, gradient, variance = profile.limits(target, drop)
-    sandwich = fitted._state["covariance"]
-    inflation = gradient[: len(sandwich)] @ sandwich @ gradient[: len(sandwich)] / variance
-    if fitted.covariance_type_ == "sandwich" and inflation > 1.5:
+    inflation = 1.0
+    if fit.errors is not None and fit.errors.kind == "sandwich":
+        inflation = float(fit.errors.spread(gradient[: len(fit.point)]).variance / variance)
+    if inflation > 1.5:
         doubt(
             f"The sandwich variance is {inflation:.1f} times the observed one, so rows in a window "
             "look dependent and this interval is too narrow. Use bootstrap."
@@ -104,24 +107,22 @@ class _Target:
         return value, gradient, hessian
 
 
-def _parameter(fitted: ScaleRegression, name: str) -> _Target:
-    wald = fitted._wald
-    check_choice("parameter", name, wald["names"])
-    row = wald["names"].index(name)
-    linear, link = fitted._state["jacobian"][row], wald["links"][row]
+def _parameter(fit: FamilyFit, name: str) -> _Target:
+    check_choice("parameter", name, fit.estimates.names)
+    row = fit.estimates.names.index(name)
+    linear, link = fit.jacobian[row], fit.estimates.links[row]
     if link == "pareto":
         return _Target(np.eye(len(linear))[1], 1, np.tanh)
     natural = {"log": np.exp, "logit": expit, "identity": float}[link]
     return _Target(linear, int(np.flatnonzero(linear)[0]), natural)
 
 
-def _quantile(
-    fitted: ScaleRegression, share: float, X: Array | None, profile: "_Profile"
-) -> _Target:
-    family, core = fitted._family, 1 + len(fitted._state["shapes"])
+def _quantile(fitted: FitsFamily, share: float, X: Array | None, profile: "_Profile") -> _Target:
+    fit, whole = family_part(fitted), fitted._law_fit()
+    family, core = fit.family, fit.n_core
     if issubclass(family, CountFamily):
         raise ValueError("A quantile of counts has no smooth profile. Use quantile_band.")
-    linear = np.concatenate([np.eye(core)[0], np.ravel(fitted._standardized(X))])
+    linear = np.concatenate([np.eye(core)[0], np.ravel(fit.standardized(X))])
     shapes = tuple(range(1, core))
 
     def log_quantile(free: Array, log_survival: float) -> float:
@@ -129,10 +130,10 @@ def _quantile(
         return float(np.log(law._time_at(np.array(log_survival))))
 
     threshold, reached, variance = 0.0, 1.0, 0.0
-    if isinstance(fitted, WindowGPDTail):
-        threshold, reached = fitted.threshold_, np.ravel(fitted._law(X).sf(fitted.threshold_))[0]
+    if isinstance(whole, TailFit):
+        threshold, reached = whole.threshold, np.exp(np.ravel(whole.log_share(X))[0])
         with np.errstate(all="ignore"):
-            variance = fitted._hazard_variance(X, np.array([[threshold]]))[0, 0]
+            variance = whole.hazard_spread(X, np.array([[threshold]])).variance[0, 0]
         if 1 - share >= reached:
             raise ValueError(
                 f"quantile={share:g} lies below the threshold, whose quantile is "

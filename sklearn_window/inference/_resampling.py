@@ -10,8 +10,8 @@ from sklearn.pipeline import Pipeline
 
 from sklearn_window._engine.sample import Sample, repeat_windows
 from sklearn_window._estimator.base import WindowEstimator
-from sklearn_window._estimator.duration import DurationEstimator
-from sklearn_window._helpers.typing import Array
+from sklearn_window._estimator.protocol import fits_law
+from sklearn_window._helpers.typing import Array, Model
 from sklearn_window._tools.models import Data, innermost, unwrap, window_codes
 from sklearn_window.distributions import Distribution, PiecewiseExponential
 from sklearn_window.distributions._counts import CountFamily
@@ -63,7 +63,7 @@ class Blocks:
 
 
 def block_refitter(
-    model: Any, fitted: Any, blocks: Blocks, with_errors: bool
+    model: Model, fitted: Model, blocks: Blocks, with_errors: bool
 ) -> Callable[[Array], Any]:
     """A function from the copies of each row to a fitted model."""
     data = blocks.data
@@ -85,24 +85,22 @@ def block_refitter(
     return refit
 
 
-def _fix_options(model: Any, fitted: Any) -> Any:
+def _fix_options(model: Model, fitted: Model) -> Any:
     model = inner = clone(model)
     while isinstance(inner, Pipeline):
         inner = inner[-1]
     if isinstance(inner, WindowEstimator):
-        inner.set_params(**unwrap(fitted)[0]._fixed_for_resampling())
+        inner.set_params(**unwrap(fitted)[0]._fixed_options())
     return model
 
 
 def parametric_refitter(
-    model: Any, fitted: Any, data: Data
+    model: Model, fitted: Model, data: Data
 ) -> Callable[[np.random.Generator], Any]:
     """A function that redraws every row's length from the fit, and fits the model to them."""
     estimator, _, sample = data.reaching(fitted)
     name = type(innermost(model)[0]).__name__
-    if not isinstance(estimator, DurationEstimator) or (
-        sample.state is not None and sample.state.any()
-    ):
+    if not fits_law(estimator) or (sample.state is not None and sample.state.any()):
         raise ValueError(f"kind='parametric' cannot simulate from {name}. Use kind='block'.")
     if getattr(estimator, "weight", None) is not None:
         raise ValueError("kind='parametric' simulates length bias only. Use kind='block'.")
@@ -110,7 +108,7 @@ def parametric_refitter(
         raise ValueError(
             "kind='parametric' draws one length per row. Repeat rows instead of sample_weight."
         )
-    law, period = estimator._law(sample.X), estimator._period()
+    law, period = estimator._law_fit().law(sample.X), estimator._traits().period
     if isinstance(law, PiecewiseExponential) and law.horizon < np.inf:
         raise ValueError(f"The law of {name} is unknown beyond {law.horizon:g}. Use kind='block'.")
     room, frame = _room(sample), as_frame(data.table)

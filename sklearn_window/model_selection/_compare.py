@@ -9,23 +9,23 @@ import pandas as pd
 from sklearn.model_selection import check_cv
 from sklearn.utils.parallel import Parallel, delayed
 
-from sklearn_window._estimator.base import WindowEstimator, share_per_window
+from sklearn_window._estimator.base import WindowEstimator, finite_scores, share_per_window
 from sklearn_window._helpers.doubts import collect_doubts, doubt
-from sklearn_window._helpers.typing import Array
+from sklearn_window._helpers.typing import Array, Column, Rows, Table
 from sklearn_window._tools.models import Data, innermost, window_codes
 from sklearn_window.model_selection._split import WindowKFold, WindowSplitter
 
 
 def compare_models(
     estimators: Mapping[str, Any],
-    X: Any,
-    y: Any = None,
+    X: Rows,
+    y: Table | None = None,
     *,
     cv: Any = None,
     n_jobs: int | None = None,
     scoring: Any = None,
-    groups: Any = None,
-    sample_weight: Any = None,
+    groups: Column | None = None,
+    sample_weight: Column | None = None,
 ) -> pd.DataFrame:
     """Cross-validate several models on the same folds.
 
@@ -54,9 +54,7 @@ def compare_models(
     _require_one_meaning(estimators, scoring)
     data = Data.read(X, y, sample_weight)
     blocks = window_codes(data.table, None, groups)
-    blind = [
-        k for k, m in estimators.items() if not getattr(innermost(m)[0], "_takes_covariates", True)
-    ]
+    blind = [k for k, m in estimators.items() if not innermost(m)[0]._traits().takes_covariates]
     if blind and data.X is not None:
         doubt(f"{blind} cannot use covariates, and are fitted to the table alone.")
     splitter = WindowKFold(int(cv or 5)) if cv is None or isinstance(cv, Integral) else check_cv(cv)
@@ -93,7 +91,7 @@ def _require_one_meaning(estimators: Mapping[str, Any], scoring: Any) -> None:
                 f"{name!r} is a {type(inner).__name__}, not an estimator of sklearn_window. For "
                 "lifelines, use the wrappers in sklearn_window.baselines."
             )
-        meanings[name] = inner._score_meaning()
+        meanings[name] = inner._traits().score_meaning
     if len(set(meanings.values())) > 1 and getattr(scoring, "_uses_likelihood", scoring is None):
         found = "; ".join(f"{name!r} scores {meaning}" for name, meaning in meanings.items())
         raise ValueError(f"These scores are not comparable: {found}. Compare each kind separately.")
@@ -127,7 +125,7 @@ def _score_fold(
                     columns.append([scoring(fitted, *held_out.arguments, **weights)])
                     continue
                 estimator, _, sample = held_out.reaching(fitted)
-                scores = estimator._finite(estimator._row_scores(sample), sample)
+                scores = finite_scores(estimator._row_scores(sample), sample, estimator._traits())
         except ValueError as error:
             error.add_note(f"This happened in a fold of {name!r}.")
             raise

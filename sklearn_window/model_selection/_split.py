@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
 from sklearn_window._helpers.options import check_count, make_generator
-from sklearn_window._helpers.typing import Array, Seed
+from sklearn_window._helpers.typing import Array, Column, Rows, Seed, Table
 from sklearn_window._tools.models import window_codes
 
 _MAX_SPLITS = 1_000_000
@@ -23,7 +23,7 @@ class WindowSplitter(BaseCrossValidator):
         raise NotImplementedError
 
     def split(
-        self, X: Any = None, y: Any = None, groups: Any = None
+        self, X: Rows = None, y: Table | None = None, groups: Column | None = None
     ) -> Iterator[tuple[Array, Array]]:
         """Positions of the training and test rows, split by split.
 
@@ -59,7 +59,9 @@ class WindowKFold(WindowSplitter):
         if random_state is not None and not shuffle:
             raise ValueError("random_state has no effect without shuffling. Pass shuffle=True.")
 
-    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+    def get_n_splits(
+        self, X: Rows = None, y: Table | None = None, groups: Column | None = None
+    ) -> int:
         """The number of folds."""
         return self.n_splits
 
@@ -90,7 +92,9 @@ class LeaveTwoOut(WindowSplitter):
         if max_splits is not None:
             check_count("max_splits", max_splits)
 
-    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+    def get_n_splits(
+        self, X: Rows = None, y: Table | None = None, groups: Column | None = None
+    ) -> int:
         """The number of pairs that `split` gives."""
         return self._count(int(window_codes(X, y, groups).max(initial=-1)) + 1)
 

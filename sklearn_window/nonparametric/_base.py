@@ -1,9 +1,8 @@
 """What the nonparametric estimators share."""
 
-from typing import Any
-
 import numpy as np
 
+from sklearn_window._engine.curve_fit import CurveFit
 from sklearn_window._engine.hazards.product_limit import ProductLimit, scoring_joints
 from sklearn_window._engine.masses.problem import TOLERANCE, Masses
 from sklearn_window._engine.sample import Sample
@@ -20,9 +19,9 @@ class Nonparametric(DurationEstimator):
 
     _takes_covariates = False
 
-    def _keep(self, law: Any, sample: Sample) -> None:
-        self._state["law"] = law
-        self.horizon_ = law.horizon
+    def _keep(self, fit: CurveFit, sample: Sample) -> None:
+        self._result = fit
+        self.horizon_ = fit.curve.horizon
         self.counts_ = sample.counts()
 
     def _keep_masses(self, found: Masses, sample: Sample, *, maximum: bool = True) -> None:
@@ -35,7 +34,8 @@ class Nonparametric(DurationEstimator):
                 "steps. The likelihood may have no maximum, as when delayed entry leaves ages "
                 "with nobody at risk. Do not rely on this fit."
             )
-        self._keep(step_from_masses(found.times, found.mass, found.area_beyond, sample), sample)
+        law = step_from_masses(found.times, found.mass, found.area_beyond, sample)
+        self._keep(CurveFit(law), sample)
 
 
 def require_an_end(sample: Sample, rows: str = "rows") -> None:

@@ -6,18 +6,18 @@ which no amount of data removes; the corrections replace it.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq, isotonic_regression
 
+from sklearn_window._engine.curve_fit import CurveFit
 from sklearn_window._engine.hazards.product_limit import ProductLimit, rank_rows
 from sklearn_window._engine.masses.problem import Masses, MassProblem
 from sklearn_window._engine.masses.solver import maximize_masses
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.options import check_choice, check_count, check_number
 from sklearn_window._helpers.rounding import rank_times
-from sklearn_window._helpers.typing import Array
+from sklearn_window._helpers.typing import Array, Table
 from sklearn_window.intervals._refusals import refuse, refuse_kinds
 from sklearn_window.intervals._table import column_names
 from sklearn_window.nonparametric._base import Nonparametric, require_an_end, step_from_masses
@@ -79,7 +79,7 @@ class DenbyVardi(Nonparametric):
         self.alpha = alpha
         self.max_iter = max_iter
 
-    def _read_table(self, y: Any) -> Sample:
+    def _read_table(self, y: Table) -> Sample:
         sample = super()._read_table(y)
         if column_names(y):
             return sample
@@ -112,7 +112,8 @@ class DenbyVardi(Nonparametric):
             density = _join(density, alpha, estimate(*_residual_cdf(sample, density), sample))
         mass = -np.diff(np.append(density.heights, 0.0))
         area = density.beyond / density.heights[0]
-        self._keep(step_from_masses(density.knots[mass > 0], mass[mass > 0], area, sample), sample)
+        law = step_from_masses(density.knots[mass > 0], mass[mass > 0], area, sample)
+        self._keep(CurveFit(law), sample)
 
     def _maximize(self, sample: Sample) -> Masses:
         problem = MassProblem(sample)

@@ -1,5 +1,6 @@
 """A hazard between the empirical one and a Weibull."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,8 @@ from scipy.optimize import minimize_scalar
 from scipy.special import gammaincinv, softmax
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._engine.covariance import covariance_of
+from sklearn_window._engine.covariance import observed_errors
+from sklearn_window._engine.curve_fit import CurveFit
 from sklearn_window._engine.hazards.gamma_process import log_marginal, weibull_increments
 from sklearn_window._engine.hazards.gaps import bin_of
 from sklearn_window._engine.newton import Maximum, by_differences, maximize
@@ -16,11 +18,21 @@ from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.bins import choose_edges
 from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.options import check_number
-from sklearn_window._helpers.typing import Array
+from sklearn_window._helpers.typing import Array, Column
 from sklearn_window.distributions import Exponential, PiecewiseExponential
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.intervals._refusals import refuse_bands
 from sklearn_window.nonparametric._base import Nonparametric, require_an_end
+
+
+@dataclass(frozen=True, eq=False)
+class BinnedHazardFit(CurveFit):
+    """By bin: the events and exposure, and the posterior mean and variance of the hazard."""
+
+    counts: Array
+    exposure: Array
+    mean: Array
+    variance: Array
 
 
 class GammaProcessHazard(Nonparametric):
@@ -51,8 +63,10 @@ class GammaProcessHazard(Nonparametric):
         As in `WindowKaplanMeier`.
     """
 
+    _result: BinnedHazardFit
+
     def __init__(
-        self, precision: float | None = None, n_bins: int = 20, bin_edges: Any = None
+        self, precision: float | None = None, n_bins: int = 20, bin_edges: Column | None = None
     ) -> None:
         self.precision = precision
         self.n_bins = n_bins
@@ -86,14 +100,14 @@ class GammaProcessHazard(Nonparametric):
         else:
             self.precision_ = check_number("precision", self.precision, closed="right")
         mean, variance = posterior.moments(self.precision_)
-        self._state.update(
-            counts=counts, exposure=exposure, mean=mean / widths, variance=variance / widths**2
-        )
         closed = rows.ended[total >= total.max() - rows.slack].all()
         tail = Exponential(widths[-1] / mean[-1]) if closed else None
-        self._keep(PiecewiseExponential(edges, -np.append(0.0, np.cumsum(mean)), tail=tail), rows)
+        law = PiecewiseExponential(edges, -np.append(0.0, np.cumsum(mean)), tail=tail)
+        self._keep(
+            BinnedHazardFit(law, counts, exposure, mean / widths, variance / widths**2), rows
+        )
 
-    def _fixed_for_resampling(self) -> dict[str, Any]:
+    def _fixed_options(self) -> dict[str, Any]:
         return {"bin_edges": self.bin_edges_}
 
     def summary(self, confidence: float = 0.95) -> pd.DataFrame:
@@ -102,14 +116,12 @@ class GammaProcessHazard(Nonparametric):
         The credible limits are those of a gamma law with the posterior's mean and variance.
         """
         check_is_fitted(self)
-        state, edges = self._state, self._state["law"].knots
+        fit, edges = self._result, self._result.curve.knots
         outside = (1 - check_number("confidence", confidence, 0, 1)) / 2
-        scale = state["variance"] / state["mean"]
-        lower, upper = (
-            gammaincinv(state["mean"] / scale, q) * scale for q in (outside, 1 - outside)
-        )
-        limits = {"estimate": state["mean"], "lower": lower, "upper": upper}
-        seen = {"events": state["counts"], "exposure": state["exposure"]}
+        scale = fit.variance / fit.mean
+        lower, upper = (gammaincinv(fit.mean / scale, q) * scale for q in (outside, 1 - outside))
+        limits = {"estimate": fit.mean, "lower": lower, "upper": upper}
+        seen = {"events": fit.counts, "exposure": fit.exposure}
         return pd.DataFrame({"left": edges[:-1], "right": edges[1:], **limits, **seen})
 
     @property
@@ -154,7 +166,7 @@ class _Posterior:
     def moments(self, precision: float) -> tuple[Array, Array]:
         """The posterior mean and variance of each increment, on a grid that holds all the mass."""
         found = self._mode(precision)
-        axes = np.linalg.cholesky(covariance_of(found, None) + 1e-14 * np.eye(2))
+        axes = np.linalg.cholesky(observed_errors(found).covariance + 1e-14 * np.eye(2))
         with np.errstate(all="ignore"):
             for reach in (8, 16, 32):
                 line = np.linspace(-reach, reach, 5 * reach + 1)

@@ -1,19 +1,32 @@
 """Product-limit estimates, forward and backward in time."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._engine.covariance import choose_covariance
+from sklearn_window._engine.covariance import Spread, choose_covariance
+from sklearn_window._engine.curve_fit import CurveFit
 from sklearn_window._engine.hazards.product_limit import ProductLimit, at_knots
+from sklearn_window._engine.limits import reach, survival_limits
 from sklearn_window._engine.sample import Sample
-from sklearn_window._estimator.wald import label_covariance, survival_limits
+from sklearn_window._estimator.wald import label_covariance
 from sklearn_window._helpers.options import check_choice
 from sklearn_window._helpers.typing import Array
 from sklearn_window.intervals._refusals import checked_lifetimes, refuse, refuse_bands
 from sklearn_window.nonparametric._base import Nonparametric, require_an_end, step_from_curve
+
+
+@dataclass(frozen=True, eq=False)
+class ProductLimitFit(CurveFit):
+    variance: Array  # Of the cumulative hazard, by knot. The others are by event time.
+    times: Array
+    at_risk: Array
+    events: Array
+
+    def hazard_spread(self, X: Array | None, times: Array) -> Spread:
+        return Spread(self.variance[self.curve._piece(times)])
 
 
 class WindowKaplanMeier(Nonparametric):
@@ -39,6 +52,8 @@ class WindowKaplanMeier(Nonparametric):
         The rows that this direction used, and those it could not, by censoring kind.
     covariance_type_ : {"observed", "sandwich"}
     """
+
+    _result: ProductLimitFit
 
     def __init__(self, direction: str = "forward", *, covariance: str = "auto") -> None:
         self.direction = direction
@@ -69,41 +84,33 @@ class WindowKaplanMeier(Nonparametric):
         times_counted = 1.0 + rows.ended if self.direction == "both" else None
         curve = ProductLimit(checked_lifetimes(rows), rows.weight, multiple=times_counted)
         variance, law = curve.variance(window), step_from_curve(curve, rows.total.max(), rows)
-        self._state.update(
-            variance=at_knots(variance, len(law.knots)),
-            times=curve.times,
-            at_risk=curve.at_risk,
-            events=curve.events,
-        )
+        variance = at_knots(variance, len(law.knots))
         self.unused_counts_ = sample.take(~usable).counts()
-        self._keep(law, used)
-
-    def _hazard_variance(self, X: Array | None, times: Array) -> Array:
-        return self._state["variance"][self._state["law"]._piece(times)]
+        self._keep(ProductLimitFit(law, variance, curve.times, curve.at_risk, curve.events), used)
 
     @property
     def nelson_aalen_(self) -> pd.Series:
         """The Nelson-Aalen cumulative hazard at each event time."""
         check_is_fitted(self)
-        state = self._state
-        index = pd.Index(state["times"], name="time")
-        return pd.Series(np.cumsum(state["events"] / state["at_risk"]), index, name="nelson_aalen")
+        fit = self._result
+        index = pd.Index(fit.times, name="time")
+        return pd.Series(np.cumsum(fit.events / fit.at_risk), index, name="nelson_aalen")
 
     def summary(self, confidence: float = 0.95) -> pd.DataFrame:
         """The survival by event time: `estimate se lower upper at_risk events nelson_aalen`.
 
         Limits are symmetric in the log cumulative hazard, so they stay in [0, 1].
         """
-        hazards = self.nelson_aalen_
-        (hazard,), (spread,) = self.predict_cumulative_hazard(None, hazards.index, return_std=True)
-        lower, upper = survival_limits(hazard, spread, confidence)
+        hazards, fit = self.nelson_aalen_, self._result
+        hazard, spread = 0.0 - fit.curve.logsf(fit.times), fit.hazard_spread(None, fit.times)
+        lower, upper = survival_limits(hazard, reach(spread, confidence))
         columns = {
             "estimate": np.exp(-hazard),
-            "se": np.exp(-hazard) * np.where(np.isinf(hazard), 0.0, spread),
+            "se": np.exp(-hazard) * np.where(np.isinf(hazard), 0.0, np.sqrt(spread.variance)),
             "lower": lower,
             "upper": upper,
-            "at_risk": self._state["at_risk"],
-            "events": self._state["events"],
+            "at_risk": fit.at_risk,
+            "events": fit.events,
             "nelson_aalen": hazards,
         }
         return label_covariance(pd.DataFrame(columns, index=hazards.index), self.covariance_type_)

@@ -2,17 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy.special import xlogy
 
+from sklearn_window._engine.curve_fit import CurveFit
 from sklearn_window._engine.hazards.product_limit import ProductLimit
 from sklearn_window._engine.masses.problem import MassProblem
 from sklearn_window._engine.masses.solver import maximize_masses
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.doubts import doubt
-from sklearn_window._helpers.typing import Array
+from sklearn_window._helpers.typing import Array, Table
 from sklearn_window.intervals._refusals import checked_lifetimes, refuse, refuse_kinds
 from sklearn_window.intervals._table import column_names
 from sklearn_window.nonparametric._base import Nonparametric, require_an_end, step_from_curve
@@ -76,7 +76,7 @@ class WindowNPMLE(Nonparametric):
             )
             self.log_likelihood_, self.n_iter_ = float(value.sum()), 0
             self.optimality_gap_, self.converged_ = 0.0, True
-            self._keep(step_from_curve(curve, rows.total.max(), rows), rows)
+            self._keep(CurveFit(step_from_curve(curve, rows.total.max(), rows)), rows)
 
 
 class CoxVardi(Nonparametric):
@@ -100,7 +100,7 @@ class CoxVardi(Nonparametric):
     def __init__(self, weight: Callable[[Array], Array] | None = None) -> None:
         self.weight = weight
 
-    def _read_table(self, y: Any) -> Sample:
+    def _read_table(self, y: Table) -> Sample:
         sample = super()._read_table(y)
         return sample if column_names(y) else replace(sample, running=np.ones(len(sample), bool))
 

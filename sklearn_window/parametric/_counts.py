@@ -1,20 +1,19 @@
 """Maximum likelihood for whole-number lifetimes."""
 
-from typing import Any
-
 from sklearn_window._engine.sample import Sample
-from sklearn_window._estimator.scale import ScaleRegression
+from sklearn_window._estimator.family import FamilyEstimator
+from sklearn_window._helpers.typing import Table
 from sklearn_window.distributions import NegativeBinomial, Poisson
 from sklearn_window.intervals._refusals import refuse_fractions
 from sklearn_window.intervals._table import read_table, refuse_continued_residuals
 
 
-class CountRegression(ScaleRegression):
+class CountRegression(FamilyEstimator):
     def __init__(self, *, intervals: str = "all", covariance: str = "auto") -> None:
         self.intervals = intervals
         self.covariance = covariance
 
-    def _read_table(self, y: Any) -> Sample:
+    def _read_table(self, y: Table) -> Sample:
         sample = read_table(y, allow_zero=True)
         refuse_continued_residuals(sample)
         refuse_fractions(sample, 1.0, "This law is for whole numbers. Use a continuous family.")

@@ -1,5 +1,6 @@
 """Plots that hold a fitted law against the rows."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
@@ -9,11 +10,10 @@ import pandas as pd
 
 from sklearn_window._engine.hazards.product_limit import ProductLimit, rank_rows
 from sklearn_window._engine.sample import Sample
-from sklearn_window._estimator.duration import DurationEstimator
-from sklearn_window._estimator.scale import ScaleRegression
+from sklearn_window._estimator.protocol import FitsLaw, fits_family, fits_law
 from sklearn_window._helpers.doubts import collect_doubts
 from sklearn_window._helpers.options import check_number
-from sklearn_window._helpers.typing import Array
+from sklearn_window._helpers.typing import Array, Model, Rows, Table
 from sklearn_window._tools.models import Data
 from sklearn_window.distributions import Distribution
 from sklearn_window.intervals._refusals import refuse_bands
@@ -21,9 +21,9 @@ from sklearn_window.plotting._base import BLUE, GREY, RED, Display
 from sklearn_window.tail import WindowGPDTail
 
 
-def read_fit(model: Any, X: Any, y: Any) -> tuple[DurationEstimator, Sample]:
+def read_fit(model: Model, X: Rows, y: Table) -> tuple[FitsLaw, Sample]:
     estimator, _, sample = Data.read(X, y).reaching(model)
-    if not isinstance(estimator, DurationEstimator):
+    if not fits_law(estimator):
         raise ValueError(
             f"{type(estimator).__name__} fits no law of durations. Use GapEffectDisplay."
         )
@@ -36,24 +36,24 @@ def read_fit(model: Any, X: Any, y: Any) -> tuple[DurationEstimator, Sample]:
 
 
 def mean_curve(
-    estimator: DurationEstimator, rows: Sample, curve: Callable[..., Array], times: Array
+    estimator: FitsLaw, rows: Sample, curve: Callable[..., Array], times: Array
 ) -> Array:
     """A curve averaged over the covariates of up to 500 rows."""
-    law = estimator._law(None if rows.X is None else rows.X[:: 1 + len(rows) // 500])
+    law = estimator._law_fit().law(None if rows.X is None else rows.X[:: 1 + len(rows) // 500])
     return curve(law, times[:, None]).mean(axis=1)
 
 
-def _naive_fit(estimator: DurationEstimator, sample: Sample) -> DurationEstimator | None:
+def _naive_fit(estimator: FitsLaw, sample: Sample) -> FitsLaw | None:
     """The same family, fitted as if every row were whole."""
-    if not isinstance(estimator, ScaleRegression):
+    if not fits_family(estimator):
         return None
-    rows, naive = sample.take(sample.duration > 0), estimator._blank()
+    rows = sample.take(sample.duration > 0)
     whole = np.ones(len(rows), bool)
-    if isinstance(naive, WindowGPDTail):
-        naive.threshold = naive.threshold_
+    rows = replace(rows, ended=whole, running=~whole, age=np.zeros(len(rows)))
+    if isinstance(estimator, WindowGPDTail):
+        estimator = copy.copy(estimator).set_params(threshold=estimator.threshold_)
     with collect_doubts():
-        naive._fit(replace(rows, ended=whole, running=~whole, age=np.zeros(len(rows))))
-    return naive
+        return estimator._refit(rows)
 
 
 class FitDisplay(Display):
@@ -69,9 +69,9 @@ class FitDisplay(Display):
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
-        X: Any,
-        y: Any = None,
+        estimator: Model,
+        X: Rows,
+        y: Table | None = None,
         *,
         threshold: float | None = None,
         log_scale: bool = False,
@@ -139,13 +139,15 @@ class QuantileDisplay(Display):
     """
 
     @classmethod
-    def from_estimator(cls, estimator: Any, X: Any, y: Any = None, *, ax: Any = None) -> Self:
+    def from_estimator(
+        cls, estimator: Model, X: Rows, y: Table | None = None, *, ax: Any = None
+    ) -> Self:
         """Compare a fitted model with a table."""
         fitted, sample = read_fit(estimator, X, y)
         rows = sample.take(~sample.ageless)
         if not rows.ended.any():
             raise ValueError("No row of known age ends, so there are no quantiles. Use FitDisplay.")
-        law, entry, length, slack = fitted._law(rows.X), rows.age, rows.total, rows.slack
+        law, entry, length, slack = fitted._law_fit().law(rows.X), rows.age, rows.total, rows.slack
         if rows.X is not None:
             smooth = law.smoothed()
             entry, length = -smooth.logsf(entry), -smooth.logsf(length)

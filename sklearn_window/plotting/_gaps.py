@@ -5,12 +5,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from sklearn_window._helpers.typing import Model
 from sklearn_window._tools.models import unwrap
 from sklearn_window.gaptime import GapTimeCox
 from sklearn_window.plotting._base import BLUE, GREY, Display
 
 
-def _gap_model(model: Any) -> GapTimeCox:
+def _gap_model(model: Model) -> GapTimeCox:
     estimator = unwrap(model)[0]
     if not isinstance(estimator, GapTimeCox):
         raise ValueError(f"This display needs a GapTimeCox, not {type(estimator).__name__}.")
@@ -21,7 +22,7 @@ class GapEffectDisplay(Display):
     """psi against the time since the last event, with its 95% band, on logarithmic axes."""
 
     @classmethod
-    def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
+    def from_estimator(cls, estimator: Model, *, ax: Any = None) -> Self:
         """Draw a fitted `GapTimeCox`, alone or in a pipeline or search."""
         fitted = _gap_model(estimator)
         return cls(fitted.gap_effect_.assign(center=fitted.bin_centers_)).plot(ax)
@@ -54,7 +55,7 @@ class BaselineDisplay(Display):
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: Model,
         *,
         cumulative: bool = False,
         bandwidth: float | None = None,
@@ -63,7 +64,7 @@ class BaselineDisplay(Display):
     ) -> Self:
         """Draw a fitted `GapTimeCox`; the options are those of its `predict_baseline`."""
         fitted = _gap_model(estimator)
-        first, last = fitted._state["span"]
+        first, last = fitted._result.baseline.span
         times = np.linspace(first, last, 500)
         if cumulative:
             values = fitted.predict_cumulative_baseline(times, method=method)

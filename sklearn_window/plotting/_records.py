@@ -7,6 +7,7 @@ import pandas as pd
 
 from sklearn_window._engine.sample import KINDS
 from sklearn_window._helpers.options import check_count
+from sklearn_window._helpers.typing import Table
 from sklearn_window.intervals._reshape import read_placed
 from sklearn_window.plotting._base import BLUE, GREEN, GREY, ORANGE, RED, Display
 
@@ -22,7 +23,7 @@ class WindowsDisplay(Display):
     """Windows as lines, with their intervals coloured by censoring."""
 
     @classmethod
-    def from_intervals(cls, y: Any, *, max_windows: int = 20, ax: Any = None) -> Self:
+    def from_intervals(cls, y: Table, *, max_windows: int = 20, ax: Any = None) -> Self:
         """Draw the first `max_windows` windows of a table with `start` and `stop`."""
         _, sample, start, stop, opens, closes = read_placed(y, "WindowsDisplay")
         zero = pd.Series(opens).groupby(sample.blocks).transform("min").to_numpy()
@@ -63,7 +64,7 @@ class LifetimesDisplay(Display):
     """
 
     @classmethod
-    def from_intervals(cls, y: Any, *, log_gap: bool = False, ax: Any = None) -> Self:
+    def from_intervals(cls, y: Table, *, log_gap: bool = False, ax: Any = None) -> Self:
         """Draw the rows of known age; with `log_gap`, on a logarithmic gap axis."""
         _, sample, start, stop, _, _ = read_placed(y, "LifetimesDisplay")
         rows = {

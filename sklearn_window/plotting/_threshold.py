@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklearn_window._helpers.doubts import collect_doubts, doubt
 from sklearn_window._helpers.options import check_choice
+from sklearn_window._helpers.typing import Column, Model, Rows, Table
 from sklearn_window._tools.models import Data, innermost, unwrap
 from sklearn_window.distributions import Distribution, Step
 from sklearn_window.exceptions import NoEstimateError
@@ -19,7 +20,7 @@ from sklearn_window.plotting._fit import mean_curve, read_fit
 from sklearn_window.tail import WindowGPDTail
 
 
-def _thresholds(table: Any, given: Any) -> Any:
+def _thresholds(table: Table, given: Any) -> Any:
     if given is not None:
         return np.ravel(given).astype(float)
     lengths = np.sort(read_table(table).total)
@@ -37,7 +38,13 @@ class ThresholdStabilityDisplay(Display):
 
     @classmethod
     def from_estimator(
-        cls, estimator: Any, X: Any, y: Any = None, *, thresholds: Any = None, ax: Any = None
+        cls,
+        estimator: Model,
+        X: Rows,
+        y: Table | None = None,
+        *,
+        thresholds: Column | None = None,
+        ax: Any = None,
     ) -> Self:
         """Refit a `WindowGPDTail`, alone or in a pipeline, at each threshold; 95% limits."""
         data, rows, failed = Data.read(X, y), {}, []
@@ -50,7 +57,7 @@ class ThresholdStabilityDisplay(Display):
             innermost(model)[0].set_params(threshold=threshold)
             try:
                 with collect_doubts():
-                    tail = unwrap(data.fit(model))[0]
+                    tail: Model = unwrap(data.fit(model))[0]
             except NoEstimateError:
                 failed.append(float(threshold))
                 continue
@@ -87,13 +94,19 @@ class MeanExcessDisplay(Display):
     """
 
     @classmethod
-    def from_intervals(cls, y: Any, *, thresholds: Any = None, ax: Any = None) -> Self:
+    def from_intervals(cls, y: Table, *, thresholds: Column | None = None, ax: Any = None) -> Self:
         """Draw the points alone."""
         return cls(cls._points(y, thresholds)).plot(ax)
 
     @classmethod
     def from_estimator(
-        cls, estimator: Any, X: Any, y: Any = None, *, thresholds: Any = None, ax: Any = None
+        cls,
+        estimator: Model,
+        X: Rows,
+        y: Table | None = None,
+        *,
+        thresholds: Column | None = None,
+        ax: Any = None,
     ) -> Self:
         """Draw the points, and the mean excess under a fitted model."""
         fitted, sample = read_fit(estimator, X, y)
@@ -105,7 +118,7 @@ class MeanExcessDisplay(Display):
         )
 
     @staticmethod
-    def _points(y: Any, thresholds: Any) -> pd.DataFrame:
+    def _points(y: Table, thresholds: Any) -> pd.DataFrame:
         law: Any = WindowNPMLE().fit(y).distribution_
         name = "data"
         if np.isnan(law.mean()):
@@ -128,7 +141,9 @@ class CrossValidationDisplay(Display):
     """A search's score against one option: the paired difference from the best, and its error."""
 
     @classmethod
-    def from_estimator(cls, search: Any, *, param_name: str | None = None, ax: Any = None) -> Self:
+    def from_estimator(
+        cls, search: Model, *, param_name: str | None = None, ax: Any = None
+    ) -> Self:
         """Draw a fitted `GridSearchCV`. Options other than `param_name` are set at their best."""
         check_is_fitted(search, "cv_results_")
         results = pd.DataFrame(search.cv_results_)

@@ -7,7 +7,7 @@ from sklearn.model_selection import GridSearchCV
 
 import sklearn_window as sw
 from sklearn_window import gaptime
-from sklearn_window.baselines import _lifelines
+from sklearn_window.baselines._lifelines import _lifelines
 from sklearn_window.datasets import make_fleet
 from sklearn_window.intervals import from_events, from_start_stop
 from sklearn_window.model_selection import LeaveTwoOut

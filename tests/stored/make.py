@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import sklearn_window as sw
-from sklearn_window._estimator.base import FORMAT
+from sklearn_window._estimator.formats import FORMAT
 from sklearn_window.datasets import make_fleet, make_intercepted, make_windows
 from sklearn_window.distributions import Coxian, Exponential, NegativeBinomial
 

@@ -1,0 +1,79 @@
+"""Searching the many peaks of a Coxian law's likelihood."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sklearn_window._engine.families.regression import Regression
+from sklearn_window._engine.families.scheme import Description, Scheme, Verdict, judge_maximum
+from sklearn_window._engine.newton import Maximum
+from sklearn_window._engine.sample import Sample
+from sklearn_window._helpers.doubts import doubt
+from sklearn_window._helpers.options import make_generator
+from sklearn_window._helpers.typing import Array, Seed
+from sklearn_window.distributions import Coxian
+
+
+class PhaseScheme(Scheme):
+    def __init__(self, n_phases: int, n_starts: int, seed: Seed, period: float | None) -> None:
+        self.family, self.n_phases, self.n_starts = Coxian, n_phases, n_starts
+        self.seed, self.period = seed, period
+        phases = range(1, n_phases)
+        self.shape_names = [f"rate_{i + 1}" for i in phases] + [f"onward_{i}" for i in phases]
+
+    def search(self, regression: Regression) -> Maximum:
+        """Explore from every start on rounded rows, then finish the best on the rows as given."""
+        first = regression.start()
+        core, slopes = regression.n_core, first[1:]
+        rough = _rounded(regression.sample, regression.design.Z @ slopes)
+        scout = Regression(Coxian, core - 1, rough, None, [])
+        best = max((scout.maximize(s, 1e-3) for s in self._starts(first[0])), key=lambda m: m.value)
+        return regression.maximize(np.concatenate([best.point, slopes]), 1e-6)
+
+    def _starts(self, log_mean: float) -> list[Array]:
+        """Nearly Erlang, then a mixture of widely different rates, then random ones."""
+        rng, links = make_generator(self.seed), self.n_phases - 1
+        shapes = [np.repeat([-0.2, 2.5], links), np.repeat([-2.0, -0.5], links)]
+        while len(shapes) < self.n_starts:
+            shapes.append(np.append(-rng.exponential(1.5, links), rng.normal(0.5, 2.5, links)))
+        shapes = shapes[: self.n_starts if links else 1]
+        return [np.append(log_mean - Coxian._build(s, 1.0).logmean(), s) for s in shapes]
+
+    def judge(self, regression: Regression, found: Maximum, names: list[str]) -> Verdict:
+        shapes = slice(1, regression.n_core)
+        runaway = np.abs(found.direction[regression.n_core :]).max(initial=0.0)
+        if self.n_phases == 1 or (found.status == "unbounded" and runaway > 0.1):
+            judge_maximum(found, names)
+        elif (
+            found.status != "converged"
+            or np.any(found.point[shapes] <= regression.lower[shapes])
+            or np.exp(found.point[0]) < 0.1 * (self.period or 0.0)  # Too fast for any frame.
+        ):
+            doubt(
+                f"The data do not determine all {self.n_phases} phases, so the single rates and "
+                "chances mean little. Lower n_phases."
+            )
+        return Verdict(found, on_bound=not found.free.all())
+
+    def may_be_vague(self, name: str) -> bool:
+        return True  # Single phases are often vague while the law is not; `judge` has spoken.
+
+    def describe(self, core: Array) -> Description:
+        count, slope = self.n_phases, np.eye(len(core))
+        slope[:count, :count] = np.tri(count)
+        slope[:count, 0] = -1.0
+        links = ["log"] * count + ["logit"] * (count - 1)
+        return Description(["rate_1", *self.shape_names], links, slope @ core, slope)
+
+
+def _rounded(sample: Sample, shift: Array) -> Sample:
+    """The rows without covariates, on a grid of 10% steps, so that most of them are equal."""
+    middle = sample.middle
+    center = np.log(middle.max()) if middle.any() else 0.0
+
+    def rounded(values: Array, step: float) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.exp(center + step * np.rint((np.log(values) - shift - center) / step))
+
+    age = rounded(sample.age, 0.4)
+    return replace(sample, duration=rounded(middle, 0.1), age=age, upper=None, X=None)

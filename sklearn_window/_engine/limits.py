@@ -1,0 +1,94 @@
+"""Named estimates, and limits that stay within each quantity's range."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit, logit, stdtrit
+
+from sklearn_window._engine.covariance import Errors, Spread
+from sklearn_window._helpers.options import normal_quantile
+from sklearn_window._helpers.results import Result
+from sklearn_window._helpers.typing import Array
+
+
+class Link(NamedTuple):
+    """From the scale on which limits are symmetric to the natural one, its slope, and back."""
+
+    natural: Callable[[Array], Array]
+    slope: Callable[[Array], Array]
+    linear: Callable[[Array], Array]
+
+
+LINKS = {
+    "identity": Link(np.positive, np.ones_like, np.positive),
+    "log": Link(np.exp, np.exp, np.log),
+    "logit": Link(expit, lambda x: expit(x) * expit(-x), logit),
+    "pareto": Link(lambda x: np.clip(x, -1.0, np.nextafter(1.0, 0.0)), np.ones_like, np.positive),
+}
+
+
+def natural_values(links: Sequence[str], values: Array) -> Array:
+    with np.errstate(over="ignore"):
+        return np.array([LINKS[k].natural(v) for k, v in zip(links, values, strict=True)], float)
+
+
+def natural_slopes(links: Sequence[str], values: Array) -> Array:
+    with np.errstate(over="ignore"):
+        return np.array([LINKS[k].slope(v) for k, v in zip(links, values, strict=True)], float)
+
+
+def natural_errors(links: Sequence[str], values: Array, variance: Array) -> Array:
+    with np.errstate(all="ignore"):
+        errors = natural_slopes(links, values) * np.sqrt(np.maximum(variance, 0.0))
+    return np.where(np.isinf(variance), np.inf, errors)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates(Result):
+    """What `params_` and `summary` report. Values and errors are on their links' scales."""
+
+    names: list[str]
+    links: list[str]
+    values: Array
+    errors: Errors
+
+    def __post_init__(self) -> None:
+        if len(set(self.names)) < len(self.names):
+            twice = next(name for name in self.names if self.names.count(name) > 1)
+            raise ValueError(f"Two parameters would be named {twice!r}. Rename that covariate.")
+
+    @property
+    def natural(self) -> Array:
+        return natural_values(self.links, self.values)
+
+    @property
+    def spread(self) -> Spread:
+        return Spread(self.errors.covariance.diagonal())
+
+
+def critical_value(confidence: float, freedom: Array | float) -> Array:
+    """How many standard errors two-sided limits reach."""
+    normal, finite = normal_quantile(confidence), np.isfinite(freedom)
+    if not finite.any():
+        return np.asarray(normal)
+    return np.where(finite, stdtrit(np.where(finite, freedom, 1.0), 0.5 + confidence / 2), normal)
+
+
+def reach(spread: Spread, confidence: float) -> Array:
+    """Half the width of two-sided limits."""
+    return critical_value(confidence, spread.freedom()) * np.sqrt(np.maximum(spread.variance, 0.0))
+
+
+def survival_limits(hazard: Array, half_width: Array) -> tuple[Array, Array]:
+    """Limits symmetric in the log cumulative hazard, for times that rise along the first axis.
+
+    Where the estimate has reached zero, the upper limit is that of the time before.
+    """
+    with np.errstate(all="ignore"):
+        factor = np.exp(np.where(hazard > 0, half_width / hazard, 0.0))
+        lower, upper = np.exp(-hazard * factor), np.exp(-hazard / factor)
+    gone = np.isinf(hazard)
+    earlier = np.fmin.accumulate(np.where(gone, 1.0, upper), axis=0)
+    return np.where(gone, 0.0, lower), np.where(gone, earlier, upper)

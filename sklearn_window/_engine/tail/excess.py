@@ -1,0 +1,107 @@
+"""The generalised Pareto law of the excesses over a threshold."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sklearn_window._engine.families.likelihood import row_log_likelihoods
+from sklearn_window._engine.families.regression import Regression
+from sklearn_window._engine.families.scheme import Description, Scheme, Verdict, judge_maximum
+from sklearn_window._engine.newton import Maximum
+from sklearn_window._engine.sample import Sample
+from sklearn_window._helpers.doubts import doubt
+from sklearn_window._helpers.typing import Array
+from sklearn_window.distributions import GeneralizedPareto
+
+# With fewer ended excesses per parameter, the likelihood often has a second peak at shape -1.
+_FEW = 25
+_NEAR_BOUND = 1e-5
+
+
+def excesses(over: Sample, threshold: float) -> Sample:
+    """Rows that exceed the threshold, as rows of their own. A known age becomes a delayed entry."""
+    below = np.maximum(threshold - np.fmax(over.age, 0.0), 0.0)
+    return replace(
+        over,
+        duration=np.maximum(over.duration - below, 0.0),
+        upper=None if over.upper is None else over.upper - below,
+        age=np.where(over.age - threshold <= over.slack, 0.0, over.age - threshold),
+        running=over.ageless,
+    )
+
+
+class ExcessScheme(Scheme):
+    """`shape` holds the shape fixed."""
+
+    def __init__(self, shape: float | None, period: float | None) -> None:
+        super().__init__(GeneralizedPareto)
+        self.shape, self.period = shape, period
+
+    def regression(self, sample: Sample, period: float | None, features: list[str]) -> Regression:
+        regression = super().regression(sample, period, features)
+        if self.shape is not None:
+            fixed = np.arctanh(max(self.shape, np.tanh(regression.lower[1])))
+            regression.lower[1] = regression.upper[1] = fixed
+        return regression
+
+    def search(self, regression: Regression) -> Maximum:
+        found, sample = regression.maximize(regression.start()), regression.sample
+        if self.shape is None and sample.weight @ sample.ended < _FEW * len(found.point):
+            for shape in (-0.97, 0.8):
+                start = regression.start()
+                start[1] = np.arctanh(shape)
+                other = regression.maximize(start)
+                found = other if other.value > found.value + 1e-9 else found
+        if abs(np.tanh(found.point[1])) > 1 - _NEAR_BOUND:
+            found.point[1] = regression.lower[1] if found.point[1] < 0 else regression.upper[1]
+            found.free[1] = False
+        return found
+
+    def judge(self, regression: Regression, found: Maximum, names: list[str]) -> Verdict:
+        shape = np.tanh(found.point[1])
+        on_bound = abs(shape) > 1 - _NEAR_BOUND
+        if not on_bound or found.status == "unbounded":
+            judge_maximum(found, names)
+        has_errors = not (on_bound and (self.shape is None or shape < 0))
+        if not has_errors:
+            doubt(
+                f"The tail's shape lies on the bound {np.sign(shape):.0f} of [-1, 1), so standard "
+                "errors do not apply"
+                + (". " if shape < 0 else " and the mean is not to be trusted. ")
+                + "Try another threshold."
+            )
+        elif shape < -0.5:
+            doubt(
+                f"The tail's shape is {shape:.2f}. Below -0.5 Wald limits are not valid; use "
+                "inference.profile_interval as a guide, or another threshold."
+            )
+        if self.shapes(found.point[1:2])[0] == -1:
+            found = self._uniform(regression, found)
+        return Verdict(found, has_errors)
+
+    def _uniform(self, regression: Regression, found: Maximum) -> Maximum:
+        """The search stops just short of -1. Take the last step, keeping every row possible."""
+        sample, point = regression.sample, found.point.copy()
+        eta = point[0] + regression.design.Z @ point[2:]
+        if self.period is None:
+            reach = np.log(np.maximum(sample.total, np.finfo(float).tiny)) - eta
+            shortfall = max((reach + np.where(sample.measured, 0.0, 1e-9)).max(), 0.0)
+            point[0] += shortfall
+            eta += shortfall
+        rows = row_log_likelihoods(GeneralizedPareto(-1.0, np.exp(eta)), sample, self.period)
+        return replace(found, point=point, value=float(sample.weight @ rows))
+
+    def shapes(self, free: Array) -> Array:
+        if self.shape is not None:
+            return np.array([self.shape])
+        return np.array([-1.0 if np.tanh(free[0]) < _NEAR_BOUND - 1 else np.tanh(free[0])])
+
+    def describe(self, core: Array) -> Description:
+        if self.shape is not None:
+            return Description(["scale"], ["log"], core[:1], np.array([[1.0, 0.0]]))
+        slope = np.array([[0.0, np.cosh(core[1]) ** -2], [1.0, 0.0]])
+        values = np.append(self.shapes(core[1:]), core[0])
+        return Description(["shape", "scale"], ["pareto", "log"], values, slope)
+
+    def may_be_vague(self, name: str) -> bool:
+        return name == "shape"

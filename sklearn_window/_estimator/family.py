@@ -1,0 +1,87 @@
+"""The estimator of one family whose scale depends on covariates."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from sklearn_window._engine.families.fit import FamilyFit, Problem
+from sklearn_window._engine.families.scheme import Scheme
+from sklearn_window._engine.sample import Sample
+from sklearn_window._estimator.duration import DurationEstimator
+from sklearn_window._estimator.wald import WaldSummary
+from sklearn_window._helpers.options import check_choice
+from sklearn_window._helpers.typing import Array
+from sklearn_window.distributions._family import Family
+
+
+class FamilyEstimator(WaldSummary, DurationEstimator):
+    """A subclass names its `_family`, and gives a `_scheme` if the plain one does not suit it."""
+
+    _family: ClassVar[type[Family]]
+    _result: FamilyFit
+
+    def __init__(
+        self, *, intervals: str = "all", covariance: str = "auto", resolution: float | None = None
+    ) -> None:
+        self.intervals = intervals
+        self.covariance = covariance
+        self.resolution = resolution
+
+    def _scheme(self) -> Scheme:
+        return Scheme(self._family)
+
+    def _problem(self, sample: Sample) -> Problem:
+        check_choice("intervals", self.intervals, ("all", "first"))
+        rows = sample.first_in_window() if self.intervals == "first" else sample
+        return Problem(self._scheme(), rows, self._period(), self._feature_names())
+
+    def _fit(self, sample: Sample) -> None:
+        problem = self._problem(sample)
+        self._keep(problem.fit(self.covariance), problem.sample)
+
+    def _keep(self, fit: FamilyFit, sample: Sample) -> None:
+        self._result = fit
+        name_family_fit(self, fit, sample)
+
+    def _refitter(self, sample: Sample, with_errors: bool) -> Callable[[Array], "FamilyEstimator"]:
+        if type(self._scheme()) is not Scheme:  # One Newton step may lead to another peak.
+            return super()._refitter(sample, with_errors)
+        problem = self._problem(replace(sample, labels=np.arange(len(sample))))
+        warm = problem.refitter(self._result, with_errors)
+        cold = super()._refitter(problem.sample, with_errors)
+
+        def refit(copies: Array) -> FamilyEstimator:
+            copies = copies[problem.sample.labels]
+            found = warm(copies)
+            if found is None:
+                return cold(copies)
+            fitted = self._blank()
+            fitted._keep(*found)
+            return fitted
+
+        return refit
+
+    @property
+    def scale_(self) -> float:
+        """The scale where all covariates are zero."""
+        return float(self.distribution_.scale)  # type: ignore[attr-defined]
+
+    @property
+    def shape_(self) -> float:
+        """The shape, for the families that have one."""
+        return float(self.distribution_.shape)  # type: ignore[attr-defined]
+
+
+def name_family_fit(estimator: WaldSummary, fit: FamilyFit, sample: Sample) -> None:
+    """Set the public attributes that come from a family's fit to `sample`."""
+    size = float(sample.weight.sum())
+    estimator._name_likelihood(fit.log_likelihood, size, len(fit.estimates.names))
+    vars(estimator).update(
+        coef_=fit.coef,
+        covariance_type_=fit.estimates.errors.kind,
+        converged_=fit.converged,
+        n_iter_=fit.n_iter,
+        counts_=sample.counts(),
+    )

@@ -1,0 +1,83 @@
+"""All that a tool may ask of an estimator, beyond its public methods."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, Self, TypeGuard
+
+from sklearn_window._engine.covariance import Spread
+from sklearn_window._engine.families.fit import FamilyFit, Problem
+from sklearn_window._engine.limits import Estimates
+from sklearn_window._engine.sample import Sample
+from sklearn_window._helpers.typing import Array, Column, Rows, Table
+from sklearn_window.distributions import Distribution
+
+
+class Traits(NamedTuple):
+    """What follows from an estimator's options, before any fit."""
+
+    takes_covariates: bool
+    score_meaning: str  # Estimators can be ranked together only if this is the same.
+    period: float | None = None  # Of the frames, if durations are counts of them.
+    densities: bool = False  # Whether a row that ends scores a density, which has a unit.
+
+
+class Estimator(Protocol):
+    def _traits(self) -> Traits: ...
+
+    def _read(self, X: Rows, y: Table | None, sample_weight: Column | None = None) -> Sample:
+        """The arguments of `fit` or `score`, checked."""
+
+    def _read_rows(self, X: Rows) -> Array | None:
+        """The argument of `predict`, checked."""
+
+    def _row_scores(self, sample: Sample) -> Array: ...
+
+    def _fixed_options(self) -> dict[str, object]:
+        """Options that resamples must take from this fit, for their parameters to match it."""
+
+    def _refit(self, sample: Sample) -> Self:
+        """A copy, fitted to rows that have been checked already."""
+
+    def _refitter(self, sample: Sample, with_errors: bool) -> Callable[[Array], Self]:
+        """A function from the number of copies of each row to a fit of that resample."""
+
+
+class LawFit(Protocol):
+    """A fitted law. `X` is rows x covariates, or None for covariates of zero."""
+
+    def law(self, X: Array | None) -> Distribution: ...
+
+    def hazard_spread(self, X: Array | None, times: Array) -> Spread:
+        """Of the cumulative hazard; `times` and the result are times x rows."""
+
+
+class FitsLaw(Estimator, Protocol):
+    def _law_fit(self) -> LawFit: ...
+
+
+class HasEstimates(Estimator, Protocol):
+    def _estimates(self) -> Estimates: ...
+
+
+class FitsFamily(FitsLaw, HasEstimates, Protocol):
+    def _problem(self, sample: Sample) -> Problem:
+        """The rows that the family was fitted to, and how."""
+
+
+def fits_law(estimator: object) -> TypeGuard[FitsLaw]:
+    return hasattr(estimator, "_law_fit")
+
+
+def has_estimates(estimator: object) -> TypeGuard[HasEstimates]:
+    return hasattr(estimator, "_estimates")
+
+
+def fits_family(estimator: object) -> TypeGuard[FitsFamily]:
+    return hasattr(estimator, "_problem")
+
+
+def family_part(estimator: FitsFamily) -> FamilyFit:
+    """The fit that answers `_problem`: all of a family's, or a tail's excesses."""
+    fit = estimator._law_fit()
+    part = getattr(fit, "excess", fit)
+    assert isinstance(part, FamilyFit)
+    return part

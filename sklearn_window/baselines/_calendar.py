@@ -1,0 +1,62 @@
+"""lifelines' Cox model in calendar time."""
+
+import numpy as np
+import pandas as pd
+
+from sklearn_window._engine.hazards.gaps import event_runs
+from sklearn_window._engine.sample import Sample
+from sklearn_window._estimator.bins import choose_edges
+from sklearn_window._estimator.calendar import CalendarModel, GapEffects
+from sklearn_window._helpers.typing import Column
+from sklearn_window.baselines._lifelines import _covariate_columns, _lifelines
+from sklearn_window.exceptions import NoEstimateError
+
+
+class LifelinesTimeVaryingCox(CalendarModel):
+    """`lifelines.CoxTimeVaryingFitter` in calendar time, scored like `GapTimeCox`.
+
+    With one bin, the default, it has covariates only. With more, rows are expanded at the bin
+    edges, and it equals `GapTimeCox(prior="flat")`. Rows of unknown age are left out.
+
+    Parameters
+    ----------
+    n_bins : int, default 1
+    bin_edges : array, optional
+    """
+
+    def __init__(self, n_bins: int = 1, bin_edges: Column | None = None) -> None:
+        self.n_bins = n_bins
+        self.bin_edges = bin_edges
+
+    def _fit(self, sample: Sample) -> None:
+        rows = sample.take(~sample.ageless)
+        if not rows.ended.any():
+            raise NoEstimateError("There is no finite estimate: no event ends a gap of known age.")
+        self.bin_edges_ = edges = choose_edges(self.n_bins, self.bin_edges, rows)
+        cuts = event_runs(rows, edges)[0].cuts  # Only the order of the times matters.
+        row, bin = np.nonzero(cuts[:, 1:] > cuts[:, :-1])
+        columns = {f"bin{j}": (bin == j) * 1.0 for j in range(len(edges))}
+        columns |= _covariate_columns(None if rows.X is None else rows.X[row])
+        found = np.empty(0)
+        if columns:
+            start, stop = cuts[row, bin], cuts[row, bin + 1]
+            event = rows.ended[row] & (stop == cuts[row, -1])
+            frame = pd.DataFrame(
+                {"start": start, "stop": stop, "E": event, "weight": rows.weight[row], **columns}
+            )
+            with _lifelines() as lifelines:
+                # Its default steps diverge on strong gap effects.
+                self.fitter_ = lifelines.CoxTimeVaryingFitter().fit(
+                    frame, "E", weights_col="weight", fit_options={"step_size": 0.5}
+                )
+            found = self.fitter_.params_.to_numpy()
+        self.coef_ = found[len(edges) :]
+        center = np.empty(0) if rows.X is None else rows.X.mean(axis=0)
+        self._result = GapEffects(np.append(found[: len(edges)], 0.0), center)
+        self.counts_ = rows.counts()
+
+    @property
+    def params_(self) -> pd.Series:
+        """`log_psi[j]` for each bin but the last, then the covariates' coefficients."""
+        names = [f"log_psi[{j}]" for j in range(len(self.bin_edges_))] + self._feature_names()
+        return pd.Series(np.append(self._result.log_psi[:-1], self.coef_), names)
