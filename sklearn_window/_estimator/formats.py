@@ -18,7 +18,7 @@ def migrate(owner: type, stored: Plain, stored_format: int) -> Plain:
     if stored_format > FORMAT:
         raise ValueError(f"This {owner.__name__} was saved by a newer sklearn-window. Upgrade it.")
     state = stored.pop("_state", None)
-    if stored_format == 1 and state is not None:
+    if stored_format == 1 and state:
         name = next((c.__name__ for c in owner.__mro__ if c.__name__ in _FROM_FORMAT_1), None)
         stored["_result"] = (_FROM_FORMAT_1[name] if name else _family)(owner, stored, state)
     return stored
@@ -92,12 +92,6 @@ def _gap_effects(owner: type, stored: Plain, state: Plain) -> Plain:
     return tagged("GapEffects", log_psi=state["log_psi"], center=state["center"])
 
 
-def _lifelines_weibull(owner: type, stored: Plain, state: Plain) -> Plain:
-    return tagged(
-        "WeibullFit", shape=stored["shape_"], scale=stored["scale_"], coef=stored["coef_"]
-    )
-
-
 def _lifelines_cox(owner: type, stored: Plain, state: Plain) -> Plain:
     return tagged("CoxFit", curve=state["law"], center=state["center"], coef=stored["coef_"])
 
@@ -109,7 +103,6 @@ _FROM_FORMAT_1: dict[str, Callable[[type, Plain, Plain], Plain]] = {
     "GammaProcessHazard": _binned_hazard,
     "GapTimeCox": _gaps,
     "LifelinesTimeVaryingCox": _gap_effects,
-    "LifelinesWeibull": _lifelines_weibull,
     "LifelinesCox": _lifelines_cox,
     **dict.fromkeys(["WindowNPMLE", "CoxVardi", "DenbyVardi", "LifelinesKaplanMeier"], _curve),
 }

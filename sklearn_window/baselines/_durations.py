@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.utils.validation import check_is_fitted
 
 from sklearn_window._engine.curve_fit import CurveFit, WithoutErrors
 from sklearn_window._engine.hazards.product_limit import ProductLimit, scoring_joints
@@ -120,7 +121,6 @@ class LifelinesWeibull(_Baseline):
             shape, scale = np.exp([found["rho_", "Intercept"], found["lambda_", "Intercept"]])
             self.coef_ = found["lambda_"][list(_covariate_columns(rows.X))].to_numpy()
         self.shape_, self.scale_ = float(shape), float(scale * unit)
-        self._result = WeibullFit(self.shape_, self.scale_, self.coef_)
         self.log_likelihood_ = self.fitter_.log_likelihood_ - np.log(unit) * (
             rows.weight @ rows.ended
         )
@@ -130,6 +130,10 @@ class LifelinesWeibull(_Baseline):
         """The estimates by name."""
         names = ["shape", "scale", *self._feature_names()]
         return pd.Series([self.shape_, self.scale_, *self.coef_], names)
+
+    def _law_fit(self) -> WeibullFit:
+        check_is_fitted(self)
+        return WeibullFit(self.shape_, self.scale_, self.coef_)
 
 
 class LifelinesCox(_Baseline):
