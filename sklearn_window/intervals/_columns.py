@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
+from sklearn_window._helpers.options import check_number
 from sklearn_window._helpers.typing import Array
 from sklearn_window.intervals._refusals import refuse_rows, show
 
@@ -131,6 +132,12 @@ class Clock:
                 f"{name} holds dates or timedeltas ({series.iloc[0]}). Say which unit to count "
                 "them in: unit='s', 'D', ..."
             )
+
+    def step(self, value: Any, name: str) -> float:
+        """One positive length, given as a number in the clock's unit or as a timedelta."""
+        if isinstance(value, dt.timedelta | np.timedelta64):
+            value = float(self.lengths(value, name, [0])[0])
+        return check_number(name, value)
 
     def lengths(self, values: Any, name: str, labels: Any) -> Array:
         series = as_series(values, name)
@@ -266,10 +273,21 @@ class Columns:
         return values.array.copy()
 
     def flags(self, name: str) -> Array:
-        values = as_series(self.given[name], name)
-        valid = values.isin([0, 1, False, True]).to_numpy(bool)
-        self.refuse(~self._spread(valid), name, "Use True or 1 where it ended, else False or 0.")
-        return self._spread(values.to_numpy(bool))
+        return self._spread(to_flags(self.given[name], name, self.index))
+
+
+def to_flags(values: Any, name: str, labels: Any) -> Array:
+    series = as_series(values, name)
+    valid = series.isin([0, 1, False, True]).to_numpy(bool)
+    refuse_rows(~valid, labels, name, series.array, "Use True or 1, and False or 0.")
+    return series.to_numpy(bool)
+
+
+def to_labels(values: Any, name: str, labels: Any) -> Any:
+    series = as_series(values, name)
+    remedy = "Give every row a value, or drop the row."
+    refuse_rows(series.isna().to_numpy(), labels, name, series.array, remedy)
+    return series.array.copy()
 
 
 def require_same_index(index: pd.Index, other: pd.Index, name: str, other_name: str) -> None:

@@ -8,9 +8,13 @@ import pandas as pd
 from sklearn_window._helpers.typing import Array
 from sklearn_window.intervals._columns import Columns
 from sklearn_window.intervals._table import make_table, read_kinds, read_table
+from sklearn_window.intervals._windows import Windows
 
 
-def _build(columns: Columns, ended: Array, running: Any, allow_zero: bool = False) -> pd.DataFrame:
+def _build(
+    columns: Columns, ended: Array, running: Any, allow_zero: bool = False, **sampling: Any
+) -> pd.DataFrame:
+    wanted = any(values is not None for values in sampling.values())
     table = make_table(
         columns.lengths("duration"),
         ended,
@@ -18,6 +22,7 @@ def _build(columns: Columns, ended: Array, running: Any, allow_zero: bool = Fals
         columns.index,
         window=columns.labels("window"),
         **{name: columns.lengths(name) for name in ("age", "duration_upper") if name in columns},
+        **(Windows(columns, **sampling).sampling() if wanted else {}),
     )
     read_table(table, allow_zero=allow_zero)
     return table
@@ -32,6 +37,8 @@ def from_durations(
     duration_upper: Any = None,
     unit: Any = None,
     allow_zero: bool = False,
+    subject: Any = None,
+    survey_weight: Any = None,
 ) -> pd.DataFrame:
     """A table from lengths and their censoring, in the order and with the index given.
 
@@ -62,7 +69,14 @@ def from_durations(
         duration_upper=duration_upper,
     )
     kinds = read_kinds(columns.given.get("censoring"), columns.index)
-    return _build(columns, kinds & 1 == 0, kinds >= 2, allow_zero)
+    return _build(
+        columns,
+        kinds & 1 == 0,
+        kinds >= 2,
+        allow_zero,
+        subject=subject,
+        survey_weight=survey_weight,
+    )
 
 
 def from_residuals(
@@ -72,6 +86,8 @@ def from_residuals(
     window: Any = None,
     duration_upper: Any = None,
     unit: Any = None,
+    subject: Any = None,
+    survey_weight: Any = None,
 ) -> pd.DataFrame:
     """A table from the remaining lives, or the current ages, of intervals found running.
 
@@ -81,7 +97,9 @@ def from_residuals(
     columns = Columns(
         unit, duration=duration, observed=observed, window=window, duration_upper=duration_upper
     )
-    return _build(columns, columns.flags("observed"), True)
+    return _build(
+        columns, columns.flags("observed"), True, subject=subject, survey_weight=survey_weight
+    )
 
 
 def from_length_biased(
@@ -92,6 +110,8 @@ def from_length_biased(
     window: Any = None,
     duration_upper: Any = None,
     unit: Any = None,
+    subject: Any = None,
+    survey_weight: Any = None,
 ) -> pd.DataFrame:
     """A table from intervals found running at a known `age` and then followed for `duration`.
 
@@ -108,4 +128,6 @@ def from_length_biased(
     )
     remedy = "Every row needs its age. For unknown ages, use from_residuals or from_durations."
     columns.refuse(np.isnan(columns.lengths("age")), "age", remedy)
-    return _build(columns, columns.flags("observed"), True)
+    return _build(
+        columns, columns.flags("observed"), True, subject=subject, survey_weight=survey_weight
+    )

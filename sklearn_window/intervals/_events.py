@@ -8,9 +8,9 @@ import pandas as pd
 
 from sklearn_window._helpers.arrays import expand_ranges, heads, keyed, latest_before
 from sklearn_window._helpers.options import check_choice
-from sklearn_window._helpers.rounding import difference, slack_of
+from sklearn_window._helpers.rounding import count_steps, difference, slack_of
 from sklearn_window._helpers.typing import Array
-from sklearn_window.intervals._columns import Columns, as_series
+from sklearn_window.intervals._columns import Columns, as_series, to_flags
 from sklearn_window.intervals._refusals import refuse_rows
 from sklearn_window.intervals._table import make_table
 from sklearn_window.intervals._windows import (
@@ -27,12 +27,15 @@ def from_events(
     window_start: Any,
     window_stop: Any,
     resume: Any = None,
-    starts_at_event: bool = False,
+    starts_at_event: Any = False,
     resets: Any = None,
     unit: Any = None,
     age_from: str = "event",
     merge_overlaps: bool = False,
     drop_outside: bool = False,
+    period: Any = None,
+    subject: Any = None,
+    survey_weight: Any = None,
 ) -> pd.DataFrame:
     """A table of the gaps between each unit's events, sorted by unit and time.
 
@@ -70,48 +73,86 @@ def from_events(
     columns = Columns(unit, time=time, window=0 if window is None else window, resume=resume)
     failed = columns.positions("time")
     back = columns.positions("resume") if resume is not None else failed
-    windows = Windows(columns, window_start, window_stop)
+    windows = Windows(
+        columns,
+        window_start=window_start,
+        window_stop=window_stop,
+        starts_at_event=starts_at_event,
+        subject=subject,
+        survey_weight=survey_weight,
+    )
     opens, closes = (_edge_by_unit(windows, columns, n) for n in ("window_start", "window_stop"))
-    windows.require_order(opens, closes, np.arange(len(opens)))
+    step = 0.0 if period is None else columns.clock.step(period, "period")
+    windows.require_order(opens, closes + step, np.arange(len(opens)))
     if np.isinf(closes).any():
         raise ValueError("window_stop is inf. Give the time at which observation ended.")
     unit_slack, code = window_slack(opens, closes), windows.codes
     slack = unit_slack[code]
+    if step:
+        remedy = "With period, it names the last period, a whole number of them after window_start."
+        refuse_rows(
+            count_steps(closes - opens, step, unit_slack)[1],
+            windows.ids,
+            "window_stop",
+            closes + columns.clock.origin,
+            remedy,
+        )
+        failed, back = (_floor(times, opens[code], step, slack) for times in (failed, back))
     columns.refuse(back < failed - slack, "resume", "A unit cannot resume before its event.")
     outside = (failed < opens[code] - slack) | (failed > closes[code] + slack)
     if not drop_outside:
         remedy = "The event lies outside its window. Pass drop_outside=True to leave it out."
         columns.refuse(outside, "time", remedy)
-    if not merge_overlaps:
+    if not merge_overlaps and not (step and resume is None):
         remedy = (
-            "They repeat an event, or fall during the repair after one. Pass merge_overlaps=True "
-            "to count each such cluster as one outage."
+            "They repeat an event, or fall during the repair after one. If the log is kept by "
+            "date, pass period= (1, with unit='D') and fit with that resolution. If the times are "
+            "exact, pass merge_overlaps=True to count each such cluster as one outage."
         )
-        seen = np.where(outside, np.inf, failed), np.where(outside, -np.inf, back + slack)
+        # Repeats within a period are one event, and so is a relapse in the period of the repair.
+        reach = back - slack if step else back + slack
+        seen = np.where(outside, np.inf, failed), np.where(outside, -np.inf, reach)
+        if step:
+            again = pd.Series(keyed(code, failed)).duplicated().to_numpy()
+            seen = np.where(again, np.inf, seen[0]), seen[1]
         refuse_overlaps(columns, "time", code, *seen, remedy)
+    fresh = windows.by_window("starts_at_event", to_flags)
+    opens = opens - step * ~fresh  # A row is at risk from the period after its start.
     # An outage that began before the window still keeps the unit from being at risk in it.
-    keep = ~outside | ((failed < opens[code]) & (back > opens[code]))
+    keep = ~outside | ((failed < closes[code]) & (back > opens[code] + slack))
     code, failed, back = _outages(code[keep], failed[keep], back[keep], slack[keep])
 
     # Each unit has one row before its first outage, and one after each outage.
     owner = np.concatenate([np.arange(len(opens)), code])
     order = np.argsort(owner, kind="stable")
-    known = opens if starts_at_event else np.full(len(opens), np.nan)
+    known = np.where(fresh, opens, np.nan)
     owner, start = owner[order], np.concatenate([opens, back])[order]
     zero = np.concatenate([known, failed if age_from == "event" else back])[order]
     ended = ~np.roll(heads(owner), -1)
     stop = np.where(ended, np.roll(np.concatenate([opens, failed])[order], -1), closes[owner])
-    at_risk = stop - start > unit_slack[owner]
+    # An event in the last period is followed by a cut row of one frame.
+    at_risk = stop - start + step * (~ended & (start - zero < step / 2)) > unit_slack[owner]
     owner, start, stop, ended, zero = (a[at_risk] for a in (owner, start, stop, ended, zero))
     if resets is not None:
         marks = _read_resets(resets, windows, columns, unit_slack)
+        if step:
+            of = marks.real[1:].astype(int)
+            marks.imag[1:] = _floor(marks.imag[1:], opens[of], step, unit_slack[of])
+            marks = np.unique(marks)
         row, start, stop, last, zero = _split_at(marks, owner, start, stop, unit_slack[owner])
         owner, ended = owner[row], ended[row] & last
         zero = np.fmax(zero, known[owner])
     origin = columns.clock.origin
-    return _gap_table(
-        start, stop, ended, zero, opens[owner], closes[owner], origin, windows.ids.array[owner]
-    )
+    more = {"window": windows.ids.array[owner], **windows.sampling(owner)}
+    if step:
+        start, stop = start + step * (start - zero > step / 2), stop + step * ~ended
+        more["event_period"] = np.full(len(owner), step)
+    return _gap_table(start, stop, ended, zero, opens[owner], closes[owner] + step, origin, **more)
+
+
+def _floor(times: Array, opens: Array, step: float, slack: Array) -> Array:
+    """The start of the period that holds each time."""
+    return opens + step * np.floor((times - opens + slack) / step)
 
 
 def _edge_by_unit(windows: Windows, columns: Columns, name: str) -> Array:
@@ -175,6 +216,7 @@ def _gap_table(
     origin: float,
     window: Any,
     index: Any = None,
+    **more: Any,
 ) -> pd.DataFrame:
     """Rows whose gap clock read 0 at the time `zero`, which is NaN if unknown."""
     age = difference(start, zero)
@@ -189,6 +231,7 @@ def _gap_table(
         stop=stop + origin,
         window_start=opens + origin,
         window_stop=closes + origin,
+        **more,
     )
 
 
@@ -198,8 +241,10 @@ def from_start_stop(
     event: Any,
     *,
     window: Any,
-    starts_at_event: bool = True,
+    starts_at_event: Any = True,
     unit: Any = None,
+    subject: Any = None,
+    survey_weight: Any = None,
 ) -> pd.DataFrame:
     """A table from counting-process rows, in the order and with the index given.
 
@@ -227,15 +272,25 @@ def from_start_stop(
     slack = slack_of(0.0, begin, end)
     remedy = "A stop must come after its start. Correct or drop the row."
     columns.refuse(end - begin <= slack, "stop", remedy)
-    windows = Windows(columns, "first", "last")
+    windows = Windows(
+        columns,
+        window_start="first",
+        window_stop="last",
+        starts_at_event=starts_at_event,
+        subject=subject,
+        survey_weight=survey_weight,
+    )
     opens, closes = windows.edge("window_start", begin)[0], windows.edge("window_stop", end)[0]
     remedy = "A unit is at risk in one row at a time. Correct the times or the unit ids."
     refuse_overlaps(
         columns, "start", windows.codes, begin, end - window_slack(opens, closes), remedy
     )
     order = np.lexsort((begin, windows.codes))
+    fresh = windows.by_window("starts_at_event", to_flags)[windows.codes]
     zero = np.empty(len(begin))
     zero[order] = latest_before(np.where(ended, end, -np.inf)[order], heads(windows.codes[order]))
-    zero = np.where(zero > -np.inf, zero, opens if starts_at_event else np.nan)
+    zero = np.where(zero > -np.inf, zero, np.where(fresh, opens, np.nan))
     origin, ids = columns.clock.origin, columns.labels("window")
-    return _gap_table(begin, end, ended, zero, opens, closes, origin, ids, columns.index)
+    return _gap_table(
+        begin, end, ended, zero, opens, closes, origin, ids, columns.index, **windows.sampling()
+    )

@@ -7,6 +7,7 @@ import pandas as pd
 
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.arrays import expand_ranges, heads, keyed, latest_before
+from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.options import check_count, check_number, make_generator
 from sklearn_window._helpers.rounding import difference
 from sklearn_window._helpers.typing import Array, Seed
@@ -85,6 +86,12 @@ def merge_gaps(y: Any, max_gap: float, *, trim: bool = False) -> pd.DataFrame:
     )
     head = np.flatnonzero(start[order] > reach)
     first, end = order[head], np.maximum.reduceat(stop[order], head)
+    for name, values in ("subject", sample.subject), ("survey_weight", sample.survey):
+        if values is not None and heads(values[order])[start[order] <= reach].any():
+            doubt(
+                f"Rows that differ in {name} were joined, and took the value of the first. To "
+                "keep them apart, give them different windows."
+            )
     n_parts = np.diff(head, append=len(order))
     cut_at_end = ~sample.ended[order] & (stop[order] == np.repeat(end, n_parts))
     ended = ~np.logical_or.reduceat(cut_at_end, head)
@@ -96,13 +103,26 @@ def merge_gaps(y: Any, max_gap: float, *, trim: bool = False) -> pd.DataFrame:
     rows = first[keep]
     shared = {
         "index": frame.index[rows],
-        **{k: _carried(frame, k, rows) for k in ("window", "state")},
+        **{k: _carried(frame, k, rows) for k in ("window", "state", "subject", "survey_weight")},
     }
     ends: Any = {"ended": ended[keep], "running": sample.running[rows], "duration": duration[keep]}
     if trim:
         return clip_to_windows(start[rows], end[keep], opens[keep], closes[keep], **ends, **shared)
     edges = {k: _carried(frame, k, rows) for k in ("age", "window_start", "window_stop")}
     return make_table(**ends, **shared, start=start[rows], stop=end[keep], **edges)
+
+
+def _subjects(frame: pd.DataFrame) -> pd.Series:
+    """Who is behind each row: its subject, or else its record."""
+    records = frame["window"] if "window" in frame else pd.Series(range(len(frame)), frame.index)
+    if "subject" not in frame:
+        return records
+    known = frame["subject"].notna().to_numpy()
+    if known.all():
+        return frame["subject"]
+    return pd.Series(
+        np.where(known, frame["subject"].astype(object), "record " + records.astype(str))
+    )
 
 
 def cut_windows(
@@ -172,6 +192,8 @@ def cut_windows(
         state=_carried(frame, "state", rows),
         record=_carried(frame, "window", rows),
         source=frame.index.to_flat_index().array[rows],
+        subject=_subjects(frame).array[rows],
+        survey_weight=_carried(frame, "survey_weight", rows),
     )
     if "age" in frame:
         table["age"] = sample.age[rows]

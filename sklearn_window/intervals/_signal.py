@@ -10,9 +10,18 @@ from sklearn_window._helpers.options import check_number
 from sklearn_window._helpers.typing import Array
 from sklearn_window.intervals._columns import Columns
 from sklearn_window.intervals._table import make_table
+from sklearn_window.intervals._windows import Windows
 
 
-def from_signal(values: Any, *, period: float, state: Any, window: Any = None) -> pd.DataFrame:
+def from_signal(
+    values: Any,
+    *,
+    period: float,
+    state: Any,
+    window: Any = None,
+    subject: Any = None,
+    survey_weight: Any = None,
+) -> pd.DataFrame:
     """A table of the runs of a state in a sampled signal.
 
     A run of k frames has duration `k * period`. Fit such a table with `resolution=period`.
@@ -32,7 +41,9 @@ def from_signal(values: Any, *, period: float, state: Any, window: Any = None) -
         window, and rows are numbered or take a DataFrame's index.
     """
     period = check_number("period", period)
-    frames, record, ids = _flatten(values, window)
+    frames, record, windows, owner = _flatten(
+        values, window, subject=subject, survey_weight=survey_weight
+    )
     codes, found = pd.factorize(pd.Series(frames))
     if state is not None:
         wanted = pd.Index(found).astype(object).map(_as_list(state).__contains__).to_numpy(bool)
@@ -53,12 +64,13 @@ def from_signal(values: Any, *, period: float, state: Any, window: Any = None) -
         (end - first) * period,
         end < closes,
         first == opens,
-        window=pd.Index(ids).array[record[first]],
+        window=windows.ids.array[owner[record[first]]],
         state=found.array[codes[first]] if state is None else None,
         start=(first - zero) * period,
         stop=(end - zero) * period,
         window_start=(opens - zero) * period,
         window_stop=(closes - zero) * period,
+        **windows.sampling(owner[record[first]]),
     )
 
 
@@ -73,8 +85,8 @@ def _enclosing(head: Array, frames: Array) -> tuple[Array, Array]:
     return bounds[run - 1], bounds[run]
 
 
-def _flatten(values: Any, window: Any) -> tuple[Any, Array, Any]:
-    """All frames in a row, the number of each one's record, and the records' window ids."""
+def _flatten(values: Any, window: Any, **sampling: Any) -> tuple[Any, Array, Windows, Array]:
+    """All frames in a row, the number of each one's record, the windows, and each record's."""
     if isinstance(values, list | tuple):  # Left to NumPy, a NaN among strings becomes "nan".
         values = np.array(values, dtype=object)
         if values.ndim == 1 and any(map(pd.api.types.is_list_like, values)):
@@ -85,12 +97,13 @@ def _flatten(values: Any, window: Any) -> tuple[Any, Array, Any]:
         )
     if np.ndim(values) == 1:
         columns = Columns(values=values, window=0 if window is None else window)
-        record, ids = pd.factorize(pd.Series(columns.labels("window")))
-        order = np.argsort(record, kind="stable")
-        return columns.given["values"].array[order], record[order], ids
+        windows = Windows(columns, **sampling)
+        order = np.argsort(windows.codes, kind="stable")
+        frames = columns.given["values"].array[order]
+        return frames, windows.codes[order], windows, np.arange(len(windows.ids))
     count, width = np.shape(values)
     if window is None:
         window = values.index.array if isinstance(values, pd.DataFrame) else np.arange(count)
-    ids = Columns(values=np.arange(count), window=window).labels("window")
+    windows = Windows(Columns(values=np.arange(count), window=window), **sampling)
     frames = Columns(values=np.ravel(values)).given["values"].array
-    return frames, np.repeat(np.arange(count), width), ids
+    return frames, np.repeat(np.arange(count), width), windows, windows.codes

@@ -32,6 +32,8 @@ def from_spans(
     keep_age: bool = False,
     unknown: Any = None,
     fill_state: Any = None,
+    subject: Any = None,
+    survey_weight: Any = None,
 ) -> pd.DataFrame:
     """A table from spans in time, in the order and with the index given.
 
@@ -71,7 +73,13 @@ def from_spans(
         raise ValueError("unknown and fill_state need state=, and spans that do not overlap.")
     columns = Columns(unit, start=start, stop=stop, duration=duration, window=window, state=state)
     begin, end, length = _read_ends(columns)
-    windows = Windows(columns, window_start, window_stop)
+    windows = Windows(
+        columns,
+        window_start=window_start,
+        window_stop=window_stop,
+        subject=subject,
+        survey_weight=survey_weight,
+    )
     opens, all_opens = windows.edge("window_start", begin)
     closes, all_closes = windows.edge("window_stop", end)
     windows.require_order(opens, closes, windows.codes)
@@ -88,10 +96,13 @@ def from_spans(
     spans = pd.DataFrame({**parts, "code": windows.codes}, index=columns.index, copy=False)
     if state is not None:
         spans["state"] = columns.labels("state")
+    if fill_state is None:
+        spans = spans.assign(**windows.sampling())
     if outside.any():
         spans = spans[~outside]
     if fill_state is not None:
         spans = _fill(spans, all_opens, all_closes, fill_state)
+        spans = spans.assign(**windows.sampling(spans["code"].to_numpy()))
     if unknown is not None:
         spans = _break_at(spans, unknown if isinstance(unknown, list | tuple) else [unknown])
     if not len(spans):
@@ -108,6 +119,7 @@ def from_spans(
         window=windows.ids.array[spans["code"].to_numpy()] if windows.named else None,
         state=None if state is None else spans["state"].array,
         age=_ages(begin, opens, closes) if keep_age else None,
+        **{name: spans[name].array for name in ("subject", "survey_weight") if name in spans},
     )
 
 

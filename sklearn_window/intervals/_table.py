@@ -1,6 +1,7 @@
 """The interval table: the one place where `y` is checked, and where builders assemble it."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,11 @@ import pandas as pd
 
 from sklearn_window._engine.sample import KINDS, Sample
 from sklearn_window._helpers.arrays import heads
+from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.rounding import slack_of
 from sklearn_window._helpers.typing import Array
 from sklearn_window.intervals._columns import Columns, as_series, to_floats
-from sklearn_window.intervals._refusals import refuse, refuse_rows
+from sklearn_window.intervals._refusals import refuse, refuse_rows, show
 
 EVENT_HINT = (
     "For times with an event flag, as lifelines and scikit-survival hold them, call "
@@ -114,8 +116,36 @@ def read_ids(values: Any, name: str, labels: Any) -> tuple[Array, Any]:
     return codes, ids
 
 
-def read_table(y: Any, *, allow_zero: bool = False, allow_states: bool = False) -> Sample:
-    """Check `y` and return it as arrays, which may share memory with it."""
+def read_survey_weights(values: Any, name: str, labels: Any) -> Array:
+    weight = to_floats(values, name, labels)
+    remedy = "Survey weights must be finite and not negative. Give 0 to leave a row out."
+    refuse_rows(~((weight >= 0) & (weight < np.inf)), labels, name, weight, remedy)
+    if not weight.any():
+        raise ValueError(f"Every {name} is zero. Give at least one row a positive weight.")
+    return weight
+
+
+def _read_subjects(values: pd.Series, blocks: Array) -> Array:
+    """Codes from 0. Where the subject is missing, the row's window stands in for it."""
+    codes, ids = pd.factorize(values)
+    missing = codes < 0
+    if missing.any():
+        doubt(
+            f"subject is missing in {missing.sum():,} of {len(codes):,} rows, first in row "
+            f"{show(values.index[missing.argmax()])}. Each window of such rows counts as a subject "
+            "of its own. Fill the column in, or rename it if it does not say who was observed."
+        )
+        codes = pd.factorize(np.where(missing, len(ids) + blocks, codes))[0]
+    return codes
+
+
+def read_table(
+    y: Any, *, allow_zero: bool = False, allow_states: bool = False, at_risk: bool = False
+) -> Sample:
+    """Check `y` and return it as arrays, which may share memory with it.
+
+    Models in calendar time pass `at_risk`, so that every row is at risk on (start, stop].
+    """
     frame = as_frame(y)
     labels = frame.index
     if not len(frame):
@@ -170,17 +200,47 @@ def read_table(y: Any, *, allow_zero: bool = False, allow_states: bool = False) 
         window_stop,
         state,
     )
+    if "subject" in frame:
+        sample = replace(sample, subject=_read_subjects(frame["subject"], sample.blocks))
+    if "survey_weight" in frame:
+        survey = read_survey_weights(frame["survey_weight"], "survey_weight", labels)
+        sample = sample.surveyed(survey)
+    period = numbers("event_period")
     if not allow_zero and duration.min() == 0:
+        unseen = (age == 0) | (~running & (period is None))
         refuse(
             sample,
-            (duration == 0) & ended & ~sample.banded & (~running | (age == 0)),
+            (duration == 0) & ended & ~sample.banded & unseen,
             "duration",
             duration,
             "An interval that was seen whole cannot have length zero. If it was too short to "
             "measure, give the limit of measurement in duration_upper; otherwise drop the row. "
             "For counts, pass allow_zero=True and use WindowPoisson or WindowNegativeBinomial.",
         )
-    return sample
+    return (
+        _periods_at_risk(sample, np.nan_to_num(period))
+        if at_risk and period is not None
+        else sample
+    )
+
+
+def _periods_at_risk(sample: Sample, period: Array) -> Sample:
+    """From counts of frames to the periods in which an event could have been logged.
+
+    As frames, a cut row stops at the first period not watched, and a late entry starts at the
+    first one watched. Both are one period later than (start, stop] would have them.
+    """
+    if sample.start is None or sample.stop is None:
+        return sample
+    late, cut = period * (sample.age > 0), period * ~sample.ended
+    return replace(
+        sample,
+        duration=np.maximum(sample.duration + late - cut, 0.0),
+        age=sample.age - late,
+        start=sample.start - late,
+        stop=np.maximum(sample.stop - cut, sample.start - late),
+        window_stop=None if sample.window_stop is None else sample.window_stop - period,
+    )
 
 
 def _read_bands(

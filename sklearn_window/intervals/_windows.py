@@ -1,6 +1,6 @@
 """Window edges in all the forms that users give them, and fitting spans into them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,17 @@ import pandas as pd
 from sklearn_window._helpers.arrays import heads, latest_before
 from sklearn_window._helpers.rounding import difference, slack_of
 from sklearn_window._helpers.typing import Array
-from sklearn_window.intervals._columns import Columns, as_series, require_same_index
+from sklearn_window.intervals._columns import (
+    Columns,
+    as_series,
+    require_same_index,
+    to_labels,
+)
 from sklearn_window.intervals._refusals import refuse_rows, show
-from sklearn_window.intervals._table import make_table
+from sklearn_window.intervals._table import make_table, read_survey_weights
+
+Reader = Callable[[Any, str, Any], Array]
+_SAMPLING: dict[str, Reader] = {"subject": to_labels, "survey_weight": read_survey_weights}
 
 
 class Windows:
@@ -20,16 +28,16 @@ class Windows:
     `ids` lists the windows that hold rows, then those that only a mapping names.
     """
 
-    def __init__(self, columns: Columns, window_start: Any, window_stop: Any) -> None:
+    def __init__(self, columns: Columns, **given: Any) -> None:
         self._columns = columns
         labels = columns.labels("window")
         self.named = labels is not None
         self.codes, self.ids = pd.factorize(pd.Index(labels if self.named else range(len(columns))))
-        self._given = {"window_start": window_start, "window_stop": window_stop}
+        self._given = given
         self._mapped = {k: v for k in self._given if (v := self._as_mapping(k)) is not None}
-        for mapping in self._mapped.values():
+        for name, mapping in self._mapped.items():
             extra = mapping.index[~mapping.index.isin(self.ids)]
-            if len(extra):
+            if len(extra) and name in ("window_start", "window_stop"):
                 self.ids = self.ids.append(extra) if len(self.ids) else extra
         if not len(self.ids):
             raise ValueError("The input is empty (0 rows). At least one row is needed.")
@@ -45,7 +53,7 @@ class Windows:
         if not isinstance(values, Mapping):
             return None
         if not self.named:
-            raise ValueError(f"{name} maps window ids to times, so window= is needed too.")
+            raise ValueError(f"{name} is a mapping by window id, so window= is needed too.")
         return pd.Series(dict(values))
 
     def _is_by_window(self, values: pd.Series, name: str) -> bool:
@@ -68,6 +76,54 @@ class Windows:
                 f"{name}.to_numpy() or {name}.to_dict()."
             )
         return not index.equals(columns.index)
+
+    def _read(self, name: str, read: Reader, ids: pd.Index) -> tuple[Array, bool]:
+        """An argument's values, and whether they go by `ids` rather than by row."""
+        values, columns = self._given[name], self._columns
+        if name in self._mapped:
+            mapping = self._mapped[name]
+            missing = ids[~ids.isin(mapping.index)]
+            if len(missing):
+                raise ValueError(f"{name} has no entry for window {show(missing[0])}. Add one.")
+            return read(mapping.loc[ids], name, ids), True
+        if not pd.api.types.is_list_like(values):
+            return read(values, name, ids).repeat(len(ids)), True
+        values = as_series(values, name)
+        if len(values) != len(columns):
+            raise ValueError(
+                f"{name} has {len(values)} values for {len(columns)} rows. Give one value, "
+                "one per row, or a mapping by window id."
+            )
+        return read(values, name, columns.index), False
+
+    def by_row(self, name: str, read: Reader) -> Array:
+        values, by_window = self._read(name, read, self.ids[: self.codes.max(initial=-1) + 1])
+        return values[self.codes] if by_window else values
+
+    def by_window(self, name: str, read: Reader) -> Array:
+        """One value for each of `ids`, on which the window's rows must agree."""
+        values, by_window = self._read(name, read, self.ids)
+        if by_window:
+            return values
+        rows = np.full(len(self.ids), -1)
+        rows[self.codes[::-1]] = np.arange(len(self.codes))[::-1]
+        if rows[-1] < 0:
+            raise ValueError(
+                f"{name} is given by row, but window {show(self.ids[rows.argmin()])} has no row. "
+                "Give it in a mapping by window id."
+            )
+        remedy = "It differs from an earlier row of the same window. Give each window one value."
+        differs = np.asarray(values != values[rows[self.codes]], dtype=bool)
+        refuse_rows(differs, self._columns.index, name, values, remedy)
+        return values[rows]
+
+    def sampling(self, codes: Array | None = None) -> dict[str, Any]:
+        """The columns `subject` and `survey_weight`: for the rows given, or for new rows."""
+        return {
+            name: self.by_row(name, read) if codes is None else self.by_window(name, read)[codes]
+            for name, read in _SAMPLING.items()
+            if self._given.get(name) is not None
+        }
 
     def edge(self, name: str, extent: Array | None = None) -> tuple[Array, Array]:
         """An edge by row and by window. "first" and "last" take it from the rows' `extent`."""

@@ -1,0 +1,80 @@
+"""The columns `subject` and `survey_weight`."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from sklearn_window import intervals as iv
+from sklearn_window.exceptions import DoubtfulFitWarning
+from sklearn_window.intervals._table import read_table
+
+WINDOW = ["a", "b", "a", "c"]
+SUBJECT, WEIGHT = {"a": "Ann", "b": "Bo", "c": "Ann"}, {"a": 2.0, "b": 0.5, "c": 3.0}
+START, STOP = [1, 2, 5, 3], [2, 4, 7, 9]
+BUILDERS = {
+    "durations": lambda **k: iv.from_durations(STOP, **k),
+    "residuals": lambda **k: iv.from_residuals(STOP, **k),
+    "length_biased": lambda **k: iv.from_length_biased(START, STOP, **k),
+    "spans": lambda **k: iv.from_spans(START, STOP, window_stop=9, **k),
+    "filled": lambda **k: iv.from_spans(START, STOP, window_stop=9, state=1, fill_state=0, **k),
+    "signal": lambda **k: iv.from_signal([1, 1, 0, 1], period=1, state=None, **k),
+    "clips": lambda **k: iv.from_signal([[1, 0, 1]] * 4, period=1, state=1, **k),
+    "events": lambda **k: iv.from_events(START, window_start=0, window_stop=9, **k),
+    "start_stop": lambda **k: iv.from_start_stop(START, STOP, [1, 0, 1, 1], **k),
+    "merged": lambda **k: iv.merge_gaps(iv.from_spans(START, STOP, window_stop=9, **k), 3),
+}
+
+
+@pytest.mark.parametrize("build", BUILDERS.values(), ids=BUILDERS)
+@pytest.mark.parametrize("form", [dict, pd.Series, lambda values: [values[w] for w in WINDOW]])
+def test_builders_take_them_by_row_or_by_window(build, form):
+    y = build(window=WINDOW, subject=form(SUBJECT), survey_weight=form(WEIGHT))
+    assert y.subject.tolist() == y.window.map(SUBJECT).tolist()
+    assert y.survey_weight.tolist() == y.window.map(WEIGHT).tolist()
+    assert y.drop(columns=["subject", "survey_weight"]).equals(build(window=WINDOW))
+
+
+def test_they_reach_the_sample():
+    y = iv.from_durations(STOP, window=WINDOW, subject=list("xyzx"), survey_weight=[10, 30, 0, 20])
+    sample = read_table(y)
+    assert sample.subject.tolist() == [0, 1, 2, 0]
+    assert_allclose(sample.weight, [0.5, 1.5, 0, 1])
+    assert_allclose(sample.survey, sample.weight)
+
+
+def test_a_missing_subject_is_its_window():
+    y = iv.from_durations(STOP, window=WINDOW).assign(subject=[None, "x", None, None])
+    with pytest.warns(DoubtfulFitWarning, match="missing in 3 of 4 rows, first in row 0"):
+        assert read_table(y).subject.tolist() == [0, 1, 0, 2]
+    assert read_table(y.rename(columns={"subject": "topic"})).subject is None
+
+
+def test_cut_windows_remember_who_was_recorded():
+    y = BUILDERS["spans"](window=WINDOW, survey_weight=WEIGHT)
+    clips = iv.cut_windows(y, 2, n_windows=50, random_state=0)
+    assert clips.subject.equals(clips.record)
+    assert clips.survey_weight.tolist() == clips.record.map(WEIGHT).tolist()
+    clips = iv.cut_windows(y.assign(subject=y.window.map(SUBJECT)), 2, random_state=0)
+    assert clips.subject.tolist() == clips.record.map(SUBJECT).tolist()
+
+
+def test_joining_different_subjects_warns():
+    with pytest.warns(DoubtfulFitWarning, match="differ in subject"):
+        BUILDERS["merged"](window=WINDOW, subject=list("wxyz"))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"survey_weight": [1, -1, 1, 1]}, "survey_weight is -1.0 in row 1"),
+        ({"survey_weight": [1, np.nan, 1, 1]}, "survey_weight is nan in row 1"),
+        ({"survey_weight": 0}, "Every survey_weight is zero"),
+        ({"subject": {"a": 1}}, "no entry for .*'b'"),
+        ({"subject": [1, 2, 3, 4]}, "subject is 3 in row 2.*one value"),
+        ({"subject": [1, 2]}, "2 values for 4 rows"),
+    ],
+)
+def test_bad_values(options, message):
+    with pytest.raises(ValueError, match=message):
+        BUILDERS["events"](window=WINDOW, **options)
