@@ -9,6 +9,7 @@ from sklearn_window.distributions._gamma import Gamma
 from sklearn_window.distributions._lognormal import LogNormal
 from sklearn_window.distributions._pareto import GeneralizedPareto
 from sklearn_window.distributions._piecewise import PiecewiseExponential, Step
+from sklearn_window.distributions._sampled import Sampled
 from sklearn_window.distributions._weibull import Weibull
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "NegativeBinomial",
     "PiecewiseExponential",
     "Poisson",
+    "Sampled",
     "Step",
     "Weibull",
 ]

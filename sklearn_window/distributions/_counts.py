@@ -12,7 +12,7 @@ from scipy.special import betainc, betaln, gammainc, gammaln, hyp1f1, hyp2f1
 
 from sklearn_window._helpers.rounding import LENGTH_ROUNDING
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._base import Size
+from sklearn_window.distributions._base import Size, on_multiples
 from sklearn_window.distributions._differences import differenced
 from sklearn_window.distributions._family import Family, ShapedFamily, log_exposure
 
@@ -90,6 +90,14 @@ class CountFamily(Family):
     @staticmethod
     def _link(free: Array) -> tuple[Array, Array, Array]:
         return free, np.ones_like(free), np.zeros_like(free)
+
+    def _steps_on(self, period: float) -> bool:
+        return on_multiples(np.ones(()), period)
+
+    def _log_reaching(self, t: Array) -> Array:
+        return np.where(
+            t > 0, self._logsf(np.maximum(np.ceil(t * (1 - LENGTH_ROUNDING)) - 1, 0)), 0
+        )
 
     def _time_at(self, logsf: Array) -> Array:
         return np.rint(super()._time_at(logsf))

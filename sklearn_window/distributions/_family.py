@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from sklearn_window._helpers.options import check_number
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._base import Distribution
+from sklearn_window.distributions._base import Distribution, Index
 
 Jet = Sequence[Any]
 
@@ -32,7 +32,6 @@ def hessian_pairs(size: int) -> tuple[Array, Array]:
 class Family(Distribution):
     """A law with a scale, one for all rows or one per row, and shapes shared by all rows."""
 
-    _continuous: ClassVar[bool] = True
     # The range of each unconstrained shape within which the terms are accurate.
     _limits: ClassVar[tuple[float, float]] = (-7.0, 16.0)
 
@@ -89,7 +88,7 @@ class Family(Distribution):
     def _rows(self) -> tuple[int, ...]:
         return np.shape(self.scale)
 
-    def __getitem__(self, rows: Any) -> Self:
+    def __getitem__(self, rows: Index) -> Self:
         if not self._rows:
             return self
         law = copy.copy(self)
@@ -111,6 +110,10 @@ class Family(Distribution):
 
     def _residual_logsf(self, t: Array) -> Array:
         return np.where(t == 0, 0.0, self._value(self._residual, t))
+
+    def _log_center(self) -> Array:
+        log_mean = self._logmean()
+        return np.where(np.isfinite(log_mean), log_mean, np.log(self.scale))
 
     def _logmean(self) -> Array:
         return self._mean(np.log(self.scale), self._shapes, False)[0]

@@ -49,15 +49,16 @@ def _hazard_term(log_t: Array, eta: Any, k: float, sign: int, derive: bool) -> J
 class GeneralizedPareto(ShapedFamily):
     """Survival `(1 + shape * t / scale) ** (-1 / shape)`, as `scipy.stats.genpareto`.
 
-    The shape lies in [-1, 1), where the density is bounded and the mean finite. Zero is the
-    exponential law, and a negative shape ends the law at `-scale / shape`.
+    The shape is at least -1, so that the density is bounded. Zero is the exponential law, and a
+    negative shape ends the law at `-scale / shape`. From 1 up the mean is infinite, and there is
+    no residual law.
     """
 
     _limits = (-8.4, 8.4)  # Shapes within 1e-7 of -1 and 1.
 
     @staticmethod
     def _check_shape(shape: float) -> float:
-        return check_number("shape", shape, -1, 1, closed="left")
+        return check_number("shape", shape, -1, closed="left")
 
     @staticmethod
     def _link(free: Array) -> tuple[Array, Array, Array]:
@@ -70,7 +71,9 @@ class GeneralizedPareto(ShapedFamily):
 
     @staticmethod
     def _residual(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
-        return _hazard_term(log_t, eta, shapes[0], -1, derive)
+        (k,) = shapes
+        jet = _hazard_term(log_t, eta, k, -1, derive)
+        return jet if k < 1 else [part * np.nan for part in jet]
 
     @staticmethod
     def _density(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
@@ -79,7 +82,7 @@ class GeneralizedPareto(ShapedFamily):
 
     @staticmethod
     def _mean(eta: Any, shapes: Any, derive: bool) -> Jet:
-        rest = 1 - shapes[0]
+        rest = np.maximum(1 - shapes[0], 0.0)
         value = eta - np.log(rest)
         return (value, 1.0, 1 / rest, 0.0, 0.0, rest**-2) if derive else (value,)
 
@@ -94,3 +97,18 @@ class GeneralizedPareto(ShapedFamily):
 
     def _draw_residuals(self, size: Size, rng: np.random.Generator) -> Array:
         return self._time_at(np.asarray(-rng.standard_exponential(size) / (1 - self.shape)))
+
+
+class UncappedPareto(GeneralizedPareto):
+    """The same law, searched over shapes from -1 to 147. For samples with no running row."""
+
+    _limits = (-16.1, 5.0)
+
+    @staticmethod
+    def _link(free: Array) -> tuple[Array, Array, Array]:
+        slope = np.exp(free)
+        return np.expm1(free), slope, slope
+
+    @classmethod
+    def _build(cls, shapes: Array, scale: Any) -> Any:
+        return GeneralizedPareto._build(shapes, scale)

@@ -9,7 +9,7 @@ from scipy.special import exprel
 
 from sklearn_window._helpers.rounding import LENGTH_ROUNDING
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._base import Distribution
+from sklearn_window.distributions._base import Distribution, Index, log_minus, on_multiples
 from sklearn_window.distributions._exponential import Exponential
 
 
@@ -28,6 +28,8 @@ class PiecewiseExponential(Distribution):
     power : float or array, optional
         Proportional hazards: the survival up to the last knot is raised to this power, per row.
     """
+
+    _continuous = False
 
     def __init__(
         self,
@@ -66,7 +68,7 @@ class PiecewiseExponential(Distribution):
         law.power, law.tail = np.asarray(power), tail
         return law
 
-    def __getitem__(self, rows: Any) -> Self:
+    def __getitem__(self, rows: Index) -> Self:
         power = self.power[rows] if self.power.ndim else self.power
         return self._varied(power, None if self.tail is None else self.tail[rows])
 
@@ -131,6 +133,30 @@ class PiecewiseExponential(Distribution):
             tail = self._in_tail("_residual_logsf", t) + self.tail._logmean()
         return np.logaddexp(self._log_body_area(t), tail)
 
+    def _log_band(self, low: Array, width: Array) -> Array:
+        last, piece = self.knots[-1], self._piece(low)
+        high = low + width
+        past = self._beyond(high)
+        inner = np.where(past, np.maximum(last - low, 0.0), width)
+        level = self.power * self._body_logsf(low, piece)
+        within = level + np.log(inner * exprel(-self.power * self._rates()[piece] * inner))
+        one_piece = (low + inner) * (1 - LENGTH_ROUNDING) <= np.append(self.knots, np.inf)[
+            piece + 1
+        ]
+        body = within
+        if not one_piece.all():
+            across = log_minus(self._log_body_area(low), self._log_body_area(high))
+            body = np.where(one_piece, within, across)
+        tail = self.power * self.log_survival[-1]
+        if self.tail is None:
+            tail = np.where(tail == -np.inf, tail, np.nan)
+        else:
+            tail = tail + self.tail._log_band(np.maximum(low - last, 0.0), width - inner)
+        return np.logaddexp(body, np.where(past, tail, -np.inf))
+
+    def _log_center(self) -> Array:
+        return np.log(self.knots[-1]) if len(self.knots) > 1 else super()._log_center()
+
     def _logmean(self) -> Array:
         return self._log_area(np.zeros(()))
 
@@ -183,6 +209,10 @@ class Step(PiecewiseExponential):
 
     def _rates(self) -> Array:
         return np.zeros(len(self.knots))
+
+    def _steps_on(self, period: float) -> bool:
+        tail = self.tail is None or self.tail._steps_on(period)
+        return tail and on_multiples(self.knots, period)
 
     def _body_time(self, level: Array, knot: Array) -> Array:
         return self.knots[knot]

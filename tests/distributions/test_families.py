@@ -122,6 +122,7 @@ def test_coxian_equals_the_matrix_exponential():
 def test_counts_equal_scipy(ours, theirs):
     n = np.arange(400)
     assert_allclose(ours.pdf(n[:20]), theirs.pmf(n[:20]))
+    assert_allclose(ours.hazard(n[:20]), theirs.pmf(n[:20]) / theirs.sf(n[:20] - 1))
     assert_allclose(ours.sf(n[:20] + 0.5), theirs.sf(n[:20]))
     chances = theirs.sf(n) / theirs.mean()
     assert_allclose(ours.residual_sf(n[:20]), np.cumsum(chances[::-1])[::-1][:20])
@@ -142,6 +143,19 @@ def test_quantiles_invert_the_distribution_function(family, shape, log_scale, sh
     assert law.cdf(law.ppf(share)) == pytest.approx(share, rel=1e-8)
 
 
+@pytest.mark.parametrize("shape", [1, 2.5])
+def test_a_law_with_no_mean_has_quantiles_but_no_residual_law(shape):
+    law, shares = laws.GeneralizedPareto(shape, 2), [1e-9, 0.5, 1 - 1e-9]
+    times = stats.genpareto(shape, scale=2).ppf(shares)
+    assert_allclose(law.ppf(shares), times)
+    with np.errstate(all="ignore"):
+        assert_allclose(law._bisect(law._logsf, np.log1p(-np.array(shares))), times)
+    assert law.mean() == law.mean_residual_life(3) == np.inf
+    assert np.isnan([law.residual_sf([0, 1]), law.residual_pdf([0, 1])]).all()
+    with pytest.raises(ValueError, match="no finite mean"):
+        law.residual_rvs(3)
+
+
 def test_one_law_per_row():
     law = laws.Weibull(2, [1.0, 2.0, 3.0])
     assert law.sf(np.ones((4, 1))).shape == (4, 3)
@@ -154,7 +168,7 @@ def test_one_law_per_row():
     [
         (lambda: laws.Weibull(0), "shape=0"),
         (lambda: laws.Gamma(1, [1, -2]), "scale=-2"),
-        (lambda: laws.GeneralizedPareto(1), r"\[-1, 1\)"),
+        (lambda: laws.GeneralizedPareto(-1.5), r"\[-1, inf\)"),
         (lambda: laws.Coxian([1, 2]), "onward"),
         (lambda: laws.Exponential().ppf(95), "q=95"),
         (lambda: laws.Exponential().sf(np.timedelta64(1, "D")), "plain numbers"),
