@@ -36,7 +36,7 @@ class CalendarModel(WindowEstimator):
     coef_: Array
 
     def _read_table(self, y: Table) -> Sample:
-        sample = read_table(y)
+        sample = read_table(y, at_risk=True)
         if sample.start is None or sample.stop is None:
             raise ValueError(
                 f"{type(self).__name__} needs the columns 'start' and 'stop'. Build the table with "
@@ -71,7 +71,7 @@ class CalendarModel(WindowEstimator):
             likelihood = PartialLikelihood(runs, Z, rows.weight, self._efron())
             point = np.concatenate([self._result.log_psi, self.coef_])
             with np.errstate(all="ignore"):
-                gain = likelihood.event_terms(point) - likelihood.event_terms(0 * point)
+                gain = likelihood.at(point).event_terms() - likelihood.at(0 * point).event_terms()
             # Risks beyond the range of floats come from a fit that ran away.
             scores[np.flatnonzero(usable)[runs.event_rows]] = np.where(
                 np.isfinite(gain), gain, -np.inf

@@ -208,7 +208,7 @@ class GapTimeCox(WaldSummary, Forecasts):
                 "other covariates or the gap. Drop it."
             )
         if len(blind):
-            empty = np.flatnonzero(cox.exposure.sum(axis=1) == 0)
+            empty = np.flatnonzero(cox.exposure.sum(axis=0) == 0)
             edges = np.concatenate([[0.0], self.bin_edges_, [np.inf]])
             shown = ", ".join(
                 f"({edges[j]:g}, {edges[j + 1]:g}]" for j in (empty if len(empty) else blind)[:5]

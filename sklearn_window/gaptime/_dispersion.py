@@ -43,7 +43,7 @@ def dispersion_test(y: Table) -> DispersionResult:
     Overdispersion means that units differ, or that events beget events; the counts cannot tell
     which. The table must include the units that had no event.
     """
-    sample = read_table(y)
+    sample = read_table(y, at_risk=True)
     counts, time = (np.bincount(sample.blocks, v) for v in (sample.ended, sample.duration))
     counts, time = counts[time > 0], time[time > 0]
     if len(counts) < 2 or not counts.any():

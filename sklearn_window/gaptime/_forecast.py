@@ -40,13 +40,13 @@ class GapFit(GapEffects):
 def fit_baseline(
     cox: PartialLikelihood, point: Array, times: Array, span: tuple[float, float]
 ) -> Baseline:
-    totals = cox.totals(point)
+    totals = cox.at(point)
     inverse_risk = np.bincount(cox.event_periods, cox.event_weight**2 / totals.event_risk)
     return Baseline(
         times,
         (float(span[0]), float(span[1])),
-        cox.events / totals.by_bin.sum(axis=0),
-        inverse_risk / cox.exposure.sum(axis=0),
+        cox.events / totals.total,
+        inverse_risk / cox.exposure.sum(axis=1),
     )
 
 

@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 from scipy.special import logsumexp, softmax
 
 from sklearn_window._engine.hazards.gaps import event_runs, period_runs
+from sklearn_window._engine.hazards.influence import CoxTerms
 from sklearn_window._engine.hazards.product_limit import ProductLimit, rank_rows
 from sklearn_window._engine.hazards.risk_sets import PartialLikelihood
 from sklearn_window._helpers.rounding import rank_times
@@ -38,8 +39,40 @@ def test_derivatives_and_score_residuals(periods, efron):
     assert_derivatives(likelihood, POINT)
     # A row's score residual is the derivative of the score in that row's weight.
     truth = jacobian(lambda w: PartialLikelihood(runs, Z, w, efron)(POINT)[1], WEIGHT)
-    assert_allclose(likelihood.scores(POINT).T, truth, atol=1e-7)
-    assert_allclose(likelihood.event_weight @ likelihood.event_terms(POINT), likelihood(POINT)[0])
+    assert_allclose(CoxTerms(likelihood.at(POINT)).scores().T, truth, atol=1e-7)
+    assert_allclose(
+        likelihood.event_weight @ likelihood.at(POINT).event_terms(), likelihood(POINT)[0]
+    )
+
+
+@pytest.mark.parametrize("periods", [None, 4])
+def test_the_information_allotted_to_groups_adds_up(periods):
+    runs = RUNS if periods is None else period_runs(TIED, EDGES, RUNS, TIMES, periods)
+    sets, rows = PartialLikelihood(runs, Z, WEIGHT, False).at(POINT), np.arange(len(TIED))
+    parts = CoxTerms(sets).allotted(rows, np.ones(len(rows)), TIED.window, 12)
+    assert_allclose(parts.sum(axis=0), -sets.hessian, atol=1e-10)
+    assert np.linalg.eigvalsh(parts).min() > -1e-10
+    some = rows[TIED.window == 3]
+    half = CoxTerms(sets).allotted(some, np.full(len(some), 0.5), 0 * some, 1)
+    assert_allclose(half[0], parts[3] / 2, atol=1e-10)
+
+
+def test_a_group_that_holds_a_covariate_alone_takes_all_its_information_along():
+    own = TIED.window == 3
+    X, rows = np.column_stack([Z[:, 0], own]), np.arange(len(TIED))
+    sets = PartialLikelihood(RUNS, X, WEIGHT, True).at(POINT)
+    lost = CoxTerms(sets).curvatures(rows, WEIGHT, TIED.window, 12)[3]
+    rest = PartialLikelihood(event_runs(TIED.take(~own), EDGES)[0], X[~own], WEIGHT[~own], True)
+    assert_allclose(lost, rest(POINT)[2] - sets.hessian, atol=1e-10)
+    assert_allclose(lost[-1], -sets.hessian[-1], atol=1e-10)
+
+
+def test_efron_counts_rows_by_frequency_whatever_the_scale_of_the_weights():
+    counts = 1 + np.arange(len(TIED)) % 3
+    rows = np.repeat(np.arange(len(TIED)), counts)
+    repeated = PartialLikelihood(event_runs(TIED.take(rows), EDGES)[0], Z[rows], WEIGHT[rows], True)
+    counted = PartialLikelihood(RUNS, Z, 1000 * WEIGHT * counts, True, counts)
+    assert_allclose(counted(POINT)[1], 1000 * repeated(POINT)[1])
 
 
 def test_risks_of_very_different_size_do_not_swamp_each_other():
@@ -52,7 +85,8 @@ def test_risks_of_very_different_size_do_not_swamp_each_other():
     value, gradient, hessian = likelihood(point := np.array([0, 0, 0, 1.0]))
     assert_allclose(value, np.sum(x[TIED.ended, 0] - logsumexp(linear, axis=1)))
     assert_allclose(
-        [gradient[-1], likelihood.scores(point)[-1].sum()], np.sum(x[TIED.ended, 0] - means)
+        [gradient[-1], CoxTerms(likelihood.at(point)).scores()[-1].sum()],
+        np.sum(x[TIED.ended, 0] - means),
     )
     assert_allclose(hessian[-1, -1], -np.sum(shares * (x.T - means[:, None]) ** 2))
 
@@ -61,7 +95,7 @@ def test_calendar_periods_hold_all_time_at_risk():
     exposure = PartialLikelihood(
         period_runs(TIED, EDGES, RUNS, TIMES, 1), Z, np.ones(len(TIED)), False
     ).exposure
-    assert_allclose(30 * exposure[0].sum(), np.minimum(TIED.duration, 2).sum())
+    assert_allclose(30 * exposure[:, 0].sum(), np.minimum(TIED.duration, 2).sum())
     assert_allclose(30 * exposure.sum(), TIED.duration.sum())
 
 

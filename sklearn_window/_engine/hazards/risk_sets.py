@@ -1,19 +1,18 @@
 """The partial likelihood of a hazard `baseline(t) * psi(bin) * exp(Z @ slopes)`.
 
-Within one bin a row covers a run of consecutive *periods*: event times for Cox's likelihood, or
-stretches of the calendar for a piecewise-constant baseline, of which it may cover a part. Each
-run is stored as its two ends in a sparse difference matrix, so a product and a cumulative sum
-give all risk-set totals in time proportional to (rows + periods) x bins.
-
-The parameter vector is `(*log psi by bin, *slopes)`.
+The parameter vector is `(*log psi by bin, *slopes)`. A row's *regressors* are the indicators of
+its bin and its row of Z.
 """
 
+import copy
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from sklearn_window._engine.hazards.coverage import Coverage, running
 from sklearn_window._engine.newton import Evaluation
 from sklearn_window._helpers.typing import Array
 
@@ -34,192 +33,261 @@ class Runs:
     event_bins: Array
 
 
-@dataclass
-class _Totals:
-    """Risk sets at one point, with a denominator for each of Efron's steps."""
-
-    # Each tier's weighted risks without psi (zero for other rows), and the periods it is at risk.
-    tiers: list[tuple[Array, Any]]
-    psi: Array
-    by_bin: Array  # bins x periods, with psi.
-    event_risk: Array
-    denominators: Array
-
-
 class PartialLikelihood:
-    """Cox's partial likelihood with Efron's or Breslow's rule for ties."""
+    """Cox's partial likelihood with Efron's or Breslow's rule for ties.
 
-    def __init__(self, runs: Runs, Z: Array, weight: Array, efron: bool) -> None:
-        self.Z, self.weight = Z, weight
-        self.n_periods, self.n_bins = runs.n_periods, runs.cuts.shape[1] - 1
+    `frequency` is how many rows each stands for, which Efron's rule must know. By default that is
+    the weight. If it is not whole, each row counts once.
+    """
+
+    def __init__(
+        self, runs: Runs, Z: Array, weight: Array, efron: bool, frequency: Array | None = None
+    ) -> None:
+        self.coverage = Coverage(runs.cuts, runs.n_periods)
+        self.n_periods, self.n_bins = runs.n_periods, self.coverage.n_bins
         self.event_rows, self.event_periods = runs.event_rows, runs.event_periods
-        self.event_bins, self.event_weight = runs.event_bins, weight[runs.event_rows]
-        self._store_ends(runs.cuts)
+        self.event_bins, self.efron = runs.event_bins, efron
+        self._fill(Z, weight, weight if frequency is None else frequency)
+
+    def _fill(self, Z: Array, weight: Array, frequency: Array) -> None:
+        self.Z, self.weight, self.frequency = Z, weight, frequency
+        self.event_weight = weight[self.event_rows]
         self.events = np.bincount(self.event_periods, self.event_weight, self.n_periods)
         self.bin_events = np.bincount(self.event_bins, self.event_weight, self.n_bins)
-        self.observed = np.concatenate([self.bin_events, self.event_weight @ Z[self.event_rows]])
         self.size = float(self.events.sum())
-        self._plan_steps(efron)
-        self.exposure = self._accumulate(np.ones(len(weight)))  # bins x periods
-        self._occupied = self.exposure > 1e-9  # Elsewhere a sum is only rounding.
+        self.observed = self.sum_events(self.event_weight)
+        self._plan_steps(frequency[self.event_rows])
+        self.exposure = self.coverage.among_rows((weight > 0) * 1.0)  # periods x bins
+        self.occupied = self.exposure > 1e-9  # Elsewhere a sum is only rounding.
         if np.any(weight != 1):
-            self.exposure = self._accumulate(weight)
-        self.exposure *= self._occupied
-        self._last: tuple[Array, Evaluation] | None = None
+            self.exposure = self.coverage.among_rows(weight)
+        self.exposure *= self.occupied
+        self._last: RiskSets | None = None
 
-    def _store_ends(self, cuts: Array) -> None:
-        covered = cuts[:, 1:] > cuts[:, :-1]
-        ends = np.column_stack([cuts[:, :-1][covered], cuts[:, 1:][covered]])
-        signs = np.broadcast_to([1.0, -1.0], ends.shape)
-        if cuts.dtype.kind == "f":  # An end inside a period counts in part there and in the next.
-            part, whole = np.modf(ends)
-            ends = np.hstack([whole, whole + 1])
-            signs = np.hstack([1 - part, part]) * [1, -1, 1, -1]
-        width = ends.shape[1]
-        self._period = np.minimum(ends.ravel(), self.n_periods).astype(np.int32, copy=False)
-        self._bin = np.repeat(np.nonzero(covered)[1].astype(np.int32), width)
-        self._sign = signs.ravel()
-        self._offsets = np.append(0, np.cumsum(covered.sum(axis=1) * width)).astype(np.int32)
-        cell = self._bin * (self.n_periods + 1) + self._period
-        self._by_cell = self._matrix(self._sign, cell, self.n_bins * (self.n_periods + 1)).T
-
-    def _plan_steps(self, efron: bool) -> None:
-        """Efron's rule takes d tied events in d steps. Whole weights count as repeated rows."""
-        count = np.ones(self.n_periods, np.intp)
-        if efron and np.all(self.event_weight % 1 == 0):
-            if self.size > _MAX_TIED:
+    def _plan_steps(self, frequency: Array) -> None:
+        """Efron's rule takes d tied events in d steps, in which a share `gone` of them has left."""
+        count = (self.events > 0).astype(np.intp)
+        if self.efron:
+            copies = frequency if np.all(frequency == np.rint(frequency)) else frequency > 0
+            if copies.sum() > _MAX_TIED:
                 raise ValueError(
-                    f"sample_weight adds up to {self.size:.3g} events, over the limit of "
+                    f"sample_weight adds up to {copies.sum():.3g} events, over the limit of "
                     f"{_MAX_TIED:,} for ties='efron'. Use ties='breslow'."
                 )
-            count = self.events.astype(np.intp)
-        elif efron:
-            count = np.bincount(self.event_periods, minlength=self.n_periods)
-        self._step = np.repeat(np.arange(self.n_periods), count)
-        within = np.arange(len(self._step)) - (np.cumsum(count) - count)[self._step]
-        self._gone = within / count[self._step]
-        self._step_weight = (self.events / count)[self._step]
-        self._tied = np.flatnonzero(count > 1)
+            count = np.bincount(self.event_periods, copies, self.n_periods).astype(np.intp)
+        self.step = np.repeat(np.arange(self.n_periods), count)
+        within = np.arange(len(self.step)) - (np.cumsum(count) - count)[self.step]
+        self.gone = within / count[self.step]
+        self.step_weight = self.events[self.step] / count[self.step]
+        self.tied = np.flatnonzero(count > 1)
+        self.tied_events = np.flatnonzero(count[self.event_periods] > 1)
+        self.tie_of_event = (np.cumsum(count > 1) - 1)[self.event_periods[self.tied_events]]
 
-    def _matrix(self, data: Array, columns: Array, width: int) -> csr_array:
-        return csr_array((data, columns, self._offsets), shape=(len(self.weight), width))
+    def sum_events(self, weight: Array) -> Array:
+        """The regressors of the events, summed with these weights."""
+        by_row = np.bincount(self.event_rows, weight, len(self.Z))
+        return np.append(np.bincount(self.event_bins, weight, self.n_bins), by_row @ self.Z)
 
-    def _ends(self, totals: _Totals) -> csr_array:
-        """Rows x periods: how each row's psi changes at each period."""
-        return self._matrix(
-            self._sign * totals.psi.take(self._bin), self._period, self.n_periods + 1
-        )
+    def changed(self, Z: Array | None = None, kept: Array | float = 1.0) -> Self:
+        """The same rows with other covariates, or with a share `kept` of each."""
+        other = copy.copy(self)
+        frequency = np.round(self.frequency * kept, 9)
+        other._fill(self.Z if Z is None else Z, self.weight * kept, frequency)
+        return other
 
-    def _accumulate(self, values: Array) -> Array:
-        changes = (self._by_cell @ values).reshape(self.n_bins, -1)
-        return np.cumsum(changes[:, :-1], axis=1)
-
-    def totals(self, point: Array) -> _Totals:
-        psi, risk, by_bin = np.exp(point[: self.n_bins]), self.weight, self.exposure
-        tiers: list[tuple[Array, Any]] = [(risk, True)]
-        if self.Z.shape[1]:
-            linear = np.clip(self.Z @ point[self.n_bins :], -750, 750)
-            risk, tier = risk * np.exp(linear), (linear - linear.min()) // _TIER
-            tiers, by_bin = [], np.zeros_like(by_bin)
-            for level in np.unique(tier) if tier.any() else [None]:
-                own, occupied = risk, self._occupied
-                if level is not None:
-                    own = np.where(tier == level, risk, 0.0)
-                    occupied = self._accumulate((tier == level) * 1.0) > 1e-9
-                by_bin += self._accumulate(own) * occupied
-                tiers.append((own, occupied.any(axis=0)))
-        by_bin = by_bin * psi[:, None]
-        event_risk = risk[self.event_rows] * psi[self.event_bins]
-        ending = np.bincount(self.event_periods, event_risk, self.n_periods)
-        denominators = by_bin.sum(axis=0)[self._step] - self._gone * ending[self._step]
-        return _Totals(tiers, psi, by_bin, event_risk, denominators)
-
-    def _over_steps(self, totals: _Totals, power: int) -> list[Array]:
-        """Per period, the sums of `gone**j / denominator**power` for j up to `power`."""
-        base = self._step_weight / totals.denominators**power
-        return [np.bincount(self._step, base * self._gone**j) for j in range(power + 1)]
-
-    def _moments(self, totals: _Totals) -> tuple[Array, Array]:
-        """Risk-weighted sums of the regressors: over each risk set, and over tied events."""
-        at_risk = totals.by_bin
-        if self.Z.shape[1]:
-            ends = self._ends(totals).T
-            sums = sum(
-                np.cumsum((ends @ (self.Z * risk[:, None]))[:-1], axis=0).T * present
-                for risk, present in totals.tiers
-            )
-            at_risk = np.vstack([at_risk, sums])
-        place = np.full(self.n_periods, -1)
-        place[self._tied] = np.arange(len(self._tied))
-        tied = np.flatnonzero(place[self.event_periods] >= 0)
-        where, risk = place[self.event_periods[tied]], totals.event_risk[tied]
-        ending = np.zeros((len(at_risk), len(self._tied)))
-        np.add.at(ending, (self.event_bins[tied], where), risk)
-        np.add.at(ending[self.n_bins :].T, where, self.Z[self.event_rows[tied]] * risk[:, None])
-        return at_risk, ending
-
-    def _expected(self, totals: _Totals, hazard: Array, relief: Array) -> Array:
-        """The expected events of each row in each bin, as rows x bins."""
-        expected = np.zeros((len(self.weight), self.n_bins))
-        for risk, present in totals.tiers:
-            later = np.append(np.cumsum((hazard * present)[::-1])[::-1], 0.0)
-            runs = self._matrix(self._sign * later.take(self._period), self._bin, self.n_bins)
-            expected += runs.toarray() * risk[:, None]
-        expected *= totals.psi
-        expected[self.event_rows, self.event_bins] -= totals.event_risk * relief[self.event_periods]
-        return expected
-
-    def __call__(self, point: Array) -> Evaluation:
-        if self._last is None or not np.array_equal(point, self._last[0]):
-            self._last = point.copy(), self._evaluate(point)
-        return self._last[1]
-
-    def _evaluate(self, point: Array) -> Evaluation:
-        totals, bins, tied = self.totals(point), self.n_bins, self._tied
-        value = self.observed @ point - self._step_weight @ np.log(totals.denominators)
-        hazard, relief = self._over_steps(totals, 1)
-        q0, q1, q2 = self._over_steps(totals, 2)
-        at_risk, ending = self._moments(totals)
-        mean = at_risk @ hazard - ending @ relief[tied]
-        cross = (at_risk[:, tied] * q1[tied]) @ ending.T
-        hessian = (at_risk * q0) @ at_risk.T - cross - cross.T + (ending * q2[tied]) @ ending.T
-        second = np.diag(mean)
-        if self.Z.shape[1]:
-            expected = self._expected(totals, hazard, relief)
-            second[:bins, bins:] = expected.T @ self.Z
-            second[bins:, :bins] = second[:bins, bins:].T
-            second[bins:, bins:] = (self.Z.T * expected.sum(axis=1)) @ self.Z
-        return float(value), self.observed - mean, hessian - second
-
-    def event_terms(self, point: Array) -> Array:
-        """Each event's share of the log partial likelihood, per unit of weight."""
-        logs = self._step_weight * np.log(self.totals(point).denominators)
-        linear = point[self.event_bins] + self.Z[self.event_rows] @ point[self.n_bins :]
-        return linear - (np.bincount(self._step, logs) / self.events)[self.event_periods]
+    def at(self, point: Array) -> "RiskSets":
+        if self._last is None or not np.array_equal(point, self._last.point):
+            self._last = None  # Frees its memory first.
+            self._last = RiskSets(self, point.copy())
+        return self._last
 
     def scores(self, point: Array) -> Array:
-        """Score residuals per unit of weight, as parameters x rows, under the same tie rule."""
-        totals, tied = self.totals(point), self._tied
-        hazard, relief = self._over_steps(totals, 1)
-        q0, q1, q2 = self._over_steps(totals, 2)
-        at_risk, ending = self._moments(totals)
+        from sklearn_window._engine.hazards.influence import CoxTerms
 
-        def blend(whole: Array, gone: Array) -> Array:
-            blended = at_risk * whole
-            blended[:, tied] -= ending * gone[tied]
-            return blended.T
+        return CoxTerms(self.at(point)).scores()
 
-        residual = -self._expected(totals, hazard, relief)
-        residual[self.event_rows, self.event_bins] += self.event_weight
-        scores = np.hstack([residual, self.Z * residual.sum(axis=1)[:, None]])
-        earlier, ends = np.zeros((self.n_periods + 1, len(point))), self._ends(totals)
-        for risk, present in totals.tiers:
-            np.cumsum(blend(q0 * present, q1 * present), axis=0, out=earlier[1:])
-            scores -= (ends @ earlier) * risk[:, None]
-        share = self.event_weight / self.events[self.event_periods]
-        scores[self.event_rows] -= blend(hazard, relief)[self.event_periods] * share[:, None]
+    def __call__(self, point: Array) -> Evaluation:
+        sets = self.at(point)
+        return sets.value, sets.gradient, sets.hessian
+
+
+class RiskSets:
+    """A partial likelihood at one point. Each part is computed when it is first asked for.
+
+    `offset` is added to the rows' log risks. `emphasis` multiplies each period's terms.
+    """
+
+    def __init__(
+        self,
+        rows: PartialLikelihood,
+        point: Array,
+        offset: Array | None = None,
+        emphasis: Array | None = None,
+    ) -> None:
+        # A copy without the cache, since a cycle would keep large arrays until the next collection.
+        self.rows = rows = copy.copy(rows)
+        rows._last = None
+        self.point, self.offset = point, offset
+        self.step_weight, self.event_weight = rows.step_weight, rows.event_weight
+        self.observed = rows.observed
+        if emphasis is not None:
+            self.step_weight = rows.step_weight * emphasis[rows.step]
+            self.event_weight = rows.event_weight * emphasis[rows.event_periods]
+            self.observed = rows.sum_events(self.event_weight)
+        self.psi, self.risk = np.exp(point[: rows.n_bins]), rows.weight  # With weight, without psi.
+        # Each tier's risks (zero for other rows), and the periods in which it is at risk.
+        self.tiers: list[tuple[Array, Array | None]] = [(self.risk, None)]
+        by_bin = rows.exposure
+        if offset is not None or point[rows.n_bins :].any():
+            linear = rows.Z @ point[rows.n_bins :]
+            by_bin = self._sum_risks(linear if offset is None else linear + offset)
+        self.by_bin = by_bin * self.psi  # periods x bins
+        self.total = self.by_bin @ np.ones(rows.n_bins)
+        self.event_risk = self.risk[rows.event_rows] * self.psi[rows.event_bins]
+        self.denominators = self.total[rows.step]
+        if len(rows.tied):
+            ending = np.bincount(rows.event_periods, self.event_risk, rows.n_periods)
+            self.denominators -= rows.gone * ending[rows.step]
+
+    def _sum_risks(self, linear: Array) -> Array:
+        rows, linear = self.rows, np.clip(linear, -750, 750)
+        self.risk = rows.weight * np.exp(linear)
+        if np.ptp(linear) < _TIER:
+            self.tiers = [(self.risk, None)]
+            return rows.coverage.among_rows(self.risk) * rows.occupied
+        tier = np.floor((linear - linear.min()) / _TIER)
+        self.tiers, by_bin = [], np.zeros_like(rows.exposure)
+        for level in np.unique(tier):
+            inside = (tier == level) & (rows.weight > 0)
+            own = np.where(inside, self.risk, 0.0)
+            occupied = rows.coverage.among_rows(inside * 1.0) > 1e-9
+            by_bin += rows.coverage.among_rows(own) * occupied
+            self.tiers.append((own, np.asarray(occupied.any(axis=1))))
+        return by_bin
+
+    def _over_steps(self, power: int) -> list[Array]:
+        """By period, the sums of `gone**j / denominator**power` for j up to `power`."""
+        rows, terms = self.rows, self.step_weight / self.denominators**power
+        sums: list[Array] = [np.bincount(rows.step, terms, rows.n_periods)]
+        for _ in range(power):
+            if len(rows.tied):
+                terms = terms * rows.gone
+                sums.append(np.bincount(rows.step, terms, rows.n_periods))
+            else:
+                sums.append(np.zeros(rows.n_periods))
+        return sums
+
+    @cached_property
+    def hazards(self) -> list[Array]:
+        """By period: the baseline's jump, and the part of it that a tied event is spared."""
+        return self._over_steps(1)
+
+    @cached_property
+    def squares(self) -> list[Array]:
+        return self._over_steps(2)
+
+    @cached_property
+    def changes(self) -> list[csr_array]:
+        """For each tier, rows x periods: how each row's risk changes at each period."""
+        return [self.rows.coverage.changes(self.psi, risk) for risk, _ in self.tiers]
+
+    @cached_property
+    def moments(self) -> tuple[Array, Array]:
+        """Risk-weighted sums of the regressors: over each risk set, and over each tie's events."""
+        rows, at_risk = self.rows, self.by_bin
+        if rows.Z.shape[1]:
+            parts = [
+                within(running(changes.T @ rows.Z), present)
+                for changes, (_, present) in zip(self.changes, self.tiers, strict=True)
+            ]
+            at_risk = np.hstack([at_risk, sum(parts[1:], parts[0])])
+        ending, tied = np.zeros((len(rows.tied), at_risk.shape[1])), rows.tied_events
         if len(tied):
-            gone = blend(q1, q2)[self.event_periods]
-            scores[self.event_rows] -= gone * totals.event_risk[:, None]
-        scores /= self.weight[:, None]
-        return scores.T
+            risk, bins = self.event_risk[tied], rows.n_bins
+            np.add.at(ending, (rows.tie_of_event, rows.event_bins[tied]), risk)
+            if rows.Z.shape[1]:
+                places = rows.tie_of_event, rows.event_rows[tied]
+                ending[:, bins:] = csr_array((risk, places), (len(ending), len(rows.Z))) @ rows.Z
+        return at_risk, ending
+
+    def blend(self, whole: Array, gone: Array) -> Array:
+        """Periods x parameters: `whole` times the first moments, less `gone` times the second."""
+        (at_risk, ending), tied = self.moments, self.rows.tied
+        blended = at_risk * whole[:, None]
+        blended[tied] -= ending * gone[tied, None]
+        return blended
+
+    @cached_property
+    def expected(self) -> Array:
+        """The expected events of each row in each bin, with its weight."""
+        rows, (hazard, relief) = self.rows, self.hazards
+        parts = [
+            rows.coverage.over_periods(within(hazard, present)) * risk[:, None]
+            for risk, present in self.tiers
+        ]
+        expected, tied = sum(parts[1:], parts[0]), rows.tied_events
+        expected *= self.psi
+        spared = self.event_risk[tied] * relief[rows.event_periods[tied]]
+        expected[rows.event_rows[tied], rows.event_bins[tied]] -= spared
+        return expected
+
+    @cached_property
+    def row_expected(self) -> Array:
+        return self.expected @ np.ones(self.rows.n_bins)
+
+    @cached_property
+    def value(self) -> float:
+        value = self.observed @ self.point - self.step_weight @ np.log(self.denominators)
+        if self.offset is not None:
+            value += self.event_weight @ self.offset[self.rows.event_rows]
+        return float(value)
+
+    @cached_property
+    def _bin_expected(self) -> Array:
+        rows, (hazard, relief) = self.rows, self.hazards
+        spared = self.event_risk * relief[rows.event_periods] if len(rows.tied) else None
+        whole = hazard @ self.by_bin
+        return whole if spared is None else whole - np.bincount(rows.event_bins, spared, len(whole))
+
+    @cached_property
+    def gradient(self) -> Array:
+        Z = self.rows.Z
+        slopes = self.row_expected @ Z if Z.shape[1] else np.empty(0)
+        return self.observed - np.append(self._bin_expected, slopes)
+
+    @cached_property
+    def hessian(self) -> Array:
+        (at_risk, ending), (q0, q1, q2) = self.moments, self.squares
+        Z, bins, tied = self.rows.Z, self.rows.n_bins, self.rows.tied
+        cross = (at_risk[tied].T * q1[tied]) @ ending
+        hessian = gram(at_risk, q0) - cross - cross.T + gram(ending, q2[tied])
+        hessian[:bins, :bins] -= np.diag(self._bin_expected)
+        if Z.shape[1]:
+            hessian[:bins, bins:] -= self.expected.T @ Z
+            hessian[bins:, :bins] = hessian[:bins, bins:].T
+            hessian[bins:, bins:] -= gram(Z, self.row_expected)
+        return hessian
+
+    def event_terms(self) -> Array:
+        """Each event's share of the log partial likelihood, per unit of weight."""
+        rows = self.rows
+        logs = np.bincount(rows.step, rows.step_weight * np.log(self.denominators), rows.n_periods)
+        linear = rows.Z[rows.event_rows] @ self.point[rows.n_bins :] + self.point[rows.event_bins]
+        if self.offset is not None:
+            linear += self.offset[rows.event_rows]
+        return linear - logs[rows.event_periods] / rows.events[rows.event_periods]
+
+
+def within(values: Array, present: Array | None) -> Array:
+    """Values by period, with zeros where a tier is not at risk."""
+    return values if present is None else (values.T * present).T
+
+
+def gram(matrix: Array, weight: Array) -> Array:
+    """`matrix.T @ diag(weight) @ matrix`, in pieces that fit the processor's cache."""
+    size = matrix.shape[1]
+    total, step = np.zeros((size, size)), max(30_000 // max(size, 1), 1000)
+    for first in range(0, len(matrix), step):
+        piece = matrix[first : first + step]
+        total += (piece.T * weight[first : first + step]) @ piece
+    return total

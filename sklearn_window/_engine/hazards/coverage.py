@@ -1,0 +1,77 @@
+"""Sums over the rows at risk in each period, and over the periods in which each row is at risk.
+
+Within one bin a row covers a run of consecutive *periods*: event times for Cox's likelihood, or
+stretches of the calendar for a piecewise-constant baseline, of which it may cover a part. Each
+run is stored as its two ends in a sparse difference matrix, so a product and a cumulative sum
+give all totals in time proportional to (rows + periods) x bins.
+"""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from sklearn_window._helpers.typing import Array
+
+
+def running(changes: Array) -> Array:
+    """By period, from the changes at each period and after the last."""
+    return np.cumsum(changes[:-1], axis=0)
+
+
+def remaining(values: Array) -> Array:
+    """The sums from each period on, and a last one of zero."""
+    sums = np.empty((len(values) + 1, *values.shape[1:]))
+    sums[-1] = 0.0
+    np.cumsum(values[::-1], axis=0, out=sums[-2::-1])
+    return sums
+
+
+class Coverage:
+    """Row i is in bin b over the periods from `cuts[i, b]` to `cuts[i, b + 1]`.
+
+    The ends of row i are the entries from `offsets[i]` to `offsets[i + 1]` of `period`, `bin` and
+    `sign`.
+    """
+
+    def __init__(self, cuts: Array, n_periods: int) -> None:
+        self.n_rows, self.n_bins, self.n_periods = len(cuts), cuts.shape[1] - 1, n_periods
+        covered = cuts[:, 1:] > cuts[:, :-1]
+        row, bins = np.divmod(np.flatnonzero(covered).astype(np.int32), np.int32(self.n_bins))
+        first = row * np.intp(self.n_bins + 1) + bins
+        ends = np.column_stack([cuts.take(first), cuts.take(first + 1)])
+        signs = np.tile([1.0, -1.0], (len(ends), 1))
+        if cuts.dtype.kind == "f":  # An end inside a period counts in part there and in the next.
+            part, whole = np.modf(ends)
+            ends = np.minimum(np.hstack([whole, whole + 1]), n_periods)
+            signs = np.hstack([signs * (1 - part), signs * part])
+        width = ends.shape[1]
+        self.period, self.sign = ends.ravel().astype(np.int32, copy=False), signs.ravel()
+        self.bin = np.repeat(bins, width)
+        self.offsets = np.zeros(self.n_rows + 1, np.int32)
+        np.cumsum(np.bincount(row, minlength=self.n_rows) * width, out=self.offsets[1:])
+        cell = self.period * np.int32(self.n_bins) + self.bin
+        self._by_cell = self._matrix(self.sign, cell, self.n_bins * (n_periods + 1)).T
+
+    def _matrix(self, data: Array, columns: Array, width: int) -> csr_array:
+        return csr_array((data, columns, self.offsets), shape=(self.n_rows, width))
+
+    def by_end(self, values: Array) -> Array:
+        """Each row's value, for each of its ends."""
+        return np.repeat(values, np.diff(self.offsets))
+
+    def changes(self, psi: Array, risk: Array) -> csr_array:
+        """Rows x periods: how each row's `psi * risk` changes at each period."""
+        data = self.sign * self.by_end(risk)
+        data *= psi.take(self.bin) if self.n_bins > 1 else psi
+        return self._matrix(data, self.period, self.n_periods + 1)
+
+    def among_rows(self, values: Array) -> Array:
+        """Periods x bins: the sums of `values` over the rows at risk."""
+        return running((self._by_cell @ values).reshape(-1, self.n_bins))
+
+    def over_periods(self, values: Array) -> Array:
+        """Rows x bins: the sums of `values` over the periods at risk."""
+        if self.n_bins == 1:
+            return (self._by_cell.T @ remaining(values))[:, None]
+        data = self.sign * remaining(values).take(self.period)
+        sums: Array = self._matrix(data, self.bin, self.n_bins).toarray()
+        return sums
