@@ -1,19 +1,37 @@
-"""From scores and curvature to standard errors. Every estimator's errors come from here."""
+"""From scores and curvature by block to errors. Every likelihood's errors come from here."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
+from sklearn_window._engine.blocks import ENOUGH_BLOCKS, Blocks
+from sklearn_window._engine.freedom import Freedom
 from sklearn_window._engine.newton import Maximum
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.options import check_choice
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
 
-# With fewer windows the sandwich is noisy and too small.
-ENOUGH_WINDOWS = 30
+# A block's leverage is its share of the information, summed over the parameters. Up to these:
+_NEGLIGIBLE = 2e-4  # leaving it out changes the curvature by nothing that could be read;
+_SLIGHT = 0.004  # it is pooled with its like in the degrees of freedom;
+_MODEST = 0.01  # the sandwich and the jackknife agree, to 2% in the limits.
+_MAX_CELLS = 10_000_000
+
+
+class Terms(Protocol):
+    """A log-likelihood's rows at its maximum, per unit of weight."""
+
+    def scores(self) -> Array:
+        """The gradients, as parameters x rows."""
+
+    def leverages(self, inverse: Array) -> Array:
+        """`trace(inverse @ curvature)` by row. It only picks blocks, so it may be rough."""
+
+    def curvatures(self, rows: Array, weight: Array, group: Array, n_groups: int) -> Array:
+        """Minus the Hessians of `rows`, summed by group, as groups x parameters x parameters."""
 
 
 class Spread(NamedTuple):
@@ -22,6 +40,19 @@ class Spread(NamedTuple):
     variance: Array
     freedom: Callable[[], Array | float] = lambda: np.inf
 
+    def plus(self, other: "Spread", cross: Array | float = 0.0) -> "Spread":
+        """Of the sum of two quantities with the correlation `cross`, from the same blocks."""
+        both = self.variance + other.variance
+
+        def freedom() -> Array:
+            with np.errstate(all="ignore"):
+                found = both / (self.variance / self.freedom() + other.variance / other.freedom())
+            return np.where(np.isnan(found), np.inf, found)
+
+        with np.errstate(invalid="ignore"):
+            joint = np.nan_to_num(2 * cross * np.sqrt(self.variance * other.variance), posinf=0.0)
+        return Spread(both + joint, freedom)
+
 
 @dataclass(frozen=True, eq=False)
 class Errors(Result):
@@ -29,14 +60,195 @@ class Errors(Result):
 
     kind: str
     covariance: Array
+    observed: Array | None = None  # The inverse information, if that is not `covariance`.
+    borrowed: Array | None = None  # The part that is observed, for effects resting on one block.
+    freedom: Freedom | None = None
+    note: str = ""
+    surveyed: bool = False
 
     def through(self, jacobian: Array) -> Self:
         """The errors of `jacobian @ parameters`."""
-        return replace(self, covariance=jacobian @ self.covariance @ jacobian.T)
+
+        def carried(matrix: Array | None) -> Array | None:
+            return None if matrix is None else jacobian @ matrix @ jacobian.T
+
+        return replace(
+            self,
+            covariance=jacobian @ self.covariance @ jacobian.T,
+            observed=carried(self.observed),
+            borrowed=carried(self.borrowed),
+            freedom=self.freedom and replace(self.freedom, root=jacobian @ self.freedom.root),
+        )
 
     def spread(self, gradient: Array) -> Spread:
         """Of the quantities whose gradients run along the last axis."""
-        return Spread(((gradient @ self.covariance) * gradient).sum(axis=-1))
+        variance, freedom = quadratic(self.covariance, gradient), self.freedom
+        return Spread(variance) if freedom is None else Spread(variance, lambda: freedom(gradient))
+
+    def observed_variance(self, gradient: Array) -> Array:
+        return quadratic(self.covariance if self.observed is None else self.observed, gradient)
+
+
+def quadratic(matrix: Array, vectors: Array) -> Array:
+    return ((vectors @ matrix) * vectors).sum(axis=-1)
+
+
+def choose_kind(option: str, blocks: Blocks, n_parameters: int) -> str:
+    """The `covariance` option, checked. "auto" stays if robust errors are needed and possible."""
+    check_choice("covariance", option, ("auto", "observed", "sandwich", "jackknife"))
+    if option == "auto":
+        return option if blocks.need_robust_errors and blocks.count >= ENOUGH_BLOCKS else "observed"
+    needed = {"observed": 0, "jackknife": 2, "sandwich": max(n_parameters, 1) + 1}[option]
+    if blocks.count < needed:
+        raise ValueError(
+            f"covariance={option!r} needs more windows or subjects than {needed - 1}, but there "
+            f"are {blocks.count:g} for {n_parameters} parameter(s). Use covariance='observed'."
+        )
+    return option
+
+
+def _root(hessian: Array, free: Array) -> Array:
+    """Parameters x free ones, such that `root @ root.T` inverts `-hessian` among the free."""
+    root = np.zeros((len(free), free.sum()))
+    if free.any():
+        diagonal = np.abs(hessian.diagonal()[free])
+        unit = np.where(diagonal > 1e-200, diagonal, 1.0) ** -0.5
+        curvatures, axes = np.linalg.eigh(hessian[free][:, free] * -unit * unit[:, None])
+        root[free] = axes * unit[:, None] / np.sqrt(np.maximum(curvatures, 1e-14))
+    return root
+
+
+def invert_information(hessian: Array, free: Array) -> Array:
+    """The inverse of `-hessian` among the free parameters, and zero for the others."""
+    root = _root(hessian, free)
+    return root @ root.T
+
+
+def observed_errors(found: Maximum) -> Errors:
+    return Errors("observed", invert_information(found.hessian, found.free))
+
+
+def estimate_errors(
+    option: str,
+    found: Maximum,
+    blocks: Blocks,
+    terms: Callable[[], Terms],
+    *,
+    prior: Array | None = None,
+) -> Errors:
+    """The errors at a maximum, of the kind that the `covariance` option asks for.
+
+    `prior` is the part of `-found.hessian` that comes from a prior, and not from any row. It
+    counts as a score of that variance, so that limits stay credible limits.
+    """
+    root = _root(found.hessian, found.free)
+    kind = choose_kind(option, blocks, root.shape[1])
+    errors = Errors(kind, root @ root.T, note=blocks.note, surveyed=blocks.survey is not None)
+    if kind == "observed" or not root.size:
+        return replace(errors, kind="observed")
+    known = np.zeros((root.shape[1],) * 2) if prior is None else root.T @ prior @ root
+    parts = _Parts(terms(), blocks, root)
+    if kind == "auto":
+        kind = "sandwich" if parts.are_light() else "jackknife"
+    moves, lone, freedom = parts.leave_out(known) if kind == "jackknife" else parts.sandwich()
+    meat = (moves.T * blocks.copies) @ moves + lone + known
+    return replace(
+        errors,
+        kind=kind,
+        covariance=root @ meat @ root.T,
+        observed=errors.covariance,
+        borrowed=root @ lone @ root.T if lone.any() else None,
+        freedom=freedom,
+    )
+
+
+class _Parts:
+    """The blocks' scores and curvatures, in coordinates where the information is the identity."""
+
+    def __init__(self, terms: Terms, blocks: Blocks, root: Array) -> None:
+        self.terms, self.blocks, self.root = terms, blocks, root
+        self.scores = blocks.totals(terms.scores()).T @ root
+        self.leverage = np.abs(blocks.totals(terms.leverages(root @ root.T))) * (blocks.copies > 0)
+        self.size = root.shape[1]
+        self.most = max(_MAX_CELLS // len(root) ** 2, 50)
+
+    def _curvatures(self, chosen: Array) -> Array:
+        place = np.full(len(self.leverage), -1)
+        place[chosen] = np.arange(len(chosen))
+        group = place[self.blocks.codes]
+        rows = np.flatnonzero(group >= 0)
+        summed = self.terms.curvatures(rows, self.blocks.weight[rows], group[rows], len(chosen))
+        return self.root.T @ summed @ self.root
+
+    def _heaviest(self, level: float) -> Array:
+        heavy = np.flatnonzero(self.leverage > level)
+        return heavy[np.argsort(-self.leverage[heavy], kind="stable")]
+
+    def are_light(self) -> bool:
+        """Whether every quantity rests on so many blocks that the jackknife would add nothing."""
+        heavy = self._heaviest(_MODEST)
+        if not len(heavy):
+            return True
+        if len(heavy) > self.most or self.blocks.count < 1 / _MODEST:
+            return False
+        shares = self._curvatures(heavy)
+        squares = np.tensordot(self.blocks.copies[heavy], shares @ shares, 1)
+        return bool(np.linalg.eigvalsh(squares)[-1] < 0.8 * _MODEST)
+
+    def sandwich(self) -> tuple[Array, Array, None]:
+        heavy = self._heaviest(0.5)[: self.most]
+        lone = _gains(self._curvatures(heavy))[2] if len(heavy) else np.zeros((self.size,) * 2)
+        return self.scores, lone, None
+
+    def leave_out(self, known: Array) -> tuple[Array, Array, Freedom]:
+        """How far one Newton step moves the estimate when a block is left out, sign turned."""
+        heavy, moves = self._heaviest(_NEGLIGIBLE), self.scores.copy()
+        lone, copies = np.zeros((self.size,) * 2), self.blocks.copies
+        kept = heavy[: min(np.count_nonzero(self.leverage > _SLIGHT), self.most)]
+        shares = gains = np.empty((0, self.size, self.size))
+        for first in range(0, len(heavy), self.most):
+            chosen = heavy[first : first + self.most]
+            curvatures = self._curvatures(chosen)
+            gain, proper, alone = _gains(curvatures)
+            moves[chosen] += (gain @ moves[chosen, :, None])[:, :, 0]
+            lone += alone
+            if not first:
+                shares, gains = curvatures[: len(kept)], proper[: len(kept)]
+        factors, others = self.blocks.survey_factors(), copies * self.leverage
+        others[kept] = 0.0
+        pooled, count = np.eye(self.size) - known - np.tensordot(copies[kept], shares, 1), np.inf
+        if others.any():
+            pooled *= others @ factors / others.sum()
+            count = (others @ factors) ** 2 / (others @ (self.leverage * factors**2))
+        total = np.tensordot((copies * factors)[kept], shares, 1) + pooled + known
+        rest = pooled + known + lone
+        if known.any() or lone.any():  # These parts are known, so they add nothing to the noise.
+            count *= (np.trace(rest) / max(np.trace(pooled), 1e-12)) ** 2
+        return (
+            moves,
+            lone,
+            Freedom(self.root, gains, factors[kept], copies[kept], total, rest, count),
+        )
+
+
+def _gains(shares: Array) -> tuple[Array, Array, Array]:
+    """For each H: `H / (1 - H)`, and the same without negative parts; then the lone directions.
+
+    In a lone direction one block holds all the information, so leaving it out leaves no estimate.
+    The last result is the projection onto those.
+    """
+    size = shares.shape[-1]
+    large = (shares**2).sum(axis=(1, 2)) > 0.01
+    gains = np.empty_like(shares)
+    gains[~large] = np.linalg.inv(np.eye(size) - shares[~large]) - np.eye(size)
+    values, axes = np.linalg.eigh(shares[large])
+    alone = np.abs(values - 1) < 1e-5
+    # Beyond 1 the other blocks curve the wrong way, and a step would point the wrong way too.
+    values = np.where(alone, 0.0, np.where(values > 1, 0.95, values))
+    ratios, proper, back = values / (1 - values), gains.copy(), np.swapaxes(axes, 1, 2)
+    gains[large] = (axes * ratios[:, None]) @ back
+    proper[large] = (axes * np.maximum(ratios, 0.0)[:, None]) @ back
+    return gains, proper, back[alone].T @ back[alone]
 
 
 def choose_covariance(option: str, sample: Sample, n_parameters: int) -> str:
@@ -46,7 +258,7 @@ def choose_covariance(option: str, sample: Sample, n_parameters: int) -> str:
         return option
     n_windows = sample.n_windows
     if option == "auto":
-        enough = max(ENOUGH_WINDOWS, 3 * n_parameters) <= n_windows < len(sample)
+        enough = max(30, 3 * n_parameters) <= n_windows < len(sample)
         return "sandwich" if enough else "observed"
     if n_windows <= max(n_parameters, 1):
         raise ValueError(
@@ -54,19 +266,6 @@ def choose_covariance(option: str, sample: Sample, n_parameters: int) -> str:
             f"window(s) meet {n_parameters} parameter(s). Use covariance='observed'."
         )
     return option
-
-
-def invert_information(hessian: Array, free: Array) -> Array:
-    """The inverse of `-hessian` among the free parameters, and zero for the others."""
-    inverse = np.zeros_like(hessian)
-    if free.any():
-        block = np.ix_(free, free)
-        diagonal = np.abs(hessian.diagonal()[free])
-        unit = np.where(diagonal > 1e-200, diagonal, 1.0) ** -0.5
-        curvatures, axes = np.linalg.eigh(hessian[block] * -unit * unit[:, None])
-        axes *= unit[:, None] / np.sqrt(np.maximum(curvatures, 1e-14))
-        inverse[block] = axes @ axes.T
-    return inverse
 
 
 def score_variance(scores: Array, weight: Array, window: Array | None) -> Array:
@@ -78,18 +277,3 @@ def score_variance(scores: Array, weight: Array, window: Array | None) -> Array:
         return (scores * weight) @ scores.T
     totals = np.array([np.bincount(window, score * weight) for score in scores])
     return totals @ totals.T
-
-
-def observed_errors(found: Maximum) -> Errors:
-    return Errors("observed", invert_information(found.hessian, found.free))
-
-
-def estimate_errors(
-    option: str, found: Maximum, sample: Sample, scores: Callable[[Array], Array]
-) -> Errors:
-    """The errors at a maximum, of the kind that the `covariance` option asks for."""
-    observed = observed_errors(found)
-    if choose_covariance(option, sample, int(found.free.sum())) == "observed":
-        return observed
-    meat = score_variance(scores(found.point), sample.weight, sample.window)
-    return Errors("sandwich", observed.covariance @ meat @ observed.covariance)

@@ -8,13 +8,20 @@ from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import PiecewiseExponential
 
 
+def _no_errors(statistic: str) -> ValueError:
+    return ValueError(
+        "This estimator has no delta-method errors. Use inference.bootstrap with a statistic such "
+        f"as lambda fit: {statistic}."
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class WithoutErrors(Result):
     def hazard_spread(self, X: Array | None, times: Array) -> Spread:
-        raise ValueError(
-            "This estimator has no delta-method errors. Use inference.bootstrap with a "
-            "statistic such as lambda fit: fit.distribution_.sf(times)."
-        )
+        raise _no_errors("fit.distribution_.sf(times)")
+
+    def log_mean_spread(self, X: Array | None) -> Spread:
+        raise _no_errors("fit.predict()")
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,7 +20,7 @@ class Design:
 
 
 def standardize(X: Array | None, weight: Array, names: list[str]) -> Design:
-    if X is None:
+    if X is None or not X.shape[1]:
         return Design(np.empty((len(weight), 0)), np.empty(0), np.empty(0), np.empty((0, 0)))
     share = weight / weight.sum()
     center = X[0] + share @ (X - X[0])

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import expit, logit, stdtrit
 
 from sklearn_window._engine.covariance import Errors, Spread
+from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.options import normal_quantile
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
@@ -65,7 +66,27 @@ class Estimates(Result):
 
     @property
     def spread(self) -> Spread:
-        return Spread(self.errors.covariance.diagonal())
+        variance, freedom = self.errors.covariance.diagonal(), self.errors.freedom
+        if freedom is None:
+            return Spread(variance)
+        return Spread(variance, lambda: freedom(np.eye(len(variance))))
+
+
+def doubt_lone_effects(estimates: Estimates) -> None:
+    """Warn of the estimates whose error is in good part borrowed from the observed one."""
+    errors = estimates.errors
+    if errors.borrowed is None:
+        return
+    lone = errors.borrowed.diagonal() > 0.05 * errors.observed_variance(
+        np.eye(len(errors.borrowed))
+    )
+    if lone.any():
+        doubt(
+            f"The estimate of {[n for n, bad in zip(estimates.names, lone, strict=True) if bad]} "
+            "rests on one window or subject, so it has no robust error and cannot be told from "
+            "that block's own peculiarity. Its limits take the block's rows as independent, and "
+            "may be far too narrow. Merge that level with another, or drop the covariate."
+        )
 
 
 def critical_value(confidence: float, freedom: Array | float) -> Array:

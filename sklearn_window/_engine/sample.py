@@ -49,9 +49,19 @@ class Sample:
         """The rows under further survey weights, whose scale means nothing."""
         counts = self.frequency
         survey = factor if self.survey is None else factor * self.survey
+        if not counts @ survey > 0:
+            return replace(self, weight=0 * counts, survey=survey)
         survey = survey / survey.max()
         survey *= counts @ (survey > 0) / (counts @ survey)
         return replace(self, weight=counts * survey, survey=survey)
+
+    def weighted(self, weight: Array, as_counts: bool = False) -> Self:
+        """The rows under `sample_weight`: counts if it is whole, and else survey weights."""
+        whole = whole_weights(weight)
+        if whole is None and (self.survey is not None or not as_counts):
+            return self.surveyed(weight)
+        counted = replace(self, weight=self.weight * (weight if whole is None else whole))
+        return counted if self.survey is None else counted.surveyed(np.ones(len(self)))
 
     @property
     def frequency(self) -> Array:
@@ -67,11 +77,18 @@ class Sample:
         )
 
     def repeat(self, copies: Array) -> Self:
-        """Each row `copies` times. The copies of a window are windows of their own."""
-        if self.window is None:
-            return replace(self, weight=self.weight * copies).take(self.weight * copies > 0)
-        rows, window = repeat_windows(self.window, copies * (self.weight > 0))
-        return replace(self.take(rows), window=window)
+        """Each row `copies` times. The copies of a window or a subject are ones of their own."""
+        copies = copies * (self.weight > 0)
+        if self.window is None and self.subject is None:
+            found = replace(self, weight=self.weight * copies).take(copies > 0)
+        else:
+            rows = np.repeat(np.arange(len(self)), copies)
+            window, subject = (
+                None if codes is None else repeat_windows(codes, copies)[1]
+                for codes in (self.window, self.subject)
+            )
+            found = replace(self.take(rows), window=window, subject=subject)
+        return found if self.survey is None else found.surveyed(np.ones(len(found)))
 
     @property
     def kind(self) -> Array:
@@ -149,6 +166,12 @@ class Sample:
         keep = np.ones(len(self), bool)
         keep[order[count:]] = window[count:] != window[:-count]
         return self.take(keep)
+
+
+def whole_weights(weight: Array) -> Array | None:
+    """The weights as counts, if all are whole up to rounding."""
+    whole = np.rint(weight)
+    return whole if np.all(np.abs(weight - whole) <= 1e-9 * whole) else None
 
 
 def repeat_windows(window: Array, copies: Array) -> tuple[Array, Array]:

@@ -59,6 +59,9 @@ class WindowEstimator(BaseEstimator):
     def _fit(self, sample: Sample) -> None:
         raise NotImplementedError
 
+    def _review(self, sample: Sample) -> None:
+        """Warn of what the fit overlooked in the data. Resamples need not be asked again."""
+
     def _row_scores(self, sample: Sample) -> Array:
         raise NotImplementedError
 
@@ -74,12 +77,15 @@ class WindowEstimator(BaseEstimator):
         y : table, optional
             See `sklearn_window.intervals`.
         sample_weight : array, optional
-            Frequencies: a weight of 2 stands for the row given twice.
+            Whole numbers are counts: a weight of 2 stands for the row given twice. If any is not
+            whole, they are survey weights, as in the table's column `survey_weight`.
         """
         self._forget()
         try:
             sample = self._read(X, y, sample_weight, reset=True)
-            self._fit(sample if sample_weight is None else sample.take(sample.weight > 0))
+            sample = sample.take(sample.weight > 0)
+            self._fit(sample)
+            self._review(sample)
         except BaseException:
             self._forget()
             raise
@@ -125,7 +131,13 @@ class WindowEstimator(BaseEstimator):
             require_lined_up(X, len(covariates), "X", y, len(sample))
             sample = replace(sample, X=covariates)
         if sample_weight is not None:
-            sample = replace(sample, weight=read_weights(sample_weight, y, sample.labels))
+            as_counts = getattr(self, "covariance", None) == "observed"
+            sample = sample.weighted(read_weights(sample_weight, y, sample.labels), as_counts)
+            if not sample.weight.any():
+                raise ValueError(
+                    "Every row has a sample_weight or a survey_weight of zero. Give at least one "
+                    "row two positive weights."
+                )
         return sample
 
     def _read_rows(self, X: Rows) -> Array | None:

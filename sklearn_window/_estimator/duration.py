@@ -9,7 +9,12 @@ from sklearn.utils.validation import check_is_fitted
 from sklearn_window._engine.families.likelihood import row_log_likelihoods
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.base import WindowEstimator
-from sklearn_window._estimator.frames import read_period, require_frames
+from sklearn_window._estimator.frames import (
+    doubt_lattice,
+    doubt_merged_runs,
+    read_period,
+    require_frames,
+)
 from sklearn_window._estimator.inputs import count_rows
 from sklearn_window._estimator.protocol import LawFit, Traits
 from sklearn_window._helpers.doubts import doubt
@@ -40,6 +45,32 @@ class DurationEstimator(WindowEstimator):
         if period is not None:
             require_frames(sample, period)
         return sample
+
+    def _review(self, sample: Sample) -> None:
+        period = self._period()
+        if period is not None:
+            doubt_merged_runs(sample, period, lambda: self._mean_error(sample))
+        elif getattr(self, "resolution", "exact") is None:
+            doubt_lattice(sample, self._move_in_frames)
+
+    def _mean_error(self, sample: Sample) -> float:
+        typical = None if sample.X is None else sample.X.mean(axis=0, keepdims=True)
+        with np.errstate(all="ignore"):
+            return float(np.sqrt(self._law_fit().log_mean_spread(typical).variance[0]))
+
+    def _in_frames(self, period: float) -> dict[str, object]:
+        """The options of the same fit to frames, as cheap as can be."""
+        return {"resolution": period, "covariance": "observed"}
+
+    def _move_in_frames(self, frames: Sample, period: float) -> tuple[str, float]:
+        """The estimate that a fit to frames moves by the most standard errors, and how many."""
+        framed = self._blank()
+        for name, value in self._in_frames(period).items():
+            setattr(framed, name, value)
+        own, other = self._result.estimates, framed._refit(frames)._result.estimates
+        with np.errstate(all="ignore"):
+            moves = np.nan_to_num(np.abs(other.values - own.values) / np.sqrt(own.spread.variance))
+        return repr(own.names[int(np.argmax(moves))]), float(moves.max())
 
     def _row_scores(self, sample: Sample) -> Array:
         law, period = self._law_fit().law(sample.X).smoothed(), self._period()

@@ -23,7 +23,11 @@ class FamilyEstimator(WaldSummary, DurationEstimator):
     _result: FamilyFit
 
     def __init__(
-        self, *, intervals: str = "all", covariance: str = "auto", resolution: float | None = None
+        self,
+        *,
+        intervals: str = "all",
+        covariance: str = "auto",
+        resolution: float | str | None = None,
     ) -> None:
         self.intervals = intervals
         self.covariance = covariance
@@ -49,7 +53,7 @@ class FamilyEstimator(WaldSummary, DurationEstimator):
         if type(self._scheme()) is not Scheme:  # One Newton step may lead to another peak.
             return super()._refitter(sample, with_errors)
         problem = self._problem(replace(sample, labels=np.arange(len(sample))))
-        warm = problem.refitter(self._result, with_errors)
+        warm = problem.refitter(self._result, self.covariance if with_errors else None)
         cold = super()._refitter(problem.sample, with_errors)
 
         def refit(copies: Array) -> FamilyEstimator:

@@ -49,11 +49,13 @@ def _family(owner: Any, stored: Plain, state: Plain) -> Plain:
 
 
 def _tail(owner: type, stored: Plain, state: Plain) -> Plain:
+    body = dict(state["body"])
+    body["errors"] = _errors(stored, body.pop("covariance"))
     return tagged(
         "TailFit",
         threshold=stored["threshold_"],
         excess=_family(owner, stored, state),
-        body=tagged("BodyFit", **state["body"]),
+        body=tagged("BodyFit", **body),
         joints=state["joints"],
     )
 

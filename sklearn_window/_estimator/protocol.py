@@ -49,6 +49,9 @@ class LawFit(Protocol):
     def hazard_spread(self, X: Array | None, times: Array) -> Spread:
         """Of the cumulative hazard; `times` and the result are times x rows."""
 
+    def log_mean_spread(self, X: Array | None) -> Spread:
+        """Of the log mean, by row."""
+
 
 class FitsLaw(Estimator, Protocol):
     def _law_fit(self) -> LawFit: ...

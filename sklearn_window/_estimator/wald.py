@@ -35,9 +35,10 @@ def wald_table(
     return pd.DataFrame(columns, index=names)
 
 
-def label_covariance(table: pd.DataFrame, kind: str) -> pd.DataFrame:
-    table.attrs["covariance"] = kind
-    return table.rename_axis(columns=f"{kind} covariance")
+def label_covariance(table: pd.DataFrame, kind: str, note: str = "") -> pd.DataFrame:
+    """Say in the table's corner where its errors come from."""
+    table.attrs.update(covariance=kind, **({"note": note} if note else {}))
+    return table.rename_axis(columns=f"{kind} covariance" + (f", {note}" if note else ""))
 
 
 class WaldSummary:
@@ -83,4 +84,4 @@ class WaldSummary:
         """
         found = self._estimates()
         table = wald_table(found.names, found.links, found.values, found.spread, confidence)
-        return label_covariance(table, found.errors.kind)
+        return label_covariance(table, found.errors.kind, found.errors.note)

@@ -2,7 +2,7 @@
 
 from sklearn_window._helpers.public import publish
 from sklearn_window._tools.models import predict_distribution
-from sklearn_window.inference._bands import quantile_band, survival_band
+from sklearn_window.inference._bands import mean_band, quantile_band, survival_band
 from sklearn_window.inference._bootstrap import BootstrapResult, bootstrap
 from sklearn_window.inference._checks import CheckResult, renewal_test, stationarity_test
 from sklearn_window.inference._profile import profile_interval
@@ -11,6 +11,7 @@ __all__ = [
     "BootstrapResult",
     "CheckResult",
     "bootstrap",
+    "mean_band",
     "predict_distribution",
     "profile_interval",
     "quantile_band",

@@ -6,8 +6,11 @@ import numpy as np
 import pandas as pd
 
 from sklearn_window._engine.limits import reach, survival_limits
+from sklearn_window._engine.tail.fit import TailFit
+from sklearn_window._engine.tail.region import Region
 from sklearn_window._estimator.duration import by_row
 from sklearn_window._estimator.protocol import LawFit
+from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.typing import Array, Column, Model, Rows
 from sklearn_window._tools.models import unwrap_law
 from sklearn_window.distributions import Step
@@ -27,13 +30,24 @@ def _read(model: Model, X: Rows) -> tuple[LawFit, Array | None, Rows]:
     return estimator._law_fit(), estimator._read_rows(inner), inner
 
 
-def _survival(fit: LawFit, X: Array | None, times: Array, confidence: float) -> list[Array]:
+def _profiled(fit: LawFit) -> TailFit | None:
+    return fit if isinstance(fit, TailFit) and Region.applies(fit) else None
+
+
+def _survival(
+    fit: LawFit, X: Array | None, times: Array, confidence: float, profiled: bool = True
+) -> list[Array]:
     """The estimate and both limits at rising times, each as times x rows."""
     column = times[:, None]
     hazard = 0.0 - fit.law(X).logsf(column)
     with np.errstate(all="ignore"):
         spread = fit.hazard_spread(X, np.where((column > 0) & (column < np.inf), column, 0.0))
-        return [np.exp(-hazard), *survival_limits(hazard, reach(spread, confidence))]
+        limits = np.array(survival_limits(hazard, reach(spread, confidence)))
+        if profiled and (tail := _profiled(fit)):
+            far = (times > tail.threshold) & (times < np.inf)
+            if far.any():
+                limits[:, far] = Region(tail, X, confidence).survival(column[far])
+    return [np.exp(-hazard), *limits]
 
 
 def survival_band(
@@ -69,19 +83,43 @@ def quantile_band(
         half_width = reach(fit.hazard_spread(covariates, at), confidence)
         factor = np.exp(np.where(half_width > 0, half_width / (at * law.hazard(at)), 0.0))
         lower, upper = estimate / factor, estimate * factor
-    if isinstance(law, Step | CountFamily):
+        stepped = np.full(at.shape, isinstance(law, CountFamily))
+        if isinstance(law, Step):
+            stepped = ~(estimate > law.knots[-1])
+        crossed = np.array([stepped, stepped])
+        if (tail := _profiled(fit)) and (far := ~stepped & (estimate < np.inf)).any():
+            some = far.any(axis=1)
+            limits = Region(tail, covariates, confidence).quantile(shares[some, None], at[some])
+            lower[far], upper[far] = limits[:, far[some]]
+            crossed[0] |= far & (lower <= tail.threshold)
+    if crossed.any():
         grid = _grid(law)
-        stepped = ~(estimate > law.knots[-1]) if isinstance(law, Step) else np.ones_like(at, bool)
-        bands = _survival(fit, covariates, grid, confidence)[1:]
-        for limits, band in zip((lower, upper), bands, strict=True):
+        bands = _survival(fit, covariates, grid, confidence, profiled=False)[1:]
+        for limits, band, own in zip((lower, upper), bands, crossed, strict=True):
             below = band.T[None] <= 1 - shares[:, None, None]
-            crossing = np.where(below.any(axis=2), grid[below.argmax(axis=2)], np.inf)
-            limits[stepped] = crossing[stepped]
-        lower = np.where(
-            np.isnan(estimate), np.minimum(lower, grid[-1]), np.minimum(lower, estimate)
-        )
+            limits[own] = np.where(below.any(axis=2), grid[below.argmax(axis=2)], np.inf)[own]
+        lower = np.minimum(lower, np.where(np.isnan(estimate), grid[-1], estimate))
     found = {"estimate": estimate, "lower": lower, "upper": upper}
     return _table(X, "q", shares, **{k: by_row(inner, v) for k, v in found.items()})
+
+
+def mean_band(model: Model, X: Rows = None, *, confidence: float = 0.95) -> pd.DataFrame:
+    """The mean duration as `estimate lower upper`: one row, or one for each row of `X`."""
+    fit, covariates, inner = _read(model, X)
+    with np.errstate(all="ignore"):
+        estimate = np.atleast_1d(fit.law(covariates).mean())
+        factor = np.exp(reach(fit.log_mean_spread(covariates), confidence))
+        lower, upper = estimate / factor, estimate * factor
+        if tail := _profiled(fit):
+            (lower,), (upper,) = Region(tail, covariates, confidence).mean()
+    if not np.isfinite(estimate).all():
+        doubt(
+            "The fitted law has no mean, or the data do not reach far enough to give one. Use "
+            "quantile_band, or bootstrap distribution_.restricted_mean(horizon)."
+        )
+    found = by_row(inner, np.array([estimate, lower, np.where(estimate == np.inf, np.inf, upper)]))
+    index = X.index if isinstance(X, pd.DataFrame) else None
+    return pd.DataFrame(found, index, ["estimate", "lower", "upper"])
 
 
 def _grid(law: Any) -> Array:
@@ -90,5 +128,5 @@ def _grid(law: Any) -> Array:
         return np.unique(np.rint(np.linspace(0, 2 * np.max(law.isf(1e-9)) + 10, 5000)))
     if law.tail is None:
         return law.knots
-    excess = np.ravel(law.tail.mean()).max() * np.geomspace(1e-4, 1e2, 500)
+    excess = np.max(law.tail.isf(0.5)) * np.geomspace(1e-4, 2e2, 500)
     return np.append(law.knots, law.knots[-1] + excess)

@@ -76,7 +76,7 @@ def profile_interval(
         target = _quantile(fitted, check_number("quantile", quantile, 0, 1), row, profile)
     limits, gradient, variance = profile.limits(target, drop)
     inflation = 1.0
-    if fit.errors is not None and fit.errors.kind == "sandwich":
+    if fit.errors is not None and fit.errors.kind != "observed":
         inflation = float(fit.errors.spread(gradient[: len(fit.point)]).variance / variance)
     if inflation > 1.5:
         doubt(

@@ -3,10 +3,16 @@
 import numpy as np
 
 from sklearn_window._engine.curve_fit import CurveFit
-from sklearn_window._engine.hazards.product_limit import ProductLimit, scoring_joints
+from sklearn_window._engine.hazards.product_limit import (
+    ProductLimit,
+    rank_lifetimes,
+    scoring_joints,
+)
+from sklearn_window._engine.masses.frames import as_lifetimes, frame_log_likelihoods
 from sklearn_window._engine.masses.problem import TOLERANCE, Masses
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.duration import DurationEstimator
+from sklearn_window._estimator.frames import doubt_lattice
 from sklearn_window._helpers.arrays import heads
 from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.typing import Array
@@ -18,6 +24,16 @@ class Nonparametric(DurationEstimator):
     """One law for all rows, known only as far as the data reach."""
 
     _takes_covariates = False
+
+    def _review(self, sample: Sample) -> None:
+        if getattr(self, "resolution", "exact") is None and not sample.ended.all():
+            doubt_lattice(sample, _move_of_curve)
+
+    def _row_scores(self, sample: Sample) -> Array:
+        period = self._period()
+        if period is None:
+            return super()._row_scores(sample)
+        return frame_log_likelihoods(self._result.curve.smoothed(), sample, period)
 
     def _keep(self, fit: CurveFit, sample: Sample) -> None:
         self._result = fit
@@ -36,6 +52,23 @@ class Nonparametric(DurationEstimator):
             )
         law = step_from_masses(found.times, found.mass, found.area_beyond, sample)
         self._keep(CurveFit(law), sample)
+
+
+def _move_of_curve(frames: Sample, period: float) -> tuple[str, float]:
+    """Only the cut rows differ in frames, and Kaplan-Meier's curve shows how much they matter."""
+    rows = frames.take(~frames.running)
+    if not rows.ended.any():
+        return "", 0.0
+    exact, framed = (
+        ProductLimit(rank_lifetimes(r), rows.weight) for r in (rows, as_lifetimes(rows, period))
+    )
+    settled = framed.at_risk - framed.events >= 10
+    if not settled.any():
+        return "", 0.0
+    with np.errstate(all="ignore"):
+        moves = np.abs(exact.log_survival - framed.log_survival) / np.sqrt(exact.variance())
+    worst = int(np.argmax(np.where(settled, np.nan_to_num(moves), 0.0)))
+    return f"the survival at {exact.times[worst]:g}", float(moves[worst])
 
 
 def require_an_end(sample: Sample, rows: str = "rows") -> None:

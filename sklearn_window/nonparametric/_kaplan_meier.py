@@ -1,32 +1,21 @@
 """Product-limit estimates, forward and backward in time."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._engine.covariance import Spread, choose_covariance
-from sklearn_window._engine.curve_fit import CurveFit
-from sklearn_window._engine.hazards.product_limit import ProductLimit, at_knots
+from sklearn_window._engine.blocks import find_blocks
+from sklearn_window._engine.hazards.kaplan_meier import ProductLimitFit, fit_errors
+from sklearn_window._engine.hazards.product_limit import ProductLimit
 from sklearn_window._engine.limits import reach, survival_limits
+from sklearn_window._engine.masses.frames import as_lifetimes
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.wald import label_covariance
 from sklearn_window._helpers.options import check_choice
-from sklearn_window._helpers.typing import Array
 from sklearn_window.intervals._refusals import checked_lifetimes, refuse, refuse_bands
 from sklearn_window.nonparametric._base import Nonparametric, require_an_end, step_from_curve
-
-
-@dataclass(frozen=True, eq=False)
-class ProductLimitFit(CurveFit):
-    variance: Array  # Of the cumulative hazard, by knot. The others are by event time.
-    times: Array
-    at_risk: Array
-    events: Array
-
-    def hazard_spread(self, X: Array | None, times: Array) -> Spread:
-        return Spread(self.variance[self.curve._piece(times)])
 
 
 class WindowKaplanMeier(Nonparametric):
@@ -55,9 +44,16 @@ class WindowKaplanMeier(Nonparametric):
 
     _result: ProductLimitFit
 
-    def __init__(self, direction: str = "forward", *, covariance: str = "auto") -> None:
+    def __init__(
+        self,
+        direction: str = "forward",
+        *,
+        covariance: str = "auto",
+        resolution: float | str | None = None,
+    ) -> None:
         self.direction = direction
         self.covariance = covariance
+        self.resolution = resolution
 
     def _fit(self, sample: Sample) -> None:
         check_choice("direction", self.direction, ("forward", "backward", "both"))
@@ -79,14 +75,14 @@ class WindowKaplanMeier(Nonparametric):
             whole, zeros = used.ended & ~used.running, np.zeros(len(used))
             rows = replace(used, ended=whole, running=zeros > 0, age=zeros)
         require_an_end(rows, f"rows for direction={self.direction!r}")
-        self.covariance_type_ = choose_covariance(self.covariance, used, 1)
-        window = used.window if self.covariance_type_ == "sandwich" else None
+        if period := self._period():
+            rows = as_lifetimes(rows, period)
         times_counted = 1.0 + rows.ended if self.direction == "both" else None
         curve = ProductLimit(checked_lifetimes(rows), rows.weight, multiple=times_counted)
-        variance, law = curve.variance(window), step_from_curve(curve, rows.total.max(), rows)
-        variance = at_knots(variance, len(law.knots))
-        self.unused_counts_ = sample.take(~usable).counts()
-        self._keep(ProductLimitFit(law, variance, curve.times, curve.at_risk, curve.events), used)
+        law = step_from_curve(curve, rows.total.max(), rows)
+        fit = fit_errors(curve, law, find_blocks(used), self.covariance)
+        self.covariance_type_, self.unused_counts_ = fit.kind, sample.take(~usable).counts()
+        self._keep(fit, used)
 
     @property
     def nelson_aalen_(self) -> pd.Series:
@@ -113,4 +109,5 @@ class WindowKaplanMeier(Nonparametric):
             "events": fit.events,
             "nelson_aalen": hazards,
         }
-        return label_covariance(pd.DataFrame(columns, index=hazards.index), self.covariance_type_)
+        table = pd.DataFrame(columns, index=hazards.index)
+        return label_covariance(table, self.covariance_type_, fit.note)

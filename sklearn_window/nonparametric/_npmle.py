@@ -8,6 +8,7 @@ from scipy.special import xlogy
 
 from sklearn_window._engine.curve_fit import CurveFit
 from sklearn_window._engine.hazards.product_limit import ProductLimit
+from sklearn_window._engine.masses.frames import as_lifetimes
 from sklearn_window._engine.masses.problem import MassProblem
 from sklearn_window._engine.masses.solver import maximize_masses
 from sklearn_window._engine.sample import Sample
@@ -46,8 +47,14 @@ class WindowNPMLE(Nonparametric):
     n_iter_ : int
     """
 
+    def __init__(self, *, resolution: float | str | None = None) -> None:
+        self.resolution = resolution
+
     def _fit(self, sample: Sample) -> None:
         require_an_end(sample)
+        given, period = sample, self._period()
+        if period:
+            sample = as_lifetimes(sample, period)
         instant = sample.ended & ~sample.banded & (sample.total == 0)
         refuse(sample, instant, "duration", sample.duration, ZERO_RESIDUAL)
         # A cut row of length zero is a factor of one, and has no place on the grid.
@@ -62,7 +69,7 @@ class WindowNPMLE(Nonparametric):
             )
             rows = rows.take(~spanning)
         if rows.running.any() or rows.upper is not None:
-            self._keep_masses(maximize_masses(MassProblem(rows)), rows)
+            self._keep_masses(maximize_masses(MassProblem(rows, period=period)), rows)
             if rows.ageless.all() and rows.upper is None:
                 doubt(
                     "From residual lives alone this estimate is biased at the origin, and its mean "
@@ -77,6 +84,8 @@ class WindowNPMLE(Nonparametric):
             self.log_likelihood_, self.n_iter_ = float(value.sum()), 0
             self.optimality_gap_, self.converged_ = 0.0, True
             self._keep(CurveFit(step_from_curve(curve, rows.total.max(), rows)), rows)
+        if period:  # A cut run of one frame says nothing, but was not left out.
+            self.counts_ = given.counts()
 
 
 class CoxVardi(Nonparametric):

@@ -46,7 +46,7 @@ class WindowPhaseType(FamilyEstimator):
         random_state: Seed = 0,
         intervals: str = "all",
         covariance: str = "auto",
-        resolution: float | None = None,
+        resolution: float | str | None = None,
     ) -> None:
         self.n_phases = n_phases
         self.n_starts = n_starts

@@ -1,16 +1,17 @@
 """A generalised Pareto tail on a Kaplan-Meier body."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_window._engine.families.fit import Problem
 from sklearn_window._engine.families.scheme import require_variety
-from sklearn_window._engine.hazards.product_limit import scoring_joints
 from sklearn_window._engine.sample import Sample, weighted_quantile
-from sklearn_window._engine.tail.body import censor_at, fit_body
+from sklearn_window._engine.tail.body import censor_at
 from sklearn_window._engine.tail.excess import ExcessScheme, excesses
-from sklearn_window._engine.tail.fit import TailFit, join
+from sklearn_window._engine.tail.fit import TailFit, fit_tail
 from sklearn_window._estimator.duration import DurationEstimator
 from sklearn_window._estimator.family import name_family_fit
 from sklearn_window._estimator.wald import WaldSummary, label_covariance, wald_table
@@ -75,6 +76,7 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
 
     _family = GeneralizedPareto
     _result: TailFit
+    converged_: bool
 
     def __init__(
         self,
@@ -84,7 +86,7 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
         *,
         intervals: str = "all",
         covariance: str = "auto",
-        resolution: float | None = None,
+        resolution: float | str | None = None,
     ) -> None:
         self.threshold = threshold
         self.threshold_quantile = threshold_quantile
@@ -97,20 +99,21 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
         if self.shape is None:
             require_variety(sample)
         self.threshold_ = threshold = self._choose_threshold(sample)
-        problem = self._problem(sample)
-        excess = problem.fit(self.covariance)
-
         remedy = "Bands must lie above the threshold. For others use WindowNPMLE."
-        below = sample.banded & ~sample.exceeds(threshold)
-        refuse(sample, below, "duration_upper", sample.upper, remedy)
-        rows = censor_at(sample.without_places(), threshold, problem.period)
-        body = fit_body(rows, checked_lifetimes(rows), threshold, self.covariance, problem.features)
-
-        joints = scoring_joints(sample, ~sample.ageless)
-        self._result = join(body, excess, threshold, joints, problem.period)
-        name_family_fit(self, excess, problem.sample)
-        self.body_coef_, self.converged_ = body.coef, excess.converged and body.converged
+        banded = sample.banded & ~sample.exceeds(threshold)
+        refuse(sample, banded, "duration_upper", sample.upper, remedy)
+        numbered = replace(sample, labels=np.arange(len(sample)))
+        above = self._problem(numbered)
+        below = censor_at(numbered.without_places(), threshold, above.period)
+        ranked = checked_lifetimes(replace(below, labels=sample.labels[below.labels]))
+        self._result = fit = fit_tail(sample, above, (below, ranked), threshold, self.covariance)
+        name_family_fit(self, fit.excess, above.sample)
+        self.body_coef_, self.converged_ = fit.body.coef, self.converged_ and fit.body.converged
         self.n_exceedances_ = sum(self.counts_.values())
+
+    def _in_frames(self, period: float) -> dict[str, object]:
+        threshold = period * np.floor(self.threshold_ / period + 0.05)
+        return super()._in_frames(period) | {"threshold": threshold}
 
     def _choose_threshold(self, sample: Sample) -> float:
         period = self._period()
@@ -167,8 +170,13 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
 
     def summary(self, confidence: float = 0.95) -> pd.DataFrame:
         """`estimate se lower upper` for the excesses, `tail_probability` and the body's slopes."""
-        top, (values, spread) = super().summary(confidence), self._result.body_estimates()
-        names = ["tail_probability", *(f"body:{name}" for name in self._feature_names())]
-        links = ["logit", *["identity"] * len(self.body_coef_)]
-        table = pd.concat([top, wald_table(names, links, values, spread, confidence)])
-        return label_covariance(table, self.covariance_type_)
+        top, fit = super().summary(confidence), self._result
+        names, slopes = [f"body:{name}" for name in self._feature_names()], fit.body.coef
+        parts = [
+            top,
+            wald_table(["tail_probability"], ["logit"], *fit.share_estimate(), confidence),
+        ]
+        if names:
+            spread = fit.body.errors.spread(np.eye(len(names)))
+            parts.append(wald_table(names, ["identity"] * len(names), slopes, spread, confidence))
+        return label_covariance(pd.concat(parts), self.covariance_type_, fit.estimates.errors.note)

@@ -115,6 +115,7 @@ def frames():
         (sw.WindowPoisson(), lambda: make_intercepted(Poisson(4), random_state=0)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*pauses between runs")  # Frames drawn by coin are so.
 def test_the_parametric_bootstrap_is_centred_and_matches_the_information(model, make):
     y = make()
     found = bootstrap(model, y, kind="parametric", n_resamples=120, random_state=0)

@@ -54,7 +54,7 @@ def test_sandwich_equals_its_definition(windows):
             [log_likelihood(stats.weibull_min(p[0], scale=p[1]), rows) for _, rows in groups]
         )
 
-    fit = sw.WindowWeibull().fit(windows.head(120))
+    fit = sw.WindowWeibull(covariance="sandwich").fit(windows.head(120))
     bread = sw.WindowWeibull(covariance="observed").fit(windows.head(120)).covariance_.to_numpy()
     scores = jacobian(by_window, fit.params_.to_numpy())
     assert_allclose(fit.covariance_, bread @ scores @ scores.T @ bread, rtol=1e-6)
@@ -64,7 +64,9 @@ def test_sandwich_equals_its_definition(windows):
 def test_auto_covariance_and_first_intervals(windows):
     first = windows.drop_duplicates("window")
     assert sw.WindowWeibull().fit(first).covariance_type_ == "observed"
-    assert sw.WindowWeibull().fit(windows[windows.window < 20]).covariance_type_ == "observed"
+    assert sw.WindowWeibull().fit(windows[windows.window < 4]).covariance_type_ == "observed"
+    assert sw.WindowWeibull().fit(windows[windows.window < 20]).covariance_type_ == "jackknife"
+    assert sw.WindowWeibull().fit(windows).covariance_type_ == "sandwich"
     fit = sw.WindowWeibull(intervals="first").fit(windows.sample(frac=1, random_state=0))
     assert_allclose(fit.summary(), sw.WindowWeibull().fit(first).summary())
     assert_allclose(fit.score(windows), fit.score_samples(windows).sum() / len(first))
@@ -146,7 +148,7 @@ def test_resolution_removes_the_bias_of_frames():
     )
     y = from_signal(frames, period=0.5, state=True)
     assert_allclose(sw.WindowWeibull(resolution=0.5).fit(y).params_, [1.4, 1], rtol=0.05)
-    assert sw.WindowWeibull().fit(y).shape_ > 1.7
+    assert sw.WindowWeibull(resolution="exact").fit(y).shape_ > 1.7
     with pytest.raises(ValueError, match="whole number of frames"):
         sw.WindowWeibull(resolution=0.3).fit(y)
 
@@ -186,7 +188,10 @@ def test_a_vague_fit_warns():
 def test_100car(real_data):
     """The values come from an independent SciPy fit of the paper's likelihood."""
     glances, tasks = (fetch_100car(k, real_data / "100car", False) for k in ("glances", "tasks"))
-    weibull, gamma = sw.WindowWeibull().fit(glances), sw.WindowGamma().fit(glances)
+    weibull, gamma = (
+        sw.WindowWeibull(resolution="exact").fit(glances),
+        sw.WindowGamma(resolution="exact").fit(glances),
+    )
     assert (weibull.counts_, len(tasks)) == ({"nc": 1767, "rc": 179, "lc": 608, "dc": 5}, 2565)
     assert_allclose(
         [*weibull.params_, *weibull.standard_errors_], [1.3850, 0.9854, 0.0215, 0.0163], atol=5e-5
@@ -195,5 +200,9 @@ def test_100car(real_data):
         [weibull.log_likelihood_, gamma.log_likelihood_], [-1841.171, -1725.103], atol=5e-4
     )
     assert_allclose(gamma.params_, [2.2117, 0.4051], atol=5e-5)
-    assert_allclose(sw.WindowExponential().fit(glances).scale_, 0.86354, atol=5e-6)
-    assert_allclose(sw.WindowWeibull().fit(tasks).params_, [1.1199, 1.4199], atol=5e-5)
+    assert_allclose(
+        sw.WindowExponential(resolution="exact").fit(glances).scale_, 0.86354, atol=5e-6
+    )
+    assert_allclose(
+        sw.WindowWeibull(resolution="exact").fit(tasks).params_, [1.1199, 1.4199], atol=5e-5
+    )

@@ -53,7 +53,9 @@ def test_options_change_the_tail_but_not_the_body():
 
 @pytest.mark.parametrize("kinds", [("nc", "rc"), ("lc", "dc")])
 def test_scores_are_a_whole_distribution_on_tied_data(kinds):
-    fit = sw.WindowGPDTail(1.25).fit(Y.assign(duration=np.ceil(Y.duration * 2) / 2))
+    fit = sw.WindowGPDTail(1.25, resolution="exact").fit(
+        Y.assign(duration=np.ceil(Y.duration * 2) / 2)
+    )
     t = (np.arange(60_000) + 0.5) / 20_000
     density = np.exp(fit.score_samples(from_durations(t, kinds[0])))
     beyond = np.exp(fit.score_samples(from_durations([3.0], kinds[1])))
@@ -84,7 +86,9 @@ def test_thresholds_and_scores_ignore_unit_and_origin(unit, origin):
     y = from_spans(start, stop, window_stop=6)
     edges = {"window_start": origin, "window_stop": origin + 6 * unit}
     moved = from_spans(start * unit + origin, stop * unit + origin, **edges)
-    fit, other = sw.WindowGPDTail(2).fit(y), sw.WindowGPDTail(2 * unit).fit(moved)
+    fit, other = (
+        sw.WindowGPDTail(2 * u, resolution="exact").fit(rows) for u, rows in ((1, y), (unit, moved))
+    )
     assert fit.counts_ == other.counts_
     assert_allclose(other.summary().estimate / [1, unit, 1], fit.summary().estimate, rtol=1e-6)
     shift = np.log(unit) * y.censoring.isin(["nc", "lc"])

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import expit, log_expit
 
+from sklearn_window._engine.blocks import find_blocks
 from sklearn_window._engine.covariance import estimate_errors
 from sklearn_window._engine.families.fit import FamilyFit, Problem
 from sklearn_window._engine.families.regression import Regression
@@ -35,7 +36,9 @@ def fit_alternating(
     if not found.free.all():
         found = replace(found, status="unbounded", direction=~found.free * 1.0)
     judge_maximum(found, [f"{state}:{name}" for state, own in pairs for name in own.names])
-    errors = estimate_errors(covariance, found, sample, lambda point: joint.scores(point, sample))
+    errors = estimate_errors(
+        covariance, found, find_blocks(sample), lambda: JointTerms(joint, found.point, sample)
+    )
     members = [
         problem.report(
             Verdict(replace(found, point=found.point[own])), errors.through(np.eye(len(start))[own])
@@ -59,7 +62,7 @@ class Joint:
         self.slices = [slice(0, parts[0].n_core), slice(parts[0].n_core, None)]
         self.openings = np.array([part.sample.weight @ part.sample.running for part in parts])
 
-    def _log_odds(self, point: Array) -> Evaluation:
+    def log_odds(self, point: Array) -> Evaluation:
         """The log ratio of the two means, with its derivatives."""
         first, second = (
             part.log_mean(point[own]) for part, own in zip(self.parts, self.slices, strict=True)
@@ -74,7 +77,7 @@ class Joint:
         first, second = (
             part(point[own]) for part, own in zip(self.parts, self.slices, strict=True)
         )
-        odds, slope, bend = self._log_odds(point)
+        odds, slope, bend = self.log_odds(point)
         total, share = self.openings.sum(), expit(odds)
         surplus = self.openings[0] - total * share
         curvature = surplus * bend - total * share * (1 - share) * np.outer(slope, slope)
@@ -84,9 +87,40 @@ class Joint:
             block_diag(first[2], second[2]) + curvature,
         )
 
-    def scores(self, point: Array, sample: Sample) -> Array:
-        odds, slope, _ = self._log_odds(point)
-        scores = np.outer(slope, sample.running * ((sample.state == 0) - expit(odds)))
-        for code, (part, own) in enumerate(zip(self.parts, self.slices, strict=True)):
-            scores[own, sample.state == code] += part.scores(point[own])
+
+class JointTerms:
+    """The rows' terms in their own state's likelihood, and in that of the opening state."""
+
+    def __init__(self, joint: Joint, point: Array, sample: Sample) -> None:
+        odds, self.slope, self.bend = joint.log_odds(point)
+        self.parts = [
+            (part.terms(point[own]), own, np.asarray(sample.state == code))
+            for code, (part, own) in enumerate(zip(joint.parts, joint.slices, strict=True))
+        ]
+        self.surplus = sample.running * ((sample.state == 0) - expit(odds))
+        self.variance = sample.running * expit(odds) * expit(-odds)
+
+    def scores(self) -> Array:
+        scores = np.outer(self.slope, self.surplus)
+        for terms, own, held in self.parts:
+            scores[own, held] += terms.scores()
         return scores
+
+    def leverages(self, inverse: Array) -> Array:
+        found = self.variance * (self.slope @ inverse @ self.slope)
+        for terms, own, held in self.parts:
+            found[held] += terms.leverages(inverse[own, own])
+        return found
+
+    def curvatures(self, rows: Array, weight: Array, group: Array, n_groups: int) -> Array:
+        variance, surplus = (
+            np.bincount(group, values[rows] * weight, n_groups)[:, None, None]
+            for values in (self.variance, self.surplus)
+        )
+        summed = variance * np.outer(self.slope, self.slope) - surplus * self.bend
+        for terms, own, held in self.parts:
+            mine, within = held[rows], (np.cumsum(held) - 1)[rows]
+            summed[:, own, own] += terms.curvatures(
+                within[mine], weight[mine], group[mine], n_groups
+            )
+        return summed

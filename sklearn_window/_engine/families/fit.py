@@ -6,17 +6,18 @@ from functools import cached_property
 
 import numpy as np
 
+from sklearn_window._engine.blocks import Blocks, find_blocks
 from sklearn_window._engine.covariance import (
     Errors,
     Spread,
+    choose_kind,
     estimate_errors,
     observed_errors,
-    score_variance,
 )
 from sklearn_window._engine.families.curves import FamilyCurves
 from sklearn_window._engine.families.regression import Regression
 from sklearn_window._engine.families.scheme import Scheme, Verdict
-from sklearn_window._engine.limits import Estimates
+from sklearn_window._engine.limits import Estimates, doubt_lone_effects
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.results import Result
@@ -81,6 +82,14 @@ class FamilyFit(Result):
             return Spread(np.where(times > 0, np.inf, np.zeros(np.size(self.log_scale(X)))))
         return self.errors.spread(self.hazard_gradient(X, times))
 
+    def log_mean_gradient(self, X: Array | None) -> Array:
+        return self.gradient(self.curves(X).mean(), X)
+
+    def log_mean_spread(self, X: Array | None) -> Spread:
+        if self.errors is None:
+            return Spread(np.full(np.size(self.log_scale(X)), np.inf))
+        return self.errors.spread(self.log_mean_gradient(X))
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -103,8 +112,17 @@ class Problem:
     def fit(self, covariance: str) -> FamilyFit:
         regression = self.regression
         verdict = self.scheme.judge(regression, self.scheme.search(regression), self.names)
-        errors = estimate_errors(covariance, verdict.found, self.sample, regression.scores)
-        return self.report(verdict, errors)
+        return self.report(verdict, self.errors(covariance, verdict, find_blocks(self.sample)))
+
+    def errors(self, covariance: str, verdict: Verdict, blocks: Blocks) -> Errors:
+        found = verdict.found
+        if not verdict.has_errors or found.status == "unbounded":
+            # Robust errors would hide that these are huge.
+            choose_kind(covariance, blocks, 0)
+            covariance = "observed"
+        return estimate_errors(
+            covariance, found, blocks, lambda: self.regression.terms(found.point)
+        )
 
     def report(self, verdict: Verdict, errors: Errors) -> FamilyFit:
         design, core, found = self.regression.design, self.regression.n_core, verdict.found
@@ -118,7 +136,7 @@ class Problem:
         if verdict.has_errors:
             reported = errors.through(jacobian)
         else:
-            reported = Errors(errors.kind, np.diag(np.full(len(jacobian), np.inf)))
+            reported = replace(errors, covariance=np.diag(np.full(len(jacobian), np.inf)))
         estimates = Estimates(
             names + self.features,
             links + ["identity"] * len(self.features),
@@ -139,11 +157,14 @@ class Problem:
             n_iter=found.n_iter,
             on_bound=verdict.on_bound,
         )
+        doubt_lone_effects(estimates)
         self._doubt_precision(fit.errors, raw[0] @ point)
         return fit
 
     def _doubt_precision(self, errors: Errors | None, log_scale: float) -> None:
-        wide = np.flatnonzero(errors is not None and errors.covariance.diagonal() > _VAGUE**2)
+        wide = np.flatnonzero(
+            errors is not None and errors.observed_variance(np.eye(len(self.names))) > _VAGUE**2
+        )
         vague = [self.names[j] for j in wide if not self.scheme.may_be_vague(self.names[j])]
         if vague:
             doubt(
@@ -157,28 +178,32 @@ class Problem:
             )
 
     def refitter(
-        self, fit: FamilyFit, with_errors: bool
+        self, fit: FamilyFit, covariance: str | None
     ) -> Callable[[Array], tuple[FamilyFit, Sample] | None]:
         """Refits that reuse the sorted rows and start one Newton step from `fit`.
 
         The function takes the copies of each row, and gives None where that start fails.
+        Without `covariance`, nobody will read the errors.
         """
         regression, sample, start = self.regression, self.sample, fit.point
-        influence = observed_errors(regression.maximize(start)).covariance @ regression.scores(
-            start
-        )
+        blocks, scores = find_blocks(sample), regression.scores(start)
+        influence = observed_errors(regression.maximize(start)).covariance @ scores
 
         def refit(copies: Array) -> tuple[FamilyFit, Sample] | None:
             resample = replace(sample, weight=sample.weight * copies)
+            if sample.survey is not None:
+                resample = resample.surveyed(np.ones(len(sample)))
             regression.reweigh(resample.weight)
             found = regression.maximize(start + influence @ resample.weight, tolerance=1e-5)
             if found.status != "converged" or not found.free.all():
                 return None
-            errors = observed_errors(found)
-            if with_errors and fit.estimates.errors.kind == "sandwich":
-                weight = sample.weight * (copies if sample.window is None else np.sqrt(copies))
-                meat = score_variance(regression.scores(found.point), weight, sample.window)
-                errors = Errors("sandwich", errors.covariance @ meat @ errors.covariance)
-            return self.report(Verdict(found), errors), resample
+            if covariance is None:
+                return self.report(Verdict(found), observed_errors(found)), resample
+            repeated = blocks.repeated(copies) if sample.survey is None else None
+            if repeated is None:
+                return None
+            return self.report(
+                Verdict(found), self.errors(covariance, Verdict(found), repeated)
+            ), resample
 
         return refit

@@ -12,6 +12,7 @@ import numpy as np
 from sklearn_window._engine.design import standardize
 from sklearn_window._engine.families.curves import FamilyCurves
 from sklearn_window._engine.families.likelihood import Block, Likelihood
+from sklearn_window._engine.families.terms import RowTerms
 from sklearn_window._engine.newton import Evaluation, Maximum, maximize
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
@@ -113,16 +114,29 @@ class Regression:
 
     def scores(self, point: Array) -> Array:
         """The gradient of each row's log-likelihood, as parameters x rows."""
-        core = self.n_core
-        shapes, slope, _ = self.family._link(point[1:core])
-        scores = np.empty((len(point), self.likelihood.n_slots))
+        return self.terms(point).scores()
+
+    def terms(self, point: Array) -> RowTerms:
+        """The derivatives of each row's log-likelihood."""
+        core, (rows, columns) = self.n_core, hessian_pairs(self.n_core)
+        shapes, slope, bend = self.family._link(point[1:core])
+        slot, jets = self.likelihood.slot, np.empty((core + len(rows), self.likelihood.n_slots))
         with np.errstate(all="ignore"):
             for block, Z in zip(self.likelihood.blocks, self._Z, strict=True):
-                jet = self._jet(block, Z, point, list(shapes))
-                scores[:core, block.slots] = jet[1 : 1 + core]
-                scores[core:, block.slots] = Z.T * jet[1]
-        scores[1:core] *= slope[:, None]
-        return scores[:, self.likelihood.slot]
+                jets[:, block.slots] = self._jet(block, Z, point, list(shapes))[1:]
+        # The chain rule, from each shape to its unconstrained value.
+        slope, pairs = np.append(1.0, slope), self._second - 1 - core
+        jets[core:] *= (slope[rows] * slope[columns])[:, None]
+        for j in range(1, core):
+            jets[core + pairs[j, j]] += jets[j] * bend[j - 1]
+            jets[j] *= slope[j]
+        if jets.shape[1] == len(slot):
+            for jet in jets:  # In place, which halves the peak of the memory.
+                jet[:] = jet[slot]
+        else:
+            jets = jets[:, slot]
+        owner = np.append(np.arange(core), np.zeros(self.n_slopes, np.intp))
+        return RowTerms(jets[:core], jets[core:], pairs, owner, [*[None] * core, *self.design.Z.T])
 
     def is_exact(self, point: Array) -> bool:
         """Whether the rows are whole, and the covariates alone explain their lengths."""

@@ -1,6 +1,7 @@
 """The Kaplan-Meier estimator with delayed entry, and its variance by row or by window."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -54,10 +55,9 @@ class ProductLimit:
     def __init__(
         self, rows: Ranked, weight: Array, risk: Array | None = None, multiple: Array | None = None
     ) -> None:
-        self._frequency = weight
-        self._multiple = multiple
+        self.frequency, self.multiple = weight, multiple
         weight = weight if multiple is None else weight * multiple
-        self.rows, self.times, self._weight = rows, rows.times, weight
+        self.rows, self.times = rows, rows.times
         self._risk = np.broadcast_to(1.0 if risk is None else risk, len(weight))
         self.events = self.among_ending(weight)
         ending = self.events if risk is None else self.among_ending(weight * risk)
@@ -78,16 +78,56 @@ class ProductLimit:
         change -= np.bincount(self.rows.first, values, size)
         return np.cumsum(change[:0:-1])[::-1]
 
-    def variance(self, window: Array | None = None) -> Array:
-        """The variance of the log survival: Greenwood's, or the sandwich over `window`."""
+    @cached_property
+    def jump(self) -> Array:
+        """One over the risk that is left after each event time, or zero if none is."""
         with np.errstate(divide="ignore"):
-            jump = np.where(self._left > 0, 1 / self._left, 0.0)
+            return np.where(self._left > 0, 1 / self._left, 0.0)
+
+    def _counted(self, weight: Array | float, rows: Array | slice = slice(None)) -> Array:
+        return np.asarray(weight if self.multiple is None else weight * self.multiple[rows])
+
+    def exposed(self, weight: Array) -> Array:
+        """The risk at each event time, under other weights."""
+        return self.among_at_risk(self._counted(weight) * self._risk)
+
+    def by_group(self, rows: Array, weight: Array, group: Array) -> tuple[Array, Array, Array]:
+        """The events of some rows, their risk, and the risk that is left, as groups x times."""
+        width, ended = len(self.times) + 1, self.rows.ended[rows]
+        weight = self._counted(weight, rows)
+        risk = weight * self._risk[rows]
+
+        def tally(place: Array, values: Array) -> Array:
+            cells = np.bincount(group * width + place[rows], values, (group.max() + 1) * width)
+            return cells.reshape(-1, width)
+
+        last = self.rows.last
+        at_risk = np.cumsum(tally(self.rows.first, risk) - tally(last, risk), axis=1)[:, :-1]
+        return (
+            tally(last, weight * ended)[:, 1:],
+            at_risk,
+            at_risk - tally(last, risk * ended)[:, 1:],
+        )
+
+    def influence(self, factors: Array) -> Array:
+        """How a unit of each row's weight moves the sum of the hazard's jumps times `factors`."""
+        rows, pull = self.rows, factors * self.jump
+        drift = np.append(0.0, np.cumsum(pull * self.events / self.at_risk))
+        expected = self._risk * (drift[rows.last] - drift[rows.first])
+        return self._counted(1.0) * (rows.ended * np.append(0.0, pull)[rows.last] - expected)
+
+    def variance(self, window: Array | None = None, weight: Array | None = None) -> Array:
+        """The variance of the log survival: Greenwood's, or the sandwich over `window`.
+
+        `weight` replaces the rows' weights in the windows' scores.
+        """
+        rows, jump = self.rows, self.jump
         drift = np.cumsum(jump * self.events / self.at_risk)
-        rows, weight = self.rows, self._weight
         if window is None:
-            if self._multiple is None:
+            if self.multiple is None:
                 return drift
-            window, weight = np.arange(len(weight)), self._multiple * np.sqrt(self._frequency)
+            window, weight = np.arange(len(self.frequency)), np.sqrt(self.frequency)
+        weight = self._counted(self.frequency if weight is None else weight)
         # A window's influence is level - exposed * drift, where both factors change only when
         # one of its rows enters or leaves. So one sweep gives the sum of squares at all times.
         drift_before, jump = np.append(0.0, drift), np.append(0.0, jump)
@@ -116,9 +156,9 @@ def _cumsum_by_run(values: Array, head: Array) -> Array:
     return total - (total - values)[head][np.cumsum(head) - 1]
 
 
-def at_knots(values: Array, count: int) -> Array:
+def at_knots(values: Array, count: int, first: float = 0.0) -> Array:
     """Values by event time, on `count` knots: time 0, the event times, and perhaps one more."""
-    padded = np.concatenate([np.zeros((1, *values.shape[1:])), values[: count - 1]])
+    padded = np.concatenate([np.full((1, *values.shape[1:]), first), values[: count - 1]])
     return padded if len(padded) == count else np.concatenate([padded, padded[-1:]])
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from sklearn_window._engine.sample import Sample
+from sklearn_window._helpers.arrays import heads
 from sklearn_window._helpers.rounding import LENGTH_ROUNDING, rank_times
 from sklearn_window._helpers.typing import Array
 
@@ -34,10 +35,16 @@ class Masses:
 class MassProblem:
     """The log-likelihood `powers @ log(forms @ (p, S, I))` of one sample.
 
-    `bias` replaces the length in the mean that running rows are divided by.
+    `bias` replaces the length in the mean that running rows are divided by. With `period`, masses
+    lie on its multiples, so that "just after" a time is one period later.
     """
 
-    def __init__(self, sample: Sample, bias: Callable[[Array], Array] | None = None) -> None:
+    def __init__(
+        self,
+        sample: Sample,
+        bias: Callable[[Array], Array] | None = None,
+        period: float | None = None,
+    ) -> None:
         ended, ageless, banded, weight = sample.ended, sample.ageless, sample.banded, sample.weight
         delayed = ~sample.running & (sample.age > 0)
         total = sample.total
@@ -62,7 +69,9 @@ class MassProblem:
         nudged = np.maximum(self.times * (1 + 3 * LENGTH_ROUNDING), np.finfo(float).tiny)
         room = (self.times + np.append(times[1:], np.inf)[keys // 2]) / 2
         self.positions = np.where(keys % 2, np.minimum(nudged, room), self.times)
-        sizes = self.times if bias is None else bias(self.times)
+        self.period, sizes = period, self.times if bias is None else bias(self.times)
+        if period:
+            self.positions = sizes = period * (np.rint(self.times / period) + keys % 2)
         self.unit = float(np.median(sizes[sizes > 0]))
         self.x, self.size = sizes / self.unit, len(keys)
         self.has_mean = bool(sample.running.any())
@@ -147,11 +156,18 @@ class MassProblem:
         area, times = float(mass[-1] * self.unit), self.positions[kept]
         if open_ended and not self.has_mean:
             area = np.nan
+        masses = mass[:-1][kept]
         if open_ended and area != 0:
             times[-1] = self.times[-1]
+            area += masses[-1] * (self.period or 0.0)
+        if self.period:  # A mass just after one frame is a mass at the next.
+            first = np.flatnonzero(heads(times))
+            if open_ended and area != 0:
+                first = np.union1d(first, len(times) - 1)
+            times, masses = times[first], np.add.reduceat(masses, first)
         return Masses(
             times,
-            mass[:-1][kept],
+            masses,
             area,
             float(value),
             self.gap(mass),

@@ -4,8 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sklearn_window._engine.covariance import choose_covariance, estimate_errors
+from sklearn_window._engine.blocks import Blocks, find_blocks
+from sklearn_window._engine.covariance import Errors, Spread, estimate_errors
 from sklearn_window._engine.design import standardize
+from sklearn_window._engine.hazards.curve_errors import curve_errors, mean_factors
+from sklearn_window._engine.hazards.influence import CoxTerms
 from sklearn_window._engine.hazards.product_limit import ProductLimit, Ranked, at_knots
 from sklearn_window._engine.hazards.risk_sets import PartialLikelihood, Runs
 from sklearn_window._engine.newton import maximize
@@ -26,19 +29,34 @@ class BodyFit(Result):
     drift: Array  # How the cumulative hazard moves with each slope, with its sign turned.
     center: Array
     coef: Array
-    covariance: Array
+    errors: Errors  # Of the slopes.
     converged: bool = True
+    freedom: Array | None = None  # By knot.
+    # The error in the mean is that of a factor on the whole hazard, whose log has this variance
+    # and these degrees of freedom at the covariates `center + pivot`.
+    level: tuple[float, float] | None = None
+    pivot: Array | None = None
 
     def risk(self, X: Array | None) -> Array:
         """The power to which each row raises the baseline's survival."""
         return np.exp(np.clip(((0.0 if X is None else X) - self.center) @ self.coef, -700, 700))
 
-    def hazard_variance(self, X: Array | None, knot: Array) -> Array:
+    def hazard_spread(self, X: Array | None, knot: Array) -> Spread:
         """Of the cumulative hazard at the knots numbered `knot`, as times x rows."""
-        centered = np.atleast_2d((0.0 if X is None else X) - self.center)
+        centered, risk = np.atleast_2d((0.0 if X is None else X) - self.center), self.risk(X)
         gradient = -self.log_survival[knot][..., None] * centered - self.drift[knot]
-        from_slopes = np.einsum("tri,ij,trj->tr", gradient, self.covariance, gradient)
-        return self.risk(X) ** 2 * (self.variance[knot] + from_slopes)
+        freedom = np.inf if self.freedom is None else self.freedom[knot]
+        baseline = Spread(risk**2 * self.variance[knot], lambda: freedom)
+        return baseline.plus(self.errors.spread(np.asarray(risk)[..., None] * gradient))
+
+    def level_spread(self, X: Array | None, slope: Array) -> Spread:
+        """Of a quantity with this slope, by row, in the log of a factor on the whole hazard."""
+        if self.level is None or self.pivot is None:
+            raise ValueError("This tail was saved without the error of its mean. Fit it again.")
+        variance, freedom = self.level
+        away = np.atleast_2d((0.0 if X is None else X) - self.center - self.pivot)
+        baseline = Spread(variance * slope**2, lambda: freedom)
+        return baseline.plus(self.errors.spread(slope[:, None] * away))
 
 
 def censor_at(sample: Sample, threshold: float, period: float | None) -> Sample:
@@ -59,46 +77,70 @@ def censor_at(sample: Sample, threshold: float, period: float | None) -> Sample:
 
 
 def fit_body(
-    sample: Sample, rows: Ranked, threshold: float, covariance: str, names: list[str]
-) -> BodyFit:
-    """From the rows that `censor_at` gives."""
-    n_slopes = len(names)
-    by_window = sample.n_windows > n_slopes + 1
-    kind = choose_covariance(covariance, sample, n_slopes) if by_window else "observed"
-    center, coef, slopes = np.zeros(n_slopes), np.zeros(n_slopes), np.zeros((n_slopes, n_slopes))
-    risk, X, converged = None, np.zeros((len(sample), n_slopes)), True
-    if sample.X is not None and len(rows.times):
-        center, coef, slopes, converged = _fit_slopes(rows, sample, names, kind)
-        X = sample.X - center
-        risk = np.exp(X @ coef)
+    sample: Sample,
+    rows: Ranked,
+    threshold: float,
+    mean_excess: float,
+    covariance: str,
+    names: list[str],
+) -> tuple[BodyFit, Array | None]:
+    """From the rows that `censor_at` gives.
+
+    If its errors are by block, there is also each row's influence on the cumulative hazard at the
+    threshold, and on the log mean.
+    """
+    n_slopes, blocks, n_times = len(names), find_blocks(sample), len(rows.times)
+    covariance = covariance if blocks.count > n_slopes + 1 or covariance == "auto" else "observed"
+    center, coef = np.zeros((2, n_slopes))
+    slopes, risk, converged = Errors("observed", np.zeros((n_slopes, n_slopes))), None, True
+    if sample.X is not None and n_times:
+        center, coef, slopes, converged = _fit_slopes(rows, sample, blocks, names, covariance)
+        risk = np.exp((sample.X - center) @ coef)
     curve = ProductLimit(rows, sample.weight, risk)
-    drift = np.zeros((len(rows.times), n_slopes))
-    if risk is not None and not curve.exhausted.any():
-        for j, column in enumerate(X.T):
-            mean = curve.among_at_risk(sample.weight * risk * column) / curve.at_risk
-            drift[:, j] = np.cumsum(-np.diff(curve.log_survival, prepend=0.0) * mean)
-    variance = curve.variance(sample.window if kind == "sandwich" else None)
     inner = rows.times[rows.times < threshold]
     knots = np.concatenate([[0.0], inner, [threshold][: threshold > 0]])
-    levels, variance, drift = (
-        at_knots(v, len(knots)) for v in (curve.log_survival, variance, drift)
-    )
+    levels = at_knots(curve.log_survival, len(knots))
     if levels[-1] == -np.inf:
         raise NoEstimateError(
             "The chance of exceeding the threshold cannot be estimated: at the age "
             f"{knots[np.argmin(levels)]:g} every row at risk ended, before others entered. Use a "
             "parametric family."
         )
-    return BodyFit(knots, levels, variance, drift, center, coef, slopes, converged)
+    jumps, drift = -np.diff(curve.log_survival, prepend=0.0), np.zeros((n_times, n_slopes))
+    if sample.X is not None and risk is not None:
+        for j, column in enumerate((sample.X - center).T):
+            drift[:, j] = jumps * curve.among_at_risk(sample.weight * risk * column) / curve.at_risk
+    beyond = np.exp(levels[-1]) * min(mean_excess, 1e300)
+    factors = mean_factors(knots, levels, beyond, n_times)
+    errors, pull = (
+        curve_errors(covariance, curve, blocks, factors),
+        max(float(factors @ jumps), 1e-150),
+    )
+    body = BodyFit(
+        knots,
+        levels,
+        at_knots(errors.variance, len(knots)),
+        at_knots(np.cumsum(drift, axis=0), len(knots)),
+        center,
+        coef,
+        slopes,
+        converged,
+        None if errors.freedom is None else at_knots(errors.freedom, len(knots), np.inf),
+        (float(errors.sum_variance / pull**2), float(errors.sum_freedom)),
+        factors @ drift / pull,
+    )
+    if errors.kind == "observed":
+        return body, None
+    return body, np.array([curve.influence(np.ones(n_times)), curve.influence(-factors)])
 
 
 def _fit_slopes(
-    rows: Ranked, sample: Sample, names: list[str], kind: str
-) -> tuple[Array, Array, Array, bool]:
+    rows: Ranked, sample: Sample, blocks: Blocks, names: list[str], covariance: str
+) -> tuple[Array, Array, Errors, bool]:
     design, ended = standardize(sample.X, sample.weight, names), np.flatnonzero(rows.ended)
     cuts = np.column_stack([rows.first, rows.last])
     runs = Runs(cuts, len(rows.times), ended, rows.last[ended] - 1, np.zeros_like(ended))
-    likelihood = PartialLikelihood(runs, design.Z, sample.weight, efron=True)
+    likelihood = PartialLikelihood(runs, design.Z, sample.weight, True, sample.frequency)
     reach = np.append(0.0, np.full(len(names), np.inf))  # The one bin's log psi stays at zero.
     found = maximize(
         likelihood, np.zeros(len(reach)), lower=-reach, upper=reach, size=likelihood.size
@@ -108,6 +150,9 @@ def _fit_slopes(
             f"Below the threshold, the effect of {found.culprits(['', *names])} has no finite "
             "estimate, so predicted chances of exceeding it are not to be trusted."
         )
-    errors = estimate_errors(kind, found, sample, likelihood.scores)
-    covariance = errors.covariance[1:, 1:] / design.spread / design.spread[:, None]
-    return design.center, found.point[1:] / design.spread, covariance, found.status == "converged"
+        covariance = "observed"  # Robust errors would hide that these are huge.
+    errors = estimate_errors(
+        covariance, found, blocks, lambda: CoxTerms(likelihood.at(found.point))
+    )
+    raw = np.eye(len(reach))[1:] / design.spread[:, None]
+    return design.center, raw @ found.point, errors.through(raw), found.status == "converged"

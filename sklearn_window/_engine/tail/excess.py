@@ -1,15 +1,18 @@
 """The generalised Pareto law of the excesses over a threshold."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
+from sklearn_window._engine.families.fit import FamilyFit
 from sklearn_window._engine.families.likelihood import row_log_likelihoods
 from sklearn_window._engine.families.regression import Regression
 from sklearn_window._engine.families.scheme import Description, Scheme, Verdict, judge_maximum
 from sklearn_window._engine.newton import Maximum
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.doubts import doubt
+from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import GeneralizedPareto
 
@@ -28,6 +31,32 @@ def excesses(over: Sample, threshold: float) -> Sample:
         age=np.where(over.age - threshold <= over.slack, 0.0, over.age - threshold),
         running=over.ageless,
     )
+
+
+@dataclass(frozen=True, eq=False)
+class Excesses(Result):
+    """What the likelihood needs of the excesses, kept so that bands can follow it."""
+
+    duration: Array
+    ended: Array
+    running: Array
+    age: Array
+    weight: Array
+    upper: Array | None
+    X: Array | None
+    period: float | None
+
+    @classmethod
+    def of(cls, rows: Sample, period: float | None) -> Self:
+        X = None if rows.X is None else rows.X.copy()  # It may be the caller's own array.
+        return cls(
+            rows.duration, rows.ended, rows.running, rows.age, rows.weight, rows.upper, X, period
+        )
+
+    def regression(self, fit: FamilyFit) -> Regression:
+        columns = {name: values for name, values in vars(self).items() if name != "period"}
+        sample = Sample(np.arange(len(self.duration)), **columns)
+        return Regression(fit.family, 1, sample, self.period, [""] * len(fit.center))
 
 
 class ExcessScheme(Scheme):

@@ -1,0 +1,108 @@
+"""The independent blocks of a sample: rows that share a window or a subject."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from sklearn_window._engine.sample import Sample
+from sklearn_window._helpers.typing import Array
+
+# With fewer, the spread between blocks says next to nothing.
+ENOUGH_BLOCKS = 5
+
+
+def join_codes(window: Array | None, subject: Array) -> Array:
+    """Codes that are equal for rows which share a window or a subject, or are linked by such."""
+    if window is None:
+        return subject
+    owner = np.zeros(window.max() + 1, np.intp)
+    owner[window] = subject
+    shared = owner[window] != subject
+    if not shared.any():
+        return subject
+    links = np.ones(shared.sum()), (owner[window][shared], subject[shared])
+    return connected_components(coo_array(links, shape=(subject.max() + 1,) * 2))[1][subject]
+
+
+def count_codes(codes: Array) -> int:
+    return int(np.count_nonzero(np.bincount(codes)))
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Block b stands for `copies[b]` independent ones that are alike; for none if that is zero."""
+
+    of_row: Array | None  # None if each row is a block.
+    weight: Array  # Of each row, within one copy of its block.
+    copies: Array
+    survey: Array | None  # By row.
+    hold_several: bool
+    note: str  # What a summary must say of them.
+
+    @property
+    def count(self) -> float:
+        return float(self.copies.sum())
+
+    @property
+    def need_robust_errors(self) -> bool:
+        return self.hold_several or self.survey is not None
+
+    @property
+    def codes(self) -> Array:
+        return np.arange(len(self.weight)) if self.of_row is None else self.of_row
+
+    @property
+    def effective_count(self) -> float:
+        """The number of equal blocks that would be as good, by their weights."""
+        size = self.totals(np.ones(len(self.weight)))
+        return float((self.copies @ size) ** 2 / (self.copies @ size**2))
+
+    def totals(self, values: Array) -> Array:
+        """Weighted sums over each block, of values whose last axis is the rows."""
+        if self.of_row is None:
+            return values * self.weight
+        if values.ndim > 1:
+            return np.array([self.totals(part) for part in values])
+        return np.bincount(self.of_row, values * self.weight, len(self.copies))
+
+    def survey_factors(self) -> Array:
+        """By block: how much more its scores vary than its weighted curvature would say."""
+        if self.survey is None:
+            return np.ones(len(self.copies))
+        size = self.totals(np.ones(len(self.weight)))
+        return self.totals(self.survey) / np.where(size > 0, size, 1.0)
+
+    def repeated(self, copies: Array) -> Self | None:
+        """The blocks of a resample with these copies of each row, unless it divides a block."""
+        if self.of_row is None:
+            return replace(self, copies=self.copies * copies)
+        by_block = np.zeros(len(self.copies))
+        by_block[self.of_row] = copies
+        return replace(self, copies=by_block) if np.all(by_block[self.of_row] == copies) else None
+
+
+def find_blocks(sample: Sample) -> Blocks:
+    """By subject if there are enough of them, and else by window.
+
+    A count repeats its row within its block, or as new blocks if the table has none.
+    """
+    codes, notes = sample.window, []
+    if sample.subject is not None:
+        joined = join_codes(sample.window, sample.subject)
+        enough = count_codes(joined) >= ENOUGH_BLOCKS
+        codes = joined if enough else codes
+        notes.append("by subject" if enough else f"by window (under {ENOUGH_BLOCKS} subjects)")
+    if sample.survey is not None:
+        if codes is not None and count_codes(codes) < ENOUGH_BLOCKS:
+            codes, notes = None, [f"by row (under {ENOUGH_BLOCKS} windows)"]
+        notes.append("survey weights")
+    note, frequency = ", ".join(notes), sample.frequency
+    if codes is None:
+        weight = np.broadcast_to(1.0, len(sample)) if sample.survey is None else sample.survey
+        return Blocks(None, weight, frequency, sample.survey, False, note)
+    copies = (np.bincount(codes) > 0).astype(float)
+    several = max(frequency.sum(), len(sample)) > copies.sum()
+    return Blocks(codes, sample.weight, copies, sample.survey, several, note)

@@ -1,0 +1,164 @@
+"""Limits for the tail's curves from its profile likelihood in the shape.
+
+Far out, a curve depends on the shape so unevenly that delta-method limits fall well short above.
+So the likelihood is followed along its ridge, shape by shape. Given the shape, the log scale and
+the body are nearly normal. A quantity's limits are its extremes over the region that results,
+which is the profile interval to within about a percent, for any number of quantities at once.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+from scipy.special import exprel
+
+from sklearn_window._engine.covariance import Spread, observed_errors, quadratic
+from sklearn_window._engine.families.regression import Regression
+from sklearn_window._engine.limits import critical_value
+from sklearn_window._engine.tail.fit import TailFit
+from sklearn_window._helpers.typing import Array
+
+_MAX_RADIUS = 12.0
+_CHUNK = 500
+# Directions on a sphere: along the ridge, then to a longer scale and to a longer body.
+_ALONG, _AROUND = np.linspace(-np.pi / 2, np.pi / 2, 41), np.linspace(0, np.pi / 2, 13)
+
+# From the cells in hand, the shape, the log scale, and the body's move in errors, to a quantity
+# that rises with the last two.
+Quantity = Callable[[slice, Array, Array, Array], Array]
+
+
+class Region:
+    """For the cells `(quantity, row of X)` of one tail; every argument is quantities x rows."""
+
+    def __init__(self, fit: TailFit, X: Array | None, confidence: float) -> None:
+        self.fit, self.X, self.confidence = fit, X, confidence
+        self.log_share = np.atleast_1d(fit.log_share(X))
+        body = fit.body.hazard_spread(X, np.array([[-1]]))
+        self.body_variance = body.variance[0]
+
+    @staticmethod
+    def applies(fit: TailFit) -> bool:
+        return fit.rows is not None and fit.excess.errors is not None
+
+    def _hazard_at_threshold(self, shape: tuple[int, ...]) -> Callable[[slice, Array], Array]:
+        level = np.broadcast_to(-self.log_share, shape).reshape(-1, 1, 1)
+        error = np.broadcast_to(np.sqrt(self.body_variance), shape).reshape(-1, 1, 1)
+        relative = error / np.where(level > 0, level, 1.0)
+        return lambda cells, move: level[cells] * np.exp(-move * relative[cells])
+
+    def _hazard_radius(self, times: Array) -> Array:
+        gradient = self.fit.hazard_gradient(self.X, times)
+        return self._radius(self.fit.hazard_spread(self.X, times), self.body_variance, gradient)
+
+    def survival(self, times: Array) -> Array:
+        radius = self._hazard_radius(times)
+        excess = np.broadcast_to(np.maximum(times - self.fit.threshold, 0), radius.shape).ravel()
+        reached = self._hazard_at_threshold(radius.shape)
+
+        def quantity(cells: slice, shape: Array, eta: Array, move: Array) -> Array:
+            x = excess[cells, None, None] * np.exp(-eta)
+            w = np.maximum(shape * x, -1.0)
+            hazard = np.where(w == 0, x, np.log1p(w) / shape)
+            return np.exp(-reached(cells, move) - hazard)
+
+        return self._extremes(quantity, radius)
+
+    def quantile(self, shares: Array, estimate: Array) -> Array:
+        radius = self._hazard_radius(estimate)
+        hazard = np.broadcast_to(-np.log1p(-shares), radius.shape).ravel()
+        reached = self._hazard_at_threshold(radius.shape)
+
+        def quantity(cells: slice, shape: Array, eta: Array, move: Array) -> Array:
+            left = np.maximum(hazard[cells, None, None] - reached(cells, move), 0.0)
+            return self.fit.threshold + np.exp(eta) * left * exprel(shape * left)
+
+        return self._extremes(quantity, radius)
+
+    def mean(self) -> Array:
+        fit, X = self.fit, self.X
+        below = fit.log_mean_below(X).variance
+        radius = self._radius(fit.log_mean_spread(X), below, fit.log_mean_gradient(X))[None]
+        area, log_share, error = (
+            np.broadcast_to(values, radius.shape).reshape(-1, 1, 1)
+            for values in (fit.law(X).restricted_mean(), self.log_share, np.sqrt(below))
+        )
+
+        def quantity(cells: slice, shape: Array, eta: Array, move: Array) -> Array:
+            beyond = np.exp(log_share[cells] + eta) / np.maximum(1 - shape, 0.0)
+            return (area[cells] + beyond) * np.exp(move * error[cells])
+
+        return self._extremes(quantity, radius)
+
+    def _radius(self, spread: Spread, below: Array, gradient: Array) -> Array:
+        """In signed roots of the likelihood ratio, stretched as the robust variance asks."""
+        assert self.fit.excess.errors is not None
+        ratio = spread.variance / (below + self.fit.excess.errors.observed_variance(gradient))
+        radius = critical_value(self.confidence, spread.freedom()) * np.sqrt(ratio)
+        plain = critical_value(self.confidence, np.inf)
+        return np.minimum(np.where(np.isfinite(radius), radius, plain), _MAX_RADIUS)
+
+    def _extremes(self, quantity: Quantity, radius: Array) -> Array:
+        excess, rows = self.fit.excess, self.fit.rows
+        assert rows is not None
+        roots, points, covariances = _ridge(rows.regression(excess), excess.point, radius.max())
+        Z = np.atleast_2d(excess.standardized(self.X))
+        design = np.column_stack([np.ones(len(Z)), np.zeros(len(Z)), Z])
+        # Along the ridge: the shape, and by row the log scale and its error given the shape.
+        shapes = PchipInterpolator(roots, excess.family._link(points[:, 1])[0])
+        errors = np.sqrt([quadratic(covariance, design) for covariance in covariances])
+        by_row = PchipInterpolator(roots, np.stack([points @ design.T, errors], axis=-1))
+        flat, found = radius.ravel(), np.empty((2, radius.size))
+        for first in range(0, len(flat), _CHUNK):
+            cells = slice(first, first + _CHUNK)
+            reach, row = flat[cells, None], np.arange(len(flat))[cells] % len(design)
+            root = np.clip(reach * np.sin(_ALONG), roots[0], roots[-1])
+            rest = np.sqrt(np.maximum(reach**2 - root**2, 0.0))[..., None]
+            eta, error = _evaluate_by_row(by_row, root, row)
+            for side, (sign, extreme) in enumerate(((-1, np.min), (1, np.max))):
+                scale = eta + sign * rest * np.cos(_AROUND) * error
+                move = sign * rest * np.sin(_AROUND)
+                found[side, cells] = extreme(
+                    quantity(cells, shapes(root)[..., None], scale, move), axis=(1, 2)
+                )
+        return found.reshape(2, *radius.shape)
+
+
+def _evaluate_by_row(spline: PchipInterpolator, at: Array, row: Array) -> Array:
+    """Each cell's own two curves, at its own points."""
+    piece = np.clip(np.searchsorted(spline.x, at) - 1, 0, len(spline.x) - 2)
+    values, offset = np.zeros(1), (at - spline.x[piece])[..., None]
+    for coefficient in spline.c:
+        values = values * offset + coefficient[piece, row[:, None]]
+    return np.moveaxis(values, -1, 0)[..., None]
+
+
+def _ridge(regression: Regression, top: Array, radius: float) -> tuple[Array, Array, Array]:
+    """Signed roots of the likelihood ratio, with the best point and its covariance at each."""
+    ends = regression.lower[1], regression.upper[1]
+    error = np.sqrt(observed_errors(regression.maximize(top)).covariance[1, 1])
+
+    def hold(start: Array, shape: float) -> tuple[float, Array, Array]:
+        regression.lower[1] = regression.upper[1] = shape
+        found = regression.maximize(start, tolerance=1e-4)
+        return found.value, found.point, observed_errors(found).covariance
+
+    peak, point, covariance = hold(top, top[1])
+    ridge = [(0.0, point, covariance)]
+    for sign, end in zip((-1, 1), ends, strict=True):
+        point, root, step, slope = top, 0.0, 0.6 * min(error, 0.5), np.zeros(len(top))
+        for _ in range(40):
+            shape = float(np.clip(point[1] + sign * step, *ends))
+            value, further, covariance = hold(point + slope * step, shape)
+            gain = np.sqrt(2 * max(peak - value, 0.0)) - root
+            if not np.isfinite(gain):
+                break
+            # Where the profile does not fall, its root must still rise for the interpolation.
+            root += max(gain, 1e-6)
+            ridge.append((sign * root, further, covariance))
+            if root >= radius or shape == end:
+                break
+            slope = (further - point) / step
+            point, step = further, step * np.clip((0.6 + 0.1 * root) / max(gain, 1e-6), 0.5, 2.0)
+    roots, points, covariances = zip(*sorted(ridge, key=lambda entry: entry[0]), strict=True)
+    return np.array(roots), np.array(points), np.array(covariances)

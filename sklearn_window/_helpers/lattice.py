@@ -1,0 +1,58 @@
+"""Finding the step of a clock from the lengths that it measured."""
+
+import numpy as np
+
+from sklearn_window._helpers.typing import Array
+
+_PROBE = 256
+# Exports round a step such as 1/30 s to a few decimals, so lengths may miss by this share of it.
+_MISS = 0.04
+
+
+def find_step(lengths: Array, counts: Array) -> float | None:
+    """The longest step of which all `lengths` are nearly multiples, if ties hint at a clock."""
+    pick = slice(None, None, 1 + len(lengths) // _PROBE)
+    probe = np.sort(lengths[pick])
+    if len(probe) < 2 or not probe[-1] > 0:
+        return None
+    apart = np.diff(probe) > 1e-7 * probe[1:]
+    if apart.all() and counts[pick].max() <= 1:
+        return None
+    if len(lengths) > _PROBE:
+        probe = np.sort(lengths[:: 1 + len(lengths) // 100_000])
+        apart = np.diff(probe) > 1e-7 * probe[1:]
+    values = probe[np.append(True, apart) & (probe > 0)]
+    gaps = np.diff(values, prepend=0.0)
+    # Rounded ends make near twins of one length, so a gap must be more than a hair of the others.
+    smallest = gaps[gaps > 2 * _MISS * np.quantile(gaps[:12], 0.75)].min()
+    for parts in range(1, 6):
+        step = _refine(values, smallest / parts)
+        if step is not None:
+            return step if len(values) >= 4 or values[-1] < (len(values) + 0.5) * step else None
+    return None
+
+
+def _refine(values: Array, step: float) -> float | None:
+    """Sharpen the step on ever longer values, and give up at the first that misses."""
+    reach = values[0] + 3 * step
+    while True:
+        known = values[: np.searchsorted(values, reach, side="right")]
+        steps = np.rint(known / step)
+        if not steps.any():
+            return None
+        step = float(known @ steps / (steps @ steps))
+        if np.abs(known - steps * step).max() > _MISS * step:
+            return None
+        if len(known) == len(values):
+            return step
+        reach = max(2 * reach, values[len(known)])
+
+
+def spell_step(step: float) -> tuple[str, float]:
+    """The plainest way to type a step, such as 0.25 or 1/30, and the value of that."""
+    short, rate = float(f"{step:.3g}"), round(1 / step)
+    if abs(short - step) <= 1e-9 * step:
+        return f"{short:g}", short
+    if rate > 1 and abs(rate * step - 1) < 5e-4:
+        return f"1/{rate}", 1 / rate
+    return repr(step), step
