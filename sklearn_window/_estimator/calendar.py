@@ -1,31 +1,22 @@
 """The base of the hazard models whose baseline runs in calendar time."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from sklearn_window._engine.hazards.gap_fit import GapEffects
 from sklearn_window._engine.hazards.gaps import bin_of, calendar, event_runs
 from sklearn_window._engine.hazards.risk_sets import PartialLikelihood
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.base import WindowEstimator
 from sklearn_window._estimator.inputs import count_rows
 from sklearn_window._estimator.protocol import Traits
-from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.rounding import slack_of
 from sklearn_window._helpers.typing import Array, Column, Rows, Table
 from sklearn_window.intervals._columns import to_floats
 from sklearn_window.intervals._refusals import refuse, refuse_bands
 from sklearn_window.intervals._table import read_table
-
-
-@dataclass(frozen=True, eq=False)
-class GapEffects(Result):
-    """log psi by bin, and the covariates at which risks are computed."""
-
-    log_psi: Array
-    center: Array
 
 
 class CalendarModel(WindowEstimator):

@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 
+from sklearn_window._engine.hazards.gap_fit import GapEffects
 from sklearn_window._engine.hazards.gaps import event_runs
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.bins import choose_edges
-from sklearn_window._estimator.calendar import CalendarModel, GapEffects
+from sklearn_window._estimator.calendar import CalendarModel
 from sklearn_window._helpers.typing import Column
 from sklearn_window.baselines._lifelines import _covariate_columns, _lifelines
 from sklearn_window.exceptions import NoEstimateError

@@ -1,6 +1,5 @@
 """Cox's model with a gap effect."""
 
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -8,34 +7,24 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._engine.covariance import Errors, Spread, choose_covariance, score_variance
-from sklearn_window._engine.design import standardize
-from sklearn_window._engine.hazards.gaps import (
-    bin_of,
-    calendar,
-    event_runs,
-    join_last_bin,
-    period_runs,
-)
-from sklearn_window._engine.hazards.risk_sets import PartialLikelihood
-from sklearn_window._engine.limits import Estimates
+from sklearn_window._engine.covariance import Spread
+from sklearn_window._engine.hazards.gap_fit import GapFit, GapOptions, fit_gaps
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.bins import choose_edges
+from sklearn_window._estimator.calendar import CalendarModel
+from sklearn_window._estimator.inputs import split_arguments
 from sklearn_window._estimator.wald import WaldSummary, wald_table
-from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.options import check_choice
-from sklearn_window._helpers.typing import Array, Column
-from sklearn_window.exceptions import NoEstimateError
-from sklearn_window.gaptime._forecast import Forecasts, GapFit, fit_baseline
-from sklearn_window.gaptime._posterior import fit_posterior
+from sklearn_window._helpers.typing import Array, Column, Rows, Table
+from sklearn_window.gaptime._forecast import Forecasts
 from sklearn_window.gaptime._priors import (
-    Bins,
     FlatPrior,
     GammaProcessPrior,
     OrnsteinUhlenbeckPrior,
     Prior,
     RBFPrior,
 )
+from sklearn_window.intervals._table import as_frame
 
 _PRIORS = {
     "flat": FlatPrior,
@@ -45,7 +34,7 @@ _PRIORS = {
 }
 
 
-class GapTimeCox(WaldSummary, Forecasts):
+class GapTimeCox(WaldSummary, CalendarModel):
     """The hazard `baseline(calendar time) * psi(time since the last event) * exp(X @ coef_)`.
 
     The baseline is left free, so whatever strikes all units at once, such as a season, is not
@@ -85,6 +74,8 @@ class GapTimeCox(WaldSummary, Forecasts):
         As in `WindowWeibull`.
     """
 
+    _result: GapFit
+
     def __init__(
         self,
         prior: Any = "rbf",
@@ -113,113 +104,27 @@ class GapTimeCox(WaldSummary, Forecasts):
         return self.ties == "efron"
 
     def _fit(self, sample: Sample) -> None:
-        with np.errstate(all="ignore"):  # A fit that runs away overflows, and says so itself.
-            self._fit_rows(sample)
-
-    def _fit_rows(self, sample: Sample) -> None:
         check_choice("unknown_age", self.unknown_age, ("drop", "last_bin"))
-        prior, efron, features = _make_prior(self.prior), self._efron(), self._feature_names()
-        self.bin_edges_ = edges = choose_edges(self.n_bins, self.bin_edges, sample)
-        whole = sample.take(sample.ended & ~sample.ageless)
-        if self.unknown_age == "drop":
-            rows = sample.take(~sample.ageless)
-        else:
-            rows = join_last_bin(sample, edges.max(initial=0.0))
-        if not rows.ended.any():
-            raise NoEstimateError(
-                "There is no finite estimate: no event ends a gap of known age. If observation "
-                "began at an event, build the table with starts_at_event=True."
-            )
-        bins = _describe_bins(whole if len(whole) else rows, edges, rows.total.max())
-        design = standardize(rows.X, rows.weight, features)
-        runs, times = event_runs(rows, edges)
-        cox = likelihood = PartialLikelihood(runs, design.Z, rows.weight, efron)
-        self._require_information(cox, isinstance(prior, FlatPrior))
-        if not len(edges):
-            prior = FlatPrior()
-        elif isinstance(prior, GammaProcessPrior):
-            periods = period_runs(rows, edges, runs, times, prior._count_periods(len(times)))
-            likelihood = PartialLikelihood(periods, design.Z, rows.weight, efron=False)
-        posterior = fit_posterior(likelihood, prior, bins)
-        found, point, size = posterior.found, posterior.point, len(edges) + 1
-        names = [f"log_psi[{j}]" for j in range(len(edges))] + features
-        self.converged_ = found.status == "converged" and posterior.settled
-        self.covariance_type_ = choose_covariance(self.covariance, rows, len(names))
-        # From (log psi, standardised slopes) to what is reported.
-        report = np.delete(np.eye(len(point)), size - 1, axis=0)
-        report[: size - 1, size - 1] = -1.0
-        report[size - 1 :, size:] /= design.spread
-        if found.status != "converged":
-            # The sandwich would hide that these errors are huge.
-            self.covariance_type_ = "observed"
-            moving = np.abs(np.delete(posterior.objective.basis @ found.direction, size - 1))
-            culprits = replace(found, direction=moving).culprits(names)
-            doubt(
-                f"There is no finite estimate of {culprits}: "
-                "the partial likelihood keeps rising, as it does when a bin or a group has no "
-                "events, or all of them. Use a smoothing prior, fewer bins or fewer covariates."
-            )
-        elif not posterior.settled:
-            doubt("The prior's hyperparameters did not settle. Fix them, or use GridSearchCV.")
-        observed = covariance = posterior.covariance(None)
-        if self.covariance_type_ == "sandwich":
-            meat = score_variance(likelihood.scores(point), rows.weight, rows.window)
-            covariance = posterior.covariance(meat)
-        estimate = report @ point
-        errors = Errors(self.covariance_type_, covariance).through(report)
-        estimates = Estimates(names, ["identity"] * len(names), estimate, errors)
-        value, _, hessian = cox(point)
-        self._name_likelihood(
-            value, cox.size, float(np.clip(-np.sum(observed * hessian), 0, len(names)))
+        prior, edges = _make_prior(self.prior), choose_edges(self.n_bins, self.bin_edges, sample)
+        options = GapOptions(
+            prior if len(edges) else FlatPrior(),
+            edges,
+            self._efron(),
+            self.unknown_age,
+            self.covariance,
         )
-        self.coef_, self.prior_ = estimate[size - 1 :], posterior.prior
-        self.bin_centers_, self.n_iter_ = bins.centers * bins.unit, found.n_iter
-        point[:size] -= point[size - 1]
-        span = calendar(rows)[0].min(), calendar(rows)[1].max()
-        log_psi, baseline = (
-            np.append(estimate[: size - 1], 0.0),
-            fit_baseline(cox, point, times, span),
-        )
-        self._result = GapFit(log_psi, design.center, estimates, baseline)
-        self.counts_ = rows.counts()
+        with np.errstate(all="ignore"):  # A fit that runs away overflows, and says so itself.
+            self._result, found = fit_gaps(sample, options, self._feature_names())
+        estimates = self._result.estimates
+        self.bin_edges_, self.bin_centers_, self.prior_ = edges, found.centers, found.prior
+        self.coef_, self.covariance_type_ = estimates.values[len(edges) :], estimates.errors.kind
+        self.converged_, self.n_iter_ = found.converged, found.n_iter
+        self._name_likelihood(found.log_likelihood, found.n_events, found.n_parameters)
+        self.counts_ = found.counts
 
-    def _require_information(self, cox: PartialLikelihood, flat: bool) -> None:
-        """An effect is identified only by risk sets in which it differs between units."""
-        size, features = cox.n_bins, self._feature_names()
-        zero = np.zeros(size + len(features))
-        information, tiny = -cox(zero)[2], 1e-10 * cox.size
-        first = 0 if flat else size
-        keep = np.setdiff1d(np.arange(first, len(zero)), [size - 1])
-        strengths, axes = np.linalg.eigh(information[np.ix_(keep, keep)])
-        blind = keep[np.abs(axes[:, strengths < tiny]).max(axis=1, initial=0.0) > 1e-4]
-        one_age = size > 1 and information.diagonal()[:size].max() < tiny
-        message = (
-            "The gap effect cannot be identified: at every event, all units at risk are of one "
-            "age (in one bin), so it cannot be told from the calendar. Use n_bins=1."
-        )
-        if one_age and not flat:
-            doubt(f"{message} The result only repeats the prior.")
-        elif one_age:
-            raise NoEstimateError(message)
-        if np.any(blind >= size):
-            raise NoEstimateError(
-                f"The effect of {[features[j - size] for j in blind if j >= size]} cannot be "
-                "identified: among the units at risk together it is constant, or aliased with "
-                "other covariates or the gap. Drop it."
-            )
-        if len(blind):
-            empty = np.flatnonzero(cox.exposure.sum(axis=0) == 0)
-            edges = np.concatenate([[0.0], self.bin_edges_, [np.inf]])
-            shown = ", ".join(
-                f"({edges[j]:g}, {edges[j + 1]:g}]" for j in (empty if len(empty) else blind)[:5]
-            )
-            why = (
-                "is empty at every event" if len(empty) else "never shares a risk set with the rest"
-            )
-            raise NoEstimateError(
-                f"The gap effect cannot be identified: the bin {shown} {why}. Change bin_edges, or "
-                "use a smoothing prior."
-            )
+    def _forecasts(self) -> Forecasts:
+        check_is_fitted(self)
+        return Forecasts(self._result, self.bin_edges_, self.coef_)
 
     def risk_ratio(self, gaps: Column, confidence: float = 0.95) -> pd.DataFrame:
         """psi at each time since an event, as `estimate se lower upper`.
@@ -240,21 +145,84 @@ class GapTimeCox(WaldSummary, Forecasts):
         table = self.risk_ratio(right).reset_index(drop=True)[["estimate", "lower", "upper"]]
         return pd.DataFrame({"left": np.append(0.0, self.bin_edges_), "right": right, **table})
 
+    def predict_cumulative_baseline(self, times: Column, *, method: str = "breslow") -> Array:
+        """The baseline hazard summed up to each calendar time; NaN after observation ended.
+
+        Parameters
+        ----------
+        times : array
+            On the table's clock; `intervals.to_numbers` converts dates.
+        method : {"breslow", "inverse_risk"}, default "breslow"
+            Events over the summed risks of the units at risk, or events each divided by its own
+            unit's risk over the number at risk. The second is noisier.
+        """
+        return self._forecasts().predict_cumulative_baseline(times, method=method)
+
+    def predict_baseline(
+        self, times: Column, *, bandwidth: float | None = None, method: str = "breslow"
+    ) -> Array:
+        """The baseline hazard at each calendar time; NaN outside the time observed.
+
+        It is smoothed with Epanechnikov's kernel, rescaled near the ends. `bandwidth` is the
+        kernel's half width, by default the time observed over `5 * event_times**0.2`. The other
+        parameters are those of `predict_cumulative_baseline`.
+        """
+        return self._forecasts().predict_baseline(times, bandwidth=bandwidth, method=method)
+
+    def predict_failure_probability(
+        self, X: Rows = None, *, age: Any, horizon: float, baseline: Any
+    ) -> pd.Series:
+        """Each unit's chance of at least one event within `horizon`.
+
+        Parameters
+        ----------
+        X : DataFrame or array, optional
+            One row per unit, taken to stay as it is.
+        age : float or array
+            The time since each unit's last event.
+        horizon : float
+        baseline : float or Series
+            The baseline hazard to come, which the past cannot tell: one rate, such as
+            `predict_baseline` gives for the same season, or rates indexed by the time from now
+            at which each begins.
+        """
+        return self._forecasts().predict_failure_probability(
+            X, self.predict(X), age=age, horizon=horizon, baseline=baseline
+        )
+
+    def predict_time_to_failure(self, X: Rows = None, *, age: Any, baseline: Any) -> pd.DataFrame:
+        """Each unit's `mean` and `median` time to its next event.
+
+        The parameters are those of `predict_failure_probability`.
+        """
+        return self._forecasts().predict_time_to_failure(
+            X, self.predict(X), age=age, baseline=baseline
+        )
+
+    def rank_units(
+        self, X: Rows, y: Table | None = None, *, time: float | None = None
+    ) -> pd.DataFrame:
+        """The units at risk at a calendar time, by default the table's end, riskiest first.
+
+        Returns
+        -------
+        DataFrame
+            By unit: `age`, and `risk`, the factor on the baseline. If the unit's last event was
+            not seen, `age_known` is False and `age` a lower bound; `risk` is then NaN unless
+            that bound lies in the last bin. A unit that fails at that very time has age zero.
+        """
+        return self._forecasts().rank_units(
+            self._read(X, y), as_frame(split_arguments(X, y)[1]), time=time
+        )
+
+    @property
+    def cumulative_baseline_(self) -> pd.Series:
+        """Breslow's cumulative baseline hazard at each event time."""
+        return self._forecasts().cumulative_baseline_
+
 
 def _make_prior(prior: Any) -> Prior:
     if isinstance(prior, Prior):
         return clone(prior)
     check_choice("prior", prior, _PRIORS)
     return _PRIORS[prior]()
-
-
-def _describe_bins(whole: Sample, inner: Array, longest: float) -> Bins:
-    gaps, weight = whole.total, whole.weight
-    last = inner.max(initial=0.0)
-    edges = np.concatenate([[0.0], inner, [longest if longest > 1.001 * last else 2 * last]])
-    which, size = bin_of(gaps, whole.slack, inner), len(inner) + 1
-    count = np.bincount(which, weight, size)
-    means = np.bincount(which, weight * gaps, size) / np.where(count > 0, count, 1.0)
-    centers = np.where(count > 0, means, (edges[1:] + edges[:-1]) / 2)
-    unit = float(np.average(gaps, weights=weight))
-    return Bins(inner / unit, centers / unit, unit)

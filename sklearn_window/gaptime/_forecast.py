@@ -6,102 +6,53 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.special import exprel
-from sklearn.utils.validation import check_is_fitted
 
+from sklearn_window._engine.hazards.gap_fit import GapFit
 from sklearn_window._engine.hazards.gaps import bin_of, calendar, least_ages
-from sklearn_window._engine.hazards.risk_sets import PartialLikelihood
-from sklearn_window._engine.limits import Estimates
-from sklearn_window._estimator.calendar import CalendarModel, GapEffects
-from sklearn_window._estimator.inputs import require_lined_up, split_arguments
+from sklearn_window._engine.sample import Sample
+from sklearn_window._estimator.inputs import require_lined_up
 from sklearn_window._helpers.options import check_choice, check_number
-from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.rounding import slack_of
-from sklearn_window._helpers.typing import Array, Column, Rows, Table
+from sklearn_window._helpers.typing import Array, Column, Rows
 from sklearn_window.intervals._columns import Columns, to_floats
-from sklearn_window.intervals._table import as_frame
 
 
-@dataclass(frozen=True, eq=False)
-class Baseline(Result):
-    """The jumps of the baseline hazard at the event times, by either method."""
-
-    times: Array
-    span: tuple[float, float]
-    breslow: Array
-    inverse_risk: Array
-
-
-@dataclass(frozen=True, eq=False)
-class GapFit(GapEffects):
-    estimates: Estimates
-    baseline: Baseline
-
-
-def fit_baseline(
-    cox: PartialLikelihood, point: Array, times: Array, span: tuple[float, float]
-) -> Baseline:
-    totals = cox.at(point)
-    inverse_risk = np.bincount(cox.event_periods, cox.event_weight**2 / totals.event_risk)
-    return Baseline(
-        times,
-        (float(span[0]), float(span[1])),
-        cox.events / totals.total,
-        inverse_risk / cox.exposure.sum(axis=1),
-    )
-
-
-class Forecasts(CalendarModel):
+@dataclass(frozen=True)
+class Forecasts:
     """A baseline is always the hazard of a unit in the last bin whose covariates are all zero."""
 
-    _result: GapFit
+    fit: GapFit
+    edges: Array
+    coef: Array
 
     def _jumps(self, method: str) -> Array:
-        check_is_fitted(self)
         check_choice("method", method, ("breslow", "inverse_risk"))
-        shift = self._result.center @ self.coef_
+        shift = self.fit.center @ self.coef
         if abs(shift) > 600:
             raise ValueError(
                 f"The baseline refers to covariates of zero, where it is exp({-shift:.4g}) times "
                 "that of a typical unit. Centre X and fit again."
             )
-        return getattr(self._result.baseline, method) * np.exp(-shift)
+        return getattr(self.fit.baseline, method) * np.exp(-shift)
 
     @property
     def cumulative_baseline_(self) -> pd.Series:
         """Breslow's cumulative baseline hazard at each event time."""
         values = np.cumsum(self._jumps("breslow"))
-        return pd.Series(
-            values, pd.Index(self._result.baseline.times, name="time"), name="baseline"
-        )
+        return pd.Series(values, pd.Index(self.fit.baseline.times, name="time"), name="baseline")
 
     def predict_cumulative_baseline(self, times: Column, *, method: str = "breslow") -> Array:
-        """The baseline hazard summed up to each calendar time; NaN after observation ended.
-
-        Parameters
-        ----------
-        times : array
-            On the table's clock; `intervals.to_numbers` converts dates.
-        method : {"breslow", "inverse_risk"}, default "breslow"
-            Events over the summed risks of the units at risk, or events each divided by its own
-            unit's risk over the number at risk. The second is noisier.
-        """
         total = np.append(0.0, np.cumsum(self._jumps(method)))
         at = to_floats(times, "times", range(np.size(times)))
         slack = slack_of(0.0, at)
-        values = total[np.searchsorted(self._result.baseline.times, at + slack, side="right")]
-        return np.where(at - slack <= self._result.baseline.span[1], values, np.nan)
+        values = total[np.searchsorted(self.fit.baseline.times, at + slack, side="right")]
+        return np.where(at - slack <= self.fit.baseline.span[1], values, np.nan)
 
     def predict_baseline(
         self, times: Column, *, bandwidth: float | None = None, method: str = "breslow"
     ) -> Array:
-        """The baseline hazard at each calendar time; NaN outside the time observed.
-
-        It is smoothed with Epanechnikov's kernel, rescaled near the ends. `bandwidth` is the
-        kernel's half width, by default the time observed over `5 * event_times**0.2`. The other
-        parameters are those of `predict_cumulative_baseline`.
-        """
-        jumps, events = self._jumps(method), self._result.baseline.times
-        first, last = self._result.baseline.span
+        jumps, events = self._jumps(method), self.fit.baseline.times
+        first, last = self.fit.baseline.span
         if bandwidth is None:
             bandwidth = (last - first) / (5 * len(events) ** 0.2)
         width = check_number("bandwidth", bandwidth)
@@ -114,9 +65,10 @@ class Forecasts(CalendarModel):
         inside = (at >= first) & (at <= last)
         return sums / np.where(inside, width * (high - low - (high**3 - low**3) / 3), np.nan)
 
-    def _future(self, X: Rows, age: Any, baseline: Any) -> tuple[pd.Index, Array, Array, Array]:
+    def _future(
+        self, X: Rows, risk: Array, age: Any, baseline: Any
+    ) -> tuple[pd.Index, Array, Array, Array]:
         """Each unit's hazard ahead: its index, and the starts, rates and widths of its pieces."""
-        risk = self.predict(X)
         columns = Columns(age=age)
         ages = columns.lengths("age")
         remedy = "Give the time since the unit's last event; for long ago, the last bin edge."
@@ -126,43 +78,27 @@ class Forecasts(CalendarModel):
         risk, ages = np.broadcast_arrays(risk, ages)
         index = X.index if isinstance(X, pd.DataFrame) and len(X) == len(ages) else columns.index
         changes, levels = _read_baseline(baseline)
-        turns = np.maximum(self.bin_edges_ - ages[:, None], 0.0)
+        turns = np.maximum(self.edges - ages[:, None], 0.0)
         starts = np.sort(np.hstack([turns, np.tile(changes, (len(ages), 1))]), axis=1)
         widths = np.diff(starts, axis=1, append=np.inf)
         middle = starts + np.where(widths < np.inf, widths / 2, 1.0 + starts)
-        log_psi = self._result.log_psi[np.searchsorted(self.bin_edges_, ages[:, None] + middle)]
+        log_psi = self.fit.log_psi[np.searchsorted(self.edges, ages[:, None] + middle)]
         rates = levels[np.searchsorted(changes, middle, side="right") - 1] * np.exp(log_psi)
         index = index if len(index) == len(ages) else pd.RangeIndex(len(ages))
         return index, starts, rates * risk[:, None], widths
 
     def predict_failure_probability(
-        self, X: Rows = None, *, age: Any, horizon: float, baseline: Any
+        self, X: Rows, risk: Array, *, age: Any, horizon: float, baseline: Any
     ) -> pd.Series:
-        """Each unit's chance of at least one event within `horizon`.
-
-        Parameters
-        ----------
-        X : DataFrame or array, optional
-            One row per unit, taken to stay as it is.
-        age : float or array
-            The time since each unit's last event.
-        horizon : float
-        baseline : float or Series
-            The baseline hazard to come, which the past cannot tell: one rate, such as
-            `predict_baseline` gives for the same season, or rates indexed by the time from now
-            at which each begins.
-        """
         horizon = check_number("horizon", horizon, closed="left")
-        index, starts, rates, widths = self._future(X, age, baseline)
+        index, starts, rates, widths = self._future(X, risk, age, baseline)
         hazard = (rates * np.clip(horizon - starts, 0.0, widths)).sum(axis=1)
         return pd.Series(-np.expm1(-hazard), index, name="probability")
 
-    def predict_time_to_failure(self, X: Rows = None, *, age: Any, baseline: Any) -> pd.DataFrame:
-        """Each unit's `mean` and `median` time to its next event.
-
-        The parameters are those of `predict_failure_probability`.
-        """
-        index, starts, rates, widths = self._future(X, age, baseline)
+    def predict_time_to_failure(
+        self, X: Rows, risk: Array, *, age: Any, baseline: Any
+    ) -> pd.DataFrame:
+        index, starts, rates, widths = self._future(X, risk, age, baseline)
         spent = rates[:, :-1] * widths[:, :-1]
         before = np.cumsum(np.pad(spent, ((0, 0), (1, 0))), axis=1)
         stay = np.column_stack([widths[:, :-1] * exprel(-spent), 1 / rates[:, -1]])
@@ -171,18 +107,8 @@ class Forecasts(CalendarModel):
         return pd.DataFrame({"mean": (np.exp(-before) * stay).sum(axis=1), "median": median}, index)
 
     def rank_units(
-        self, X: Rows, y: Table | None = None, *, time: float | None = None
+        self, sample: Sample, frame: pd.DataFrame, *, time: float | None = None
     ) -> pd.DataFrame:
-        """The units at risk at a calendar time, by default the table's end, riskiest first.
-
-        Returns
-        -------
-        DataFrame
-            By unit: `age`, and `risk`, the factor on the baseline. If the unit's last event was
-            not seen, `age_known` is False and `age` a lower bound; `risk` is then NaN unless
-            that bound lies in the last bin. A unit that fails at that very time has age zero.
-        """
-        sample, frame = self._read(X, y), as_frame(split_arguments(X, y)[1])
         (start, stop), slack = calendar(sample), sample.slack
         now = stop.max() if time is None else check_number("time", time, -np.inf)
         rows = np.flatnonzero((start <= now + slack) & (now <= stop + slack))
@@ -193,11 +119,9 @@ class Forecasts(CalendarModel):
         rows = rows[np.argsort(start[rows], kind="stable")]
         failed = sample.ended[rows] & (stop[rows] <= now + slack[rows])
         age = np.where(failed, 0.0, least_ages(sample)[rows] + np.maximum(now - start[rows], 0.0))
-        known, bins = failed | ~sample.ageless[rows], bin_of(age, slack[rows], self.bin_edges_)
-        log_risk = self._result.log_psi[bins] + (
-            0 if sample.X is None else sample.X[rows] @ self.coef_
-        )
-        risk = np.where(known | (bins == len(self.bin_edges_)), np.exp(log_risk), np.nan)
+        known, bins = failed | ~sample.ageless[rows], bin_of(age, slack[rows], self.edges)
+        log_risk = self.fit.log_psi[bins] + (0 if sample.X is None else sample.X[rows] @ self.coef)
+        risk = np.where(known | (bins == len(self.edges)), np.exp(log_risk), np.nan)
         units = pd.Index(frame.get("window", frame.index), name="window")[rows]
         table = pd.DataFrame({"age": age, "age_known": known, "risk": risk}, units)
         table = table[~units.duplicated(keep="last")]

@@ -1,14 +1,7 @@
-"""Priors on the gap effect.
-
-Each writes log psi by bin as `mean + factor @ z` for coordinates z of unit scale, and knows how to
-judge its own hyperparameters. Inside, gaps are in units of the mean whole gap.
-"""
+"""Priors on the gap effect."""
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
-from itertools import product
 from typing import Any, Self
 
 import numpy as np
@@ -17,69 +10,9 @@ from scipy.special import exprel
 from sklearn.base import BaseEstimator
 
 from sklearn_window._engine.hazards.gamma_process import log_marginal, weibull_increments
-from sklearn_window._engine.newton import by_differences, maximize
+from sklearn_window._engine.hazards.priors import Bins, Evidence, Expansion, Hyperparameter
 from sklearn_window._helpers.options import check_count, check_number
 from sklearn_window._helpers.typing import Array
-
-
-@dataclass
-class Bins:
-    """The inner edges and a typical gap in each bin, in units of `unit`."""
-
-    edges: Array
-    centers: Array
-    unit: float
-
-    @cached_property
-    def spans(self) -> Array:
-        """Each bin's two ends. The open last bin is a span of median width at its typical gap.
-
-        Taken out to the longest gap, it would hold so much of a gamma process's prior weight that
-        the reference for every other bin would follow the prototype, not the data.
-        """
-        left = np.append(0.0, self.edges)
-        half = min(np.median(np.diff(left)) / 2, self.centers[-1] - left[-1])
-        closed = np.column_stack([left[:-1], self.edges])
-        return np.vstack([closed, self.centers[-1] + np.array([-half, half])])
-
-    @property
-    def widths(self) -> Array:
-        return np.diff(self.spans)[:, 0]
-
-
-@dataclass
-class Evidence:
-    """What the data say about log psi near a fit, with covariates and baseline profiled out."""
-
-    log_psi: Array
-    gradient: Array
-    information: Array
-    events: Array
-    expected: Array  # The events that each bin would have with psi = 1.
-
-
-@dataclass
-class Expansion:
-    """log psi = mean + factor @ z. `skew` is 0 for normal z, and positive for log-gamma z."""
-
-    mean: Array
-    factor: Array
-    skew: Array | None  # None: no penalty at all.
-
-
-@dataclass
-class Hyperparameter:
-    """`value = unit * exp(coordinate)`, or the coordinate itself if `unit` is None."""
-
-    bounds: tuple[float, float]
-    unit: float | None = 1.0
-    shifts_mean: float = 0.0  # If so, a generous prior deviation of the coordinate.
-
-    def value(self, coordinate: float) -> float:
-        return float(coordinate if self.unit is None else self.unit * np.exp(coordinate))
-
-    def coordinate(self, value: float) -> float:
-        return float(value if self.unit is None else np.log(value / self.unit))
 
 
 class Prior(BaseEstimator):
@@ -96,6 +29,9 @@ class Prior(BaseEstimator):
         """The log marginal likelihood, as a function of a prior of this kind."""
         raise NotImplementedError
 
+    def _count_periods(self, n_times: int) -> int | None:
+        return None
+
     def _open(self, bins: Bins) -> dict[str, Hyperparameter]:
         return {k: v for k, v in self._space(bins).items() if getattr(self, k) is None}
 
@@ -104,34 +40,6 @@ class Prior(BaseEstimator):
         for (name, axis), coordinate in zip(space.items(), point, strict=True):
             setattr(filled, name, axis.value(coordinate))
         return filled
-
-    def _tune(self, bins: Bins, evidence: Evidence, start: Array | None) -> Array:
-        """The best coordinates: from `start`, or from the best points of a coarse grid."""
-        space, criterion = self._open(bins), self._criterion(bins, evidence)
-        lower, upper = np.array([axis.bounds for axis in space.values()]).T
-
-        def value(point: Array) -> float:
-            return criterion(self._with(space, point))
-
-        starts: list[Any] = [start]
-        if start is None:
-            grid = product(*np.linspace(lower, upper, 9)[1::2].T)
-            starts = sorted(map(np.array, grid), key=value)[-2:]
-        found = (
-            maximize(by_differences(value), s, lower=lower, upper=upper, size=1e3, tolerance=1e-4)
-            for s in starts
-        )
-        return max(found, key=lambda maximum: maximum.value).point
-
-    def _mean_directions(self, bins: Bins, point: Array) -> Array:
-        """How the chosen hyperparameters move the mean, as bins x directions, for the bands."""
-        space = self._open(bins)
-        columns = [np.empty((len(bins.centers), 0))]
-        for axis, step in zip(space.values(), 1e-4 * np.eye(len(space)), strict=True):
-            if axis.shifts_mean:
-                up, down = (self._with(space, point + s)._expand(bins).mean for s in (step, -step))
-                columns.append(axis.shifts_mean * (up - down)[:, None] / 2e-4)
-        return np.hstack(columns)
 
     def _check(self, name: str, low: float = 0, closed: str = "neither") -> None:
         if getattr(self, name) is not None:

@@ -5,11 +5,11 @@ from scipy.special import logsumexp, softmax
 
 from sklearn_window._engine.hazards.gaps import event_runs, period_runs
 from sklearn_window._engine.hazards.influence import CoxTerms
+from sklearn_window._engine.hazards.posterior import Penalized
+from sklearn_window._engine.hazards.priors import Expansion
 from sklearn_window._engine.hazards.product_limit import ProductLimit, rank_rows
 from sklearn_window._engine.hazards.risk_sets import PartialLikelihood
 from sklearn_window._helpers.rounding import rank_times
-from sklearn_window.gaptime._posterior import Penalized
-from sklearn_window.gaptime._priors import Expansion
 from sklearn_window.intervals import from_events
 from sklearn_window.intervals._table import read_table
 from tests.oracles import assert_derivatives, jacobian

@@ -7,10 +7,17 @@ from scipy.linalg import block_diag
 from scipy.special import exprel
 
 from sklearn_window._engine.covariance import invert_information
+from sklearn_window._engine.hazards.priors import (
+    Bins,
+    Evidence,
+    Expansion,
+    GapPrior,
+    mean_directions,
+    tune,
+)
 from sklearn_window._engine.hazards.risk_sets import PartialLikelihood
 from sklearn_window._engine.newton import Evaluation, Maximum, maximize
 from sklearn_window._helpers.typing import Array
-from sklearn_window.gaptime._priors import Bins, Evidence, Expansion, Prior
 
 _MAX_ROUNDS = 60
 
@@ -59,7 +66,7 @@ class Penalized:
 
 @dataclass
 class Posterior:
-    prior: Prior  # With every hyperparameter filled in.
+    prior: GapPrior  # With every hyperparameter filled in.
     objective: Penalized
     found: Maximum
     directions: Array
@@ -99,7 +106,7 @@ def gather_evidence(likelihood: PartialLikelihood, point: Array) -> Evidence:
     )
 
 
-def fit_posterior(likelihood: PartialLikelihood, prior: Prior, bins: Bins) -> Posterior:
+def fit_posterior(likelihood: PartialLikelihood, prior: GapPrior, bins: Bins) -> Posterior:
     """Alternate between the mode and the hyperparameters until log psi stops moving."""
     space, size = prior._open(bins), likelihood.n_bins
     if not space:
@@ -110,7 +117,7 @@ def fit_posterior(likelihood: PartialLikelihood, prior: Prior, bins: Bins) -> Po
     point = objective.natural(objective.maximize().point)
     coordinates = start = None
     for n_round in range(_MAX_ROUNDS):
-        tuned = prior._tune(bins, gather_evidence(likelihood, point), coordinates)
+        tuned = tune(prior, bins, gather_evidence(likelihood, point), coordinates)
         # Late rounds are damped, which ends the rare cycle between two rival fits.
         coordinates = (
             tuned
@@ -126,5 +133,5 @@ def fit_posterior(likelihood: PartialLikelihood, prior: Prior, bins: Bins) -> Po
             break
     assert coordinates is not None
     return Posterior(
-        filled, objective, found, prior._mean_directions(bins, coordinates), bool(moved < 1e-2)
+        filled, objective, found, mean_directions(prior, bins, coordinates), bool(moved < 1e-2)
     )
