@@ -39,7 +39,7 @@ class Regression:
         self.family, self.sample, self.n_core = family, sample, 1 + n_shapes
         self.design = standardize(sample.X, sample.weight, names)
         self.n_slopes = len(self.design.center)
-        self.likelihood = Likelihood(sample, period)
+        self.likelihood, self.period = Likelihood(sample, period), period
         self._Z = [self.design.Z[block.rows] for block in self.likelihood.blocks]
         free = np.full(1 + self.n_slopes, np.inf)
         low, high = family._bounds(n_shapes)
@@ -73,9 +73,11 @@ class Regression:
             log_t -= Z @ slopes
         return np.concatenate([self.family._start(log_t, weight, events), slopes])
 
-    def _jet(self, block: Block, Z: Array, point: Array, shapes: list[float]) -> Array:
+    def _jet(
+        self, block: Block, Z: Array, point: Array, shapes: list[float], shift: Array | float = 0.0
+    ) -> Array:
         eta = point[0] + Z @ point[self.n_core :] if self.n_slopes else point[0]
-        return block.evaluate(FamilyCurves(self.family, eta, shapes))
+        return block.evaluate(FamilyCurves(self.family, eta + shift, shapes))
 
     def __call__(self, point: Array) -> Evaluation:
         core = self.n_core
@@ -116,27 +118,46 @@ class Regression:
         """The gradient of each row's log-likelihood, as parameters x rows."""
         return self.terms(point).scores()
 
-    def terms(self, point: Array) -> RowTerms:
-        """The derivatives of each row's log-likelihood."""
-        core, (rows, columns) = self.n_core, hessian_pairs(self.n_core)
-        shapes, slope, bend = self.family._link(point[1:core])
-        slot, jets = self.likelihood.slot, np.empty((core + len(rows), self.likelihood.n_slots))
+    def separate(self) -> None:
+        """Give every row a slot of its own, so that equal rows may be shifted apart."""
+        if self.likelihood.n_slots < len(self.sample):
+            self.likelihood = Likelihood(self.sample, self.period, collapse=False)
+            self._Z = [self.design.Z[block.rows] for block in self.likelihood.blocks]
+            self.reweigh(self.sample.weight)
+
+    def terms(self, point: Array, shift: Array | None = None) -> RowTerms:
+        """Each row's log-likelihood and its derivatives, with `shift` added to its log scale."""
+        shapes, slot = list(self.family._link(point[1 : self.n_core])[0]), self.likelihood.slot
+        jets = np.empty((self._second[-1, -1] + 1, self.likelihood.n_slots))
         with np.errstate(all="ignore"):
             for block, Z in zip(self.likelihood.blocks, self._Z, strict=True):
-                jets[:, block.slots] = self._jet(block, Z, point, list(shapes))[1:]
-        # The chain rule, from each shape to its unconstrained value.
-        slope, pairs = np.append(1.0, slope), self._second - 1 - core
-        jets[core:] *= (slope[rows] * slope[columns])[:, None]
-        for j in range(1, core):
-            jets[core + pairs[j, j]] += jets[j] * bend[j - 1]
-            jets[j] *= slope[j]
+                own = 0.0 if shift is None else shift[block.rows]
+                jets[:, block.slots] = self._jet(block, Z, point, shapes, own)
         if jets.shape[1] == len(slot):
             for jet in jets:  # In place, which halves the peak of the memory.
                 jet[:] = jet[slot]
         else:
             jets = jets[:, slot]
+        return self._row_terms(jets, point)
+
+    def mean_terms(self, point: Array) -> RowTerms:
+        """Each row's log mean and its derivatives."""
+        shapes = list(self.family._link(point[1 : self.n_core])[0])
+        eta = point[0] + self.design.Z @ point[self.n_core :]
+        return self._row_terms(FamilyCurves(self.family, eta, shapes).mean(), point)
+
+    def _row_terms(self, jets: Array, point: Array) -> RowTerms:
+        """Apply the chain rule from each shape to its unconstrained value, in place."""
+        core, (rows, columns) = self.n_core, hessian_pairs(self.n_core)
+        _, slope, bend = self.family._link(point[1:core])
+        slope, pairs = np.append(1.0, slope), self._second - 1 - core
+        first, second = jets[1 : 1 + core], jets[1 + core :]
+        second *= (slope[rows] * slope[columns])[:, None]
+        for j in range(1, core):
+            second[pairs[j, j]] += first[j] * bend[j - 1]
+            first[j] *= slope[j]
         owner = np.append(np.arange(core), np.zeros(self.n_slopes, np.intp))
-        return RowTerms(jets[:core], jets[core:], pairs, owner, [*[None] * core, *self.design.Z.T])
+        return RowTerms(first, second, pairs, owner, [*[None] * core, *self.design.Z.T], jets[0])
 
     def is_exact(self, point: Array) -> bool:
         """Whether the rows are whole, and the covariates alone explain their lengths."""

@@ -17,10 +17,16 @@ class RowTerms:
     """
 
     def __init__(
-        self, first: Array, second: Array, pairs: Array, owner: Array, columns: list[Array | None]
+        self,
+        first: Array,
+        second: Array,
+        pairs: Array,
+        owner: Array,
+        columns: list[Array | None],
+        values: Array,
     ) -> None:
         self.first, self.second, self.pairs = first, second, pairs
-        self.owner, self.columns = owner, columns
+        self.owner, self.columns, self.values = owner, columns, values
 
     def _design(self, chosen: Array) -> Array:
         """Rows x chosen parameters, or one row if they are all constants."""
