@@ -6,10 +6,14 @@ from sklearn_window.distributions._counts import NegativeBinomial, Poisson
 from sklearn_window.distributions._coxian import Coxian
 from sklearn_window.distributions._exponential import Exponential
 from sklearn_window.distributions._gamma import Gamma
+from sklearn_window.distributions._generalized_gamma import GeneralizedGamma
+from sklearn_window.distributions._loglogistic import LogLogistic
 from sklearn_window.distributions._lognormal import LogNormal
+from sklearn_window.distributions._mixture import Mixture
 from sklearn_window.distributions._pareto import GeneralizedPareto
 from sklearn_window.distributions._piecewise import PiecewiseExponential, Step
 from sklearn_window.distributions._sampled import Sampled
+from sklearn_window.distributions._scipy_law import SciPyLaw
 from sklearn_window.distributions._weibull import Weibull
 
 __all__ = [
@@ -17,12 +21,16 @@ __all__ = [
     "Distribution",
     "Exponential",
     "Gamma",
+    "GeneralizedGamma",
     "GeneralizedPareto",
+    "LogLogistic",
     "LogNormal",
+    "Mixture",
     "NegativeBinomial",
     "PiecewiseExponential",
     "Poisson",
     "Sampled",
+    "SciPyLaw",
     "Step",
     "Weibull",
 ]

@@ -6,16 +6,20 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sklearn_window._helpers.options import make_generator
+from sklearn_window._helpers.options import check_count, check_number, make_generator
 from sklearn_window._helpers.rounding import LENGTH_ROUNDING
 from sklearn_window._helpers.typing import Array, Seed
 from sklearn_window.distributions._quadrature import log_integral
 
-Size = int | tuple[int, ...] | None
+Size: TypeAlias = int | tuple[int, ...] | None
+Values: TypeAlias = float | Array  # One for all rows, or one per row.
 Index: TypeAlias = int | slice | list[int] | Array | tuple[Array, ...]
 
 # A difference that keeps less than this share of its terms is integrated instead.
 CANCELLED = 1e-3
+# Below this log survival, differences of log curves have lost half their digits.
+_REMOTE = -1e7
+_MAX_ORDER = 20
 
 
 class Distribution:
@@ -40,6 +44,50 @@ class Distribution:
     def _logmean(self) -> Array:
         raise NotImplementedError
 
+    def _logcdf(self, t: Array) -> Array:
+        logsf = self._logsf(t)
+        value = np.where(logsf < -1, np.log1p(-np.exp(logsf)), np.log(-np.expm1(logsf)))
+        lost = (value < -700) & (t > 0)
+        if self._continuous and lost.any():
+            value[lost] = self._integrate(lambda law, t, _: law._logpdf(t), 0.0, t, lost)
+        return value
+
+    def _loghazard(self, t: Array) -> Array:
+        reached = self._log_reaching(t)
+        value, remote = self._logpdf(t) - reached, reached < _REMOTE
+        if self._continuous and remote.any():  # The slope of the log cumulative hazard.
+            slope = np.log(self._logsf(t * np.exp(1e-6)) / self._logsf(t * np.exp(-1e-6))) / 2e-6
+            value = np.where(remote, np.log(slope) + np.log(-reached) - np.log(t), value)
+        return value
+
+    def _log_moment(self, order: int) -> Array:
+        """Log of the mean of `t ** order`, for an order from 1 up."""
+        middle = self._time_at(np.full(self._rows, -np.log(2)))
+        near = self._log_moment_over(order, 0.0, middle)
+        return np.logaddexp(near, self._log_moment_beyond(order, middle))
+
+    def _log_moment_over(self, order: int, low: Values, width: Values) -> Array:
+        def rise(law: Distribution, t: Array, cells: Array) -> Array:
+            return law._logsf(t) + (order - 1) * np.log(t) + np.log(order)
+
+        return self._integrate(rise, low, width, np.ones(self._rows, bool)).reshape(self._rows)
+
+    def _log_moment_beyond(self, order: int, low: Array) -> Array:
+        """What the survival from `low` on adds to a moment. Very far out it is taken as a power."""
+        far = 1e40 * low
+        level = self._logsf(far)
+        room = (level - self._logsf(far * 1e10)) / np.log(1e10) - order
+        rest = level + order * np.log(far) + np.log(order / np.where(room > 1e-9, room, 0.0))
+        rest = np.where(level == -np.inf, level, rest)
+        return np.logaddexp(self._log_moment_over(order, low, far - low), rest)
+
+    def _log_residual_moment(self, order: int) -> Array:
+        return self._log_moment(order + 1) - np.log(order + 1) - self._logmean()
+
+    def _usual_horizon(self) -> float:
+        """Where `restricted_mean` stops unless it is told."""
+        return np.inf
+
     def _log_reaching(self, t: Array) -> Array:
         """Log of the chance of lasting `t` or longer, by which the hazard divides."""
         return self.smoothed()._logsf(t)
@@ -57,8 +105,8 @@ class Distribution:
     def _integrate(
         self,
         curve: Callable[["Distribution", Array, Array], Array],
-        low: Array | float,
-        width: Array | float,
+        low: Values,
+        width: Values,
         where: Array,
     ) -> Array:
         """Log integrals of `exp(curve(law, t, cells))`, at the true places of `where`."""
@@ -126,9 +174,7 @@ class Distribution:
 
     def logcdf(self, t: ArrayLike) -> Any:
         """Log of `cdf`."""
-        logsf = self.logsf(t)
-        with np.errstate(divide="ignore"):
-            return np.where(logsf < -1, np.log1p(-np.exp(logsf)), np.log(-np.expm1(logsf)))[()]
+        return self._curve(self._logcdf, t, -np.inf, 0.0)
 
     def logpdf(self, t: ArrayLike) -> Any:
         """Log of `pdf`."""
@@ -140,8 +186,7 @@ class Distribution:
 
     def loghazard(self, t: ArrayLike) -> Any:
         """Log of `hazard`."""
-        with np.errstate(invalid="ignore"):
-            return self.logpdf(t) - self._curve(self._log_reaching, t, 0.0, -np.inf)
+        return self._curve(self._loghazard, t, -np.inf, np.nan)
 
     def hazard(self, t: ArrayLike) -> Any:
         """The rate of ending at `t` among intervals that got so far; NaN where none does."""
@@ -156,6 +201,53 @@ class Distribution:
         """The mean duration; inf if the tail is too heavy, NaN if a part of the law is unknown."""
         with np.errstate(over="ignore"):
             return np.exp(self.logmean())
+
+    def restricted_mean(self, horizon: ArrayLike | None = None) -> Any:
+        """The mean of the durations cut off at `horizon`, which needs nothing of the law beyond.
+
+        By default a law with knots is cut at the last of them, and any other is not cut.
+        """
+        end = _as_numbers(self._usual_horizon() if horizon is None else horizon)
+        if not np.all(end >= 0):
+            check_number("horizon", float(end.min()), closed="both")
+        with np.errstate(all="ignore"):
+            area = np.exp(self._log_band(np.zeros(()), np.where(end < np.inf, end, 0.0)))
+        return np.where(end < np.inf, area, self.mean())[()]
+
+    def moment(self, order: int) -> Any:
+        """The mean of the durations raised to a whole `order`; inf if the tail is too heavy."""
+        return self.mean() if order == 1 else self._moment(self._log_moment, order)
+
+    def var(self) -> Any:
+        """The variance; inf if the tail is too heavy."""
+        return self.std() ** 2
+
+    def std(self) -> Any:
+        """The standard deviation; inf if the tail is too heavy."""
+        with np.errstate(all="ignore"):
+            return _deviation(self.logmean(), self._log_moment(2))
+
+    def residual_moment(self, order: int) -> Any:
+        """`moment` of the time left to an interval found running. It needs one order more."""
+        return self._if_mean(self._moment(self._log_residual_moment, order))
+
+    def residual_mean(self) -> Any:
+        """The mean time left to an interval found running, whose age is not known."""
+        return self.residual_moment(1)
+
+    def residual_var(self) -> Any:
+        """The variance of the time left to an interval found running."""
+        return self.residual_std() ** 2
+
+    def residual_std(self) -> Any:
+        """The standard deviation of the time left to an interval found running."""
+        with np.errstate(all="ignore"):
+            return self._if_mean(_deviation(*map(self._log_residual_moment, (1, 2))))
+
+    def _moment(self, log_moment: Callable[[int], Array], order: int) -> Any:
+        order = check_count("order", order, 0, _MAX_ORDER)
+        with np.errstate(all="ignore"):
+            return np.exp((log_moment(order) if order else 0.0) + np.zeros(self._rows))[()]
 
     def residual_logsf(self, t: ArrayLike) -> Any:
         """Log of `residual_sf`."""
@@ -179,8 +271,11 @@ class Distribution:
 
     def mean_residual_life(self, t: ArrayLike) -> Any:
         """The mean time left to an interval of age `t`; NaN where none gets so old."""
-        with np.errstate(invalid="ignore"):
-            left = np.exp(self.residual_logsf(t) + self.logmean() - self.logsf(t))
+        with np.errstate(invalid="ignore", over="ignore"):
+            reached = self.logsf(t)
+            left = np.exp(self.residual_logsf(t) + self.logmean() - reached)
+            if self._continuous and np.any(reached < _REMOTE):
+                left = np.where(reached < _REMOTE, np.exp(-self.loghazard(t)), left)
         return self._if_mean(left, np.inf) - np.minimum(_as_numbers(t), 0)
 
     def ppf(self, q: ArrayLike) -> Any:
@@ -228,6 +323,11 @@ class Distribution:
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
         ends = [target == 0, unknown, target == -np.inf]
         return np.select(ends, [0.0, np.nan, np.inf], np.exp(high))
+
+
+def _deviation(log_first: Array, log_second: Array) -> Array:
+    value = np.exp(log_minus(log_second, 2 * log_first) / 2)
+    return np.where(log_second == np.inf, np.inf, value)[()]
 
 
 def log_minus(larger: Array, smaller: Array) -> Array:

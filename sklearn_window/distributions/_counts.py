@@ -4,17 +4,17 @@
 0, 1, 2, ..., with chances `sf(t) / mean`; `residual_sf(t)` is the chance of `t` or more.
 """
 
-from collections.abc import Sequence
-from typing import Any, Self
+from math import comb, factorial
 
 import numpy as np
-from scipy.special import betainc, betaln, gammainc, gammaln, hyp1f1, hyp2f1
+from scipy.special import betainc, betaln, gammainc, gammaincc, gammaln
 
 from sklearn_window._helpers.rounding import LENGTH_ROUNDING
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._base import Size, on_multiples
+from sklearn_window.distributions._base import Size, Values, on_multiples
 from sklearn_window.distributions._differences import differenced
-from sklearn_window.distributions._family import Family, ShapedFamily, log_exposure
+from sklearn_window.distributions._family import Family, ShapedFamily, Shapes, log_exposure
+from sklearn_window.distributions._incomplete_gamma import lower_series, mean_excess
 
 
 def _split(log_t: Array) -> tuple[Array, Array]:
@@ -24,7 +24,7 @@ def _split(log_t: Array) -> tuple[Array, Array]:
     return whole, t - whole <= LENGTH_ROUNDING * t
 
 
-def _log_mass(n: Array, eta: Array, size: Any) -> Array:
+def _log_mass(n: Array, eta: Array, size: Array | None) -> Array:
     """The negative binomial with mean `exp(eta)`; a `size` of None is its Poisson limit."""
     mean = np.exp(eta)
     if size is None:
@@ -33,24 +33,45 @@ def _log_mass(n: Array, eta: Array, size: Any) -> Array:
     return ways - size * np.log1p(mean / size) - n * np.log1p(size / mean)
 
 
-def _log_above(n: Array, eta: Array, size: Any) -> Array:
-    """Log of the chance of more than `n`, from a series where that chance would underflow."""
+def _log_tails(n: Array, eta: Array, size: Array | None) -> tuple[Array, Array]:
+    """Logs of the chances of more than `n` and of at most `n`, also where they would underflow."""
+    n, eta = np.broadcast_arrays(n, eta)
     mean = np.exp(eta)
-    odds = mean if size is None else mean / (mean + size)
-    chance = gammainc(n + 1, mean) if size is None else betainc(n + 1, size, odds)
-    value = np.where(n < 0, 0.0, np.log(chance))
-    far = value < -600
-    if far.any():
-        n_far, odds_far = (np.broadcast_to(part, far.shape)[far] for part in (n, odds))
+    if size is None:
+        above = np.asarray(gammainc(n + 1, mean))
+    else:
+        size = np.broadcast_to(size, n.shape)
+        odds, rest = mean / (mean + size), size / (mean + size)
+        above = np.asarray(betainc(n + 1, size, odds))
+    upper, lower = np.array(np.log(above)), np.array(np.log1p(-above))
+    early, late = (above > 0.99) & (n >= 0), (above < 1e-260) & (n >= 0)
+    if early.any():
+        k, m = n[early], mean[early]
         if size is None:
-            series = hyp1f1(1, n_far + 2, odds_far)
+            below, share = gammaincc(k + 1, m), m / (m - k - 1 + mean_excess(k + 1, m))
         else:
-            series = hyp2f1(1, np.broadcast_to(size + n, far.shape)[far] + 1, n_far + 2, odds_far)
-        value[far] = _log_mass(n + 1, eta, size)[far] + np.log(series)
-    return value
+            r, x = size[early], rest[early]
+            below = betainc(r, k + 1, x)
+            share = (k + r) * odds[early] / r * lower_series(r, (k + r + 1) * x, x)
+        far = _log_mass(n, eta, size)[early] + np.log(share)
+        lower[early], upper[early] = np.where(below < 1e-260, far, np.log(below)), np.log1p(-below)
+    if late.any():
+        k = n[late] + 1
+        terms = (mean[late],) if size is None else ((k + size[late]) * odds[late], odds[late])
+        upper[late] = _log_mass(n + 1, eta, size)[late] + np.log(lower_series(k, *terms))
+    return np.where(n < 0, 0.0, upper), lower
 
 
-def _size(shapes: Any) -> Any:
+def _log_above(n: Array, eta: Array, size: Array | None) -> Array:
+    return _log_tails(n, eta, size)[0]
+
+
+def _partitions(n: int, k: int) -> int:
+    """Stirling's number of the second kind."""
+    return sum((-1) ** (k - j) * comb(k, j) * j**n for j in range(k + 1)) // factorial(k)
+
+
+def _size(shapes: Shapes) -> Array | None:
     return np.exp(shapes[0]) if shapes else None
 
 
@@ -62,34 +83,55 @@ class CountFamily(Family):
 
     @staticmethod
     @differenced
-    def _density(log_t: Array, eta: Array, shapes: Any) -> Array:
+    def _density(log_t: Array, eta: Array, shapes: Shapes) -> Array:
         n, whole = _split(log_t)
         return np.where(whole, _log_mass(n, eta, _size(shapes)), -np.inf)
 
     @staticmethod
     @differenced
-    def _survival(log_t: Array, eta: Array, shapes: Any) -> Array:
+    def _survival(log_t: Array, eta: Array, shapes: Shapes) -> Array:
         return _log_above(_split(log_t)[0], eta, _size(shapes))
 
     @staticmethod
     @differenced
-    def _residual(log_t: Array, eta: Array, shapes: Any) -> Array:
-        # E[Z; Z > n] / mean is the chance that the size-biased law, less one, reaches n.
-        n, size = _split(log_t)[0], _size(shapes)
-        if size is None:
-            biased = _log_above(n - 1, eta, None)
-        else:
-            biased = _log_above(n - 1, eta + np.log1p(1 / size), size + 1)
-        return biased + np.log(-np.expm1(log_t - eta + _log_above(n, eta, size) - biased))
+    def _residual(log_t: Array, eta: Array, shapes: Shapes) -> Array:
+        # R is the chance of more than n, times the mean excess over t, over the mean.
+        n, size, mean, t = _split(log_t)[0], _size(shapes), np.exp(eta), np.exp(log_t)
+        above, spread = _log_above(n, eta, size), 1.0 if size is None else 1 + mean / size
+        excess = mean - t + (n + 1) * spread * np.exp(_log_mass(n + 1, eta, size) - above)
+        if np.any(far := above < -1e4):  # That difference cancels, and the tail is geometric.
+            ratio = (mean + (spread - 1) * (n + 1)) / spread / (n + 2)
+            geometric = 1 / (1 - ratio) - (t - n)
+            excess = np.where(far & (geometric < 1e-11 * n * -above), geometric, excess)
+        return above + np.log(excess) - eta
 
     @staticmethod
     @differenced
-    def _mean(eta: Array, shapes: Any) -> Array:
+    def _mean(eta: Array, shapes: Shapes) -> Array:
         return eta
 
     @staticmethod
     def _link(free: Array) -> tuple[Array, Array, Array]:
         return free, np.ones_like(free), np.zeros_like(free)
+
+    def _logcdf(self, t: Array) -> Array:
+        eta = np.log(self.scale) + np.zeros(self._rows)
+        return _log_tails(_split(np.log(t))[0], eta, _size(self._shapes))[1]
+
+    def _from_falling_powers(self, order: int, shift: int) -> Array:
+        """The log moment of the lifetime (`shift` 0) or of the steps left (1)."""
+        size, total = _size(self._shapes), np.full(self._rows, -np.inf)
+        for j in range(1, order + 1):
+            spread = 0.0 if size is None else sum(np.log1p(i / size) for i in range(j + shift))
+            ways = np.log(_partitions(order, j) / (j + 1) ** shift)
+            total = np.logaddexp(total, ways + j * np.log(self.scale) + spread)
+        return total
+
+    def _log_moment(self, order: int) -> Array:
+        return self._from_falling_powers(order, 0)
+
+    def _log_residual_moment(self, order: int) -> Array:
+        return self._from_falling_powers(order, 1)
 
     def _steps_on(self, period: float) -> bool:
         return on_multiples(np.ones(()), period)
@@ -118,11 +160,11 @@ class NegativeBinomial(CountFamily, ShapedFamily):
     """Whole-number lifetimes with mean `scale` and variance `scale + scale**2 / shape`."""
 
     @classmethod
-    def _build(cls, shapes: Array, scale: Any) -> Self:
-        return super()._build(np.exp(shapes), scale)
+    def _build(cls, shapes: Shapes | Array, scale: Values) -> Family:
+        return super()._build([np.exp(shapes[0])], scale)
 
     @property
-    def _shapes(self) -> Sequence[float]:
+    def _shapes(self) -> Shapes:
         return (np.log(self.shape),)
 
     @staticmethod

@@ -1,34 +1,34 @@
 """The Coxian phase-type law."""
 
-from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit, logit
 
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._differences import differenced
-from sklearn_window.distributions._family import Family, log_exposure
+from sklearn_window.distributions._base import Values
+from sklearn_window.distributions._differences import differenced, tabulated
+from sklearn_window.distributions._family import Family, Shapes, log_exposure
 
 _TERMS = 14
 
 
-def _unpack(shapes: Sequence[Any]) -> tuple[Array, Array, Array]:
+def _unpack(shapes: Shapes) -> tuple[Array, Array, Array]:
     """Rates (the first is 1), rates of moving on and rates of ending, as laws x phases.
 
     The shapes are the log ratios of neighbouring rates, then the logits of moving on.
     """
-    free = np.reshape(shapes, (len(shapes), -1)).T if len(shapes) else np.empty((1, 0))
+    free = np.array(shapes).reshape(len(shapes), -1).T if len(shapes) else np.empty((1, 0))
     steps, logits = np.split(free, 2, axis=1)
     rates = np.exp(np.cumsum(np.pad(steps, ((0, 0), (1, 0))), axis=1))
     logits = np.pad(logits, ((0, 0), (0, 1)), constant_values=-np.inf)
     return rates, rates * expit(logits), rates * expit(-logits)
 
 
-def _time_left(rates: Array, onward: Array) -> Array:
-    """The mean time to the end from each phase."""
-    left = 1 / rates
+def _time_left(rates: Array, onward: Array, worth: Values = 1.0) -> Array:
+    """The mean time to the end from each phase, with the time in each phase weighed by `worth`."""
+    left = worth / rates
     for phase in range(rates.shape[1] - 2, -1, -1):
         left[:, phase] += onward[:, phase] / rates[:, phase] * left[:, phase + 1]
     return left
@@ -65,7 +65,8 @@ def _log_expected(log_x: Array, rates: Array, onward: Array, reward: Array) -> A
         state = np.where(odd[:, None] > 0, power @ state, state)
         power, span = power @ power, 2 * span
     total = (reward[:, None] @ state)[:, 0]
-    return (np.log(total) - slowest * x - (fastest - slowest) * step * part).reshape(log_x.shape)
+    decay = slowest * np.exp(log_x).reshape(x.shape)
+    return (np.log(total) - decay - (fastest - slowest) * step * part).reshape(log_x.shape)
 
 
 class Coxian(Family):
@@ -87,15 +88,22 @@ class Coxian(Family):
         self.onward, self.rates = chances, given / given[0]
 
     @classmethod
-    def _build(cls, shapes: Array, scale: Any) -> Self:
-        rates, onward, _ = _unpack(shapes.tolist())
+    def _build(cls, shapes: Shapes | Array, scale: Values) -> Self:
+        rates, onward, _ = _unpack(list(shapes))
         law = cls(rates[0], (onward / rates)[0, :-1])
         law.scale = scale
         return law
 
     @property
-    def _shapes(self) -> Sequence[float]:
+    def _shapes(self) -> Shapes:
         return [*np.diff(np.log(self.rates)), *logit(self.onward)]
+
+    def _log_moment(self, order: int) -> Array:
+        rates, onward, _ = _unpack(self._shapes)
+        left = np.ones_like(rates)
+        for j in range(1, order + 1):
+            left = j * _time_left(rates, onward, left)
+        return order * np.log(self.scale) + np.log(left[0, 0])
 
     @staticmethod
     def _link(free: Array) -> tuple[Array, Array, Array]:
@@ -112,26 +120,29 @@ class Coxian(Family):
         return np.full(n_shapes, -12.0), np.repeat([0.0, 12.0], n_shapes // 2)
 
     @staticmethod
+    @tabulated
     @differenced
-    def _density(log_t: Array, eta: Array, shapes: Any) -> Array:
+    def _density(log_t: Array, eta: Array, shapes: Shapes) -> Array:
         rates, onward, ending = _unpack(shapes)
         return _log_expected(log_t - eta, rates, onward, ending) - eta
 
     @staticmethod
+    @tabulated
     @differenced
-    def _survival(log_t: Array, eta: Array, shapes: Any) -> Array:
+    def _survival(log_t: Array, eta: Array, shapes: Shapes) -> Array:
         rates, onward, _ = _unpack(shapes)
         return np.minimum(_log_expected(log_t - eta, rates, onward, np.ones_like(rates)), 0.0)
 
     @staticmethod
+    @tabulated
     @differenced
-    def _residual(log_t: Array, eta: Array, shapes: Any) -> Array:
+    def _residual(log_t: Array, eta: Array, shapes: Shapes) -> Array:
         rates, onward, _ = _unpack(shapes)
         left = _time_left(rates, onward)
         return np.minimum(_log_expected(log_t - eta, rates, onward, left / left[:, :1]), 0.0)
 
     @staticmethod
     @differenced
-    def _mean(eta: Array, shapes: Any) -> Array:
+    def _mean(eta: Array, shapes: Shapes) -> Array:
         rates, onward, _ = _unpack(shapes)
         return eta + np.log(_time_left(rates, onward)[:, 0]).reshape(-1, *[1] * (eta.ndim - 1))

@@ -1,15 +1,18 @@
 """Finite differences, for the derivatives that have no closed form."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, wraps
 from typing import Any
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._family import Jet, hessian_pairs
+from sklearn_window.distributions._base import Values
+from sklearn_window.distributions._family import Jet, Shapes, hessian_pairs
 
 _STEP = 2e-4
+_GRID = 0.05  # The spacing of a table, in log time.
 
 
 @cache
@@ -48,3 +51,55 @@ def differenced(values: Callable[..., Array]) -> Callable[..., Jet]:
         return (found[0], *np.tensordot(combine, found - found[0], axes=1))
 
     return term
+
+
+def in_shapes(
+    curve: Callable[[Shapes], Sequence[Values]], shapes: Shapes, units: Shapes, axes: int
+) -> Jet:
+    """The jet of a curve that gives its value and its first two derivatives in `eta`.
+
+    `curve` receives every point of the stencil at once, along a new first axis before `axes`
+    others. Each shape moves by a small share of its unit.
+    """
+    count = len(shapes)
+    offsets, combine = stencil(count)
+    moves = offsets.T.reshape(count, len(offsets), *[1] * axes)
+    moved = [shape + unit * move for shape, unit, move in zip(shapes, units, moves, strict=True)]
+    value, slope, bend = np.broadcast_arrays(*curve(moved))
+    if not count:
+        return value, slope, bend
+    changes = np.tensordot(combine, value - value[0], axes=1)
+    mixed = np.tensordot(combine[:count], slope - slope[0], axes=1)
+    pairs = zip(changes[count:], *hessian_pairs(count), strict=True)
+    return (
+        value[0],
+        slope[0],
+        *(changes[j] / units[j] for j in range(count)),
+        bend[0],
+        *(mixed[j] / units[j] for j in range(count)),
+        *(second / units[i] / units[j] for second, i, j in pairs),
+    )
+
+
+def tabulated(term: Callable[..., Jet]) -> Callable[..., Jet]:
+    """Speed up a dear term of a smooth law on many rows. Its values stay exact.
+
+    The derivatives depend on a row only through `log_t - eta`, so they are found on a grid of
+    that and joined by a spline.
+    """
+
+    @wraps(term)
+    def fast(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+        u = log_t - eta
+        if not derive or u.size < 500:
+            return term(log_t, eta, shapes, derive)
+        seen = u[np.isfinite(u)]
+        count = np.ptp(seen) / _GRID + 8 if seen.size else np.inf
+        if count > u.size / 2:
+            return term(log_t, eta, shapes, derive)
+        grid = _GRID * (np.floor(seen.min() / _GRID) - 3 + np.arange(int(count) + 1))
+        table = np.asarray(term(grid, 0.0, shapes, True))[1:]
+        spline = make_interp_spline(grid, table, k=5, axis=1, check_finite=False)
+        return np.concatenate([term(log_t, eta, shapes, False), spline(u)])
+
+    return fast

@@ -1,36 +1,38 @@
 """The exponential law."""
 
-from typing import Any
-
 import numpy as np
+from scipy.special import gammaln
 
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._base import Size
-from sklearn_window.distributions._family import Family, Jet, log_exposure
+from sklearn_window.distributions._base import Size, Values
+from sklearn_window.distributions._family import Family, Jet, Shapes, log_exposure
 
 
 class Exponential(Family):
     """Survival `exp(-t / scale)`. The mean is `scale`, and the residual law is the law itself."""
 
     @staticmethod
-    def _survival(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
+    def _survival(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
         x = np.exp(log_t - eta)
         return (-x, x, -x) if derive else (-x,)
 
     _residual = _survival
 
     @staticmethod
-    def _density(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
+    def _density(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
         x = np.exp(log_t - eta)
         return (-x - eta, x - 1, -x) if derive else (-x - eta,)
 
     @staticmethod
-    def _mean(eta: Any, shapes: Any, derive: bool) -> Jet:
+    def _mean(eta: Values, shapes: Shapes, derive: bool) -> Jet:
         return (eta, 1.0, 0.0) if derive else (eta,)
 
     @staticmethod
     def _start(log_t: Array, weight: Array, events: float) -> list[float]:
         return [log_exposure(log_t, weight, events)]
+
+    def _log_moment(self, order: int) -> Array:
+        return order * np.log(self.scale) + gammaln(1 + order)
 
     def _time_at(self, logsf: Array) -> Array:
         return np.abs(logsf) * self.scale

@@ -5,21 +5,25 @@ as functions of `log_t`, the log scale `eta` and its shapes. With `derive` false
 `(value,)`. Otherwise it returns a *jet*: the value, the gradient in `(eta, *shapes)`, then the
 upper triangle of the Hessian row by row. With one shape `k` that is
 `(value, d_eta, d_k, d_eta_eta, d_eta_k, d_k_k)`.
+
+Rows run along the last axis. `eta` is a number or one per row, and so is the first shape.
 """
 
 import copy
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any, ClassVar, Self
+from inspect import signature
+from typing import ClassVar, Protocol, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sklearn_window._helpers.options import check_number
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._base import Distribution, Index
+from sklearn_window.distributions._base import Distribution, Index, Values
 
-Jet = Sequence[Any]
+Shapes: TypeAlias = Sequence[Values]
+Jet: TypeAlias = Sequence[Values] | Array
 
 
 @cache
@@ -29,34 +33,65 @@ def hessian_pairs(size: int) -> tuple[Array, Array]:
     return rows, columns
 
 
-class Family(Distribution):
-    """A law with a scale, one for all rows or one per row, and shapes shared by all rows."""
+class Terms(Protocol):
+    """What the engine asks of a family: a subclass of `Family`, or an object made at run time."""
 
+    @property
+    def _continuous(self) -> bool: ...
+
+    @property
+    def _reported(self) -> dict[str, str]: ...
+
+    def _density(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet: ...
+
+    def _survival(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet: ...
+
+    def _residual(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet: ...
+
+    def _mean(self, eta: Values, shapes: Shapes, derive: bool) -> Jet: ...
+
+    def _tail_index(self, shapes: Shapes) -> Values: ...
+
+    def _start(self, log_t: Array, weight: Array, events: float) -> list[float]: ...
+
+    def _link(self, free: Array) -> tuple[Array, Array, Array]: ...
+
+    def _bounds(self, n_shapes: int) -> tuple[Array, Array]: ...
+
+    def _build(self, shapes: Shapes | Array, scale: Values) -> Distribution: ...
+
+
+class Family(Distribution):
+    """A law with a scale, one for all rows or one per row."""
+
+    # The name of each shape, and the link of which its unconstrained value is the value.
+    _reported: ClassVar[dict[str, str]] = {}
     # The range of each unconstrained shape within which the terms are accurate.
     _limits: ClassVar[tuple[float, float]] = (-7.0, 16.0)
 
     def __init__(self, scale: ArrayLike = 1.0) -> None:
-        scales = np.array(scale, dtype=float)
-        bad = ~((scales > 0) & (scales < np.inf))
-        if bad.any():
-            check_number("scale", float(scales[bad].flat[0]))
-        self.scale: Any = scales if scales.ndim else float(scales)
+        self.scale = _each(lambda value: check_number("scale", value), np.array(scale, float))
 
     @staticmethod
-    def _density(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
+    def _density(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
         raise NotImplementedError
 
     @staticmethod
-    def _survival(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
+    def _survival(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
         raise NotImplementedError
 
     @staticmethod
-    def _residual(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
+    def _residual(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
         raise NotImplementedError
 
     @staticmethod
-    def _mean(eta: Any, shapes: Any, derive: bool) -> Jet:
+    def _mean(eta: Values, shapes: Shapes, derive: bool) -> Jet:
         raise NotImplementedError
+
+    @staticmethod
+    def _tail_index(shapes: Shapes) -> Values:
+        """The order from which moments are infinite."""
+        return np.inf
 
     @staticmethod
     def _start(log_t: Array, weight: Array, events: float) -> list[float]:
@@ -74,33 +109,37 @@ class Family(Distribution):
         return np.full(n_shapes, cls._limits[0]), np.full(n_shapes, cls._limits[1])
 
     @classmethod
-    def _build(cls, shapes: Array, scale: Any) -> Self:
+    def _build(cls, shapes: Shapes | Array, scale: Values) -> "Family":
         """The law at a fitted point, whose scale may have left the range of floats."""
-        law = cls(*shapes.tolist())
+        law = cls(*shapes)
         law.scale = scale
         return law
 
     @property
-    def _shapes(self) -> Sequence[float]:
+    def _shapes(self) -> Shapes:
         return ()
 
     @property
     def _rows(self) -> tuple[int, ...]:
-        return np.shape(self.scale)
+        return np.broadcast_shapes(np.shape(self.scale), *map(np.shape, self._shapes))
 
     def __getitem__(self, rows: Index) -> Self:
         if not self._rows:
             return self
         law = copy.copy(self)
-        law.scale = self.scale[rows]
+        for name in ("scale", "shape"):
+            if np.ndim(value := getattr(self, name, 0.0)):
+                setattr(law, name, np.broadcast_to(value, self._rows)[rows])
         return law
 
     def __repr__(self) -> str:
-        shown = [f"{name}={_show(value)}" for name, value in reversed(vars(self).items())]
+        names = signature(type(self)).parameters
+        shown = [f"{name}={show(getattr(self, name))}" for name in names]
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def _value(self, term: Callable[..., Jet], t: Array) -> Array:
-        return term(np.log(t), np.log(self.scale), self._shapes, False)[0]
+        eta = np.log(self.scale) + np.zeros(self._rows)
+        return np.asarray(term(np.log(t), eta, self._shapes, False)[0])
 
     def _logpdf(self, t: Array) -> Array:
         return self._value(self._density, t)
@@ -116,29 +155,67 @@ class Family(Distribution):
         return np.where(np.isfinite(log_mean), log_mean, np.log(self.scale))
 
     def _logmean(self) -> Array:
-        return self._mean(np.log(self.scale), self._shapes, False)[0]
+        eta = np.log(self.scale) + np.zeros(self._rows)
+        return np.asarray(self._mean(eta, self._shapes, False)[0])
 
 
 class ShapedFamily(Family):
-    """A family with one shape."""
+    """A family with one shape, for all rows or one per row."""
 
-    def __init__(self, shape: float, scale: ArrayLike = 1.0) -> None:
+    _reported: ClassVar[dict[str, str]] = {"shape": "log"}
+
+    def __init__(self, shape: ArrayLike, scale: ArrayLike = 1.0) -> None:
         super().__init__(scale)
-        self.shape = self._check_shape(shape)
+        self.shape = _each(self._check_shape, shape)
 
     @staticmethod
     def _check_shape(shape: float) -> float:
         return check_number("shape", shape)
 
     @property
-    def _shapes(self) -> Sequence[float]:
+    def _shapes(self) -> Shapes:
         return (self.shape,)
 
 
-def _show(value: Any) -> str:
+def _each(check: Callable[[float], float], given: ArrayLike) -> Values:
+    """A number, or a copy of an array, all of whose values pass a check of their range."""
+    if np.ndim(given) == 0:
+        return check(np.asarray(given).item())
+    values = np.array(given, float)
+    for extreme in (values.min(), values.max()) if values.size else ():
+        check(float(extreme))
+    return values
+
+
+def show(value: Values) -> str:
     if np.ndim(value) == 0:
         return f"{value:.6g}"
     return np.array2string(np.asarray(value), precision=4, threshold=10, separator=", ")
+
+
+def stack_jet(parts: Jet, shape: tuple[int, ...]) -> Array:
+    """A jet as one array, with each part broadcast to `shape`."""
+    if isinstance(parts, np.ndarray) and parts.shape[1:] == shape:
+        return parts
+    jet = np.empty((len(parts), *shape))
+    for row, part in enumerate(parts):
+        jet[row] = part
+    return jet
+
+
+def with_power_factor(jet: Array, u: Array, eta: Values, k: Values) -> Array:
+    """A jet times the slope of `(t / scale) ** k`, in place. `u` is `log_t - eta`."""
+    jet[0] += np.log(k) - eta
+    if len(jet) == 1:
+        jet[0] += np.where(k == 1, 0.0, (k - 1) * u)  # Also at t = 0.
+        return jet
+    jet[0] += (k - 1) * u
+    jet[1] -= k
+    jet[2] += u
+    jet[2] += 1 / k
+    jet[4] -= 1
+    jet[5] -= 1 / k**2
+    return jet
 
 
 def moments(values: Array, weight: Array) -> tuple[float, float]:

@@ -1,13 +1,11 @@
 """The gamma law."""
 
-from typing import Any
-
 import numpy as np
 from scipy.special import digamma, gammainccinv, gammaincinv, gammaln, zeta
 
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._base import Size
-from sklearn_window.distributions._family import Jet, ShapedFamily, log_exposure, moments
+from sklearn_window.distributions._base import Size, Values
+from sklearn_window.distributions._family import Jet, ShapedFamily, Shapes, log_exposure, moments
 from sklearn_window.distributions._incomplete_gamma import UpperGamma
 
 
@@ -17,15 +15,15 @@ class Gamma(ShapedFamily):
     _limits = (-9.0, 14.0)
 
     @staticmethod
-    def _density(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
+    def _density(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
         (k,) = shapes
         u = log_t - eta
         x = np.exp(u)
-        value = ((k - 1) * u if k != 1 else 0.0) - x - (eta + gammaln(k))
+        value = np.where(k == 1, 0.0, (k - 1) * u) - x - (eta + gammaln(k))
         return (value, x - k, u - digamma(k), -x, -1.0, -zeta(2, k)) if derive else (value,)
 
     @staticmethod
-    def _survival(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
+    def _survival(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
         upper = UpperGamma(shapes[0], log_t - eta, derive)
         if not derive:
             return (upper.log(),)
@@ -33,7 +31,7 @@ class Gamma(ShapedFamily):
         return value, -d_y, d_k, d_yy, -d_yk, d_kk
 
     @staticmethod
-    def _residual(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
+    def _residual(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
         # R(t) = Q(k, x) * (mean excess over x) / k, a product, so nothing cancels far out.
         (k,) = shapes
         upper = UpperGamma(k, log_t - eta, derive)
@@ -46,7 +44,7 @@ class Gamma(ShapedFamily):
         return values[0] - upper.lead, d_eta, d_k, d_eta_eta, d_eta_k, d_k_k
 
     @staticmethod
-    def _mean(eta: Any, shapes: Any, derive: bool) -> Jet:
+    def _mean(eta: Values, shapes: Shapes, derive: bool) -> Jet:
         (k,) = shapes
         value = eta + np.log(k)
         return (value, 1.0, 1 / k, 0.0, 0.0, -1 / k**2) if derive else (value,)
@@ -58,9 +56,14 @@ class Gamma(ShapedFamily):
         inflation = np.log(weight.sum() / events) * min(1.0, spread)
         return [log_exposure(log_t, weight, weight.sum()) + inflation - log_k, log_k]
 
+    def _log_moment(self, order: int) -> Array:
+        return order * np.log(self.scale) + sum(np.log(self.shape + j) for j in range(order))
+
     def _time_at(self, logsf: Array) -> Array:
         low = gammaincinv(self.shape, -np.expm1(logsf))
-        return np.where(logsf > -1, low, gammainccinv(self.shape, np.exp(logsf))) * self.scale
+        times = np.where(logsf > -1, low, gammainccinv(self.shape, np.exp(logsf))) * self.scale
+        far = (logsf < -700) & (logsf > -np.inf)  # Where the chance itself underflows.
+        return np.where(far, super()._time_at(logsf), times) if far.any() else times
 
     def _draw_residuals(self, size: Size, rng: np.random.Generator) -> Array:
         return rng.uniform(size=size) * rng.gamma(self.shape + 1, size=size) * self.scale

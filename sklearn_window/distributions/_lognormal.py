@@ -1,13 +1,11 @@
 """The log-normal law."""
 
-from typing import Any
-
 import numpy as np
 from scipy.special import erfcx, log_ndtr, ndtri_exp
 
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._base import Size
-from sklearn_window.distributions._family import Jet, ShapedFamily, moments
+from sklearn_window.distributions._base import Size, Values
+from sklearn_window.distributions._family import Jet, ShapedFamily, Shapes, moments
 
 
 def _normal_hazard(z: Array) -> Array:
@@ -20,7 +18,7 @@ class LogNormal(ShapedFamily):
     _limits = (-16.0, 5.0)
 
     @staticmethod
-    def _density(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
+    def _density(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
         (s,) = shapes
         z = (log_t - eta) / s
         square = z * z
@@ -30,7 +28,7 @@ class LogNormal(ShapedFamily):
         return value, z / s, (square - 1) / s, -1 / s**2, -2 * z / s**2, (1 - 3 * square) / s**2
 
     @staticmethod
-    def _survival(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
+    def _survival(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
         (s,) = shapes
         z = (log_t - eta) / s
         value = log_ndtr(-z)
@@ -42,7 +40,7 @@ class LogNormal(ShapedFamily):
         return value, hazard / s, hazard * z / s, -bend / s**2, mixed, z * (mixed - hazard / s**2)
 
     @staticmethod
-    def _residual(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
+    def _residual(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
         # R = A - B with A = Phi(s - z) and B = (t / mean) Phi(-z). Far out, B / A is a ratio
         # of normal hazards, which keeps its digits.
         (s,) = shapes
@@ -50,7 +48,7 @@ class LogNormal(ShapedFamily):
         log_a, hazard = log_ndtr(s - z), _normal_hazard(z - s)
         near = s * (z - s / 2) + log_ndtr(-z) - log_a
         log_ratio = np.where(z > s, np.log(hazard / _normal_hazard(z)), near)
-        share = -np.expm1(log_ratio)
+        share = np.where(z > 1e4 * (1 + s), s / z, -np.expm1(log_ratio))
         value = log_a + np.log(share)
         if not derive:
             return (value,)
@@ -60,7 +58,7 @@ class LogNormal(ShapedFamily):
         return value, b, d_s, phi / s - b - b * b, phi * z / s - s * b - b * d_s, d_s_s
 
     @staticmethod
-    def _mean(eta: Any, shapes: Any, derive: bool) -> Jet:
+    def _mean(eta: Values, shapes: Shapes, derive: bool) -> Jet:
         (s,) = shapes
         return (eta + s * s / 2, 1.0, s, 0.0, 0.0, 1.0) if derive else (eta + s * s / 2,)
 
@@ -68,6 +66,9 @@ class LogNormal(ShapedFamily):
     def _start(log_t: Array, weight: Array, events: float) -> list[float]:
         center, spread = moments(log_t, weight)
         return [center + spread * np.log(weight.sum() / events) / 2, np.log(spread or 1.0)]
+
+    def _log_moment(self, order: int) -> Array:
+        return order * np.log(self.scale) + (order * self.shape) ** 2 / 2
 
     def _time_at(self, logsf: Array) -> Array:
         return np.exp(-self.shape * ndtri_exp(logsf)) * self.scale

@@ -1,31 +1,28 @@
 """The generalised Pareto law."""
 
-from typing import Any
-
 import numpy as np
 from numpy.polynomial import polynomial
 
 from sklearn_window._helpers.options import check_number
 from sklearn_window._helpers.rounding import LENGTH_ROUNDING
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._base import Size
-from sklearn_window.distributions._family import Jet, ShapedFamily, log_exposure
+from sklearn_window.distributions._base import Size, Values
+from sklearn_window.distributions._family import Family, Jet, ShapedFamily, Shapes, log_exposure
 
 # The second derivative of L(w) = log1p(w) / w, as a series for small w.
 _BEND = polynomial.polyder([(-1) ** n / (n + 1) for n in range(9)], 2)
 
 
-def _hazard_term(log_t: Array, eta: Any, k: float, sign: int, derive: bool) -> Jet:
+def _hazard_term(log_t: Array, eta: Values, k: Values, sign: int, derive: bool) -> Jet:
     """`-(1 + sign * k) H`, where `H = x L(k x)` is the cumulative hazard at `x = t / scale`."""
     x = np.exp(log_t - eta)
     w = k * x
     factor = -(1 + sign * k)
     level = np.where(w == 0, 1.0, np.log1p(w) / w)
     hazard = x * level
-    if factor == 0:  # The uniform density, which holds up to and including its end point.
-        value = np.where(w >= -1 - LENGTH_ROUNDING, 0.0, -np.inf)
-    else:
-        value = np.where(w > -1, factor * hazard, -np.inf)
+    value = np.where(w > -1, factor * hazard, -np.inf)
+    if np.any(factor == 0):  # The uniform density, which holds up to and including its end point.
+        value = np.where((factor == 0) & (w >= -1 - LENGTH_ROUNDING), 0.0, value)
     if not derive:
         return (value,)
     inverse = 1 / (1 + w)
@@ -66,34 +63,43 @@ class GeneralizedPareto(ShapedFamily):
         return shapes, slope, -2 * shapes * slope
 
     @staticmethod
-    def _survival(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
+    def _survival(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
         return _hazard_term(log_t, eta, shapes[0], 0, derive)
 
     @staticmethod
-    def _residual(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
+    def _residual(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
         (k,) = shapes
         jet = _hazard_term(log_t, eta, k, -1, derive)
-        return jet if k < 1 else [part * np.nan for part in jet]
+        return jet if np.all(k < 1) else [np.where(k < 1, part, np.nan) for part in jet]
 
     @staticmethod
-    def _density(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
+    def _density(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
         value, *d = _hazard_term(log_t, eta, shapes[0], 1, derive)
         return (value - eta, d[0] - 1, *d[1:]) if derive else (value - eta,)
 
     @staticmethod
-    def _mean(eta: Any, shapes: Any, derive: bool) -> Jet:
+    def _mean(eta: Values, shapes: Shapes, derive: bool) -> Jet:
         rest = np.maximum(1 - shapes[0], 0.0)
         value = eta - np.log(rest)
         return (value, 1.0, 1 / rest, 0.0, 0.0, rest**-2) if derive else (value,)
 
     @staticmethod
+    def _tail_index(shapes: Shapes) -> Values:
+        return 1 / np.maximum(shapes[0], 1e-300)
+
+    @staticmethod
     def _start(log_t: Array, weight: Array, events: float) -> list[float]:
         return [log_exposure(log_t, weight, events), 0.0]
 
+    def _log_moment(self, order: int) -> Array:
+        steps = range(1, order + 1)
+        return np.sum(
+            [np.log(j * self.scale / np.maximum(1 - j * self.shape, 0)) for j in steps], 0
+        )
+
     def _time_at(self, logsf: Array) -> Array:
-        if self.shape == 0:
-            return np.abs(logsf) * self.scale
-        return np.expm1(self.shape * np.abs(logsf)) / self.shape * self.scale
+        hazard, k = np.abs(logsf), self.shape
+        return np.where(k == 0, hazard, np.expm1(k * hazard) / k) * self.scale
 
     def _draw_residuals(self, size: Size, rng: np.random.Generator) -> Array:
         return self._time_at(np.asarray(-rng.standard_exponential(size) / (1 - self.shape)))
@@ -110,5 +116,5 @@ class UncappedPareto(GeneralizedPareto):
         return np.expm1(free), slope, slope
 
     @classmethod
-    def _build(cls, shapes: Array, scale: Any) -> Any:
+    def _build(cls, shapes: Shapes | Array, scale: Values) -> Family:
         return GeneralizedPareto._build(shapes, scale)

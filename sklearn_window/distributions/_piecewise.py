@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import exprel
+from scipy.special import comb, exprel, hyp1f1
 
 from sklearn_window._helpers.rounding import LENGTH_ROUNDING
 from sklearn_window._helpers.typing import Array
@@ -163,10 +163,28 @@ class PiecewiseExponential(Distribution):
     def _residual_logsf(self, t: Array) -> Array:
         return np.minimum(self._log_area(t) - self._logmean(), 0.0)
 
-    def restricted_mean(self) -> Any:
-        """The mean of the durations cut off at the last knot, which needs no tail."""
-        with np.errstate(all="ignore"):
-            return self._body_life(np.zeros(()))[()]
+    def _log_moment(self, order: int) -> Array:
+        # Each piece adds the rise in t**order over it, expanded in powers of the time spent there.
+        unit = self.knots[-1] or 1.0
+        starts, widths = self.knots[:-1] / unit, np.diff(self.knots)
+        steps, falls = np.arange(1, order + 1)[:, None], self._rates()[:-1] * widths
+        rises = comb(order, steps) * starts ** (order - steps) * (widths / unit) ** steps
+        body = np.zeros(self.power.shape)
+        for power, share in _interpolate_powers(self.power):
+            kept = np.where(falls < np.inf, hyp1f1(steps, steps + 1, -power * falls), 0.0)
+            body = body + share * (
+                (rises * kept).sum(axis=0) @ np.exp(power * self.log_survival[:-1])
+            )
+        total, reached = np.log(body) + order * np.log(unit), self.power * self.log_survival[-1]
+        if self.tail is None:
+            return total + (0.0 if self.tail_area == 0 else np.nan)
+        for j in range(1, order + 1):
+            if factor := comb(order, j) * self.knots[-1] ** (order - j):
+                total = np.logaddexp(total, reached + np.log(factor) + self.tail._log_moment(j))
+        return total
+
+    def _usual_horizon(self) -> float:
+        return float(self.knots[-1])
 
     def _body_time(self, level: Array, knot: Array) -> Array:
         before = np.maximum(knot - 1, 0)

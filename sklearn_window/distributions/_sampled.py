@@ -16,6 +16,8 @@ from sklearn_window.distributions._base import (
     on_multiples,
 )
 
+_SUMMED = 4096  # The frames of a moment that are added one by one.
+
 
 class Sampled(Distribution):
     """The length of the run of frames that an interval covers, given that it covers any.
@@ -105,6 +107,29 @@ class Sampled(Distribution):
 
     def _logmean(self) -> Array:
         return self.law._logmean() - self._log_seen()
+
+    def _log_moment(self, order: int) -> Array:
+        law, period = self.law, self.period
+        hidden = law._log_moment(order) + np.zeros(self._rows)
+        known = np.isfinite(hidden)
+        if law._steps_on(period) or not known.any():
+            return hidden - self._log_seen()
+        total = np.full(self._rows, -np.inf)
+        for first in range(0, _SUMMED, 64):
+            frames = np.arange(first, first + 64.0).reshape(-1, *[1] * len(self._rows))
+            rises = np.log((frames + 1) ** order - frames**order) + order * np.log(period)
+            terms = rises + self._log_level(frames)
+            total = np.logaddexp(total, np.logaddexp.reduce(terms))
+            if np.all((terms[-1] < total - 45) | ~known):
+                return np.where(known, total, hidden) - self._log_seen()
+        # So far out the sum is an integral, with a first correction for the steps.
+        end = np.array(_SUMMED * period)
+        steps = np.log(order * (order - 1) / 12 / _SUMMED**2) + order * np.log(end)
+        rest = np.logaddexp(law._log_moment_beyond(order, end), steps + law._logsf(end))
+        return np.where(known, np.logaddexp(total, rest), hidden) - self._log_seen()
+
+    def _usual_horizon(self) -> float:
+        return float(self._frames(np.array(self.law._usual_horizon())) * self.period)
 
     def _residual_logsf(self, t: Array) -> Array:
         frames = self._frames(t)

@@ -1,20 +1,25 @@
 """The Weibull law."""
 
-from typing import Any
-
 import numpy as np
 from scipy.special import digamma, gammaln, zeta
 
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._base import Size
-from sklearn_window.distributions._family import Jet, ShapedFamily, log_exposure, moments
+from sklearn_window.distributions._base import Size, Values
+from sklearn_window.distributions._family import (
+    Jet,
+    ShapedFamily,
+    Shapes,
+    log_exposure,
+    moments,
+    with_power_factor,
+)
 from sklearn_window.distributions._incomplete_gamma import UpperGamma
 
 
-def _minus_hazard(u: Array, k: float, derive: bool) -> Any:
+def _minus_hazard(u: Array, k: Values, derive: bool) -> Array:
     """The jet of `-exp(k u)`. Most fits spend their time here, so it is filled in place."""
     if not derive:
-        return [-np.exp(k * u)]
+        return -np.exp(k * u)[None]
     value, d_eta, d_k, d_eta_eta, d_eta_k, d_k_k = jet = np.empty((6, *u.shape))
     np.exp(np.multiply(k, u, out=d_eta), out=d_eta)
     np.negative(d_eta, out=value)
@@ -30,28 +35,18 @@ class Weibull(ShapedFamily):
     """Survival `exp(-(t / scale) ** shape)`, as `scipy.stats.weibull_min(shape, scale=scale)`."""
 
     @staticmethod
-    def _survival(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
+    def _survival(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
         (k,) = shapes
         return _minus_hazard(log_t - eta, k, derive)
 
     @staticmethod
-    def _density(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
+    def _density(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
         (k,) = shapes
         u = log_t - eta
-        jet = _minus_hazard(u, k, derive)
-        jet[0] += np.log(k) - eta
-        if k != 1:
-            jet[0] += (k - 1) * u
-        if derive:
-            jet[1] -= k
-            jet[2] += u
-            jet[2] += 1 / k
-            jet[4] -= 1
-            jet[5] -= 1 / k**2
-        return jet
+        return with_power_factor(_minus_hazard(u, k, derive), u, eta, k)
 
     @staticmethod
-    def _residual(log_t: Array, eta: Any, shapes: Any, derive: bool) -> Jet:
+    def _residual(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
         # R(t) = Q(a, exp(y)) with a = 1 / k and y = k u.
         (k,) = shapes
         a, u = 1 / k, log_t - eta
@@ -69,7 +64,7 @@ class Weibull(ShapedFamily):
         )
 
     @staticmethod
-    def _mean(eta: Any, shapes: Any, derive: bool) -> Jet:
+    def _mean(eta: Values, shapes: Shapes, derive: bool) -> Jet:
         a = 1 / shapes[0]
         value = eta + gammaln(1 + a)
         if not derive:
@@ -81,6 +76,9 @@ class Weibull(ShapedFamily):
     def _start(log_t: Array, weight: Array, events: float) -> list[float]:
         k = np.pi / np.sqrt(6) / (moments(log_t, weight)[1] or 1.0)
         return [log_exposure(k * log_t, weight, events) / k, np.log(k)]
+
+    def _log_moment(self, order: int) -> Array:
+        return order * np.log(self.scale) + gammaln(1 + order / self.shape)
 
     def _time_at(self, logsf: Array) -> Array:
         return np.abs(logsf) ** (1 / self.shape) * self.scale

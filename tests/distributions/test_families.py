@@ -20,6 +20,17 @@ PAIRS = [
         for k in (-1, -0.3, 0, 1e-9, 0.3)
     ),
     (laws.Coxian([0.5] * 3, [1, 1]), stats.gamma(3, scale=2)),
+    *((laws.LogLogistic(k, 2), stats.burr12(k, 1, scale=2)) for k in (3, 8)),
+    (laws.GeneralizedGamma(0.5, 1, 2), stats.weibull_min(2, scale=2)),
+    (laws.GeneralizedGamma(0.05, 0.05, 400), stats.gamma(400)),
+    (laws.GeneralizedGamma(0.7, 0, 2), stats.lognorm(0.7, scale=2)),
+    (laws.GeneralizedGamma(0.25, -0.5, 2), stats.gengamma(4, -2, scale=4)),
+    (laws.Mixture([laws.Weibull(1, 2), laws.Gamma(1, 2)], [0.3, 0.7]), stats.expon(scale=2)),
+    *(
+        (laws.SciPyLaw(law), law)
+        for law in (stats.invgauss(0.5, scale=2), stats.gompertz(0.3), stats.burr12(2, 3))
+    ),
+    (laws.SciPyLaw(stats.beta, 2, 3, scale=4), stats.beta(2, 3, scale=4)),
 ]
 
 
@@ -32,6 +43,7 @@ def test_curves_equal_scipy(ours, theirs):
     assert_allclose(ours.ppf(shares), t, rtol=1e-9)
     assert_allclose(ours.hazard(t), theirs.pdf(t) / theirs.sf(t), rtol=1e-9)
     assert_allclose(ours.mean(), theirs.mean())
+    assert_allclose(ours.std(), theirs.std())
     residual = np.array([residual_sf(theirs, x) for x in t])
     assert_allclose(ours.residual_sf(t), residual, rtol=1e-8)
     assert_allclose(ours.residual_pdf(t), theirs.sf(t) / theirs.mean(), rtol=1e-9)
@@ -53,6 +65,10 @@ def upper(a, x):
 
 
 EXACT = {
+    laws.LogLogistic: (
+        lambda t, k: 1 / (1 + t**k),
+        lambda t, k: mp.betainc(1 - 1 / k, 1 / k, 0, 1 / (1 + t**k), regularized=True),
+    ),
     laws.Weibull: (lambda t, k: mp.exp(-(t**k)), lambda t, k: upper(1 / k, t**k)),
     laws.Gamma: (lambda t, k: upper(k, t), lambda t, k: upper(k + 1, t) - t / k * upper(k, t)),
     laws.LogNormal: (
@@ -72,6 +88,8 @@ EXACT = {
         (laws.Weibull, 0.3, [1e-9, 3, 700, 1e12]),
         (laws.Weibull, 2.1, [1e-4, 1.5, 2.2, 60]),
         (laws.Weibull, 150.5, [0.02, 0.999, 1.005]),
+        (laws.LogLogistic, 1.05, [1e-30, 0.9, 1e200]),
+        (laws.LogLogistic, 12.0, [0.01, 1.1, 1e9]),
         (laws.Gamma, 0.011, [1e-9, 2, 900]),
         (laws.Gamma, 0.4, [1e-9, 4.3, 4.5, 1e5]),
         (laws.Gamma, 9.5, [0.5, 13.4, 13.6, 2000]),
@@ -133,7 +151,7 @@ def test_counts_equal_scipy(ours, theirs):
 
 
 @given(
-    st.sampled_from([laws.Weibull, laws.Gamma, laws.LogNormal]),
+    st.sampled_from([laws.Weibull, laws.Gamma, laws.LogNormal, laws.LogLogistic]),
     st.floats(0.2, 8),
     st.floats(-20, 20),
     st.floats(1e-6, 1 - 1e-6),
@@ -170,6 +188,15 @@ def test_one_law_per_row():
         (lambda: laws.Gamma(1, [1, -2]), "scale=-2"),
         (lambda: laws.GeneralizedPareto(-1.5), r"\[-1, inf\)"),
         (lambda: laws.Coxian([1, 2]), "onward"),
+        (lambda: laws.GeneralizedGamma([1, -1], 0), "shape=-1"),
+        (lambda: laws.Mixture([laws.Exponential()] * 2, [0.5, 0.6]), "add up to 1"),
+        (lambda: laws.Mixture([stats.expon()], [1]), "SciPyLaw wraps"),
+        (lambda: laws.Mixture([laws.Poisson(), laws.Exponential()], [0.5] * 2), "one kind"),
+        (lambda: laws.SciPyLaw(stats.norm), "below 0"),
+        (lambda: laws.SciPyLaw(stats.gamma), r"\['a'\]"),
+        (lambda: laws.SciPyLaw(stats.gamma(2, 1)), "loc=1"),
+        (lambda: laws.Exponential().moment(0.5), "order=0.5"),
+        (lambda: laws.Exponential().restricted_mean([1, -1]), "horizon=-1"),
         (lambda: laws.Exponential().ppf(95), "q=95"),
         (lambda: laws.Exponential().sf(np.timedelta64(1, "D")), "plain numbers"),
     ],

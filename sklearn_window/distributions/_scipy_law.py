@@ -1,0 +1,209 @@
+"""Any positive SciPy law. What SciPy does not give is integrated from the density."""
+
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.stats import rv_continuous
+
+from sklearn_window._helpers.typing import Array
+from sklearn_window.distributions._base import Distribution, Index, Values
+from sklearn_window.distributions._family import Family, Shapes, show
+from sklearn_window.distributions._quadrature import log_integral
+
+# Beyond this many scales, a density that is not yet zero is taken to fall as a power.
+_FAR = 1e50
+# Many of SciPy's survivals are 1 - cdf, so below this log they are integrated instead.
+_DOUBTFUL = -12.0
+
+
+def shape_names(law: rv_continuous) -> list[str]:
+    return (law.shapes or "").replace(",", " ").split()
+
+
+class Standard:
+    """A SciPy law at scale 1. Times and shapes are arrays that broadcast."""
+
+    def __init__(self, law: rv_continuous) -> None:
+        self.law = law
+
+    def logpdf(self, x: Values, shapes: Shapes) -> Array:
+        value = self.law.logpdf(x, *shapes)
+        return np.where(np.isnan(value), -np.inf, value)  # Overflow, far out.
+
+    def tail_index(self, shapes: Shapes) -> Array:
+        near, far = (self.logpdf(x, shapes) for x in (_FAR, _FAR * 1e10))
+        return np.where(far > -np.inf, (near - far) / np.log(1e10) - 1, np.inf)
+
+    def logsf(self, x: Array, shapes: Shapes) -> Array:
+        value = np.array(self.law.logsf(x, *shapes))
+        lost = ~(value > _DOUBTFUL)
+        if lost.any():
+            low, *own = (np.broadcast_to(part, lost.shape)[lost] for part in (x, *shapes))
+            value[lost] = self.log_integral(0, low, np.full(len(low), np.inf), own, low)
+        return value
+
+    def log_moment(self, order: int, shapes: Shapes) -> Array:
+        rows = np.broadcast_shapes(*map(np.shape, shapes))
+        low, high, *own = (
+            (part + np.zeros((*rows, 2))).ravel()
+            for part in (*np.array([[0, 1], [1, np.inf]]), *(np.expand_dims(s, -1) for s in shapes))
+        )
+        halves = self.log_integral(order, low, high, own, np.zeros_like(low))
+        return np.logaddexp.reduce(halves.reshape(*rows, 2), axis=-1)
+
+    def log_integral(
+        self, order: int, low: Array, high: Array, shapes: list[Array], origin: Array
+    ) -> Array:
+        """Of `(x - origin) ** order` times the density, from `low` to `high`, for flat arrays."""
+        begin, end = self.law.support(*shapes)
+        start, stop = np.maximum(low, begin), np.minimum(high, end)
+        rest = np.full(len(low), -np.inf)
+        if (endless := stop == np.inf).any():
+            own = [shape[endless] for shape in shapes]
+            room, far = self.tail_index(own) - order, np.maximum(_FAR, start[endless] * 1e20)
+            beyond = self.logpdf(far, own) + (order + 1) * np.log(far)
+            beyond = np.where(room > 1e-9, beyond - np.log(room), np.inf)
+            rest[endless] = np.where(room < 1, beyond, -np.inf)
+            stop[endless] = np.where(room < 1, far, np.inf)
+
+        def curve(x: Array, cells: Array) -> Array:
+            density = self.logpdf(x, [shape[cells] for shape in shapes])
+            density = np.where(density < np.inf, density, -np.inf)  # A pole at an end point.
+            return (
+                density + order * np.log(np.maximum(x - origin[cells], 0.0)) if order else density
+            )
+
+        return np.logaddexp(log_integral(curve, start, stop - start), rest)
+
+    def log_areas(self, x: Array, shapes: Shapes) -> tuple[Array, Array, Array]:
+        """Logs of the survival at `x`, of the area under it from there on, and of the mean.
+
+        For each distinct set of shapes the times are sorted, so that each adds a short piece to
+        the area of the next.
+        """
+        columns = np.broadcast_arrays(*shapes) if shapes else [np.zeros(())]
+        sets, which = np.unique(
+            np.reshape(columns, (len(columns), -1)), axis=1, return_inverse=True
+        )
+        x, which = np.broadcast_arrays(x, which.reshape(columns[0].shape))
+        count = sets.shape[1]
+        # Every set gets the times 0, for its mean, and 1, so that no piece is endless both ways.
+        times = np.concatenate([x.ravel(), np.repeat([0.0, 1.0], count)])
+        group = np.concatenate([which.ravel(), np.tile(np.arange(count), 2)])
+        order = np.lexsort((times, group))
+        low, group = times[order], group[order]
+        own = list(sets[: len(shapes), group])
+        last = np.append(group[1:] != group[:-1], True)
+        high, log_s = np.where(last, np.inf, np.roll(low, -1)), self.logsf(low, own)
+        passing = np.where(last, -np.inf, np.roll(log_s, -1) + np.log(high - low))
+        areas = np.logaddexp(self.log_integral(1, low, high, own, low), passing)
+        for run in np.split(areas, np.flatnonzero(last)[:-1] + 1):
+            run[::-1] = np.logaddexp.accumulate(run[::-1])
+        place = np.argsort(order)
+        asked = place[: x.size].reshape(x.shape)
+        return log_s[asked], areas[asked], areas[place[x.size + which]]
+
+
+def require_scipy_family(law: object) -> rv_continuous:
+    if isinstance(law, rv_continuous):
+        return law
+    raise ValueError(
+        f"law={law!r} is not valid. Give a continuous family of scipy.stats itself, without "
+        "calling it: scipy.stats.lomax, not scipy.stats.lomax(2)."
+    )
+
+
+class SciPyLaw(Distribution):
+    """A positive law of `scipy.stats`, with the curves that windows need.
+
+    The density is SciPy's. The mean, the moments, the residual law and the far tail are
+    integrated from it, to about ten digits.
+
+    Parameters
+    ----------
+    law : scipy.stats.rv_continuous
+        The family, such as `scipy.stats.invgauss`. A frozen law, such as
+        `scipy.stats.invgauss(0.5, scale=2)`, brings its own shapes and scale.
+    *shapes : float or array
+        The family's shapes, in SciPy's order.
+    scale : float or array, default 1
+        Multiplies every duration. There is no `loc`.
+
+    See Also
+    --------
+    sklearn_window.WindowFamily : Fits it.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> from sklearn_window.distributions import SciPyLaw
+    >>> law = SciPyLaw(stats.lomax, 3, scale=2)
+    >>> print(law.mean().round(6), law.residual_sf(2).round(6))
+    1.0 0.25
+    """
+
+    def __init__(self, law: rv_continuous, *shapes: ArrayLike, scale: ArrayLike = 1.0) -> None:
+        if isinstance(getattr(law, "dist", None), rv_continuous) and not shapes:
+            names = shape_names(law.dist)
+            given = dict(zip([*names, "loc", "scale"], law.args, strict=False)) | law.kwds
+            if np.any(given.get("loc", 0)):
+                raise ValueError(f"loc={given['loc']!r} is not valid. Use a law with loc=0.")
+            law, shapes = law.dist, tuple(given[name] for name in names)
+            scale = np.multiply(scale, given.get("scale", 1.0))
+        self.law, self.scale = require_scipy_family(law), Family(scale).scale
+        self.shapes: Shapes = [np.array(shape, float)[()] for shape in shapes]
+        if len(shapes) != law.numargs or not np.all(law.support(*self.shapes)[0] >= 0):
+            raise ValueError(
+                f"scipy.stats.{law.name} with the shapes {shapes} is no law of durations. Give "
+                f"valid values for {shape_names(law)}, in a family that does not reach below 0."
+            )
+
+    @classmethod
+    def _unchecked(cls, law: rv_continuous, shapes: Shapes, scale: Values) -> Self:
+        built = object.__new__(cls)
+        built.law, built.shapes, built.scale = law, shapes, scale
+        return built
+
+    def __repr__(self) -> str:
+        shapes = "".join(f"{show(shape)}, " for shape in self.shapes)
+        return f"SciPyLaw({self.law.name}, {shapes}scale={show(self.scale)})"
+
+    @property
+    def _rows(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(np.shape(self.scale), *map(np.shape, self.shapes))
+
+    def __getitem__(self, rows: Index) -> Self:
+        scale, *shapes = (
+            np.broadcast_to(values, self._rows)[rows] if np.ndim(values) else values
+            for values in (self.scale, *self.shapes)
+        )
+        return self._unchecked(self.law, shapes, scale)
+
+    def _logpdf(self, t: Array) -> Array:
+        return Standard(self.law).logpdf(t / self.scale, self.shapes) - np.log(self.scale)
+
+    def _logsf(self, t: Array) -> Array:
+        return Standard(self.law).logsf(t / self.scale, self.shapes)
+
+    def _logcdf(self, t: Array) -> Array:
+        own = self.law.logcdf(t / self.scale, *self.shapes)
+        return np.where((own < -1) & (own > -700), own, super()._logcdf(t))
+
+    def _residual_logsf(self, t: Array) -> Array:
+        _, area, log_mean = Standard(self.law).log_areas(t / self.scale, self.shapes)
+        return area - log_mean
+
+    def _logmean(self) -> Array:
+        return self._log_moment(1)
+
+    def _log_moment(self, order: int) -> Array:
+        return Standard(self.law).log_moment(order, self.shapes) + order * np.log(self.scale)
+
+    def _log_center(self) -> Array:
+        return np.log(self.scale) + np.zeros(self._rows)
+
+    def _time_at(self, logsf: Array) -> Array:
+        times = self.law.isf(np.exp(logsf), *self.shapes) * self.scale
+        missed = ~(np.abs(self._logsf(times) - logsf) <= -1e-9 * logsf) & (logsf > -np.inf)
+        return np.where(missed, super()._time_at(logsf), times) if missed.any() else times
