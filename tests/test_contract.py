@@ -107,8 +107,8 @@ LAYERS = [
     {"intervals"},
     {"_estimator", "datasets"},
     {"parametric", "tail", "nonparametric", "baselines"},
-    {"gaptime"},
     {"_tools"},
+    {"gaptime"},
     {"inference", "model_selection", "metrics", "plotting"},
 ]
 

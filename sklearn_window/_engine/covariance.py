@@ -9,7 +9,6 @@ import numpy as np
 from sklearn_window._engine.blocks import ENOUGH_BLOCKS, Blocks
 from sklearn_window._engine.freedom import Freedom
 from sklearn_window._engine.newton import Maximum
-from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.options import check_choice
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
@@ -249,31 +248,3 @@ def _gains(shares: Array) -> tuple[Array, Array, Array]:
     gains[large] = (axes * ratios[:, None]) @ back
     proper[large] = (axes * np.maximum(ratios, 0.0)[:, None]) @ back
     return gains, proper, back[alone].T @ back[alone]
-
-
-def choose_covariance(option: str, sample: Sample, n_parameters: int) -> str:
-    """Resolve the `covariance` option to "observed" or "sandwich"."""
-    check_choice("covariance", option, ("auto", "observed", "sandwich"))
-    if option == "observed":
-        return option
-    n_windows = sample.n_windows
-    if option == "auto":
-        enough = max(30, 3 * n_parameters) <= n_windows < len(sample)
-        return "sandwich" if enough else "observed"
-    if n_windows <= max(n_parameters, 1):
-        raise ValueError(
-            f"covariance='sandwich' needs more windows than parameters, but {n_windows} "
-            f"window(s) meet {n_parameters} parameter(s). Use covariance='observed'."
-        )
-    return option
-
-
-def score_variance(scores: Array, weight: Array, window: Array | None) -> Array:
-    """The sum of outer products of the windows' scores, from `scores` (parameters x rows).
-
-    A weight repeats its row: within its window, or as new windows if rows have none.
-    """
-    if window is None:
-        return (scores * weight) @ scores.T
-    totals = np.array([np.bincount(window, score * weight) for score in scores])
-    return totals @ totals.T

@@ -1,13 +1,11 @@
 """The base of the hazard models whose baseline runs in calendar time."""
 
-from typing import Any
-
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._engine.hazards.gap_fit import GapEffects
-from sklearn_window._engine.hazards.gaps import bin_of, calendar, event_runs
-from sklearn_window._engine.hazards.risk_sets import PartialLikelihood
+from sklearn_window._engine.hazards.gap_results import GapEffects
+from sklearn_window._engine.hazards.gap_scores import event_gains
+from sklearn_window._engine.hazards.gaps import Fleet, as_fleet, bin_of, calendar
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.base import WindowEstimator
 from sklearn_window._estimator.inputs import count_rows
@@ -19,6 +17,13 @@ from sklearn_window.intervals._refusals import refuse, refuse_bands
 from sklearn_window.intervals._table import read_table
 
 
+def read_gaps(gaps: Column) -> Array:
+    values = to_floats(np.ravel(gaps), "gaps", range(np.size(gaps)))
+    if not np.all(values >= 0):
+        raise ValueError(f"A gap is {values[~(values >= 0)][0]:g}. Gaps must be 0 or more.")
+    return values
+
+
 class CalendarModel(WindowEstimator):
     """Subclasses set `bin_edges_`, `coef_` and `_result`."""
 
@@ -26,8 +31,8 @@ class CalendarModel(WindowEstimator):
     bin_edges_: Array
     coef_: Array
 
-    def _read_table(self, y: Table) -> Sample:
-        sample = read_table(y, at_risk=True)
+    def _read_table(self, y: Table) -> Fleet:
+        sample = as_fleet(read_table(y, at_risk=True))
         if sample.start is None or sample.stop is None:
             raise ValueError(
                 f"{type(self).__name__} needs the columns 'start' and 'stop'. Build the table with "
@@ -54,45 +59,44 @@ class CalendarModel(WindowEstimator):
         return Traits(True, "a gain in partial log-likelihood")
 
     def _row_scores(self, sample: Sample) -> Array:
-        scores, usable = np.zeros(len(sample)), ~sample.ageless & (sample.weight > 0)
-        rows = sample.take(usable)
-        if rows.ended.any():
-            runs, _ = event_runs(rows, self.bin_edges_)
-            Z = np.empty((len(rows), 0)) if rows.X is None else rows.X - self._result.center
-            likelihood = PartialLikelihood(runs, Z, rows.weight, self._efron())
-            point = np.concatenate([self._result.log_psi, self.coef_])
-            with np.errstate(all="ignore"):
-                gain = likelihood.at(point).event_terms() - likelihood.at(0 * point).event_terms()
-            # Risks beyond the range of floats come from a fit that ran away.
-            scores[np.flatnonzero(usable)[runs.event_rows]] = np.where(
-                np.isfinite(gain), gain, -np.inf
+        with np.errstate(all="ignore"):
+            return event_gains(
+                as_fleet(sample), self.bin_edges_, self._result, self.coef_, self._efron()
             )
-        return scores
 
     def score_samples(self, X: Rows, y: Table | None = None) -> Array:
         """Each event's partial log-likelihood among these units, less that of no effect.
 
         Rows without an event, and rows of unknown age, score zero. `score` is the sum per unit.
+        With a frailty, each unit's is judged from its own earlier rows.
         """
         return super().score_samples(X, y)
 
+    @property
+    def reference_(self) -> Array:
+        """The covariates whose relative risk is 1, to which the baseline refers.
+
+        They are zero. Only if the data lie so far from zero that risks would overflow, as a
+        calendar year may, are they the covariates' means.
+        """
+        check_is_fitted(self)
+        return self._result.reference(self.coef_)
+
     def predict(self, X: Rows = None) -> Array:
-        """The relative risk `exp(X @ coef_)` of each row."""
+        """The relative risk `exp((X - reference_) @ coef_)` of each row."""
         covariates = self._read_rows(X)
         if covariates is None:
             return np.ones(1 if X is None else count_rows(X))
-        return np.exp(covariates @ self.coef_)
+        return np.exp((covariates - self.reference_) @ self.coef_)
 
     def _bins(self, gaps: Column) -> Array:
-        values = to_floats(np.ravel(gaps), "gaps", range(np.size(gaps)))
-        if not np.all(values >= 0):
-            raise ValueError(f"A gap is {values[~(values >= 0)][0]:g}. Gaps must be 0 or more.")
+        values = read_gaps(gaps)
         return bin_of(values, slack_of(values), self.bin_edges_).reshape(np.shape(gaps))
 
-    def predict_gap_effect(self, gaps: Column) -> Any:
+    def predict_gap_effect(self, gaps: Column) -> Array:
         """The factor psi on the hazard at each time since the last event."""
         check_is_fitted(self)
         return np.exp(self._result.log_psi[self._bins(gaps)])
 
-    def _fixed_options(self) -> dict[str, Any]:
+    def _fixed_options(self) -> dict[str, object]:
         return {"bin_edges": self.bin_edges_}

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from sklearn_window._engine.hazards.gap_fit import GapEffects
-from sklearn_window._engine.hazards.gaps import event_runs
+from sklearn_window._engine.hazards.gap_results import GapEffects
+from sklearn_window._engine.hazards.gaps import as_fleet, event_runs, usable_rows
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.bins import choose_edges
 from sklearn_window._estimator.calendar import CalendarModel
@@ -16,8 +16,8 @@ from sklearn_window.exceptions import NoEstimateError
 class LifelinesTimeVaryingCox(CalendarModel):
     """`lifelines.CoxTimeVaryingFitter` in calendar time, scored like `GapTimeCox`.
 
-    With one bin, the default, it has covariates only. With more, rows are expanded at the bin
-    edges, and it equals `GapTimeCox(prior="flat")`. Rows of unknown age are left out.
+    With one bin, the default, it has covariates only. With more, rows of unknown age are left out
+    and the others are expanded at the bin edges. Either way it equals `GapTimeCox(prior="flat")`.
 
     Parameters
     ----------
@@ -30,10 +30,11 @@ class LifelinesTimeVaryingCox(CalendarModel):
         self.bin_edges = bin_edges
 
     def _fit(self, sample: Sample) -> None:
-        rows = sample.take(~sample.ageless)
+        self.bin_edges_ = edges = choose_edges(self.n_bins, self.bin_edges, sample)
+        one_bin = self.n_bins == 1 if self.bin_edges is None else not len(edges)
+        rows = usable_rows(as_fleet(sample), edges, "last_bin" if one_bin else "drop")
         if not rows.ended.any():
             raise NoEstimateError("There is no finite estimate: no event ends a gap of known age.")
-        self.bin_edges_ = edges = choose_edges(self.n_bins, self.bin_edges, rows)
         cuts = event_runs(rows, edges)[0].cuts  # Only the order of the times matters.
         row, bin = np.nonzero(cuts[:, 1:] > cuts[:, :-1])
         columns = {f"bin{j}": (bin == j) * 1.0 for j in range(len(edges))}

@@ -3,6 +3,7 @@
 from sklearn_window._helpers.public import publish
 from sklearn_window.gaptime._cox import GapTimeCox
 from sklearn_window.gaptime._dispersion import DispersionResult, dispersion_test
+from sklearn_window.gaptime._drift import proportional_hazards_test
 from sklearn_window.gaptime._priors import (
     FlatPrior,
     GammaProcessPrior,
@@ -20,5 +21,6 @@ __all__ = [
     "OrnsteinUhlenbeckPrior",
     "RBFPrior",
     "dispersion_test",
+    "proportional_hazards_test",
 ]
 publish(globals())

@@ -1,115 +1,130 @@
-"""What an operator asks of a fitted gap-time model: the baseline, and the next failure."""
+"""What an operator asks of a fitted gap-time model: which unit fails next, and when."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy.special import exprel
 
-from sklearn_window._engine.hazards.gap_fit import GapFit
-from sklearn_window._engine.hazards.gaps import bin_of, calendar, least_ages
-from sklearn_window._engine.sample import Sample
-from sklearn_window._estimator.inputs import require_lined_up
-from sklearn_window._helpers.options import check_choice, check_number
-from sklearn_window._helpers.rounding import slack_of
+from sklearn_window._engine.hazards.gap_results import GapFit
+from sklearn_window._engine.hazards.gaps import Fleet, bin_of, calendar, least_ages, usable_rows
+from sklearn_window._engine.hazards.outlook import Outlook, past_records
+from sklearn_window._engine.hazards.units import mean_frailty
+from sklearn_window._estimator.inputs import count_rows, require_lined_up
+from sklearn_window._helpers.options import check_number
 from sklearn_window._helpers.typing import Array, Column, Rows
+from sklearn_window.gaptime._baselines import Baselines
 from sklearn_window.intervals._columns import Columns, to_floats
+from sklearn_window.intervals._refusals import show
+
+Rates: TypeAlias = float | pd.Series | Mapping[Hashable, float | pd.Series]
 
 
 @dataclass(frozen=True)
 class Forecasts:
-    """A baseline is always the hazard of a unit in the last bin whose covariates are all zero."""
-
     fit: GapFit
     edges: Array
-    coef: Array
 
-    def _jumps(self, method: str) -> Array:
-        check_choice("method", method, ("breslow", "inverse_risk"))
-        shift = self.fit.center @ self.coef
-        if abs(shift) > 600:
-            raise ValueError(
-                f"The baseline refers to covariates of zero, where it is exp({-shift:.4g}) times "
-                "that of a typical unit. Centre X and fit again."
-            )
-        return getattr(self.fit.baseline, method) * np.exp(-shift)
+    def _log_risk(self, covariates: Array | None, count: int) -> Array:
+        coef = self.fit.estimates.values[self.fit.slopes]
+        return (
+            np.zeros(count)
+            if covariates is None
+            else (covariates - self.fit.reference(coef)) @ coef
+        )
 
-    @property
-    def cumulative_baseline_(self) -> pd.Series:
-        """Breslow's cumulative baseline hazard at each event time."""
-        values = np.cumsum(self._jumps("breslow"))
-        return pd.Series(values, pd.Index(self.fit.baseline.times, name="time"), name="baseline")
+    def outlook(
+        self,
+        X: Rows,
+        covariates: Array | None,
+        baseline: Rates,
+        with_errors: bool,
+        **by_unit: Column | None,
+    ) -> tuple[pd.Index, Outlook]:
+        """The units' labels, and their hazards ahead. `by_unit` is age, units and stratum."""
+        fit, baselines, columns = self.fit, Baselines(self.fit), Columns(**by_unit)
+        ages, count = self._read_ages(columns), 1 if X is None else count_rows(X)
+        for name, values in by_unit.items():
+            if count > 1 and len(columns) > 1 and pd.api.types.is_list_like(values):
+                require_lined_up(values, len(columns), name, X, count)
+        index, count = columns.index, max(count, len(columns))
+        if isinstance(X, pd.DataFrame) and len(X) == count:
+            index = X.index
+        elif len(index) != count:
+            index = pd.RangeIndex(count)
+        elif "units" in columns and not columns.has_index:
+            index = pd.Index(columns.labels("units"), name="window")
 
-    def predict_cumulative_baseline(self, times: Column, *, method: str = "breslow") -> Array:
-        total = np.append(0.0, np.cumsum(self._jumps(method)))
-        at = to_floats(times, "times", range(np.size(times)))
-        slack = slack_of(0.0, at)
-        values = total[np.searchsorted(self.fit.baseline.times, at + slack, side="right")]
-        return np.where(at - slack <= self.fit.baseline.span[1], values, np.nan)
+        def spread(values: Array) -> Array:
+            return np.broadcast_to(values, (count, *values.shape[1:]))
 
-    def predict_baseline(
-        self, times: Column, *, bandwidth: float | None = None, method: str = "breslow"
-    ) -> Array:
-        jumps, events = self._jumps(method), self.fit.baseline.times
-        first, last = self.fit.baseline.span
-        if bandwidth is None:
-            bandwidth = (last - first) / (5 * len(events) ** 0.2)
-        width = check_number("bandwidth", bandwidth)
-        at = to_floats(times, "times", range(np.size(times)))
-        near = map(slice, np.searchsorted(events, at - width), np.searchsorted(events, at + width))
-        sums = [
-            jumps[s] @ (1 - ((events[s] - t) / width) ** 2) for t, s in zip(at, near, strict=True)
-        ]
-        low, high = np.clip([(first - at) / width, (last - at) / width], -1, 1)
-        inside = (at >= first) & (at <= last)
-        return sums / np.where(inside, width * (high - low - (high**3 - low**3) / 3), np.nan)
+        places = None
+        if with_errors:
+            baselines.require_errors()
+        if with_errors or isinstance(baseline, Mapping) or "stratum" in columns:
+            places = spread(baselines.places(columns.labels("stratum")))
+        changes, rates = self._read_rates(baseline, places)
+        events, expected = self._read_records(columns)
+        return index, Outlook(
+            fit,
+            self.edges,
+            spread(np.empty((1, 0)) if covariates is None else covariates - fit.center),
+            spread(np.exp(self._log_risk(covariates, 1))),
+            spread(ages),
+            spread(events),
+            spread(expected),
+            changes,
+            spread(rates),
+            places,
+        )
 
-    def _future(
-        self, X: Rows, risk: Array, age: Any, baseline: Any
-    ) -> tuple[pd.Index, Array, Array, Array]:
-        """Each unit's hazard ahead: its index, and the starts, rates and widths of its pieces."""
-        columns = Columns(age=age)
+    def _read_ages(self, columns: Columns) -> Array:
         ages = columns.lengths("age")
         remedy = "Give the time since the unit's last event; for long ago, the last bin edge."
-        columns.refuse(~((ages >= 0) & (ages < np.inf)), "age", remedy)
-        if len(risk) > 1 and len(ages) > 1:
-            require_lined_up(age, len(ages), "age", X, len(risk))
-        risk, ages = np.broadcast_arrays(risk, ages)
-        index = X.index if isinstance(X, pd.DataFrame) and len(X) == len(ages) else columns.index
-        changes, levels = _read_baseline(baseline)
-        turns = np.maximum(self.edges - ages[:, None], 0.0)
-        starts = np.sort(np.hstack([turns, np.tile(changes, (len(ages), 1))]), axis=1)
-        widths = np.diff(starts, axis=1, append=np.inf)
-        middle = starts + np.where(widths < np.inf, widths / 2, 1.0 + starts)
-        log_psi = self.fit.log_psi[np.searchsorted(self.edges, ages[:, None] + middle)]
-        rates = levels[np.searchsorted(changes, middle, side="right") - 1] * np.exp(log_psi)
-        index = index if len(index) == len(ages) else pd.RangeIndex(len(ages))
-        return index, starts, rates * risk[:, None], widths
+        columns.refuse((ages < 0) | (ages == np.inf), "age", remedy)
+        if np.isnan(self.fit.levels[-1]):
+            remedy = f"{remedy} For unknown ages, fit such rows with unknown_age='separate'."
+            columns.refuse(np.isnan(ages), "age", remedy)
+        return ages
 
-    def predict_failure_probability(
-        self, X: Rows, risk: Array, *, age: Any, horizon: float, baseline: Any
-    ) -> pd.Series:
-        horizon = check_number("horizon", horizon, closed="left")
-        index, starts, rates, widths = self._future(X, risk, age, baseline)
-        hazard = (rates * np.clip(horizon - starts, 0.0, widths)).sum(axis=1)
-        return pd.Series(-np.expm1(-hazard), index, name="probability")
+    def _read_records(self, columns: Columns) -> tuple[Array, Array]:
+        """Each unit's events and expected events. Without a frailty, they say nothing."""
+        records = self.fit.units
+        if records is None or "units" not in columns:
+            return np.zeros(1), np.zeros(1)
+        labels = pd.Index(records.labels)
+        first = np.flatnonzero(~labels.duplicated())  # A resample holds copies of a unit.
+        asked = pd.Index(columns.labels("units"))
+        places = labels[first].get_indexer(asked)
+        if np.any(places < 0):
+            raise ValueError(
+                f"unit={show(asked[np.argmin(places)])} is not among the windows of the fit. For "
+                "units without a record, leave unit out."
+            )
+        return records.events[first[places]], records.expected[first[places]]
 
-    def predict_time_to_failure(
-        self, X: Rows, risk: Array, *, age: Any, baseline: Any
-    ) -> pd.DataFrame:
-        index, starts, rates, widths = self._future(X, risk, age, baseline)
-        spent = rates[:, :-1] * widths[:, :-1]
-        before = np.cumsum(np.pad(spent, ((0, 0), (1, 0))), axis=1)
-        stay = np.column_stack([widths[:, :-1] * exprel(-spent), 1 / rates[:, -1]])
-        at = np.arange(len(index)), (before < np.log(2)).sum(axis=1) - 1
-        median = starts[at] + (np.log(2) - before[at]) / rates[at]
-        return pd.DataFrame({"mean": (np.exp(-before) * stay).sum(axis=1), "median": median}, index)
+    def _read_rates(self, baseline: Rates, places: Array | None) -> tuple[Array, Array]:
+        """The times from now at which any baseline changes, and each unit's rate from each."""
+        if not isinstance(baseline, Mapping):
+            changes, levels = _read_baseline(baseline)
+            return changes, levels[None]
+        if self.fit.strata is None or places is None:
+            raise ValueError(
+                "baseline is a mapping, but the fit has no strata. Give one rate, or a Series."
+            )
+        used, back = np.unique(places, return_inverse=True)
+        labels = pd.Index(self.fit.strata)[used]
+        if missing := [label for label in labels if label not in baseline]:
+            raise ValueError(f"baseline lacks the stratum {show(missing[0])}. Give it a rate.")
+        parts = [_read_baseline(baseline[label]) for label in labels]
+        changes = np.unique(np.concatenate([own for own, _ in parts]))
+        rates = [levels[np.searchsorted(own, changes, side="right") - 1] for own, levels in parts]
+        return changes, np.array(rates)[back]
 
-    def rank_units(
-        self, sample: Sample, frame: pd.DataFrame, *, time: float | None = None
-    ) -> pd.DataFrame:
-        (start, stop), slack = calendar(sample), sample.slack
+    def rank(self, sample: Fleet, units: pd.Index, time: float | None) -> pd.DataFrame:
+        """`units` holds each row's unit."""
+        fit, (start, stop), slack = self.fit, calendar(sample), sample.slack
         now = stop.max() if time is None else check_number("time", time, -np.inf)
         rows = np.flatnonzero((start <= now + slack) & (now <= stop + slack))
         if not len(rows):
@@ -117,18 +132,45 @@ class Forecasts:
                 f"No unit is at risk at time={now:g}. Use {start.min():g} to {stop.max():g}."
             )
         rows = rows[np.argsort(start[rows], kind="stable")]
+        rows = rows[~units[rows].duplicated(keep="last")]
         failed = sample.ended[rows] & (stop[rows] <= now + slack[rows])
         age = np.where(failed, 0.0, least_ages(sample)[rows] + np.maximum(now - start[rows], 0.0))
         known, bins = failed | ~sample.ageless[rows], bin_of(age, slack[rows], self.edges)
-        log_risk = self.fit.log_psi[bins] + (0 if sample.X is None else sample.X[rows] @ self.coef)
-        risk = np.where(known | (bins == len(self.edges)), np.exp(log_risk), np.nan)
-        units = pd.Index(frame.get("window", frame.index), name="window")[rows]
-        table = pd.DataFrame({"age": age, "age_known": known, "risk": risk}, units)
-        table = table[~units.duplicated(keep="last")]
-        return table.sort_values("risk", ascending=False, kind="stable")
+        placed = known | ((bins == len(self.edges)) & (fit.log_unknown is None))
+        log_risk = fit.levels[np.where(placed, bins, -1)]
+        log_risk += self._log_risk(None if sample.X is None else sample.X[rows], len(rows))
+        table = pd.DataFrame(
+            {"age": age, "age_known": known, "risk": np.exp(log_risk)}, units[rows]
+        )
+        if fit.units is not None:
+            table["frailty"] = self._frailties(sample, now)[sample.blocks[rows]]
+            table["risk"] *= table["frailty"]
+        if sample.stratum_label is None:
+            return table.sort_values("risk", ascending=False, kind="stable")
+        rates = np.array([*(each.mean_rate() for each in fit.baselines), np.nan])
+        table["stratum"] = sample.stratum_label[rows]
+        table["hazard"] = table["risk"] * rates[self._strata(sample)[rows]] * Baselines(fit).factor
+        return table.sort_values("hazard", ascending=False, kind="stable")
+
+    def _strata(self, sample: Fleet) -> Array:
+        """Each row's place among the baselines; -1 in a stratum that the fit has not seen."""
+        if sample.stratum_label is None:
+            return np.zeros(len(sample), np.intp)
+        places: Array = pd.Index(self.fit.strata).get_indexer(pd.Index(sample.stratum_label))
+        return places
+
+    def _frailties(self, sample: Fleet, now: float) -> Array:
+        """By window, from its rows up to `now`."""
+        windows = sample.blocks
+        rows = usable_rows(
+            replace(sample, window=windows), self.edges, self.fit.unknown_age_of_new_rows
+        )
+        by_row = past_records(self.fit, self.edges, rows, self._strata(rows), now)
+        events, expected = (np.bincount(rows.blocks, v, windows.max() + 1) for v in by_row)
+        return mean_frailty(self.fit.variance, events, expected)
 
 
-def _read_baseline(baseline: Any) -> tuple[Array, Array]:
+def _read_baseline(baseline: float | pd.Series) -> tuple[Array, Array]:
     """The times from now at which the baseline changes, and its level from each."""
     if not isinstance(baseline, pd.Series):
         return np.zeros(1), np.array([check_number("baseline", baseline)])

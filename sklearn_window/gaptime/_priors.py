@@ -2,16 +2,23 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-from scipy.linalg import solve_triangular
 from scipy.special import exprel
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, clone
 
-from sklearn_window._engine.hazards.gamma_process import log_marginal, weibull_increments
-from sklearn_window._engine.hazards.priors import Bins, Evidence, Expansion, Hyperparameter
-from sklearn_window._helpers.options import check_count, check_number
+from sklearn_window._engine.hazards.gamma_process import weibull_increments
+from sklearn_window._engine.hazards.judges import GammaJudge, GaussianJudge, symmetric_root
+from sklearn_window._engine.hazards.priors import (
+    Bins,
+    Evidence,
+    Expansion,
+    Hyperparameter,
+    Judge,
+    Values,
+)
+from sklearn_window._helpers.options import check_choice, check_count, check_number
 from sklearn_window._helpers.typing import Array
 
 
@@ -25,21 +32,27 @@ class Prior(BaseEstimator):
     def _expand(self, bins: Bins) -> Expansion:
         raise NotImplementedError
 
-    def _criterion(self, bins: Bins, evidence: Evidence) -> Callable[[Any], float]:
-        """The log marginal likelihood, as a function of a prior of this kind."""
+    def _judge(self, bins: Bins, evidence: Evidence) -> Judge:
         raise NotImplementedError
 
-    def _count_periods(self, n_times: int) -> int | None:
+    def _stretches(self) -> Callable[[int], int] | None:
         return None
 
     def _open(self, bins: Bins) -> dict[str, Hyperparameter]:
         return {k: v for k, v in self._space(bins).items() if getattr(self, k) is None}
 
-    def _with(self, space: dict[str, Hyperparameter], point: Any) -> Self:
+    def _with(self, space: dict[str, Hyperparameter], point: Array) -> Self:
         filled = copy.copy(self)
         for (name, axis), coordinate in zip(space.items(), point, strict=True):
-            setattr(filled, name, axis.value(coordinate))
+            setattr(filled, name, float(axis.value(coordinate)))
         return filled
+
+    def _columns(self, values: Values, *names: str) -> list[Array]:
+        """Hyperparameters as columns of one length: those on trial, or else this prior's own."""
+        columns = (
+            values[k] if k in values else np.array([[getattr(self, k)]], float) for k in names
+        )
+        return list(np.broadcast_arrays(*columns))
 
     def _check(self, name: str, low: float = 0, closed: str = "neither") -> None:
         if getattr(self, name) is not None:
@@ -55,33 +68,16 @@ class FlatPrior(Prior):
 
 
 class GaussianPrior(Prior):
-    def _moments(self, bins: Bins) -> tuple[Array, Array]:
+    def _moments(self, bins: Bins, values: Values) -> tuple[Array, Array]:
+        """The mean and covariance of log psi for each trial."""
         raise NotImplementedError
 
     def _expand(self, bins: Bins) -> Expansion:
-        mean, covariance = self._moments(bins)
-        return Expansion(mean, _root(covariance), np.zeros(len(mean)))
+        (mean,), (covariance,) = self._moments(bins, {})
+        return Expansion(mean, symmetric_root(covariance), np.zeros(len(mean)))
 
-    def _criterion(self, bins: Bins, evidence: Evidence) -> Callable[[Any], float]:
-        """Laplace's approximation, with the likelihood taken as quadratic around the fit."""
-        root = _root(evidence.information)
-
-        def criterion(prior: GaussianPrior) -> float:
-            mean, covariance = prior._moments(bins)
-            shift = mean - evidence.log_psi
-            pull = evidence.gradient - evidence.information @ shift
-            lower = np.linalg.cholesky(np.eye(len(mean)) + root @ covariance @ root)
-            spread = covariance @ pull
-            held = solve_triangular(lower, root @ spread, lower=True, check_finite=False)
-            fit = (evidence.gradient + pull) @ shift + pull @ spread - held @ held
-            return float(fit / 2 - np.log(lower.diagonal()).sum())
-
-        return criterion
-
-
-def _root(matrix: Array) -> Array:
-    values, axes = np.linalg.eigh(matrix)
-    return (axes * np.sqrt(np.maximum(values, 0.0))) @ axes.T
+    def _judge(self, bins: Bins, evidence: Evidence) -> Judge:
+        return GaussianJudge(evidence, lambda values: self._moments(bins, values))
 
 
 class RBFPrior(GaussianPrior):
@@ -122,11 +118,13 @@ class RBFPrior(GaussianPrior):
             "length_scale": Hyperparameter((np.log(0.03 if self.log_time else 0.003), 0.0), span),
         }
 
-    def _moments(self, bins: Bins) -> tuple[Array, Array]:
-        at: Any = self._positions(bins)
-        amplitude: Any = self.amplitude
-        distance = (at - at[:, None]) / self.length_scale
-        return np.zeros(len(at)), amplitude**2 * np.exp(-(distance**2) / 2)
+    def _moments(self, bins: Bins, values: Values) -> tuple[Array, Array]:
+        at = self._positions(bins)
+        amplitude, length = (
+            v[..., None] for v in self._columns(values, "amplitude", "length_scale")
+        )
+        covariance = amplitude**2 * np.exp(-((at - at[:, None]) ** 2) / (2 * length**2))
+        return np.zeros(covariance.shape[:2]), covariance
 
 
 class OrnsteinUhlenbeckPrior(GaussianPrior):
@@ -159,19 +157,26 @@ class OrnsteinUhlenbeckPrior(GaussianPrior):
         self._check("volatility", closed="left")
         slowest, fastest = np.log(0.3 / bins.centers[-1]), np.log(1 / bins.centers[0])
         return {
-            "initial": Hyperparameter((-8.0, 8.0), None, shifts_mean=5.0),
-            "rate": Hyperparameter((slowest, fastest), 1 / bins.unit, shifts_mean=1.0),
-            "volatility": Hyperparameter((np.log(0.01), fastest / 2 + 1.5), bins.unit**-0.5),
+            "initial": Hyperparameter((-8.0, 8.0), None, tilt=None),
+            "rate": Hyperparameter((slowest, fastest), 1 / bins.unit),
+            "volatility": Hyperparameter(
+                (np.log(0.01), fastest / 2 + 1.5), bins.unit**-0.5, tilt=1.0
+            ),
         }
 
-    def _moments(self, bins: Bins) -> tuple[Array, Array]:
+    def _moments(self, bins: Bins, values: Values) -> tuple[Array, Array]:
         gaps = bins.centers * bins.unit
-        initial, rate, volatility = np.array([self.initial, self.rate, self.volatility], float)
-        earlier = np.minimum(gaps, gaps[:, None])
-        variance = volatility**2 * earlier * exprel(-2 * rate * earlier)
-        return initial * np.exp(-rate * gaps), variance * np.exp(
-            -rate * np.abs(gaps - gaps[:, None])
+        initial, rate, volatility = self._columns(values, "initial", "rate", "volatility")
+        decay, rate, earlier = (
+            np.exp(-rate * gaps),
+            rate[..., None],
+            np.minimum(gaps, gaps[:, None]),
         )
+        covariance = volatility[..., None] ** 2 * earlier * exprel(-2 * rate * earlier)
+        covariance *= np.exp(-rate * np.abs(gaps - gaps[:, None]))
+        if np.isnan(initial).any():  # Integrated out, under a normal law of deviation 5.
+            return 0 * decay, covariance + 25 * decay[:, None] * decay[..., None]
+        return initial * decay, covariance
 
 
 class GammaProcessPrior(Prior):
@@ -201,42 +206,42 @@ class GammaProcessPrior(Prior):
         self.shape = shape
         self.n_periods = n_periods
 
-    def _count_periods(self, n_times: int) -> int:
-        if self.n_periods is None:
-            return int(np.ceil(2 * np.sqrt(n_times)))
-        return check_count("n_periods", self.n_periods)
+    def _stretches(self) -> Callable[[int], int]:
+        given = None if self.n_periods is None else check_count("n_periods", self.n_periods)
+        return lambda n_times: given or int(np.ceil(2 * np.sqrt(n_times)))
 
     def _space(self, bins: Bins) -> dict[str, Hyperparameter]:
         self._check("precision", closed="right")
         self._check("shape")
         return {
-            "precision": Hyperparameter((np.log(0.03), np.log(1e6))),
-            "shape": Hyperparameter((np.log(0.05), np.log(20.0)), shifts_mean=2.0),
+            "precision": Hyperparameter((np.log(0.03), np.log(1e6)), tilt=-0.5),
+            "shape": Hyperparameter((np.log(0.05), np.log(20.0))),
         }
 
     def _expand(self, bins: Bins) -> Expansion:
-        increments = weibull_increments(bins.spans, self.shape)[:, 0]
+        increments = weibull_increments(bins.spans, np.array(self.shape, float))[:, 0]
         skew = (increments * np.array(self.precision, float)) ** -0.5
         return Expansion(np.log(increments / bins.widths), np.diag(skew), skew)
 
-    def _criterion(self, bins: Bins, evidence: Evidence) -> Callable[[Any], float]:
-        """The exact marginal likelihood given the baseline, whose overall level is maximised."""
-        events, at_risk = evidence.events, evidence.expected / bins.widths
+    def _judge(self, bins: Bins, evidence: Evidence) -> Judge:
+        def prototype(values: Values) -> tuple[Array, Array]:
+            precision, shape = self._columns(values, "precision", "shape")
+            return precision, weibull_increments(bins.spans, shape[..., None])[..., 0]
 
-        def criterion(prior: Any) -> float:
-            increments = weibull_increments(bins.spans, prior.shape)[:, 0]
-            precision = prior.precision
-            level = events.sum() / (increments @ at_risk)
-            for _ in range(50 if np.isfinite(precision) else 0):
-                # Newton's method in the log level, in which the criterion is concave.
-                share = level * at_risk / (precision + level * at_risk)
-                shapes = precision * increments + events
-                bend = max(shapes @ (share * (1 - share)), 1e-12)
-                step = (events.sum() - shapes @ share) / bend
-                level *= np.exp(np.clip(step, -2, 2))
-                if abs(step) < 1e-7:
-                    break
-            found = log_marginal(precision, increments, events, level * at_risk)
-            return float(found + events.sum() * np.log(level))
+        return GammaJudge(evidence, bins, prototype)
 
-        return criterion
+
+_BY_NAME = {
+    "flat": FlatPrior,
+    "rbf": RBFPrior,
+    "ou": OrnsteinUhlenbeckPrior,
+    "gamma": GammaProcessPrior,
+}
+
+
+def make_prior(prior: object) -> Prior:
+    """A fresh prior from the option `prior`."""
+    if isinstance(prior, Prior):
+        return clone(prior)
+    check_choice("prior", prior, _BY_NAME)
+    return _BY_NAME[str(prior)]()

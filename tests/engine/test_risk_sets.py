@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import logsumexp, softmax
 
-from sklearn_window._engine.hazards.gaps import event_runs, period_runs
+from sklearn_window._engine.hazards.gaps import as_fleet, event_runs, period_runs
 from sklearn_window._engine.hazards.influence import CoxTerms
 from sklearn_window._engine.hazards.posterior import Penalized
 from sklearn_window._engine.hazards.priors import Expansion
@@ -15,14 +15,16 @@ from sklearn_window.intervals._table import read_table
 from tests.oracles import assert_derivatives, jacobian
 
 RNG = np.random.default_rng(0)
-TIED = read_table(
-    from_events(
-        RNG.integers(1, 30, 80),
-        window=RNG.integers(12, size=80),
-        window_start=0,
-        window_stop=30,
-        starts_at_event=True,
-        merge_overlaps=True,
+TIED = as_fleet(
+    read_table(
+        from_events(
+            RNG.integers(1, 30, 80),
+            window=RNG.integers(12, size=80),
+            window_start=0,
+            window_stop=30,
+            starts_at_event=True,
+            merge_overlaps=True,
+        )
     )
 )
 Z = RNG.normal(size=(len(TIED), 2))
@@ -34,7 +36,7 @@ RUNS, TIMES = event_runs(TIED, EDGES)
 
 @pytest.mark.parametrize(("periods", "efron"), [(None, True), (None, False), (4, False)])
 def test_derivatives_and_score_residuals(periods, efron):
-    runs = RUNS if periods is None else period_runs(TIED, EDGES, RUNS, TIMES, periods)
+    runs = RUNS if periods is None else period_runs(TIED, EDGES, RUNS, TIMES, lambda _: periods)
     likelihood = PartialLikelihood(runs, Z, WEIGHT, efron)
     assert_derivatives(likelihood, POINT)
     # A row's score residual is the derivative of the score in that row's weight.
@@ -47,7 +49,7 @@ def test_derivatives_and_score_residuals(periods, efron):
 
 @pytest.mark.parametrize("periods", [None, 4])
 def test_the_information_allotted_to_groups_adds_up(periods):
-    runs = RUNS if periods is None else period_runs(TIED, EDGES, RUNS, TIMES, periods)
+    runs = RUNS if periods is None else period_runs(TIED, EDGES, RUNS, TIMES, lambda _: periods)
     sets, rows = PartialLikelihood(runs, Z, WEIGHT, False).at(POINT), np.arange(len(TIED))
     parts = CoxTerms(sets).allotted(rows, np.ones(len(rows)), TIED.window, 12)
     assert_allclose(parts.sum(axis=0), -sets.hessian, atol=1e-10)
@@ -93,7 +95,7 @@ def test_risks_of_very_different_size_do_not_swamp_each_other():
 
 def test_calendar_periods_hold_all_time_at_risk():
     exposure = PartialLikelihood(
-        period_runs(TIED, EDGES, RUNS, TIMES, 1), Z, np.ones(len(TIED)), False
+        period_runs(TIED, EDGES, RUNS, TIMES, lambda _: 1), Z, np.ones(len(TIED)), False
     ).exposure
     assert_allclose(30 * exposure[:, 0].sum(), np.minimum(TIED.duration, 2).sum())
     assert_allclose(30 * exposure.sum(), TIED.duration.sum())
@@ -102,7 +104,9 @@ def test_calendar_periods_hold_all_time_at_risk():
 @pytest.mark.parametrize("skew", [0.0, 1e-4, 0.7])
 def test_derivatives_of_the_posterior(skew):
     expansion = Expansion(np.array([1.0, 0.5, 0.0]), np.tri(3), np.full(3, skew))
-    assert_derivatives(Penalized(PartialLikelihood(RUNS, Z, WEIGHT, True), expansion), POINT)
+    assert_derivatives(
+        Penalized(PartialLikelihood(RUNS, Z, WEIGHT, True), expansion, np.array([0.0, 3.0])), POINT
+    )
 
 
 def test_product_limit_sandwich_is_the_infinitesimal_jackknife(monkeypatch):

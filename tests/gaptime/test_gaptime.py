@@ -88,7 +88,7 @@ def test_one_bin_equals_coxph(real_data, ties):
     X = pd.DataFrame({"treat": data.treat == "rIFN-g", "age": data.age})
     y = from_start_stop(data.tstart, data.tstop, data.status, window=data.id)
     plain, robust = (
-        sw.GapTimeCox(n_bins=1, ties=ties, covariance=c).fit(X, y) for c in ("observed", "auto")
+        sw.GapTimeCox(n_bins=1, ties=ties, covariance=c).fit(X, y) for c in ("observed", "sandwich")
     )
     assert_allclose(
         [*plain.coef_, *plain.standard_errors_, *robust.standard_errors_], CGD[ties], rtol=1e-6
@@ -299,7 +299,8 @@ def test_lanl_from_date_strings(real_data):
         from_events(log["Prob Started"], **options)
     y = from_events(log["Prob Started"], merge_overlaps=True, **options)
     assert y.window.nunique() == 400
-    assert sw.GapTimeCox().fit(y).risk_ratio([0.5]).lower.iloc[0] > 3
+    with pytest.warns(sw.DoubtfulFitWarning, match="units differ"):
+        assert sw.GapTimeCox().fit(y).risk_ratio([0.5]).lower.iloc[0] > 3
 
 
 @pytest.mark.parametrize(

@@ -1,204 +1,264 @@
-"""Fitting Cox's model with a gap effect."""
+"""Fitting Cox's model with a gap effect, strata and a frailty."""
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
+from scipy.special import chdtrc
 
-from sklearn_window._engine.covariance import Errors, choose_covariance, score_variance
+from sklearn_window._engine.blocks import Blocks, find_blocks
+from sklearn_window._engine.covariance import Errors, Terms, estimate_errors
 from sklearn_window._engine.design import standardize
-from sklearn_window._engine.hazards.gaps import (
-    bin_of,
-    calendar,
-    event_runs,
-    join_last_bin,
-    period_runs,
+from sklearn_window._engine.hazards.baseline import Baseline, Drift, fit_baselines
+from sklearn_window._engine.hazards.frailty import Frailties, FrailtyLikelihood
+from sklearn_window._engine.hazards.gap_results import (
+    UNKNOWN,
+    VARIANCE,
+    GapFit,
+    GapOptions,
+    GapReport,
 )
-from sklearn_window._engine.hazards.posterior import fit_posterior
-from sklearn_window._engine.hazards.priors import Bins, GapPrior
-from sklearn_window._engine.hazards.risk_sets import PartialLikelihood
-from sklearn_window._engine.limits import Estimates
-from sklearn_window._engine.sample import Sample
+from sklearn_window._engine.hazards.gaps import Fleet, event_runs, members, period_runs, usable_rows
+from sklearn_window._engine.hazards.heterogeneity import (
+    UnitRecords,
+    overlooked_frailty,
+    variance_score,
+)
+from sklearn_window._engine.hazards.identification import require_information
+from sklearn_window._engine.hazards.influence import CoxTerms
+from sklearn_window._engine.hazards.posterior import (
+    LAST_STEP,
+    Penalized,
+    Posterior,
+    Rebased,
+    first_expansion,
+    settle,
+)
+from sklearn_window._engine.hazards.priors import describe_bins, mean_square
+from sklearn_window._engine.hazards.risk_sets import PartialLikelihood, RiskSets
+from sklearn_window._engine.hazards.units import find_units
+from sklearn_window._engine.limits import Estimates, doubt_lone_effects
 from sklearn_window._helpers.doubts import doubt
-from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
 from sklearn_window.exceptions import NoEstimateError
 
 
-class GapOptions(NamedTuple):
-    prior: GapPrior
-    edges: Array
-    efron: bool
-    unknown_age: str
-    covariance: str
+class GapProblem:
+    """The rows, laid out for the likelihood.
 
+    A *point* holds log psi by bin, its level at an unknown age if that is separate, the slopes of
+    standardised covariates, and a coordinate for the frailty's variance if that is estimated.
+    """
 
-class GapReport(NamedTuple):
-    """What a fit tells of itself, and no prediction needs."""
-
-    prior: GapPrior
-    centers: Array
-    log_likelihood: float
-    n_events: float
-    n_parameters: float
-    converged: bool
-    n_iter: int
-    counts: dict[str, float]
-
-
-@dataclass(frozen=True, eq=False)
-class GapEffects(Result):
-    """log psi by bin, and the covariates at which risks are computed."""
-
-    log_psi: Array
-    center: Array
-
-
-@dataclass(frozen=True, eq=False)
-class Baseline(Result):
-    """The jumps of the baseline hazard at the event times, by either method."""
-
-    times: Array
-    span: tuple[float, float]
-    breslow: Array
-    inverse_risk: Array
-
-
-@dataclass(frozen=True, eq=False)
-class GapFit(GapEffects):
-    estimates: Estimates
-    baseline: Baseline
-
-
-def fit_baseline(
-    cox: PartialLikelihood, point: Array, times: Array, span: tuple[float, float]
-) -> Baseline:
-    totals = cox.at(point)
-    inverse_risk = np.bincount(cox.event_periods, cox.event_weight**2 / totals.event_risk)
-    return Baseline(
-        times,
-        (float(span[0]), float(span[1])),
-        cox.events / totals.total,
-        inverse_risk / cox.exposure.sum(axis=1),
-    )
-
-
-def fit_gaps(sample: Sample, options: GapOptions, features: list[str]) -> tuple[GapFit, GapReport]:
-    prior, edges, efron = options.prior, options.edges, options.efron
-    whole = sample.take(sample.ended & ~sample.ageless)
-    if options.unknown_age == "drop":
-        rows = sample.take(~sample.ageless)
-    else:
-        rows = join_last_bin(sample, edges.max(initial=0.0))
-    if not rows.ended.any():
-        raise NoEstimateError(
-            "There is no finite estimate: no event ends a gap of known age. If observation "
-            "began at an event, build the table with starts_at_event=True."
+    def __init__(self, sample: Fleet, options: GapOptions, features: list[str]) -> None:
+        self.options, edges, self.n_bins = options, options.edges, len(options.edges) + 1
+        self.sample = replace(sample, window=sample.blocks) if options.frailty else sample
+        self.rows = rows = usable_rows(self.sample, edges, options.unknown_age)
+        ageless = rows.ageless
+        self.separate = bool(options.unknown_age == "separate" and ageless.any())
+        if not np.any(rows.ended & ~ageless if self.separate else rows.ended):
+            raise NoEstimateError(
+                "There is no finite estimate: no event ends a gap of known age. If observation "
+                "began at an event, build the table with starts_at_event=True. Otherwise use "
+                "n_bins=1, which needs no ages."
+                if sample.ended.any()
+                else "There is no finite estimate: no row ends with an event."
+            )
+        self.design = standardize(rows.X, rows.weight, features)
+        precision = options.alpha * rows.weight.sum()
+        self.ridge = np.append(np.zeros(int(self.separate)), np.full(len(features), precision))
+        self.runs, self.times = event_runs(rows, edges, self.separate)
+        self.cox = PartialLikelihood(
+            self.runs, self.design.Z, rows.weight, options.efron, rows.frequency
         )
-    bins = _describe_bins(whole if len(whole) else rows, edges, rows.total.max())
-    design = standardize(rows.X, rows.weight, features)
-    runs, times = event_runs(rows, edges)
-    cox = likelihood = PartialLikelihood(runs, design.Z, rows.weight, efron)
-    _require_information(
-        cox, not prior._open(bins) and prior._expand(bins).skew is None, edges, features
-    )
-    if n_periods := prior._count_periods(len(times)):
-        periods = period_runs(rows, edges, runs, times, n_periods)
-        likelihood = PartialLikelihood(periods, design.Z, rows.weight, efron=False)
-    posterior = fit_posterior(likelihood, prior, bins)
-    found, point, size = posterior.found, posterior.point, len(edges) + 1
-    names = [f"log_psi[{j}]" for j in range(len(edges))] + features
-    converged = found.status == "converged" and posterior.settled
-    kind = choose_covariance(options.covariance, rows, len(names))
-    # From (log psi, standardised slopes) to what is reported.
-    report = np.delete(np.eye(len(point)), size - 1, axis=0)
-    report[: size - 1, size - 1] = -1.0
-    report[size - 1 :, size:] /= design.spread
-    if found.status != "converged":
-        # The sandwich would hide that these errors are huge.
-        kind = "observed"
-        moving = np.abs(np.delete(posterior.objective.basis @ found.direction, size - 1))
-        culprits = replace(found, direction=moving).culprits(names)
-        doubt(
-            f"There is no finite estimate of {culprits}: "
-            "the partial likelihood keeps rising, as it does when a bin or a group has no "
-            "events, or all of them. Use a smoothing prior, fewer bins or fewer covariates."
+        self.units = find_units(self.sample, rows) if options.frailty else None
+        self.blocks = find_blocks(rows) if self.units is None else self.units.blocks(self.sample)
+        self.names = [f"log_psi[{j}]" for j in range(len(edges))] + [UNKNOWN] * self.separate
+        self.names += features + [VARIANCE] * (options.frailty and options.variance is None)
+
+    def with_frailty(self, cox: PartialLikelihood) -> PartialLikelihood | FrailtyLikelihood:
+        return (
+            cox if self.units is None else FrailtyLikelihood(cox, self.units, self.options.variance)
         )
-    elif not posterior.settled:
-        doubt("The prior's hyperparameters did not settle. Fix them, or use GridSearchCV.")
-    observed = covariance = posterior.covariance(None)
-    if kind == "sandwich":
-        meat = score_variance(likelihood.scores(point), rows.weight, rows.window)
-        covariance = posterior.covariance(meat)
-    estimate = report @ point
-    errors = Errors(kind, covariance).through(report)
-    estimates = Estimates(names, ["identity"] * len(names), estimate, errors)
-    value, _, hessian = cox(point)
-    n_parameters = float(np.clip(-np.sum(observed * hessian), 0, len(names)))
-    point[:size] -= point[size - 1]
-    span = calendar(rows)[0].min(), calendar(rows)[1].max()
-    log_psi, baseline = (
+
+    def fitted_likelihood(self) -> PartialLikelihood:
+        """Cox's, unless the prior wants a baseline that is constant over stretches."""
+        rows, stretches = self.rows, self.options.prior._stretches()
+        if stretches is None:
+            return self.cox
+        periods = period_runs(rows, self.options.edges, self.runs, self.times, stretches)
+        return PartialLikelihood(periods, self.design.Z, rows.weight, efron=False)
+
+    def report(self, state: RiskSets | Frailties) -> tuple[Array, Array]:
+        """The slopes of the reported parameters in the point, and back with psi = 1 at last."""
+        last, scale = self.n_bins - 1, np.ones(len(state.point))
+        scale[self.cox.n_bins : len(self.cox.observed)] /= self.design.spread
+        if isinstance(state, Frailties):
+            scale *= state.stretch
+        forth = np.diag(scale)
+        forth[: self.cox.n_bins, last] = -1.0
+        return np.delete(forth, last, axis=0), np.delete(np.diag(1 / scale), last, axis=1)
+
+
+def fit_gaps(sample: Fleet, options: GapOptions, features: list[str]) -> tuple[GapFit, GapReport]:
+    problem, prior = GapProblem(sample, options, features), options.prior
+    rows, cox, size = problem.rows, problem.cox, problem.n_bins
+    whole = sample.ended & ~sample.ageless
+    bins = describe_bins(sample if whole.any() else rows, whole, options.edges, rows.total.max())
+    expansion = first_expansion(prior, bins)
+    require_information(cox, options.edges, expansion.skew is None, features, problem.ridge)
+
+    plain = problem.fitted_likelihood()
+    objective = Penalized(plain, expansion, problem.ridge)
+    found = without = objective.maximize(objective.head_start() if features and size == 1 else None)
+    likelihood = problem.with_frailty(plain)
+    if likelihood is not plain:
+        objective = Penalized(likelihood, expansion, problem.ridge)
+        found = objective.maximize(np.append(without.point, [1.0] * (options.variance is None)))
+        if options.variance is None and found.value < without.value:
+            found = objective.maximize(np.append(without.point, 0.0))
+    posterior = settle(objective, found, prior, bins)
+
+    point, fitted = posterior.point, likelihood.at(posterior.point, LAST_STEP)
+    state = fitted if plain is cox else problem.with_frailty(cox).at(point)
+    report, lift = problem.report(state)
+    estimate, variance = report @ point, state.variance if isinstance(state, Frailties) else 0.0
+    if VARIANCE in problem.names[-1:] and options.frailty:
+        estimate[-1] = variance
+    converged = _check_convergence(posterior, problem)
+    terms = fitted if isinstance(fitted, Frailties) else CoxTerms(fitted)
+    errors, evidence, pvalue = _estimate_errors(problem, posterior, terms), None, None
+    if posterior.objective.skew is not None and posterior.found.status == "converged":
+        evidence, follow = posterior.objective.evidence(posterior.found)
+        if prior._open(bins):
+            errors = _widen(errors, mean_square(prior, bins, evidence), follow)
+    observed, errors = _observed(errors), errors.through(report)
+    records, overlooked = None, ""
+    if isinstance(state, Frailties):
+        records = _describe_units(problem, state)
+        if options.variance is None:
+            errors, pvalue = _judge_variance(
+                problem, state, errors, observed, found.value - without.value
+            )
+    elif size > 1 and converged:
+        overlooked = overlooked_frailty(state, rows, observed, report[: size - 1], errors)
+    estimates = Estimates(problem.names, ["identity"] * len(estimate), estimate, errors)
+    doubt_lone_effects(estimates)
+
+    first, *later = _fit_baselines(problem, state, lift, errors)
+    fit = GapFit(
         np.append(estimate[: size - 1], 0.0),
-        fit_baseline(cox, point, times, span),
+        problem.design.center,
+        estimates,
+        first,
+        later,
+        _label_strata(rows),
+        records,
+        bins,
+        evidence,
+        overlooked,
+        unknown_age=options.unknown_age,
+        log_unknown=float(estimate[size - 1]) if problem.separate else None,
+        variance=variance,
     )
-    return GapFit(log_psi, design.center, estimates, baseline), GapReport(
+    n_parameters = float(np.clip(-np.sum(observed * state.hessian), 0, len(estimate)))
+    n_parameters += np.count_nonzero(~posterior.found.free)
+    return fit, GapReport(
         posterior.prior,
-        bins.centers * bins.unit,
-        value,
+        state.value,
         cox.size,
         n_parameters,
         converged,
-        found.n_iter,
+        posterior.found.n_iter,
         rows.counts(),
+        pvalue,
     )
 
 
-def _require_information(
-    cox: PartialLikelihood, flat: bool, edges: Array, features: list[str]
-) -> None:
-    """An effect is identified only by risk sets in which it differs between units."""
-    size = cox.n_bins
-    zero = np.zeros(size + len(features))
-    information, tiny = -cox(zero)[2], 1e-10 * cox.size
-    first = 0 if flat else size
-    keep = np.setdiff1d(np.arange(first, len(zero)), [size - 1])
-    strengths, axes = np.linalg.eigh(information[np.ix_(keep, keep)])
-    blind = keep[np.abs(axes[:, strengths < tiny]).max(axis=1, initial=0.0) > 1e-4]
-    one_age = size > 1 and information.diagonal()[:size].max() < tiny
-    message = (
-        "The gap effect cannot be identified: at every event, all units at risk are of one "
-        "age (in one bin), so it cannot be told from the calendar. Use n_bins=1."
+def _check_convergence(posterior: Posterior, problem: GapProblem) -> bool:
+    found = posterior.found
+    if found.status != "converged":
+        moving = np.delete(posterior.objective.basis @ found.direction, problem.n_bins - 1)
+        culprits = replace(found, direction=moving).culprits(problem.names)
+        doubt(
+            f"There is no finite estimate of {culprits}: "
+            "the partial likelihood keeps rising, as it does when a bin or a group has no events, "
+            "or all of them. For a bin use a smoothing prior or fewer bins, for a covariate "
+            "alpha=0.01, and for the unknown age unknown_age='drop'."
+        )
+    elif not posterior.settled:
+        doubt("The prior's hyperparameters did not settle. Fix them, or use GridSearchCV.")
+    return found.status == "converged" and posterior.settled
+
+
+def _estimate_errors(problem: GapProblem, posterior: Posterior, terms: Terms) -> Errors:
+    """Of the point."""
+    objective, found = posterior.objective, posterior.found
+    # Robust errors would hide that those of a fit that ran away are huge.
+    option = problem.options.covariance if found.status == "converged" else "observed"
+    prior = np.diag(objective.penalty(found.point)[2])
+    errors = estimate_errors(
+        option, found, problem.blocks, lambda: Rebased(terms, objective.basis), prior=prior
     )
-    if one_age and not flat:
-        doubt(f"{message} The result only repeats the prior.")
-    elif one_age:
-        raise NoEstimateError(message)
-    if np.any(blind >= size):
-        raise NoEstimateError(
-            f"The effect of {[features[j - size] for j in blind if j >= size]} cannot be "
-            "identified: among the units at risk together it is constant, or aliased with "
-            "other covariates or the gap. Drop it."
-        )
-    if len(blind):
-        empty = np.flatnonzero(cox.exposure.sum(axis=0) == 0)
-        edges = np.concatenate([[0.0], edges, [np.inf]])
-        shown = ", ".join(
-            f"({edges[j]:g}, {edges[j + 1]:g}]" for j in (empty if len(empty) else blind)[:5]
-        )
-        why = "is empty at every event" if len(empty) else "never shares a risk set with the rest"
-        raise NoEstimateError(
-            f"The gap effect cannot be identified: the bin {shown} {why}. Change bin_edges, or "
-            "use a smoothing prior."
-        )
+    if problem.ridge.any():
+        notes = errors.note, "ridge penalty: credible limits"
+        errors = replace(errors, note=", ".join(filter(None, notes)))
+    return errors.through(objective.basis)
 
 
-def _describe_bins(whole: Sample, inner: Array, longest: float) -> Bins:
-    gaps, weight = whole.total, whole.weight
-    last = inner.max(initial=0.0)
-    edges = np.concatenate([[0.0], inner, [longest if longest > 1.001 * last else 2 * last]])
-    which, size = bin_of(gaps, whole.slack, inner), len(inner) + 1
-    count = np.bincount(which, weight, size)
-    means = np.bincount(which, weight * gaps, size) / np.where(count > 0, count, 1.0)
-    centers = np.where(count > 0, means, (edges[1:] + edges[:-1]) / 2)
-    unit = float(np.average(gaps, weights=weight))
-    return Bins(inner / unit, centers / unit, unit)
+def _add(errors: Errors, extra: Array) -> Errors:
+    observed = None if errors.observed is None else errors.observed + extra
+    return replace(errors, covariance=errors.covariance + extra, observed=observed)
+
+
+def _observed(errors: Errors) -> Array:
+    return errors.covariance if errors.observed is None else errors.observed
+
+
+def _widen(errors: Errors, mean_square: Array, follow: Array) -> Errors:
+    """Add what uncertain hyperparameters add to the variance of log psi, where that is positive."""
+    size = len(mean_square)
+    centre, excess = np.eye(size) - 1 / size, mean_square - _observed(errors)[:size, :size]
+    values, axes = np.linalg.eigh(centre @ excess @ centre)
+    moves = np.vstack([np.eye(size), follow]) @ axes
+    return _add(errors, (moves * np.maximum(values, 0.0)) @ moves.T)
+
+
+def _describe_units(problem: GapProblem, state: Frailties) -> UnitRecords:
+    units, labels = state.units, problem.sample.unit_label
+    labels = np.arange(len(units.first)) if labels is None else labels[units.first]
+    return UnitRecords(labels, state.events, state.expected, units.weight)
+
+
+def _judge_variance(
+    problem: GapProblem, state: Frailties, errors: Errors, observed: Array, gain: float
+) -> tuple[Errors, float]:
+    """The errors, completed if the variance is zero, and the p-value against a variance of zero."""
+    last = np.eye(len(errors.covariance))[-1]
+    if state.variance > 0:
+        design_effect = errors.covariance[-1, -1] / errors.observed_variance(last)
+        return errors, float(chdtrc(1, 2 * gain / design_effect) / 2) if gain > 1e-9 else 1.0
+    score = variance_score(state.sets, state.units, problem.blocks.survey, observed[:-1, :-1])
+    return _add(errors, np.diag(last) * score.design_effect / score.information), 1.0
+
+
+def _fit_baselines(
+    problem: GapProblem, state: RiskSets | Frailties, lift: Array, errors: Errors
+) -> list[Baseline]:
+    reference = float(np.exp(state.point[problem.n_bins - 1]))
+    blocks: Blocks | None = problem.blocks
+    if isinstance(state, Frailties):
+        sets, of_row = state.sets, state.units.of_row
+        moments = state.coupling.sums(state.response)[0]
+        moments[:, : state.n_cox] += sets.moments[0]
+        drift = Drift(reference, moments, lift, 1 / (1 + state.variance * state.expected)[of_row])
+        blocks = replace(problem.blocks, of_row=problem.blocks.codes[of_row])
+    else:
+        sets, drift = state, Drift(reference, state.moments[0], lift, 1.0)
+        blocks = None if errors.kind == "observed" else blocks
+    return fit_baselines(sets, problem.rows, problem.runs, problem.times, drift, blocks)
+
+
+def _label_strata(rows: Fleet) -> Array | None:
+    if rows.stratum_label is None:
+        return None
+    return rows.stratum_label[[own[0] for own in members(rows.stratum, len(rows)).values()]]

@@ -1,6 +1,7 @@
 """Rows on two clocks at once: the calendar, and the time since the unit's last event."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +16,19 @@ MAX_BINS = 500
 _MAX_CELLS = 100_000_000
 
 
+@dataclass(frozen=True)
+class Fleet(Sample):
+    """Rows with what only models in calendar time ask of them."""
+
+    unit_label: Array | None = None
+    stratum: Array | None = None  # Codes from 0.
+    stratum_label: Array | None = None
+
+
+def as_fleet(sample: Sample) -> Fleet:
+    return sample if isinstance(sample, Fleet) else Fleet(**vars(sample))
+
+
 def calendar(sample: Sample) -> tuple[Array, Array]:
     assert sample.start is not None and sample.stop is not None
     return sample.start, sample.stop
@@ -22,7 +36,7 @@ def calendar(sample: Sample) -> tuple[Array, Array]:
 
 def quantile_edges(whole: Sample, n_bins: int) -> Array:
     """Inner edges at quantiles of whole gaps, merged where ties would leave a bin without any."""
-    if n_bins == 1 or not len(whole):
+    if not len(whole):
         return np.empty(0)
     distinct, rank = rank_times(whole.total, whole.slack)
     edges = weighted_quantile(distinct[rank], whole.weight, np.arange(1, n_bins) / n_bins)
@@ -46,7 +60,16 @@ def least_ages(sample: Sample) -> Array:
     return np.where(sample.ageless, start - since, sample.age)
 
 
-def join_last_bin(sample: Sample, last_edge: float) -> Sample:
+def usable_rows(sample: Fleet, edges: Array, unknown_age: str) -> Fleet:
+    """The rows, or parts of rows, whose psi is known under this treatment of unknown ages."""
+    if unknown_age == "drop":
+        return sample.take(~sample.ageless)
+    if unknown_age == "separate" or not len(edges):
+        return sample
+    return _join_last_bin(sample, edges[-1])
+
+
+def _join_last_bin(sample: Fleet, last_edge: float) -> Fleet:
     """Rows of unknown age enter once they are known to be older than the last edge."""
     start, _ = calendar(sample)
     age = least_ages(sample)
@@ -55,7 +78,7 @@ def join_last_bin(sample: Sample, last_edge: float) -> Sample:
     return joined.take(joined.duration > 2 * sample.slack)
 
 
-def _crossings(sample: Sample, edges: Array) -> Array:
+def crossings(sample: Sample, edges: Array) -> Array:
     """The calendar time at which each row's age passes each edge, as edges x rows."""
     if len(sample) * (len(edges) + 1) > _MAX_CELLS:
         raise ValueError(
@@ -65,29 +88,63 @@ def _crossings(sample: Sample, edges: Array) -> Array:
     return edges[:, None] + (calendar(sample)[0] - sample.age)
 
 
-def event_runs(sample: Sample, edges: Array) -> tuple[Runs, Array]:
-    """Runs over the distinct event times, and those times."""
+def event_runs(sample: Fleet, edges: Array, separate: bool = False) -> tuple[Runs, Array]:
+    """Runs over the distinct event times, and those times. Each stratum has times of its own.
+
+    With `separate`, rows of unknown age lie in a further bin.
+    """
     slack = sample.slack
     rows = rank_rows(*calendar(sample), sample.ended, slack)
-    order = np.argsort(calendar(sample)[0] - sample.age)  # Sorted keys are searched much faster.
-    cuts = np.empty((len(sample), len(edges) + 2), np.int32)
-    cuts[order, 1:-1] = np.searchsorted(
-        rows.times, (_crossings(sample, edges) + slack)[:, order], side="right"
-    ).T
-    cuts[:, 0], cuts[:, -1] = rows.first, rows.last
-    np.clip(cuts, rows.first[:, None], rows.last[:, None], out=cuts)
-    ended = np.flatnonzero(sample.ended)
+    cuts = np.empty((len(sample), len(edges) + 2 + separate), np.int32)
+    cuts[:, 0], cuts[:, len(edges) + 1 :] = rows.first, rows.last[:, None]
+    if len(edges):
+        order = np.argsort(calendar(sample)[0] - sample.age)  # Sorted keys are searched faster.
+        cuts[order, 1 : len(edges) + 1] = np.searchsorted(
+            rows.times, (crossings(sample, edges) + slack)[:, order], side="right"
+        ).T
+        np.clip(cuts, rows.first[:, None], rows.last[:, None], out=cuts)
+    if separate:
+        cuts[sample.ageless, :-1] = rows.first[sample.ageless, None]
+    ended, times, strata = np.flatnonzero(sample.ended), rows.times, None
+    if sample.stratum is not None:
+        shift = sample.stratum.astype(np.int64) * len(times)
+        kept = np.unique(shift[ended] + rows.last[ended] - 1)
+        order = np.argsort(shift + rows.first)
+        for column in cuts.T:
+            column[order] = np.searchsorted(kept, (shift + column)[order])
+        strata, times = kept // len(times), times[kept % len(times)]
     bins = (cuts[ended, 1:-1] < cuts[ended, -1:]).sum(axis=1)
-    return Runs(cuts, len(rows.times), ended, rows.last[ended] - 1, bins), rows.times
+    return Runs(cuts, len(times), ended, cuts[ended, -1] - np.intp(1), bins, strata), times
 
 
-def period_runs(sample: Sample, edges: Array, events: Runs, times: Array, n_periods: int) -> Runs:
-    """Runs over stretches of the calendar that each hold about as many event times."""
+def members(codes: Array | None, count: int) -> dict[int, Array]:
+    """The positions that hold each code. Without codes, all `count` positions hold 0."""
+    if codes is None:
+        return {0: np.arange(count)}
+    order = np.argsort(codes, kind="stable")
+    first = np.flatnonzero(heads(codes[order]))
+    return dict(zip(codes[order[first]].tolist(), np.split(order, first[1:]), strict=True))
+
+
+def period_runs(
+    sample: Fleet, edges: Array, events: Runs, times: Array, n_periods: Callable[[int], int]
+) -> Runs:
+    """Runs over stretches of the calendar that each hold about as many event times.
+
+    `n_periods` gives the number of stretches for a stratum with so many times.
+    """
     start, stop = calendar(sample)
-    n_periods = min(n_periods, len(times))
-    first = np.arange(1, n_periods) * len(times) // n_periods
-    bounds = np.concatenate([[start.min()], (times[first - 1] + times[first]) / 2, [stop.max()]])
-    cuts = np.column_stack([start, np.clip(_crossings(sample, edges), start, stop).T, stop])
-    places = np.interp(cuts, bounds, np.arange(n_periods + 1))
-    periods = np.searchsorted(first, events.event_periods, side="right")
-    return Runs(places, n_periods, events.event_rows, periods, events.event_bins)
+    inner = np.fmin(np.fmax(crossings(sample, edges), start), stop)
+    cuts = np.column_stack([start, inner.T, stop])
+    if events.cuts.shape[1] > cuts.shape[1]:
+        cuts = np.column_stack([np.where(sample.ageless[:, None], start[:, None], cuts), stop])
+    places, stretch, done = np.zeros_like(cuts), np.empty(len(times), np.intp), 0
+    rows_of = members(sample.stratum, len(sample))
+    for stratum, own in members(events.strata, len(times)).items():
+        rows, count = rows_of[stratum], min(n_periods(len(own)), len(own))
+        first = own[np.arange(1, count) * len(own) // count]
+        between = (times[first - 1] + times[first]) / 2
+        bounds = np.concatenate([[start[rows].min()], between, [stop[rows].max()]])
+        places[rows] = done + np.interp(cuts[rows], bounds, np.arange(count + 1))
+        stretch[own], done = done + np.searchsorted(first, own, side="right"), done + count
+    return Runs(places, done, events.event_rows, stretch[events.event_periods], events.event_bins)

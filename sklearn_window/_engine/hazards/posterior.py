@@ -1,67 +1,147 @@
 """The posterior mode of log psi and the slopes, with hyperparameters chosen along the way."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
-from scipy.linalg import block_diag
 from scipy.special import exprel
 
-from sklearn_window._engine.covariance import invert_information
-from sklearn_window._engine.hazards.priors import (
-    Bins,
-    Evidence,
-    Expansion,
-    GapPrior,
-    mean_directions,
-    tune,
-)
-from sklearn_window._engine.hazards.risk_sets import PartialLikelihood
+from sklearn_window._engine.covariance import Terms, invert_information
+from sklearn_window._engine.hazards.priors import Bins, Evidence, Expansion, GapPrior, tune
 from sklearn_window._engine.newton import Evaluation, Maximum, maximize
 from sklearn_window._helpers.typing import Array
 
 _MAX_ROUNDS = 60
+# A search ends on a step shorter than this, so the sums from before it serve for the errors.
+LAST_STEP = 2e-7
+
+
+class Evaluated(Protocol):
+    @property
+    def value(self) -> float: ...
+
+    @property
+    def gradient(self) -> Array: ...
+
+    @property
+    def hessian(self) -> Array: ...
+
+
+class Likelihood(Protocol):
+    """Of log psi by bin, and then of parameters that the prior on psi leaves alone."""
+
+    size: float
+    bin_events: Array
+
+    @property
+    def lower(self) -> Array: ...
+
+    def at(self, point: Array, slack: float = 0.0) -> Evaluated: ...
 
 
 class Penalized:
-    """The log posterior in the coordinates `(z, slopes)`."""
+    """The log posterior in the coordinates `(z, other parameters)`.
 
-    def __init__(self, likelihood: PartialLikelihood, expansion: Expansion) -> None:
-        n_slopes = likelihood.Z.shape[1]
-        self.likelihood, self.skew = likelihood, expansion.skew
-        self.origin = np.append(expansion.mean, np.zeros(n_slopes))
-        self.basis = block_diag(expansion.factor, np.eye(n_slopes))
-        self.n_z = expansion.factor.shape[1]
+    `ridge` holds the precisions of normal priors on the first of the other parameters.
+    """
+
+    def __init__(self, likelihood: Likelihood, expansion: Expansion, ridge: Array) -> None:
+        self.likelihood, self.expansion, self.skew = likelihood, expansion, expansion.skew
+        self.n_bins, self.n_z = expansion.factor.shape
+        n_others = len(likelihood.lower) - self.n_bins
+        self.origin = np.append(expansion.mean, np.zeros(n_others))
+        self.basis = np.eye(len(self.origin), self.n_z + n_others, self.n_z - self.n_bins)
+        self.basis[: self.n_bins, : self.n_z] = expansion.factor
+        self.ridge = np.zeros(self.n_z + n_others)
+        self.ridge[self.n_z : self.n_z + len(ridge)] = ridge
+        self.lower = np.append(np.full(self.n_z, -np.inf), likelihood.lower[self.n_bins :])
 
     def natural(self, point: Array) -> Array:
         return self.origin + self.basis @ point
 
     def penalty(self, point: Array) -> tuple[float, Array, Array]:
         """Minus the log prior, with its gradient and the diagonal of its Hessian."""
-        slope, bend = np.zeros((2, len(point)))
+        slope, bend = self.ridge * point, self.ridge.copy()
+        cost = float(slope @ point) / 2
         if self.skew is None:
-            return 0.0, slope, bend
+            return cost, slope, bend
         z = point[: self.n_z]
         x = self.skew * z
         # (exp(x) - 1 - x) / skew**2, which is z**2 / 2 at skew zero.
         small = np.abs(x) < 1e-3
         ratio = np.where(small, 0.5 + x / 6 + x * x / 24, (exprel(x) - 1) / np.where(small, 1, x))
         slope[: self.n_z], bend[: self.n_z] = z * exprel(x), np.exp(x)
-        return float(z * z @ ratio), slope, bend
+        return cost + float(z * z @ ratio), slope, bend
 
     def __call__(self, point: Array) -> Evaluation:
-        value, gradient, hessian = self.likelihood(self.natural(point))
-        cost, slope, bend = self.penalty(point)
-        hessian = self.basis.T @ hessian @ self.basis - np.diag(bend)
-        return value - cost, gradient @ self.basis - slope, hessian
+        state, (cost, slope, bend) = self.likelihood.at(self.natural(point)), self.penalty(point)
+        hessian = self.basis.T @ state.hessian @ self.basis - np.diag(bend)
+        return state.value - cost, state.gradient @ self.basis - slope, hessian
+
+    def head_start(self) -> Array | None:
+        """A point near the mode, by BFGS from the curvature at zero; None if that goes astray.
+
+        Without a frailty a gradient costs a small part of a Hessian, so this leaves Newton's method
+        one or two of those to compute.
+        """
+        point = np.zeros(len(self.lower))
+        value, gradient, hessian = self(point)
+        inverse = invert_information(hessian, np.ones(len(point), bool))
+        for _ in range(15):
+            step = inverse @ gradient
+            length = np.abs(step).max(initial=0.0)
+            if length < 2e-9:
+                break
+            point = point + step
+            state, (cost, slope, _) = self.likelihood.at(self.natural(point)), self.penalty(point)
+            if not (state.value - cost > value - 1e-12 * abs(value) and length < 2):
+                return None
+            change, value = gradient - (state.gradient @ self.basis - slope), state.value - cost
+            turn = np.eye(len(point)) - np.outer(step, change) / (step @ change)
+            inverse = turn @ inverse @ turn.T + np.outer(step, step) / (step @ change)
+            gradient = gradient - change
+        return point
 
     def maximize(self, start: Array | None = None) -> Maximum:
-        size, zero = self.likelihood.size, np.zeros(self.basis.shape[1])
-        found = maximize(self, zero if start is None else start, size=size)
-        return (
-            found
-            if start is None or found.status == "converged"
-            else maximize(self, zero, size=size)
+        size, zero = self.likelihood.size, np.zeros(len(self.lower))
+        found = maximize(self, zero if start is None else start, lower=self.lower, size=size)
+        if start is None or found.status == "converged":
+            return found
+        return maximize(self, zero, lower=self.lower, size=size)
+
+    def evidence(self, found: Maximum) -> tuple[Evidence, Array]:
+        """What the data say about log psi, and how the other parameters follow it."""
+        size, point = self.n_bins, self.natural(found.point)
+        state = self.likelihood.at(point, LAST_STEP)
+        gradient, hessian = state.gradient, state.hessian
+        ridge, events = self.ridge[self.n_z :], self.likelihood.bin_events[:size]
+        inverse = invert_information(hessian[size:, size:] - np.diag(ridge), found.free[self.n_z :])
+        through = hessian[:size, size:] @ inverse
+        evidence = Evidence(
+            point[:size],
+            gradient[:size] + through @ (gradient[size:] - ridge * point[size:]),
+            -hessian[:size, :size] - through @ hessian[size:, :size],
+            events,
+            np.maximum(events - gradient[:size], 0.0) * np.exp(-point[:size]),
         )
+        return evidence, through.T
+
+
+@dataclass
+class Rebased:
+    """Terms in the coordinates of a `Penalized`."""
+
+    terms: Terms
+    basis: Array
+
+    def scores(self) -> Array:
+        return self.basis.T @ self.terms.scores()
+
+    def leverages(self, inverse: Array) -> Array:
+        return self.terms.leverages(self.basis @ inverse @ self.basis.T)
+
+    def curvatures(self, rows: Array, weight: Array, group: Array, n_groups: int) -> Array:
+        return self.basis.T @ self.terms.curvatures(rows, weight, group, n_groups) @ self.basis
 
 
 @dataclass
@@ -69,55 +149,31 @@ class Posterior:
     prior: GapPrior  # With every hyperparameter filled in.
     objective: Penalized
     found: Maximum
-    directions: Array
     settled: bool
 
     @property
     def point(self) -> Array:
         return self.objective.natural(self.found.point)
 
-    def covariance(self, meat: Array | None) -> Array:
-        """Of `(log psi, slopes)`. It allows for the hyperparameters of the prior's mean."""
-        objective, count = self.objective, self.directions.shape[1]
-        extra = np.pad(self.directions, ((0, len(objective.origin) - len(self.directions)), (0, 0)))
-        basis = np.hstack([objective.basis, extra])
-        prior = np.diag(np.append(objective.penalty(self.found.point)[2], np.ones(count)))
-        hessian = self.found.hessian
-        if count:
-            hessian = basis.T @ objective.likelihood(self.point)[2] @ basis - prior
-        inverse = invert_information(hessian, np.ones(len(hessian), bool))
-        if meat is not None:
-            inverse = inverse @ (basis.T @ meat @ basis + prior) @ inverse
-        return basis @ inverse @ basis.T
+
+def first_expansion(prior: GapPrior, bins: Bins) -> Expansion:
+    """The prior; or one that barely restrains the fit, if there are hyperparameters to choose."""
+    if not prior._open(bins):
+        return prior._expand(bins)
+    size = len(bins.centers)
+    return Expansion(np.zeros(size), 2 * np.eye(size), np.zeros(size))
 
 
-def gather_evidence(likelihood: PartialLikelihood, point: Array) -> Evidence:
-    size = likelihood.n_bins
-    _, gradient, hessian = likelihood(point)
-    through = hessian[:size, size:] @ invert_information(
-        hessian[size:, size:], np.ones(len(point) - size, bool)
-    )
-    return Evidence(
-        point[:size],
-        gradient[:size] + through @ gradient[size:],
-        -hessian[:size, :size] - through @ hessian[size:, :size],
-        likelihood.bin_events,
-        np.maximum(likelihood.bin_events - gradient[:size], 0.0) * np.exp(-point[:size]),
-    )
-
-
-def fit_posterior(likelihood: PartialLikelihood, prior: GapPrior, bins: Bins) -> Posterior:
-    """Alternate between the mode and the hyperparameters until log psi stops moving."""
-    space, size = prior._open(bins), likelihood.n_bins
+def settle(objective: Penalized, found: Maximum, prior: GapPrior, bins: Bins) -> Posterior:
+    """From a fit under `first_expansion`, alternate between the hyperparameters and the mode."""
+    space, size = prior._open(bins), objective.n_bins
     if not space:
-        objective = Penalized(likelihood, prior._expand(bins))
-        return Posterior(prior, objective, objective.maximize(), np.empty((size, 0)), True)
-    # The first evidence comes from a fit that is barely restrained.
-    objective = Penalized(likelihood, Expansion(np.zeros(size), 2 * np.eye(size), np.zeros(size)))
-    point = objective.natural(objective.maximize().point)
-    coordinates = start = None
+        return Posterior(prior, objective, found, True)
+    ridge, point = objective.ridge[objective.n_z :], objective.natural(found.point)
+    coordinates = None
     for n_round in range(_MAX_ROUNDS):
-        tuned = tune(prior, bins, gather_evidence(likelihood, point), coordinates)
+        evidence, follow = objective.evidence(found)
+        tuned = tune(prior, bins, evidence, coordinates)
         # Late rounds are damped, which ends the rare cycle between two rival fits.
         coordinates = (
             tuned
@@ -125,13 +181,26 @@ def fit_posterior(likelihood: PartialLikelihood, prior: GapPrior, bins: Bins) ->
             else coordinates + (tuned - coordinates) / max(1, n_round - 8)
         )
         filled = prior._with(space, coordinates)
-        objective = Penalized(likelihood, filled._expand(bins))
-        found = objective.maximize(start)
-        start, before, point = found.point, point, objective.natural(found.point)
+        objective = Penalized(objective.likelihood, filled._expand(bins), ridge)
+        found = objective.maximize(_guess(objective, evidence, point[size:], follow))
+        before, point = point, objective.natural(found.point)
         moved = np.ptp((point - before)[:size])
         if n_round and moved < 1e-3:
             break
-    assert coordinates is not None
-    return Posterior(
-        filled, objective, found, mean_directions(prior, bins, coordinates), bool(moved < 1e-2)
-    )
+    return Posterior(filled, objective, found, bool(moved < 1e-2))
+
+
+def _guess(objective: Penalized, evidence: Evidence, others: Array, follow: Array) -> Array:
+    """The mode if the likelihood were quadratic, which takes no pass over the rows."""
+    mean, factor = objective.expansion.mean, objective.expansion.factor
+    information = factor.T @ evidence.information @ factor
+
+    def quadratic(z: Array) -> Evaluation:
+        shift = mean + factor @ z - evidence.log_psi
+        pull = evidence.gradient - evidence.information @ shift
+        cost, slope, bend = objective.penalty(np.append(z, 0 * others))
+        value = float((evidence.gradient + pull) @ shift) / 2 - cost
+        return value, pull @ factor - slope[: len(z)], -information - np.diag(bend[: len(z)])
+
+    z = maximize(quadratic, np.zeros(objective.n_z), size=objective.likelihood.size).point
+    return np.append(z, others + follow @ (mean + factor @ z - evidence.log_psi))

@@ -8,16 +8,26 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import Protocol, Self
+from typing import Protocol, Self, TypeAlias
 
 import numpy as np
 
-from sklearn_window._engine.newton import by_differences, maximize
+from sklearn_window._engine.hazards.gaps import bin_of
+from sklearn_window._engine.newton import Evaluation, maximize
+from sklearn_window._engine.sample import Sample
+from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
+from sklearn_window.distributions._differences import stencil
+from sklearn_window.distributions._family import hessian_pairs
+
+Values: TypeAlias = dict[str, Array]
+
+_SIDE = 11  # Nodes along each axis of a grid of hyperparameters.
+_MAX_CELLS = 2_000_000
 
 
-@dataclass
-class Bins:
+@dataclass(frozen=True, eq=False)
+class Bins(Result):
     """The inner edges and a typical gap in each bin, in units of `unit`."""
 
     edges: Array
@@ -41,8 +51,22 @@ class Bins:
         return np.diff(self.spans)[:, 0]
 
 
-@dataclass
-class Evidence:
+def describe_bins(sample: Sample, whole: Array, inner: Array, longest: float) -> Bins:
+    """From the gaps marked `whole`, or else from all. A bin without any is taken at its middle."""
+    chosen = whole if whole.any() else slice(None)
+    gaps, weight = sample.total[chosen], sample.weight[chosen]
+    last = inner.max(initial=0.0)
+    edges = np.concatenate([[0.0], inner, [longest if longest > 1.001 * last else 2 * last]])
+    which, size = bin_of(gaps, sample.slack[chosen], inner), len(inner) + 1
+    count = np.bincount(which, weight, size)
+    means = np.bincount(which, weight * gaps, size) / np.where(count > 0, count, 1.0)
+    centers = np.where(count > 0, means, (edges[1:] + edges[:-1]) / 2)
+    unit = float(np.average(gaps, weights=weight))
+    return Bins(inner / unit, centers / unit, unit)
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence(Result):
     """What the data say about log psi near a fit, with covariates and baseline profiled out."""
 
     log_psi: Array
@@ -67,13 +91,24 @@ class Hyperparameter:
 
     bounds: tuple[float, float]
     unit: float | None = 1.0
-    shifts_mean: float = 0.0  # If so, a generous prior deviation of the coordinate.
+    # The hyperprior's density is exp(tilt * coordinate). None: the prior integrates it out itself.
+    tilt: float | None = 0.0
 
-    def value(self, coordinate: float) -> float:
-        return float(coordinate if self.unit is None else self.unit * np.exp(coordinate))
+    def value(self, coordinate: Array) -> Array:
+        return coordinate if self.unit is None else self.unit * np.exp(coordinate)
 
     def coordinate(self, value: float) -> float:
         return float(value if self.unit is None else np.log(value / self.unit))
+
+
+class Judge(Protocol):
+    """Holds hyperparameters against some evidence. They come as columns, one row for each trial."""
+
+    def log_marginal(self, values: Values) -> Array:
+        """The log marginal likelihood of each trial."""
+
+    def moments(self, values: Values) -> tuple[Array, Array]:
+        """The posterior mean of log psi less the evidence's, and its covariance, for each trial."""
 
 
 class GapPrior(Protocol):
@@ -85,39 +120,77 @@ class GapPrior(Protocol):
 
     def _expand(self, bins: Bins) -> Expansion: ...
 
-    def _criterion(self, bins: Bins, evidence: Evidence) -> Callable[[Self], float]:
-        """The log marginal likelihood, as a function of a prior of this kind."""
+    def _judge(self, bins: Bins, evidence: Evidence) -> Judge:
+        """It takes the hyperparameters that a trial does not give from this prior."""
 
-    def _count_periods(self, n_times: int) -> int | None:
-        """Stretches of the calendar with a constant baseline; None for Cox's likelihood."""
+    def _stretches(self) -> Callable[[int], int] | None:
+        """From the number of event times to that of stretches with a constant baseline.
+
+        None stands for Cox's likelihood.
+        """
+
+
+def _trials(space: dict[str, Hyperparameter], points: Array) -> Values:
+    return {k: axis.value(points[:, j, None]) for j, (k, axis) in enumerate(space.items())}
+
+
+def _batches(points: Array, bins: Bins) -> list[Array]:
+    return np.array_split(
+        points, min(1 + len(points) * len(bins.centers) ** 2 // _MAX_CELLS, len(points))
+    )
+
+
+def judge_points(
+    judge: Judge, space: dict[str, Hyperparameter], points: Array, bins: Bins
+) -> Array:
+    """The log marginal likelihood at each row of coordinates."""
+    return np.concatenate([judge.log_marginal(_trials(space, p)) for p in _batches(points, bins)])
 
 
 def tune(prior: GapPrior, bins: Bins, evidence: Evidence, start: Array | None) -> Array:
     """The best coordinates: from `start`, or from the best points of a coarse grid."""
-    space, criterion = prior._open(bins), prior._criterion(bins, evidence)
+    space, judge = prior._open(bins), prior._judge(bins, evidence)
     lower, upper = np.array([axis.bounds for axis in space.values()]).T
+    (offsets, combine), (rows, columns) = stencil(len(space)), hessian_pairs(len(space))
 
-    def value(point: Array) -> float:
-        return criterion(prior._with(space, point))
+    def objective(point: Array) -> Evaluation:
+        values = judge_points(judge, space, point + offsets, bins)
+        derivatives, hessian = combine @ (values - values[0]), np.empty((len(space),) * 2)
+        hessian[rows, columns] = hessian[columns, rows] = derivatives[len(space) :]
+        return float(values[0]), derivatives[: len(space)], hessian
 
-    if start is not None:
-        starts = [start]
+    if start is None:
+        grid = np.array(list(product(*np.linspace(lower, upper, 9)[1::2].T)))
+        starts = grid[np.argsort(judge_points(judge, space, grid, bins), kind="stable")[-2:]]
     else:
-        grid = product(*np.linspace(lower, upper, 9)[1::2].T)
-        starts = sorted(map(np.array, grid), key=value)[-2:]
+        starts = start[None]
     found = (
-        maximize(by_differences(value), s, lower=lower, upper=upper, size=1e3, tolerance=1e-4)
-        for s in starts
+        maximize(objective, s, lower=lower, upper=upper, size=1e3, tolerance=1e-4) for s in starts
     )
     return max(found, key=lambda maximum: maximum.value).point
 
 
-def mean_directions(prior: GapPrior, bins: Bins, point: Array) -> Array:
-    """How the chosen hyperparameters move the mean, as bins x directions, for the bands."""
-    space = prior._open(bins)
-    columns = [np.empty((len(bins.centers), 0))]
-    for axis, step in zip(space.values(), 1e-4 * np.eye(len(space)), strict=True):
-        if axis.shifts_mean:
-            up, down = (prior._with(space, point + s)._expand(bins).mean for s in (step, -step))
-            columns.append(axis.shifts_mean * (up - down)[:, None] / 2e-4)
-    return np.hstack(columns)
+def mean_square(prior: GapPrior, bins: Bins, evidence: Evidence) -> Array:
+    """Of log psi about the evidence's, under the posterior with the hyperparameters integrated out.
+
+    The integral is a sum over a grid, which closes in on the part of their range that matters.
+    """
+    space = {k: axis for k, axis in prior._open(bins).items() if axis.tilt is not None}
+    judge, tilt = prior._judge(bins, evidence), np.array([axis.tilt for axis in space.values()])
+    lower, upper = np.reshape([axis.bounds for axis in space.values()], (-1, 2)).T
+    for _ in range(8):
+        step = (upper - lower) / _SIDE
+        points = lower + step * (np.array(list(product(range(_SIDE), repeat=len(space)))) + 0.5)
+        height = judge_points(judge, space, points, bins) + points @ tilt
+        weight = np.exp(np.nan_to_num(height - np.nanmax(height), nan=-np.inf))
+        points, weight = points[weight > 1e-4], weight[weight > 1e-4]
+        low = np.maximum(points.min(axis=0) - 1.5 * step, lower)
+        high = np.minimum(points.max(axis=0) + 1.5 * step, upper)
+        if np.all(high - low > 0.6 * (upper - lower)):
+            break
+        lower, upper = low, high
+    total, weight = np.zeros_like(evidence.information), weight / weight.sum()
+    for part, shares in zip(_batches(points, bins), _batches(weight, bins), strict=True):
+        shift, covariance = judge.moments(_trials(space, part))
+        total += np.tensordot(shares, covariance, 1) + (shift.T * shares) @ shift
+    return total

@@ -31,6 +31,7 @@ class Runs:
     event_rows: Array
     event_periods: Array
     event_bins: Array
+    strata: Array | None = None  # By period, in rising order.
 
 
 class PartialLikelihood:
@@ -95,16 +96,16 @@ class PartialLikelihood:
         other._fill(self.Z if Z is None else Z, self.weight * kept, frequency)
         return other
 
-    def at(self, point: Array) -> "RiskSets":
-        if self._last is None or not np.array_equal(point, self._last.point):
+    @property
+    def lower(self) -> Array:
+        return np.full(len(self.observed), -np.inf)
+
+    def at(self, point: Array, slack: float = 0.0) -> "RiskSets":
+        """The risk sets at `point`; or the last ones, if those were within `slack` of it."""
+        if self._last is None or not np.abs(point - self._last.point).max() <= slack:
             self._last = None  # Frees its memory first.
             self._last = RiskSets(self, point.copy())
         return self._last
-
-    def scores(self, point: Array) -> Array:
-        from sklearn_window._engine.hazards.influence import CoxTerms
-
-        return CoxTerms(self.at(point)).scores()
 
     def __call__(self, point: Array) -> Evaluation:
         sets = self.at(point)

@@ -1,0 +1,132 @@
+"""A fit's baseline hazards, by stratum and for the reference covariates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from sklearn_window._engine.hazards.baseline import (
+    Baseline,
+    Windows,
+    choose_bandwidth,
+    kernel_windows,
+    sum_jumps,
+)
+from sklearn_window._engine.hazards.gap_results import GapFit
+from sklearn_window._estimator.wald import wald_table
+from sklearn_window._helpers.options import check_choice, check_number
+from sklearn_window._helpers.rounding import slack_of
+from sklearn_window._helpers.typing import Array, Column
+from sklearn_window.intervals._columns import to_floats
+from sklearn_window.intervals._refusals import show
+
+
+@dataclass(frozen=True)
+class Baselines:
+    """A baseline is the hazard of a unit in the last bin, with the reference covariates."""
+
+    fit: GapFit
+
+    def places(self, labels: Column | None) -> Array:
+        """Where each stratum stands among the fit's baselines."""
+        strata = self.fit.strata
+        if strata is None:
+            if labels is not None:
+                raise ValueError("stratum is given, but the fit has no strata. Leave it out.")
+            return np.zeros(1, np.intp)
+        known = f"Give stratum= one of {pd.Index(strata)[:10].tolist()}."
+        if labels is None:
+            raise ValueError(f"Each stratum has a baseline of its own. {known}")
+        asked = pd.Index(labels)
+        places: Array = pd.Index(strata).get_indexer(asked)
+        if np.any(places < 0):
+            raise ValueError(f"The fit has no stratum {show(asked[np.argmin(places)])}. {known}")
+        return places
+
+    def of(self, stratum: object) -> Baseline:
+        return self.fit.baselines[self.places(None if stratum is None else [stratum])[0]]
+
+    def require_errors(self) -> None:
+        if self.fit.baseline.errors is None:
+            raise ValueError("This fit was stored without the baseline's errors. Fit it again.")
+
+    @property
+    def _away(self) -> Array:
+        """From the covariates that the engine's baseline is for to the reference."""
+        return self.fit.reference(self.fit.estimates.values[self.fit.slopes]) - self.fit.center
+
+    @property
+    def factor(self) -> float:
+        return float(np.exp(self._away @ self.fit.estimates.values[self.fit.slopes]))
+
+    def _jumps(self, baseline: Baseline, method: str) -> Array:
+        check_choice("method", method, ("breslow", "inverse_risk"))
+        return (baseline.breslow if method == "breslow" else baseline.inverse_risk) * self.factor
+
+    def steps(self) -> pd.Series:
+        parts = [
+            pd.Series(
+                np.cumsum(self._jumps(b, "breslow")),
+                pd.Index(b.times, name="time"),
+                name="baseline",
+            )
+            for b in self.fit.baselines
+        ]
+        if self.fit.strata is None:
+            return parts[0]
+        return pd.concat(parts, keys=list(self.fit.strata), names=["stratum"])
+
+    def cumulative(
+        self, times: Column, method: str, stratum: object, confidence: float | None
+    ) -> Array | pd.DataFrame:
+        baseline, at = self.of(stratum), to_floats(times, "times", range(np.size(times)))
+        counts, inside = baseline.count_until(at), at - slack_of(0.0, at) <= baseline.span[1]
+        if confidence is not None:
+            windows = ((slice(count), 1.0) for count in counts)
+            return self._limits(baseline, at, windows, inside, method, confidence)
+        return np.where(
+            inside, np.append(0.0, np.cumsum(self._jumps(baseline, method)))[counts], np.nan
+        )
+
+    def smooth(
+        self,
+        times: Column,
+        bandwidth: float | None,
+        method: str,
+        stratum: object,
+        confidence: float | None,
+    ) -> Array | pd.DataFrame:
+        baseline, at = self.of(stratum), to_floats(times, "times", range(np.size(times)))
+        width = (
+            choose_bandwidth(baseline)
+            if bandwidth is None
+            else check_number("bandwidth", bandwidth)
+        )
+        windows = kernel_windows(baseline, at, width)
+        inside = (at >= baseline.span[0]) & (at <= baseline.span[1])
+        if confidence is not None:
+            return self._limits(baseline, at, windows, inside, method, confidence)
+        jumps = self._jumps(baseline, method)
+        return np.where(inside, [np.sum(jumps[run] * weight) for run, weight in windows], np.nan)
+
+    def _limits(
+        self,
+        baseline: Baseline,
+        at: Array,
+        windows: Windows,
+        inside: Array,
+        method: str,
+        confidence: float,
+    ) -> pd.DataFrame:
+        if method != "breslow":
+            raise ValueError(f"method={method!r} has no limits. Use method='breslow'.")
+        self.require_errors()
+        sums = sum_jumps(baseline, windows)
+        sums.gradient[:, self.fit.slopes] += self._away
+        with np.errstate(divide="ignore"):
+            values = np.where(inside, np.log(sums.value * self.factor), np.nan)
+        spread = sums.spread(self.fit.estimates.errors)
+        table = wald_table(pd.Index(at, name="time"), ["log"] * len(at), values, spread, confidence)
+        # Where no event counts, limits on the log scale say nothing of how high the hazard may be.
+        table.loc[values == -np.inf, ["se", "upper"]] = np.nan
+        return table
