@@ -258,7 +258,8 @@ def gap_times(rng, size, prior):
         y.start * unit, y.stop * unit, ended, window=y.window, starts_at_event=False
     )
     X = rng.normal(size=(len(y), 1))
-    fit = sw.GapTimeCox(prior, n_bins=int(rng.choice([1, 3, 20])), ties="breslow").fit(X, y)
+    n_bins = int(rng.choice([1, 3, 20]))
+    fit = sw.GapTimeCox(prior, n_bins=n_bins, ties="breslow", unknown_age="drop").fit(X, y)
     known = y.age.notna().to_numpy()
     if prior != "flat" or known.sum() > 150:
         return fit, y, X, lambda: 0.0
