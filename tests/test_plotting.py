@@ -10,6 +10,8 @@ import sklearn_window as sw
 from sklearn_window import plotting
 from sklearn_window.datasets import make_fleet, make_windows
 from sklearn_window.distributions import Exponential, Weibull
+from sklearn_window.intervals import from_durations
+from tests.designs import filmed
 
 LAW = Weibull(1.4, 2)
 Y = make_windows(LAW, Exponential(2), n_windows=3000, length=5, random_state=0)
@@ -84,3 +86,61 @@ def test_pictures_of_a_gap_model():
     assert smooth.mean() * np.ptp(smooth.index) == pytest.approx(total, rel=0.1)
     with pytest.raises(ValueError, match="2 axes"):
         plotting.FitDisplay.from_estimator(sw.WindowWeibull().fit(Y), Y, ax=plt.gca())
+
+
+def gap(curves):
+    return np.abs(
+        curves["fit"]
+        - curves["data"].groupby(level=0).last().reindex(curves["fit"].index, method="ffill")
+    ).max()
+
+
+def test_a_right_model_of_frames_looks_right():
+    y = filmed(3000, 0.5, 40.0, seed=0, n_frames=12)
+    fit = sw.WindowWeibull(resolution=0.5).fit(y)
+    display = plotting.FitDisplay.from_estimator(fit, y, log_time=True)
+    assert display.ax_[0].get_xscale() == "log"
+    assert max(gap(display.data[group]) for group in ("running", "started")) < 0.08
+    points = plotting.QuantileDisplay.from_estimator(fit, y, log_time=True).data.head(5)
+    assert_allclose(points.fitted, points.observed)
+    data = plotting.MeanExcessDisplay.from_estimator(fit, y, thresholds=[0.5, 1]).data
+    assert_allclose(data["data"], data["fit"], rtol=0.06)
+    noise = np.random.default_rng(0).normal(size=(len(y), 1))
+    points = plotting.QuantileDisplay.from_estimator(fit.fit(noise, y), noise, y).data
+    assert (points.fitted - points.observed).abs().median() < 0.1
+
+
+def test_plots_take_bands():
+    low = np.floor(LAW.rvs(4000, 0))
+    y = from_durations(low, duration_upper=np.where(low < 4, low + 1, np.inf))
+    y.loc[low >= 4, "duration"] = 4
+    fit = sw.WindowWeibull().fit(y)
+    seen = plotting.FitDisplay.from_estimator(fit, y).data["started"]["data"]
+    assert_allclose(seen, [np.mean(low >= t) for t in range(5)], atol=1e-7)
+    points = plotting.QuantileDisplay.from_estimator(fit, y).data
+    assert_allclose(points.fitted, [1, 2, 3, 4], rtol=0.04)
+
+
+def test_plots_take_weights():
+    y = Y.head(600)
+    counts, fit = y.index % 3, sw.WindowGPDTail(1.0).fit(Y)
+    repeated = y.loc[y.index.repeat(counts)]
+    for display, options in [
+        (plotting.QuantileDisplay, {}),
+        (plotting.ThresholdStabilityDisplay, {"thresholds": [1, 2]}),
+        (plotting.MeanExcessDisplay, {"thresholds": [1, 2]}),
+    ]:
+        weighted = display.from_estimator(fit, y, sample_weight=counts, **options)
+        assert_allclose(weighted.data, display.from_estimator(fit, repeated, **options).data, 1e-5)
+    surveyed = plotting.FitDisplay.from_estimator(fit, y.assign(survey_weight=counts / 7))
+    plain = plotting.FitDisplay.from_estimator(fit, repeated)
+    assert_allclose(surveyed.data["running"]["data"], plain.data["running"]["data"], atol=1e-12)
+
+
+def test_groups_on_one_axes_get_their_own_colours_and_labels():
+    axes = plt.subplots(1, 2)[1]
+    for name, y in {"early": Y.head(500), "late": Y.tail(500)}.items():
+        plotting.FitDisplay.from_estimator(sw.WindowWeibull().fit(y), y, ax=axes, name=name)
+    lines = {line.get_label(): line.get_color() for line in axes[0].lines}
+    assert list(lines) == ["early: data", "early: fit", "late: data", "late: fit"]
+    assert lines["early: data"] == lines["early: fit"] != lines["late: fit"]

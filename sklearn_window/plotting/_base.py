@@ -1,26 +1,55 @@
 """What all displays share."""
 
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from typing import TYPE_CHECKING, ClassVar, Generic, Self, TypeAlias, TypeVar
 
 import numpy as np
 
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from matplotlib.axes import Axes
+
+    Panels: TypeAlias = Axes | Sequence[Axes] | np.ndarray | None
+else:  # matplotlib is imported only when something is drawn.
+    Axes = Panels = object
+
+__all__ = ["Axes", "Display", "Panels"]
+
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#555555"
+_GROUPS = (BLUE, ORANGE, GREEN, "#CC79A7", "#56B4E9", RED, "#000000")
+
+_Data = TypeVar("_Data")
 
 
-class Display:
-    """Numbers in `data`, drawn by `plot`."""
+class Display(Generic[_Data]):
+    """Numbers in `data`, drawn by `plot`. `_draw` takes one axes for each panel."""
 
     _panels: ClassVar[int] = 1
+    _draw: Callable[..., None]
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: _Data) -> None:
         self.data = data
 
-    def _draw(self, ax: Any) -> None:
-        raise NotImplementedError
+    def _label(self, part: str) -> str:
+        """The legend's entry for a part of this display."""
+        return part if self.name is None else f"{self.name}: {part}"
 
-    def plot(self, ax: Any = None) -> Self:
-        """Draw on `ax`, or on a new figure. A display with two panels takes two axes."""
+    def plot(self, ax: Panels = None, *, name: str | None = None) -> Self:
+        """Draw the numbers.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, or one for each panel, optional
+            By default a new figure. Each display drawn on the same axes gets its own colour.
+        name : str, optional
+            The group's name in the legend.
+
+        Returns
+        -------
+        The display, with `ax_` and `figure_`.
+        """
         if ax is None:
             import matplotlib.pyplot as plt
 
@@ -32,5 +61,10 @@ class Display:
                 f"{type(self).__name__} draws on {self._panels} axes, but ax has {len(axes)}."
             )
         self.ax_, self.figure_ = axes[0] if self._panels == 1 else axes, axes[0].figure
-        self._draw(self.ax_)
+        earlier = getattr(axes[0], "_window_displays", 0) if axes[0].has_data() else 0
+        axes[0]._window_displays = earlier + 1
+        self.name, self._color = name, _GROUPS[earlier % len(_GROUPS)]
+        # The colour of data beside a fit: neutral for one group, and the group's own for several.
+        self._data_color = GREY if name is None and not earlier else self._color
+        self._draw(*axes)
         return self

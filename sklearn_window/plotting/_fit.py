@@ -1,67 +1,78 @@
 """Plots that hold a fitted law against the rows."""
 
 import copy
-from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from sklearn_window._engine.hazards.product_limit import ProductLimit, rank_rows
+from sklearn_window._engine.masses.frames import as_lifetimes
 from sklearn_window._engine.sample import Sample
-from sklearn_window._estimator.protocol import FitsLaw, fits_family, fits_law
+from sklearn_window._estimator.protocol import FitsLaw, fits_family
 from sklearn_window._helpers.doubts import collect_doubts
 from sklearn_window._helpers.options import check_number
-from sklearn_window._helpers.typing import Array, Model, Rows, Table
-from sklearn_window._tools.models import Data
+from sklearn_window._helpers.typing import Array, Column, Model, Rows, Table
 from sklearn_window.distributions import Distribution
-from sklearn_window.intervals._refusals import refuse_bands
-from sklearn_window.plotting._base import BLUE, GREY, RED, Display
+from sklearn_window.exceptions import NoEstimateError
+from sklearn_window.plotting._base import GREY, RED, Axes, Display, Panels
+from sklearn_window.plotting._seen import law_as_seen, mean_curve, read_fit, seen_survival
 from sklearn_window.tail import WindowGPDTail
-
-
-def read_fit(model: Model, X: Rows, y: Table) -> tuple[FitsLaw, Sample]:
-    estimator, _, sample = Data.read(X, y).reaching(model)
-    if not fits_law(estimator):
-        raise ValueError(
-            f"{type(estimator).__name__} fits no law of durations. Use GapEffectDisplay."
-        )
-    refuse_bands(sample, "This plot needs exact times.")
-    if sample.state is not None and sample.state.any():
-        raise ValueError(
-            "The table mixes states. Select the rows of the state that the model describes."
-        )
-    return estimator, sample
-
-
-def mean_curve(
-    estimator: FitsLaw, rows: Sample, curve: Callable[..., Array], times: Array
-) -> Array:
-    """A curve averaged over the covariates of up to 500 rows."""
-    law = estimator._law_fit().law(None if rows.X is None else rows.X[:: 1 + len(rows) // 500])
-    return curve(law, times[:, None]).mean(axis=1)
 
 
 def _naive_fit(estimator: FitsLaw, sample: Sample) -> FitsLaw | None:
     """The same family, fitted as if every row were whole."""
     if not fits_family(estimator):
         return None
-    rows = sample.take(sample.duration > 0)
+    rows = sample.take(sample.middle > 0)
     whole = np.ones(len(rows), bool)
     rows = replace(rows, ended=whole, running=~whole, age=np.zeros(len(rows)))
     if isinstance(estimator, WindowGPDTail):
         estimator = copy.copy(estimator).set_params(threshold=estimator.threshold_)
-    with collect_doubts():
+    with collect_doubts(), suppress(NoEstimateError):
         return estimator._refit(rows)
+    return None
 
 
-class FitDisplay(Display):
-    """Rootzén and Zholud's pair of plots.
+def _times(seen: pd.Series, level: float, end: float, period: float | None, log: bool) -> Array:
+    times = np.linspace(level, end, 300)
+    if log:
+        times = np.append(
+            level, np.geomspace(max(level, seen.index[seen.index > 0].min() / 2), end, 300)
+        )
+    return times if period is None else np.unique(period * np.floor(times / period + 1e-9))
+
+
+class FitDisplay(Display[dict[str, Any]]):
+    """Rootzén and Zholud's pair of plots: the fit against both groups of rows.
 
     Left, the rows running when the window opened against the fitted residual law. Right,
     Kaplan-Meier for the others against the fitted law. The dotted line is the same family fitted
-    as if every row were whole.
+    as if every row were whole. A fit with `resolution` is drawn as frames would show it, and
+    bands are drawn as points at their edges.
+
+    Parameters
+    ----------
+    data : dict
+        Under "running" and "started", the curves "data", "fit" and "naive" as Series by time.
+
+    See Also
+    --------
+    QuantileDisplay : Shows a misfit in the tail more clearly.
+    sklearn_window.inference.stationarity_test : Tests whether both panels tell one story.
+
+    References
+    ----------
+    Rootzén and Zholud (2015), Tail estimation for window censored processes, Technometrics.
+
+    Examples
+    --------
+    >>> import sklearn_window as sw
+    >>> y = sw.datasets.make_windows(sw.distributions.Weibull(1.4), random_state=0)
+    >>> display = sw.plotting.FitDisplay.from_estimator(sw.WindowWeibull().fit(y), y)
+    >>> list(display.data["running"])
+    ['data', 'fit', 'naive']
     """
 
     _panels = 2
@@ -75,95 +86,192 @@ class FitDisplay(Display):
         *,
         threshold: float | None = None,
         log_scale: bool = False,
-        ax: Any = None,
+        ax: Panels = None,
+        sample_weight: Column | None = None,
+        log_time: bool = False,
+        name: str | None = None,
     ) -> Self:
         """Compare a fitted model with a table.
 
-        Only what exceeds `threshold` is shown. It defaults to the tail's own threshold, and to 0
-        for other estimators. With covariates the curves are averaged over the rows.
+        Parameters
+        ----------
+        estimator : fitted estimator, pipeline or search
+        X, y, sample_weight
+            The table, or covariates and the table, as for `fit`. With covariates the curves are
+            averaged over the rows.
+        threshold : float, optional
+            Show only what exceeds this. By default a tail's own threshold, and else 0.
+        log_scale, log_time : bool, default False
+            Make the axis of shares, or of time, logarithmic.
+        ax : two matplotlib Axes, optional
+        name : str, optional
+            The group's name, when several share the axes. The dotted line is then left out.
+
+        Returns
+        -------
+        FitDisplay
         """
-        fitted, sample = read_fit(estimator, X, y)
+        fitted, sample = read_fit(estimator, X, y, sample_weight)
         level = getattr(fitted, "threshold_", 0.0) if threshold is None else threshold
         level = check_number("threshold", level, closed="left")
-        naive = _naive_fit(fitted, sample)
-        data: dict[str, Any] = {"threshold": level, "log_scale": log_scale}
+        naive, period = _naive_fit(fitted, sample), fitted._traits().period
+        data: dict[str, Any] = {"threshold": level, "log_scale": log_scale, "log_time": log_time}
+        data["frames"], data["bands"] = period is not None, bool(sample.banded[sample.ended].all())
         left = replace(sample, age=np.zeros(len(sample))).take(sample.running)
-        for name, rows in ("running", left), ("started", sample.take(~sample.running)):
-            over = rows.take(rows.exceeds(level))
-            if not over.ended.any():
+        for group, rows in ("running", left), ("started", sample.take(~sample.running)):
+            over = rows if rows.banded.any() else rows.take(rows.exceeds(level))
+            if not (over.ended & over.exceeds(level)).any():
                 continue
-            seen = ProductLimit(
-                rank_rows(over.age, over.total, over.ended, over.slack), over.weight
-            )
-            times = np.linspace(level, over.total.max(), 300)
-            curve = Distribution.residual_sf if name == "running" else Distribution.sf
+            seen = seen_survival(over if period is None else as_lifetimes(over, period))
+            if over.banded.any():
+                seen = seen[seen.index > level] / np.append(1.0, seen[seen.index <= level])[-1]
+            end = max(over.total.max(), seen.index[-1])
+            times = _times(seen, level, end, period, log_time)
+            curve = Distribution.residual_sf if group == "running" else Distribution.sf
             curves = {"fit": mean_curve(fitted, rows, curve, times)}
             if naive is not None:
                 curves["naive"] = mean_curve(naive, rows, Distribution.sf, times)
-            steps = np.exp(np.concatenate([[0.0], seen.log_survival, seen.log_survival[-1:]]))
-            data[name] = {
-                "data": pd.Series(steps, np.concatenate([[level], seen.times, times[-1:]])),
+            ends = pd.Series([1.0], [level]), seen, pd.Series([seen.iloc[-1]], [end])
+            data[group] = {
+                "data": pd.concat(ends[:2] if data["bands"] else ends),
                 **{k: pd.Series(values / values[0], times) for k, values in curves.items()},
             }
-        return cls(data).plot(ax)
+        return cls(data).plot(ax, name=name)
 
-    def _draw(self, ax: Any) -> None:
-        level = self.data["threshold"]
+    def _draw(self, *axes: Axes) -> None:
+        level, log_time = self.data["threshold"], self.data.get("log_time")
         panels = {
             "running": ("Running when the window opened (lc, dc)", "Time left"),
             "started": ("Started in the window (nc, rc)", "Duration"),
         }
-        for panel, (name, (title, xlabel)) in zip(ax, panels.items(), strict=True):
-            ylabel = (
-                f"Share still going, of those over {level:.4g}" if level else "Share still going"
-            )
+        ylabel = f"Share still going, of those over {level:.4g}" if level else "Share still going"
+        # Frames are seen at their own times only, so they and bands are points on the fit's line.
+        points = self.data.get("bands") or self.data.get("frames")
+        for panel, (group, (title, xlabel)) in zip(axes, panels.items(), strict=True):
             panel.set(title=title, xlabel=xlabel, ylabel=ylabel)
-            curves = self.data.get(name)
-            if curves is None:
+            if group not in self.data:
                 panel.text(0.5, 0.5, "no such row ends", ha="center", transform=panel.transAxes)
                 continue
-            panel.plot(curves["data"], drawstyle="steps-post", color=GREY, lw=1, label="data")
-            panel.plot(curves["fit"], color=BLUE, label="fit")
-            if "naive" in curves:
-                panel.plot(curves["naive"], ":", color=RED, label="ignoring the window")
+            curves = {k: v[v.index > 0] if log_time else v for k, v in self.data[group].items()}
+            seen, label = curves["data"], self._label("data")
+            if points and len(seen) < 60:
+                panel.plot(seen, "o", color=self._data_color, ms=4, label=label, zorder=3)
+            else:
+                panel.plot(seen, drawstyle="steps-post", color=self._data_color, lw=1, label=label)
+            stepped = self.data.get("frames") and len(seen) >= 60
+            style = "steps-post" if stepped else "default"
+            panel.plot(curves["fit"], color=self._color, drawstyle=style, label=self._label("fit"))
+            if "naive" in curves and self._data_color == GREY:
+                panel.plot(
+                    curves["naive"], ":", color=RED, drawstyle=style, label="ignoring the window"
+                )
             if self.data["log_scale"]:
-                panel.set(yscale="log", ylim=(curves["data"][curves["data"] > 0].min() / 3, 1.2))
+                panel.set(yscale="log", ylim=(seen[seen > 0].min() / 3, 1.2))
+            if log_time:
+                panel.set_xscale("log")
             panel.legend(frameon=False)
 
 
-class QuantileDisplay(Display):
+class QuantileDisplay(Display[pd.DataFrame]):
     """Observed durations against the fitted quantiles at their Kaplan-Meier positions.
 
-    Censored rows move the positions and draw no point. With covariates both axes are cumulative
-    hazards (Cox-Snell residuals). Rows of unknown age are for `FitDisplay`.
+    Censored rows move the positions and draw no point, and bands draw one at each edge. With
+    covariates both axes are cumulative hazards (Cox-Snell residuals). Rows of unknown age are for
+    `FitDisplay`.
+
+    Parameters
+    ----------
+    data : DataFrame
+        The points, as `fitted` and `observed`.
+
+    See Also
+    --------
+    FitDisplay : Includes the running rows.
+
+    Examples
+    --------
+    >>> import sklearn_window as sw
+    >>> y = sw.datasets.make_windows(sw.distributions.Weibull(1.4), random_state=0)
+    >>> display = sw.plotting.QuantileDisplay.from_estimator(sw.WindowWeibull().fit(y), y)
+    >>> display.data.columns.tolist()
+    ['fitted', 'observed']
     """
 
     @classmethod
     def from_estimator(
-        cls, estimator: Model, X: Rows, y: Table | None = None, *, ax: Any = None
+        cls,
+        estimator: Model,
+        X: Rows,
+        y: Table | None = None,
+        *,
+        ax: Panels = None,
+        sample_weight: Column | None = None,
+        log_time: bool = False,
+        name: str | None = None,
     ) -> Self:
-        """Compare a fitted model with a table."""
-        fitted, sample = read_fit(estimator, X, y)
-        rows = sample.take(~sample.ageless)
+        """Compare a fitted model with a table.
+
+        Parameters
+        ----------
+        estimator : fitted estimator, pipeline or search
+        X, y, sample_weight
+            The table, or covariates and the table, as for `fit`.
+        ax : matplotlib Axes, optional
+        log_time : bool, default False
+            Make both axes logarithmic.
+        name : str, optional
+            The group's name, when several share the axes.
+
+        Returns
+        -------
+        QuantileDisplay
+        """
+        fitted, sample = read_fit(estimator, X, y, sample_weight)
+        rows, period = sample.take(~sample.ageless), fitted._traits().period
         if not rows.ended.any():
             raise ValueError("No row of known age ends, so there are no quantiles. Use FitDisplay.")
-        law, entry, length, slack = fitted._law_fit().law(rows.X), rows.age, rows.total, rows.slack
+        law = law_as_seen(fitted, rows.X)
+        rows = rows if period is None else as_lifetimes(rows, period)
         if rows.X is not None:
-            smooth = law.smoothed()
-            entry, length = -smooth.logsf(entry), -smooth.logsf(length)
-            slack = 0 * slack
-        curve = ProductLimit(rank_rows(entry, length, rows.ended, slack), rows.weight)
-        survival = np.exp(np.append(0.0, curve.log_survival))
-        middle = np.maximum((survival[1:] + survival[:-1]) / 2, np.finfo(float).tiny)
-        expected = law.isf(middle) if rows.X is None else -np.log(middle)
-        points = pd.DataFrame({"fitted": expected, "observed": curve.times})
-        return cls(
-            points.rename_axis(columns="quantile" if rows.X is None else "cumulative hazard")
-        ).plot(ax)
+            rows = _as_hazards(rows, law if period else law.smoothed(), period)
+        seen = seen_survival(rows)
+        shares = seen.to_numpy()
+        if rows.banded.any():
+            seen = seen[(shares > 0) & (shares < 1)]
+            shares = seen.to_numpy()
+        else:
+            shares = np.maximum((shares + np.append(1.0, shares[:-1])) / 2, np.finfo(float).tiny)
+        expected = law.isf(shares) if rows.X is None else -np.log(shares)
+        points = pd.DataFrame({"fitted": expected, "observed": seen.index})
+        points = points.rename_axis(columns="quantile" if rows.X is None else "cumulative hazard")
+        points.attrs["log_time"] = log_time
+        return cls(points).plot(ax, name=name)
 
-    def _draw(self, ax: Any) -> None:
-        ax.plot(self.data["fitted"], self.data["observed"], ".", color=BLUE)
-        ax.axline((0, 0), slope=1, color=GREY, lw=1)
-        ax.set(
-            xlabel=f"Fitted {self.data.columns.name}", ylabel=f"Observed {self.data.columns.name}"
-        )
+    def _draw(self, ax: Axes) -> None:
+        data = self.data
+        ax.plot(data["fitted"], data["observed"], ".", color=self._color, label=self.name)
+        if data.attrs.get("log_time"):
+            ax.set(xscale="log", yscale="log")
+        middle = float(data["observed"].median())
+        ax.axline((middle / 2, middle / 2), (middle, middle), color=GREY, lw=1)
+        ax.set(xlabel=f"Fitted {data.columns.name}", ylabel=f"Observed {data.columns.name}")
+        if self.name is not None:
+            ax.legend(frameon=False)
+
+
+def _as_hazards(rows: Sample, law: Distribution, period: float | None) -> Sample:
+    """The rows on the clock of their own cumulative hazard.
+
+    A frame or a band covers a stretch of that clock. Rows are spread over theirs as the fit
+    expects, like Dunn and Smyth's residuals but with no randomness.
+    """
+    low = high = rows.total
+    if period:
+        low = low - period * rows.ended
+    elif rows.upper is not None:
+        high = np.fmax(low, rows.age + rows.upper)
+    entry, first, last = (0.0 - law.logsf(t) for t in (rows.age, low, high))
+    place = (np.arange(1, len(rows) + 1) * (np.sqrt(5) - 1) / 2) % 1
+    with np.errstate(invalid="ignore"):
+        hazard = np.where(last > first, first - np.log1p(place * np.expm1(first - last)), first)
+    return replace(rows, duration=hazard - entry, age=entry, upper=None, start=None, stop=None)

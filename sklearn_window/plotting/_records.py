@@ -9,7 +9,7 @@ from sklearn_window._engine.sample import KINDS
 from sklearn_window._helpers.options import check_count
 from sklearn_window._helpers.typing import Table
 from sklearn_window.intervals._reshape import read_placed
-from sklearn_window.plotting._base import BLUE, GREEN, GREY, ORANGE, RED, Display
+from sklearn_window.plotting._base import BLUE, GREEN, GREY, ORANGE, RED, Axes, Display, Panels
 
 _KIND_STYLES = {
     "nc": (BLUE, "whole"),
@@ -19,12 +19,41 @@ _KIND_STYLES = {
 }
 
 
-class WindowsDisplay(Display):
-    """Windows as lines, with their intervals coloured by censoring."""
+class WindowsDisplay(Display[pd.DataFrame]):
+    """Windows as lines, with their intervals coloured by censoring.
+
+    Parameters
+    ----------
+    data : DataFrame
+        The rows drawn, with times counted from each window's opening.
+
+    See Also
+    --------
+    LifetimesDisplay : For long logs of repeated events.
+
+    Examples
+    --------
+    >>> import sklearn_window as sw
+    >>> y = sw.datasets.make_windows(sw.distributions.Weibull(1.4), random_state=0)
+    >>> sw.plotting.WindowsDisplay.from_intervals(y, max_windows=5).data["line"].nunique()
+    5
+    """
 
     @classmethod
-    def from_intervals(cls, y: Table, *, max_windows: int = 20, ax: Any = None) -> Self:
-        """Draw the first `max_windows` windows of a table with `start` and `stop`."""
+    def from_intervals(cls, y: Table, *, max_windows: int = 20, ax: Panels = None) -> Self:
+        """Draw the first windows of a table.
+
+        Parameters
+        ----------
+        y : table
+            With `start` and `stop`.
+        max_windows : int, default 20
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        WindowsDisplay
+        """
         _, sample, start, stop, opens, closes = read_placed(y, "WindowsDisplay")
         zero = pd.Series(opens).groupby(sample.blocks).transform("min").to_numpy()
         times = {"start": start, "stop": stop, "window_start": opens, "window_stop": closes}
@@ -32,7 +61,7 @@ class WindowsDisplay(Display):
         data = data.assign(line=sample.blocks, censoring=np.array(KINDS)[sample.kind])
         return cls(data[data["line"] < check_count("max_windows", max_windows)]).plot(ax)
 
-    def _draw(self, ax: Any) -> None:
+    def _draw(self, ax: Axes) -> None:
         data = self.data
         ax.hlines(data["line"], data["window_start"], data["window_stop"], color="0.85", lw=1)
         for kind, (color, words) in _KIND_STYLES.items():
@@ -57,15 +86,58 @@ class WindowsDisplay(Display):
         )
 
 
-class LifetimesDisplay(Display):
+class LifetimesDisplay(Display[dict[str, Any]]):
     """Each gap as a line that climbs in gap time as the calendar runs, with a dot at its event.
 
     Dots in a column are a bad season; dots along the bottom are events that follow events.
+
+    Parameters
+    ----------
+    data : dict
+        The `rows` of known age, and the options of the drawing.
+
+    See Also
+    --------
+    GapEffectDisplay, BaselineDisplay : The two effects, told apart by a fit.
+
+    Examples
+    --------
+    >>> import sklearn_window as sw
+    >>> y = sw.datasets.make_fleet(50, random_state=0)
+    >>> display = sw.plotting.LifetimesDisplay.from_intervals(y, log_gap=True)
+    >>> display.ax_.get_yscale()
+    'log'
     """
 
     @classmethod
-    def from_intervals(cls, y: Table, *, log_gap: bool = False, ax: Any = None) -> Self:
-        """Draw the rows of known age; with `log_gap`, on a logarithmic gap axis."""
+    def from_intervals(
+        cls,
+        y: Table,
+        *,
+        log_gap: bool = False,
+        ax: Panels = None,
+        max_lines: int = 80,
+        name: str | None = None,
+    ) -> Self:
+        """Draw the rows of known age.
+
+        Parameters
+        ----------
+        y : table
+            With `start` and `stop`.
+        log_gap : bool, default False
+            Make the axis of gaps logarithmic.
+        ax : matplotlib Axes, optional
+        max_lines : int, default 80
+            Every event gets its dot, but only about this many gaps, evenly spread over the
+            table, get their line.
+        name : str, optional
+            The group's name, when several share the axes.
+
+        Returns
+        -------
+        LifetimesDisplay
+        """
         _, sample, start, stop, _, _ = read_placed(y, "LifetimesDisplay")
         rows = {
             "start": start,
@@ -74,22 +146,30 @@ class LifetimesDisplay(Display):
             "gap": sample.total,
             "ended": sample.ended,
         }
-        return cls({"rows": pd.DataFrame(rows)[~sample.ageless], "log_gap": log_gap}).plot(ax)
+        options = {"log_gap": log_gap, "max_lines": check_count("max_lines", max_lines, 0)}
+        return cls({"rows": pd.DataFrame(rows)[~sample.ageless], **options}).plot(ax, name=name)
 
-    def _draw(self, ax: Any) -> None:
+    def _draw(self, ax: Axes) -> None:
         from matplotlib.collections import LineCollection
 
         rows, log_gap = self.data["rows"], self.data["log_gap"]
-        start, age, gap = rows[["start", "age", "gap"]].to_numpy().T
+        count = min(self.data.get("max_lines", len(rows)), len(rows))
+        some = np.linspace(0, len(rows) - 1, count).astype(int)
+        start, age, gap = rows[["start", "age", "gap"]].to_numpy()[some].T
         way = np.append(0.0, np.geomspace(1e-4, 1, 40)) if log_gap else np.array([0.0, 1.0])
         elapsed = (gap - age)[:, None] * way
         lines = np.stack([start[:, None] + elapsed, age[:, None] + elapsed], axis=-1)
-        alpha = float(np.clip(8 / np.sqrt(len(rows) + 1), 0.03, 0.6))
-        ax.add_collection(LineCollection(list(lines), colors=GREY, linewidths=0.4, alpha=alpha))
-        ended = rows[rows["ended"]]
-        ax.plot(ended["stop"], ended["gap"], ".", color=RED, ms=2.5, label="event")
+        ax.add_collection(LineCollection(list(lines), colors=GREY, linewidths=0.4, alpha=0.4))
+        ended, color = rows[rows["ended"]], RED if self._data_color == GREY else self._color
+        alpha = float(np.clip(25 / np.sqrt(len(ended) + 1), 0.05, 1.0))
+        label = self._label("event")
+        ax.plot(
+            ended["stop"], ended["gap"], ".", color=color, ms=4, mew=0, alpha=alpha, label=label
+        )
         ax.set(xlabel="Calendar time", ylabel="Time since the last event")
         if log_gap and len(ended):
-            ax.set(yscale="log", ylim=(ended["gap"].min() / 2, gap.max() * 2))
+            ax.set(yscale="log", ylim=(ended["gap"].quantile(0.002) / 2, rows["gap"].max() * 2))
         else:
             ax.autoscale_view()
+        if self.name is not None:
+            ax.legend(frameon=False)

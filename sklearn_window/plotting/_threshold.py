@@ -1,37 +1,57 @@
 """Plots for choosing a threshold."""
 
-from typing import Any, Self
+from dataclasses import replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
+from sklearn_window._engine.limits import reach
 from sklearn_window._helpers.doubts import collect_doubts, doubt
 from sklearn_window._helpers.options import check_choice
-from sklearn_window._helpers.typing import Column, Model, Rows, Table
+from sklearn_window._helpers.typing import Array, Column, Model, Rows, Table
 from sklearn_window._tools.models import Data, innermost, unwrap
 from sklearn_window.distributions import Distribution, Step
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.intervals._table import read_table
 from sklearn_window.nonparametric import WindowNPMLE
-from sklearn_window.plotting._base import BLUE, GREY, RED, Display
-from sklearn_window.plotting._fit import mean_curve, read_fit
+from sklearn_window.plotting._base import GREY, RED, Axes, Display, Panels
+from sklearn_window.plotting._seen import mean_curve, read_fit
 from sklearn_window.tail import WindowGPDTail
 
 
-def _thresholds(table: Table, given: Any) -> Any:
+def _thresholds(table: Table, given: Column | None) -> Array:
     if given is not None:
-        return np.ravel(given).astype(float)
-    lengths = np.sort(read_table(table).total)
+        return pd.unique(np.ravel(given).astype(float))
+    sample = read_table(table, allow_states=True)
+    lengths = np.sort(sample.total)
     low, high = np.quantile(lengths, [0.3, np.clip(1 - 30 / len(lengths), 0.5, 0.98)])
     return np.unique(lengths[np.searchsorted(lengths[:-1], np.linspace(low, high, 15))])
 
 
-class ThresholdStabilityDisplay(Display):
-    """The tail's shape, and `scale - shape * threshold`, against the threshold.
+class ThresholdStabilityDisplay(Display[pd.DataFrame]):
+    """The tail's shape, and `scale - shape * threshold`, against the threshold, with 95% limits.
 
     Both are constant above a threshold at which the generalised Pareto law holds.
+
+    Parameters
+    ----------
+    data : DataFrame
+        By threshold: `shape`, `scale` and their standard errors.
+
+    See Also
+    --------
+    MeanExcessDisplay, CrossValidationDisplay
+
+    Examples
+    --------
+    >>> import sklearn_window as sw
+    >>> y = sw.datasets.make_windows(sw.datasets.UniformPareto(0.25), random_state=0)
+    >>> Display = sw.plotting.ThresholdStabilityDisplay
+    >>> Display.from_estimator(sw.WindowGPDTail(), y, thresholds=[1, 2]).data.index.tolist()
+    [1.0, 2.0]
     """
 
     _panels = 2
@@ -44,10 +64,31 @@ class ThresholdStabilityDisplay(Display):
         y: Table | None = None,
         *,
         thresholds: Column | None = None,
-        ax: Any = None,
+        ax: Panels = None,
+        sample_weight: Column | None = None,
+        log_time: bool = False,
+        name: str | None = None,
     ) -> Self:
-        """Refit a `WindowGPDTail`, alone or in a pipeline, at each threshold; 95% limits."""
-        data, rows, failed = Data.read(X, y), {}, []
+        """Refit a tail at each threshold.
+
+        Parameters
+        ----------
+        estimator : `WindowGPDTail`, alone or in a pipeline
+        X, y, sample_weight
+            The table, or covariates and the table, as for `fit`.
+        thresholds : array, optional
+            By default 15 of the lengths, from their 0.3 quantile to where 30 rows are left.
+        ax : two matplotlib Axes, optional
+        log_time : bool, default False
+            Make the axis of thresholds logarithmic.
+        name : str, optional
+            The group's name, when several share the axes.
+
+        Returns
+        -------
+        ThresholdStabilityDisplay
+        """
+        data, rows, half_widths, failed = Data.read(X, y, sample_weight), {}, [], []
         if not isinstance(innermost(estimator)[0], WindowGPDTail):
             raise ValueError(
                 "ThresholdStabilityDisplay needs a WindowGPDTail, alone or in a pipeline."
@@ -61,42 +102,112 @@ class ThresholdStabilityDisplay(Display):
             except NoEstimateError:
                 failed.append(float(threshold))
                 continue
-            names = ["shape", "scale"]
-            covariance = tail.covariance_.reindex(index=names, columns=names, fill_value=0.0)
-            (shape, mixed), (_, scale) = covariance.to_numpy()
+            estimates, slope = tail._estimates(), np.zeros((2, len(tail.params_)))
+            slope[1, estimates.names.index("scale")] = tail.scale_
+            if "shape" in estimates.names:
+                slope[:, estimates.names.index("shape")] = 1.0, -threshold
+            with np.errstate(invalid="ignore"):
+                spread = estimates.errors.spread(slope)
+            errors = np.sqrt(np.where(np.isnan(spread.variance), np.inf, spread.variance))
+            half_widths.append(reach(spread, 0.95).tolist())
             rows[threshold] = {
                 "shape": tail.shape_,
-                "shape_se": np.sqrt(shape),
+                "shape_se": errors[0],
                 "scale": tail.scale_ - tail.shape_ * threshold,
-                "scale_se": np.sqrt(scale - 2 * threshold * mixed + threshold**2 * shape),
+                "scale_se": errors[1],
             }
         if not rows:
             raise NoEstimateError(f"No threshold of {failed} has enough exceedances. Lower them.")
         if failed:
             doubt(f"The thresholds {failed} have no estimate and are not drawn.")
-        return cls(pd.DataFrame.from_dict(rows, orient="index").rename_axis("threshold")).plot(ax)
+        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("threshold")
+        table.attrs.update(log_time=log_time, reach=half_widths)
+        return cls(table).plot(ax, name=name)
 
-    def _draw(self, ax: Any) -> None:
-        labels = {"shape": "Shape", "scale": "Scale - shape x threshold"}
-        for panel, (name, label) in zip(ax, labels.items(), strict=True):
-            values, reach = self.data[name], 1.96 * self.data[f"{name}_se"].replace(np.inf, np.nan)
+    def _draw(self, *axes: Axes) -> None:
+        data, labels = self.data, {"shape": "Shape", "scale": "Scale - shape x threshold"}
+        half_widths = np.array(data.attrs.get("reach", 1.96 * data[["shape_se", "scale_se"]]))
+        half_widths[np.isinf(half_widths)] = np.nan
+        for panel, (column, label), bars in zip(axes, labels.items(), half_widths.T, strict=True):
             panel.errorbar(
-                self.data.index, values, reach, fmt="o-", color=BLUE, ms=4, lw=1, capsize=2
+                data.index,
+                data[column],
+                bars,
+                fmt="o-",
+                color=self._color,
+                ms=4,
+                lw=1,
+                capsize=2,
+                label=self.name,
             )
-            panel.set(xlabel="Threshold", ylabel=label)
+            panel.set(xlabel="Threshold", ylabel=label, xscale=_time_scale(data))
+            if self.name is not None:
+                panel.legend(frameon=False)
 
 
-class MeanExcessDisplay(Display):
+def _time_scale(data: pd.DataFrame) -> str:
+    return "log" if data.attrs.get("log_time") else "linear"
+
+
+class MeanExcessDisplay(Display[pd.DataFrame]):
     """The mean excess over each threshold, which is a straight line where the tail is Pareto.
 
     The points come from `WindowNPMLE`, so they allow for censoring and length bias. Without lc
     rows and with the longest row cut, they are restricted to that length and bend down.
+
+    Parameters
+    ----------
+    data : DataFrame
+        By threshold: the points, and the `fit` if there is one.
+
+    See Also
+    --------
+    ThresholdStabilityDisplay, CrossValidationDisplay
+
+    Examples
+    --------
+    >>> import sklearn_window as sw
+    >>> y = sw.datasets.make_windows(sw.distributions.Exponential(2), random_state=0)
+    >>> display = sw.plotting.MeanExcessDisplay.from_intervals(y, thresholds=[0.5, 1])
+    >>> display.data["data"].round().tolist()
+    [2.0, 2.0]
     """
 
     @classmethod
-    def from_intervals(cls, y: Table, *, thresholds: Column | None = None, ax: Any = None) -> Self:
-        """Draw the points alone."""
-        return cls(cls._points(y, thresholds)).plot(ax)
+    def from_intervals(
+        cls,
+        y: Table,
+        *,
+        thresholds: Column | None = None,
+        ax: Panels = None,
+        sample_weight: Column | None = None,
+        log_time: bool = False,
+        name: str | None = None,
+        resolution: float | str | None = None,
+    ) -> Self:
+        """Draw the points alone.
+
+        Parameters
+        ----------
+        y : table
+        thresholds : array, optional
+            By default 15 of the lengths, from their 0.3 quantile to where 30 rows are left.
+        ax : matplotlib Axes, optional
+        log_time : bool, default False
+            Make the axis of thresholds logarithmic.
+        name : str, optional
+            The group's name, when several share the axes.
+        sample_weight : array, optional
+            Counts or survey weights, as for `fit`.
+        resolution : float or "exact", optional
+            The frame period, when durations are counts of frames.
+
+        Returns
+        -------
+        MeanExcessDisplay
+        """
+        law = WindowNPMLE(resolution=resolution).fit(y, sample_weight=sample_weight).distribution_
+        return cls(cls._points(law, _thresholds(y, thresholds), log_time)).plot(ax, name=name)
 
     @classmethod
     def from_estimator(
@@ -106,50 +217,112 @@ class MeanExcessDisplay(Display):
         y: Table | None = None,
         *,
         thresholds: Column | None = None,
-        ax: Any = None,
+        ax: Panels = None,
+        sample_weight: Column | None = None,
+        log_time: bool = False,
+        name: str | None = None,
     ) -> Self:
-        """Draw the points, and the mean excess under a fitted model."""
-        fitted, sample = read_fit(estimator, X, y)
-        data = cls._points(Data.read(X, y).table, thresholds)
-        times = data.index.to_numpy()
+        """Draw the points, and the mean excess under a fitted model.
+
+        Parameters
+        ----------
+        estimator : fitted estimator, pipeline or search
+        X, y, sample_weight
+            The table, or covariates and the table, as for `fit`.
+        thresholds : array, optional
+            By default 15 of the lengths, from their 0.3 quantile to where 30 rows are left.
+        ax : matplotlib Axes, optional
+        log_time : bool, default False
+            Make the axis of thresholds logarithmic.
+        name : str, optional
+            The group's name, when several share the axes.
+
+        Returns
+        -------
+        MeanExcessDisplay
+        """
+        fitted, sample = read_fit(estimator, X, y, sample_weight)
+        seen = WindowNPMLE(resolution=fitted._traits().period)._refit(replace(sample, X=None))
+        times = _thresholds(Data.read(X, y).table, thresholds)
         area = mean_curve(fitted, sample, lambda law, t: law.residual_sf(t) * law.mean(), times)
-        return cls(data.assign(fit=area / mean_curve(fitted, sample, Distribution.sf, times))).plot(
-            ax
-        )
+        data = cls._points(seen.distribution_, times, log_time)
+        data["fit"] = area / mean_curve(fitted, sample, Distribution.sf, times)
+        return cls(data).plot(ax, name=name)
 
     @staticmethod
-    def _points(y: Table, thresholds: Any) -> pd.DataFrame:
-        law: Any = WindowNPMLE().fit(y).distribution_
-        name = "data"
-        if np.isnan(law.mean()):
-            law, name = (
-                Step(law.knots, law.log_survival, tail_area=0.0),
-                f"data, up to {law.horizon:.4g}",
-            )
-        index = pd.Index(_thresholds(y, thresholds), name="threshold")
-        return pd.DataFrame({name: law.mean_residual_life(index.to_numpy())}, index)
+    def _points(law: Distribution, times: Array, log_time: bool) -> pd.DataFrame:
+        column = "data"
+        if isinstance(law, Step) and np.isnan(law.mean()):
+            column = f"data, up to {law.horizon:.4g}"
+            law = Step(law.knots, law.log_survival, tail_area=0.0)
+        data = pd.DataFrame(
+            {column: law.mean_residual_life(times)}, pd.Index(times, name="threshold")
+        )
+        data.attrs["log_time"] = log_time
+        return data
 
-    def _draw(self, ax: Any) -> None:
-        ax.plot(self.data.iloc[:, 0], "o", color=GREY, ms=4, label=self.data.columns[0])
-        if "fit" in self.data:
-            ax.plot(self.data["fit"], color=BLUE, label="fit")
-        ax.set(xlabel="Threshold", ylabel="Mean excess")
+    def _draw(self, ax: Axes) -> None:
+        data = self.data
+        label = self._label(data.columns[0])
+        ax.plot(data.iloc[:, 0], "o", color=self._data_color, ms=4, label=label)
+        if "fit" in data:
+            ax.plot(data["fit"], color=self._color, label=self._label("fit"))
+        ax.set(xlabel="Threshold", ylabel="Mean excess", xscale=_time_scale(data))
         ax.legend(frameon=False)
 
 
-class CrossValidationDisplay(Display):
-    """A search's score against one option: the paired difference from the best, and its error."""
+class CrossValidationDisplay(Display[pd.DataFrame]):
+    """A search's score against one option: the paired difference from the best, and its error.
+
+    Parameters
+    ----------
+    data : DataFrame
+        By the option's value: `difference` and `se`.
+
+    See Also
+    --------
+    sklearn_window.model_selection.compare_models : The same numbers for different estimators.
+
+    Examples
+    --------
+    >>> import sklearn_window as sw
+    >>> from sklearn.model_selection import GridSearchCV
+    >>> y = sw.datasets.make_windows(sw.datasets.UniformPareto(0.25), random_state=0)
+    >>> cv = sw.model_selection.WindowKFold()
+    >>> search = GridSearchCV(sw.WindowGPDTail(), {"threshold": [0.25, 1.0]}, cv=cv).fit(y)
+    >>> sw.plotting.CrossValidationDisplay.from_estimator(search).data.columns.tolist()
+    ['difference', 'se']
+    """
 
     @classmethod
     def from_estimator(
-        cls, search: Model, *, param_name: str | None = None, ax: Any = None
+        cls,
+        search: Model,
+        *,
+        param_name: str | None = None,
+        ax: Panels = None,
+        name: str | None = None,
     ) -> Self:
-        """Draw a fitted `GridSearchCV`. Options other than `param_name` are set at their best."""
+        """Draw a fitted search.
+
+        Parameters
+        ----------
+        search : fitted `GridSearchCV`
+        param_name : str, optional
+            The option to draw, if the search has several. The others are set at their best.
+        ax : matplotlib Axes, optional
+        name : str, optional
+            The search's name, when several share the axes.
+
+        Returns
+        -------
+        CrossValidationDisplay
+        """
         check_is_fitted(search, "cv_results_")
         results = pd.DataFrame(search.cv_results_)
         names = [c.removeprefix("param_") for c in results if c.startswith("param_")]
-        name = names[0] if param_name is None and len(names) == 1 else param_name
-        check_choice("param_name", name, names)
+        option = names[0] if param_name is None and len(names) == 1 else param_name
+        check_choice("param_name", option, names)
         metric = search.refit if isinstance(search.refit, str) else "score"
         results = results.sort_values(f"mean_test_{metric}", ascending=False, kind="stable")
         folds = results.filter(regex=rf"^split\d+_test_{metric}$")
@@ -157,16 +330,33 @@ class CrossValidationDisplay(Display):
         data = pd.DataFrame(
             {"difference": paired.mean(axis=1, skipna=False), "se": paired.sem(axis=1)}
         )
-        values = results[f"param_{name}"].infer_objects()
-        data.index = pd.Index(values if values.dtype.kind in "iuf" else values.map(str), name=name)
-        return cls(data[~data.index.duplicated()].sort_index()).plot(ax)
+        values = results[f"param_{option}"].infer_objects()
+        data.index = pd.Index(
+            values if values.dtype.kind in "iuf" else values.map(str), name=option
+        )
+        return cls(data[~data.index.duplicated()].sort_index()).plot(ax, name=name)
 
-    def _draw(self, ax: Any) -> None:
+    def _draw(self, ax: Axes) -> None:
         data = self.data
         ax.errorbar(
-            data.index, data["difference"], data["se"], fmt="o-", color=BLUE, lw=1, capsize=2
+            data.index,
+            data["difference"],
+            data["se"],
+            fmt="o-",
+            color=self._color,
+            lw=1,
+            capsize=2,
+            label=self.name,
         )
-        ax.plot([data["difference"].idxmax()], [0], "o", color=RED, ms=9, zorder=3, label="chosen")
+        ax.plot(
+            [data["difference"].idxmax()],
+            [0],
+            "o",
+            color=RED,
+            ms=9,
+            zorder=3,
+            label=self._label("chosen"),
+        )
         ax.axhline(0, color=GREY, lw=0.5)
         ax.set(xlabel=data.index.name, ylabel="Held-out score, less the best")
         ax.legend(frameon=False)
