@@ -21,7 +21,11 @@ _MAX_CELLS = 10_000_000
 
 
 class Terms(Protocol):
-    """A log-likelihood's rows at its maximum, per unit of weight."""
+    """A log-likelihood's rows at its maximum, per unit of weight.
+
+    If a row's curvature depends on its outcome, there is also `typical(weight)`: the same terms
+    with the curvature that the row could expect.
+    """
 
     def scores(self) -> Array:
         """The gradients, as parameters x rows."""
@@ -145,12 +149,14 @@ def estimate_errors(
     errors = Errors(kind, root @ root.T, note=blocks.note, surveyed=blocks.survey is not None)
     if kind == "observed" or not root.size:
         return replace(errors, kind="observed")
-    known = np.zeros((root.shape[1],) * 2) if prior is None else root.T @ prior @ root
     parts = _Parts(terms(), blocks, root)
     if kind == "auto":
         kind = "sandwich" if parts.are_light() else "jackknife"
-    moves, lone, freedom = parts.leave_out(known) if kind == "jackknife" else parts.sandwich()
-    meat = (moves.T * blocks.copies) @ moves + lone + known
+    moves, lone = parts.leave_out() if kind == "jackknife" else parts.sandwich()
+    freedom = None
+    if kind == "jackknife":
+        freedom = _by_design(parts, found.free, prior).freedom(prior)
+    meat = (moves.T * blocks.copies) @ moves + lone + parts.whitened(prior)
     return replace(
         errors,
         kind=kind,
@@ -161,15 +167,31 @@ def estimate_errors(
     )
 
 
+def _by_design(parts: "_Parts", free: Array, prior: Array | None) -> "_Parts":
+    """Degrees of freedom should follow the design, and not which rows happened to be long."""
+    blocks, typical = parts.blocks, getattr(parts.terms, "typical", None)
+    if typical is None:
+        return parts
+    weight, rows = blocks.weight * blocks.copies[blocks.codes], np.arange(len(blocks.weight))
+    terms = typical(weight)
+    total = terms.curvatures(rows, weight, np.zeros_like(rows), 1)[0]
+    return _Parts(terms, blocks, _root(-total if prior is None else -total - prior, free))
+
+
 class _Parts:
     """The blocks' scores and curvatures, in coordinates where the information is the identity."""
 
     def __init__(self, terms: Terms, blocks: Blocks, root: Array) -> None:
         self.terms, self.blocks, self.root = terms, blocks, root
-        self.scores = blocks.totals(terms.scores()).T @ root
         self.leverage = np.abs(blocks.totals(terms.leverages(root @ root.T))) * (blocks.copies > 0)
         self.size = root.shape[1]
         self.most = max(_MAX_CELLS // len(root) ** 2, 50)
+
+    def whitened(self, matrix: Array | None) -> Array:
+        return np.zeros((self.size,) * 2) if matrix is None else self.root.T @ matrix @ self.root
+
+    def _scores(self) -> Array:
+        return self.blocks.totals(self.terms.scores()).T @ self.root
 
     def _curvatures(self, chosen: Array) -> Array:
         place = np.full(len(self.leverage), -1)
@@ -194,25 +216,29 @@ class _Parts:
         squares = np.tensordot(self.blocks.copies[heavy], shares @ shares, 1)
         return bool(np.linalg.eigvalsh(squares)[-1] < 0.8 * _MODEST)
 
-    def sandwich(self) -> tuple[Array, Array, None]:
+    def sandwich(self) -> tuple[Array, Array]:
         heavy = self._heaviest(0.5)[: self.most]
-        lone = _gains(self._curvatures(heavy))[2] if len(heavy) else np.zeros((self.size,) * 2)
-        return self.scores, lone, None
+        lone = _gains(self._curvatures(heavy))[2] if len(heavy) else self.whitened(None)
+        return self._scores(), lone
 
-    def leave_out(self, known: Array) -> tuple[Array, Array, Freedom]:
+    def leave_out(self) -> tuple[Array, Array]:
         """How far one Newton step moves the estimate when a block is left out, sign turned."""
-        heavy, moves = self._heaviest(_NEGLIGIBLE), self.scores.copy()
-        lone, copies = np.zeros((self.size,) * 2), self.blocks.copies
-        kept = heavy[: min(np.count_nonzero(self.leverage > _SLIGHT), self.most)]
-        shares = gains = np.empty((0, self.size, self.size))
+        heavy, moves, lone = self._heaviest(_NEGLIGIBLE), self._scores(), self.whitened(None)
         for first in range(0, len(heavy), self.most):
             chosen = heavy[first : first + self.most]
-            curvatures = self._curvatures(chosen)
-            gain, proper, alone = _gains(curvatures)
-            moves[chosen] += (gain @ moves[chosen, :, None])[:, :, 0]
+            gains, _, alone = _gains(self._curvatures(chosen))
+            moves[chosen] += (gains @ moves[chosen, :, None])[:, :, 0]
             lone += alone
-            if not first:
-                shares, gains = curvatures[: len(kept)], proper[: len(kept)]
+        return moves, lone
+
+    def freedom(self, prior: Array | None) -> Freedom:
+        kept, copies, known = (
+            self._heaviest(_SLIGHT)[: self.most],
+            self.blocks.copies,
+            self.whitened(prior),
+        )
+        shares = self._curvatures(kept) if len(kept) else np.empty((0, self.size, self.size))
+        _, gains, lone = _gains(shares)
         factors, others = self.blocks.survey_factors(), copies * self.leverage
         others[kept] = 0.0
         pooled, count = np.eye(self.size) - known - np.tensordot(copies[kept], shares, 1), np.inf
@@ -223,11 +249,7 @@ class _Parts:
         rest = pooled + known + lone
         if known.any() or lone.any():  # These parts are known, so they add nothing to the noise.
             count *= (np.trace(rest) / max(np.trace(pooled), 1e-12)) ** 2
-        return (
-            moves,
-            lone,
-            Freedom(self.root, gains, factors[kept], copies[kept], total, rest, count),
-        )
+        return Freedom(self.root, gains, factors[kept], copies[kept], total, rest, count)
 
 
 def _gains(shares: Array) -> tuple[Array, Array, Array]:

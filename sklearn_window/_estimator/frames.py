@@ -48,7 +48,7 @@ def doubt_lattice(sample: Sample, compare: Comparison) -> None:
     step = find_step(sample.duration[whole], sample.frequency[whole])
     if step is None or not _could_matter(sample, step):
         return
-    spelled, step = spell_step(step)
+    spelled, step = spell_step(step, sample.duration[whole])
     age = step * np.rint(sample.age / step)
     frames, off = count_steps(sample.duration, step, sample.slack)
     frames = np.maximum(frames, ~(age > 0))

@@ -48,11 +48,14 @@ def _refine(values: Array, step: float) -> float | None:
         reach = max(2 * reach, values[len(known)])
 
 
-def spell_step(step: float) -> tuple[str, float]:
-    """The plainest way to type a step, such as 0.25 or 1/30, and the value of that."""
-    short, rate = float(f"{step:.3g}"), round(1 / step)
-    if abs(short - step) <= 1e-9 * step:
-        return f"{short:g}", short
-    if rate > 1 and abs(rate * step - 1) < 5e-4:
-        return f"1/{rate}", 1 / rate
-    return repr(step), step
+def spell_step(step: float, lengths: Array) -> tuple[str, float]:
+    """The plainest way to type a step that suits `lengths`, such as 0.25 or 1/30, and its value."""
+
+    def miss(value: float) -> float:
+        return float(np.abs(lengths / value - np.rint(lengths / value)).max())
+
+    short, rate = float(f"{step:.3g}"), max(round(1 / step), 1)
+    spellings = sorted(
+        [(f"{short:g}", short), (f"1/{rate}", 1 / rate)], key=lambda s: round(miss(s[1]), 7)
+    )
+    return spellings[0] if miss(spellings[0][1]) <= 3 * miss(step) + 1e-7 else (repr(step), step)

@@ -30,11 +30,14 @@ def clips(n_windows, seed=0, **options):
 
 def test_errors_and_degrees_of_freedom_equal_clubsandwich():
     """conf_int(glm(n ~ x + few, poisson, d), "CR3", cluster = d$g)"""
-    table = sw.WindowPoisson().fit(X, COUNTS).summary()
-    assert table.attrs["covariance"] == "jackknife"
-    assert_allclose(np.log(table.loc["scale", "lower":]), [0.9409897614, 1.4535285088], rtol=1e-5)
-    assert_allclose(table.loc["x", "se":], [0.09620504513, -0.161093556, 0.296779635], atol=1e-6)
-    assert_allclose(table.loc["few", "se":], [0.1194159875, -0.8991267717, 0.01215323], atol=1e-6)
+    fit = sw.WindowPoisson().fit(X, COUNTS)
+    assert fit.covariance_type_ == "jackknife"
+    assert_allclose(fit.standard_errors_[1:], [0.09620504513, 0.1194159875], atol=1e-6)
+    # The same for glm(n + 1 ~ x + few, Gamma("log"), d), whose rows are all equally informative.
+    y = COUNTS.assign(duration=COUNTS.duration + 1)
+    table = sw.WindowExponential(resolution="exact").fit(X, y).summary()[1:]
+    reach = (table.upper - table.estimate) / table.se
+    assert_allclose(reach, stats.t.isf(0.025, [7.059240346, 2.731535588]))
 
 
 def test_survey_weights_equal_r():
@@ -87,7 +90,9 @@ def test_the_jackknife_is_near_real_refits(model):
 
 
 def test_equal_blocks_have_one_degree_of_freedom_less_than_their_number():
-    y = pd.DataFrame({"duration": np.tile([1, 4, 2], 7) + ROW[:21] // 3, "window": ROW[:21] // 3})
+    y = pd.DataFrame(
+        {"duration": np.tile([1, 4, 2], 7) + ROW[:21] // 3 * 2, "window": ROW[:21] // 3}
+    )
     row = sw.WindowPoisson().fit(y.assign(censoring="nc")).summary().iloc[0]
     assert_allclose(np.log(row.upper / row.estimate) * row.estimate / row.se, stats.t.isf(0.025, 6))
 

@@ -83,7 +83,8 @@ def test_large_samples_make_profile_and_wald_agree():
 def test_a_profile_warns_of_dependence():
     y = make_windows(Weibull(1.4), n_windows=100, length=12, dependence=0.9, random_state=0)
     with pytest.warns(sw.DoubtfulFitWarning, match="too narrow"):
-        inference.profile_interval(sw.WindowWeibull(), y, parameter="scale")
+        limits = inference.profile_interval(sw.WindowWeibull(), y, parameter="scale")
+    assert_allclose(limits, sw.WindowWeibull().fit(y).summary().loc["scale", "lower":], rtol=0.01)
 
 
 def test_bands_equal_the_numerical_delta_method(windows):
@@ -156,3 +157,74 @@ def test_renewal_test():
 
     assert np.median([pvalue(seed, 2) for seed in range(5)]) > 0.15
     assert pvalue(0, 4) == 0.05
+
+
+def test_the_mean_band_equals_the_numerical_delta_method(windows):
+    X = pd.DataFrame({"x": np.random.default_rng(0).normal(size=len(windows))})
+    fit = sw.WindowWeibull(covariance="sandwich").fit(X, windows)
+    at = pd.DataFrame({"x": [2.0]}, ["a"])
+
+    def log_mean(p):
+        return np.log(stats.weibull_min.mean(p[0], scale=p[1])) + 2 * p[2]
+
+    slope = jacobian(log_mean, fit.params_.to_numpy())
+    reach = stats.norm.ppf([0.5, 0.05, 0.95]) * np.sqrt(slope @ fit.covariance_ @ slope)
+    band = inference.mean_band(fit, at, confidence=0.9)
+    assert_allclose(band.loc["a"], np.exp(log_mean(fit.params_.to_numpy()) + reach))
+
+
+def test_an_unknown_mean_has_no_band():
+    fit = sw.WindowKaplanMeier().fit(from_durations([1, 2, 3], ["nc", "nc", "rc"]))
+    with pytest.warns(sw.DoubtfulFitWarning, match="do not reach"):
+        assert inference.mean_band(fit).isna().all(axis=None)
+    assert inference.quantile_band(fit, q=0.5).estimate.item() == 2
+
+
+@pytest.mark.parametrize("shape", [-0.2, 0.0, 0.3])
+def test_the_tails_bands_are_its_profile(shape):
+    t = UniformPareto(shape).rvs(300, 1)
+    X, at = np.random.default_rng(0).normal(size=(300, 1)), np.array([[1.0]])
+    for data, row in ((t,), None), ((X, t), at):
+        fit = sw.WindowGPDTail(1.0).fit(*data)
+        band = inference.quantile_band(fit, row, q=[0.9, 0.999])
+        for (_, (_, *limits)), q in zip(band.iterrows(), [0.9, 0.999], strict=True):
+            assert_allclose(
+                limits, inference.profile_interval(fit, *data, quantile=q, at=row), 0.015
+            )
+        # The two bands are one region.
+        assert_allclose(inference.survival_band(fit, row, times=limits[1]).upper, 0.001, rtol=0.02)
+
+
+def test_the_tails_errors_include_what_blocks_share_between_body_and_excesses():
+    rng = np.random.default_rng(0)
+    scales = np.repeat(rng.lognormal(0, 0.5, 120), 30)
+    y = from_durations(Weibull(1.4, scales).rvs(None, rng), window=np.arange(3600) // 30)
+
+    def curves(fit):
+        return [-fit.distribution_.logsf(3.0), fit.distribution_.logmean()]
+
+    fit = sw.WindowGPDTail(1.5).fit(y)
+    moves = [curves(sw.WindowGPDTail(1.5).fit(y[y.window != w])) for w in range(120)]
+    band = inference.mean_band(fit).iloc[0]
+    errors = [
+        fit.predict_cumulative_hazard(None, 3.0, return_std=True)[1].item(),
+        np.log(band.upper / band.lower) / 4,
+    ]
+    assert_allclose(errors, np.std(moves, axis=0) * np.sqrt(120), rtol=0.08)
+
+
+def test_a_profile_under_survey_weights_is_as_wide_as_the_robust_limits():
+    y = from_durations(Weibull(1.4).rvs(2000, 0), survey_weight=np.tile([1, 1, 1, 20], 500))
+    limits = inference.profile_interval(sw.WindowWeibull(), y, parameter="shape")
+    assert_allclose(limits, sw.WindowWeibull().fit(y).summary().loc["shape", "lower":], rtol=2e-3)
+
+
+def test_stationarity_test_allows_for_survey_weights():
+    def pvalue(seed):
+        y = drifting(seed, 2)
+        weight = np.where(np.random.default_rng(seed).uniform(size=len(y)) < 0.8, 1, 20)
+        return inference.stationarity_test(
+            sw.WindowWeibull(), y.assign(survey_weight=weight)
+        ).pvalue
+
+    assert np.mean([pvalue(seed) < 0.05 for seed in range(60)]) <= 0.12

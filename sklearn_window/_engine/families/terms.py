@@ -1,5 +1,6 @@
 """The derivatives of each row's log-likelihood, for errors by block."""
 
+import copy
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -32,6 +33,12 @@ class RowTerms:
         """Rows x chosen parameters, or one row if they are all constants."""
         parts = [self.columns[k] for k in chosen]
         return np.column_stack(np.broadcast_arrays(*(1.0 if c is None else c for c in parts)))
+
+    def typical(self, weight: Array) -> "RowTerms":
+        terms = copy.copy(self)
+        mean = self.second @ weight / weight.sum()
+        terms.second = np.broadcast_to(mean[:, None], self.second.shape)
+        return terms
 
     def scores(self) -> Array:
         scores = self.first[self.owner]

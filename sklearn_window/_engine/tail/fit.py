@@ -60,6 +60,14 @@ class TailFit(Result):
         cross = None if self.cross is None else self.cross[0]
         return self._combined(below, self.hazard_gradient(X, times), cross)
 
+    def joint_spread(self, X: Array | None, slope: Array, gradient: Array) -> tuple[Spread, Array]:
+        """Of a quantity with `slope` in the cumulative hazard at the threshold and `gradient` in
+        the excesses' point; and the part of its variance that is the body's."""
+        hazard = self.body.hazard_spread(X, np.array([[-1]]))
+        below = Spread(hazard.variance[0] * slope**2, lambda: np.ravel(hazard.freedom()))
+        cross = None if self.cross is None else self.cross[0] * np.sign(slope[0])
+        return self._combined(below, gradient, cross), below.variance
+
     def tail_share(self, X: Array | None) -> Array:
         """The share of the mean that lies beyond the threshold."""
         return np.atleast_1d(self.law(X).residual_sf(self.threshold))

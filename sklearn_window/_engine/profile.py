@@ -1,0 +1,123 @@
+"""How far a smooth function of the parameters can move before the likelihood falls too low."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.optimize import brentq
+from scipy.special import expit, log_expit, logit
+
+from sklearn_window._engine.covariance import invert_information
+from sklearn_window._engine.newton import Evaluation, Objective, by_differences, maximize
+from sklearn_window._helpers.typing import Array
+
+
+@dataclass
+class Target:
+    """`linear @ point + curved(point[where])`, which the coordinate `pivot` is solved from."""
+
+    linear: Array
+    pivot: int
+    natural: Callable[[Array], Array]
+    curved: Callable[[Array], float] | None = None
+    where: tuple[int, ...] = ()
+
+    def __call__(self, point: Array) -> Evaluation:
+        value, gradient = float(self.linear @ point), self.linear.copy()
+        hessian, where = np.zeros((len(point), len(point))), list(self.where)
+        if self.curved is not None:
+            extra, slope, hessian[np.ix_(where, where)] = by_differences(self.curved)(point[where])
+            value += extra
+            gradient[where] += slope
+        return value, gradient, hessian
+
+
+@dataclass
+class Profile:
+    objective: Objective
+    point: Array
+    lower: Array
+    upper: Array
+    size: float
+
+    def add_binomial(self, share: float, count: float) -> None:
+        """One more parameter: the logit of a share, as if seen in `count` trials."""
+        inner = self.objective
+
+        def objective(point: Array) -> Evaluation:
+            value, gradient, hessian = inner(point[:-1])
+            value += count * (share * log_expit(point[-1]) + (1 - share) * log_expit(-point[-1]))
+            now = expit(point[-1])
+            bend = -count * now * (1 - now)
+            return value, np.append(gradient, count * (share - now)), block_diag(hessian, bend)
+
+        self.objective, self.point = objective, np.append(self.point, logit(share))
+        self.lower, self.upper = np.append(self.lower, -np.inf), np.append(self.upper, np.inf)
+
+    def _best_at(self, target: Target, level: float, near: Array) -> tuple[float, Array]:
+        """The highest likelihood, and its point, among those where the target equals `level`."""
+        pivot = target.pivot
+        rest = np.delete(np.arange(len(near)), pivot)
+
+        def complete(others: Array) -> tuple[Array, Array, Array]:
+            point = np.insert(others, pivot, 0.0)
+            value, gradient, hessian = target(point)
+            point[pivot] = (level - value) / gradient[pivot]
+            return point, -gradient / gradient[pivot], -hessian / gradient[pivot]
+
+        def objective(others: Array) -> Evaluation:
+            point, slope, bend = complete(others)
+            if not np.isfinite(point).all():
+                return -np.inf, others, np.eye(len(others))
+            value, gradient, hessian = self.objective(point)
+            moves = np.eye(len(point))[:, rest]
+            moves[pivot] = slope[rest]
+            hessian = moves.T @ hessian @ moves + gradient[pivot] * bend[np.ix_(rest, rest)]
+            return value, gradient @ moves, hessian
+
+        # A law with an end point may rule out the first start; a longer law will not.
+        wider, heavier = near.copy(), near.copy()
+        wider[0] += 5.0
+        heavier[1:2] = 0.1
+        for start in (near, heavier, wider):
+            bounds = {"lower": self.lower[rest], "upper": self.upper[rest]}
+            found = maximize(objective, start[rest], **bounds, size=self.size, tolerance=1e-6)
+            if np.isfinite(found.value):
+                return found.value, complete(found.point)[0]
+        return -np.inf, near
+
+    def limits(self, target: Target, drop: float) -> Array:
+        """Both values of the target at which the log-likelihood is `drop` below its top."""
+        with np.errstate(all="ignore"):
+            top, _, hessian = self.objective(self.point)
+            center, gradient, _ = target(self.point)
+        inside = (self.point > self.lower) & (self.point < self.upper)
+        variance = max(gradient @ invert_information(hessian, inside) @ gradient, 1e-300)
+        unit = np.abs(gradient).max()
+        step = np.sqrt(variance) if 1e-12 < variance / unit**2 < 1 else 0.25 * unit
+        ends = self.lower[target.pivot], self.upper[target.pivot]
+        limits = [
+            self._limit(target, top - drop, center, sign * step, end)
+            for sign, end in zip((-1, 1), ends, strict=True)
+        ]
+        with np.errstate(over="ignore"):
+            return target.natural(np.array(limits))
+
+    def _limit(self, target: Target, floor: float, center: float, step: float, end: float) -> float:
+        near, inner = self.point, center
+        for _ in range(18):
+            outer = max(inner + step, end) if step < 0 else min(inner + step, end)
+            value, point = self._best_at(target, outer, near)
+            if value < floor:
+                break
+            if outer == end:
+                return np.copysign(np.inf, step)
+            near, inner, step = point, outer, 1.5 * step
+        else:
+            return np.copysign(np.inf, step)
+
+        def surplus(level: float) -> float:
+            return max(self._best_at(target, level, near)[0] - floor, -1e6)
+
+        return float(brentq(surplus, inner, outer, xtol=1e-9 * abs(step)))

@@ -1,0 +1,264 @@
+"""Tests of hypotheses about parameters."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import stats
+from scipy.linalg import eigh
+
+from sklearn_window._engine.covariance import Errors
+from sklearn_window._engine.limits import LINKS, Estimates
+from sklearn_window._estimator.protocol import has_estimates
+from sklearn_window._helpers.doubts import doubt
+from sklearn_window._helpers.options import check_choice
+from sklearn_window._helpers.typing import Array, Model
+from sklearn_window._tools.models import unwrap
+from sklearn_window.exceptions import NoEstimateError
+
+# Variances, which the reduced model holds at the end of their range.
+_AT_ZERO = {"subject_sd", "frailty_variance"}
+
+
+class HypothesisResult(NamedTuple):
+    """The outcome of `wald_test` or `likelihood_ratio_test`.
+
+    Attributes
+    ----------
+    statistic : float
+        On the scale of a chi-square.
+    df : int
+        The number of restrictions.
+    pvalue : float
+
+    Examples
+    --------
+    >>> from sklearn_window import WindowWeibull, inference
+    >>> from sklearn_window.distributions import Weibull
+    >>> fit = WindowWeibull().fit(Weibull(1.0).rvs(200, random_state=0))
+    >>> statistic, df, pvalue = inference.wald_test(fit, "shape", 1)
+    >>> df
+    1
+    """
+
+    statistic: float
+    df: int
+    pvalue: float
+
+
+def _read(model: Model, test: str) -> tuple[Model, Estimates]:
+    estimator = unwrap(model)[0]
+    if not has_estimates(estimator):
+        raise ValueError(
+            f"{test} needs parameters with errors, which {type(estimator).__name__} lacks. Use "
+            "bootstrap with the contrast as its statistic."
+        )
+    return estimator, estimator._estimates()
+
+
+def wald_test(
+    model: Model, parameters: str | Sequence[str], values: ArrayLike = 0
+) -> HypothesisResult:
+    """Test that some parameters have given values, by the fit's own covariance.
+
+    For one parameter it rejects exactly where the limits of `summary` leave the value out. With
+    the jackknife covariance the reference is an F law, whose second degrees of freedom say how
+    many blocks the parameters rest on.
+
+    Parameters
+    ----------
+    model : fitted estimator, pipeline or search
+    parameters : str or list of str
+        Names in `params_`. The name of a category column stands for all its contrasts.
+    values : float or array, default 0
+        Their values under the hypothesis, on the scale of `params_`.
+
+    Returns
+    -------
+    HypothesisResult
+        `statistic`, `df` and `pvalue`.
+
+    See Also
+    --------
+    likelihood_ratio_test : More accurate in small samples of independent rows.
+
+    Examples
+    --------
+    Are these durations exponential?
+
+    >>> from sklearn_window import WindowWeibull, inference
+    >>> from sklearn_window.distributions import Weibull
+    >>> fit = WindowWeibull().fit(Weibull(1.4).rvs(200, random_state=0))
+    >>> inference.wald_test(fit, "shape", 1).pvalue < 0.001
+    True
+    """
+    estimates = _read(model, "wald_test")[1]
+    rows = _positions(estimates.names, parameters)
+    given = np.ravel(np.asarray(values, float))
+    if len(given) not in (1, len(rows)):
+        raise ValueError(
+            f"values has {len(given)} entries for {len(rows)} parameters. Give one each."
+        )
+    distance = np.empty(len(rows))
+    for j, (row, value) in enumerate(zip(rows, np.broadcast_to(given, len(rows)), strict=True)):
+        with np.errstate(all="ignore"):
+            distance[j] = estimates.values[row] - LINKS[estimates.links[row]].linear(value)
+        if not np.isfinite(distance[j]):
+            raise ValueError(
+                f"values gives {value:g} for {estimates.names[row]!r}, which is not inside its "
+                "range. Give a value that it could have, or use likelihood_ratio_test."
+            )
+    if not np.isfinite(estimates.spread.variance[rows]).all():
+        raise NoEstimateError("These parameters have no valid error. Use likelihood_ratio_test.")
+    with np.errstate(invalid="ignore"):
+        errors = estimates.errors.through(np.eye(len(estimates.names))[rows])
+    covariance = estimates.errors.covariance[np.ix_(rows, rows)]
+    freedom = joint_freedom(errors) - len(rows) + 1
+    if not (freedom > 0 and covariance.diagonal().min() > 0):
+        raise NoEstimateError(
+            f"These {len(rows)} parameters rest on too few windows or subjects to be tested "
+            "together. Test fewer at a time."
+        )
+    statistic = float(distance @ np.linalg.solve(covariance, distance))
+    if np.isinf(freedom):
+        return HypothesisResult(statistic, len(rows), float(stats.chi2.sf(statistic, len(rows))))
+    # Hotelling's law for a covariance that is itself estimated.
+    scaled = statistic / len(rows) * freedom / (freedom + len(rows) - 1)
+    return HypothesisResult(statistic, len(rows), float(stats.f.sf(scaled, len(rows), freedom)))
+
+
+def _positions(names: list[str], parameters: str | Sequence[str]) -> list[int]:
+    rows: list[int] = []
+    for name in [parameters] if isinstance(parameters, str) else parameters:
+        levels = [j for j, own in enumerate(names) if own.startswith(f"{name}[")]
+        if name in names or not levels:
+            check_choice("parameters", name, names)
+        rows += [names.index(name)] if name in names else levels
+    if not rows or len(set(rows)) < len(rows):
+        raise ValueError(
+            f"parameters={parameters!r} is not valid. Name each of some parameters once."
+        )
+    return rows
+
+
+def joint_freedom(errors: Errors) -> float:
+    """The degrees of freedom of a whole covariance: the harmonic mean over independent parts."""
+    if errors.freedom is None:
+        return np.inf
+    parts = np.linalg.svd(errors.freedom.root, full_matrices=False)[0].T
+    with np.errstate(divide="ignore"):
+        return float(1 / np.mean(1 / errors.freedom(parts)))
+
+
+def design_effects(errors: Errors) -> Array:
+    """The robust variance over the observed one, in each of the independent directions."""
+    if errors.observed is None:
+        return np.ones(len(errors.covariance))
+    unit = np.sqrt(np.maximum(errors.observed.diagonal(), 1e-300))
+    robust, observed = (m / unit / unit[:, None] for m in (errors.covariance, errors.observed))
+    return eigh(robust, observed + 1e-12 * np.eye(len(unit)), eigvals_only=True)
+
+
+def chance_ratio(share: float, freedom: float) -> float:
+    """The design effect that this share of samples exceed when their rows are independent."""
+    return float(stats.chi2.isf(share, freedom) / freedom) if freedom < np.inf else 1.0
+
+
+def looks_dependent(effect: float, freedom: float) -> bool:
+    """Whether a design effect is both large enough to matter and more than its own noise."""
+    return effect > max(1.4, chance_ratio(0.002, freedom))
+
+
+def likelihood_ratio_test(full: Model, reduced: Model) -> HypothesisResult:
+    """Test a fit against a special case of it, by twice the gain in log-likelihood.
+
+    The test takes rows as independent and weights as counts. It warns if there are survey
+    weights, or if the robust errors show that the rows of a block depend on each other. If the
+    full model adds `subject_sd` or a frailty variance, the p-value allows for the reduced model's
+    lying on the edge of its range.
+
+    Parameters
+    ----------
+    full, reduced : fitted estimator, pipeline or search
+        Fitted to the same rows. That `reduced` is a special case of `full` is up to you.
+
+    Returns
+    -------
+    HypothesisResult
+        `statistic`, `df` and `pvalue`.
+
+    See Also
+    --------
+    wald_test : Valid with dependent rows and with survey weights.
+    sklearn_window.model_selection.compare_models : For models that are not nested.
+
+    Examples
+    --------
+    >>> from sklearn_window import WindowExponential, WindowWeibull, inference
+    >>> from sklearn_window.distributions import Weibull
+    >>> y = Weibull(1.4).rvs(200, random_state=0)
+    >>> found = inference.likelihood_ratio_test(WindowWeibull().fit(y), WindowExponential().fit(y))
+    >>> found.df, found.pvalue < 0.001
+    (1, True)
+    """
+    (large, wide), (small, narrow) = (_read(m, "likelihood_ratio_test") for m in (full, reduced))
+    _require_same_rows(large, small)
+    df, gain = len(wide.names) - len(narrow.names), large.log_likelihood_ - small.log_likelihood_
+    if df < 1:
+        raise ValueError(
+            f"full has {len(wide.names)} parameter(s) and reduced has {len(narrow.names)}. Give "
+            "the larger model first; for models that are not nested use compare_models."
+        )
+    penalized = [m for m in (large, small) if _is_penalized(m)]
+    if penalized:
+        doubt(
+            f"A {type(penalized[0]).__name__} here was fitted with a prior or a penalty, so its "
+            "likelihood is no maximum and this p-value is not valid. Use wald_test."
+        )
+    elif gain < -1e-4:
+        raise ValueError(
+            f"reduced has the higher log-likelihood, by {-gain:.4g}, so it is no special case of "
+            "full. For models that are not nested use compare_models."
+        )
+    added = [j for j, name in enumerate(wide.names) if name not in narrow.names]
+    _doubt_blocks(wide.errors, added or list(range(len(wide.names))))
+    statistic = float(max(2 * gain, 0.0))
+    pvalue = float(stats.chi2.sf(statistic, df))
+    if statistic > 0 and any(wide.names[j] in _AT_ZERO for j in added):
+        pvalue = (pvalue + (float(stats.chi2.sf(statistic, df - 1)) if df > 1 else 0.0)) / 2
+    return HypothesisResult(statistic, df, pvalue)
+
+
+def _is_penalized(estimator: Model) -> bool:
+    """The effective number of parameters, which `aic_` holds, is then below their count."""
+    effective = estimator.aic_ / 2 + estimator.log_likelihood_
+    ridge = any(v for k, v in estimator.get_params().items() if k.rpartition("__")[2] == "alpha")
+    return ridge or abs(effective - len(estimator.params_)) > 0.01
+
+
+def _require_same_rows(large: Model, small: Model) -> None:
+    facts = {
+        "the rows fitted": [{k: round(n, 6) for k, n in m.counts_.items()} for m in (large, small)],
+        "the likelihoods": [m._traits().score_meaning for m in (large, small)],
+        "the thresholds": [getattr(m, "threshold_", None) for m in (large, small)],
+    }
+    for name, (one, other) in facts.items():
+        if one != other:
+            raise ValueError(
+                f"full and reduced differ in {name}: {one} and {other}. Fit both to the same "
+                "rows, in the same way."
+            )
+
+
+def _doubt_blocks(errors: Errors, tested: list[int]) -> None:
+    if errors.surveyed:
+        doubt("With survey weights a likelihood ratio has no chi-square law. Use wald_test.")
+    elif errors.observed is not None and np.isfinite(errors.covariance).all():
+        errors = errors.through(np.eye(len(errors.covariance))[tested])
+        effect = float(design_effects(errors).mean())
+        if looks_dependent(effect, joint_freedom(errors) * len(tested)):
+            doubt(
+                f"The rows of a window or subject look dependent: the robust variance is "
+                f"{effect:.1f} times the observed one. So this p-value is too small. Use wald_test."
+            )
