@@ -1,7 +1,9 @@
 """The base of every estimator."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import ClassVar, Self, cast
 
@@ -28,6 +30,18 @@ from sklearn_window.intervals._table import is_table, read_table
 # What an impossible held-out row costs in `score`, in units of log-likelihood.
 PENALTY = 1000.0
 
+_reviewing = ContextVar("reviewing", default=True)
+
+
+@contextmanager
+def without_review() -> Iterator[None]:
+    """For a tool that fits the same data many times, and reviews them once."""
+    token = _reviewing.set(False)
+    try:
+        yield
+    finally:
+        _reviewing.reset(token)
+
 
 def share_per_window(values: Array, sample: Sample) -> Array:
     """Each row's part in the sum of `values` per window, with the weights scaled to mean 1."""
@@ -50,6 +64,9 @@ class WindowEstimator(BaseEstimator):
     an engine, keeps its `Result` as `_result`, and sets the public attributes, `counts_` last.
     """
 
+    # Under metadata routing, weights that were given are meant.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"sample_weight": True}
+    __metadata_request__score: ClassVar[dict[str, bool]] = {"sample_weight": True}
     _takes_covariates: ClassVar[bool] = True
     counts_: dict[str, float]
 
@@ -85,7 +102,8 @@ class WindowEstimator(BaseEstimator):
             sample = self._read(X, y, sample_weight, reset=True)
             sample = sample.take(sample.weight > 0)
             self._fit(sample)
-            self._review(sample)
+            if _reviewing.get():
+                self._review(sample)
         except BaseException:
             self._forget()
             raise
@@ -111,6 +129,7 @@ class WindowEstimator(BaseEstimator):
         of its length if it is a density, so that rankings hold in any time unit.
         """
         sample = self._read(X, y, sample_weight)
+        sample = sample.take(sample.weight > 0)
         scores = finite_scores(self._row_scores(sample), sample, self._traits())
         return float(share_per_window(scores, sample).sum())
 
@@ -169,7 +188,9 @@ class WindowEstimator(BaseEstimator):
         return fitted
 
     def _refitter(self, sample: Sample, with_errors: bool) -> Callable[[Array], Self]:
-        template = self._blank().set_params(**self._fixed_options())
+        template = self._blank()
+        if not with_errors and "covariance" in vars(self):
+            template.covariance = "observed"  # The cheapest.
         return lambda copies: template._refit(sample.repeat(copies))
 
     def __sklearn_is_fitted__(self) -> bool:

@@ -18,6 +18,7 @@ class Traits(NamedTuple):
     score_meaning: str  # Estimators can be ranked together only if this is the same.
     period: float | None = None  # Of the frames, if durations are counts of them.
     densities: bool = False  # Whether a row that ends scores a density, which has a unit.
+    subject_effects: bool = False  # Whether the model itself ties a subject's rows together.
 
 
 class Estimator(Protocol):
@@ -30,6 +31,11 @@ class Estimator(Protocol):
         """The argument of `predict`, checked."""
 
     def _row_scores(self, sample: Sample) -> Array: ...
+
+    def _review(self, sample: Sample) -> None:
+        """Warn of what the fit overlooked in the data."""
+
+    def _feature_names(self) -> list[str]: ...
 
     def _fixed_options(self) -> dict[str, object]:
         """Options that resamples must take from this fit, for their parameters to match it."""

@@ -1,17 +1,17 @@
 """Treating an estimator, a pipeline and a search alike. The tools go through here."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn import get_config
-from sklearn.base import clone
+from scipy import sparse
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._engine.sample import Sample
-from sklearn_window._estimator.base import WindowEstimator
+from sklearn_window._engine.sample import Sample, whole_weights
+from sklearn_window._estimator.base import WindowEstimator, without_review
 from sklearn_window._estimator.inputs import (
     count_rows,
     read_weights,
@@ -19,10 +19,11 @@ from sklearn_window._estimator.inputs import (
     split_arguments,
 )
 from sklearn_window._estimator.protocol import Estimator, FitsLaw, fits_law
+from sklearn_window._helpers.doubts import collect_doubts
 from sklearn_window._helpers.typing import Array, Column, Model, Rows, Table
+from sklearn_window._tools.routing import fit_clone
 from sklearn_window.distributions import Distribution
-from sklearn_window.intervals._refusals import refuse_rows
-from sklearn_window.intervals._table import as_frame, column_names, read_ids
+from sklearn_window.intervals._table import as_frame, column_names, read_survey_weights
 
 
 def unwrap(model: Model, X: Rows = None) -> tuple[Estimator, Rows]:
@@ -32,6 +33,8 @@ def unwrap(model: Model, X: Rows = None) -> tuple[Estimator, Rows]:
             if X is not None and len(model) > 1:
                 X = model[:-1].transform(X)
             model = model[-1]
+        elif isinstance(model, FrozenEstimator):
+            model = model.estimator
         elif hasattr(model, "best_estimator_"):
             model = model.best_estimator_
         else:
@@ -54,6 +57,11 @@ def innermost(model: Model) -> tuple[Any, str]:
         else:
             break
     return model, prefix
+
+
+def fits_checked_rows(model: Model) -> bool:
+    """Whether `_refitter` does all that `fit` would: no wrapper, and no subclass's own `fit`."""
+    return isinstance(model, WindowEstimator) and type(model).fit is WindowEstimator.fit
 
 
 def unwrap_law(model: Model, X: Rows = None) -> tuple[FitsLaw, Rows]:
@@ -82,6 +90,13 @@ def _take(values: Any, rows: Array) -> Any:
     return values.iloc[rows] if hasattr(values, "iloc") else values[rows]
 
 
+def _with_rows(X: Rows) -> Rows:
+    """Covariates in a form whose rows can be taken."""
+    if sparse.issparse(X):
+        return sparse.csr_array(X)
+    return np.asarray(X) if isinstance(X, list) else X
+
+
 @dataclass(frozen=True)
 class Data:
     """The arguments of `fit`, in forms from which rows can be taken."""
@@ -90,69 +105,101 @@ class Data:
     table: pd.DataFrame | pd.Series  # A Series holds plain durations.
     alone: bool  # Whether the table was passed in the place of X.
     weight: Array | None
+    surveyed: bool = False  # Whether `weight` is not counts, whatever it is in these rows.
+    origin: Array | None = None  # Each row's position in the user's table, once rows are taken.
+    groups: Array | None = None  # By position in the user's table.
 
     @classmethod
     def read(cls, X: Rows, y: Table, sample_weight: Column | None = None) -> Self:
-        covariates, table = split_arguments(X, y)
-        frame = as_frame(table)
+        covariates, given = split_arguments(X, y)
+        frame, covariates = as_frame(given), _with_rows(covariates)
         if covariates is not None:
-            require_lined_up(covariates, count_rows(covariates), "X", table, len(frame))
-            covariates = np.asarray(covariates) if isinstance(covariates, list) else covariates
-        weight = None if sample_weight is None else read_weights(sample_weight, table, frame.index)
-        return cls(
-            covariates, frame if column_names(table) else frame["duration"], y is None, weight
-        )
+            require_lined_up(covariates, count_rows(covariates), "X", given, len(frame))
+        table = frame if column_names(given) else frame["duration"]
+        if sample_weight is None:
+            return cls(covariates, table, y is None, None)
+        weight = read_weights(sample_weight, given, frame.index)
+        whole = whole_weights(weight)
+        return cls(covariates, table, y is None, weight if whole is None else whole, whole is None)
 
     def __len__(self) -> int:
         return len(self.table)
 
     @property
-    def arguments(self) -> tuple[Any, ...]:
+    def arguments(self) -> tuple[Rows, ...]:
         return (self.table,) if self.alone else (self.X, self.table)
 
+    def has(self, column: str) -> bool:
+        return isinstance(self.table, pd.DataFrame) and column in self.table
+
+    @property
+    def counts(self) -> Array:
+        """How many rows each row stands for."""
+        return np.ones(len(self)) if self.weight is None or self.surveyed else self.weight
+
+    @property
+    def survey(self) -> Array | None:
+        """Both kinds of survey weight together, at no particular scale."""
+        found = self.scale_free_weight if self.surveyed else None
+        if not self.has("survey_weight"):
+            return found
+        column = read_survey_weights(self.table["survey_weight"], "survey_weight", self.table.index)
+        return column / column.max() * (1.0 if found is None else found)
+
+    @property
+    def sizes(self) -> Array:
+        """Each row's weight of all kinds."""
+        survey = self.survey
+        return self.counts if survey is None else self.counts * survey
+
+    @property
+    def scale_free_weight(self) -> Array | None:
+        """`weight`, with survey weights scaled so that none is whole and no subset is counts."""
+        if self.weight is None or not self.surveyed or not self.weight.any():
+            return self.weight
+        return self.weight / (2 * self.weight.max())
+
+    def _weight_for(self, model: Model) -> Array | None:
+        observed = getattr(innermost(model)[0], "covariance", None) == "observed"
+        return self.weight if observed and not self.has("survey_weight") else self.scale_free_weight
+
     def take(self, rows: Array) -> Self:
-        return type(self)(
-            _take(self.X, rows), self.table.iloc[rows], self.alone, _take(self.weight, rows)
+        """The rows at these positions."""
+        return replace(
+            self,
+            X=_take(self.X, rows),
+            table=self.table.iloc[rows],
+            weight=_take(self.weight, rows),
+            origin=rows if self.origin is None else self.origin[rows],
         )
 
     def with_table(self, table: Table) -> Self:
-        return type(self)(self.X, table, self.alone, self.weight)
+        return replace(self, table=table)
 
-    def fit(self, model: Model) -> Any:
-        """A fitted clone."""
-        if self.weight is None:
-            return clone(model).fit(*self.arguments)
-        prefix = "" if get_config()["enable_metadata_routing"] else innermost(model)[1]
-        return clone(model).fit(*self.arguments, **{f"{prefix}sample_weight": self.weight})
+    def with_groups(self, groups: Array | None) -> Self:
+        """The data as read, with groups for the splitters of searches."""
+        return self if groups is None else replace(self, groups=groups, origin=np.arange(len(self)))
+
+    def counted(self) -> tuple[Self, Array]:
+        """The data without the rows of weight zero, and the positions of those that are left."""
+        kept = np.flatnonzero(self.sizes > 0)
+        return self.take(kept) if 0 < len(kept) < len(self) else self, kept
+
+    def fit(self, model: Model, *, review: bool = True) -> Model:
+        """A fitted clone. Only the last fit of a search reviews the data, and only if asked."""
+        weight = self._weight_for(model)
+        if review and isinstance(model, WindowEstimator):
+            return fit_clone(model, self.arguments, weight, None, None)
+        with without_review():
+            fitted = fit_clone(model, self.arguments, weight, self.origin, self.groups)
+        if review and isinstance(innermost(model)[0], WindowEstimator):
+            with collect_doubts():  # The fit has read the same rows.
+                estimator, _, sample = self.reaching(fitted)
+            estimator._review(sample.take(sample.weight > 0))
+        return fitted
 
     def reaching(self, fitted: Model) -> tuple[Estimator, Rows, Sample]:
         """The estimator inside a fitted model, with `X` and the checked rows as it sees them."""
         estimator, X = unwrap(fitted, self.arguments[0])
         X, table = (None, X) if self.alone else (X, self.table)
-        return estimator, X, estimator._read(X, table, self.weight)
-
-
-def window_codes(X: Rows, y: Table | None = None, groups: Column | None = None) -> Array:
-    """Each row's window, numbered in order of appearance: from `groups`, or else the table."""
-    table = X if y is None else y
-    names = column_names(table) or ()
-    if groups is not None:
-        count = None if table is None else count_rows(table)
-        if count is not None:
-            require_lined_up(groups, count_rows(groups), "groups", table, count)
-        codes = read_ids(groups, "groups", range(count_rows(groups)))[0]
-        if "window" in names:
-            own = window_codes(table)
-            divided = pd.Series(codes).groupby(own).transform("nunique").to_numpy() > 1
-            remedy = "groups must not divide a window. Give all its rows one group."
-            refuse_rows(
-                divided, range(len(own)), "window", as_frame(table)["window"].to_numpy(), remedy
-            )
-        return codes
-    if table is None:
-        raise ValueError("The windows are unknown. Pass the table, or groups.")
-    if "window" not in names:
-        return np.arange(count_rows(table))
-    return read_ids(
-        as_frame(table)["window"], "window", getattr(table, "index", range(count_rows(table)))
-    )[0]
+        return estimator, X, estimator._read(X, table, self._weight_for(estimator))

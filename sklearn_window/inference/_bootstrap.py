@@ -1,16 +1,17 @@
 """The bootstrap."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
-from joblib import effective_n_jobs
+from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
-from sklearn.utils.parallel import Parallel, delayed
+from sklearn.frozen import FrozenEstimator
 
+from sklearn_window._engine.limits import critical_value
 from sklearn_window._estimator.protocol import has_estimates
 from sklearn_window._helpers.doubts import collect_doubts, doubt
 from sklearn_window._helpers.options import (
@@ -20,11 +21,20 @@ from sklearn_window._helpers.options import (
     normal_quantile,
 )
 from sklearn_window._helpers.typing import Array, Column, Model, Rows, Seed, Table
-from sklearn_window._tools.models import Data, unwrap
+from sklearn_window._tools.blocks import Ids
+from sklearn_window._tools.doubts import commonest_new
+from sklearn_window._tools.models import Data, innermost, unwrap
+from sklearn_window._tools.parallel import Shared, run_each
+from sklearn_window._tools.routing import parts
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.inference._resampling import Blocks, block_refitter, parametric_refitter
 
 _MAX_RESAMPLES = 10_000_000
+# With fewer effective blocks, even expanded percentiles were measured to cover too little.
+_FEW_BLOCKS = 9
+_MANY_DOUBTS = 0.1
+
+Statistic: TypeAlias = Callable[[Model], ArrayLike]
 
 
 @dataclass(frozen=True)
@@ -51,12 +61,17 @@ class BootstrapResult:
     confidence: float
     method: str
     _acceleration: Array | None = field(default=None, repr=False)
+    _freedom: Array | float = field(default=np.inf, repr=False)
+    _note: str = field(default="", repr=False)
 
     def summary(self, confidence: float | None = None) -> pd.DataFrame:
         """`estimate se lower upper` by statistic, by default at the bootstrap's confidence."""
-        reach = normal_quantile(self.confidence if confidence is None else confidence)
+        freedom = np.broadcast_to(self._freedom, len(self.estimate))
+        # Resamples of G blocks spread too little by (G - 1) / G, and their spread is itself noisy.
+        level = self.confidence if confidence is None else confidence
+        reaches = critical_value(level, freedom) * np.sqrt(1 + 1 / freedom)
         rows = []
-        for j, estimate in enumerate(self.estimate):
+        for j, (estimate, reach) in enumerate(zip(self.estimate, reaches, strict=True)):
             values = self.replicates.iloc[:, j].dropna().to_numpy()
             if len(values) < 2:
                 rows.append([estimate, np.nan, np.nan, np.nan])
@@ -69,7 +84,10 @@ class BootstrapResult:
             finite = np.isfinite(values).all()
             limits = np.quantile(values, ndtr(z), method="linear" if finite else "nearest")
             rows.append([estimate, values.std(ddof=1) if finite else np.inf, *limits])
-        return pd.DataFrame(rows, self.estimate.index, ["estimate", "se", "lower", "upper"])
+        table = pd.DataFrame(rows, self.estimate.index, ["estimate", "se", "lower", "upper"])
+        if self._note:
+            table.attrs["note"], table.columns.name = self._note, self._note
+        return table
 
 
 def bootstrap(
@@ -77,7 +95,7 @@ def bootstrap(
     X: Rows,
     y: Table | None = None,
     *,
-    statistic: Callable[[Any], Any] | None = None,
+    statistic: Statistic | None = None,
     kind: str = "block",
     n_resamples: int = 1000,
     confidence: float = 0.95,
@@ -124,8 +142,14 @@ def bootstrap(
     check_choice("method", method, ("percentile", "bca"))
     check_count("n_resamples", n_resamples, 2, _MAX_RESAMPLES)
     normal_quantile(confidence)
+    _refuse_frozen(estimator)
     data = Data.read(X, y, sample_weight)
-    fitted = data.fit(estimator)
+    ids = Ids.read(data.table, groups)
+    data, kept = data.with_groups(ids.groups).counted()
+    with collect_doubts() as own_doubts:
+        fitted = data.fit(estimator)
+    for message in dict.fromkeys(own_doubts):
+        doubt(message)
     with_errors = statistic is not None
     if statistic is None:
         statistic, names = _default_statistic(fitted)
@@ -134,23 +158,57 @@ def bootstrap(
         found = statistic(fitted)
         index = found.index if isinstance(found, pd.Series) else None
         estimate = pd.Series(np.ravel(np.asarray(found, float)), index)
-    blocks = Blocks.find(data, groups) if kind == "block" or method == "bca" else None
+    blocks = None
+    if kind == "block" or method == "bca":
+        by_subject = unwrap(fitted)[0]._traits().subject_effects
+        blocks = Blocks.find(data, ids.take(kept), by_subject)
     seed = make_generator(random_state).integers(2**63)
     job = _Job(estimator, fitted, data, blocks, statistic, estimate.index, with_errors, int(seed))
-    job.prepare(kind)  # Refuse at once what no resample could do.
-    values, errors, n_doubtful = _run(partial(job, kind), n_resamples, n_jobs, progress)
+    values, errors, doubts = job.run(kind, n_resamples, n_jobs, progress)
     _report_failures(values, errors, n_resamples)
+    _report_doubts(doubts, own_doubts, n_resamples)
     acceleration = None
     if method == "bca" and blocks is not None:
-        left_out, _, _ = _run(partial(job, "jackknife"), blocks.n_jackknife, n_jobs, False)
-        acceleration = _accelerate(left_out)
+        acceleration = _accelerate(job.run("jackknife", blocks.n_jackknife, n_jobs, False)[0])
     replicates = pd.DataFrame(values, columns=estimate.index)
+    freedom, note = np.full(len(estimate), np.inf), ""
+    if kind == "block" and blocks is not None:
+        freedom, note = _degrees_of_freedom(blocks, fitted, estimate), blocks.note
+        _report_few_blocks(blocks, freedom, replicates)
     return BootstrapResult(
-        estimate, replicates, len(errors), n_doubtful, confidence, method, acceleration
+        estimate,
+        replicates,
+        len(errors),
+        len(doubts),
+        confidence,
+        method,
+        acceleration,
+        freedom,
+        note,
     )
 
 
-def _default_statistic(fitted: Model) -> tuple[Callable[[Any], Any], pd.Index]:
+def _refuse_frozen(model: Model) -> None:
+    inner = innermost(model)[0]
+    if any(isinstance(p, FrozenEstimator) and innermost(p)[0] is inner for p in parts(model)):
+        raise ValueError(
+            "A FrozenEstimator is never refitted, so every resample would give the same answer. "
+            "Pass the estimator inside it, frozen.estimator."
+        )
+
+
+def _degrees_of_freedom(blocks: Blocks, fitted: Model, estimate: pd.Series) -> Array:
+    """The effective blocks less one; fewer for a parameter that rests on some of them."""
+    freedom = pd.Series(blocks.effective_count - 1, estimate.index)
+    estimator = unwrap(fitted)[0]
+    if np.isfinite(freedom).all() and blocks.word != "group" and has_estimates(estimator):
+        found = estimator._estimates()
+        own = pd.Series(found.spread.freedom(), found.names, dtype=float)
+        freedom = np.fmin(freedom.to_numpy(), own.reindex(estimate.index.to_list()).to_numpy())
+    return np.maximum(np.asarray(freedom), 1.0)
+
+
+def _default_statistic(fitted: Model) -> tuple[Statistic, pd.Index]:
     estimator = _inner(fitted)
     if hasattr(estimator, "params_"):
         return partial(_parameters, list(estimator.params_.index)), estimator.params_.index
@@ -176,7 +234,10 @@ def _survival(times: Array, fitted: Model) -> Array:
     return _inner(fitted).distribution_.sf(times)
 
 
-Outcome = tuple[list[Array], list[str], int]
+class _Outcome(NamedTuple):
+    values: Array | None
+    doubts: list[str]
+    error: str = ""
 
 
 @dataclass
@@ -187,12 +248,12 @@ class _Job:
     fitted: Model
     data: Data
     blocks: Blocks | None
-    statistic: Callable[[Any], Any]
+    statistic: Statistic
     names: pd.Index
     with_errors: bool
     seed: int
 
-    def prepare(self, kind: str) -> Callable[[int], Any]:
+    def _refitter(self, kind: str) -> Callable[[int], Model]:
         blocks = self.blocks
         if kind == "parametric" or blocks is None:
             simulate = parametric_refitter(self.model, self.fitted, self.data)
@@ -202,47 +263,35 @@ class _Job:
             return lambda i: refit(blocks.without(i))
         return lambda i: refit(blocks.draw(np.random.default_rng([self.seed, i])))
 
-    def __call__(self, kind: str, numbers: Sequence[int]) -> Outcome:
-        refit, values, errors, n_doubtful = self.prepare(kind), [], [], 0
-        for number in numbers:
+    def _prepare(self, kind: str) -> Callable[[int], _Outcome]:
+        refit = self._refitter(kind)
+
+        def outcome(number: int) -> _Outcome:
             try:
                 with collect_doubts() as doubts:
-                    values.append(self._as_row(self.statistic(refit(number))))
-                n_doubtful += bool(doubts)
+                    return _Outcome(self._as_row(self.statistic(refit(number))), doubts)
             except Exception as error:  # Whatever the cause, it is counted and reported.
-                errors.append(f"{type(error).__name__}: {error}")
-        return values, errors, n_doubtful
+                return _Outcome(None, [], f"{type(error).__name__}: {error}")
 
-    def _as_row(self, found: Any) -> Array:
+        return outcome
+
+    def run(
+        self, kind: str, count: int, n_jobs: int | None, progress: bool
+    ) -> tuple[Array, list[str], list[list[str]]]:
+        """The statistics, the errors of the failures, and the doubts of those that had any."""
+        work = Shared(partial(self._prepare, kind))
+        work.ready()  # Refuse at once what no resample could do.
+        found = run_each(work, range(count), n_jobs, progress, "resample")
+        values = np.array([each.values for each in found if not each.error])
+        return values, [f.error for f in found if f.error], [f.doubts for f in found if f.doubts]
+
+    def _as_row(self, found: ArrayLike) -> Array:
         row = np.ravel(np.asarray(found, float))
         if len(row) != len(self.names) or (
             isinstance(found, pd.Series) and not found.index.equals(self.names)
         ):
             raise ValueError("The statistic has other entries than on the data as given.")
         return row
-
-
-def _run(
-    work: Callable[[Sequence[int]], Outcome], count: int, n_jobs: int | None, progress: bool
-) -> tuple[Array, list[str], int]:
-    """Batches in order. Waves of them drive the bar, since not every backend can stream results."""
-    workers = effective_n_jobs(n_jobs)
-    n_batches = workers * (20 if progress else 1 if workers == 1 else 10)
-    batches = [b.tolist() for b in np.array_split(np.arange(count), min(count, n_batches))]
-    per_wave, outcomes = workers if progress else len(batches), []
-    with Parallel(n_jobs=n_jobs) as parallel, _bar(count, progress) as bar:
-        for first in range(0, len(batches), per_wave):
-            wave = batches[first : first + per_wave]
-            outcomes += parallel(delayed(work)(batch) for batch in wave)
-            bar.update(sum(map(len, wave)))
-    values = np.array([row for outcome in outcomes for row in outcome[0]])
-    return values, [e for outcome in outcomes for e in outcome[1]], sum(o[2] for o in outcomes)
-
-
-def _bar(count: int, shown: bool) -> Any:
-    from tqdm import tqdm
-
-    return tqdm(total=count, disable=not shown, unit="resample")
 
 
 def _report_failures(values: Array, errors: list[str], count: int) -> None:
@@ -258,6 +307,28 @@ def _report_failures(values: Array, errors: list[str], count: int) -> None:
         doubt(
             f"The statistic is NaN, in whole or part, in {missing} of {count} resamples, as beyond "
             "the reach of a nonparametric fit. Its limits rest on the others."
+        )
+
+
+def _report_doubts(doubts: list[list[str]], own: list[str], count: int) -> None:
+    """Warn if many resamples have a doubt that the fit to the data did not."""
+    many, example = commonest_new(doubts, own)
+    if many > max(_MANY_DOUBTS * count, 2):
+        doubt(
+            f"{many} of {count} resamples gave a doubtful fit. They are among the replicates, "
+            f"so the limits are doubtful too. Most often: {example}"
+        )
+
+
+def _report_few_blocks(blocks: Blocks, freedom: Array, replicates: pd.DataFrame) -> None:
+    few = (freedom + 1 < _FEW_BLOCKS) & (replicates.nunique() > 1).to_numpy()
+    if few.any():
+        which = "" if few.all() else f" of {replicates.columns[few].tolist()}"
+        doubt(
+            f"The limits{which} rest on about {freedom[few].min() + 1:.0f} {blocks.word}s' worth "
+            f"of the {blocks.mass.sum():,}. They are widened for that, but resamples of so few "
+            "still cover too little: about 90% for 95% with five. Prefer the fit's own summary() "
+            "and bands, which hold from five on."
         )
 
 

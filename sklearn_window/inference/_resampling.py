@@ -1,24 +1,29 @@
 """Drawing resamples, and fitting a model to them."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Self
 
 import numpy as np
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
+from sklearn_window._engine.blocks import ENOUGH_BLOCKS
 from sklearn_window._engine.sample import Sample, repeat_windows
 from sklearn_window._estimator.base import WindowEstimator
 from sklearn_window._estimator.protocol import fits_law
+from sklearn_window._helpers.doubts import collect_doubts
 from sklearn_window._helpers.typing import Array, Model
-from sklearn_window._tools.models import Data, innermost, unwrap, window_codes
+from sklearn_window._tools.blocks import Ids, count_of, effective_count
+from sklearn_window._tools.models import Data, fits_checked_rows, innermost, unwrap
 from sklearn_window.distributions import Distribution, PiecewiseExponential
 from sklearn_window.distributions._counts import CountFamily
 from sklearn_window.intervals._refusals import refuse, refuse_bands
 from sklearn_window.intervals._table import as_frame, is_table, make_table
 
 _MAX_JACKKNIFE = 200
+_MAX_SIMULATED_ROWS = 10_000_000
 
 
 @dataclass
@@ -27,25 +32,55 @@ class Blocks:
 
     of_row: Array
     mass: Array
-    data: Data  # Without the weights that went into `mass`.
+    data: Data  # Without the counts that went into `mass`.
+    ids: Ids
+    word: str  # What a block is.
 
     @classmethod
-    def find(cls, data: Data, groups: Any) -> "Blocks":
-        codes, weight = window_codes(data.table, None, groups), data.weight
-        count = int(codes.max()) + 1
-        if weight is not None and count == len(data) and np.all(weight % 1 == 0):
-            return cls(codes, weight.astype(np.int64), replace(data, weight=np.ones(count)))
-        if count < 2:
-            raise ValueError(
-                "The block bootstrap needs several windows, but the table has one. Drop the "
-                "'window' column if its rows are independent, or use intervals.cut_windows."
+    def find(cls, data: Data, ids: Ids, by_subject: bool) -> Self:
+        """A count repeats its row within its block, or as new blocks if the table has none."""
+        codes, word = ids.blocks(2 if by_subject else ENOUGH_BLOCKS)
+        count, counts = count_of(codes), data.counts
+        if word == "window" and count == len(data):
+            if counts.max() == 1:
+                return cls(codes, np.ones(count, np.int64), data, ids, "row")._checked()
+            ones = replace(data, weight=np.ones(count))
+            return cls(codes, counts.astype(np.int64), ones, ids, "row")
+        return cls(codes, np.ones(count, np.int64), data, ids, word)._checked()
+
+    def _checked(self) -> Self:
+        if len(self.mass) < 2:
+            remedy = (
+                "Leave groups out."
+                if self.word == "group"
+                else "Drop the 'window' column if its rows are independent, or use "
+                "intervals.cut_windows."
             )
-        return cls(codes, np.ones(count, np.int64), data)
+            raise ValueError(
+                f"The block bootstrap needs several {self.word}s, but the table has one. {remedy}"
+            )
+        return self
+
+    @property
+    def effective_count(self) -> float:
+        """By their weights. Infinite for independent rows that count alike."""
+        sizes = np.bincount(self.of_row, self.data.sizes)
+        if self.word == "row" and sizes.min() == sizes.max():
+            return np.inf
+        return effective_count(sizes, self.mass)
+
+    @property
+    def note(self) -> str:
+        """What a summary must say of them."""
+        notes = ["by subject"] if self.word == "subject" else []
+        if self.ids.subject is not None and self.word in ("window", "row"):
+            notes.append(f"by window (under {ENOUGH_BLOCKS} subjects)")
+        return ", ".join(notes + ([] if self.data.survey is None else ["survey weights"]))
 
     def draw(self, rng: np.random.Generator) -> Array:
         """The number of copies of each row."""
         total, count = self.mass.sum(), len(self.mass)
-        if total == count and self.mass.all():
+        if total == count:
             return np.bincount(rng.integers(count, size=count), minlength=count)[self.of_row]
         return rng.multinomial(total, self.mass / total)[self.of_row]
 
@@ -61,31 +96,43 @@ class Blocks:
         copies[order] -= np.diff(upto, prepend=0)
         return copies[self.of_row]
 
+    def resample(self, copies: Array) -> Data:
+        """The data with these copies of each row. A copied window or subject is a new one."""
+        data, ids = self.data, self.ids
+        if self.mass.max() > 1:
+            rows = np.flatnonzero(copies)
+            return replace(data.take(rows), weight=copies[rows].astype(float))
+        rows, window = repeat_windows(ids.window, copies)
+        order = np.argsort(window, kind="stable")
+        labels = {"window": window[order]} if data.has("window") else {}
+        if ids.subject is not None:
+            labels["subject"] = repeat_windows(ids.subject, copies)[1][order]
+        found = data.take(rows[order])
+        return found.with_table(found.table.assign(**labels)) if labels else found
+
 
 def block_refitter(
     model: Model, fitted: Model, blocks: Blocks, with_errors: bool
-) -> Callable[[Array], Any]:
+) -> Callable[[Array], Model]:
     """A function from the copies of each row to a fitted model."""
-    data = blocks.data
-    if isinstance(fitted, WindowEstimator) and type(fitted).fit is WindowEstimator.fit:
-        return fitted._refitter(data.reaching(fitted)[2], with_errors)
-    model, windows = _fix_options(model, fitted), window_codes(data.table)
+    if fits_checked_rows(fitted):
+        template = copy(fitted).set_params(**fitted._fixed_options())
+        with collect_doubts():  # The fit has read the same rows.
+            return template._refitter(blocks.data.reaching(fitted)[2], with_errors)
+    model, own = _fix_options(model, fitted), unwrap(fitted)[0]
 
-    def refit(copies: Array) -> Any:
-        if blocks.mass.max() > 1:
-            rows = np.flatnonzero(copies)
-            return replace(data.take(rows), weight=copies[rows].astype(float)).fit(model)
-        rows, window = repeat_windows(windows, copies)
-        order = np.argsort(window, kind="stable")  # Copies side by side share a fold in a search.
-        resample = data.take(rows[order])
-        if is_table(resample.table) and "window" in resample.table:
-            resample = resample.with_table(resample.table.assign(window=window[order]))
-        return resample.fit(model)
+    def refit(copies: Array) -> Model:
+        found = blocks.resample(copies).fit(model, review=False)
+        estimator = unwrap(found)[0]
+        given = (list(getattr(each, "feature_names_in_", ())) for each in (own, estimator))
+        if next(given) == next(given) != [] and estimator._feature_names() != own._feature_names():
+            raise ValueError("The resample lacks a level of a categorical covariate.")
+        return found
 
     return refit
 
 
-def _fix_options(model: Model, fitted: Model) -> Any:
+def _fix_options(model: Model, fitted: Model) -> Model:
     model = inner = clone(model)
     while isinstance(inner, Pipeline):
         inner = inner[-1]
@@ -96,31 +143,41 @@ def _fix_options(model: Model, fitted: Model) -> Any:
 
 def parametric_refitter(
     model: Model, fitted: Model, data: Data
-) -> Callable[[np.random.Generator], Any]:
+) -> Callable[[np.random.Generator], Model]:
     """A function that redraws every row's length from the fit, and fits the model to them."""
-    estimator, _, sample = data.reaching(fitted)
-    name = type(innermost(model)[0]).__name__
-    if not fits_law(estimator) or (sample.state is not None and sample.state.any()):
+    if data.survey is not None:
+        raise ValueError(
+            "kind='parametric' cannot simulate the sampling that survey weights (the column "
+            "survey_weight, or a sample_weight that is not whole) make up for. Use kind='block'."
+        )
+    if data.weight is not None:
+        if data.weight.sum() > _MAX_SIMULATED_ROWS:
+            raise ValueError(
+                f"kind='parametric' draws one length for each of the {data.weight.sum():,.0f} rows "
+                f"that sample_weight counts, and {_MAX_SIMULATED_ROWS:,} at most. Use kind='block'."
+            )
+        rows = np.repeat(np.arange(len(data)), data.weight.astype(np.intp))
+        data = replace(data.take(rows), weight=None)
+    with collect_doubts():
+        estimator, _, sample = data.reaching(fitted)
+    name, linked = type(innermost(model)[0]).__name__, estimator._traits().subject_effects
+    if linked or not fits_law(estimator) or (sample.state is not None and sample.state.any()):
         raise ValueError(f"kind='parametric' cannot simulate from {name}. Use kind='block'.")
     if getattr(estimator, "weight", None) is not None:
         raise ValueError("kind='parametric' simulates length bias only. Use kind='block'.")
-    if data.weight is not None:
-        raise ValueError(
-            "kind='parametric' draws one length per row. Repeat rows instead of sample_weight."
-        )
     law, period = estimator._law_fit().law(sample.X), estimator._traits().period
     if isinstance(law, PiecewiseExponential) and law.horizon < np.inf:
         raise ValueError(f"The law of {name} is unknown beyond {law.horizon:g}. Use kind='block'.")
     room, frame = _room(sample), as_frame(data.table)
 
-    def refit(rng: np.random.Generator) -> Any:
+    def refit(rng: np.random.Generator) -> Model:
         age, length = _draw_lengths(law, sample, period, rng)
         ended = length < room - (period or 0.0) / 2
         if isinstance(law, CountFamily):
             ended |= ~sample.ageless & (length == room)
         duration = np.where(ended, length, room)
         if not is_table(data.table):
-            return data.with_table(np.fmax(age, 0.0) + duration).fit(model)
+            return data.with_table(np.fmax(age, 0.0) + duration).fit(model, review=False)
         columns = {
             "duration": duration,
             "censoring": make_table(duration, ended, sample.running)["censoring"].array,
@@ -129,7 +186,7 @@ def parametric_refitter(
             columns["age"] = age
         if sample.start is not None:
             columns["stop"] = sample.start + duration
-        return data.with_table(frame.assign(**columns)).fit(model)
+        return data.with_table(frame.assign(**columns)).fit(model, review=False)
 
     return refit
 

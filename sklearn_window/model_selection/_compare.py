@@ -1,89 +1,122 @@
 """Ranking estimators on the same folds."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.model_selection import check_cv
-from sklearn.utils.parallel import Parallel, delayed
+from sklearn.model_selection import BaseCrossValidator, check_cv
 
-from sklearn_window._estimator.base import WindowEstimator, finite_scores, share_per_window
-from sklearn_window._helpers.doubts import collect_doubts, doubt
-from sklearn_window._helpers.typing import Array, Column, Rows, Table
-from sklearn_window._tools.models import Data, innermost, window_codes
+from sklearn_window._engine.limits import critical_value
+from sklearn_window._estimator.base import WindowEstimator
+from sklearn_window._estimator.protocol import fits_law
+from sklearn_window._helpers.doubts import doubt
+from sklearn_window._helpers.typing import Array, Column, Model, Rows, Table
+from sklearn_window._tools.blocks import Ids, count_of, effective_count
+from sklearn_window._tools.doubts import commonest_new
+from sklearn_window._tools.models import Data, innermost
+from sklearn_window._tools.parallel import Shared, run_each
+from sklearn_window._tools.routing import is_positional, takes_weights, wants_groups
+from sklearn_window.model_selection._folds import Entrant, Fold, FoldScores, score_folds
 from sklearn_window.model_selection._split import WindowKFold, WindowSplitter
+
+# From so many blocks on, two standard errors are a fair 95% limit.
+_MANY_BLOCKS = 30
 
 
 def compare_models(
-    estimators: Mapping[str, Any],
+    estimators: Mapping[str, Model],
     X: Rows,
     y: Table | None = None,
     *,
-    cv: Any = None,
+    cv: BaseCrossValidator | int | Iterable[tuple[Array, Array]] | None = None,
     n_jobs: int | None = None,
-    scoring: Any = None,
+    scoring: Callable[..., float] | None = None,
     groups: Column | None = None,
     sample_weight: Column | None = None,
+    progress: bool = False,
 ) -> pd.DataFrame:
-    """Cross-validate several models on the same folds.
+    """Cross-validate several models on the same folds, and rank them.
 
     Parameters
     ----------
     estimators : mapping from name to estimator, pipeline or search
         Their scores must mean the same thing. Those that cannot use covariates are fitted to the
-        table alone, and a warning says so.
-    X, y, sample_weight
-        As for `fit`.
-    cv : splitter, int or iterable, default `WindowKFold(5)`
+        table alone, and a warning says so. A search is run again in every fold.
+    X : DataFrame or array of rows x covariates, None, or the table
+    y : table, optional
+        The table, if `X` is not.
+    cv : splitter, int or iterable of (train, test), default `WindowKFold(5)`
+        It must keep every window whole.
     n_jobs : int, optional
+        The number of workers that share the folds, as in joblib.
     scoring : callable, optional
-        A scorer from `sklearn_window.metrics`, instead of `score`.
+        A scorer, such as those of `sklearn_window.metrics`, instead of `score`.
     groups : array, optional
-        Blocks larger than the table's windows.
+        Each row's block, in the place of the table's `subject`. It reaches the searches too.
+    sample_weight : array, optional
+        Counts if all are whole, and else survey weights. They reach every step and scorer that
+        takes weights.
+    progress : bool, default False
+        Show a progress bar.
 
     Returns
     -------
     DataFrame
         By name, best first: `score`, the mean over folds; `difference` from the best; and `se`,
-        that difference's standard error, from the paired windows (or with `scoring`, folds).
+        that difference's standard error, from the paired blocks (or with `scoring`, folds).
+        With under 30 blocks `se` is widened by Student's t, so that two errors are still needed
+        to tell two models apart.
+
+    See Also
+    --------
+    WindowKFold, LeaveTwoOut : The splitters.
+    sklearn_window.inference.likelihood_ratio_test : A test for nested models.
+
+    Examples
+    --------
+    >>> import sklearn_window as sw
+    >>> from sklearn_window.distributions import Exponential, Weibull
+    >>> from sklearn_window.model_selection import compare_models
+    >>> y = sw.datasets.make_windows(Weibull(2.0), Exponential(), n_windows=200, random_state=0)
+    >>> models = {"exponential": sw.WindowExponential(), "Weibull": sw.WindowWeibull()}
+    >>> table = compare_models(models, y)
+    >>> table.index.tolist()
+    ['Weibull', 'exponential']
+    >>> print(table.difference["exponential"] < -2 * table.se["exponential"])
+    True
     """
     if not isinstance(estimators, Mapping) or not estimators:
         raise ValueError("estimators must map at least one name to an estimator.")
+    if not (scoring is None or callable(scoring)):
+        raise ValueError(
+            f"scoring={scoring!r} is not a scorer. Pass one from sklearn_window.metrics, or None."
+        )
     _require_one_meaning(estimators, scoring)
     data = Data.read(X, y, sample_weight)
-    blocks = window_codes(data.table, None, groups)
+    ids = Ids.read(data.table, groups)
+    folds = _make_folds(cv, data.with_groups(ids.groups), ids)
+    data, kept = data.with_groups(ids.groups).counted()
     blind = [k for k, m in estimators.items() if not innermost(m)[0]._traits().takes_covariates]
     if blind and data.X is not None:
         doubt(f"{blind} cannot use covariates, and are fitted to the table alone.")
-    splitter = WindowKFold(int(cv or 5)) if cv is None or isinstance(cv, Integral) else check_cv(cv)
-    wants_groups = isinstance(splitter, WindowSplitter) or "Group" in type(splitter).__name__
-    splits = splitter.split(data.table, None, blocks if wants_groups else None)
-    folds = Parallel(n_jobs=n_jobs)(
-        delayed(_score_fold)(estimators, blind, data, blocks, train, test, scoring)
-        for train, test in splits
-    )
-    for name in estimators:
-        doubts = [fold[2][name][0] for fold in folds if fold[2][name]]
-        if doubts:
-            doubt(
-                f"{name!r} was doubtful in {len(doubts)} of {len(folds)} folds. "
-                f"The first: {doubts[0]}"
-            )
-    # Each block's share of the mean score, summed over the folds that tested it.
-    owners = np.concatenate([fold[0] if scoring is None else [i] for i, fold in enumerate(folds)])
-    shares = pd.DataFrame(np.vstack([fold[1] for fold in folds]), columns=list(estimators))
-    shares = shares.groupby(owners).sum() / len(folds)
-    scores = shares.sum().sort_values(ascending=False, kind="stable")
-    paired = shares.sub(shares[scores.index[0]], axis=0)
-    errors = paired.std() * np.sqrt(len(paired))
-    table = pd.DataFrame({"score": scores, "difference": scores - scores.iloc[0], "se": errors})
-    return table.loc[scores.index]
+    weighted = scoring is not None and data.weight is not None and takes_weights(scoring)
+    entrants = [Entrant.enter(name, model, data) for name, model in estimators.items()]
+    ids = ids.take(kept)
+    work = Shared(partial(score_folds, entrants, ids, scoring, weighted))
+    scored = run_each(work, folds, n_jobs, progress, "fold")
+    for j, entrant in enumerate(entrants):
+        entrant.relay_doubts(*commonest_new((f.doubts[j] for f in scored), entrant.doubts), folds)
+    scores = np.mean([fold.shares.sum(axis=0) for fold in scored], axis=0)
+    order = np.argsort(-scores, kind="stable")
+    errors = _errors(scored, order[0], ids, data, by_fold=scoring is not None)
+    table = {"score": scores, "difference": scores - scores[order[0]], "se": errors}
+    return pd.DataFrame(table, list(estimators)).iloc[order]
 
 
-def _require_one_meaning(estimators: Mapping[str, Any], scoring: Any) -> None:
-    meanings = {}
+def _require_one_meaning(estimators: Mapping[str, Model], scoring: object) -> None:
+    traits = {}
     for name, model in estimators.items():
         inner = innermost(model)[0]
         if not isinstance(inner, WindowEstimator):
@@ -91,43 +124,77 @@ def _require_one_meaning(estimators: Mapping[str, Any], scoring: Any) -> None:
                 f"{name!r} is a {type(inner).__name__}, not an estimator of sklearn_window. For "
                 "lifelines, use the wrappers in sklearn_window.baselines."
             )
-        meanings[name] = inner._traits().score_meaning
+        traits[name] = inner._traits()
+    meanings = {name: each.score_meaning for name, each in traits.items()}
     if len(set(meanings.values())) > 1 and getattr(scoring, "_uses_likelihood", scoring is None):
         found = "; ".join(f"{name!r} scores {meaning}" for name, meaning in meanings.items())
-        raise ValueError(f"These scores are not comparable: {found}. Compare each kind separately.")
+        remedy = "Compare each kind separately"
+        if not all(fits_law(innermost(model)[0]) for model in estimators.values()):
+            remedy += "; lifelines' rival to GapTimeCox is baselines.LifelinesTimeVaryingCox"
+        elif len({each.period for each in traits.values()}) > 1:
+            remedy += ", or give all the same resolution"
+        raise ValueError(f"These scores are not comparable: {found}. {remedy}.")
 
 
-def _score_fold(
-    estimators: Mapping[str, Any],
-    blind: list[str],
-    data: Data,
-    blocks: Array,
-    train: Array,
-    test: Array,
-    scoring: Any,
-) -> tuple[Array, Array, dict[str, list[str]]]:
-    """The blocks tested, their shares of each model's score, and each model's doubts."""
-    if np.isin(blocks[test], blocks[train]).any():
-        raise ValueError("cv divides a window between training and test rows. Use WindowKFold.")
-    tested, block = np.unique(blocks[test], return_inverse=True)
-    columns: list[Any] = []
-    doubts = {}
-    for name, model in estimators.items():
-        own = data
-        if name in blind and data.X is not None:
-            own, model = Data(None, data.table, True, data.weight), innermost(model)[0]
-        held_out = own.take(test)
-        try:
-            with collect_doubts() as doubts[name]:
-                fitted = own.take(train).fit(model)
-                if scoring is not None:
-                    weights = {} if data.weight is None else {"sample_weight": held_out.weight}
-                    columns.append([scoring(fitted, *held_out.arguments, **weights)])
-                    continue
-                estimator, _, sample = held_out.reaching(fitted)
-                scores = finite_scores(estimator._row_scores(sample), sample, estimator._traits())
-        except ValueError as error:
-            error.add_note(f"This happened in a fold of {name!r}.")
-            raise
-        columns.append(np.bincount(block, share_per_window(scores, sample)))
-    return tested, np.column_stack(columns), doubts
+def _make_folds(cv: BaseCrossValidator | int | None, data: Data, ids: Ids) -> list[Fold]:
+    """As positions among the rows of positive weight."""
+    given = cv is not None and not isinstance(cv, Integral)
+    splitter = check_cv(cv) if given else WindowKFold(5 if cv is None else cv)
+    counted, kept = data.counted()
+    ids = ids.take(kept)
+    if isinstance(splitter, WindowSplitter):
+        masks = splitter._test_masks(splitter._blocks(counted.table, None, ids.groups))
+        return [Fold(np.flatnonzero(test), None) for test in masks]
+    by_block = wants_groups(splitter)
+    if is_positional(splitter):
+        place = np.full(len(data), -1)
+        place[kept] = np.arange(len(kept))
+        splits = ([place[s][place[s] >= 0] for s in sides] for sides in splitter.split(data.table))
+    else:
+        codes = ids.for_folds(getattr(splitter, "n_splits", 0)) if by_block else None
+        splits = splitter.split(counted.table, None, codes)
+    whole, blocks = ids.window if ids.groups is None else ids.groups, ids.blocks()[0]
+    folds, mixes_subjects = [], False
+    for train, test in splits:
+        if _shared(whole, train, test):
+            what = "window" if ids.groups is None else "window or group"
+            raise ValueError(
+                f"cv divides a {what} between training and test rows. Use WindowKFold."
+            )
+        mixes_subjects = mixes_subjects or (not by_block and _shared(blocks, train, test))
+        if len(test):
+            folds.append(Fold(test, None if len(train) + len(test) == len(kept) else train))
+    if not folds:
+        raise ValueError("cv gives no fold. A generator of splits can be used once; pass a list.")
+    if mixes_subjects:
+        doubt(
+            "cv puts a subject's windows on both sides, so the scores are for new windows of "
+            "subjects already seen. To score new subjects, use WindowKFold."
+        )
+    return folds
+
+
+def _shared(codes: Array, train: Array, test: Array) -> bool:
+    return bool(np.isin(codes[test], codes[train]).any())
+
+
+def _errors(scored: list[FoldScores], best: int, ids: Ids, data: Data, by_fold: bool) -> Array:
+    """Of each model's difference from the best."""
+    blocks, word = ids.blocks()
+    count, n_folds = count_of(blocks), len(scored)
+    tested = np.concatenate([fold.blocks for fold in scored])
+    part = np.bincount(tested, np.concatenate([fold.parts for fold in scored]), count) / n_folds
+    paired = np.vstack([fold.shares - fold.shares[:, [best]] for fold in scored])
+    copies = data.counts if word == "window" and count == len(data) else np.ones(count)
+    seen = np.bincount(tested, minlength=count) > 0
+    if copies[seen].sum() < 2 or (by_fold and n_folds < 2):
+        return np.full(paired.shape[1], np.nan)
+    if by_fold:  # Folds that test the same blocks again add nothing.
+        variance = paired.var(axis=0, ddof=1) * len(tested) / seen.sum() / n_folds
+    else:
+        shares = np.array([np.bincount(tested, column, count) for column in paired.T]) / n_folds
+        residuals = shares - shares.sum(axis=1, keepdims=True) * part
+        variance = residuals**2 @ (1 / (copies * np.maximum(1 - part / copies, 0.05)))
+    freedom = np.clip(effective_count(part / copies, copies), 2, _MANY_BLOCKS) - 1
+    widening = critical_value(0.95, freedom) / critical_value(0.95, _MANY_BLOCKS - 1)
+    return np.asarray(np.sqrt(variance) * widening)

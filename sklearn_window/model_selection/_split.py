@@ -1,121 +1,214 @@
-"""Splitters over windows. They read the ids from the table, so they need no metadata routing."""
+"""Splitters over blocks. They read the ids from the table, so they need no metadata routing."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations
 from math import comb, isqrt
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
+from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.options import check_count, make_generator
 from sklearn_window._helpers.typing import Array, Column, Rows, Seed, Table
-from sklearn_window._tools.models import window_codes
+from sklearn_window._tools.blocks import Ids, count_of
 
 _MAX_SPLITS = 1_000_000
+_MAX_BYTES = 2e9
 
 
 class WindowSplitter(BaseCrossValidator):
     __metadata_request__split: ClassVar[dict[str, bool]] = {"groups": True}
 
-    def _held_out(self, n_windows: int) -> Iterable[Any]:
-        """Check the options at once, and give the windows of each test set."""
+    def _held_out(self, n_blocks: int) -> Iterable[Array | Sequence[int]]:
+        """Check the options at once, and give the blocks of each test set."""
         raise NotImplementedError
+
+    def _review(self, n_blocks: int, n_rows: int) -> None:
+        """Warn of what it would cost to hold all splits."""
+
+    def _blocks(self, X: Rows, y: Table | None, groups: Column | None) -> Array:
+        return Ids.read(X if y is None else y, groups).for_folds(getattr(self, "n_splits", 0))
+
+    def _test_masks(self, codes: Array) -> Iterator[Array]:
+        count = count_of(codes)
+
+        def mask(blocks: Array | Sequence[int]) -> Array:
+            held = np.zeros(count, bool)
+            held[np.asarray(blocks)] = True
+            return held[codes]
+
+        return map(mask, self._held_out(count))
 
     def split(
         self, X: Rows = None, y: Table | None = None, groups: Column | None = None
     ) -> Iterator[tuple[Array, Array]]:
         """Positions of the training and test rows, split by split.
 
-        Windows come from `groups`, or else from the table, which is `y`, or `X` if `y` is None.
-        Without ids every row is its own window.
+        Parameters
+        ----------
+        X : covariates, or the table
+        y : table, optional
+            Its columns `window` and `subject` give the blocks. Without them every row is one.
+        groups : array, optional
+            Each row's block, in the place of `subject`. It must not divide a window.
+
+        Returns
+        -------
+        iterator of (train, test)
         """
-        codes = window_codes(X, y, groups)
-        count = int(codes.max(initial=-1)) + 1
-
-        def rows(windows: Any) -> tuple[Array, Array]:
-            held = np.zeros(count, bool)
-            held[np.asarray(windows)] = True
-            return np.flatnonzero(~held[codes]), np.flatnonzero(held[codes])
-
-        return map(rows, self._held_out(count))
+        codes = self._blocks(X, y, groups)
+        masks = self._test_masks(codes)
+        self._review(count_of(codes), len(codes))
+        return ((np.flatnonzero(~test), np.flatnonzero(test)) for test in masks)
 
 
 class WindowKFold(WindowSplitter):
-    """K folds with equally many whole windows.
+    """K folds with equally many whole blocks.
+
+    Rows that share a window or a subject form a block. With under five such blocks the folds go
+    by window. They also do, with a warning, if there are more folds than subjects.
 
     Parameters
     ----------
     n_splits : int, default 5
+        The number of folds, at least 2.
     shuffle : bool, default False
-        Deal the windows at random, instead of in their order of appearance.
+        Deal the blocks at random, instead of in their order of appearance.
     random_state : int or Generator, optional
+        The seed of the shuffle.
+
+    See Also
+    --------
+    LeaveTwoOut : Two blocks at a time.
+    compare_models : Ranks several models on the same folds.
+
+    Examples
+    --------
+    >>> from sklearn_window.intervals import from_durations
+    >>> from sklearn_window.model_selection import WindowKFold
+    >>> y = from_durations([1, 2, 3, 4, 5, 6], window=list("abacdd"))
+    >>> [test.tolist() for train, test in WindowKFold(2).split(y)]
+    [[0, 1, 2], [3, 4, 5]]
     """
 
     def __init__(self, n_splits: int = 5, shuffle: bool = False, random_state: Seed = None) -> None:
         self.n_splits = check_count("n_splits", n_splits, 2)
         self.shuffle = shuffle
         self.random_state = random_state
+        if shuffle not in (False, True):
+            raise ValueError(f"shuffle={shuffle!r} is not valid. Use True or False.")
         if random_state is not None and not shuffle:
             raise ValueError("random_state has no effect without shuffling. Pass shuffle=True.")
 
     def get_n_splits(
         self, X: Rows = None, y: Table | None = None, groups: Column | None = None
     ) -> int:
-        """The number of folds."""
+        """The number of folds. The arguments are not read."""
         return self.n_splits
 
-    def _held_out(self, n_windows: int) -> Iterable[Any]:
-        if n_windows < self.n_splits:
+    def _held_out(self, n_blocks: int) -> Iterable[Array]:
+        if n_blocks < self.n_splits:
+            remedy = "Lower it." if n_blocks > 1 else "Make several with intervals.cut_windows."
             raise ValueError(
-                f"n_splits={self.n_splits} exceeds the {n_windows} window(s). Lower it."
+                f"n_splits={self.n_splits} exceeds the {n_blocks} window(s) or group(s). {remedy}"
             )
         rng = make_generator(self.random_state)
-        order = rng.permutation(n_windows) if self.shuffle else np.arange(n_windows)
+        order = rng.permutation(n_blocks) if self.shuffle else np.arange(n_blocks)
         return np.array_split(order, self.n_splits)
 
 
 class LeaveTwoOut(WindowSplitter):
-    """Hold out each pair of windows: the smallest test set in which `GapTimeCox` can be scored.
+    """Hold out two blocks at a time: the smallest test set in which `GapTimeCox` can be scored.
+
+    Rows that share a window or a subject form a block; with under five such blocks, each window
+    is one. By default every pair is held out, which is practical for up to about a hundred blocks.
+    `n_rounds=1` tests every block once, at the cost of half as many fits as there are blocks.
 
     Parameters
     ----------
     max_splits : int, optional
-        Use a random sample of this many distinct pairs. It is needed beyond a million pairs,
-        which is 1,414 windows, and cannot be larger than that.
+        Use a random sample of this many distinct pairs, a million at most. It may leave most
+        blocks untested, so prefer `n_rounds`.
     random_state : int or Generator, optional
+        The seed of the sample or of the rounds.
+    n_rounds : int, optional
+        Pair off all blocks at random, so many times. An odd one out joins a pair.
+
+    See Also
+    --------
+    WindowKFold : Fewer and larger folds.
+    compare_models : Runs many small folds faster than `cross_val_score`.
+
+    Examples
+    --------
+    >>> from sklearn_window.model_selection import LeaveTwoOut
+    >>> durations = [1.0, 2.0, 3.0, 4.0, 5.0, 6.0]
+    >>> LeaveTwoOut().get_n_splits(durations)
+    15
+    >>> tests = [test for train, test in LeaveTwoOut(n_rounds=1).split(durations)]
+    >>> len(tests), sorted(int(row) for test in tests for row in test)
+    (3, [0, 1, 2, 3, 4, 5])
     """
 
-    def __init__(self, max_splits: int | None = None, random_state: Seed = None) -> None:
+    n_rounds: int | None = None  # For splitters that were pickled without it.
+
+    def __init__(
+        self, max_splits: int | None = None, random_state: Seed = None, n_rounds: int | None = None
+    ) -> None:
         self.max_splits = max_splits
         self.random_state = random_state
-        if max_splits is not None:
-            check_count("max_splits", max_splits)
+        self.n_rounds = n_rounds
+        for name, value in ("max_splits", max_splits), ("n_rounds", n_rounds):
+            if value is not None:
+                check_count(name, value)
+        if max_splits is not None and n_rounds is not None:
+            raise ValueError("Pass max_splits or n_rounds, not both. A round tests every block.")
 
     def get_n_splits(
         self, X: Rows = None, y: Table | None = None, groups: Column | None = None
     ) -> int:
-        """The number of pairs that `split` gives."""
-        return self._count(int(window_codes(X, y, groups).max(initial=-1)) + 1)
+        """The number of pairs that `split` gives for the same arguments."""
+        return self._count(count_of(self._blocks(X, y, groups)))
 
-    def _count(self, n_windows: int) -> int:
-        if n_windows < 3:
-            raise ValueError(f"LeaveTwoOut needs at least 3 windows, but there are {n_windows}.")
-        count = min(comb(n_windows, 2), self.max_splits or comb(n_windows, 2))
+    def _count(self, n_blocks: int) -> int:
+        least, pairs = 4 if self.n_rounds else 3, comb(n_blocks, 2)
+        if n_blocks < least:
+            raise ValueError(
+                f"LeaveTwoOut needs at least {least} windows or groups, but there are {n_blocks}."
+            )
+        count = min(pairs, self.max_splits or pairs)
+        count = self.n_rounds * (n_blocks // 2) if self.n_rounds else count
         if count > _MAX_SPLITS:
             raise ValueError(
-                f"{n_windows:,} windows give {count:,} pairs, over the limit of {_MAX_SPLITS:,}. "
-                "Pass a smaller max_splits to use a sample of them."
+                f"{n_blocks:,} blocks give {count:,} pairs, over the limit of {_MAX_SPLITS:,}. "
+                f"Pass {self._cheaper(n_blocks // 2 <= _MAX_SPLITS)}."
             )
         return count
 
-    def _held_out(self, n_windows: int) -> Iterable[Any]:
-        count, total = self._count(n_windows), comb(n_windows, 2)
+    def _cheaper(self, one_round_fits: bool) -> str:
+        if one_round_fits:
+            return "n_rounds=1, which tests every block once, or a small max_splits instead"
+        return "a small max_splits instead, or use WindowKFold"
+
+    def _review(self, n_blocks: int, n_rows: int) -> None:
+        count = self._count(n_blocks)
+        if 8 * count * n_rows > _MAX_BYTES:
+            doubt(
+                f"{count:,} pairs need as many fits, and {8e-9 * count * n_rows:,.0f} GB of memory "
+                "in GridSearchCV, which holds all splits at once. Pass "
+                f"{self._cheaper(4 * n_blocks * n_rows <= _MAX_BYTES)}."
+            )
+
+    def _held_out(self, n_blocks: int) -> Iterable[Array | Sequence[int]]:
+        count, total = self._count(n_blocks), comb(n_blocks, 2)
+        rng = make_generator(self.random_state)
+        if self.n_rounds:
+            rounds = (rng.permutation(n_blocks) for _ in range(self.n_rounds))
+            return (pair for order in rounds for pair in np.array_split(order, n_blocks // 2))
         if count == total:
-            return combinations(range(n_windows), 2)
-        return map(
-            _pair, make_generator(self.random_state).choice(total, count, replace=False).tolist()
-        )
+            return combinations(range(n_blocks), 2)
+        return map(_pair, rng.choice(total, count, replace=False).tolist())
 
 
 def _pair(number: int) -> tuple[int, int]:

@@ -5,11 +5,14 @@ import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import stats
+from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import sklearn_window as sw
+from sklearn_window._estimator.base import WindowEstimator
+from sklearn_window._helpers.doubts import doubt
 from sklearn_window.baselines import LifelinesWeibull
 from sklearn_window.datasets import make_fleet, make_intercepted, make_windows
 from sklearn_window.distributions import Exponential, Poisson, Weibull
@@ -192,3 +195,118 @@ def test_failures_are_counted_and_warned_about():
 def test_bad_requests(y, options, message):
     with pytest.raises(ValueError, match=message):
         bootstrap(sw.WindowExponential(), y, **options)
+
+
+def by_subject(n_subjects, n_windows=3):
+    window = np.repeat(np.arange(n_subjects * n_windows), 2)
+    subject = window % n_subjects
+    scale = np.exp(np.random.default_rng(0).normal(size=n_subjects))[subject]
+    return from_durations(Weibull(2, scale).rvs(len(window), 0), window=window, subject=subject)
+
+
+def resampled(model, *data, **options):
+    return bootstrap(model, *data, **{"n_resamples": 6, "random_state": 0, **options})
+
+
+def test_subjects_are_drawn_whole_and_their_copies_are_new_subjects():
+    y, model = by_subject(20), sw.WindowWeibull()
+    found = resampled(model, y, statistic=everything)
+    assert found.summary().columns.name == "by subject"
+    assert_allclose(
+        resampled(make_pipeline(model), y, statistic=everything).replicates,
+        found.replicates,
+        rtol=1e-4,
+    )
+    as_windows = y.assign(window=y.subject).drop(columns="subject")
+    assert_allclose(resampled(model, as_windows, statistic=everything).replicates, found.replicates)
+
+
+def test_under_five_subjects_or_with_groups_the_subjects_are_not_drawn():
+    y, model = by_subject(4, 5), sw.WindowExponential()
+    plain = resampled(model, y.drop(columns="subject")).replicates
+    found = resampled(model, y)
+    assert found.summary().attrs["note"] == "by window (under 5 subjects)"
+    assert_frame_equal(found.replicates, plain)
+    assert_frame_equal(
+        resampled(model, y.assign(subject=y.window // 2), groups=y.window).replicates, plain
+    )
+
+
+@pytest.mark.parametrize("wrap", [lambda m: m, make_pipeline])
+def test_survey_weights_travel_with_their_rows_at_any_scale(wrap):
+    """All weights but one are whole, so many resamples hold only whole ones."""
+    t, weight = Weibull(1.4).rvs(40, 0), np.append(np.tile([2.0, 20.0, 4.0], 13), 2.5)
+    model, options = wrap(sw.WindowWeibull()), {"statistic": everything}
+    column = resampled(model, from_durations(t, survey_weight=weight), **options)
+    for factor in 1, 1001:
+        found = resampled(model, t, sample_weight=factor * weight, **options)
+        assert_allclose(found.replicates, column.replicates, rtol=1e-4)
+        assert_allclose(found.summary(), column.summary(), rtol=1e-4)
+    with pytest.raises(ValueError, match=r"survey weights.*kind='block'"):
+        bootstrap(model, t, sample_weight=weight, kind="parametric")
+
+
+def test_the_observed_covariance_keeps_the_frequency_reading():
+    t, weight = Weibull(1.4).rvs(40, 0), np.full(40, 2.5)
+    model = sw.WindowWeibull(covariance="observed")
+    found = resampled(model, t, sample_weight=weight, statistic=everything)
+    assert_allclose(found.estimate, everything(model.fit(t, sample_weight=weight)))
+    assert set(found.replicates[5]) == {100}
+
+
+def test_the_parametric_bootstrap_draws_a_length_for_each_count():
+    t, count = np.array([1.0, 2, 6, 3]), [3, 0, 2, 10]
+    assert_frame_equal(
+        resampled(sw.WindowWeibull(), t, sample_weight=count, kind="parametric").replicates,
+        resampled(sw.WindowWeibull(), np.repeat(t, count), kind="parametric").replicates,
+    )
+
+
+def test_few_blocks_get_expanded_percentiles_and_very_few_a_warning():
+    def run(count):
+        y = by_subject(count).drop(columns="window")
+        return resampled(
+            sw.WindowExponential(), y, statistic=lambda fit: fit.scale_, n_resamples=99
+        )
+
+    found = run(12)
+    tail = stats.norm.sf(stats.t.ppf(0.975, 11) * np.sqrt(12 / 11))
+    assert_allclose(found.summary().iloc[0, 2:], np.quantile(found.replicates, [tail, 1 - tail]))
+    with pytest.warns(sw.DoubtfulFitWarning, match="about 6 subjects"):
+        run(6)
+
+
+@pytest.mark.parametrize("wrap", [lambda m: m, make_pipeline])
+def test_the_data_are_reviewed_once(wrap):
+    y = from_durations(np.ceil(Weibull(1.4).rvs(400, 0) * 2) / 2, np.tile(["nc"] * 3 + ["rc"], 100))
+    with pytest.warns(sw.DoubtfulFitWarning, match="multiples of 0.5") as caught:
+        found = resampled(wrap(sw.WindowWeibull()), y)
+    assert (len(caught), found.n_doubtful) == (1, 0)
+
+
+@pytest.mark.parametrize("level", [0.0, 1.0])
+def test_many_doubtful_resamples_warn_unless_the_fit_did(level):
+    def statistic(fit):
+        if fit.scale_ > level + 1e-9:
+            doubt(f"A scale of {fit.scale_:.3f} is large.")
+        return fit.scale_
+
+    class Doubting(sw.WindowExponential):
+        def _fit(self, sample):
+            super()._fit(sample)
+            statistic(self)
+
+        _refitter = WindowEstimator._refitter
+
+    with pytest.warns(sw.DoubtfulFitWarning, match="is large") as caught:
+        found = resampled(Doubting(), np.linspace(0.1, 1.9, 20), n_resamples=30)
+    assert len(caught) == 1
+    assert str(caught[0].message).startswith(f"{found.n_doubtful} of 30" if level else "A scale")
+
+
+def test_a_frozen_estimator_is_refused(windows):
+    frozen = FrozenEstimator(sw.WindowWeibull().fit(windows))
+    for model in frozen, make_pipeline(frozen):
+        with pytest.raises(ValueError, match=r"frozen\.estimator"):
+            bootstrap(model, windows)
+    assert np.all(resampled(frozen.estimator, windows).summary().se > 0)

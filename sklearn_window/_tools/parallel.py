@@ -1,0 +1,62 @@
+"""Running many refits that share their data."""
+
+import threading
+from collections.abc import Callable, Sequence
+from typing import Generic, TypeVar
+
+import numpy as np
+from joblib import effective_n_jobs
+from sklearn.utils.parallel import Parallel, delayed
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+
+class Shared(Generic[Item, Outcome]):
+    """A function that is dear to make and to send. Each thread of each worker makes its own."""
+
+    def __init__(self, make: Callable[[], Callable[[Item], Outcome]]) -> None:
+        self.make, self._local = make, threading.local()
+
+    def ready(self) -> Callable[[Item], Outcome]:
+        if not hasattr(self._local, "function"):
+            self._local.function = self.make()
+        function: Callable[[Item], Outcome] = self._local.function
+        return function
+
+    def __reduce__(self) -> tuple[type, tuple[object]]:
+        return type(self), (self.make,)
+
+    def __sizeof__(self) -> int:
+        """joblib sends an argument to a Dask cluster once, not with each task, if it is large."""
+        return 1_000_000
+
+
+def _run_batch(work: Shared[Item, Outcome], items: Sequence[Item]) -> list[Outcome]:
+    return list(map(work.ready(), items))
+
+
+def run_each(
+    work: Shared[Item, Outcome],
+    items: Sequence[Item],
+    n_jobs: int | None,
+    progress: bool,
+    unit: str,
+) -> list[Outcome]:
+    """The outcomes in the order of the items."""
+    from tqdm import tqdm
+
+    workers, count = effective_n_jobs(n_jobs), len(items)
+    n_batches = min(count, workers * (50 if workers == 1 else 20 if progress else 10))
+    edges = np.linspace(0, count, n_batches + 1).round().astype(int).tolist()
+    try:
+        parallel = Parallel(n_jobs=n_jobs, return_as="generator" if progress else "list")
+    except ValueError:  # This backend cannot stream its results.
+        parallel = Parallel(n_jobs=n_jobs)
+    tasks = (delayed(_run_batch)(work, items[slice(*edges[j : j + 2])]) for j in range(n_batches))
+    outcomes: list[Outcome] = []
+    with tqdm(total=count, disable=not progress, unit=unit) as bar:
+        for batch in parallel(tasks):
+            outcomes += batch
+            bar.update(len(batch))
+    return outcomes
