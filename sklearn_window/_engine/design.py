@@ -8,6 +8,9 @@ from sklearn_window._helpers.rounding import LENGTH_ROUNDING
 from sklearn_window._helpers.typing import Array
 from sklearn_window.exceptions import NoEstimateError
 
+RIDGE_NOTE = "ridge penalty: credible limits"
+_MAX_PENALIZED = 5000  # Newton's method holds several square matrices of this size.
+
 
 @dataclass
 class Design:
@@ -19,16 +22,25 @@ class Design:
     correlation: Array
 
 
-def standardize(X: Array | None, weight: Array, names: list[str]) -> Design:
+def standardize(
+    X: Array | None, weight: Array, names: list[str], penalized: bool = False
+) -> Design:
+    """Under a penalty, aliased columns pass, and a constant one becomes zero."""
     if X is None or not X.shape[1]:
         return Design(np.empty((len(weight), 0)), np.empty(0), np.empty(0), np.empty((0, 0)))
+    _refuse_too_many(len(X), X.shape[1], penalized)
     share = weight / weight.sum()
-    center = X[0] + share @ (X - X[0])
-    Z = X - center
-    products = (Z.T * share) @ Z
+    Z = X - X[0]  # So that a constant column is exactly zero.
+    offset = share @ Z
+    Z -= offset
+    center = X[0] + offset
+    products = Z.T @ Z * share[0] if share.min() == share.max() else (Z.T * share) @ Z
     spread = np.sqrt(products.diagonal())
     constant = spread <= LENGTH_ROUNDING * np.abs(center)
-    if constant.any():
+    if penalized:
+        Z[:, constant], spread[constant] = 0.0, 1.0
+        products[constant] = products[:, constant] = 0.0
+    elif constant.any():
         column = int(np.argmax(constant))
         raise NoEstimateError(
             f"Covariate {names[column]!r} is constant ({center[column]:g}) over the {len(X)} "
@@ -36,13 +48,33 @@ def standardize(X: Array | None, weight: Array, names: list[str]) -> Design:
             "own intercept."
         )
     correlation = products / spread / spread[:, None]
+    if not penalized:
+        _refuse_aliased(correlation, names, len(X))
+    Z /= spread
+    return Design(Z, center, spread, correlation)
+
+
+def _refuse_too_many(n_rows: int, n_columns: int, penalized: bool) -> None:
+    """Before any matrix of columns x columns is made. With few, the culprits can be named."""
+    if n_columns > _MAX_PENALIZED and (penalized or n_columns >= n_rows):
+        raise NoEstimateError(
+            f"{n_columns:,} covariates are too many for the {n_rows:,} sample(s) fitted. Reduce "
+            f"them to at most {_MAX_PENALIZED:,}, for instance with PCA in a Pipeline, and give a "
+            "penalty alpha unless they are far fewer than the rows."
+        )
+    if n_columns >= max(n_rows, 100) and not penalized:
+        raise NoEstimateError(
+            f"{n_columns:,} covariates are aliased (collinear) over the {n_rows:,} sample(s) "
+            "fitted. Use fewer, or give a ridge penalty such as alpha=0.1."
+        )
+
+
+def _refuse_aliased(correlation: Array, names: list[str], n_rows: int) -> None:
     strengths, axes = np.linalg.eigh(correlation)
     if strengths[0] < 1e-10:
         involved = np.abs(axes[:, strengths < 1e-10]).max(axis=1) > 1e-4
         raise NoEstimateError(
             f"Covariates {[n for n, bad in zip(names, involved, strict=True) if bad]} are aliased "
-            f"(collinear) over the {len(X)} sample(s) fitted. Drop one of them; with one-hot "
+            f"(collinear) over the {n_rows} sample(s) fitted. Drop one of them; with one-hot "
             "columns use OneHotEncoder(drop='first')."
         )
-    Z /= spread
-    return Design(Z, center, spread, correlation)

@@ -47,6 +47,7 @@ def maximize(
     upper: Array | None = None,
     size: float = 1.0,
     tolerance: float = 1e-8,
+    max_steps: int | None = None,
 ) -> Maximum:
     """Maximise `objective(point) -> (value, gradient, hessian)` within bounds.
 
@@ -65,7 +66,7 @@ def maximize(
             )
         status: Status = "stalled"
         reach, idle, n_iter = 2.0, 0, 0
-        while n_iter < _MAX_STEPS:
+        while n_iter < (max_steps or _MAX_STEPS):
             n_iter += 1
             step, free, weakest = _bounded_step(gradient, hessian, point <= lower, point >= upper)
             length, gain = np.abs(step).max(initial=0.0), float(gradient @ step)

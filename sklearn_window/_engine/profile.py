@@ -61,9 +61,12 @@ class Profile:
         rest = np.delete(np.arange(len(near)), pivot)
 
         def complete(others: Array) -> tuple[Array, Array, Array]:
-            point = np.insert(others, pivot, 0.0)
-            value, gradient, hessian = target(point)
-            point[pivot] = (level - value) / gradient[pivot]
+            point = np.insert(others, pivot, near[pivot])
+            for _ in range(20 if pivot in target.where else 1):
+                value, gradient, hessian = target(point)
+                point[pivot] += (level - value) / gradient[pivot]
+                if abs(level - value) < 1e-10:
+                    break
             return point, -gradient / gradient[pivot], -hessian / gradient[pivot]
 
         def objective(others: Array) -> Evaluation:
@@ -73,7 +76,7 @@ class Profile:
             value, gradient, hessian = self.objective(point)
             moves = np.eye(len(point))[:, rest]
             moves[pivot] = slope[rest]
-            hessian = moves.T @ hessian @ moves + gradient[pivot] * bend[np.ix_(rest, rest)]
+            hessian = moves.T @ (hessian + gradient[pivot] * bend) @ moves
             return value, gradient @ moves, hessian
 
         # A law with an end point may rule out the first start; a longer law will not.
@@ -81,8 +84,10 @@ class Profile:
         wider[0] += 5.0
         heavier[1:2] = 0.1
         for start in (near, heavier, wider):
-            bounds = {"lower": self.lower[rest], "upper": self.upper[rest]}
-            found = maximize(objective, start[rest], **bounds, size=self.size, tolerance=1e-6)
+            low, high = self.lower[rest], self.upper[rest]
+            found = maximize(
+                objective, start[rest], lower=low, upper=high, size=self.size, tolerance=1e-6
+            )
             if np.isfinite(found.value):
                 return found.value, complete(found.point)[0]
         return -np.inf, near

@@ -1,17 +1,20 @@
 """The estimator of one family whose scale depends on covariates."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
 from sklearn_window._engine.families.fit import FamilyFit, Problem
+from sklearn_window._engine.families.regression import Effects
 from sklearn_window._engine.families.scheme import Scheme
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.duration import DurationEstimator
+from sklearn_window._estimator.features import matrix_columns
 from sklearn_window._estimator.wald import WaldSummary
-from sklearn_window._helpers.options import check_choice
+from sklearn_window._helpers.options import check_choice, check_number
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._family import Family
 
@@ -28,18 +31,37 @@ class FamilyEstimator(WaldSummary, DurationEstimator):
         intervals: str = "all",
         covariance: str = "auto",
         resolution: float | str | None = None,
+        shape_features: Sequence[str | int] | None = None,
+        alpha: float = 0.0,
     ) -> None:
         self.intervals = intervals
         self.covariance = covariance
         self.resolution = resolution
+        self.shape_features = shape_features
+        self.alpha = alpha
 
     def _scheme(self) -> Scheme:
         return Scheme(self._family)
 
+    def _law_fit(self) -> FamilyFit:
+        check_is_fitted(self)
+        return self._result
+
+    def _with_effects(self, scheme: Scheme) -> Scheme:
+        scheme.effects = read_effects(self)
+        if scheme.effects.shaped and not set(scheme.shape_names) - {"prevalent"}:
+            raise ValueError(
+                f"shape_features={self.shape_features!r} has nothing to act on, since this family "
+                "has no shape. Leave it out."
+            )
+        return scheme
+
     def _problem(self, sample: Sample) -> Problem:
         check_choice("intervals", self.intervals, ("all", "first"))
         rows = sample.first_in_window() if self.intervals == "first" else sample
-        return Problem(self._scheme(), rows, self._period(), self._feature_names())
+        return Problem(
+            self._with_effects(self._scheme()), rows, self._period(), self._feature_names()
+        )
 
     def _fit(self, sample: Sample) -> None:
         problem = self._problem(sample)
@@ -77,11 +99,22 @@ class FamilyEstimator(WaldSummary, DurationEstimator):
         """The shape, for the families that have one."""
         return float(self.distribution_.shape)  # type: ignore[attr-defined]
 
+    @property
+    def shape_coef_(self) -> Array:
+        """The effect of each of `shape_features` on the log shape."""
+        return self._law_fit().shape_coef
+
+
+def read_effects(estimator: DurationEstimator) -> Effects:
+    """The options `shape_features` and `alpha`, checked, of an estimator that has read its X."""
+    shaped = matrix_columns(estimator, getattr(estimator, "shape_features", None), "shape_features")
+    return Effects(shaped, check_number("alpha", getattr(estimator, "alpha", 0.0), closed="left"))
+
 
 def name_family_fit(estimator: WaldSummary, fit: FamilyFit, sample: Sample) -> None:
     """Set the public attributes that come from a family's fit to `sample`."""
     size = float(sample.weight.sum())
-    estimator._name_likelihood(fit.log_likelihood, size, len(fit.estimates.names))
+    estimator._name_likelihood(fit.log_likelihood, size, len(fit.estimates.names) - fit.shrinkage)
     vars(estimator).update(
         coef_=fit.coef,
         covariance_type_=fit.estimates.errors.kind,

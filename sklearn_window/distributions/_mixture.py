@@ -55,7 +55,9 @@ class Mixture(Distribution):
             raise ValueError("Whole-number laws mix only with each other. Use laws of one kind.")
 
     def __repr__(self) -> str:
-        return f"Mixture({self.components!r}, weights={show(self.weights)})"
+        shown = list(map(repr, self.components))
+        shown = shown if len(shown) <= 6 else [shown[0], f"<{len(shown) - 2} more>", shown[-1]]
+        return f"Mixture([{', '.join(shown)}], weights={show(self.weights)})"
 
     @property
     def _continuous(self) -> bool:  # type: ignore[override]

@@ -124,17 +124,14 @@ class MixtureTerms(Result):
 
     def _start(self, log_t: Array, weight: Array, events: float) -> list[float]:
         """One component for each equal share of the sorted lengths."""
-        count = len(self.families)
-        return self.start_from(log_t, weight, events, np.arange(1, count) / count, np.arange(count))
+        order, group = np.argsort(log_t), np.empty(len(log_t))
+        ranks = (np.cumsum(weight[order]) - weight[order] / 2) / weight.sum()
+        group[order] = np.floor(ranks * len(self.families))
+        return self.start_from(log_t, weight, events, group)
 
-    def start_from(
-        self, log_t: Array, weight: Array, events: float, cuts: Array, order: Array
-    ) -> list[float]:
-        """Cut the sorted lengths at the shares `cuts`, and give part j to component `order[j]`."""
-        ranks = np.argsort(log_t)
-        log_t, weight = log_t[ranks], weight[ranks]
-        group = order[np.searchsorted(cuts, (np.cumsum(weight) - weight / 2) / weight.sum())]
-        owns = [weight * np.where(group == j, 1.0, 0.01) for j in range(len(order))]
+    def start_from(self, log_t: Array, weight: Array, events: float, group: Array) -> list[float]:
+        """Each component's own first guess, mostly from the lengths in its group."""
+        owns = [weight * np.where(group == j, 1.0, 0.01) for j in range(len(self.families))]
         starts = [
             family._start(log_t, own, own.sum() * events / weight.sum())
             for family, own in zip(self.families, owns, strict=True)
@@ -149,10 +146,10 @@ class MixtureTerms(Result):
         return np.concatenate([etas[:1], *(point[1:] for point in points), *ratios])
 
     def split(self, core: Array) -> tuple[list[Array], Array]:
-        """The inverse of `join`."""
+        """The inverse of `join`. It is linear, and `core` may have further axes."""
         parts = list(self.parts(core[1:]))
         points = [np.array([core[0] + offset, *own]) for _, own, offset, _ in parts]
-        return points, np.array([part[3] for part in parts])
+        return points, np.array([part[3] + 0 * core[0] for part in parts])
 
     def _link(self, free: Array) -> tuple[Array, Array, Array]:
         ratios = free[sum(self.sizes) :]

@@ -1,13 +1,16 @@
 """The generalised Pareto law."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.polynomial import polynomial
 
 from sklearn_window._helpers.options import check_number
+from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.rounding import LENGTH_ROUNDING
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._base import Size, Values
-from sklearn_window.distributions._family import Family, Jet, ShapedFamily, Shapes, log_exposure
+from sklearn_window.distributions._family import Jet, ShapedFamily, Shapes, log_exposure
 
 # The second derivative of L(w) = log1p(w) / w, as a series for small w.
 _BEND = polynomial.polyder([(-1) ** n / (n + 1) for n in range(9)], 2)
@@ -105,16 +108,23 @@ class GeneralizedPareto(ShapedFamily):
         return self._time_at(np.asarray(-rng.standard_exponential(size) / (1 - self.shape)))
 
 
-class UncappedPareto(GeneralizedPareto):
-    """The same law, searched over shapes from -1 to 147. For samples with no running row."""
+@dataclass(frozen=True, eq=False)
+class UncappedPareto(Result):
+    """The same family, searched over shapes from -1 to 147. For samples with no running row."""
 
-    _limits = (-16.1, 5.0)
+    _continuous = True
+    _reported = GeneralizedPareto._reported
+    _density = staticmethod(GeneralizedPareto._density)
+    _survival = staticmethod(GeneralizedPareto._survival)
+    _residual = staticmethod(GeneralizedPareto._residual)
+    _mean = staticmethod(GeneralizedPareto._mean)
+    _tail_index = staticmethod(GeneralizedPareto._tail_index)
+    _start = staticmethod(GeneralizedPareto._start)
+    _build = staticmethod(GeneralizedPareto._build)
 
-    @staticmethod
-    def _link(free: Array) -> tuple[Array, Array, Array]:
+    def _link(self, free: Array) -> tuple[Array, Array, Array]:
         slope = np.exp(free)
         return np.expm1(free), slope, slope
 
-    @classmethod
-    def _build(cls, shapes: Shapes | Array, scale: Values) -> Family:
-        return GeneralizedPareto._build(shapes, scale)
+    def _bounds(self, n_shapes: int) -> tuple[Array, Array]:
+        return np.array([-16.1]), np.array([5.0])

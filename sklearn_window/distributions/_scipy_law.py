@@ -13,7 +13,7 @@ from sklearn_window.distributions._quadrature import log_integral
 
 # Beyond this many scales, a density that is not yet zero is taken to fall as a power.
 _FAR = 1e50
-# Many of SciPy's survivals are 1 - cdf, so below this log they are integrated instead.
+# Many of SciPy's survivals are 1 - cdf, and have lost digits below this log.
 _DOUBTFUL = -12.0
 
 
@@ -37,7 +37,10 @@ class Standard:
 
     def logsf(self, x: Array, shapes: Shapes) -> Array:
         value = np.array(self.law.logsf(x, *shapes))
-        lost = ~(value > _DOUBTFUL)
+        units = np.exp(value) * 2.0**53  # Of 1 - cdf, this is a whole number.
+        complement = (units > 0.5) & (np.abs(units - np.rint(units)) < 1e-3)
+        underflow = ~np.isfinite(value) | ((value < -700) & (value > -750))
+        lost = underflow | (complement & (value < _DOUBTFUL))
         if lost.any():
             low, *own = (np.broadcast_to(part, lost.shape)[lost] for part in (x, *shapes))
             value[lost] = self.log_integral(0, low, np.full(len(low), np.inf), own, low)
@@ -45,12 +48,17 @@ class Standard:
 
     def log_moment(self, order: int, shapes: Shapes) -> Array:
         rows = np.broadcast_shapes(*map(np.shape, shapes))
-        low, high, *own = (
-            (part + np.zeros((*rows, 2))).ravel()
-            for part in (*np.array([[0, 1], [1, np.inf]]), *(np.expand_dims(s, -1) for s in shapes))
-        )
+        own = [np.broadcast_to(shape, (2, *rows)).ravel() for shape in shapes]
+        middle = self.middle(shapes).ravel()
+        low, high = np.append(0 * middle, middle), np.append(middle, np.inf * middle)
         halves = self.log_integral(order, low, high, own, np.zeros_like(low))
-        return np.logaddexp.reduce(halves.reshape(*rows, 2), axis=-1)
+        return np.logaddexp.reduce(halves.reshape(2, *rows))
+
+    def middle(self, shapes: Shapes) -> Array:
+        """A time in the bulk of the law, at which to divide an integral over all times."""
+        log_x = np.arange(-20.0, 21.0) - 0.5
+        heights = self.logpdf(np.exp(log_x), [np.expand_dims(s, -1) for s in shapes]) + log_x
+        return np.asarray(np.exp(log_x[heights.argmax(axis=-1)]))
 
     def log_integral(
         self, order: int, low: Array, high: Array, shapes: list[Array], origin: Array
@@ -88,8 +96,9 @@ class Standard:
         )
         x, which = np.broadcast_arrays(x, which.reshape(columns[0].shape))
         count = sets.shape[1]
-        # Every set gets the times 0, for its mean, and 1, so that no piece is endless both ways.
-        times = np.concatenate([x.ravel(), np.repeat([0.0, 1.0], count)])
+        # Every set gets the time 0, for its mean, and one so that no piece is endless both ways.
+        middle = self.middle(list(sets[: len(shapes)])).ravel()
+        times = np.concatenate([x.ravel(), np.zeros(count), middle])
         group = np.concatenate([which.ravel(), np.tile(np.arange(count), 2)])
         order = np.lexsort((times, group))
         low, group = times[order], group[order]

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import log_expit
 
 from sklearn_window._engine.families.fit import FamilyFit
+from sklearn_window._engine.families.scheme import Scheme
 from sklearn_window._engine.limits import LINKS, critical_value
 from sklearn_window._engine.profile import Profile, Target
 from sklearn_window._engine.tail.fit import TailFit
@@ -12,7 +13,6 @@ from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.options import check_choice, check_number, normal_quantile
 from sklearn_window._helpers.typing import Array, Column, Covariates, Model, Rows, Table
 from sklearn_window._tools.models import Data, unwrap
-from sklearn_window.distributions._counts import CountFamily
 from sklearn_window.inference._hypotheses import chance_ratio, looks_dependent
 
 _FEW = 20
@@ -59,14 +59,12 @@ def profile_interval(
             f"profile_interval needs one parametric law, not {type(fitted).__name__}. "
             "Use bootstrap."
         )
-    regression, fit = (
-        fitted._problem(sample.take(sample.weight > 0)).regression,
-        family_part(fitted),
-    )
+    problem, fit = fitted._problem(sample.take(sample.weight > 0)), family_part(fitted)
+    regression = problem.regression
     profile = Profile(regression, fit.point, regression.lower, regression.upper, regression.size)
     row = None
     if parameter is not None:
-        target = _parameter(fit, parameter)
+        target = _parameter(fit, parameter, problem.scheme)
     else:
         row = None if at is None else fitted._read_rows(unwrap(model, at)[1])
         if row is not None and len(row) != 1:
@@ -110,25 +108,35 @@ def _drop(fitted: FitsFamily, gradient: Array, X: Array | None, confidence: floa
     return max(effect * float(critical_value(confidence, freedom)) ** 2, plain) / 2
 
 
-def _parameter(fit: FamilyFit, name: str) -> Target:
+def _parameter(fit: FamilyFit, name: str, scheme: Scheme) -> Target:
     check_choice("parameter", name, fit.estimates.names)
     row = fit.estimates.names.index(name)
     linear, link = fit.jacobian[row], fit.estimates.links[row]
     if link == "pareto":
         return Target(np.eye(len(linear))[1], 1, np.tanh)
     natural = LINKS[link].natural
+    if link == "logit" and np.count_nonzero(linear) > 1:  # One of three or more weights.
+
+        def weight(free: Array) -> float:
+            return float(scheme.describe(np.append(0.0, free)).values[row])
+
+        pivot = int(np.argmax(np.abs(linear)))
+        return Target(0 * linear, pivot, natural, weight, tuple(range(1, fit.n_core)))
     return Target(linear, int(np.flatnonzero(linear)[0]), natural)
 
 
 def _quantile(fitted: FitsFamily, share: float, X: Array | None, profile: Profile) -> Target:
     fit, whole = family_part(fitted), fitted._law_fit()
     family, core = fit.family, fit.n_core
-    if issubclass(family, CountFamily):
+    if not family._continuous:
         raise ValueError("A quantile of counts has no smooth profile. Use quantile_band.")
-    linear = np.concatenate([np.eye(core)[0], np.ravel(fit.standardized(X))])
-    shapes = tuple(range(1, core))
+    row = np.ravel(fit.standardized(X))
+    linear = np.concatenate([np.eye(core)[0], row, np.zeros(len(fit.shaped))])
+    shapes = (*range(1, core), *range(fit.slopes.stop, len(linear)))
 
     def log_quantile(free: Array, log_survival: float) -> float:
+        free, slopes = free[: core - 1].copy(), free[core - 1 :]
+        free[:1] += row[fit.shaped] @ slopes
         law = family._build(family._link(free)[0], 1.0)
         return float(np.log(law._time_at(np.array(log_survival))))
 

@@ -1,17 +1,23 @@
 """Maximum likelihood for whole-number lifetimes."""
 
+from collections.abc import Sequence
+
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.family import FamilyEstimator
 from sklearn_window._helpers.typing import Table
 from sklearn_window.distributions import NegativeBinomial, Poisson
 from sklearn_window.intervals._refusals import refuse_fractions
 from sklearn_window.intervals._table import read_table, refuse_continued_residuals
+from sklearn_window.parametric._docs import documented
 
 
 class CountRegression(FamilyEstimator):
-    def __init__(self, *, intervals: str = "all", covariance: str = "auto") -> None:
+    def __init__(
+        self, *, intervals: str = "all", covariance: str = "auto", alpha: float = 0.0
+    ) -> None:
         self.intervals = intervals
         self.covariance = covariance
+        self.alpha = alpha
 
     def _read_table(self, y: Table) -> Sample:
         sample = read_table(y, allow_zero=True)
@@ -20,22 +26,82 @@ class CountRegression(FamilyEstimator):
         return sample
 
 
+@documented
 class WindowPoisson(CountRegression):
     """Poisson lifetimes from 0 up, with mean `scale`, such as the visits in a course of care.
 
     An nc row of `d` is a lifetime of exactly `d`, and an rc row one of more than `d`. An lc row
-    has exactly `d` steps left, counted from 0, and a dc row `d` or more. `intervals`,
-    `covariance`, covariates and attributes are as in `WindowWeibull`.
+    has exactly `d` steps left, counted from 0, and a dc row `d` or more.
+
+    Parameters
+    ----------
+    {rows, covariance, alpha}
+
+    Attributes
+    ----------
+    {scale, attributes}
+
+    See Also
+    --------
+    WindowNegativeBinomial : For counts that vary more.
+
+    References
+    ----------
+    {residuals}
+
+    Examples
+    --------
+    >>> from sklearn_window import WindowPoisson, distributions, intervals
+    >>> left = distributions.Poisson(6).residual_rvs(2000, random_state=0)
+    >>> round(WindowPoisson().fit(intervals.from_residuals(left)).scale_)
+    6
     """
 
     _family = Poisson
 
 
+@documented
 class WindowNegativeBinomial(CountRegression):
     """Whole-number lifetimes with mean `scale` and variance `scale + scale**2 / shape`.
 
-    Rows are read as in `WindowPoisson`. Counts that vary no more than Poisson counts have no
-    finite `shape`, and raise `NoEstimateError`.
+    An nc row of `d` is a lifetime of exactly `d`, and an rc row one of more than `d`. An lc row
+    has exactly `d` steps left, counted from 0, and a dc row `d` or more. Counts that vary no more
+    than Poisson counts have no finite `shape`, and raise `NoEstimateError`.
+
+    Parameters
+    ----------
+    {rows, covariance, shape_features, alpha}
+
+    Attributes
+    ----------
+    {shape, scale, attributes}
+
+    See Also
+    --------
+    WindowPoisson : Its limit as the shape grows.
+
+    References
+    ----------
+    {residuals}
+
+    Examples
+    --------
+    >>> from sklearn_window import WindowNegativeBinomial, distributions
+    >>> visits = distributions.NegativeBinomial(2, 6).rvs(2000, random_state=0)
+    >>> fit = WindowNegativeBinomial().fit(visits)
+    >>> round(fit.shape_), round(fit.scale_)
+    (2, 6)
     """
 
     _family = NegativeBinomial
+
+    def __init__(
+        self,
+        *,
+        intervals: str = "all",
+        covariance: str = "auto",
+        shape_features: Sequence[str | int] | None = None,
+        alpha: float = 0.0,
+    ) -> None:
+        super().__init__(intervals=intervals, covariance=covariance, alpha=alpha)
+        self.shape_features = shape_features

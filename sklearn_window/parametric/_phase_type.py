@@ -8,11 +8,13 @@ from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.options import check_count
 from sklearn_window._helpers.typing import Seed
 from sklearn_window.distributions import Coxian
+from sklearn_window.parametric._docs import documented
 
 _MAX_PHASES = 8
 _MAX_STARTS = 1000
 
 
+@documented
 class WindowPhaseType(FamilyEstimator):
     """A Coxian law: a row of exponential phases, any of which may be the last.
 
@@ -32,8 +34,26 @@ class WindowPhaseType(FamilyEstimator):
         At most 1,000.
     random_state : int or Generator, default 0
         Seeds the starts after the first two.
-    intervals, covariance, resolution
-        As in `WindowWeibull`, whose attributes it also has.
+    {rows, covariance, resolution, alpha}
+
+    Attributes
+    ----------
+    scale_ : float
+        The mean length of the first phase, where all covariates are zero.
+    {attributes}
+
+    See Also
+    --------
+    WindowMixture : Flexible too, with components that can be narrow.
+    sklearn_window.distributions.Coxian : The law.
+
+    Examples
+    --------
+    >>> from sklearn_window import WindowPhaseType, datasets, distributions
+    >>> truth = distributions.Coxian(rates=[2, 0.25], onward=[0.4])
+    >>> y = datasets.make_windows(truth, n_windows=2000, random_state=0)
+    >>> print(WindowPhaseType().fit(y).params_.round(1).tolist())
+    [2.0, 0.2, 0.4]
     """
 
     _family = Coxian
@@ -47,6 +67,7 @@ class WindowPhaseType(FamilyEstimator):
         intervals: str = "all",
         covariance: str = "auto",
         resolution: float | str | None = None,
+        alpha: float = 0.0,
     ) -> None:
         self.n_phases = n_phases
         self.n_starts = n_starts
@@ -54,6 +75,7 @@ class WindowPhaseType(FamilyEstimator):
         self.intervals = intervals
         self.covariance = covariance
         self.resolution = resolution
+        self.alpha = alpha
 
     def _scheme(self) -> PhaseScheme:
         n_phases = check_count("n_phases", self.n_phases, 1, _MAX_PHASES)
@@ -61,7 +83,16 @@ class WindowPhaseType(FamilyEstimator):
         return PhaseScheme(n_phases, n_starts, self.random_state, self._period())
 
     def summary(self, confidence: float = 0.95) -> pd.DataFrame:
-        """`estimate se lower upper` by parameter. Warns if the fit lies on a bound."""
+        """`estimate se lower upper` by parameter. Warns if the fit lies on a bound.
+
+        Parameters
+        ----------
+        confidence : float, default 0.95
+
+        Returns
+        -------
+        DataFrame
+        """
         table = super().summary(confidence)
         if self._result.on_bound:
             doubt(

@@ -154,7 +154,7 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
     def scale_(self) -> float:
         """The scale of the excesses, where all covariates are zero."""
         check_is_fitted(self)
-        return float(self._result.excess.law(None).scale)
+        return float(np.exp(self._result.excess.log_scale(None)))
 
     @property
     def shape_(self) -> float:

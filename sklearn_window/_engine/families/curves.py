@@ -7,27 +7,31 @@ The last axis runs over rows.
 
 from collections.abc import Callable
 from math import isqrt
-from typing import Any
 
 import numpy as np
 
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Distribution
-from sklearn_window.distributions._family import Family, hessian_pairs
-
-# A difference that keeps less than this share of its terms is integrated instead.
-_CANCELLED = 1e-3
+from sklearn_window.distributions._base import CANCELLED, Values
+from sklearn_window.distributions._family import (
+    Family,
+    Jet,
+    Shapes,
+    Terms,
+    hessian_pairs,
+    stack_jet,
+)
 
 
 class Curves:
     """Values of any distribution's log curves, at log times."""
 
     def __init__(self, law: Distribution) -> None:
-        self.law = law
+        self.law, self.by_row = law, bool(law._rows)
         # Quadrature is a last resort across kinks, and never right across steps.
-        self.cancelled = _CANCELLED * law._continuous if isinstance(law, Family) else 1e-9
+        self.cancelled = CANCELLED if law._continuous else 0.0 if isinstance(law, Family) else 1e-9
 
-    def take(self, rows: Any) -> "Curves":
+    def take(self, rows: Array) -> "Curves":
         return Curves(self.law[rows])
 
     def density(self, log_t: Array) -> Array:
@@ -42,20 +46,28 @@ class Curves:
     def mean(self) -> Array:
         return np.reshape(self.law._logmean(), (1, -1))
 
+    def has_mean(self) -> bool:
+        return not np.any(self.law._logmean() == np.inf)
+
+    def area(self, low: Array, high: Array) -> Array:
+        """The area under the survival, for a law that has no mean."""
+        return self.law._log_band(low, high - low)[None]
+
 
 class FamilyCurves(Curves):
     """A family's log curves with their derivatives in `(eta, *shapes)`."""
 
-    def __init__(self, family: type[Family], eta: Any, shapes: Any) -> None:
+    def __init__(self, family: Terms, eta: Values, shapes: Shapes) -> None:
         self.family, self.eta, self.shapes = family, eta, shapes
-        self.cancelled = _CANCELLED * family._continuous
+        self.by_row = bool(np.ndim(eta))
+        self.cancelled = CANCELLED * family._continuous
 
-    def take(self, rows: Any) -> "FamilyCurves":
-        eta = self.eta[rows] if np.ndim(self.eta) else self.eta
-        return FamilyCurves(self.family, eta, self.shapes)
+    def take(self, rows: Array) -> "FamilyCurves":
+        eta, *shapes = (np.asarray(v)[rows] if np.ndim(v) else v for v in (self.eta, *self.shapes))
+        return FamilyCurves(self.family, eta, shapes)
 
     def density(self, log_t: Array) -> Array:
-        return _stack(self.family._density(log_t, self.eta, self.shapes, True), log_t.shape)
+        return stack_jet(self.family._density(log_t, self.eta, self.shapes, True), log_t.shape)
 
     def survival(self, log_t: Array) -> Array:
         return self._from_one(self.family._survival, log_t)
@@ -64,25 +76,23 @@ class FamilyCurves(Curves):
         return self._from_one(self.family._residual, log_t)
 
     def mean(self) -> Array:
-        return _stack(self.family._mean(self.eta, self.shapes, True), np.shape(self.eta) or (1,))
+        return stack_jet(self.family._mean(self.eta, self.shapes, True), np.shape(self.eta) or (1,))
 
-    def _from_one(self, term: Callable[..., Any], log_t: Array) -> Array:
-        jet = _stack(term(log_t, self.eta, self.shapes, True), log_t.shape)
+    def has_mean(self) -> bool:
+        """Whether it has one with room to spare, so that the residual law's terms are accurate."""
+        return bool(np.all(self.family._tail_index(self.shapes) > 1.05))
+
+    def area(self, low: Array, high: Array) -> Array:
+        return _integral(self, "survival", low, high)
+
+    def _from_one(self, term: Callable[..., Jet], log_t: Array) -> Array:
+        jet = stack_jet(term(log_t, self.eta, self.shapes, True), log_t.shape)
         if self.family._continuous and log_t.min() == -np.inf:
             jet[:, log_t == -np.inf] = 0.0
         return jet
 
 
-def _stack(parts: Any, shape: tuple[int, ...]) -> Array:
-    if isinstance(parts, np.ndarray):
-        return parts
-    jet = np.empty((len(parts), *shape))
-    for row, part in enumerate(parts):
-        jet[row] = part
-    return jet
-
-
-def log_sum(jets: Array, factors: Array, factor_sum: Any) -> tuple[Array, Array]:
+def log_sum(jets: Array, factors: Array, factor_sum: float) -> tuple[Array, Array]:
     """The jet of `log sum(factors * exp(jets))` over axis 1, and that sum over its top term.
 
     When the factors add up to zero, `expm1` keeps the digits of terms that are all near one.
@@ -170,9 +180,23 @@ def residual_bend(curves: Curves, frames: Array, period: float) -> Array:
     jet, kept = log_sum(curves.residual(np.log(times)), _SECOND_DIFFERENCE, 0)
     lost = kept <= curves.cancelled
     if curves.cancelled and lost.any():
-        rest, (low, middle, high) = curves.take(lost), times[:, lost]
-        rising = _integral(rest, "density", low, middle, lambda way: way)
-        falling = _integral(rest, "density", middle, high, lambda way: 1 - way)
-        sides = np.stack([rising, falling], axis=1)
-        jet[:, lost] = log_sum(sides, np.array(period), 1)[0] - rest.mean()
+        rest = curves.take(lost)
+        jet[:, lost] = _under_triangle(rest, times[:, lost], period) - rest.mean()
     return jet
+
+
+def area_bend(curves: Curves, frames: Array, period: float) -> Array:
+    """`residual_bend` times the mean, for a law that has none."""
+    times = period * np.array([frames - 1, frames, frames + 1])
+    areas = np.stack([curves.area(*times[:2]), curves.area(*times[1:])], axis=1)
+    jet, kept = log_sum(areas, _DIFFERENCE, 0)
+    lost = kept <= curves.cancelled
+    if curves.cancelled and lost.any():
+        jet[:, lost] = _under_triangle(curves.take(lost), times[:, lost], period)
+    return jet
+
+
+def _under_triangle(curves: Curves, times: Array, period: float) -> Array:
+    rising = _integral(curves, "density", times[0], times[1], lambda way: way)
+    falling = _integral(curves, "density", times[1], times[2], lambda way: 1 - way)
+    return log_sum(np.stack([rising, falling], axis=1), np.array(period), 1)[0]

@@ -19,6 +19,7 @@ import numpy as np
 
 from sklearn_window._engine.families.curves import (
     Curves,
+    area_bend,
     residual_band,
     residual_bend,
     survival_band,
@@ -83,13 +84,18 @@ class Block:
         return jet
 
     def _framed(self, curves: Curves, period: float) -> Array:
+        # For a run that starts in the window the mean cancels, so it need not exist.
+        meanless = self.entry in (Entry.FRESH, Entry.DELAYED) and not curves.has_mean()
+
         def at_least(frames: Array) -> Array:
-            return residual_band(curves, (frames - 1) * period, frames * period)
+            ends = (frames - 1) * period, frames * period
+            return curves.area(*ends) if meanless else residual_band(curves, *ends)
 
         frames, ended = np.rint(self.total / period), self.exit == Exit.ENDED
         if self.entry == Entry.AGELESS:
             return at_least(frames) if ended else curves.residual(np.log((frames - 1) * period))
-        jet = residual_bend(curves, frames, period) if ended else at_least(frames)
+        bend = area_bend if meanless else residual_bend
+        jet = bend(curves, frames, period) if ended else at_least(frames)
         if self.entry == Entry.FRESH:
             jet -= at_least(np.ones_like(frames))
         elif self.entry == Entry.DELAYED:
@@ -173,3 +179,14 @@ def row_log_likelihoods(law: Distribution, sample: Sample, period: float | None 
             values[block.rows] = block.evaluate(Curves(law[block.rows]))[0]
     # A row that enters beyond the law's end point is 0 / 0, and as impossible as any other.
     return np.where(np.isnan(values), -np.inf, values)
+
+
+def log_entries(law: Distribution, sample: Sample, period: float | None) -> Array:
+    """The log of what each row's likelihood is divided by: how readily an interval is seen so."""
+    age = np.where(sample.running, 0.0, sample.age)
+    if period is None:
+        started = np.where(age > 0, law._logsf(age), 0.0)
+    else:
+        before = np.maximum(np.rint(age / period) - 1, 0) * period
+        started = law._log_band(before, np.array(period))
+    return np.where(sample.running, law._logmean(), started)

@@ -5,7 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from sklearn_window._engine.families.regression import Regression
-from sklearn_window._engine.families.scheme import Description, Scheme, Verdict, judge_maximum
+from sklearn_window._engine.families.scheme import (
+    Description,
+    Scheme,
+    Verdict,
+    judge_maximum,
+    require_finite_slopes,
+)
 from sklearn_window._engine.newton import Maximum
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.doubts import doubt
@@ -41,8 +47,8 @@ class PhaseScheme(Scheme):
 
     def judge(self, regression: Regression, found: Maximum, names: list[str]) -> Verdict:
         shapes = slice(1, regression.n_core)
-        runaway = np.abs(found.direction[regression.n_core :]).max(initial=0.0)
-        if self.n_phases == 1 or (found.status == "unbounded" and runaway > 0.1):
+        require_finite_slopes(regression, names)
+        if self.n_phases == 1:
             judge_maximum(found, names)
         elif (
             found.status != "converged"

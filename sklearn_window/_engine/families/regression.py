@@ -1,11 +1,14 @@
 """A family's log-likelihood as a function of its parameters, and its maximum.
 
-The parameter vector is `(eta, *unconstrained shapes, *slopes)`: a row's log scale is
-`eta + Z @ slopes` for the standardised covariates Z. Times enter only as `log t - eta`, so a
-change of unit shifts `eta` and nothing else.
+The parameter vector is `(eta, *free shapes, *slopes, *shape slopes)`. With the standardised
+covariates Z, a row's log scale is `eta + Z @ slopes`, and the shape slopes move its first free
+shape likewise. Times enter only as `log t - eta`, so a change of unit shifts `eta` alone.
 """
 
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,11 +16,39 @@ from sklearn_window._engine.design import standardize
 from sklearn_window._engine.families.curves import FamilyCurves
 from sklearn_window._engine.families.likelihood import Block, Likelihood
 from sklearn_window._engine.families.terms import RowTerms
-from sklearn_window._engine.newton import Evaluation, Maximum, maximize
+from sklearn_window._engine.newton import Evaluation, Maximum, Objective, maximize
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._family import Family, hessian_pairs
+from sklearn_window.distributions._base import Values
+from sklearn_window.distributions._family import Shapes, Terms, hessian_pairs
 from sklearn_window.exceptions import NoEstimateError
+
+
+class Effects(NamedTuple):
+    """How covariates act, beyond stretching the scale."""
+
+    shaped: Sequence[int] = ()  # The columns that act on the first shape too.
+    alpha: float = 0.0  # The ridge penalty, per unit of weight.
+
+
+class Linked(NamedTuple):
+    """The shapes, with their first and second derivatives in their free values."""
+
+    shapes: Shapes
+    slope: Shapes
+    bend: Shapes
+
+
+NO_EFFECTS = Effects()
+
+
+def link_rows(family: Terms, free: Array, shift: Values) -> Linked:
+    """The shapes when the first free one is moved by `shift`, which may differ by row."""
+    moved = np.empty((len(free), *np.shape(shift)))
+    moved.T[...] = free
+    moved[0] += shift
+    pairs = zip(family._link(moved), family._link(free), strict=True)
+    return Linked(*([by_row[0], *shared[1:]] for by_row, shared in pairs))
 
 
 class Regression:
@@ -25,11 +56,12 @@ class Regression:
 
     def __init__(
         self,
-        family: type[Family],
+        family: Terms,
         n_shapes: int,
         sample: Sample,
         period: float | None,
         names: list[str],
+        effects: Effects = NO_EFFECTS,
     ) -> None:
         if not sample.ended.any():
             raise NoEstimateError(
@@ -37,127 +69,191 @@ class Regression:
                 "inside its window (all are rc or dc). Longer or more windows are needed."
             )
         self.family, self.sample, self.n_core = family, sample, 1 + n_shapes
-        self.design = standardize(sample.X, sample.weight, names)
+        self.shaped, self.alpha = list(effects.shaped), effects.alpha
+        self.design = standardize(sample.X, sample.weight, names, penalized=self.alpha > 0)
         self.n_slopes = len(self.design.center)
-        self.likelihood, self.period = Likelihood(sample, period), period
-        self._Z = [self.design.Z[block.rows] for block in self.likelihood.blocks]
-        free = np.full(1 + self.n_slopes, np.inf)
-        low, high = family._bounds(n_shapes)
-        self.lower = np.concatenate([-free[:1], low, -free[1:]])
-        self.upper = np.concatenate([free[:1], high, free[1:]])
-        rows, columns = hessian_pairs(self.n_core)
-        self._second = np.empty((self.n_core, self.n_core), dtype=np.intp)
-        self._second[rows, columns] = self._second[columns, rows] = np.arange(len(rows))
-        self._second += 1 + self.n_core
-        self.reweigh(sample.weight)
+        self.slopes = slice(self.n_core, self.n_core + self.n_slopes)
+        self.lower = np.full(self.slopes.stop + len(self.shaped), -np.inf)
+        self.upper = -self.lower
+        self.lower[1 : self.n_core], self.upper[1 : self.n_core] = family._bounds(n_shapes)
+        self.period, self._second = period, _second_places(self.n_core)
+        self._sort(collapse=True)
+
+    def _sort(self, collapse: bool) -> None:
+        self.likelihood = Likelihood(self.sample, self.period, collapse=collapse)
+        self._Z = [self.design.Z.take(block.rows, axis=0) for block in self.likelihood.blocks]
+        self.reweigh(self.sample.weight)
+
+    def separate(self) -> None:
+        """Give every row a slot of its own, so that equal rows may be shifted apart."""
+        if self.likelihood.n_slots < len(self.sample):
+            self._sort(collapse=False)
 
     def reweigh(self, weight: Array) -> None:
         self.weight = self.likelihood.slot_weights(weight)
         self.size = float(self.weight.sum())
 
-    def start(self) -> Array:
-        """Least squares on the log lengths for the slopes, then the family's own guess."""
+    @cached_property
+    def penalty(self) -> Array:
+        """The objective is the log-likelihood less `point @ penalty @ point / 2`."""
+        return np.diag((np.arange(len(self.lower)) >= self.n_core) * self.alpha * self.size)
+
+    def lengths(self) -> tuple[Array, Array, float, Array]:
+        """For a first guess: log lengths less the covariates' part, weights, events and slopes."""
         sample = self.sample
-        lengths = replace(sample, duration=sample.middle).total
+        lengths = (
+            sample if sample.upper is None else replace(sample, duration=sample.middle)
+        ).total
         events = float(sample.weight @ sample.ended)
         seen = lengths > 0
-        if not seen.any():
-            raise NoEstimateError("There is no finite estimate: every duration is zero.")
         log_t, weight, Z = lengths, sample.weight, self.design.Z
         if not seen.all():
+            if not seen.any():
+                raise NoEstimateError("There is no finite estimate: every duration is zero.")
             log_t, weight, Z = log_t[seen], weight[seen], Z[seen]
         log_t, slopes = np.log(log_t), np.zeros(self.n_slopes)
         if self.n_slopes and len(log_t) > 10 * self.n_slopes:
             pull = weight * (log_t - weight @ log_t / weight.sum()) @ Z / self.size
-            slopes = np.linalg.solve(self.design.correlation, pull)
+            ridge = (self.alpha + 1e-8 * (self.alpha > 0)) * np.eye(self.n_slopes)
+            slopes = np.linalg.solve(self.design.correlation + ridge, pull)
             log_t -= Z @ slopes
+        return log_t, weight, events, np.append(slopes, np.zeros(len(self.shaped)))
+
+    def start(self) -> Array:
+        """Least squares on the log lengths for the slopes, then the family's own guess."""
+        log_t, weight, events, slopes = self.lengths()
         return np.concatenate([self.family._start(log_t, weight, events), slopes])
 
-    def _jet(
-        self, block: Block, Z: Array, point: Array, shapes: list[float], shift: Array | float = 0.0
-    ) -> Array:
-        eta = point[0] + Z @ point[self.n_core :] if self.n_slopes else point[0]
-        return block.evaluate(FamilyCurves(self.family, eta + shift, shapes))
+    def linked(self, point: Array, Z: Array) -> Linked:
+        """The shapes of the rows `Z`. Where the first leaves its range it is NaN."""
+        if not self.shaped:
+            return Linked(*map(list, self.family._link(point[1 : self.n_core])))
+        shift = Z[:, self.shaped] @ point[self.slopes.stop :]
+        shift[(point[1] + shift < self.lower[1]) | (point[1] + shift > self.upper[1])] = np.nan
+        return link_rows(self.family, point[1 : self.n_core], shift)
+
+    def _curves(self, point: Array, Z: Array, shapes: Shapes, shift: Values = 0.0) -> FamilyCurves:
+        eta = point[0] + Z @ point[self.slopes] if self.n_slopes else point[0]
+        return FamilyCurves(self.family, eta + shift, shapes)
+
+    def _evaluate(self, block: Block, curves: FamilyCurves) -> Array:
+        return block.evaluate(curves)
 
     def __call__(self, point: Array) -> Evaluation:
-        core = self.n_core
-        shapes, slope, bend = self.family._link(point[1:core])
-        totals = np.zeros(self._second[-1, -1] + 1)
-        gradient, hessian = np.zeros(len(point)), np.zeros((len(point), len(point)))
-        for block, Z in zip(self.likelihood.blocks, self._Z, strict=True):
-            jet, weight = self._jet(block, Z, point, list(shapes)), self.weight[block.slots]
-            totals += jet @ weight
-            if self.n_slopes:
-                gradient[core:] += (jet[1] * weight) @ Z
-                by_eta = jet[1 + core : 1 + 2 * core] * weight
-                hessian[:core, core:] += by_eta @ Z
-                hessian[core:, core:] += (Z.T * by_eta[0]) @ Z
-        return self._finish(totals, gradient, hessian, slope, bend)
+        pieces = zip(self.likelihood.blocks, self._Z, strict=True)
+        value, gradient, hessian = self._sum(
+            point, ((block, Z, self.weight[block.slots]) for block, Z in pieces)
+        )
+        if not self.alpha:
+            return value, gradient, hessian
+        pull = self.penalty @ point
+        return value - pull @ point / 2, gradient - pull, hessian - self.penalty
 
     def log_mean(self, point: Array) -> Evaluation:
-        """The log mean at the covariates' centre, with its derivatives."""
-        shapes, slope, bend = self.family._link(point[1 : self.n_core])
-        jet = FamilyCurves(self.family, point[0], list(shapes)).mean()[:, 0]
-        return self._finish(jet, np.zeros(len(point)), np.zeros((len(point),) * 2), slope, bend)
+        """The rows' average log mean, with its derivatives."""
+        Z, weight = self.design.Z, self.sample.weight
+        if not self.shaped:  # It is that at the covariates' centre.
+            Z, weight = np.zeros((1, self.n_slopes)), np.ones(1)
+        return self._sum(point, [(None, Z, weight / weight.sum())])
 
-    def _finish(
-        self, jet: Array, gradient: Array, hessian: Array, slope: Array, bend: Array
-    ) -> Evaluation:
-        """Fill in a jet, and apply the chain rule from each shape to its unconstrained value."""
-        core = self.n_core
-        gradient[:core], hessian[:core, :core] = jet[1 : 1 + core], jet[self._second]
-        hessian[core:, :core] = hessian[:core, core:].T
-        for j in range(1, core):
-            hessian[j] *= slope[j - 1]
-            hessian[:, j] *= slope[j - 1]
-            hessian[j, j] += gradient[j] * bend[j - 1]
-            gradient[j] *= slope[j - 1]
-        return float(jet[0]), gradient, hessian
+    def _sum(self, point: Array, pieces: Iterable[tuple[Block | None, Array, Array]]) -> Evaluation:
+        """Add up blocks' log-likelihoods, or for None log means, given their Z and weights."""
+        core, slopes, last = self.n_core, self.slopes, slice(self.slopes.stop, None)
+        totals, second, linked = np.zeros(self._second[-1, -1] + 1), self._second, None
+        gradient, hessian = np.zeros(len(point)), np.zeros((len(point), len(point)))
+        for block, Z, weight in pieces:
+            if linked is None or self.shaped:
+                linked = self.linked(point, Z)
+            curves = self._curves(point, Z, linked.shapes)
+            jet = curves.mean() if block is None else self._evaluate(block, curves)
+            if self.shaped:
+                self._chain(jet, linked)
+                own, by_shape = Z[:, self.shaped], jet[second[1]] * weight
+                gradient[last] += (jet[2] * weight) @ own
+                hessian[:core, last] += by_shape @ own
+                hessian[slopes, last] += (Z.T * by_shape[0]) @ own
+                hessian[last, last] += (own.T * by_shape[1]) @ own
+            totals += jet @ weight
+            if self.n_slopes:
+                gradient[slopes] += (jet[1] * weight) @ Z
+                by_eta = jet[1 + core : 1 + 2 * core] * weight
+                hessian[:core, slopes] += by_eta @ Z
+                hessian[slopes, slopes] += (Z.T * by_eta[0]) @ Z
+        if linked and not self.shaped:
+            self._chain(totals, linked)
+            for j, slope in enumerate(linked.slope if self.n_slopes else (), 1):
+                hessian[j] *= slope
+        gradient[:core], hessian[:core, :core] = totals[1 : 1 + core], totals[second]
+        if self.n_slopes:
+            hessian[core:, :core], hessian[last, slopes] = (
+                hessian[:core, core:].T,
+                hessian[slopes, last].T,
+            )
+        return float(totals[0]), gradient, hessian
+
+    def _chain(self, jet: Array, linked: Linked) -> None:
+        """Apply the chain rule from each shape to its free value, in place."""
+        for j, (slope, bend) in enumerate(zip(linked.slope, linked.bend, strict=True), 1):
+            places = self._second[j].tolist()
+            for place in (*places, places[j]):
+                jet[place] *= slope
+            jet[places[j]] += jet[1 + j] * bend
+            jet[1 + j] *= slope
 
     def scores(self, point: Array) -> Array:
         """The gradient of each row's log-likelihood, as parameters x rows."""
         return self.terms(point).scores()
 
-    def separate(self) -> None:
-        """Give every row a slot of its own, so that equal rows may be shifted apart."""
-        if self.likelihood.n_slots < len(self.sample):
-            self.likelihood = Likelihood(self.sample, self.period, collapse=False)
-            self._Z = [self.design.Z[block.rows] for block in self.likelihood.blocks]
-            self.reweigh(self.sample.weight)
-
     def terms(self, point: Array, shift: Array | None = None) -> RowTerms:
         """Each row's log-likelihood and its derivatives, with `shift` added to its log scale."""
-        shapes, slot = list(self.family._link(point[1 : self.n_core])[0]), self.likelihood.slot
         jets = np.empty((self._second[-1, -1] + 1, self.likelihood.n_slots))
+        slot = self.likelihood.slot
         with np.errstate(all="ignore"):
             for block, Z in zip(self.likelihood.blocks, self._Z, strict=True):
-                own = 0.0 if shift is None else shift[block.rows]
-                jets[:, block.slots] = self._jet(block, Z, point, shapes, own)
+                own, linked = 0.0 if shift is None else shift[block.rows], self.linked(point, Z)
+                jet = self._evaluate(block, self._curves(point, Z, linked.shapes, own))
+                self._chain(jet, linked)
+                jets[:, block.slots] = jet
         if jets.shape[1] == len(slot):
             for jet in jets:  # In place, which halves the peak of the memory.
                 jet[:] = jet[slot]
         else:
-            jets = jets[:, slot]
-        return self._row_terms(jets, point)
+            jets = jets.take(slot, axis=1)
+        return self._row_terms(jets)
 
     def mean_terms(self, point: Array) -> RowTerms:
         """Each row's log mean and its derivatives."""
-        shapes = list(self.family._link(point[1 : self.n_core])[0])
-        eta = point[0] + self.design.Z @ point[self.n_core :]
-        return self._row_terms(FamilyCurves(self.family, eta, shapes).mean(), point)
+        Z = self.design.Z
+        with np.errstate(all="ignore"):
+            linked = self.linked(point, Z)
+            jets = self._curves(point, Z, linked.shapes, np.zeros(len(Z))).mean()
+            self._chain(jets, linked)
+        return self._row_terms(jets)
 
-    def _row_terms(self, jets: Array, point: Array) -> RowTerms:
-        """Apply the chain rule from each shape to its unconstrained value, in place."""
-        core, (rows, columns) = self.n_core, hessian_pairs(self.n_core)
-        _, slope, bend = self.family._link(point[1:core])
-        slope, pairs = np.append(1.0, slope), self._second - 1 - core
+    def _row_terms(self, jets: Array) -> RowTerms:
+        core, Z = self.n_core, self.design.Z.T
+        owner = np.array([*range(core), *[0] * self.n_slopes, *[1] * len(self.shaped)])
+        columns = [*[None] * core, *Z, *(Z[j] for j in self.shaped)]
         first, second = jets[1 : 1 + core], jets[1 + core :]
-        second *= (slope[rows] * slope[columns])[:, None]
-        for j in range(1, core):
-            second[pairs[j, j]] += first[j] * bend[j - 1]
-            first[j] *= slope[j]
-        owner = np.append(np.arange(core), np.zeros(self.n_slopes, np.intp))
-        return RowTerms(first, second, pairs, owner, [*[None] * core, *self.design.Z.T], jets[0])
+        return RowTerms(first, second, self._second - 1 - core, owner, columns, jets[0])
+
+    def tail_index(self, point: Array) -> float:
+        """The least order from which a running row has no moments. Such a row needs a mean."""
+        running = self.sample.running
+        if not running.any():
+            return np.inf
+        shapes = self.linked(point, self.design.Z[running] if self.shaped else self.design.Z).shapes
+        return float(np.min(self.family._tail_index(shapes)))
+
+    def at_limit(self, point: Array) -> Array:
+        """Which parameters are on a bound, or have taken some rows' shape there."""
+        reached = (point <= self.lower) | (point >= self.upper)
+        if self.shaped:
+            slopes = point[self.slopes.stop :]
+            free = point[1] + self.design.Z[:, self.shaped] @ slopes
+            if free.min() < self.lower[1] + 0.1 or free.max() > self.upper[1] - 0.1:
+                reached[self.slopes.stop + np.argmax(np.abs(slopes))] = True
+        return reached
 
     def is_exact(self, point: Array) -> bool:
         """Whether the rows are whole, and the covariates alone explain their lengths."""
@@ -166,7 +262,7 @@ class Regression:
             self.n_slopes and sample.ended.all() and sample.upper is None and sample.total.all()
         ):
             return False
-        return bool(np.ptp(np.log(sample.total) - self.design.Z @ point[self.n_core :]) < 1e-5)
+        return bool(np.ptp(np.log(sample.total) - self.design.Z @ point[self.slopes]) < 1e-5)
 
     def make_possible(self, point: Array) -> Array:
         """Widen the scale until every row is possible under a law with an end point."""
@@ -178,15 +274,37 @@ class Regression:
                 point[0] += 0.1 * 2**attempt
         return point
 
-    def maximize(self, start: Array, tolerance: float | None = None) -> Maximum:
+    def maximize(
+        self,
+        start: Array,
+        tolerance: float | None = None,
+        *,
+        objective: Objective | None = None,
+        max_steps: int | None = None,
+    ) -> Maximum:
         """Estimates are good to `tolerance` squared, and their errors to `tolerance`."""
         if tolerance is None:  # Where an evaluation is dear, ten digits are enough.
             tolerance = 1e-5 if len(self.weight) > 20_000 else 1e-8
 
         def climb(point: Array) -> Maximum:
             return maximize(
-                self, point, lower=self.lower, upper=self.upper, size=self.size, tolerance=tolerance
+                objective or self,
+                point,
+                lower=self.lower,
+                upper=self.upper,
+                size=self.size,
+                tolerance=tolerance,
+                max_steps=max_steps,
             )
 
         found = climb(start)
         return found if found.n_iter else climb(self.make_possible(found.point))
+
+
+@cache
+def _second_places(size: int) -> Array:
+    """Where in a jet each second derivative stands."""
+    rows, columns = hessian_pairs(size)
+    places = np.empty((size, size), dtype=np.intp)
+    places[rows, columns] = places[columns, rows] = 1 + size + np.arange(len(rows))
+    return places

@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sklearn_window._engine.families.regression import Regression
+from sklearn_window._engine.families.heavy_tails import doubt_mean, keep_mean, refuse_heavy_tail
+from sklearn_window._engine.families.regression import NO_EFFECTS, Regression
 from sklearn_window._engine.newton import Maximum
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._family import Family, ShapedFamily
+from sklearn_window.distributions import Exponential
+from sklearn_window.distributions._family import Terms
 from sklearn_window.exceptions import NoEstimateError
 
 
@@ -32,23 +34,28 @@ class Description(NamedTuple):
 
 
 class Scheme:
-    """The plain case: at most one positive shape, and a likelihood with one peak."""
+    """The plain case: a likelihood with one peak, at finite shapes."""
 
-    def __init__(self, family: type[Family]) -> None:
+    effects = NO_EFFECTS
+
+    def __init__(self, family: Terms) -> None:
         self.family = family
-        self.shape_names = ["shape"] if issubclass(family, ShapedFamily) else []
+        self.shape_names = list(family._reported)
 
     def regression(self, sample: Sample, period: float | None, features: list[str]) -> Regression:
-        return Regression(self.family, len(self.shape_names), sample, period, features)
+        n_shapes = len(self.shape_names)
+        return Regression(self.family, n_shapes, sample, period, features, self.effects)
 
     def search(self, regression: Regression) -> Maximum:
         if self.shape_names:
             require_variety(regression.sample)
-        return regression.maximize(regression.start())
+        return keep_mean(regression, regression.start())
 
     def judge(self, regression: Regression, found: Maximum, names: list[str]) -> Verdict:
         """Raise if the search found no finite maximum, and warn if it is not sure of one."""
-        at_limit = (found.point <= regression.lower) | (found.point >= regression.upper)
+        if doubt_mean(regression, found):
+            return Verdict(found, has_errors=False)
+        at_limit = regression.at_limit(found.point)
         if found.status == "stalled":  # Rounding can stop a runaway shape short of its limit.
             shapes = slice(1, regression.n_core)
             at_limit[shapes] |= np.abs(found.point[shapes]) > 8
@@ -61,6 +68,14 @@ class Scheme:
             return Verdict(replace(found, status="unbounded"), has_errors=False)
         if at_limit.any():
             found = replace(found, status="unbounded", direction=at_limit * 1.0)
+        return (
+            Verdict(found)
+            if found.status == "converged"
+            else self._failed(regression, found, names)
+        )
+
+    def _failed(self, regression: Regression, found: Maximum, names: list[str]) -> Verdict:
+        refuse_heavy_tail(regression, found)
         judge_maximum(found, names)
         return Verdict(found)
 
@@ -69,11 +84,45 @@ class Scheme:
 
     def describe(self, core: Array) -> Description:
         order = np.eye(len(core))[[*range(1, len(core)), 0]]
-        return Description([*self.shape_names, "scale"], ["log"] * len(core), order @ core, order)
+        links = [*self.family._reported.values(), "log"]
+        return Description([*self.shape_names, "scale"], links, order @ core, order)
 
     def may_be_vague(self, name: str) -> bool:
         """Whether a huge error in this parameter says nothing against the fitted law."""
         return False
+
+
+class FlexibleScheme(Scheme):
+    """For a family that tends to a simpler law as a shape grows, which is then still a fit."""
+
+    def _failed(self, regression: Regression, found: Maximum, names: list[str]) -> Verdict:
+        culprits = [name for name in found.culprits(names) if name in self.shape_names]
+        if not (culprits and np.isfinite(found.value)):
+            return super()._failed(regression, found, names)
+        refuse_heavy_tail(regression, found)
+        require_finite_slopes(regression, names)
+        doubt(
+            f"The data do not determine {culprits}: the likelihood levels off as the law tends "
+            "to a limiting one. The curves are those of that limit, but the single parameters "
+            "mean little and no standard error applies. Use a family with fewer shapes."
+        )
+        return Verdict(found, has_errors=False)
+
+
+def require_finite_slopes(regression: Regression, names: list[str]) -> None:
+    """Raise if the covariates set apart a group in which nothing ends.
+
+    That holds for every family alike, and is plain to see in the exponential one, whereas a
+    flexible law can hide it among its other runaway parameters.
+    """
+    if not regression.n_slopes or regression.alpha:
+        return
+    features = names[regression.slopes]
+    period = regression.period if regression.family._continuous else None
+    plain = Regression(Exponential, 0, regression.sample, period, features)
+    found = plain.maximize(plain.start(), 1e-4)
+    if found.status == "unbounded":
+        judge_maximum(found, ["scale", *features])
 
 
 def require_variety(sample: Sample) -> None:

@@ -1,0 +1,77 @@
+"""The parts of the families' docstrings that they share."""
+
+from textwrap import dedent, indent
+from typing import TypeVar
+
+_Estimator = TypeVar("_Estimator", bound=type)
+
+_PARTS = {
+    "rows": """
+        intervals : {"all", "first"}, default "all"
+            Fit every row, or the first in each window. "all" stays consistent when neighbouring
+            intervals are dependent; "first" needs them to be independent.""",
+    "covariance": """
+        covariance : {"auto", "observed", "sandwich", "jackknife"}, default "auto"
+            "observed" takes the rows as independent. The other two allow for dependence within a
+            window or a subject, and for survey weights; the jackknife also when there are few.
+            "auto" is robust from five blocks on, if they hold several rows or survey weights.""",
+    "resolution": """
+        resolution : float or "exact", optional
+            The frame period, when durations are counts of frames. By default times are read as
+            exact, with a warning if they lie on a lattice that matters; "exact" is silent.""",
+    "shape_features": """
+        shape_features : list of names or positions, optional
+            Covariates that act on the shape too: it is multiplied by `exp(x @ shape_coef_)`.
+            Their effects are reported as `shape:<name>`.""",
+    "alpha": """
+        alpha : float, default 0
+            A ridge penalty: `alpha / 2` times the sum of the squared effects of the standardised
+            covariates is taken off the mean log-likelihood per row. Aliased and separating
+            columns then fit. Limits become credible limits, under a normal prior on each of those
+            effects with variance `1 / (alpha * rows)`.""",
+    "shape": """
+        shape_ : float
+            The shape where all covariates are zero.
+        shape_coef_ : ndarray
+            The effect of each of `shape_features` on the log shape, in the order of `X`.""",
+    "scale": """
+        scale_ : float
+            The scale where all covariates are zero.""",
+    "attributes": """
+        coef_ : ndarray
+            The effect of each covariate on the log scale: durations stretch by `exp(X @ coef_)`.
+        distribution_ : Distribution
+            The fitted law, where all covariates are zero.
+        params_, standard_errors_ : Series
+            The estimates and their errors, by name. `summary()` adds limits.
+        covariance_ : DataFrame
+            Their covariance.
+        covariance_type_ : {"observed", "sandwich", "jackknife"}
+            The kind that was used.
+        log_likelihood_, aic_, bic_ : float
+            Without any penalty. The criteria count the parameters that a penalty leaves free.
+        counts_ : dict
+            The rows fitted, by censoring kind, counted with their weights.
+        converged_ : bool
+            Whether the search ended at a maximum.
+        n_iter_ : int
+            Its number of Newton steps.""",
+    "windows": """
+        Rootzén, H. and Zholud, D. Tail estimation for window censored processes. Technometrics,
+        2015.""",
+    "residuals": """
+        Momma, M. Intercepted sampling and residual lifetimes.""",
+}
+
+
+def documented(cls: _Estimator) -> _Estimator:
+    """Replace each line such as `{rows, alpha}` in a class's docstring with those parts."""
+    lines = []
+    for line in (cls.__doc__ or "").split("\n"):
+        text = line.lstrip()
+        if text.startswith("{") and text.endswith("}"):
+            parts = (dedent(_PARTS[name]).strip("\n") for name in text[1:-1].split(", "))
+            line = indent("\n".join(parts), line[: -len(text)])
+        lines.append(line)
+    cls.__doc__ = "\n".join(lines)
+    return cls

@@ -1,0 +1,83 @@
+"""Maximum likelihood for any positive SciPy law."""
+
+from collections.abc import Sequence
+
+from scipy.stats import rv_continuous
+
+from sklearn_window._engine.families.scheme import FlexibleScheme, Scheme
+from sklearn_window._estimator.family import FamilyEstimator
+from sklearn_window.distributions._scipy_law import require_scipy_family
+from sklearn_window.distributions._scipy_terms import SciPyTerms
+from sklearn_window.parametric._docs import documented
+
+
+@documented
+class WindowFamily(FamilyEstimator):
+    """Durations from any positive family of `scipy.stats`.
+
+    All its shapes and its scale are fitted, and `loc` is 0. `params_` names the shapes as SciPy
+    does, so `law(**fit.params_)` is the fitted law when there are no covariates. The mean and
+    the residual law are integrated from the density, which costs some tens of Weibull fits.
+
+    A family may tend to a simpler one as a shape grows, as Lomax's tends to the exponential. If
+    the data ask for that limit, the fit warns. So does one whose end point meets the data, for
+    which the usual errors do not hold.
+
+    Parameters
+    ----------
+    law : scipy.stats.rv_continuous
+        The family itself, such as `scipy.stats.invgauss`, or a subclass of your own.
+    {rows, covariance, resolution}
+    shape_features : list of names or positions, optional
+        Covariates that act on the first shape too: on its logarithm if it must be positive, and
+        else on the shape itself. Their effects are reported as `shape:<name>`.
+    {alpha}
+
+    Attributes
+    ----------
+    shape_ : float
+        The first shape, where all covariates are zero.
+    shape_coef_ : ndarray
+        The effect of each of `shape_features`, in the order of `X`.
+    {scale, attributes}
+
+    See Also
+    --------
+    sklearn_window.distributions.SciPyLaw : The fitted law.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> from sklearn_window import WindowFamily, datasets
+    >>> y = datasets.make_windows(stats.invgauss(0.5, scale=4), n_windows=2000, random_state=0)
+    >>> fit = WindowFamily(stats.invgauss).fit(y)
+    >>> print(list(fit.params_.index), fit.predict().round(1))
+    ['mu', 'scale'] [2.]
+    """
+
+    def __init__(
+        self,
+        law: rv_continuous,
+        *,
+        intervals: str = "all",
+        covariance: str = "auto",
+        resolution: float | str | None = None,
+        shape_features: Sequence[str | int] | None = None,
+        alpha: float = 0.0,
+    ) -> None:
+        self.law = law
+        self.intervals = intervals
+        self.covariance = covariance
+        self.resolution = resolution
+        self.shape_features = shape_features
+        self.alpha = alpha
+
+    def _scheme(self) -> Scheme:
+        return FlexibleScheme(SciPyTerms.of(require_scipy_family(self.law)))
+
+    @property
+    def shape_(self) -> float:
+        """The first shape, where all covariates are zero."""
+        if not self._law_fit().n_core > 1:
+            raise AttributeError(f"scipy.stats.{self.law.name} has no shape.")
+        return float(self.params_.iloc[0])
