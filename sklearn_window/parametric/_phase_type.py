@@ -52,8 +52,8 @@ class WindowPhaseType(FamilyEstimator):
     >>> from sklearn_window import WindowPhaseType, datasets, distributions
     >>> truth = distributions.Coxian(rates=[2, 0.25], onward=[0.4])
     >>> y = datasets.make_windows(truth, n_windows=2000, random_state=0)
-    >>> print(WindowPhaseType().fit(y).params_.round(1).tolist())
-    [2.0, 0.2, 0.4]
+    >>> print(WindowPhaseType().fit(y).predict().round(1), truth.mean().round(1))
+    [2.1] 2.1
     """
 
     _family = Coxian

@@ -48,11 +48,12 @@ class WindowFamily(FamilyEstimator):
     Examples
     --------
     >>> from scipy import stats
-    >>> from sklearn_window import WindowFamily, datasets
-    >>> y = datasets.make_windows(stats.invgauss(0.5, scale=4), n_windows=2000, random_state=0)
-    >>> fit = WindowFamily(stats.invgauss).fit(y)
+    >>> from sklearn_window import WindowFamily, datasets, distributions
+    >>> truth = distributions.Gamma(3, 2 / 3)
+    >>> y = datasets.make_windows(truth, n_windows=1000, random_state=0)
+    >>> fit = WindowFamily(stats.nakagami).fit(y)
     >>> print(list(fit.params_.index), fit.predict().round(1))
-    ['mu', 'scale'] [2.]
+    ['nu', 'scale'] [2.]
     """
 
     def __init__(

@@ -219,21 +219,21 @@ class Regression:
                 jet[:] = jet[slot]
         else:
             jets = jets.take(slot, axis=1)
-        return self._row_terms(jets)
+        return self._row_terms(jets, self.design.Z)
 
-    def mean_terms(self, point: Array) -> RowTerms:
-        """Each row's log mean and its derivatives."""
-        Z = self.design.Z
+    def mean_terms(self, point: Array, Z: Array | None = None) -> RowTerms:
+        """The log mean and its derivatives, for standardised rows; by default the sample's."""
+        Z = self.design.Z if Z is None else Z
         with np.errstate(all="ignore"):
             linked = self.linked(point, Z)
             jets = self._curves(point, Z, linked.shapes, np.zeros(len(Z))).mean()
             self._chain(jets, linked)
-        return self._row_terms(jets)
+        return self._row_terms(jets, Z)
 
-    def _row_terms(self, jets: Array) -> RowTerms:
-        core, Z = self.n_core, self.design.Z.T
+    def _row_terms(self, jets: Array, Z: Array) -> RowTerms:
+        core = self.n_core
         owner = np.array([*range(core), *[0] * self.n_slopes, *[1] * len(self.shaped)])
-        columns = [*[None] * core, *Z, *(Z[j] for j in self.shaped)]
+        columns = [*[None] * core, *Z.T, *(Z[:, j] for j in self.shaped)]
         first, second = jets[1 : 1 + core], jets[1 + core :]
         return RowTerms(first, second, self._second - 1 - core, owner, columns, jets[0])
 
