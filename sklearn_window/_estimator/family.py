@@ -71,7 +71,8 @@ class FamilyEstimator(WaldSummary, DurationEstimator):
         name_family_fit(self, fit, sample)
 
     def _refitter(self, sample: Sample, with_errors: bool) -> Callable[[Array], "FamilyEstimator"]:
-        if type(self._scheme()) is not Scheme:  # One Newton step may lead to another peak.
+        # One Newton step may lead to another peak, and a penalty follows the resample's spreads.
+        if type(self._scheme()) is not Scheme or read_effects(self).alpha:
             return super()._refitter(sample, with_errors)
         problem = self._problem(replace(sample, labels=np.arange(len(sample))))
         warm = problem.refitter(self._result, self.covariance if with_errors else None)

@@ -52,8 +52,10 @@ class WindowPhaseType(FamilyEstimator):
     >>> from sklearn_window import WindowPhaseType, datasets, distributions
     >>> truth = distributions.Coxian(rates=[2, 0.25], onward=[0.4])
     >>> y = datasets.make_windows(truth, n_windows=2000, random_state=0)
-    >>> print(WindowPhaseType().fit(y).predict().round(1), truth.mean().round(1))
-    [2.1] 2.1
+    >>> print(WindowPhaseType().fit(y).predict_survival_function(times=4).round(2))
+    [[0.17]]
+    >>> print(truth.sf(4).round(2))
+    0.17
     """
 
     _family = Coxian
