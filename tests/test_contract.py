@@ -21,7 +21,8 @@ SOURCE = Path(sw.__file__).parent
 
 
 def expected_failures(estimator):
-    return {"check_sample_weight_equivalence_on_dense_data": "30 covariates on 15 rows are aliased"}
+    names = [f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse")]
+    return dict.fromkeys(names, "30 covariates on 15 rows are aliased")
 
 
 # The checks fit a few tied class labels as durations, and such fits rightly warn.

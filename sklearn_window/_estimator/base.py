@@ -18,6 +18,7 @@ from sklearn_window._estimator.formats import FORMAT, Plain, migrate
 from sklearn_window._estimator.inputs import (
     count_rows,
     read_weights,
+    refuse_one_column,
     require_lined_up,
     split_arguments,
 )
@@ -144,11 +145,8 @@ class WindowEstimator(BaseEstimator):
                 f"{type(self).__name__} cannot use covariates. Call fit(table), once per group if "
                 "need be."
             )
-        covariates = read_features(self, X, reset=reset)
+        refuse_one_column(X)
         sample = self._read_table(y)
-        if covariates is not None:
-            require_lined_up(X, len(covariates), "X", y, len(sample))
-            sample = replace(sample, X=covariates)
         if sample_weight is not None:
             as_counts = getattr(self, "covariance", None) == "observed"
             sample = sample.weighted(read_weights(sample_weight, y, sample.labels), as_counts)
@@ -157,6 +155,10 @@ class WindowEstimator(BaseEstimator):
                     "Every row has a sample_weight or a survey_weight of zero. Give at least one "
                     "row two positive weights."
                 )
+        covariates = read_features(self, X, reset=reset, weight=sample.weight)
+        if covariates is not None:
+            require_lined_up(X, len(covariates), "X", y, len(sample))
+            sample = replace(sample, X=covariates)
         return sample
 
     def _read_rows(self, X: Rows) -> Array | None:
@@ -199,6 +201,7 @@ class WindowEstimator(BaseEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = tags.target_tags.positive_only = True
+        tags.input_tags.sparse = self._takes_covariates
         return tags
 
     def __getstate__(self) -> Plain:

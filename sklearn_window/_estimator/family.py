@@ -12,6 +12,7 @@ from sklearn_window._engine.families.regression import Effects
 from sklearn_window._engine.families.scheme import Scheme
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.duration import DurationEstimator
+from sklearn_window._estimator.features import matrix_columns
 from sklearn_window._estimator.wald import WaldSummary
 from sklearn_window._helpers.options import check_choice, check_number
 from sklearn_window._helpers.typing import Array
@@ -107,11 +108,7 @@ class FamilyEstimator(WaldSummary, DurationEstimator):
 
 def read_effects(estimator: DurationEstimator) -> Effects:
     """The options `shape_features` and `alpha`, checked, of an estimator that has read its X."""
-    names, shaped = estimator._feature_names(), []
-    for column in getattr(estimator, "shape_features", None) or ():
-        if column not in (*names, *range(len(names))):
-            raise ValueError(f"shape_features holds {column!r}, but the covariates are {names}.")
-        shaped.append(names.index(column) if column in names else column)
+    shaped = matrix_columns(estimator, getattr(estimator, "shape_features", None), "shape_features")
     return Effects(shaped, check_number("alpha", getattr(estimator, "alpha", 0.0), closed="left"))
 
 

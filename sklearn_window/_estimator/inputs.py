@@ -1,69 +1,102 @@
 """Checking covariates and weights, and telling them from the table."""
 
-from typing import Any
+from collections.abc import Mapping, Sized
+from typing import cast
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from sklearn.utils import check_array
 
-from sklearn_window._helpers.typing import Array
-from sklearn_window.intervals._columns import require_same_index, to_floats
+from sklearn_window._helpers.typing import Array, Column, Covariates, Rows, Table
+from sklearn_window.intervals._columns import require_same_index
+from sklearn_window.intervals._containers import as_pandas, as_series, column_names
 from sklearn_window.intervals._refusals import refuse_rows
-from sklearn_window.intervals._table import EVENT_HINT, column_names, is_table
+from sklearn_window.intervals._table import EVENT_HINT, frame_of
+from sklearn_window.intervals._types import Labels
+from sklearn_window.intervals._values import column_type, to_floats
 
 _ENCODE = (
-    "Covariates must be numbers. Encode text and categories with OneHotEncoder(drop='first') in "
-    "a Pipeline, and dates with intervals.to_numbers."
+    "Covariates must be numbers or categories. Make text a category with .astype('category'), or "
+    "encode it with OneHotEncoder(drop='first') in a Pipeline; convert numbers held as text with "
+    "pandas.to_numeric, and dates with intervals.to_numbers."
 )
+# A fit holds several matrices of rows x columns, and of columns x columns.
+_MAX_CELLS, _MAX_COLUMNS = 100_000_000, 5_000
 
 
-def split_arguments(X: Any, y: Any) -> tuple[Any, Any]:
+def split_arguments(X: Rows, y: Table | None) -> tuple[Covariates | None, Table]:
     """Covariates and table, from either `(X, y)` or `(table,)`."""
     if y is not None:
         return X, y
     if X is None or is_matrix(X):
         raise ValueError(
             "This estimator requires y to be passed, but the target y is None. Call it with "
-            f"(X, table), or with the table alone. {EVENT_HINT}"
+            "(X, table), or with the table alone. A pipeline that takes its covariates from the "
+            "table needs it twice: fit(table, table). Complete durations go in a 1-D array. "
+            f"{EVENT_HINT}"
         )
     return None, X
 
 
-def is_matrix(X: Any) -> bool:
-    return column_names(X) is None and len(getattr(X, "shape", ())) == 2 and X.shape[1] > 1
+def is_matrix(X: Rows) -> bool:
+    return column_names(X) is None and len(getattr(X, "shape", ())) == 2
 
 
-def count_rows(X: Any) -> int:
-    if is_table(X):
-        return int(np.size(X["duration"]))
-    return int(X.shape[0] if hasattr(X, "shape") else len(X))
+def count_rows(X: Rows) -> int:
+    if isinstance(X, Mapping) and not sparse.issparse(X):
+        return len(frame_of(X))
+    return (
+        len(X) if isinstance(X, Sized) and not sparse.issparse(X) else np.shape(cast(Array, X))[0]
+    )
 
 
-def read_covariates(X: Any) -> Array:
+def as_covariates(X: Covariates) -> Covariates:
+    """Named columns in any container as a DataFrame; anything else as it is."""
+    return X if column_names(X) is None else frame_of(X)
+
+
+def require_room(n_rows: int, n_columns: int, expanded: bool) -> None:
+    """Refuse a matrix that would exhaust the memory, before any of it is made."""
+    too_wide = n_columns > _MAX_COLUMNS and (expanded or n_columns >= n_rows)
+    if too_wide or (expanded and n_rows * n_columns > _MAX_CELLS):
+        raise ValueError(
+            f"X comes to {n_columns:,} covariates on {n_rows:,} rows, too many to hold as a dense "
+            f"matrix (the limits are {_MAX_COLUMNS:,} columns and {_MAX_CELLS:,} cells). Select "
+            "fewer, or pool rare levels with OneHotEncoder(drop='first', max_categories=...). An "
+            "id belongs in the table's column 'subject', not in X."
+        )
+
+
+def read_covariate(column: pd.Series, name: object) -> Array:
+    """One column of numbers or flags as floats."""
+    label = f"Covariate {name!r}"
+    is_category = isinstance(column.dtype, pd.CategoricalDtype)
+    column = as_series(column, label)
+    if column.dtype == object:  # Flags and numbers may stand side by side.
+        column = column.map(lambda cell: int(cell) if isinstance(cell, bool | np.bool_) else cell)
+    if is_category or column_type(column, label, column.index) not in ("numbers", "flags"):
+        refuse_rows(column.notna().to_numpy(), column.index, label, column.array, _ENCODE)
+    if column.dtype == object:
+        return to_floats(column, label, column.index)
+    return column.to_numpy(float, na_value=np.nan)
+
+
+def read_covariates(X: Covariates) -> Array:
     """A finite matrix of floats, which may share memory with `X`."""
-    if isinstance(X, pd.DataFrame):
-        for position, (name, dtype) in enumerate(X.dtypes.items()):
-            if dtype.kind not in "iufb":
-                values = X.iloc[:, position].to_numpy(dtype=object)
-                if dtype.kind != "O" or isinstance(dtype, pd.CategoricalDtype):
-                    odd = np.ones(len(X), bool)
-                else:
-                    odd = np.array([not pd.api.types.is_number(v) for v in values], bool)
-                refuse_rows(odd, X.index, f"Covariate {name!r}", values, _ENCODE)
-        values = check_array(X.to_numpy(float, na_value=np.nan), ensure_all_finite=False)
+    if isinstance(X, pd.DataFrame) and X.size:
+        require_room(
+            len(X), X.shape[1], any(isinstance(dtype, pd.SparseDtype) for dtype in X.dtypes)
+        )
+        values = X.to_numpy()
+        if values.dtype.kind not in "iufb" or any(dtype.kind == "O" for dtype in X.dtypes):
+            values = np.column_stack([read_covariate(X.iloc[:, j], k) for j, k in enumerate(X)])
+        values = values.astype(float, copy=False)
+    elif type(X) is np.ndarray and X.dtype == float and X.ndim == 2 and X.size:
+        values = X
     else:
-        if np.ndim(X) == 1 if isinstance(X, list | np.ndarray | pd.Series) else False:
-            raise ValueError(
-                "X is 1-D. Reshape your data to rows x covariates. If you meant durations and "
-                "event flags, build the table with intervals.from_durations(time, "
-                "numpy.where(event, 'nc', 'rc')) and pass it alone."
-            )
-        try:
-            values = check_array(X, dtype=float, ensure_all_finite=False, input_name="X")
-        except ValueError as error:
-            if "string" not in str(error):
-                raise
-            raise ValueError(f"X holds text ({error}). {_ENCODE}") from error
+        values = _read_array(X)
+    require_room(len(values), values.shape[1], False)
     if not np.isfinite(values).all():
         bad = ~np.isfinite(values)
         column = int(np.argmax(bad.any(axis=0)))
@@ -74,7 +107,35 @@ def read_covariates(X: Any) -> Array:
     return values
 
 
-def require_lined_up(values: Any, n_values: int, name: str, y: Any, n_rows: int) -> None:
+def refuse_one_column(X: Rows) -> None:
+    """`fit(time, event)` is lifelines' call, and must not fail as a table of zeros and ones."""
+    column = as_pandas(X) if column_names(X) is None else None
+    if isinstance(column, list | np.ndarray | pd.Series) and np.ndim(column) == 1:
+        raise ValueError(
+            f"X is 1-D. Reshape your data to rows x covariates, as with frame[['x']]. {EVENT_HINT}"
+        )
+
+
+def _read_array(X: Covariates) -> Array:
+    if sparse.issparse(X) and np.ndim(X) == 2:
+        rows = sparse.csr_array(X)
+        require_room(rows.shape[0], rows.shape[1], True)
+        X = rows.toarray()
+    X = as_pandas(X)
+    if isinstance(X, np.ma.MaskedArray):
+        X = np.ma.filled(X.astype(float), np.nan)
+    refuse_one_column(X)
+    if isinstance(X, np.ndarray) and X.dtype.kind in "mM":
+        raise ValueError(f"X holds dates or timedeltas. {_ENCODE}")
+    try:
+        return check_array(X, dtype=float, ensure_all_finite=False, input_name="X")
+    except ValueError as error:
+        if "string" not in str(error):
+            raise
+        raise ValueError(f"X holds text ({error}). {_ENCODE}") from error
+
+
+def require_lined_up(values: Rows, n_values: int, name: str, y: Rows, n_rows: int) -> None:
     """Rows are matched by position, so the same labels in another order are a mistake."""
     if n_values != n_rows:
         raise ValueError(
@@ -85,22 +146,29 @@ def require_lined_up(values: Any, n_values: int, name: str, y: Any, n_rows: int)
     if not (isinstance(values, labelled) and isinstance(y, labelled)):
         return
     index = values.index
-    if index.equals(y.index) or not index.is_unique or not index.isin(y.index).all():
+    if index.equals(y.index) or not index.isin(y.index).all():
         return
-    if not (is_table(y) and "window" in y and index.equals(pd.Index(y["window"]))):
+    if not index.is_unique:
+        codes = pd.factorize(np.append(index.to_numpy(), y.index.to_numpy()))[0].reshape(2, -1)
+        if not np.array_equal(*np.sort(codes)):
+            return
+    ids = [key for key in ("window", "subject") if key in (column_names(y) or ())]
+    if not any(index.equals(pd.Index(y[key])) for key in ids):
         require_same_index(index, y.index, name, "the table")
 
 
-def read_weights(sample_weight: Any, y: Any, labels: Any) -> Array:
+def read_weights(sample_weight: Column, y: Table, labels: Labels) -> Array:
     if np.isscalar(sample_weight):
         sample_weight = np.full(len(labels), sample_weight)
-    values = sample_weight if isinstance(sample_weight, pd.Series) else np.asarray(sample_weight)
-    require_lined_up(sample_weight, len(values), "sample_weight", y, len(labels))
-    weight = to_floats(
-        values.astype(int) if values.dtype == bool else values, "sample_weight", labels
-    )
-    remedy = "Weights are frequencies, so they must be finite and not negative."
-    refuse_rows(~((weight >= 0) & (weight < np.inf)), labels, "sample_weight", weight, remedy)
+    name = "sample_weight"
+    is_array_like = hasattr(sample_weight, "__array__") and not hasattr(sample_weight, "__len__")
+    values = as_series(np.asarray(sample_weight) if is_array_like else sample_weight, name)
+    require_lined_up(sample_weight, len(values), name, y, len(labels))
+    if column_type(values, name, labels) == "flags":
+        values = values.astype("boolean").astype("Float64")
+    weight = to_floats(values, name, labels)
+    remedy = "Weights must be finite and not negative. Give 0 to leave a row out."
+    refuse_rows(~((weight >= 0) & (weight < np.inf)), labels, name, weight, remedy)
     if not weight.any():
         raise ValueError("Every sample_weight is zero. Give at least one row a positive weight.")
     return weight

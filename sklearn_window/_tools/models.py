@@ -23,7 +23,9 @@ from sklearn_window._helpers.doubts import collect_doubts
 from sklearn_window._helpers.typing import Array, Column, Model, Rows, Table
 from sklearn_window._tools.routing import fit_clone
 from sklearn_window.distributions import Distribution
-from sklearn_window.intervals._table import as_frame, column_names, read_survey_weights
+from sklearn_window.intervals._containers import column_names
+from sklearn_window.intervals._table import as_frame
+from sklearn_window.intervals._values import to_survey_weights
 
 
 def unwrap(model: Model, X: Rows = None) -> tuple[Estimator, Rows]:
@@ -143,7 +145,7 @@ class Data:
         found = self.scale_free_weight if self.surveyed else None
         if not self.has("survey_weight"):
             return found
-        column = read_survey_weights(self.table["survey_weight"], "survey_weight", self.table.index)
+        column = to_survey_weights(self.table["survey_weight"], "survey_weight", self.table.index)
         return column / column.max() * (1.0 if found is None else found)
 
     @property

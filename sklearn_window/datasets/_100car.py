@@ -2,7 +2,8 @@
 
 import hashlib
 import os
-import tempfile
+import uuid
+from http.client import HTTPException
 from pathlib import Path
 from urllib.request import urlopen
 
@@ -12,6 +13,7 @@ from sklearn.datasets import get_data_home
 
 from sklearn_window._helpers.options import check_choice
 from sklearn_window.intervals import from_spans
+from sklearn_window.intervals._values import check_switches
 
 _URL = (
     "https://raw.githubusercontent.com/OGCJN/Tail-estimation-for-window-censored-processes/"
@@ -51,7 +53,23 @@ def fetch_100car(
     -------
     DataFrame
         Seconds on a 0.1 s grid. The files have no window ids.
+
+    See Also
+    --------
+    make_windows : Simulates such clips from known laws.
+
+    References
+    ----------
+    Rootzén, H. and Zholud, D. (2015). Tail estimation for window censored processes.
+    Technometrics.
+
+    Examples
+    --------
+    >>> from sklearn_window.datasets import fetch_100car
+    >>> len(fetch_100car("glances"))  # doctest: +SKIP
+    2559
     """
+    check_switches(download_if_missing=download_if_missing)
     check_choice("kind", kind, _MERGED)
     home = Path(get_data_home()) / "100car" if data_home is None else Path(data_home).expanduser()
     start, length = (
@@ -72,16 +90,20 @@ def _fetch(path: Path, download: bool) -> Path:
     try:
         with urlopen(_URL + path.name, timeout=60) as response:
             content = response.read()
-    except OSError as error:
+    except (OSError, HTTPException) as error:
         raise OSError(
-            f"Could not download {_URL + path.name} ({error}). Save it as {path} and try again."
+            f"Could not download {_URL + path.name} ({error!r}). Save it as {path} and try again."
         ) from error
     _verify(content, path.name, "the download is damaged; try again")
     path.parent.mkdir(parents=True, exist_ok=True)
     # Renaming a finished file keeps an interrupted download out of the cache.
-    with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as part:
-        part.write(content)
-    os.replace(part.name, path)
+    # Unlike tempfile's files, it gets the permissions of the user's umask.
+    part = path.with_name(f"{path.name}.{uuid.uuid4().hex}.part")
+    try:
+        part.write_bytes(content)
+        part.replace(path)
+    finally:
+        part.unlink(missing_ok=True)
     return path
 
 

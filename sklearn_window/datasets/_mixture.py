@@ -12,6 +12,31 @@ class UniformPareto(Distribution):
 
     The true threshold is 1. Excesses over a threshold `u >= 1` have the given `shape` and the
     scale `1 + shape * (u - 1)`.
+
+    Parameters
+    ----------
+    shape : float
+        The shape of the excess. The law has a mean if it is below 1.
+
+    Attributes
+    ----------
+    excess : GeneralizedPareto
+        The law of the excess over 1.
+
+    See Also
+    --------
+    make_windows : Draws windows from this or any other law.
+
+    References
+    ----------
+    Rootzén, H. and Zholud, D. (2015). Tail estimation for window censored processes.
+    Technometrics.
+
+    Examples
+    --------
+    >>> from sklearn_window.datasets import UniformPareto
+    >>> UniformPareto(0.5).sf([0.5, 1, 3]).round(3).tolist()
+    [0.75, 0.5, 0.125]
     """
 
     def __init__(self, shape: float) -> None:

@@ -1,26 +1,33 @@
 """Simulated windows on stationary processes, and intercepted samples."""
 
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr, ndtri
 
 from sklearn_window._helpers.options import check_choice, check_count, check_number, make_generator
-from sklearn_window._helpers.typing import Array, Seed
+from sklearn_window._helpers.typing import Array, Column, Seed
 from sklearn_window.distributions import Distribution
 from sklearn_window.intervals import from_length_biased, from_residuals
 from sklearn_window.intervals._table import make_table
+from sklearn_window.intervals._values import check_switches, to_floats
 
+if TYPE_CHECKING:
+    from scipy.stats.distributions import rv_frozen
+
+Law: TypeAlias = "Distribution | rv_frozen"
 _MAX_ROWS = 50_000_000
 
 
 class _Source:
     """Draws from one of our laws, or from a frozen `scipy.stats` law."""
 
-    def __init__(self, law: Any, name: str, count: int) -> None:
+    def __init__(self, law: Law, name: str, count: int) -> None:
         self.law, self.ours = law, isinstance(law, Distribution)
-        if not self.ours and not (hasattr(law, "isf") and np.all(law.support()[0] >= 0)):
+        if not isinstance(law, Distribution) and not (
+            hasattr(law, "isf") and np.all(law.support()[0] >= 0)
+        ):
             raise ValueError(
                 f"{name}={law!r} is not a law of durations. Give one from "
                 "sklearn_window.distributions, or a frozen scipy.stats law of positive values."
@@ -37,7 +44,7 @@ class _Source:
                 "window from sklearn_window.distributions."
             )
 
-    def of(self, rows: Array) -> Any:
+    def of(self, rows: Array) -> Law:
         return self.law[rows] if self.by_row else self.law
 
     def found_running(self, rows: Array, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -64,11 +71,11 @@ class _Source:
 
 
 def make_windows(
-    law: Any,
-    other: Any = None,
+    law: Law,
+    other: "Law | None" = None,
     *,
     n_windows: int = 1000,
-    length: Any = 6.0,
+    length: float | Column = 6.0,
     dependence: float = 0.0,
     both_states: bool = False,
     count_empty: bool = True,
@@ -84,6 +91,7 @@ def make_windows(
     other : distribution, optional
         The pauses between them. Without pauses this is a renewal process.
     n_windows : int, default 1000
+        How many windows to draw.
     length : float or array, default 6.0
         The length of all windows, or of each.
     dependence : float in [0, 1), default 0
@@ -93,15 +101,33 @@ def make_windows(
     count_empty : bool, default True
         If False, draw until `n_windows` windows hold an interval.
     random_state : int or Generator, optional
+        Seeds the draws.
 
     Returns
     -------
     DataFrame
         The interval table, sorted by window and time, of at most 50 million rows.
+
+    See Also
+    --------
+    make_intercepted : Draws only intervals that are found running.
+    sklearn_window.intervals.cut_windows : Places windows on real records.
+
+    Examples
+    --------
+    >>> from sklearn_window.datasets import make_windows
+    >>> from sklearn_window.distributions import Exponential, Weibull
+    >>> y = make_windows(Weibull(1.4, 2), Exponential(3), length=3, random_state=0)
+    >>> sorted(set(y.censoring))
+    ['dc', 'lc', 'nc', 'rc']
     """
     check_count("n_windows", n_windows, 1, _MAX_ROWS)
     dependence = check_number("dependence", dependence, 0, 1, closed="left")
-    lengths = np.array(np.broadcast_to(length, n_windows), float)
+    check_switches(both_states=both_states, count_empty=count_empty)
+    lengths = to_floats(length, "length", range(np.size(length)))
+    if len(lengths) not in (1, n_windows):
+        raise ValueError(f"length has {len(lengths)} values. Give one, or one per window.")
+    lengths = np.broadcast_to(lengths, n_windows)
     for extreme in (lengths.min(), lengths.max()):
         check_number("length", extreme)
     main = _Source(law, "law", n_windows)
@@ -118,9 +144,9 @@ def make_windows(
     share = np.broadcast_to(main.mean / cycle, n_windows)
     while len(todo):
         piece = _run(main, pause, todo, share[todo], lengths, dependence, rng)
-        held = np.zeros(n_windows, bool) | count_empty
+        held = np.zeros(n_windows, bool) | bool(count_empty)
         held[piece[0][piece[1] == 0]] = True
-        keep = held[piece[0]] & (both_states | (piece[1] == 0))
+        keep = held[piece[0]] & (bool(both_states) | (piece[1] == 0))
         pieces.append([column[keep] for column in piece])
         todo = todo[~held[todo]]
         if len(pieces) > 10_000:
@@ -177,12 +203,12 @@ def _run(
 
 
 def make_intercepted(
-    law: Any,
+    law: Law,
     n_samples: int = 500,
     *,
     observe: str = "residual",
     follow_up: float = np.inf,
-    bands: Any = None,
+    bands: Column | None = None,
     random_state: Seed = None,
 ) -> pd.DataFrame:
     """Intervals found running at one moment, when onsets are stationary.
@@ -190,8 +216,10 @@ def make_intercepted(
     Parameters
     ----------
     law : distribution
-        The law of all lifetimes, as for `make_windows`.
+        The law of all lifetimes: one of `sklearn_window.distributions`, with one scale or one per
+        sample, or a frozen `scipy.stats` law.
     n_samples : int, default 500
+        How many intervals to draw.
     observe : {"residual", "both"}, default "residual"
         Record only the time left (which has the same law as the age), or the age too.
     follow_up : float, optional
@@ -199,6 +227,25 @@ def make_intercepted(
     bands : array, optional
         Inner edges of stages: only the stage in which the time left falls is recorded.
     random_state : int or Generator, optional
+        Seeds the draws.
+
+    Returns
+    -------
+    DataFrame
+        The interval table of lc and dc rows.
+
+    See Also
+    --------
+    sklearn_window.intervals.from_residuals, sklearn_window.intervals.from_length_biased
+        Build such tables from real records.
+
+    Examples
+    --------
+    >>> from sklearn_window.datasets import make_intercepted
+    >>> from sklearn_window.distributions import Weibull
+    >>> y = make_intercepted(Weibull(1.4, 2), 100, bands=[1, 2], random_state=0)
+    >>> sorted(set(y.duration))
+    [0.0, 1.0, 2.0]
     """
     check_count("n_samples", n_samples, 1, _MAX_ROWS)
     check_choice("observe", observe, ("residual", "both"))
@@ -209,7 +256,10 @@ def make_intercepted(
         left = np.floor(left)
     observed, seen, upper = left < follow_up, np.minimum(left, follow_up), None
     if bands is not None:
-        edges = np.unique(np.concatenate([[0.0], bands, [follow_up]]))
+        inner = to_floats(bands, "bands", range(np.size(bands)))
+        if not np.all(inner >= 0):
+            raise ValueError(f"bands is {inner.tolist()}. Give edges of 0 or more.")
+        edges = np.unique(np.concatenate([[0.0], inner, [follow_up]]))
         edges = edges[edges <= follow_up]
         stage = np.searchsorted(edges, seen, side="right")
         seen, upper = edges[stage - 1], np.append(edges, np.inf)[stage]

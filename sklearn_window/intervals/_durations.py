@@ -1,122 +1,215 @@
 """Builders for rows that come as lengths."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from sklearn_window._helpers.typing import Array
 from sklearn_window.intervals._columns import Columns
 from sklearn_window.intervals._table import make_table, read_kinds, read_table
+from sklearn_window.intervals._types import ByRow, ByWindow, Unit
+from sklearn_window.intervals._values import check_switches
 from sklearn_window.intervals._windows import Windows
 
 
 def _build(
-    columns: Columns, ended: Array, running: Any, allow_zero: bool = False, **sampling: Any
+    columns: Columns,
+    ended: Array,
+    running: Array | bool,
+    subject: ByWindow | None,
+    survey_weight: ByWindow | None,
+    allow_zero: bool = False,
 ) -> pd.DataFrame:
-    wanted = any(values is not None for values in sampling.values())
+    more = {name: columns.lengths(name) for name in ("age", "duration_upper") if name in columns}
+    window = columns.labels("window") if "window" in columns else None
     table = make_table(
-        columns.lengths("duration"),
-        ended,
-        running,
-        columns.index,
-        window=columns.labels("window"),
-        **{name: columns.lengths(name) for name in ("age", "duration_upper") if name in columns},
-        **(Windows(columns, **sampling).sampling() if wanted else {}),
+        columns.lengths("duration"), ended, running, columns.index, window=window, **more
     )
-    read_table(table, allow_zero=allow_zero)
-    return table
+    if subject is None and survey_weight is None:
+        read_table(table, allow_zero=allow_zero)
+        return table
+    read_table(table.drop(columns="window", errors="ignore"), allow_zero=allow_zero)
+    return table.assign(**Windows(columns, subject=subject, survey_weight=survey_weight).sampling())
 
 
 def from_durations(
-    duration: Any,
-    censoring: Any = "nc",
+    duration: ByRow,
+    censoring: ByRow = "nc",
     *,
-    window: Any = None,
-    age: Any = None,
-    duration_upper: Any = None,
-    unit: Any = None,
+    window: ByRow | None = None,
+    age: ByRow | None = None,
+    duration_upper: ByRow | None = None,
+    unit: Unit = None,
     allow_zero: bool = False,
-    subject: Any = None,
-    survey_weight: Any = None,
+    event: ByRow | None = None,
+    subject: ByWindow | None = None,
+    survey_weight: ByWindow | None = None,
 ) -> pd.DataFrame:
     """A table from lengths and their censoring, in the order and with the index given.
 
     Parameters
     ----------
-    duration : array or Series
-        The observed part of each interval.
-    censoring : str or array, default "nc"
+    duration : column
+        The observed part of each interval: numbers, or timedeltas with `unit`.
+    censoring : str or column, default "nc"
         "nc" whole, "rc" cut by the window's end, "lc" already running when the window opened,
         "dc" both.
-    window : array, optional
-        The id of each row's independent block.
-    age : array, optional
+    window : column, optional
+        The window in which each row was seen. By default every row has its own.
+    age : column, optional
         Time already elapsed when observation of the row began; NaN if unknown.
-    duration_upper : array, optional
-        The interval ended between `duration` and this; NaN for an exact row.
+    duration_upper : column, optional
+        The interval ended between `duration` and this: inf for an open band, NaN for an exact row.
     unit : str or timedelta, optional
         The unit in which to count timedeltas, such as "s" or "D".
     allow_zero : bool, default False
         Accept whole intervals of length zero, which only the laws of counts can fit.
+    event : column of bool, optional
+        Instead of `censoring`: True or 1 where the interval ended, and False or 0 where
+        follow-up stopped first. Any other code is an error.
+    subject : scalar, column or mapping by window id, optional
+        The person or sampling unit behind the window. Errors, folds and resamples go by it.
+    survey_weight : scalar, column or mapping by window id, optional
+        A sampling or inverse-probability weight, whose scale means nothing.
+
+    Returns
+    -------
+    DataFrame
+        The interval table.
+
+    See Also
+    --------
+    from_residuals, from_length_biased : For items that were found running.
+    from_spans : Works out the censoring from starts, stops and the window.
+
+    Examples
+    --------
+    >>> from sklearn_window.intervals import from_durations
+    >>> from_durations([3.5, 6.0], event=[True, False])
+       duration censoring
+    0       3.5        nc
+    1       6.0        rc
     """
+    check_switches(allow_zero=allow_zero)
+    if event is not None and not (isinstance(censoring, str) and censoring == "nc"):
+        raise ValueError("Give either censoring or event, and not both.")
     columns = Columns(
         unit,
         duration=duration,
         censoring=censoring,
+        event=event,
         window=window,
         age=age,
         duration_upper=duration_upper,
     )
     kinds = read_kinds(columns.given.get("censoring"), columns.index)
-    return _build(
-        columns,
-        kinds & 1 == 0,
-        kinds >= 2,
-        allow_zero,
-        subject=subject,
-        survey_weight=survey_weight,
-    )
+    ended = kinds & 1 == 0 if event is None else columns.flags("event")
+    return _build(columns, ended, kinds >= 2, subject, survey_weight, allow_zero)
 
 
 def from_residuals(
-    duration: Any,
-    observed: Any = True,
+    duration: ByRow,
+    observed: ByRow = True,
     *,
-    window: Any = None,
-    duration_upper: Any = None,
-    unit: Any = None,
-    subject: Any = None,
-    survey_weight: Any = None,
+    window: ByRow | None = None,
+    duration_upper: ByRow | None = None,
+    unit: Unit = None,
+    subject: ByWindow | None = None,
+    survey_weight: ByWindow | None = None,
 ) -> pd.DataFrame:
     """A table from the remaining lives, or the current ages, of intervals found running.
 
-    Under stationarity both follow the residual law. `observed` is False where follow-up stopped
-    first. The other parameters are those of `from_durations`.
+    Under stationarity both follow the residual law, whose density is the survival over the mean.
+
+    Parameters
+    ----------
+    duration : column
+        The time that each interval had left, or had lasted, when it was found.
+    observed : bool or column, default True
+        False where follow-up stopped first.
+    window : column, optional
+        The window in which each row was seen. By default every row has its own.
+    duration_upper : column, optional
+        The interval ended between `duration` and this: inf for an open band, NaN for an exact row.
+    unit : str or timedelta, optional
+        The unit in which to count timedeltas, such as "s" or "D".
+    subject : scalar, column or mapping by window id, optional
+        The person or sampling unit behind the window. Errors, folds and resamples go by it.
+    survey_weight : scalar, column or mapping by window id, optional
+        A sampling or inverse-probability weight, whose scale means nothing.
+
+    Returns
+    -------
+    DataFrame
+        The interval table of lc and dc rows, in the order and with the index given.
+
+    See Also
+    --------
+    from_length_biased : For items of which both the age and the time left are known.
+
+    Examples
+    --------
+    >>> from sklearn_window.intervals import from_residuals
+    >>> from_residuals([2.0, 5.0], [True, False])
+       duration censoring
+    0       2.0        lc
+    1       5.0        dc
     """
     columns = Columns(
         unit, duration=duration, observed=observed, window=window, duration_upper=duration_upper
     )
-    return _build(
-        columns, columns.flags("observed"), True, subject=subject, survey_weight=survey_weight
-    )
+    return _build(columns, columns.flags("observed"), True, subject, survey_weight)
 
 
 def from_length_biased(
-    age: Any,
-    duration: Any,
-    observed: Any = True,
+    age: ByRow,
+    duration: ByRow,
+    observed: ByRow = True,
     *,
-    window: Any = None,
-    duration_upper: Any = None,
-    unit: Any = None,
-    subject: Any = None,
-    survey_weight: Any = None,
+    window: ByRow | None = None,
+    duration_upper: ByRow | None = None,
+    unit: Unit = None,
+    subject: ByWindow | None = None,
+    survey_weight: ByWindow | None = None,
 ) -> pd.DataFrame:
     """A table from intervals found running at a known `age` and then followed for `duration`.
 
-    The total length is `age + duration`; if only totals are known, pass `age=0`. `observed` is
-    False where follow-up stopped first. The other parameters are those of `from_durations`.
+    The chance of being found is proportional to the total length, `age + duration`.
+
+    Parameters
+    ----------
+    age : column or scalar
+        How long each interval had lasted when it was found. If only totals are known, pass 0.
+    duration : column
+        How long it was followed from then on.
+    observed : bool or column, default True
+        False where follow-up stopped first.
+    window : column, optional
+        The window in which each row was seen. By default every row has its own.
+    duration_upper : column, optional
+        The interval ended between `duration` and this: inf for an open band, NaN for an exact row.
+    unit : str or timedelta, optional
+        The unit in which to count timedeltas, such as "s" or "D".
+    subject : scalar, column or mapping by window id, optional
+        The person or sampling unit behind the window. Errors, folds and resamples go by it.
+    survey_weight : scalar, column or mapping by window id, optional
+        A sampling or inverse-probability weight, whose scale means nothing.
+
+    Returns
+    -------
+    DataFrame
+        The interval table of lc and dc rows, in the order and with the index given.
+
+    See Also
+    --------
+    from_residuals : For items of which only the age, or only the time left, is known.
+
+    Examples
+    --------
+    >>> from sklearn_window.intervals import from_length_biased
+    >>> from_length_biased([4.0, 1.0], [2.0, 5.0], [True, False])
+       duration censoring  age
+    0       2.0        lc  4.0
+    1       5.0        dc  1.0
     """
     columns = Columns(
         unit,
@@ -128,6 +221,4 @@ def from_length_biased(
     )
     remedy = "Every row needs its age. For unknown ages, use from_residuals or from_durations."
     columns.refuse(np.isnan(columns.lengths("age")), "age", remedy)
-    return _build(
-        columns, columns.flags("observed"), True, subject=subject, survey_weight=survey_weight
-    )
+    return _build(columns, columns.flags("observed"), True, subject, survey_weight)

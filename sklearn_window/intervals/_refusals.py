@@ -1,33 +1,35 @@
 """Errors about rows: each names the column, the first few rows with their values, and a remedy."""
 
-from typing import Any
-
 import numpy as np
 
 from sklearn_window._engine.hazards.product_limit import Ranked, rank_lifetimes
 from sklearn_window._engine.sample import KINDS, Sample
 from sklearn_window._helpers.rounding import count_steps
 from sklearn_window._helpers.typing import Array
+from sklearn_window.intervals._types import Labels
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     """A value as a user would type it."""
     if isinstance(value, np.generic) and value.dtype.kind not in "mM":
         value = value.item()
-    return repr(value) if isinstance(value, str) else str(value)
+    return repr(value) if isinstance(value, str) else str(value).removesuffix(" 00:00:00")
 
 
-def refuse_rows(bad: Array, labels: Any, name: str, values: Any, remedy: str) -> None:
-    """Raise for the rows marked `bad`, naming the first few with their values."""
-    if not bad.any():
-        return
+def name_rows(bad: Array, labels: Labels, name: str, values: Labels) -> str:
+    """A clause that gives the first few rows marked `bad`, with their values."""
     rows = np.flatnonzero(bad)
     found = ", ".join(f"{show(values[row])} in row {show(labels[row])}" for row in rows[:3])
-    more = f" ({len(rows):,} rows in all)" if len(rows) > 3 else ""
-    raise ValueError(f"{name} is {found}{more}. {remedy}")
+    return f"{name} is {found}" + (f" ({len(rows):,} rows in all)" if len(rows) > 3 else "")
 
 
-def refuse(sample: Sample, bad: Array, name: str, values: Any, remedy: str) -> None:
+def refuse_rows(bad: Array, labels: Labels, name: str, values: Labels, remedy: str) -> None:
+    """Raise for the rows marked `bad`, naming the first few with their values."""
+    if bad.any():
+        raise ValueError(f"{name_rows(bad, labels, name, values)}. {remedy}")
+
+
+def refuse(sample: Sample, bad: Array, name: str, values: Labels, remedy: str) -> None:
     refuse_rows(bad, sample.labels, name, values, remedy)
 
 

@@ -1,7 +1,5 @@
 """Tables from tables: joining nearby intervals, and cutting short windows from long records."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -9,18 +7,18 @@ from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.arrays import expand_ranges, heads, keyed, latest_before
 from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.options import check_count, check_number, make_generator
-from sklearn_window._helpers.rounding import difference
-from sklearn_window._helpers.typing import Array, Seed
-from sklearn_window.intervals._columns import to_floats
+from sklearn_window._helpers.rounding import count_steps, difference, slack_of
+from sklearn_window._helpers.typing import Array, Seed, Table
+from sklearn_window.intervals._placing import clip_to_windows, window_slack
 from sklearn_window.intervals._refusals import refuse, refuse_bands
 from sklearn_window.intervals._table import as_frame, make_table, read_table
-from sklearn_window.intervals._windows import clip_to_windows, window_slack
+from sklearn_window.intervals._values import check_switches, to_floats
 
 _MAX_WINDOWS = 10_000_000
 _MAX_ROWS = 50_000_000
 
 
-def read_placed(y: Any, user: str) -> tuple[pd.DataFrame, Sample, Array, Array, Array, Array]:
+def read_placed(y: Table, user: str) -> tuple[pd.DataFrame, Sample, Array, Array, Array, Array]:
     """A table whose rows have a place in time: its frame, sample, starts, stops and edges."""
     frame = as_frame(y)
     sample = read_table(frame, allow_states=True)
@@ -45,11 +43,11 @@ def read_placed(y: Any, user: str) -> tuple[pd.DataFrame, Sample, Array, Array, 
     return frame, sample, start, stop, opens, closes
 
 
-def _carried(frame: pd.DataFrame, name: str, rows: Array) -> Any:
+def _carried(frame: pd.DataFrame, name: str, rows: Array) -> Array | None:
     return frame[name].array[rows] if name in frame else None
 
 
-def merge_gaps(y: Any, max_gap: float, *, trim: bool = False) -> pd.DataFrame:
+def merge_gaps(y: Table, max_gap: float, *, trim: bool = False) -> pd.DataFrame:
     """Join the intervals of a window that are at most `max_gap` apart, as glances into tasks.
 
     Parameters
@@ -68,7 +66,26 @@ def merge_gaps(y: Any, max_gap: float, *, trim: bool = False) -> pd.DataFrame:
     -------
     DataFrame
         Sorted by window and time. Each row has the index label of its first part.
+
+    See Also
+    --------
+    from_spans : Its `tolerance` closes the gaps between spans without joining them.
+
+    References
+    ----------
+    Rootzén, H. and Zholud, D. (2015). Tail estimation for window censored processes.
+    Technometrics.
+
+    Examples
+    --------
+    >>> from sklearn_window.intervals import from_spans, merge_gaps
+    >>> glances = from_spans([1, 2.5, 7], [2, 3, 8], window="clip", window_stop=10)
+    >>> merge_gaps(glances, 1.0)[["duration", "start", "stop"]]
+       duration  start  stop
+    0       2.0    1.0   3.0
+    2       1.0    7.0   8.0
     """
+    check_switches(trim=trim)
     max_gap = check_number("max_gap", max_gap, closed="left")
     frame, sample, start, stop, opens, closes = read_placed(y, "merge_gaps")
     if "window" not in frame:
@@ -101,15 +118,17 @@ def merge_gaps(y: Any, max_gap: float, *, trim: bool = False) -> pd.DataFrame:
     inside = np.minimum(end, closes) - np.maximum(start[first], opens) > slack[first]
     keep = np.flatnonzero(inside)[np.lexsort((start[first][inside], sample.blocks[first][inside]))]
     rows = first[keep]
-    shared = {
-        "index": frame.index[rows],
-        **{k: _carried(frame, k, rows) for k in ("window", "state", "subject", "survey_weight")},
-    }
-    ends: Any = {"ended": ended[keep], "running": sample.running[rows], "duration": duration[keep]}
+    start, end, ended, duration = start[rows], end[keep], ended[keep], duration[keep]
+    running, index = sample.running[rows], frame.index[rows]
+    names = ("window", "state", "subject", "survey_weight")
+    more = {name: _carried(frame, name, rows) for name in names}
     if trim:
-        return clip_to_windows(start[rows], end[keep], opens[keep], closes[keep], **ends, **shared)
-    edges = {k: _carried(frame, k, rows) for k in ("age", "window_start", "window_stop")}
-    return make_table(**ends, **shared, start=start[rows], stop=end[keep], **edges)
+        return clip_to_windows(
+            start, end, opens[keep], closes[keep], duration, ended, running, 0.0, index, **more
+        )
+    more |= {"start": start, "stop": end}
+    more |= {k: _carried(frame, k, rows) for k in ("age", "window_start", "window_stop")}
+    return make_table(duration, ended, running, index, **more)
 
 
 def _subjects(frame: pd.DataFrame) -> pd.Series:
@@ -125,8 +144,28 @@ def _subjects(frame: pd.DataFrame) -> pd.Series:
     )
 
 
+def _draw_places(
+    spans: Array, length: float, period: float | None, count: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Each new window's record, and how far into it the window opens."""
+    room = np.maximum(spans - length, 0)
+    if period is not None:
+        period = check_number("period", period)
+        if count_steps(np.array(length), period, slack_of(length))[1]:
+            raise ValueError(f"length={length:g} must be a whole number of periods of {period:g}.")
+        room = np.where(spans >= length, room // period + 1, 0)
+    chosen = rng.choice(len(room), count, p=room / room.sum())
+    offset = room[chosen] * rng.uniform(size=count)
+    return chosen, offset if period is None else np.floor(offset) * period
+
+
 def cut_windows(
-    y: Any, length: float, *, n_windows: int | None = None, random_state: Seed = None
+    y: Table,
+    length: float,
+    *,
+    n_windows: int | None = None,
+    random_state: Seed = None,
+    period: float | None = None,
 ) -> pd.DataFrame:
     """Place short windows at random on long records, and keep what they would have shown.
 
@@ -142,12 +181,29 @@ def cut_windows(
         By default as many as would fit side by side. At most ten million. Windows that catch
         nothing have no row.
     random_state : int or Generator, optional
+        Seeds the windows' positions.
+    period : float, optional
+        For records of frames: windows then open and close between frames, so that the result can
+        be fitted with `resolution=period`. A log built with `period` needs none here.
 
     Returns
     -------
     DataFrame
         With new `window` ids, times as on the records, the old id in `record` and the old index
-        label in `source`.
+        label in `source`. `subject` is the record's subject, or else the record itself, so that
+        errors allow for windows that share one.
+
+    See Also
+    --------
+    sklearn_window.datasets.make_windows : Simulates windows from a law.
+
+    Examples
+    --------
+    >>> from sklearn_window.intervals import cut_windows, from_signal
+    >>> record = from_signal([1, 1, 1, 0, 0] * 20, period=0.5, state=1)
+    >>> clips = cut_windows(record, 2.0, n_windows=50, period=0.5, random_state=0)
+    >>> sorted(set(clips.duration))
+    [0.5, 1.0, 1.5]
     """
     length = check_number("length", length)
     frame, sample, start, stop, opens, closes = read_placed(y, "cut_windows")
@@ -164,11 +220,11 @@ def cut_windows(
     if n_windows is None:
         n_windows = int((spans // length).sum())
     check_count("n_windows", n_windows, 1, _MAX_WINDOWS)
-    rng, room = make_generator(random_state), np.maximum(spans - length, 0)
-    chosen = rng.choice(len(room), n_windows, p=room / room.sum())
-    places = np.sort(
-        keyed(chosen, opens[member][chosen] + room[chosen] * rng.uniform(size=n_windows))
-    )
+    if period is None and "event_period" in frame:
+        period = float(frame["event_period"].max())
+    rng = make_generator(random_state)
+    chosen, offset = _draw_places(spans, length, period, n_windows, rng)
+    places = np.sort(keyed(chosen, opens[member][chosen] + offset))
     low = np.searchsorted(places, keyed(record, start - length + 2 * slack))
     high = np.maximum(np.searchsorted(places, keyed(record, stop - 2 * slack)), low)
     if (high - low).sum() > _MAX_ROWS:
@@ -194,6 +250,7 @@ def cut_windows(
         source=frame.index.to_flat_index().array[rows],
         subject=_subjects(frame).array[rows],
         survey_weight=_carried(frame, "survey_weight", rows),
+        event_period=_carried(frame, "event_period", rows),
     )
     if "age" in frame:
         table["age"] = sample.age[rows]

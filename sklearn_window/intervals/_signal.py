@@ -1,26 +1,33 @@
 """The builder for states sampled frame by frame."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from sklearn_window._helpers.arrays import heads
-from sklearn_window._helpers.options import check_number
-from sklearn_window._helpers.typing import Array
+from sklearn_window._helpers.doubts import doubt
+from sklearn_window._helpers.typing import Array, Table
+from sklearn_window.intervals._clock import Clock, unit_of
 from sklearn_window.intervals._columns import Columns
+from sklearn_window.intervals._containers import as_pandas, as_series
+from sklearn_window.intervals._placing import find_unknown, time_order
 from sklearn_window.intervals._table import make_table
+from sklearn_window.intervals._types import ByRow, ByWindow, Length, Unit
+from sklearn_window.intervals._values import doubt_spellings, to_label_list
 from sklearn_window.intervals._windows import Windows
 
 
 def from_signal(
-    values: Any,
+    values: Table,
     *,
-    period: float,
-    state: Any,
-    window: Any = None,
-    subject: Any = None,
-    survey_weight: Any = None,
+    period: Length,
+    state: object,
+    window: ByRow | None = None,
+    time: ByRow | None = None,
+    unknown: object = None,
+    unit: Unit = None,
+    subject: ByWindow | None = None,
+    survey_weight: ByWindow | None = None,
 ) -> pd.DataFrame:
     """A table of the runs of a state in a sampled signal.
 
@@ -28,82 +35,184 @@ def from_signal(
 
     Parameters
     ----------
-    values : 1-D array, or 2-D array of windows x frames
-        The state in each frame, in time order. A missing value breaks the window: the runs on
-        both sides of it are censored.
-    period : float
-        The time from one frame to the next.
+    values : column, or 2-D array of windows x frames
+        The state in each frame. A missing value breaks the window: the runs on both sides of it
+        are censored.
+    period : float, timedelta or str
+        The time from one frame to the next: a number in the table's unit, a timedelta, or text
+        such as "30s".
     state : label, list of labels or None
         The state whose runs are wanted. A list counts as one state. None keeps the runs of
         every state, in a column `state`.
-    window : array, optional
+    window : column, optional
         The window id of each frame (1-D) or of each row (2-D). By default a 1-D signal is one
         window, and rows are numbered or take a DataFrame's index.
+    time : column, optional
+        The time of each frame of a 1-D signal, in any order; by default its index, if that holds
+        dates or timedeltas. A jump of one and a half periods or more breaks the window. Without
+        times, the frames are taken to follow each other as given.
+    unknown : label or list of labels, optional
+        Values that break the window as a missing one does.
+    unit : str or timedelta, optional
+        The unit in which to count dates and timedeltas; by default the one in which `period` is
+        written. If there is none, the usual step of a dated index counts as one period.
+    subject : scalar, column or mapping by window id, optional
+        The person or sampling unit behind the window. Errors, folds and resamples go by it.
+    survey_weight : scalar, column or mapping by window id, optional
+        A sampling or inverse-probability weight, whose scale means nothing.
+
+    Returns
+    -------
+    DataFrame
+        The interval table, sorted by window and time.
+
+    See Also
+    --------
+    from_transitions : For a log that has a row only when the state changes.
+
+    Examples
+    --------
+    >>> from sklearn_window.intervals import from_signal
+    >>> y = from_signal([1, 1, 0, 1, 1, 0], time=[0, 1, 2, 3, 8, 9], period=1, state=1)
+    >>> y[["duration", "censoring", "start"]]
+       duration censoring  start
+    0       2.0        lc    0.0
+    1       1.0        rc    3.0
+    2       1.0        lc    8.0
     """
-    period = check_number("period", period)
-    frames, record, windows, owner = _flatten(
-        values, window, subject=subject, survey_weight=survey_weight
-    )
-    codes, found = pd.factorize(pd.Series(frames))
-    if state is not None:
-        wanted = pd.Index(found).astype(object).map(_as_list(state).__contains__).to_numpy(bool)
-        if not wanted.any():
-            raise ValueError(
-                f"state={state!r} never occurs in values, so the table would be empty. The "
-                f"signal holds {pd.Index(found)[:10].tolist()}."
-            )
-        codes = np.append(wanted.astype(int), -1)[codes]
-    opening, stretch_head = heads(record), heads(record, codes < 0)
-    first = np.flatnonzero(heads(record, codes))
+    unit = unit_of(period) if unit is None else unit
+    step = Clock(unit).step(period, "period")
+    values = _as_frames(values)
+    sampling = {"subject": subject, "survey_weight": survey_weight}
+    if values.ndim == 1:
+        stamps = _index_times(values, unit) if time is None else time
+        columns = Columns(unit, values=values, time=stamps, window=0 if window is None else window)
+        windows = Windows(columns, False, **sampling)
+        order, number, zero = _number_frames(windows, step, time is None, unit is None)
+        frames, record = columns.raw("values")[order], windows.codes[order]
+        owner = np.arange(len(windows.ids))
+    else:
+        if time is not None:
+            raise ValueError("time= needs a 1-D signal. Stack the windows, and pass window= too.")
+        count, width = values.shape
+        if window is None:
+            window = values.index.array if isinstance(values, pd.DataFrame) else np.arange(count)
+        windows = Windows(Columns(values=np.arange(count), window=window), False, **sampling)
+        frames, owner = as_series(np.ravel(values), "values").array, windows.codes
+        record, number = np.divmod(np.arange(count * width), width)
+        zero = np.zeros(count)
+    codes, found = _read_states(frames, state, unknown)
+    stretch = heads(record, codes < 0, number - np.arange(len(number)))
+    first = np.flatnonzero(stretch | heads(codes))
     end = np.append(first[1:], len(codes))
     keep = codes[first] >= (0 if state is None else 1)
     first, end = first[keep], end[keep]
-    zero, _ = _enclosing(opening, first)
-    opens, closes = _enclosing(stretch_head, first)
+    if not len(first):
+        raise ValueError("The table would be empty: every frame is missing or unknown.")
+    bounds = np.append(np.flatnonzero(stretch), len(codes))
+    after = np.searchsorted(bounds, first, side="right")
+    opens, closes, record = bounds[after - 1], bounds[after], record[first]
+    places = {"start": first, "stop": end, "window_start": opens, "window_stop": closes}
     return make_table(
-        (end - first) * period,
+        (end - first) * step,
         end < closes,
         first == opens,
-        window=windows.ids.array[owner[record[first]]],
+        window=windows.ids.array[owner[record]],
         state=found.array[codes[first]] if state is None else None,
-        start=(first - zero) * period,
-        stop=(end - zero) * period,
-        window_start=(opens - zero) * period,
-        window_stop=(closes - zero) * period,
-        **windows.sampling(owner[record[first]]),
+        **{k: zero[record] + (number[first] + at - first) * step for k, at in places.items()},
+        **windows.sampling(owner[record]),
     )
 
 
-def _as_list(state: Any) -> list[Any]:
-    return list(state) if pd.api.types.is_list_like(state) else [state]
-
-
-def _enclosing(head: Array, frames: Array) -> tuple[Array, Array]:
-    """The first frame of the run that holds each of `frames`, and the frame after its last."""
-    bounds = np.append(np.flatnonzero(head), len(head))
-    run = np.searchsorted(bounds, frames, side="right")
-    return bounds[run - 1], bounds[run]
-
-
-def _flatten(values: Any, window: Any, **sampling: Any) -> tuple[Any, Array, Windows, Array]:
-    """All frames in a row, the number of each one's record, the windows, and each record's."""
-    if isinstance(values, list | tuple):  # Left to NumPy, a NaN among strings becomes "nan".
-        values = np.array(values, dtype=object)
-        if values.ndim == 1 and any(map(pd.api.types.is_list_like, values)):
-            raise ValueError("The windows in values differ in length. Pad them with NaN.")
-    if np.ndim(values) not in (1, 2) or not np.size(values):
+def _as_frames(values: Table) -> Array | pd.Series | pd.DataFrame:
+    given = as_pandas(values)
+    if isinstance(given, pd.Series | pd.DataFrame):
+        # A polars or Arrow column has no index that the other columns would have to share.
+        frames = given if given is values or given.ndim == 2 else given.array
+    else:  # Left to NumPy, a NaN among strings becomes "nan".
+        frames = np.asanyarray(given, dtype=object if isinstance(given, list | tuple) else None)
+    if isinstance(given, list | tuple) and frames.ndim == 1 and any(map(is_list_like, frames)):
+        raise ValueError("The windows in values differ in length. Pad them with NaN.")
+    if frames.ndim not in (1, 2) or not frames.size:
         raise ValueError(
-            f"values has shape {np.shape(values)}. Give frames, 1-D or windows x frames, not empty."
+            f"values has shape {frames.shape}. Give frames, 1-D or windows x frames, not empty."
         )
-    if np.ndim(values) == 1:
-        columns = Columns(values=values, window=0 if window is None else window)
-        windows = Windows(columns, **sampling)
-        order = np.argsort(windows.codes, kind="stable")
-        frames = columns.given["values"].array[order]
-        return frames, windows.codes[order], windows, np.arange(len(windows.ids))
-    count, width = np.shape(values)
-    if window is None:
-        window = values.index.array if isinstance(values, pd.DataFrame) else np.arange(count)
-    windows = Windows(Columns(values=np.arange(count), window=window), **sampling)
-    frames = Columns(values=np.ravel(values)).given["values"].array
-    return frames, np.repeat(np.arange(count), width), windows, windows.codes
+    if frames.shape[1:] == (1,):
+        doubt(
+            "values has one column, so each row is a window of one frame. Pass the column itself."
+        )
+    return frames
+
+
+def _index_times(values: Array | pd.Series, unit: Unit) -> pd.Index | None:
+    index = getattr(values, "index", None)
+    if not isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
+        return None
+    # Months and working days differ in length, but an index with a frequency has no hole.
+    return None if unit is None and index.freq is not None and index.freq.n > 0 else index
+
+
+def _number_frames(
+    windows: Windows, period: float, from_index: bool, unitless: bool
+) -> tuple[Array, Array, Array]:
+    """The frames in order, each one's number within its window, and each window's first time."""
+    columns, code = windows.columns, windows.codes
+    order, zero = np.argsort(code, kind="stable"), np.zeros(len(windows.ids))
+    head, steps = heads(code[order]), np.ones(len(code), np.int64)
+    if "time" in columns:
+        counted = from_index and unitless  # Then nothing relates the index to the period.
+        if counted:
+            columns.clock = Clock("s")
+        time = columns.positions("time")
+        by_time = time_order(code, time)
+        gaps = np.diff(time[by_time])[~head[1:]]
+        tick = period
+        if counted and len(gaps):
+            tick = float(np.quantile(gaps, 0.5, method="lower"))
+        if counted and np.any(gaps <= tick / 2):
+            doubt(
+                "The dates in the index of values repeat or are irregular, so the frames are taken "
+                "to follow each other as given. To confirm that, pass values.to_numpy()."
+            )
+        else:
+            order, steps[~head] = by_time, np.floor(gaps / tick + 0.5)
+            crowded = np.zeros(len(code), bool)
+            crowded[order] = steps == 0
+            remedy = (
+                f"It is less than half a period ({period:g}) after another frame. Correct period, "
+                "drop repeated frames, or tell recordings apart with window=."
+            )
+            columns.refuse(crowded, "time", remedy)
+            if not counted:
+                _require_period(gaps, steps[~head] == 1, period)
+                zero = time[order[head]] + columns.clock.origin
+    number = np.cumsum(steps)
+    return order, number - number[head][code[order]], zero
+
+
+def _require_period(gaps: Array, adjacent: Array, period: float) -> None:
+    """Jitter cancels along a stretch of frames, but a wrong period adds up."""
+    count, stretches = adjacent.sum(), np.count_nonzero(heads(adjacent) & adjacent)
+    drift = abs(gaps[adjacent].sum() / period - count)
+    if drift > 0.02 * count + 0.5 * stretches or (len(gaps) > 2 and not count):
+        raise ValueError(
+            f"period is {period:g}, but the frames are usually {np.median(gaps):g} apart in the "
+            "table's unit. Correct period or unit. For irregular times, use from_transitions."
+        )
+
+
+def _read_states(frames: Array, state: object, unknown: object) -> tuple[Array, pd.Index]:
+    """A code for each frame, -1 if nothing was seen; with a `state`, 1 in it and 0 outside it."""
+    codes, found = pd.factorize(pd.Series(frames, copy=False))
+    doubt_spellings(found, "values")
+    labels = found.astype(object)
+    meaning = np.arange(len(found))
+    if state is not None:
+        meaning = labels.map(to_label_list(state, "state").__contains__).to_numpy(int)
+        if not meaning.any():
+            raise ValueError(
+                f"state={state!r} never occurs in values, so the table would be empty. The "
+                f"signal holds {found[:10].tolist()}."
+            )
+    meaning = np.where(find_unknown(labels.to_numpy(), unknown), -1, meaning)
+    return np.append(meaning, -1)[codes], found

@@ -1,39 +1,47 @@
 """The builder for rows that come as a start and a stop."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from sklearn_window._helpers.arrays import heads, latest_before
+from sklearn_window._helpers.arrays import keyed
+from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.rounding import difference, slack_of
 from sklearn_window._helpers.typing import Array
 from sklearn_window.intervals._columns import Columns
-from sklearn_window.intervals._windows import (
-    Windows,
-    clip_to_windows,
+from sklearn_window.intervals._containers import is_column
+from sklearn_window.intervals._placing import (
+    PARTS,
+    fill,
+    find_unknown,
+    next_start,
     refuse_overlaps,
+    table_of_spans,
     window_slack,
 )
+from sklearn_window.intervals._types import ByRow, ByWindow, Length, Unit
+from sklearn_window.intervals._values import check_switches, doubt_spellings
+from sklearn_window.intervals._windows import Windows
 
 
 def from_spans(
-    start: Any,
-    stop: Any = None,
+    start: ByRow,
+    stop: ByRow | None = None,
     *,
-    duration: Any = None,
-    window_start: Any = 0,
-    window_stop: Any,
-    window: Any = None,
-    state: Any = None,
-    unit: Any = None,
+    duration: ByRow | None = None,
+    window_start: ByWindow = 0,
+    window_stop: ByWindow,
+    window: ByRow | None = None,
+    state: ByRow | None = None,
+    unit: Unit = None,
     allow_overlap: bool = False,
     drop_outside: bool = False,
     keep_age: bool = False,
-    unknown: Any = None,
-    fill_state: Any = None,
-    subject: Any = None,
-    survey_weight: Any = None,
+    unknown: object = None,
+    fill_state: object = None,
+    tolerance: Length = 0,
+    still_running: bool = False,
+    subject: ByWindow | None = None,
+    survey_weight: ByWindow | None = None,
 ) -> pd.DataFrame:
     """A table from spans in time, in the order and with the index given.
 
@@ -41,141 +49,202 @@ def from_spans(
 
     Parameters
     ----------
-    start, stop : array or Series
-        Numbers or dates. A stop is exclusive: the moment the next span could start.
-    duration : array or Series, optional
+    start, stop : column
+        Numbers or dates. A stop is exclusive: the moment the next span could start. A stop of
+        inf, or in the year 9999, has not come yet.
+    duration : column, optional
         Give this or `stop`.
-    window_start, window_stop : scalar, array, mapping by window id, or "first" and "last"
+    window_start, window_stop : scalar, column, mapping by window id, or "first" and "last"
         "first" and "last" take each window's edges from its own spans, which suits a record
         that is labelled from end to end.
-    window : array or scalar, optional
+    window : column or scalar, optional
         The window of each span. Without it every span has a window of its own.
-    state : array or scalar, optional
+    state : column or scalar, optional
         The state of each span, kept as a column.
     unit : str or timedelta, optional
         The unit in which to count dates and timedeltas, such as "s" or "D".
     allow_overlap : bool, default False
         Let a window hold several items at once, such as the patients on a ward.
     drop_outside : bool, default False
-        Leave out spans that lie wholly outside their window.
+        Leave out spans that lie wholly outside their window, or whose window a mapping of edges
+        does not list.
     keep_age : bool, default False
         Trust a start before the window as the true onset, and record the age it implies.
     unknown : label or list of labels, optional
         States in which nothing could be seen. They are left out and break the window, so their
-        neighbours become censored.
+        neighbours become censored. A span that one of them overlaps is cut there, and may give
+        two rows with one index label.
     fill_state : label, optional
         Add rows in this state for the time that no span covers, in empty windows too. The
         result is then sorted and has a new index.
+    tolerance : float or timedelta, default 0
+        A stop this near the start of a later span moves to it, and an end this near its window's
+        edge moves to the edge. Use it when spans that should meet miss by a tick of the clock.
+    still_running : bool, default False
+        Read a missing stop or duration as a span that outlasted its window.
+    subject : scalar, column or mapping by window id, optional
+        The person or sampling unit behind the window. Errors, folds and resamples go by it.
+    survey_weight : scalar, column or mapping by window id, optional
+        A sampling or inverse-probability weight, whose scale means nothing.
+
+    Returns
+    -------
+    DataFrame
+        The interval table, with positions and window edges.
+
+    See Also
+    --------
+    from_toggles : For a START row and a STOP row per span.
+    from_transitions : For one row per change of state.
+    merge_gaps : Joins spans that touch or lie close.
+
+    Examples
+    --------
+    >>> from sklearn_window.intervals import from_spans
+    >>> y = from_spans([0, 2, 5], [1, 4, 8], window="clip", window_stop=6)
+    >>> y[["duration", "censoring", "start", "stop"]]
+       duration censoring  start  stop
+    0       1.0        lc    0.0   1.0
+    1       2.0        nc    2.0   4.0
+    2       1.0        rc    5.0   6.0
     """
+    check_switches(
+        allow_overlap=allow_overlap,
+        drop_outside=drop_outside,
+        keep_age=keep_age,
+        still_running=still_running,
+    )
     if (stop is None) == (duration is None):
         raise ValueError("Give either stop or duration, and not both.")
-    if (unknown is not None or fill_state is not None) and (state is None or allow_overlap):
-        raise ValueError("unknown and fill_state need state=, and spans that do not overlap.")
+    if (unknown is not None or fill_state is not None) and state is None:
+        raise ValueError("unknown and fill_state need state=.")
+    if fill_state is not None and (allow_overlap or is_column(fill_state)):
+        raise ValueError("fill_state must be one label, and needs spans that do not overlap.")
     columns = Columns(unit, start=start, stop=stop, duration=duration, window=window, state=state)
-    begin, end, length = _read_ends(columns)
     windows = Windows(
         columns,
+        drop_outside,
         window_start=window_start,
         window_stop=window_stop,
         subject=subject,
         survey_weight=survey_weight,
     )
+    reach = columns.clock.step(tolerance, "tolerance", closed="left")
+    name, code = "duration" if stop is None else "stop", windows.codes
+    begin, end, length = _read_ends(columns, name, still_running)
     opens, all_opens = windows.edge("window_start", begin)
     closes, all_closes = windows.edge("window_stop", end)
-    windows.require_order(opens, closes, windows.codes)
-    slack = window_slack(opens, closes, begin, end)
+    windows.require_order(opens, closes, code)
+    remedy = "The span has not ended, and neither has its window. Give window_stop as a time."
+    columns.refuse(np.isinf(end) & np.isinf(closes), name, remedy)
+    slack = window_slack(opens, closes, begin, np.minimum(end, closes))
+    if reach:
+        moved = _meet(code, begin, end, opens, closes, reach + slack, allow_overlap)
+        length = np.where((moved[0] == begin) & (moved[1] == end), length, difference(*moved[::-1]))
+        begin, end = moved
+    remedy = "The span has length zero. If stops are inclusive, add one step; else drop the row."
+    columns.refuse(length <= (0.0 if stop is None else slack_of(0.0, begin, end)), name, remedy)
     outside = (end <= opens + slack) | (begin >= closes - slack)
     if not drop_outside:
-        remedy = "The span lies outside its window. Pass drop_outside=True to leave it out."
-        columns.refuse(outside, "start", remedy)
-    if windows.named and not allow_overlap:
-        remedy = "If a window may hold several items at once, pass allow_overlap=True."
-        seen = np.where(outside, np.inf, begin), np.where(outside, -np.inf, end - slack)
-        refuse_overlaps(columns, "start", windows.codes, *seen, remedy)
-    parts = {"start": begin, "stop": end, "duration": length, "opens": opens, "closes": closes}
-    spans = pd.DataFrame({**parts, "code": windows.codes}, index=columns.index, copy=False)
+        windows.refuse_outside(outside, "start", opens, closes)
+    parts = dict(zip(PARTS, (begin, end, length, opens, closes), strict=True), code=code)
     if state is not None:
-        spans["state"] = columns.labels("state")
-    if fill_state is None:
-        spans = spans.assign(**windows.sampling())
+        parts["state"] = columns.labels("state")
+        doubt_spellings(parts["state"], "state")
+    parts["hidden"] = find_unknown(parts.get("state", code), unknown)
+    if windows.named and not allow_overlap:
+        remedy = (
+            "If a window may hold several items at once, pass allow_overlap=True. If the spans "
+            "should only touch, pass tolerance=; if one marks time out of view, pass unknown=."
+        )
+        free = outside | parts["hidden"]
+        seen = np.where(free, np.inf, begin), np.where(free, -np.inf, end - slack)
+        refuse_overlaps(columns, "start", code, *seen, remedy)
+    if not reach and len(code):
+        _doubt_near_misses(parts, slack, windows.named, fill_state is not None)
+    sampling = windows.sampling() if fill_state is None else {}
+    spans = pd.DataFrame(parts | sampling, index=columns.index, copy=False)
     if outside.any():
         spans = spans[~outside]
     if fill_state is not None:
-        spans = _fill(spans, all_opens, all_closes, fill_state)
+        spans = fill(spans, all_opens, all_closes, fill_state)
         spans = spans.assign(**windows.sampling(spans["code"].to_numpy()))
-    if unknown is not None:
-        spans = _break_at(spans, unknown if isinstance(unknown, list | tuple) else [unknown])
-    if not len(spans):
-        raise ValueError("The table would be empty: no span lies inside its window.")
-    begin, end, length, opens, closes = (spans[name].to_numpy() for name in parts)
-    return clip_to_windows(
-        begin,
-        end,
-        opens,
-        closes,
-        duration=length,
-        origin=columns.clock.origin,
-        index=spans.index,
-        window=windows.ids.array[spans["code"].to_numpy()] if windows.named else None,
-        state=None if state is None else spans["state"].array,
-        age=_ages(begin, opens, closes) if keep_age else None,
-        **{name: spans[name].array for name in ("subject", "survey_weight") if name in spans},
+    return table_of_spans(spans, windows, keep_age=keep_age, tolerance=reach)
+
+
+def _read_ends(columns: Columns, name: str, still_running: bool) -> tuple[Array, Array, Array]:
+    remedy = "If the span was already running when its window opened, give the window's start."
+    begin = columns.positions("start", remedy)
+    given = columns.times(name) if name == "stop" else columns.lengths(name)
+    if still_running:
+        given = np.where(np.isnan(given), np.inf, given)
+    remedy = (
+        "If the span was still running when its window closed, pass still_running=True. Leaving "
+        "such spans out would make the law look too short."
     )
-
-
-def _read_ends(columns: Columns) -> tuple[Array, Array, Array]:
-    begin = columns.positions("start")
-    if "stop" in columns:
-        name, end = "stop", columns.positions("stop")
-        length = difference(end, begin)
-    else:
-        name, length = "duration", columns.lengths("duration")
-        columns.refuse(~np.isfinite(length), name, "It must be finite. Correct or drop the row.")
-        end = begin + length
-    slack = slack_of(0.0, begin, end) if "stop" in columns else 0.0
+    columns.refuse(np.isnan(given), name, remedy)
+    end, length = (given, difference(given, begin)) if name == "stop" else (begin + given, given)
+    slack = slack_of(0.0, begin, end) if name == "stop" else 0.0
     columns.refuse(length < -slack, name, "The span stops before its start. Correct the row.")
-    remedy = "The span has length zero. If stops are inclusive, add one step; else drop the row."
-    columns.refuse(length <= slack, name, remedy)
     return begin, end, length
 
 
-def _ages(begin: Array, opens: Array, closes: Array) -> Array:
-    """A start at the very edge was cut by the recording, and so tells no age."""
-    age, slack = difference(opens, begin), window_slack(opens, closes, begin)
-    return np.select([age > slack, age < -slack], [age, 0.0], np.nan)
+def _meet(
+    code: Array, begin: Array, end: Array, opens: Array, closes: Array, reach: Array, many: bool
+) -> tuple[Array, Array]:
+    """Starts and stops, moved to what lies within `reach` of them."""
+    target = np.minimum(next_start(code, begin, end), closes)
+    for edge in target, opens:
+        with np.errstate(invalid="ignore"):
+            meets = (np.abs(edge - end) <= reach) & (edge > begin)
+        end = np.where(meets, edge, end)
+    # Of spans that follow each other, only the first in view can have been running at the edge.
+    record = np.unique(keyed(code, opens), return_inverse=True)[1]
+    first = np.full(len(code), np.inf)
+    np.minimum.at(first, record, np.where(end > opens, begin, np.inf))
+    meets = (np.abs(begin - opens) <= reach) & (end > opens) & (many | (begin == first[record]))
+    begin = np.where(meets, opens, begin)
+    return np.where((np.abs(begin - closes) <= reach) & (end > closes), closes, begin), end
 
 
-def _fill(spans: pd.DataFrame, all_opens: Array, all_closes: Array, state: Any) -> pd.DataFrame:
-    """Add a span in `state` before each span, after each window's last, and in empty windows."""
-    spans = spans.sort_values(["code", "opens", "start"])
-    head = heads(spans["code"].to_numpy(), spans["opens"].to_numpy())
-    since = np.maximum(latest_before(spans["stop"].to_numpy(), head), spans["opens"].to_numpy())
-    last = spans[np.roll(head, -1)]
-    empty = np.setdiff1d(np.arange(len(all_opens)), spans["code"])
-    edges = {"code": empty, "opens": all_opens[empty], "closes": all_closes[empty]}
-    pieces = [
-        spans.assign(start=since, stop=spans["start"].array),
-        last.assign(start=last["stop"].array, stop=last["closes"].array),
-        pd.DataFrame({**edges, "start": edges["opens"], "stop": edges["closes"]}),
-    ]
-    gaps = pd.concat([piece for piece in pieces if len(piece)], ignore_index=True)
-    start, stop, opens, closes = gaps[["start", "stop", "opens", "closes"]].to_numpy().T
-    gaps = gaps.assign(duration=difference(stop, start), state=state)
-    gaps = gaps[stop - start > window_slack(opens, closes, start)]
-    filled = pd.concat([piece for piece in (spans, gaps) if len(piece)])
-    return filled.sort_values(["code", "start"], ignore_index=True)
+def _usual_miss(gaps: Array, slack: float, length: float) -> float:
+    """The size of the gaps, if most are tiny, or most are one short step of a clock; else 0."""
+    gaps = np.sort(gaps[np.isfinite(gaps)])
+    if not len(gaps) or (usual := gaps[len(gaps) // 2]) <= slack:
+        return 0.0
+    same = np.count_nonzero(np.abs(gaps - usual) <= slack)
+    is_step = same >= max(4, len(gaps) / 2) and usual <= length / 5
+    return usual if is_step or usual <= length / 100 else 0.0
 
 
-def _break_at(spans: pd.DataFrame, unknown: Any) -> pd.DataFrame:
-    """Shrink each span's window to the stretch between unknown spans, and drop those."""
-    hidden = spans["state"].isin(unknown).to_numpy()
-    if not hidden.any():
-        found = spans["state"].unique()[:20].tolist()
-        raise ValueError(f"unknown={unknown!r} matches no span. The states are {found}.")
-    start, stop, opens, closes = spans[["start", "stop", "opens", "closes"]].to_numpy().T.copy()
-    code = spans["code"].to_numpy()
-    order = np.lexsort((start, code))
-    for edge, ends, rows, sign in (opens, stop, order, 1), (closes, start, order[::-1], -1):
-        nearest = latest_before(np.where(hidden, sign * ends, -np.inf)[rows], heads(code[rows]))
-        edge[rows] = sign * np.maximum(sign * edge[rows], nearest)
-    return spans.assign(opens=opens, closes=closes)[~hidden]
+def _doubt_near_misses(parts: dict[str, Array], slack: Array, named: bool, filled: bool) -> None:
+    """Warn where spans that just fail to meet would be taken as whole, or be filled between."""
+    begin, end, length, opens, closes = (parts[name] for name in PARTS)
+    hidden, rounding = parts["hidden"], slack.max()
+    room = np.concatenate([begin - opens, closes - np.minimum(end, np.finfo(float).max)])
+    nearest = np.min(room, where=room > rounding, initial=np.inf)
+    matters = filled or hidden.any()
+    typical = np.median(np.minimum(length, closes - opens))
+    if not matters and nearest > typical / 5:
+        return
+    miss = 0.0
+    if named:
+        following = next_start(parts["code"], begin, end)
+        gaps = following - np.minimum(end, np.finfo(float).max)
+        miss = _usual_miss(gaps, rounding, typical)
+        if not miss and hidden.any():
+            before = np.isin(keyed(parts["code"], following), keyed(parts["code"], begin)[hidden])
+            miss = _usual_miss(gaps[before | hidden], rounding, typical)
+        if not (matters or nearest <= 1.5 * miss):
+            miss = 0.0
+    for side in room.reshape(2, -1):
+        # No span reaches this edge, but several end at the same short distance from it.
+        least = side.min()
+        if rounding < least <= typical / 100 and np.count_nonzero(side <= least + rounding) >= 3:
+            miss = max(miss, least)
+    if miss:
+        doubt(
+            f"Spans miss each other, or their window's edge, by about {miss:.3g}. A span that "
+            "misses an edge or an unknown span counts as whole, not as censored, and fill_state "
+            f"fills every gap. If they should meet, pass tolerance={1.5 * miss:.3g}."
+        )

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,44 +10,62 @@ from sklearn_window._engine.sample import KINDS, Sample
 from sklearn_window._helpers.arrays import heads
 from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.rounding import slack_of
-from sklearn_window._helpers.typing import Array
-from sklearn_window.intervals._columns import Columns, as_series, to_floats
+from sklearn_window._helpers.typing import Array, Column, Rows, Table
+from sklearn_window.intervals._columns import Columns
+from sklearn_window.intervals._containers import as_pandas, as_series, column_names, is_column
 from sklearn_window.intervals._refusals import refuse, refuse_rows, show
+from sklearn_window.intervals._suspicions import doubt_blank_bands, doubt_overlong_rows
+from sklearn_window.intervals._types import Labels
+from sklearn_window.intervals._values import doubt_spellings, to_floats, to_survey_weights
 
 EVENT_HINT = (
     "For times with an event flag, as lifelines and scikit-survival hold them, call "
-    "intervals.from_durations(time, numpy.where(event, 'nc', 'rc')); for start-stop rows, "
-    "intervals.from_start_stop."
+    "intervals.from_durations(time, event=(status == code)) with the code that means 'it ended'; "
+    "for start-stop rows, intervals.from_start_stop."
 )
+_KIND_NAMES = np.array(KINDS, dtype=object)
 
 
 def make_table(
-    duration: Array, ended: Any, running: Any, index: Any = None, **more: Any
+    duration: Array,
+    ended: Array | bool,
+    running: Array | bool,
+    index: pd.Index | None = None,
+    **more: Column | None,
 ) -> pd.DataFrame:
     """A table from arrays that nobody else holds. Columns given as None are left out."""
     kind = np.broadcast_to(2 * np.asarray(running) + ~np.asarray(ended), len(duration))
-    columns = {"duration": duration, "censoring": np.array(KINDS, dtype=object)[kind], **more}
+    columns = {"duration": duration, "censoring": _KIND_NAMES[kind], **more}
     present = {name: values for name, values in columns.items() if values is not None}
     return pd.DataFrame(present, index=index, copy=False)
 
 
-def column_names(y: Any) -> list[Any] | None:
-    """The columns of a DataFrame, mapping or structured array; None for anything else."""
-    if isinstance(y, pd.DataFrame | Mapping):
-        return list(y.keys())
-    names = getattr(getattr(y, "dtype", None), "names", None)
-    return None if names is None else list(names)
-
-
-def is_table(y: Any) -> bool:
+def is_table(y: Rows) -> bool:
     return "duration" in (column_names(y) or ())
 
 
-def as_frame(y: Any) -> pd.DataFrame:
+def frame_of(data: Table) -> pd.DataFrame:
+    """Named columns in any container as a DataFrame."""
+    if isinstance(data, Mapping):
+        index = Columns(None, **{str(name): values for name, values in data.items()}).index
+        plain = {k: _plain(as_pandas(v), k) for k, v in data.items() if v is not None}
+        return pd.DataFrame(plain, index=index)
+    frame = as_pandas(data)
+    return frame if isinstance(frame, pd.DataFrame) else pd.DataFrame(frame)
+
+
+def _plain(values: Column, name: str) -> Column:
+    """Without its index, but with its categories."""
+    if isinstance(values, pd.Series | pd.Index | pd.Categorical):
+        return getattr(values, "array", values)
+    return as_series(values, name).array if is_column(values) else values
+
+
+def as_frame(y: Table) -> pd.DataFrame:
     """Any accepted form of `y` as a DataFrame with `duration` and `censoring`, still unchecked."""
-    names = column_names(y)
-    if names is None:
-        values = y if isinstance(y, pd.Series | list | np.ndarray) else np.asarray(y)
+    if column_names(y) is None:
+        values = as_pandas(y)
+        values = values if isinstance(values, pd.Series | list | np.ndarray) else np.asarray(values)
         shape = np.shape(values)
         if len(shape) == 2 and shape[1] == 1:
             values = np.ravel(values)
@@ -57,24 +74,21 @@ def as_frame(y: Any) -> pd.DataFrame:
                 f"y must be an interval table or a 1-D array of complete durations, but it has "
                 f"shape {shape}. {EVENT_HINT}"
             )
-        y, names = as_series(values, "y").to_frame("duration"), ["duration"]
-    elif isinstance(y, Mapping):
-        columns = Columns(None, **{str(name): values for name, values in y.items()})
-        plain = {k: getattr(v, "array", v) for k, v in columns.given.items()}
-        y = pd.DataFrame(plain, index=columns.index)
-    elif not isinstance(y, pd.DataFrame):
-        y = pd.DataFrame(y)
+        frame = as_series(values, "y").to_frame("duration")
+    else:
+        frame = frame_of(y)
+    names = frame.columns.tolist()
     if names == ["duration"]:
-        return y.assign(censoring="nc")
+        return frame.assign(censoring="nc")
     missing = [name for name in ("duration", "censoring") if name not in names]
     if missing:
         raise ValueError(f"The table has the columns {names} but lacks {missing}. {EVENT_HINT}")
-    if not y.columns.is_unique:
+    if not frame.columns.is_unique:
         raise ValueError(f"The table repeats a column name: {names}. Keep one of each.")
-    return y
+    return frame
 
 
-def read_kinds(values: Any, labels: Any) -> Array:
+def read_kinds(values: Column, labels: Labels) -> Array:
     """Censoring labels as positions in `KINDS`. Case and surrounding spaces do not matter."""
     series = values if isinstance(values, pd.Series) else as_series(values, "censoring")
     codes, found = _factorize_labels(series)
@@ -82,17 +96,18 @@ def read_kinds(values: Any, labels: Any) -> Array:
     known = [KINDS.index(t) if t in KINDS else -1 for t in (t.strip().lower() for t in texts)]
     kinds = np.array([*known, -1], dtype=np.int8).take(codes)
     remedy = f"Use 'nc', 'rc', 'lc' or 'dc'. {EVENT_HINT}"
-    refuse_rows(kinds < 0, labels, "censoring", series.array, remedy)
+    if kinds.min(initial=0) < 0:
+        refuse_rows(kinds < 0, labels, "censoring", series.array, remedy)
     return kinds
 
 
-def _factorize_labels(series: pd.Series) -> tuple[Array, list[Any]]:
+def _factorize_labels(series: pd.Series) -> tuple[Array, list[object]]:
     """A column of labels usually repeats a few objects, and addresses compare faster than text."""
     if series.dtype == object or getattr(series.dtype, "storage", None) == "python":
-        items = np.asarray(series.array)
+        items = np.asarray(series.values)
         addresses = np.frombuffer(items.tobytes(), np.intp)
         codes, left = np.zeros(len(items), np.int8), np.ones(len(items), bool)
-        found: list[Any] = []
+        found: list[object] = []
         while left.any() and len(found) < 8:
             codes += left if found else 0
             found.append(items[left.argmax()])
@@ -103,26 +118,17 @@ def _factorize_labels(series: pd.Series) -> tuple[Array, list[Any]]:
     return codes, distinct.tolist()
 
 
-def read_ids(values: Any, name: str, labels: Any) -> tuple[Array, Any]:
+def read_ids(values: Column, name: str, labels: Labels) -> tuple[Array, pd.Index | Array]:
     """Codes in order of first appearance, and the ids that they stand for."""
     series = as_series(values, name)
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iu":
-        numbers = series.to_numpy()
+        numbers = series.values
         if np.all(numbers[1:] >= numbers[:-1]):  # Sorted ids need no hashing.
             head = heads(numbers)
             return np.cumsum(head) - 1, numbers[head]
     codes, ids = pd.factorize(series)
     refuse_rows(codes < 0, labels, name, series.array, "Give every row a value, or drop the row.")
     return codes, ids
-
-
-def read_survey_weights(values: Any, name: str, labels: Any) -> Array:
-    weight = to_floats(values, name, labels)
-    remedy = "Survey weights must be finite and not negative. Give 0 to leave a row out."
-    refuse_rows(~((weight >= 0) & (weight < np.inf)), labels, name, weight, remedy)
-    if not weight.any():
-        raise ValueError(f"Every {name} is zero. Give at least one row a positive weight.")
-    return weight
 
 
 def _read_subjects(values: pd.Series, blocks: Array) -> Array:
@@ -140,24 +146,25 @@ def _read_subjects(values: pd.Series, blocks: Array) -> Array:
 
 
 def read_table(
-    y: Any, *, allow_zero: bool = False, allow_states: bool = False, at_risk: bool = False
+    y: Table, *, allow_zero: bool = False, allow_states: bool = False, at_risk: bool = False
 ) -> Sample:
     """Check `y` and return it as arrays, which may share memory with it.
 
     Models in calendar time pass `at_risk`, so that every row is at risk on (start, stop].
     """
     frame = as_frame(y)
-    labels = frame.index
+    labels, names = frame.index, set(frame.columns.tolist())
     if not len(frame):
         raise ValueError("The table is empty (0 rows). At least one interval is needed.")
 
     def numbers(name: str) -> Array | None:
-        return to_floats(frame[name], name, labels) if name in frame else None
+        return to_floats(frame[name], name, labels) if name in names else None
 
     duration = to_floats(frame["duration"], "duration", labels)
     if not (duration.min() >= 0 and duration.max() < np.inf):
         remedy = (
-            "Durations must be finite and not negative (no NaN or inf). Correct or drop the row."
+            "Durations must be finite and not negative (no NaN or inf). Correct the row; if it "
+            "was still running, give the time for which it was watched, and label it rc."
         )
         refuse_rows(~((duration >= 0) & (duration < np.inf)), labels, "duration", duration, remedy)
     kinds = read_kinds(frame["censoring"], labels)
@@ -169,12 +176,14 @@ def read_table(
         age = np.fmax(age, given_age)
     upper = numbers("duration_upper")
     if upper is not None:
+        doubt_blank_bands(duration, upper, ended, labels)
         ended, upper = _read_bands(duration, upper, ended, labels)
     window = state = None
-    if "window" in frame:
+    if "window" in names:
         codes, ids = read_ids(frame["window"], "window", labels)
+        doubt_spellings(ids, "window")
         window = codes if len(ids) < len(frame) else None
-    if "state" in frame:
+    if "state" in names:
         state, states = read_ids(frame["state"], "state", labels)
         if len(states) > 1 and not allow_states:
             raise ValueError(
@@ -200,11 +209,13 @@ def read_table(
         window_stop,
         state,
     )
-    if "subject" in frame:
+    if "subject" in names:
         sample = replace(sample, subject=_read_subjects(frame["subject"], sample.blocks))
-    if "survey_weight" in frame:
-        survey = read_survey_weights(frame["survey_weight"], "survey_weight", labels)
+    if "survey_weight" in names:
+        survey = to_survey_weights(frame["survey_weight"], "survey_weight", labels)
         sample = sample.surveyed(survey)
+    if "window_start" in names:
+        doubt_overlong_rows(sample, frame["window_start"])
     period = numbers("event_period")
     if not allow_zero and duration.min() == 0:
         unseen = (age == 0) | (~running & (period is None))
@@ -244,7 +255,7 @@ def _periods_at_risk(sample: Sample, period: Array) -> Sample:
 
 
 def _read_bands(
-    duration: Array, upper: Array, ended: Array, labels: Any
+    duration: Array, upper: Array, ended: Array, labels: Labels
 ) -> tuple[Array, Array | None]:
     """A band with no upper end is a censored row, and one with no width an exact row."""
     slack = slack_of(duration)
@@ -256,18 +267,30 @@ def _read_bands(
     return ended & (upper != np.inf), np.where(banded, upper, np.nan) if banded.any() else None
 
 
-def check_intervals(y: Any) -> pd.DataFrame:
+def check_intervals(y: Table) -> pd.DataFrame:
     """Check a table as the estimators do, and return a tidy copy.
 
     Parameters
     ----------
-    y : DataFrame, dict, structured array or 1-D array
+    y : pandas, polars or Arrow frame, dict, structured array or 1-D array
         A 1-D array means complete durations.
 
     Returns
     -------
     DataFrame
-        With float durations and lower-case censoring labels.
+        With float durations and lower-case censoring labels. An open band has become a cut row.
+
+    See Also
+    --------
+    from_durations : Builds and checks a table from separate columns.
+
+    Examples
+    --------
+    >>> from sklearn_window.intervals import check_intervals
+    >>> check_intervals({"duration": [2, 5], "censoring": ["NC", "rc "]})
+       duration censoring
+    0       2.0        nc
+    1       5.0        rc
     """
     frame = as_frame(y)
     sample = read_table(frame, allow_states=True)

@@ -1,71 +1,91 @@
-"""Window edges in all the forms that users give them, and fitting spans into them."""
+"""Arguments that go by window, in all the forms that users give them."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
-from sklearn_window._helpers.arrays import heads, latest_before
-from sklearn_window._helpers.rounding import difference, slack_of
+from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.typing import Array
-from sklearn_window.intervals._columns import (
-    Columns,
-    as_series,
-    require_same_index,
-    to_labels,
-)
+from sklearn_window.intervals._columns import Columns, require_same_index
+from sklearn_window.intervals._containers import as_series, is_column
 from sklearn_window.intervals._refusals import refuse_rows, show
-from sklearn_window.intervals._table import make_table, read_survey_weights
+from sklearn_window.intervals._types import ByWindow, Reader
+from sklearn_window.intervals._values import doubt_spellings, to_labels, to_survey_weights
 
-Reader = Callable[[Any, str, Any], Array]
-_SAMPLING: dict[str, Reader] = {"subject": to_labels, "survey_weight": read_survey_weights}
+_EDGES = ("window_start", "window_stop")
+SAMPLING: dict[str, Reader] = {"subject": to_labels, "survey_weight": to_survey_weights}
 
 
 class Windows:
-    """Each row's window, and the edges by row and by window.
+    """Each row's window, and arguments that hold one value, one per row, or one per window.
 
-    `ids` lists the windows that hold rows, then those that only a mapping names.
+    `ids` lists the windows that hold rows, then those that only a mapping of edges names. With
+    `drop_unlisted`, rows whose window such a mapping lacks are taken out of `columns`.
     """
 
-    def __init__(self, columns: Columns, **given: Any) -> None:
-        self._columns = columns
-        labels = columns.labels("window")
-        self.named = labels is not None
-        self.codes, self.ids = pd.factorize(pd.Index(labels if self.named else range(len(columns))))
-        self._given = given
-        self._mapped = {k: v for k in self._given if (v := self._as_mapping(k)) is not None}
-        for name, mapping in self._mapped.items():
-            extra = mapping.index[~mapping.index.isin(self.ids)]
-            if len(extra) and name in ("window_start", "window_stop"):
+    codes: Array
+    ids: pd.Index
+
+    def __init__(
+        self, columns: Columns, drop_unlisted: bool = False, **given: ByWindow | None
+    ) -> None:
+        self.columns, self.named = columns, "window" in columns
+        self._find_ids()
+        self._scalars: dict[str, pd.Series] = {}
+        self._rows: dict[str, pd.Series] = {}
+        self._mapped: dict[str, pd.Series] = {}
+        for name, values in given.items():
+            if values is not None or name not in SAMPLING:
+                self._file(name, values)
+        edges = [name for name in _EDGES if name in self._mapped]
+        for name in edges:
+            self._require_listed(name, drop_unlisted)
+        for name in edges:
+            keys = self._mapped[name].index
+            if len(extra := keys[~keys.isin(self.ids)]):
                 self.ids = self.ids.append(extra) if len(self.ids) else extra
         if not len(self.ids):
             raise ValueError("The input is empty (0 rows). At least one row is needed.")
+        doubt_spellings(self.ids, "window")
 
-    def _as_mapping(self, name: str) -> pd.Series | None:
-        values, index = self._given[name], self._columns.index
-        if isinstance(values, pd.Series):
-            if not self._is_by_window(values, name):
-                if self._columns.has_index and len(values) == len(index):
-                    require_same_index(values.index, index, name, "the other columns")
-                return None
-            return values
-        if not isinstance(values, Mapping):
-            return None
-        if not self.named:
-            raise ValueError(f"{name} is a mapping by window id, so window= is needed too.")
-        return pd.Series(dict(values))
+    def _find_ids(self) -> None:
+        if self.named:
+            labels = pd.Index(self.columns.labels("window"), tupleize_cols=False)
+            self.codes, self.ids = pd.factorize(labels)
+        else:
+            self.codes, self.ids = np.arange(len(self.columns)), self.columns.index
+
+    def _file(self, name: str, values: ByWindow | None) -> None:
+        columns = self.columns
+        if isinstance(values, Mapping):
+            if not self.named:
+                raise ValueError(f"{name} is a mapping by window id, so window= is needed too.")
+            self._mapped[name] = pd.Series(dict(values))
+        elif not is_column(values):
+            self._scalars[name] = as_series(values, name)
+        elif isinstance(values, pd.Series) and self._is_by_window(values, name):
+            self._mapped[name] = values
+        else:
+            series = self._rows[name] = as_series(values, name)
+            if len(series) != len(columns):
+                raise ValueError(
+                    f"{name} has {len(series)} values for {len(columns)} rows. Give one value, "
+                    "one per row, or a mapping by window id, such as dict(zip(ids, values))."
+                )
+            if isinstance(values, pd.Series) and columns.has_index:
+                require_same_index(values.index, columns.index, name, "the other columns")
 
     def _is_by_window(self, values: pd.Series, name: str) -> bool:
         """A Series may be indexed by row or by window id."""
-        columns, index = self._columns, values.index
+        columns, index = self.columns, values.index
         if not (self.named and index.is_unique):
             return False
         if len(index) != len(columns):
             return True
         if not self.ids.isin(index).all():
             return False
-        if index.name is not None and index.name == getattr(columns.given["window"], "name", None):
+        if index.name is not None and index.name == columns.given["window"].name:
             return True
         if columns.has_index:
             return not index.isin(columns.index).all()
@@ -77,28 +97,41 @@ class Windows:
             )
         return not index.equals(columns.index)
 
+    def _require_listed(self, name: str, drop: bool) -> None:
+        listed = self.ids.isin(self._mapped[name].index)
+        if listed.all():
+            return
+        rows = listed[self.codes]
+        if not (drop and listed.any()):
+            way_out = ", or pass drop_outside=True to leave those rows out" * int(listed.any())
+            raise ValueError(
+                f"{self._lacks(name, self.ids[~listed])} That concerns {(~rows).sum():,} of "
+                f"{len(rows):,} rows. Add the entries{way_out}."
+            )
+        self.columns.keep(rows)
+        self._rows = {key: values.iloc[rows] for key, values in self._rows.items()}
+        self._find_ids()
+
+    def _lacks(self, name: str, ids: pd.Index) -> str:
+        more = f" and {len(ids) - 1:,} more" if len(ids) > 1 else ""
+        keys = self._mapped[name].index[:3].tolist()
+        return f"{name} has no entry for window {show(ids[0])}{more}; its keys begin {keys}."
+
     def _read(self, name: str, read: Reader, ids: pd.Index) -> tuple[Array, bool]:
         """An argument's values, and whether they go by `ids` rather than by row."""
-        values, columns = self._given[name], self._columns
-        if name in self._mapped:
-            mapping = self._mapped[name]
-            missing = ids[~ids.isin(mapping.index)]
-            if len(missing):
-                raise ValueError(f"{name} has no entry for window {show(missing[0])}. Add one.")
-            return read(mapping.loc[ids], name, ids), True
-        if not pd.api.types.is_list_like(values):
-            return read(values, name, ids).repeat(len(ids)), True
-        values = as_series(values, name)
-        if len(values) != len(columns):
-            raise ValueError(
-                f"{name} has {len(values)} values for {len(columns)} rows. Give one value, "
-                "one per row, or a mapping by window id."
-            )
-        return read(values, name, columns.index), False
+        if name in self._rows:
+            return read(self._rows[name], name, self.columns.index), False
+        if name in self._scalars:
+            return read(self._scalars[name], name, ids).repeat(len(ids)), True
+        mapping = self._mapped[name]
+        places = mapping.index.get_indexer(ids)
+        if (places < 0).any():
+            raise ValueError(f"{self._lacks(name, ids[places < 0])} Add the entries.")
+        return read(mapping.iloc[places], name, ids), True
 
     def by_row(self, name: str, read: Reader) -> Array:
         values, by_window = self._read(name, read, self.ids[: self.codes.max(initial=-1) + 1])
-        return values[self.codes] if by_window else values
+        return values[self.codes] if by_window else values.copy()
 
     def by_window(self, name: str, read: Reader) -> Array:
         """One value for each of `ids`, on which the window's rows must agree."""
@@ -113,44 +146,39 @@ class Windows:
                 "Give it in a mapping by window id."
             )
         remedy = "It differs from an earlier row of the same window. Give each window one value."
-        differs = np.asarray(values != values[rows[self.codes]], dtype=bool)
-        refuse_rows(differs, self._columns.index, name, values, remedy)
+        differs = np.asarray(values != values[rows[self.codes]], dtype=bool) & ~pd.isna(values)
+        refuse_rows(differs, self.columns.index, name, self._rows[name].array, remedy)
         return values[rows]
 
-    def sampling(self, codes: Array | None = None) -> dict[str, Any]:
+    def sampling(self, codes: Array | None = None) -> dict[str, Array]:
         """The columns `subject` and `survey_weight`: for the rows given, or for new rows."""
-        return {
+        found = {
             name: self.by_row(name, read) if codes is None else self.by_window(name, read)[codes]
-            for name, read in _SAMPLING.items()
-            if self._given.get(name) is not None
+            for name, read in SAMPLING.items()
+            if name in (*self._scalars, *self._rows, *self._mapped)
         }
+        if "subject" in found:
+            doubt_spellings(found["subject"], "subject")
+        return found
 
     def edge(self, name: str, extent: Array | None = None) -> tuple[Array, Array]:
         """An edge by row and by window. "first" and "last" take it from the rows' `extent`."""
-        values, columns = self._given[name], self._columns
         word, extreme = ("first", np.fmin) if name == "window_start" else ("last", np.fmax)
-        by_row = None
-        if name in self._mapped:
-            mapping = self._mapped[name]
-            missing = self.ids[~self.ids.isin(mapping.index)]
-            if len(missing):
-                raise ValueError(f"{name} has no entry for window {show(missing[0])}. Add one.")
-            by_window = columns.clock.positions(mapping.loc[self.ids], name, self.ids)
-        elif extent is not None and isinstance(values, str) and values == word:
-            by_window = np.full(len(self.ids), np.nan)
-            extreme.at(by_window, self.codes, extent)
-        elif not pd.api.types.is_list_like(values):
-            by_window = columns.clock.positions(values, name, self.ids).repeat(len(self.ids))
-        else:
-            if len(as_series(values, name)) != len(columns):
+        by_row, by_window = None, np.full(len(self.ids), np.nan)
+        if name in self._scalars and self._scalars[name].tolist() == [word]:
+            if extent is None:
                 raise ValueError(
-                    f"{name} has {len(values)} values for {len(columns)} rows. Give one value, "
-                    "one per row, or a mapping by window id."
+                    f"{name}={word!r} would put an event at every window's edge. Give the time at "
+                    "which observation began or ended."
                 )
-            by_row = columns.clock.positions(values, name, columns.index)
-            refuse_rows(np.isnan(by_row), columns.index, name, by_row, "Give every row a time.")
-            by_window = np.full(len(self.ids), np.nan)
+            extreme.at(by_window, self.codes, extent)
+        elif name in self._rows:
+            by_row = self.by_row(name, self.columns.clock.positions)
+            remedy = "Give every row a time."
+            refuse_rows(np.isnan(by_row), self.columns.index, name, self._rows[name].array, remedy)
             by_window[self.codes] = by_row
+        else:
+            by_window = self.by_window(name, self.columns.clock.positions)
         if np.isnan(by_window).any():
             raise ValueError(
                 f"{name} is missing for window {show(self.ids[np.argmax(np.isnan(by_window))])}. "
@@ -158,63 +186,59 @@ class Windows:
             )
         return by_window[self.codes] if by_row is None else by_row, by_window
 
-    def require_order(self, opens: Array, closes: Array, codes: Array) -> None:
-        bad = np.flatnonzero(~(closes > opens) | np.isinf(opens))
-        if len(bad):
-            origin, row = self._columns.clock.origin, bad[0]
+    def common_edges(self, extent: Array | None = None, step: float = 0.0) -> tuple[Array, Array]:
+        """Finite edges by window, for records in which a window's rows share them."""
+        edges = []
+        for name in _EDGES:
+            by_row, by_window = self.edge(name, extent)
+            if (by_row != by_window[self.codes]).any():
+                self.by_window(name, self.columns.clock.positions)
+            edges.append(by_window)
+        opens, closes = edges
+        self.require_order(opens, closes, np.arange(len(opens)), step)
+        if np.isinf(closes).any():
             raise ValueError(
-                f"Window {show(self.ids[codes[row]])} runs from {opens[row] + origin:g} to "
-                f"{closes[row] + origin:g}. window_start must be finite and before window_stop."
+                f"window_stop is inf, or in the year 9999, for window "
+                f"{show(self.ids[np.isinf(closes).argmax()])}. Give the time at which observation "
+                "ended."
+            )
+        return opens, closes
+
+    def require_order(self, opens: Array, closes: Array, codes: Array, step: float = 0.0) -> None:
+        bad = ~(closes + step > opens) | np.isinf(opens)
+        if bad.any():
+            raise ValueError(
+                f"{self.describe(bad, opens, closes, codes)} window_start must be finite and "
+                "before window_stop."
             )
 
+    def describe(self, rows: Array, opens: Array, closes: Array, codes: Array) -> str:
+        """A sentence on the window of the first row that is marked."""
+        row, clock = rows.argmax(), self.columns.clock
+        return (
+            f"Window {show(self.ids[codes[row]])} runs from {clock.show(opens[row])} to "
+            f"{clock.show(closes[row])}."
+        )
 
-def window_slack(opens: Array, closes: Array, *positions: Array) -> Array:
-    return slack_of(closes - opens, opens, closes, *positions)
+    def refuse_outside(self, outside: Array, name: str, opens: Array, closes: Array) -> None:
+        """Raise for rows that lie outside their window, given its edges by row."""
+        if outside.any():
+            self.columns.refuse(
+                outside,
+                name,
+                f"That lies outside its window. {self.describe(outside, opens, closes, self.codes)}"
+                " Pass drop_outside=True to leave such rows out.",
+            )
 
-
-def refuse_overlaps(
-    columns: Columns, name: str, window: Array, start: Array, reach: Array, remedy: str
-) -> None:
-    """Raise where a row starts before the `reach` of an earlier row in its window."""
-    order = np.lexsort((start, window))
-    head = heads(window[order])
-    clash = start[order] < latest_before(reach[order], head)
-    if clash.any():
-        bad = np.zeros(len(start), bool)
-        bad[order[clash]] = True
-        row = int(np.argmax(bad))
-        earlier = order[: int(np.argmax(order == row))]
-        other = earlier[(window[earlier] == window[row]) & (reach[earlier] > start[row])][-1]
-        where = show(columns.labels("window")[row])
-        first = f"The first of these overlaps row {show(columns.index[other])} in window {where}."
-        columns.refuse(bad, name, f"{first} {remedy}")
-
-
-def clip_to_windows(
-    start: Array,
-    stop: Array,
-    opens: Array,
-    closes: Array,
-    *,
-    duration: Array | None = None,
-    ended: Any = True,
-    running: Any = False,
-    origin: float = 0.0,
-    **more: Any,
-) -> pd.DataFrame:
-    """The table of spans cut to their windows. A span that reaches an edge is censored there."""
-    slack = window_slack(opens, closes, start)
-    left, right = start <= opens + slack, stop >= closes - slack
-    inside = (start >= opens - slack) & (stop <= closes + slack)
-    start, stop = np.where(left, opens, start), np.where(right, closes, stop)
-    seen = difference(stop, start)
-    return make_table(
-        seen if duration is None else np.where(inside, duration, seen),
-        ended & ~right,
-        running | left,
-        **more,
-        start=start + origin,
-        stop=stop + origin,
-        window_start=opens + origin,
-        window_stop=closes + origin,
-    )
+    def doubt_unused_keys(self) -> None:
+        """Only a mapping of edges can name a unit without events; say so if another one tries."""
+        if any(name in self._mapped for name in _EDGES):
+            return
+        for name, mapping in self._mapped.items():
+            if len(extra := mapping.index[~mapping.index.isin(self.ids)]):
+                doubt(
+                    f"{name} names {len(extra):,} unit(s) without events, such as "
+                    f"{show(extra[0])}, which are not in the table. If they were watched, name "
+                    "them in a window_stop mapping: without them the gaps look too short."
+                )
+                return

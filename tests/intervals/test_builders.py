@@ -282,7 +282,7 @@ def test_real_heart_rhythms(real_data):
         (lambda: iv.from_durations(["1,5"]), "'1,5' in row 0.*decimal"),
         (lambda: iv.from_durations([1, "2"]), "'2' in row 1.*to_numeric"),
         (lambda: iv.from_durations([1, 2], ["nc", "left"]), "'left' in row 1"),
-        (lambda: iv.from_durations([1, 2], [True, False]), "numpy.where"),
+        (lambda: iv.from_durations([1, 2], [True, False]), "event="),
         (lambda: iv.from_durations([1, 2], ["nc"] * 3), "3 values"),
         (lambda: iv.from_durations([1, 2], window=[1, None]), "window is .* in row 1"),
         (lambda: iv.from_durations([1], age=[-1]), "age is -1.0"),

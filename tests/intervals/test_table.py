@@ -69,7 +69,6 @@ def test_covariates_by_window_line_up(windows):
         ([np.array([1.0, 2.0]), np.array([1, 0])], "from_durations"),
         ([pd.DataFrame({"duration": pd.to_timedelta([1], unit="D"), "censoring": "nc"})], "unit="),
         ([pd.DataFrame({"town": ["a", "b"]}), [1, 2]], "'town' is 'a' in row 0.*OneHotEncoder"),
-        ([pd.DataFrame({"town": pd.Categorical([1, 2])}), [1, 2]], "OneHotEncoder"),
         ([np.array([["a"], ["b"]]), [1, 2]], "OneHotEncoder"),
         ([pd.DataFrame({"x": [1, np.nan]}), [1, 2]], "'x' is nan in row 1"),
         ([pd.DataFrame({"x": [1, 2, 4], "one": 1}), [1, 2, 3]], "'one' is constant"),

@@ -1,0 +1,75 @@
+"""A covariate with a category dtype, as contrasts with its first level."""
+
+from numbers import Real
+from typing import TypedDict
+
+import numpy as np
+import pandas as pd
+
+from sklearn_window._helpers.doubts import doubt
+from sklearn_window._helpers.typing import Array
+from sklearn_window.intervals._refusals import refuse_rows
+
+
+class Levels(TypedDict):
+    """What a fit remembers of one column. Levels are kept as text, so that pickles stay plain."""
+
+    fitted: list[str]  # The first is the reference.
+    shares: list[float]  # Of the rows fitted.
+    absent: list[str] | None  # Declared, but in no row fitted; None if the dtype lists no levels.
+
+
+def _text(level: object) -> str:
+    """The same for 1 and 1.0, since a missing value or a container may turn one into the other."""
+    is_whole = isinstance(level, Real) and not isinstance(level, bool) and float(level).is_integer()
+    return str(level).removesuffix(".0") if is_whole else str(level)
+
+
+def _codes(column: pd.Series, name: str) -> tuple[Array, list[str]]:
+    values = column.astype("category").array
+    remedy = "Give such rows a level of their own, impute one, or drop them."
+    refuse_rows(values.codes < 0, column.index, f"Covariate {name!r}", values, remedy)
+    return values.codes, [_text(level) for level in values.categories.tolist()]
+
+
+def learn_levels(column: pd.Series, name: str, weight: Array | None, is_listed: bool) -> Levels:
+    codes, texts = _codes(column, name)
+    if len(set(texts)) < len(texts):
+        raise ValueError(f"Covariate {name!r} has levels that read alike: {texts}. Rename them.")
+    totals = np.bincount(codes, weight, len(texts))
+    fitted = [text for text, total in zip(texts, totals, strict=True) if total]
+    if not totals[0] and len(fitted) > 1:
+        doubt(
+            f"No row fitted has {texts[0]!r}, the first level of covariate {name!r}, so its "
+            f"effects are contrasts with {fitted[0]!r}. To confirm that, use "
+            ".cat.remove_unused_categories()."
+        )
+    absent = [text for text, total in zip(texts, totals, strict=True) if not total]
+    shares = (totals[totals > 0] / totals.sum()).tolist()
+    return Levels(fitted=fitted, shares=shares, absent=absent if is_listed else None)
+
+
+def contrasts(column: pd.Series, name: str, levels: Levels, weight: Array | None) -> Array:
+    """One indicator for each fitted level but the first.
+
+    A level that a fold happened to lack gets the average of the others, which does not depend on
+    their order. A level that was never declared is an error.
+    """
+    codes, texts = _codes(column, name)
+    place = pd.Index(levels["fitted"], dtype=object).get_indexer(texts)[codes]
+    matrix = (place[:, None] == np.arange(1, len(levels["fitted"]))).astype(float)
+    new = place < 0
+    matrix[new] = levels["shares"][1:]
+    if weight is not None:
+        new &= weight > 0
+    if new.any():
+        if levels["absent"] is not None:
+            undeclared = new & ~pd.Index(texts).isin(levels["absent"])[codes]
+            remedy = f"The fit knows only the levels {levels['fitted'][:20]}. Use one of them."
+            refuse_rows(undeclared, column.index, f"Covariate {name!r}", column.array, remedy)
+        doubt(
+            f"No row fitted had the level {texts[codes[new.argmax()]]!r} of covariate {name!r}, so "
+            f"{new.sum():,} row(s) get the average effect of the fitted levels. To avoid that, "
+            "pool rare levels."
+        )
+    return matrix

@@ -1,0 +1,189 @@
+"""Spans on their windows' time lines: order, overlaps, near misses, gaps and unseen time.
+
+Spans are held in a frame with the columns `PARTS`, the window's `code`, and whatever goes into the
+table unchanged.
+"""
+
+import numpy as np
+import pandas as pd
+
+from sklearn_window._helpers.arrays import expand_ranges, heads, keyed, latest_before
+from sklearn_window._helpers.rounding import difference, slack_of
+from sklearn_window._helpers.typing import Array
+from sklearn_window.intervals._columns import Columns
+from sklearn_window.intervals._refusals import show
+from sklearn_window.intervals._table import make_table
+from sklearn_window.intervals._values import to_label_list
+from sklearn_window.intervals._windows import SAMPLING, Windows
+
+PARTS = ("start", "stop", "duration", "opens", "closes")
+
+
+def window_slack(opens: Array, closes: Array, *positions: Array) -> Array:
+    return slack_of(closes - opens, opens, closes, *positions)
+
+
+def time_order(code: Array, time: Array) -> Array:
+    """Positions by code, then by time, then as given. Most records come sorted."""
+    rising = np.diff(code)
+    if np.all((rising > 0) | ((rising == 0) & (time[1:] >= time[:-1]))):
+        return np.arange(len(code))
+    return np.lexsort((time, code))
+
+
+def refuse_overlaps(
+    columns: Columns, name: str, window: Array, start: Array, reach: Array, remedy: str
+) -> None:
+    """Raise where a row starts before the `reach` of an earlier row in its window."""
+    order = time_order(window, start)
+    head = heads(window[order])
+    clash = start[order] < latest_before(reach[order], head)
+    if clash.any():
+        bad = np.zeros(len(start), bool)
+        bad[order[clash]] = True
+        row = int(np.argmax(bad))
+        earlier = order[: int(np.argmax(order == row))]
+        other = earlier[(window[earlier] == window[row]) & (reach[earlier] > start[row])][-1]
+        where = show(columns.raw("window")[row])
+        first = f"The first of these overlaps row {show(columns.index[other])} in window {where}."
+        columns.refuse(bad, name, f"{first} {remedy}")
+
+
+def find_unknown(states: Array, unknown: object) -> Array:
+    """The rows in a state in which nothing could be seen."""
+    if unknown is None:
+        return np.zeros(len(states), bool)
+    wanted = to_label_list(unknown, "unknown")
+    hidden = pd.Series(states, copy=False).isin(wanted).to_numpy()
+    if not hidden.any():
+        found = pd.Series(states).unique()[:20].tolist()
+        raise ValueError(
+            f"unknown={wanted!r} matches no state. The states are {found}. Correct it, or leave "
+            "it out."
+        )
+    return hidden
+
+
+def next_start(code: Array, start: Array, stop: Array) -> Array:
+    """Of the later starts in each span's window, the nearest to its stop; inf if there is none."""
+    keys = np.append(np.sort(keyed(code, start), kind="stable"), keyed(np.array([-1]), np.zeros(1)))
+    after = np.searchsorted(keys[:-1], keyed(code, np.maximum(stop, np.nextafter(start, np.inf))))
+    early, late = (
+        np.where((key.real == code) & (key.imag > start), key.imag, np.inf)
+        for key in (keys[after - 1], keys[after])
+    )
+    with np.errstate(invalid="ignore"):  # An open stop may have no later start.
+        return np.where(np.abs(stop - early) < late - stop, early, late)
+
+
+def fill(spans: pd.DataFrame, all_opens: Array, all_closes: Array, state: object) -> pd.DataFrame:
+    """Add a span in `state` before each span, after each window's last, and in empty windows."""
+    spans = spans.sort_values(["code", "opens", "start"])
+    head = heads(spans["code"].to_numpy(), spans["opens"].to_numpy())
+    since = np.maximum(latest_before(spans["stop"].to_numpy(), head), spans["opens"].to_numpy())
+    last = spans.assign(start=np.maximum(since, spans["stop"].to_numpy()))[np.roll(head, -1)]
+    empty = np.setdiff1d(np.arange(len(all_opens)), spans["code"])
+    edges = {"code": empty, "opens": all_opens[empty], "closes": all_closes[empty]}
+    pieces = [
+        spans.assign(start=since, stop=spans["start"].array),
+        last.assign(stop=last["closes"].array),
+        pd.DataFrame({**edges, "start": edges["opens"], "stop": edges["closes"]}),
+    ]
+    gaps = pd.concat([piece for piece in pieces if len(piece)], ignore_index=True)
+    start, stop, opens, closes = gaps[["start", "stop", "opens", "closes"]].to_numpy().T
+    gaps = gaps.assign(duration=difference(stop, start), state=state, hidden=False)
+    gaps = gaps[stop - start > window_slack(opens, closes, start)]
+    filled = pd.concat([piece for piece in (spans, gaps) if len(piece)])
+    return filled.sort_values(["code", "start"], ignore_index=True)
+
+
+def _seen_stretches(hidden: pd.DataFrame, n_windows: int) -> tuple[Array, Array]:
+    """Where the stretches between hidden spans begin and end, as sorted (window, time) keys."""
+    # A last hidden span at infinity closes each window's last stretch.
+    code = np.append(hidden["code"], np.arange(n_windows))
+    start, stop = (np.append(hidden[k], np.full(n_windows, np.inf)) for k in ("start", "stop"))
+    order = np.lexsort((start, code))
+    code, start = code[order], start[order]
+    since = latest_before(stop[order], heads(code))
+    free = since < start
+    return keyed(code[free], since[free]), keyed(code[free], start[free])
+
+
+def _cut_at_hidden(spans: pd.DataFrame, tolerance: float) -> pd.DataFrame:
+    """The parts of spans that were in view, each with the stretch around it as its window."""
+    hidden = spans["hidden"].to_numpy(bool)
+    lows, highs = _seen_stretches(spans[hidden], spans["code"].max() + 1)
+    spans = spans[~hidden]
+    code = spans["code"].to_numpy()
+    start, stop, _, opens, closes = (spans[name].to_numpy() for name in PARTS)
+    first = np.searchsorted(highs, keyed(code, start), side="right")
+    row, stretch = expand_ranges(first, np.maximum(np.searchsorted(lows, keyed(code, stop)), first))
+    low, high = lows.imag[stretch], highs.imag[stretch]
+    start, stop, opens, closes = start[row], stop[row], opens[row], closes[row]
+    slack = window_slack(opens, closes, start)
+    opens, closes = np.maximum(opens, low), np.minimum(closes, high)
+    seen = np.minimum(stop, closes) - np.maximum(start, opens)
+    is_cut = (start < low - slack) | (stop > high + slack)
+    return spans.iloc[row].assign(opens=opens, closes=closes)[seen > slack + tolerance * is_cut]
+
+
+def table_of_spans(
+    spans: pd.DataFrame, windows: Windows, *, keep_age: bool = False, tolerance: float = 0.0
+) -> pd.DataFrame:
+    """The table of spans that reach into their windows, broken where they are `hidden`."""
+    if spans["hidden"].any():
+        spans = _cut_at_hidden(spans, tolerance)
+    if not len(spans):
+        raise ValueError("The table would be empty: no span was seen inside its window.")
+    start, stop, duration, opens, closes = (spans[name].to_numpy() for name in PARTS)
+    return clip_to_windows(
+        start,
+        stop,
+        opens,
+        closes,
+        duration,
+        True,
+        False,
+        windows.columns.clock.origin,
+        spans.index,
+        window=windows.ids.array[spans["code"].to_numpy()] if windows.named else None,
+        state=spans["state"].array.copy() if "state" in spans else None,
+        age=_ages(start, opens, closes) if keep_age else None,
+        **{name: spans[name].array.copy() for name in SAMPLING if name in spans},
+    )
+
+
+def _ages(begin: Array, opens: Array, closes: Array) -> Array:
+    """A start at the very edge was cut by the recording, and so tells no age."""
+    age, slack = difference(opens, begin), window_slack(opens, closes, begin)
+    return np.select([age > slack, age < -slack], [age, 0.0], np.nan)
+
+
+def clip_to_windows(
+    start: Array,
+    stop: Array,
+    opens: Array,
+    closes: Array,
+    duration: Array,
+    ended: Array | bool = True,
+    running: Array | bool = False,
+    origin: float = 0.0,
+    index: pd.Index | None = None,
+    **more: Array | None,
+) -> pd.DataFrame:
+    """The table of spans cut to their windows. A span that reaches an edge is censored there."""
+    slack = window_slack(opens, closes, start)
+    left, right = start <= opens + slack, stop >= closes - slack
+    inside = (start >= opens - slack) & (stop <= closes + slack)
+    start, stop = np.where(left, opens, start), np.where(right, closes, stop)
+    return make_table(
+        np.where(inside, duration, difference(stop, start)),
+        ended & ~right,
+        running | left,
+        index,
+        **more,
+        start=start + origin,
+        stop=stop + origin,
+        window_start=opens + origin,
+        window_stop=closes + origin,
+    )
