@@ -14,6 +14,7 @@ from sklearn_window import (
 from sklearn_window.exceptions import DoubtfulFitWarning, NoEstimateError
 from sklearn_window.gaptime import GapTimeCox
 from sklearn_window.inference import predict_distribution
+from sklearn_window.mixed import WindowMixedEffects
 from sklearn_window.nonparametric import (
     CoxVardi,
     DenbyVardi,
@@ -57,6 +58,7 @@ __all__ = [
     "WindowKaplanMeier",
     "WindowLogLogistic",
     "WindowLogNormal",
+    "WindowMixedEffects",
     "WindowMixture",
     "WindowNPMLE",
     "WindowNegativeBinomial",

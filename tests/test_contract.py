@@ -108,6 +108,7 @@ LAYERS = [
     {"intervals"},
     {"_estimator", "datasets"},
     {"parametric", "tail", "nonparametric", "baselines"},
+    {"mixed"},
     {"_tools"},
     {"gaptime"},
     {"inference", "model_selection", "metrics", "plotting"},

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,20 +11,20 @@ from sklearn.utils.validation import check_is_fitted
 from sklearn_window._engine.families.alternating import AlternatingFit, fit_alternating
 from sklearn_window._engine.families.fit import FamilyFit, Problem
 from sklearn_window._engine.families.likelihood import row_log_likelihoods
-from sklearn_window._engine.families.scheme import Scheme
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.duration import DurationEstimator
 from sklearn_window._estimator.family import FamilyEstimator
+from sklearn_window._estimator.frames import doubt_merged_runs, read_period, require_frames
 from sklearn_window._estimator.wald import WaldSummary
+from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.options import check_choice
 from sklearn_window._helpers.typing import Array, Table
 from sklearn_window.distributions import Distribution
 from sklearn_window.exceptions import NoEstimateError
-from sklearn_window.intervals._refusals import refuse
+from sklearn_window.intervals._refusals import refuse, refuse_fractions
 from sklearn_window.intervals._table import as_frame, read_table, refuse_continued_residuals
 from sklearn_window.parametric._counts import CountRegression
-from sklearn_window.parametric._families import WindowWeibull
-from sklearn_window.parametric._phase_type import WindowPhaseType
+from sklearn_window.parametric._members import checked_family, doubt_bounds, member_of
 
 _BOTH = "from_signal(state=None), or from_spans with state= and, if need be, fill_state="
 
@@ -35,53 +35,118 @@ class WindowAlternating(WaldSummary, DurationEstimator):
     A window opens in a state with a chance proportional to that state's mean. Separate fits
     condition on this; using it sharpens both laws, most of all when the states last about as
     long as the window. The table must hold **every** window and both states, including the
-    windows with no change. It takes no covariates.
+    windows with no change.
 
-    `score` is the usual one, with each row under the law of its own state.
+    Covariates describe the window. They stretch each state's durations by a factor of its own,
+    and so also move the share of time in each. `score` is the usual one, with each row under the
+    law of its own state.
 
     Parameters
     ----------
     families : estimator or mapping from state to estimator, default `WindowWeibull()`
-        `WindowExponential`, `WindowWeibull`, `WindowGamma` or `WindowLogNormal`. Only the family
-        is taken from them, so their options must be left at the defaults.
+        The estimator of any family. Its options hold for that state, except `intervals` and
+        `covariance`, which are set here. Whole-number families go only with each other.
     state : label, optional
-        The state that `distribution_` and the `predict` methods describe; by default the first
-        in sorted order.
+        The state that `distribution_`, `coef_` and the `predict` methods describe; by default
+        the first in sorted order.
     intervals : {"all", "first_two"}, default "all"
-    covariance : {"auto", "observed", "sandwich"}, default "auto"
+        Fit every row, or the first two of each window.
+    covariance : {"auto", "observed", "sandwich", "jackknife"}, default "auto"
+        "observed" takes the rows as independent. The others allow for dependence within a window
+        or subject, and "auto" uses them from five such blocks on.
+    resolution : float, "exact" or None, default None
+        The frame period, if durations are counts of frames; it may also be given to the
+        families. None reads times as exact, and warns if they lie on a lattice that matters.
 
     Attributes
     ----------
     states_ : list
-        In sorted order. Parameters are named `<state>:shape` and `<state>:scale`.
+        In sorted order.
+    params_, standard_errors_ : Series
+        Named `<state>:shape`, `<state>:scale`, `<state>:<covariate>` and so on.
+    covariance_ : DataFrame
+    coef_ : ndarray
+        The covariates' effects on the log scale of `state`.
     distributions_ : dict
-        The law of each state.
+        The law of each state, where all covariates are zero.
     shares_ : dict
-        The share of time spent in each state.
-    log_likelihood_, aic_, bic_, counts_, covariance_type_, converged_
-        As in `WindowWeibull`.
+        The share of time spent in each state, likewise.
+    log_likelihood_, aic_, bic_ : float
+        With the chances of the opening states, so not comparable with those of separate fits.
+    counts_ : dict
+        The rows fitted, by censoring kind.
+    covariance_type_ : str
+    converged_ : bool
+
+    See Also
+    --------
+    WindowWeibull : One state alone, which needs neither the other nor the empty windows.
+    sklearn_window.intervals.from_signal : Builds a table of both states with `state=None`.
+
+    Examples
+    --------
+    >>> from sklearn_window import WindowAlternating, WindowExponential
+    >>> from sklearn_window.datasets import make_windows
+    >>> from sklearn_window.distributions import Exponential
+    >>> y = make_windows(Exponential(1), Exponential(3), both_states=True, random_state=0)
+    >>> fit = WindowAlternating(WindowExponential()).fit(y)
+    >>> print(fit.params_.round().to_dict(), round(fit.shares_[0], 2))
+    {'0:scale': 1.0, '1:scale': 3.0} 0.25
     """
 
-    _takes_covariates = False
     _result: AlternatingFit
 
     def __init__(
         self,
-        families: Any = None,
+        families: FamilyEstimator | Mapping[Hashable, FamilyEstimator] | None = None,
         *,
-        state: Any = None,
+        state: Hashable = None,
         intervals: str = "all",
         covariance: str = "auto",
+        resolution: float | str | None = None,
     ) -> None:
         self.families = families
         self.state = state
         self.intervals = intervals
         self.covariance = covariance
+        self.resolution = resolution
+
+    def _given(self) -> list[object]:
+        return (
+            list(self.families.values()) if isinstance(self.families, Mapping) else [self.families]
+        )
+
+    def _resolution(self) -> float | str | None:
+        """The one that is set, here or in the families."""
+        options = [getattr(each, "resolution", None) for each in (self, *self._given())]
+        options = [option for option in options if option is not None]
+        if len({read_period(option) for option in options}) > 1:
+            raise ValueError(
+                f"resolution is given as {options}, but both states are read from one clock. "
+                "Give it once, to WindowAlternating."
+            )
+        return options[0] if options else None
+
+    def _period(self) -> float | None:
+        return read_period(self._resolution())
+
+    def _counts_steps(self) -> bool:
+        whole = {isinstance(family, CountRegression) for family in self._given()}
+        if True in whole and (False in whole or self._period()):
+            raise ValueError(
+                "A whole-number family goes only with another, and without resolution. For counts "
+                "of frames use continuous families and resolution."
+            )
+        return True in whole
 
     def _read_table(self, y: Table) -> Sample:
-        frame = as_frame(y)
-        sample = read_table(frame, allow_states=True)
+        frame, whole = as_frame(y), self._counts_steps()
+        sample = read_table(frame, allow_states=True, allow_zero=whole)
         refuse_continued_residuals(sample)
+        if whole:
+            refuse_fractions(sample, 1.0, "These laws are for whole numbers. Use continuous ones.")
+        elif period := self._period():
+            require_frames(sample, period)
         if sample.state is None:
             raise ValueError(f"WindowAlternating needs a 'state' column. Use {_BOTH}.")
         found = sorted(frame["state"].unique().tolist(), key=lambda s: (type(s).__name__, s))
@@ -95,19 +160,21 @@ class WindowAlternating(WaldSummary, DurationEstimator):
         refuse(sample, state < 0, "state", frame["state"].array, f"Use one of {self.states_}.")
         return replace(sample, state=state)
 
-    def _scheme_of(self, state: Hashable) -> Scheme:
-        families = WindowWeibull() if self.families is None else self.families
-        member = families.get(state) if isinstance(families, Mapping) else families
-        if (
-            not isinstance(member, FamilyEstimator)
-            or isinstance(member, WindowPhaseType | CountRegression)
-            or member.get_params() != type(member)().get_params()
-        ):
+    def _part(self, state: Hashable, rows: Sample) -> Problem:
+        given = self.families
+        if isinstance(given, Mapping):
+            if state not in given:
+                raise ValueError(f"families lacks the state {state!r}. Give it {self.states_}.")
+            given = given[state]
+        member = member_of(self, checked_family(given, f"The family of the state {state!r}"))
+        if (member.intervals, member.covariance) != ("all", "auto"):
             raise ValueError(
-                f"families gives {member!r} for the state {state!r}. Use WindowExponential(), "
-                "WindowWeibull(), WindowGamma() or WindowLogNormal(), without options."
+                f"families gives {member!r} for the state {state!r}, but intervals and covariance "
+                "hold for both states. Give them to WindowAlternating."
             )
-        return member._scheme()
+        if period := self._period():
+            member.resolution = period
+        return member._problem(rows.without_places())
 
     def _fit(self, sample: Sample) -> None:
         check_choice("intervals", self.intervals, ("all", "first_two"))
@@ -122,25 +189,57 @@ class WindowAlternating(WaldSummary, DurationEstimator):
             raise NoEstimateError(
                 f"No row is lc or dc, so no window's first state is known. Use {_BOTH}."
             )
-        parts = [sample.take(np.asarray(sample.state == code)).without_places() for code in (0, 1)]
         problems = [
-            Problem(self._scheme_of(state), part, None, [])
-            for state, part in zip(self.states_, parts, strict=True)
+            self._part(state, sample.take(np.asarray(sample.state == code)))
+            for code, state in enumerate(self.states_)
         ]
         fit = fit_alternating(problems, sample, list(map(str, self.states_)), self.covariance)
         self._result, first = fit, fit.members[0]
         self._name_likelihood(first.log_likelihood, sample.weight.sum(), len(fit.estimates.names))
-        self.covariance_type_, self.converged_ = fit.estimates.errors.kind, first.converged
+        self.covariance_type_, self.converged_ = (
+            fit.estimates.errors.kind,
+            all(m.converged for m in fit.members),
+        )
         self.counts_ = sample.counts()
 
+    def _review(self, sample: Sample) -> None:
+        if period := self._period():
+            for code, member in enumerate(self._result.members):
+                rows = sample.take(np.asarray(sample.state == code))
+                doubt_merged_runs(rows, period, partial(_mean_error, member, rows))
+        elif self._resolution() is None and not self._counts_steps():
+            super()._review(sample)
+        _doubt_varying_covariates(sample, self._feature_names())
+
+    def summary(self, confidence: float = 0.95) -> pd.DataFrame:
+        """The estimates with their errors and limits.
+
+        Parameters
+        ----------
+        confidence : float, default 0.95
+
+        Returns
+        -------
+        DataFrame
+            `estimate se lower upper` by parameter; its corner names the covariance.
+        """
+        table = super().summary(confidence)
+        doubt_bounds(*self._result.members)
+        return table
+
     @property
-    def distributions_(self) -> dict[Any, Distribution]:
+    def coef_(self) -> Array:
+        """The covariates' effects on the log scale of `state`."""
+        return self._law_fit().coef
+
+    @property
+    def distributions_(self) -> dict[Hashable, Distribution]:
         """The law of each state."""
         check_is_fitted(self)
         return {s: m.law(None) for s, m in zip(self.states_, self._result.members, strict=True)}
 
     @property
-    def shares_(self) -> dict[Any, float]:
+    def shares_(self) -> dict[Hashable, float]:
         """The share of time spent in each state."""
         means = {state: float(law.mean()) for state, law in self.distributions_.items()}
         return {state: mean / sum(means.values()) for state, mean in means.items()}
@@ -151,10 +250,32 @@ class WindowAlternating(WaldSummary, DurationEstimator):
 
     def _row_scores(self, sample: Sample) -> Array:
         scores = np.empty(len(sample))
-        for code, law in enumerate(self.distributions_.values()):
-            rows = np.asarray(sample.state == code)
-            scores[rows] = row_log_likelihoods(law, sample.take(rows))
+        for code, member in enumerate(self._result.members):
+            held = np.asarray(sample.state == code)
+            rows = sample.take(held)
+            scores[held] = row_log_likelihoods(member.law(rows.X), rows, self._period())
         return scores
+
+
+def _mean_error(member: FamilyFit, rows: Sample) -> float:
+    typical = None if rows.X is None else rows.X.mean(axis=0, keepdims=True)
+    return float(np.sqrt(member.log_mean_spread(typical).variance[0]))
+
+
+def _doubt_varying_covariates(sample: Sample, names: list[str]) -> None:
+    """The opening row's covariates stand for both states', which needs them to be the window's."""
+    if sample.X is None or sample.window is None:
+        return
+    order = sample.in_time_order()
+    follows = (np.diff(sample.window[order]) == 0) & ~sample.running[order[1:]]
+    changes = np.diff(sample.X[order], axis=0)[follows] ** 2
+    large = changes.sum(axis=0) > 0.1 * len(changes) * sample.X.var(axis=0)
+    if large.any():
+        doubt(
+            f"{[name for name, bad in zip(names, large, strict=True) if bad]} changes from row to "
+            "row within a window, but the chance of opening in a state takes it as fixed. The "
+            "estimates may be biased. Fit each state alone, with the family's own estimator."
+        )
 
 
 def _require_alternation(sample: Sample) -> None:

@@ -1,8 +1,13 @@
-"""Families that are given as options of other estimators."""
+"""A family's estimator as a part of a larger model."""
 
+from sklearn.base import BaseEstimator, clone
+
+from sklearn_window._engine.families.fit import FamilyFit
 from sklearn_window._engine.families.scheme import FlexibleScheme, Scheme
 from sklearn_window._estimator.family import FamilyEstimator
+from sklearn_window._helpers.doubts import doubt
 from sklearn_window.distributions._family import Terms
+from sklearn_window.parametric._families import WindowWeibull
 
 _DEFAULTS = {
     "intervals": "all",
@@ -29,3 +34,32 @@ def read_member(member: object, option: str, owner: FamilyEstimator) -> Terms:
                 remedy = f"Give it to {type(owner).__name__} itself"
             raise ValueError(f"{option} holds {member!r}, whose {name} would be ignored. {remedy}.")
     return scheme.family
+
+
+def checked_family(family: object, where: str) -> FamilyEstimator:
+    """`where` says which argument gave it. None stands for the Weibull."""
+    if family is None:
+        return WindowWeibull()
+    if not isinstance(family, FamilyEstimator):
+        raise ValueError(
+            f"{where} is {family!r}, which is not the estimator of a family. Use one such as "
+            "WindowWeibull(), WindowGamma() or WindowLogNormal(resolution=0.1)."
+        )
+    return family
+
+
+def member_of(owner: BaseEstimator, family: FamilyEstimator) -> FamilyEstimator:
+    """An unfitted copy of `family` that knows the covariates that `owner` has just been given."""
+    member: FamilyEstimator = clone(family)
+    own = owner.get_params(deep=False)
+    for name in vars(owner).keys() - {*own, "_result"}:
+        member.__dict__[name] = vars(owner)[name]
+    return member
+
+
+def doubt_bounds(*members: FamilyFit) -> None:
+    if any(member.on_bound for member in members):
+        doubt(
+            "A parameter of the family lies on its bound. These limits take that as known, so "
+            "they are too narrow. Use inference.bootstrap."
+        )

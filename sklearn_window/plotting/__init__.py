@@ -8,6 +8,7 @@ from sklearn_window._helpers.public import publish
 from sklearn_window.plotting._fit import FitDisplay, QuantileDisplay
 from sklearn_window.plotting._gaps import BaselineDisplay, GapEffectDisplay
 from sklearn_window.plotting._records import LifetimesDisplay, WindowsDisplay
+from sklearn_window.plotting._subjects import SubjectEffectsDisplay
 from sklearn_window.plotting._threshold import (
     CrossValidationDisplay,
     MeanExcessDisplay,
@@ -22,6 +23,7 @@ __all__ = [
     "LifetimesDisplay",
     "MeanExcessDisplay",
     "QuantileDisplay",
+    "SubjectEffectsDisplay",
     "ThresholdStabilityDisplay",
     "WindowsDisplay",
 ]

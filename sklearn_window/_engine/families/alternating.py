@@ -1,5 +1,6 @@
 """The joint likelihood of both states of an alternating process."""
 
+import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,10 +8,10 @@ from scipy.linalg import block_diag
 from scipy.special import expit, log_expit
 
 from sklearn_window._engine.blocks import find_blocks
-from sklearn_window._engine.covariance import estimate_errors
+from sklearn_window._engine.covariance import estimate_errors, quadratic
 from sklearn_window._engine.families.fit import FamilyFit, Problem
+from sklearn_window._engine.families.parts import join_estimates, judge_part
 from sklearn_window._engine.families.regression import Regression
-from sklearn_window._engine.families.scheme import Verdict, judge_maximum
 from sklearn_window._engine.limits import Estimates
 from sklearn_window._engine.newton import Evaluation, maximize
 from sklearn_window._engine.sample import Sample
@@ -29,98 +30,133 @@ def fit_alternating(
 ) -> AlternatingFit:
     """`problems` hold the rows of `sample` in state 0 and in state 1."""
     parts = [problem.regression for problem in problems]
-    joint, pairs = Joint(parts), list(zip(states, problems, strict=True))
+    joint = Joint(parts, sample)
     lower, upper = (np.concatenate([getattr(p, k) for p in parts]) for k in ("lower", "upper"))
-    start = np.concatenate([part.start() for part in parts])
+    start = np.concatenate([p.scheme.search(p.regression).point for p in problems])
     found = maximize(joint, start, lower=lower, upper=upper, size=sample.weight.sum())
-    if not found.free.all():
-        found = replace(found, status="unbounded", direction=~found.free * 1.0)
-    judge_maximum(found, [f"{state}:{name}" for state, own in pairs for name in own.names])
-    errors = estimate_errors(
-        covariance, found, find_blocks(sample), lambda: JointTerms(joint, found.point, sample)
-    )
-    members = [
-        problem.report(
-            Verdict(replace(found, point=found.point[own])), errors.through(np.eye(len(start))[own])
-        )
-        for problem, own in zip(problems, joint.slices, strict=True)
+    verdicts = [
+        judge_part(problem, found, own, f"In the state {state!r}: ")
+        for problem, own, state in zip(problems, joint.slices, states, strict=True)
     ]
-    estimates = Estimates(
-        [f"{s}:{name}" for s, m in zip(states, members, strict=True) for name in m.estimates.names],
-        [link for member in members for link in member.estimates.links],
-        np.concatenate([member.estimates.values for member in members]),
-        errors.through(block_diag(*(member.jacobian for member in members))),
+    sound = all(v.has_errors and v.found.status != "unbounded" for v in verdicts)
+    penalty = block_diag(*(part.penalty for part in parts))
+    errors = estimate_errors(
+        covariance if sound else "observed",
+        found,
+        find_blocks(sample),
+        lambda: JointTerms(joint, found.point, sample),
+        prior=penalty,
     )
-    return AlternatingFit(members, estimates)
+    value = found.value + found.point @ penalty @ found.point / 2
+    members = [
+        replace(
+            problem.report(verdict, errors.through(np.eye(len(start))[own])), log_likelihood=value
+        )
+        for problem, verdict, own in zip(problems, verdicts, joint.slices, strict=True)
+    ]
+    return AlternatingFit(members, join_estimates(members, [f"{s}:" for s in states], errors))
 
 
 class Joint:
-    """Both conditional likelihoods, and that of the state in which each window opens."""
+    """Both conditional likelihoods, and that of the state in which each window opens.
 
-    def __init__(self, parts: list[Regression]) -> None:
-        self.parts = parts
-        self.slices = [slice(0, parts[0].n_core), slice(parts[0].n_core, None)]
-        self.openings = np.array([part.sample.weight @ part.sample.running for part in parts])
+    The log odds of opening in state 0 are the difference of the two log means, at the covariates
+    of the opening row. Without covariates all openings are of one *kind*.
+    """
 
-    def log_odds(self, point: Array) -> Evaluation:
-        """The log ratio of the two means, with its derivatives."""
-        first, second = (
-            part.log_mean(point[own]) for part, own in zip(self.parts, self.slices, strict=True)
-        )
-        return (
-            first[0] - second[0],
-            np.append(first[1], -second[1]),
-            block_diag(first[2], -second[2]),
+    def __init__(self, parts: list[Regression], sample: Sample) -> None:
+        self.parts, size = parts, len(parts[0].lower)
+        self.slices = [slice(0, size), slice(size, None)]
+        opening = sample.running
+        X = np.empty((1, 0)) if sample.X is None else sample.X[opening]
+        self.kind = np.zeros(opening.sum(), np.intp) if sample.X is None else np.arange(len(X))
+        self.Z = [(X - part.design.center) / part.design.spread for part in parts]
+        self.openings = np.array(
+            [np.bincount(self.kind, (sample.weight * (sample.state == s))[opening]) for s in (0, 1)]
         )
 
     def __call__(self, point: Array) -> Evaluation:
         first, second = (
             part(point[own]) for part, own in zip(self.parts, self.slices, strict=True)
         )
-        odds, slope, bend = self.log_odds(point)
-        total, share = self.openings.sum(), expit(odds)
+        odds, total = Odds(self, point), self.openings.sum(axis=0)
+        share, kinds = expit(odds.values), np.arange(len(total))
         surplus = self.openings[0] - total * share
-        curvature = surplus * bend - total * share * (1 - share) * np.outer(slope, slope)
+        hessian = -(odds.slopes * total * share * (1 - share)) @ odds.slopes.T
+        hessian -= odds.curvatures(kinds, surplus, np.zeros_like(kinds), 1)[0]
+        value = np.sum(self.openings * log_expit([odds.values, -odds.values]))
         return (
-            first[0] + second[0] + float(self.openings @ log_expit([odds, -odds])),
-            np.append(first[1], second[1]) + surplus * slope,
-            block_diag(first[2], second[2]) + curvature,
+            first[0] + second[0] + float(value),
+            np.append(first[1], second[1]) + odds.slopes @ surplus,
+            block_diag(first[2], second[2]) + hessian,
         )
+
+
+class Odds:
+    """The log odds of each kind of opening, with their derivatives."""
+
+    def __init__(self, joint: Joint, point: Array) -> None:
+        self.slices = joint.slices
+        self.means = first, second = [
+            part.mean_terms(point[own], Z)
+            for part, own, Z in zip(joint.parts, joint.slices, joint.Z, strict=True)
+        ]
+        self.values = first.values - second.values
+        self.slopes = np.vstack([first.scores(), -second.scores()])
+
+    def curvatures(self, kinds: Array, weight: Array, group: Array, n_groups: int) -> Array:
+        """Minus their Hessians, summed by group."""
+        summed = np.zeros((n_groups, len(self.slopes), len(self.slopes)))
+        for terms, own, sign in zip(self.means, self.slices, (1, -1), strict=True):
+            summed[:, own, own] = terms.curvatures(kinds, sign * weight, group, n_groups)
+        return summed
 
 
 class JointTerms:
     """The rows' terms in their own state's likelihood, and in that of the opening state."""
 
     def __init__(self, joint: Joint, point: Array, sample: Sample) -> None:
-        odds, self.slope, self.bend = joint.log_odds(point)
+        self.odds, self.opening, self.kind = Odds(joint, point), sample.running, joint.kind
         self.parts = [
             (part.terms(point[own]), own, np.asarray(sample.state == code))
             for code, (part, own) in enumerate(zip(joint.parts, joint.slices, strict=True))
         ]
-        self.surplus = sample.running * ((sample.state == 0) - expit(odds))
-        self.variance = sample.running * expit(odds) * expit(-odds)
+        share = expit(self.odds.values)[self.kind]
+        self.surplus, self.variance = self.parts[0][2][self.opening] - share, share * (1 - share)
+
+    def typical(self, weight: Array) -> "JointTerms":
+        terms = copy.copy(self)
+        terms.parts = [(part.typical(weight[held]), own, held) for part, own, held in self.parts]
+        terms.surplus = np.zeros_like(self.surplus)
+        return terms
 
     def scores(self) -> Array:
-        scores = np.outer(self.slope, self.surplus)
+        scores = np.zeros((len(self.odds.slopes), len(self.opening)))
+        for score, slope in zip(scores, self.odds.slopes, strict=True):
+            score[self.opening] = slope[self.kind] * self.surplus
         for terms, own, held in self.parts:
             scores[own, held] += terms.scores()
         return scores
 
     def leverages(self, inverse: Array) -> Array:
-        found = self.variance * (self.slope @ inverse @ self.slope)
+        found = np.zeros(len(self.opening))
+        found[self.opening] = self.variance * quadratic(inverse, self.odds.slopes.T)[self.kind]
         for terms, own, held in self.parts:
             found[held] += terms.leverages(inverse[own, own])
         return found
 
     def curvatures(self, rows: Array, weight: Array, group: Array, n_groups: int) -> Array:
-        variance, surplus = (
-            np.bincount(group, values[rows] * weight, n_groups)[:, None, None]
-            for values in (self.variance, self.surplus)
-        )
-        summed = variance * np.outer(self.slope, self.slope) - surplus * self.bend
+        def among(held: Array) -> tuple[Array, Array, Array]:
+            """The rows asked for that are held: their places among those, weights and groups."""
+            mine = held[rows]
+            return (np.cumsum(held) - 1)[rows[mine]], weight[mine], group[mine]
+
+        places, weights, groups = among(self.opening)
+        kinds = self.kind[places]
+        summed = self.odds.curvatures(kinds, weights * self.surplus[places], groups, n_groups)
+        slopes = self.odds.slopes[:, kinds].T
+        for j, scaled in enumerate(slopes.T * weights * self.variance[places]):
+            np.add.at(summed[:, j], groups, scaled[:, None] * slopes)
         for terms, own, held in self.parts:
-            mine, within = held[rows], (np.cumsum(held) - 1)[rows]
-            summed[:, own, own] += terms.curvatures(
-                within[mine], weight[mine], group[mine], n_groups
-            )
+            summed[:, own, own] += terms.curvatures(*among(held), n_groups)
         return summed

@@ -1,0 +1,52 @@
+"""Families whose parameters are a part of a larger model's."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from sklearn_window._engine.covariance import Errors
+from sklearn_window._engine.families.fit import FamilyFit, Problem
+from sklearn_window._engine.families.scheme import Verdict
+from sklearn_window._engine.limits import Estimates
+from sklearn_window._engine.newton import Maximum
+from sklearn_window._helpers.doubts import collect_doubts, doubt
+from sklearn_window.exceptions import NoEstimateError
+
+
+def judge_part(problem: Problem, found: Maximum, own: slice, where: str = "") -> Verdict:
+    """The family's verdict on its own parameters. A failure elsewhere is not held against it."""
+    size = np.abs(found.direction)
+    part = replace(
+        found,
+        point=found.point[own],
+        hessian=found.hessian[own, own],
+        free=found.free[own],
+        direction=found.direction[own],
+        status="converged" if size[own].max() < 0.2 * size.max() else found.status,
+    )
+    try:
+        with collect_doubts() as messages:
+            verdict = problem.scheme.judge(problem.regression, part, problem.names)
+    except NoEstimateError as error:
+        raise NoEstimateError(f"{where}{error}") from None
+    for message in messages:
+        doubt(where + message)
+    return verdict
+
+
+def join_estimates(members: list[FamilyFit], prefixes: list[str], errors: Errors) -> Estimates:
+    """The members' estimates in one list. `errors` are those of their points, side by side."""
+    parts = [member.estimates for member in members]
+    joined = errors.through(block_diag(*(member.jacobian for member in members)))
+    invalid = np.concatenate([np.isinf(part.errors.covariance.diagonal()) for part in parts])
+    return Estimates(
+        [
+            prefix + name
+            for prefix, part in zip(prefixes, parts, strict=True)
+            for name in part.names
+        ],
+        [link for part in parts for link in part.links],
+        np.concatenate([part.values for part in parts]),
+        replace(joined, covariance=joined.covariance + np.diag(np.where(invalid, np.inf, 0.0))),
+    )

@@ -1,0 +1,73 @@
+"""What the fit loses by ignoring the pauses, and the state in which each window opens.
+
+Between intervals lie pauses. If these are alike for all subjects, the odds that a window opens
+inside an interval are proportional to the subject's mean, so the opening says something of the
+effect. The likelihood leaves that out, which is harmless once a subject's rows say much more.
+
+If instead the effect stretches the pauses too, the odds are the same for all, but slow subjects
+have fewer rows and are drawn further towards the mean. To first order the log scale is then too
+low by the pauses' share of the time, times the posterior variance of an effect.
+"""
+
+import numpy as np
+from scipy.special import expit, log_expit, logit, logsumexp, softmax
+
+from sklearn_window._engine.families.fit import Problem
+from sklearn_window._engine.mixed.marginal import Marginal
+from sklearn_window._engine.mixed.quadrature import RULES
+from sklearn_window._engine.mixed.result import MixedFit
+from sklearn_window._engine.mixed.subjects import Subjects
+from sklearn_window._engine.newton import Maximum, by_differences, maximize
+from sklearn_window._helpers.typing import Array
+
+
+def opening_moves(problem: Problem, fit: MixedFit) -> Array:
+    """How far each estimate would move, for whichever kind of pauses the openings suggest."""
+    sample, none = problem.sample, np.zeros(len(fit.estimates.names))
+    subjects = Subjects.of(sample)
+    order = sample.in_time_order()
+    first = order[np.unique(sample.blocks[order], return_index=True)[1]]
+    inside, owner = sample.running[first], subjects.of_row[first]
+    if fit.errors is None or not fit.sd or inside.all() or not inside.any():
+        return none
+    marginal, point = Marginal(problem.regression, subjects), np.append(fit.typical.point, fit.sd)
+    marginal.adapt(point)
+    posterior = marginal.posterior(point, RULES[1])
+    # Windows that are alike are counted together.
+    level = np.zeros(len(first)) if sample.X is None else fit.typical.log_scale(sample.X[first])
+    level = np.round(level - level.mean(), 1)
+    (owner, level, sign), kind = np.unique(
+        [owner, level, 2 * inside - 1], axis=1, return_inverse=True
+    )
+    owner, count = owner.astype(np.intp), np.bincount(kind.ravel(), subjects.within[first])
+    effect = fit.sd * posterior.z[:, owner]
+    with np.errstate(divide="ignore"):
+        prior = np.log(posterior.chance)
+
+    def log_odds(odds: Array, strength: float) -> Array:
+        """Of the opening that was seen."""
+        return sign * (odds[0] + odds[1] * level + strength * effect)
+
+    def joint(odds: Array, strength: float) -> Array:
+        logs = count * log_expit(log_odds(odds, strength))
+        return prior + np.array([np.bincount(owner, node, len(subjects)) for node in logs])
+
+    def best(strength: float) -> Maximum:
+        def value(odds: Array) -> float:  # The penalty holds the slope if no covariate varies.
+            total = subjects.weight @ logsumexp(joint(odds, strength), axis=0)
+            return float(total - odds[1] ** 2 / 8)
+
+        return maximize(by_differences(value), np.array([logit(inside.mean()), 0]), tolerance=0.1)
+
+    alike, stretched = best(1.0), best(0.0)
+    if stretched.value > alike.value + 3:
+        unknown = np.average(fit.effects.sd**2, weights=subjects.weight)
+        return np.append(fit.typical.jacobian[:, 0] * (1 - inside.mean()) * unknown, 0.0)
+    odds = alike.point
+    chance = softmax(joint(odds, 1.0), axis=0)
+    gradient = np.einsum("s,ns,nsp->p", subjects.weight, chance - posterior.chance, posterior.given)
+    surprise = count * sign * expit(-log_odds(odds, 1.0)) * subjects.weight[owner]
+    gradient[-1] += np.sum((chance * posterior.z)[:, owner] * surprise)
+    errors = fit.errors
+    step = (errors.covariance if errors.observed is None else errors.observed) @ gradient
+    return np.append(fit.typical.jacobian @ step[:-1], step[-1])

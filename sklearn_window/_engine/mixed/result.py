@@ -1,0 +1,95 @@
+"""A fitted model of subjects that differ: its laws, their errors, and the limits of `sd`."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import chdtri, softmax
+
+from sklearn_window._engine.covariance import Errors, Spread
+from sklearn_window._engine.families.fit import FamilyFit
+from sklearn_window._engine.limits import Estimates
+from sklearn_window._helpers.results import Result
+from sklearn_window._helpers.typing import Array
+from sklearn_window.distributions import Distribution, Mixture
+
+
+@dataclass(frozen=True, eq=False)
+class Variation(Result):
+    """How well the data show the variance of the effects.
+
+    The subjects' own estimates vary by `sd**2 + noise`. The estimate of that sum is taken as a
+    multiple of a chi-square with `count - 1` degrees of freedom, which is exact for equally many
+    normal rows of known variance. Unlike limits for log(sd), these can reach zero.
+    """
+
+    noise: float
+    count: float  # The number of equal subjects that would be as telling.
+
+    def limits(self, sd: float, confidence: float) -> Array:
+        if self.count <= 1:
+            return np.array([0.0, np.inf])
+        quantiles = chdtri(self.count - 1, [(1 - confidence) / 2, (1 + confidence) / 2])
+        with np.errstate(divide="ignore", over="ignore"):
+            total = (sd**2 + self.noise) * self.count / quantiles
+        lower, upper = np.sqrt(np.maximum(total - self.noise, 0.0))
+        return np.array([min(lower, sd), upper])
+
+
+@dataclass(frozen=True, eq=False)
+class Effects(Result):
+    """By subject."""
+
+    ids: Array
+    mean: Array
+    sd: Array  # Of the posterior, at the estimates.
+    se: Array  # With the error of the estimates too.
+
+
+@dataclass(frozen=True, eq=False)
+class MixedFit(Result):
+    typical: FamilyFit  # At an effect of zero; it has the marginal log-likelihood.
+    sd: float
+    errors: Errors | None  # Of `(*typical.point, sd)`; None if no error is valid.
+    estimates: Estimates
+    variation: Variation
+    effects: Effects
+    grain: float  # The change of log scale that one interval can just tell.
+
+    def given(self, X: Array | None, effect: Array | float) -> Distribution:
+        """The law at a known effect: one for all rows, or one for each."""
+        return self.typical.law(X, effect)
+
+    def _nodes(self, sd: float) -> tuple[Array, Array]:
+        """Equal steps in z, fine enough for the family's curves. Means draw on the upper side."""
+        step = max(min(0.5, 0.3 * self.grain / sd), 0.01)
+        z = step * np.arange(-np.ceil(8 / step), np.ceil(min(8 + 2 * sd, 30) / step) + 1)
+        return z, softmax(-(z**2) / 2)
+
+    def averaged(self, X: Array | None, mean: Array | float, sd: Array | float) -> Distribution:
+        """The law over a normal effect."""
+        if not np.any(sd):
+            return self.given(X, mean)
+        z, weights = self._nodes(float(np.max(sd)))
+        return Mixture([self.given(X, mean + sd * node) for node in z], weights)
+
+    def law(self, X: Array | None) -> Distribution:
+        return self.averaged(X, 0.0, self.sd)
+
+    def hazard_spread(self, X: Array | None, times: Array) -> Spread:
+        if self.errors is None or not self.sd:
+            return self.typical.hazard_spread(X, times)
+        gradient, overall = np.zeros(()), self.law(X).logsf(times)
+        for z, weight in zip(*self._nodes(self.sd), strict=True):
+            point = np.append(self.typical.point[0] + self.sd * z, self.typical.point[1:])
+            node = replace(self.typical, point=point)
+            share = weight * np.exp(node.law(X).logsf(times) - overall)[..., None]
+            own = np.where(share > 0, share * node.hazard_gradient(X, times), 0.0)
+            gradient = gradient + np.concatenate([own, z * own[..., :1]], axis=-1)
+        return self.errors.spread(gradient)
+
+    def log_mean_spread(self, X: Array | None) -> Spread:
+        """The effects add `sd**2 / 2` to the log mean."""
+        if self.errors is None:
+            return self.typical.log_mean_spread(X)
+        own = self.typical.log_mean_gradient(X)
+        return self.errors.spread(np.column_stack([own, np.full(len(own), self.sd)]))

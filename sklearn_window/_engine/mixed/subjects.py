@@ -1,0 +1,67 @@
+"""Which rows share an effect, and how weights divide between a subject and its rows."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from sklearn_window._engine.blocks import ENOUGH_BLOCKS, Blocks, count_codes, join_codes
+from sklearn_window._engine.covariance import Terms
+from sklearn_window._engine.sample import Sample
+from sklearn_window._helpers.typing import Array
+
+
+@dataclass(frozen=True)
+class Subjects:
+    """A row's weight is `within`, inside the integral, times its subject's `weight`, outside."""
+
+    of_row: Array  # Codes from 0, with none left out.
+    first_row: Array
+    within: Array
+    copies: Array
+    survey: Array | None
+
+    @classmethod
+    def of(cls, sample: Sample) -> Self:
+        """By subject, or else by window.
+
+        A count repeats its row within its subject, or as new subjects if the table has none.
+        Survey weights are scaled within a subject to add up to its effective number of rows, so
+        that their spread does not pass for a difference between subjects.
+        """
+        codes = sample.window if sample.subject is None else sample.subject
+        if codes is None:
+            rows = np.arange(len(sample))
+            return cls(rows, rows, np.ones(len(rows)), sample.frequency, sample.survey)
+        _, first, codes = np.unique(codes, return_index=True, return_inverse=True)
+        if sample.survey is None:
+            return cls(codes, first, sample.weight, np.ones(len(first)), None)
+        total, squares = (np.bincount(codes, sample.weight * k) for k in (1.0, sample.survey))
+        survey = np.divide(squares, total, out=np.ones(len(total)), where=total > 0)
+        return cls(codes, first, sample.weight / survey[codes], np.ones(len(first)), survey)
+
+    def __len__(self) -> int:
+        return len(self.copies)
+
+    @property
+    def weight(self) -> Array:
+        return self.copies if self.survey is None else self.copies * self.survey
+
+    def totals(self, values: Array) -> Array:
+        """Weighted sums over each subject's rows."""
+        return np.bincount(self.of_row, values * self.within, len(self))
+
+    def curvatures(self, terms: Terms) -> Array:
+        return terms.curvatures(np.arange(len(self.of_row)), self.within, self.of_row, len(self))
+
+    def blocks(self, sample: Sample) -> Blocks:
+        """Blocks whose "rows" are the subjects. Those who share a window share a block."""
+        codes, copies = None, self.copies
+        if sample.subject is not None:
+            joined = join_codes(sample.window, self.of_row)[self.first_row]
+            if ENOUGH_BLOCKS <= count_codes(joined) < len(self):
+                codes, copies = joined, (np.bincount(joined) > 0).astype(float)
+        note = "by window" if sample.subject is None else "by subject"
+        note += "" if self.survey is None else ", survey weights"
+        weight = np.ones(len(self)) if self.survey is None else self.survey
+        return Blocks(codes, weight, copies, self.survey, True, note)

@@ -1,0 +1,263 @@
+"""A family whose scale differs from subject to subject."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.utils.validation import check_is_fitted
+
+from sklearn_window._engine.blocks import ENOUGH_BLOCKS
+from sklearn_window._engine.families.fit import Problem
+from sklearn_window._engine.mixed.fit import SD, fit_mixed
+from sklearn_window._engine.mixed.openings import opening_moves
+from sklearn_window._engine.mixed.result import MixedFit
+from sklearn_window._engine.mixed.scores import sequential_scores
+from sklearn_window._engine.mixed.subjects import Subjects
+from sklearn_window._engine.sample import Sample
+from sklearn_window._estimator.duration import DurationEstimator
+from sklearn_window._estimator.family import FamilyEstimator
+from sklearn_window._estimator.protocol import Traits
+from sklearn_window._estimator.wald import WaldSummary
+from sklearn_window._helpers.doubts import collect_doubts, doubt
+from sklearn_window._helpers.typing import Array, Column, Rows, Table
+from sklearn_window.distributions import Distribution
+from sklearn_window.intervals._refusals import show
+from sklearn_window.intervals._table import as_frame
+from sklearn_window.parametric._members import checked_family, doubt_bounds, member_of
+
+# A bias of this many standard errors leaves 95% limits a coverage of 0.92.
+_TOLERATED = 0.5
+
+
+@dataclass(frozen=True)
+class _NamedSample(Sample):
+    ids: Array | None = None  # Of each row's subject, as the user wrote them.
+
+
+class WindowMixedEffects(WaldSummary, DurationEstimator):
+    """A family with a normal effect of each subject on its log scale.
+
+    All durations of one driver, patient or machine are stretched by the same unknown factor
+    `exp(effect)`. The effects have mean 0 and the standard deviation `subject_sd`, and are
+    integrated out by adaptive quadrature. Subjects come from the table's column `subject`;
+    without it, each window is one.
+
+    `params_` describes the *typical* subject, whose effect is zero. `distribution_`, the `predict`
+    methods and the bands describe one interval of a *new* subject, averaged over the effect.
+    `score` is the log-likelihood of new subjects, per window: it never uses the effects that
+    were fitted. `score_samples` gives each row's part in it, given its subject's earlier rows,
+    which are ordered by window, as these first appear in the table, and then by `start`.
+
+    Parameters
+    ----------
+    family : estimator, default `WindowWeibull()`
+        The estimator of any family. Its options hold here too, among them `resolution`,
+        `covariance` and `intervals`.
+
+    Attributes
+    ----------
+    params_, standard_errors_ : Series
+        The family's parameters and the covariates' effects, then `subject_sd`. That is exactly 0,
+        with an infinite error, if subjects differ no more than chance would have them; `summary`
+        still gives its upper limit.
+    covariance_ : DataFrame
+    coef_ : ndarray
+        The covariates' effects on the log scale.
+    subject_effects_ : DataFrame
+        By subject: `estimate`, the mean of its effect given its rows, and `se`.
+    distribution_ : Distribution
+        The law of an interval of a new subject, where all covariates are zero. Its residual
+        curves weigh subjects by their means. A running row of a new subject follows the plain
+        average of the subjects' residual laws instead, which is shorter; `score` uses that.
+    typical_distribution_ : Distribution
+        The family's law at an effect of zero.
+    log_likelihood_, aic_, bic_ : float
+        With the effects integrated out, and so comparable with those of the family alone.
+    covariance_type_ : str
+        By default the errors are robust, by subject, so they do not need normal effects.
+    counts_ : dict
+        The rows fitted, by censoring kind.
+    converged_ : bool
+    n_iter_ : int
+
+    See Also
+    --------
+    WindowWeibull : The pooled fit, in which quick subjects count more.
+    sklearn_window.inference.likelihood_ratio_test : Tests whether subjects differ at all.
+    sklearn_window.plotting.SubjectEffectsDisplay : Draws `subject_effects_`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_window.datasets import make_windows
+    >>> from sklearn_window.distributions import Weibull
+    >>> from sklearn_window.mixed import WindowMixedEffects
+    >>> effects = np.random.default_rng(0).normal(0, 0.4, 40)
+    >>> glances = Weibull(1.4, np.exp(effects).repeat(10))
+    >>> clips = make_windows(glances, n_windows=400, random_state=0)
+    >>> fit = WindowMixedEffects().fit(clips.assign(subject=clips.window // 10))
+    >>> print(fit.params_.round(1).to_dict())
+    {'shape': 1.4, 'scale': 1.0, 'subject_sd': 0.3}
+    >>> print(fit.predict_distribution(subject=7).mean().round(1))
+    1.3
+    """
+
+    _result: MixedFit
+
+    def __init__(self, family: FamilyEstimator | None = None) -> None:
+        self.family = family
+
+    def _family(self) -> FamilyEstimator:
+        return checked_family(self.family, "family")
+
+    @property
+    def resolution(self) -> float | str | None:
+        """That of `family`, where it is set."""
+        return None if self.family is None else getattr(self.family, "resolution", "exact")
+
+    @property
+    def covariance(self) -> str:
+        """That of `family`, where it is set."""
+        return getattr(self.family, "covariance", "auto")
+
+    def _traits(self) -> Traits:
+        return super()._traits()._replace(subject_effects=True)
+
+    def _in_frames(self, period: float) -> dict[str, object]:
+        family = self._family()
+        return {"family": clone(family).set_params(**family._in_frames(period))}
+
+    def _read_table(self, y: Table) -> Sample:
+        sample, frame = self._family()._read_table(y), as_frame(y)
+        ids = next((frame[name] for name in ("subject", "window") if name in frame), frame.index)
+        return _NamedSample(**vars(sample), ids=ids.to_numpy())
+
+    def _pooled(self, sample: Sample) -> Problem:
+        return member_of(self, self._family())._problem(sample)
+
+    def _fit(self, sample: Sample) -> None:
+        problem = self._pooled(sample)
+        rows = problem.sample
+        fit = self._result = fit_mixed(problem, self.covariance, getattr(rows, "ids", rows.labels))
+        typical = fit.typical
+        self._name_likelihood(typical.log_likelihood, rows.weight.sum(), len(fit.estimates.names))
+        self.coef_, self.covariance_type_ = typical.coef, fit.estimates.errors.kind
+        self.converged_, self.n_iter_ = typical.converged, typical.n_iter
+        self.counts_ = rows.counts()
+
+    def _review(self, sample: Sample) -> None:
+        with collect_doubts() as messages:
+            super()._review(sample)
+        for message in messages:
+            where = " Here resolution is an option of the family, not of WindowMixedEffects."
+            doubt(message + where * (self.resolution is None))
+        problem = self._pooled(sample)
+        subjects = Subjects.of(problem.sample)
+        if len(subjects) == len(problem.sample) and subjects.within.max() <= 1:
+            doubt(
+                "No subject has more than one row, so subject_sd only bends the family's curve and "
+                "says nothing of subjects. Give the table a column 'subject' that joins each one's "
+                "rows, or fit the family alone."
+            )
+        elif len(subjects) < ENOUGH_BLOCKS:
+            doubt(
+                f"{len(subjects)} subjects say next to nothing of how subjects differ, and the "
+                "limits of the scale are too narrow. Describe just these: fit the family alone, "
+                "with the subject as a covariate in X."
+            )
+        else:
+            self._doubt_openings(problem)
+
+    def _doubt_openings(self, problem: Problem) -> None:
+        found = self._result.estimates
+        with np.errstate(all="ignore"):
+            moves = opening_moves(problem, self._result) / np.sqrt(found.spread.variance)
+        worst = int(np.argmax(np.nan_to_num(np.abs(moves))))
+        if abs(moves[worst]) > _TOLERATED:
+            doubt(
+                "Each subject was watched too briefly. Whether a window opens inside an interval, "
+                "and how many it holds, also depend on the subject's effect, which this model "
+                f"leaves out. Allowing for it would {'raise' if moves[worst] > 0 else 'lower'} "
+                f"{found.names[worst]!r} by about {abs(moves[worst]):.1f} standard errors. Use "
+                "more or longer windows of each subject, joined by a column 'subject', or fit the "
+                "family alone for the law of all intervals."
+            )
+
+    def _row_scores(self, sample: Sample) -> Array:
+        return sequential_scores(self._result, sample, self._period())
+
+    def summary(self, confidence: float = 0.95) -> pd.DataFrame:
+        """The estimates with their errors and limits.
+
+        Parameters
+        ----------
+        confidence : float, default 0.95
+
+        Returns
+        -------
+        DataFrame
+            `estimate se lower upper` by parameter. The limits of `subject_sd` are not symmetric,
+            and hold when it is zero or nearly so; the others are as for the family alone.
+        """
+        table, fit = super().summary(confidence), self._result
+        table.loc[SD, ["lower", "upper"]] = fit.variation.limits(fit.sd, confidence)
+        doubt_bounds(fit.typical)
+        return table
+
+    @property
+    def typical_distribution_(self) -> Distribution:
+        """The law of a subject whose effect is zero, where all covariates are zero."""
+        check_is_fitted(self)
+        return self._result.given(None, 0.0)
+
+    @property
+    def subject_effects_(self) -> pd.DataFrame:
+        """`estimate` and `se` of each subject's effect on the log scale.
+
+        Estimates are drawn towards zero, the more so the fewer rows a subject has. If
+        `subject_sd` is estimated as 0, all are 0 and their errors are `inf`, as none is valid.
+        """
+        check_is_fitted(self)
+        effects = self._result.effects
+        index = pd.Index(effects.ids, name="subject")
+        return pd.DataFrame({"estimate": effects.mean, "se": effects.se}, index)
+
+    def predict_distribution(
+        self, X: Rows = None, subject: Hashable | Column | None = None
+    ) -> Distribution:
+        """The law of an interval of a new subject, or of one that was fitted.
+
+        Parameters
+        ----------
+        X : DataFrame or array of rows x covariates, optional
+        subject : label, or one label per row, optional
+            From the index of `subject_effects_`. The law is then averaged over what is still
+            unknown of that subject's effect, taken as normal.
+
+        Returns
+        -------
+        Distribution
+            One law, or one for each row or label.
+        """
+        covariates = self._read_rows(X)
+        if subject is None:
+            return self._result.law(covariates)
+        effects, known = self._result.effects, self.subject_effects_.index
+        single = not pd.api.types.is_list_like(subject) or isinstance(subject, tuple)
+        wanted = pd.Index([subject] if single else list(subject), tupleize_cols=False)  # type: ignore[arg-type]
+        first = np.flatnonzero(~known.duplicated())  # A resample may hold a subject twice.
+        place = known[first].get_indexer(wanted)
+        if np.any(place < 0):
+            raise ValueError(
+                f"subject={show(wanted[np.argmax(place < 0)])} was not fitted. Use a label from "
+                "subject_effects_.index, or leave subject out for a new one."
+            )
+        if not single and covariates is not None and len(covariates) not in (1, len(place)):
+            raise ValueError(
+                f"subject has {len(place)} labels, but X has {len(covariates)} rows. Give one "
+                "label, or one for each row."
+            )
+        rows = first[place[0] if single else place]
+        return self._result.averaged(covariates, effects.mean[rows], effects.sd[rows])
