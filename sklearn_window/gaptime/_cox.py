@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+from scipy.interpolate import CubicSpline
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_window._engine.hazards.gap_fit import fit_gaps
@@ -257,11 +258,12 @@ class GapTimeCox(WaldSummary, CalendarModel):
     def _gap_gradients(self, gaps: Column, smooth: bool) -> Array:
         """Gaps x estimates: log psi is linear in them."""
         by_bin = self._baselines().fit.level_gradients()[:-1]
-        if not smooth:
+        if not smooth or len(by_bin) == 1:
             return by_bin[self._bins(np.ravel(gaps))]
-        at = np.log(np.maximum(read_gaps(gaps), self.bin_centers_[0]))
-        shares = [np.interp(at, np.log(self.bin_centers_), unit) for unit in np.eye(len(by_bin))]
-        return np.transpose(shares) @ by_bin
+        centers = self.bin_centers_
+        spline = CubicSpline(np.log(centers), by_bin, bc_type="natural")
+        gradients: Array = spline(np.log(np.clip(read_gaps(gaps), centers[0], centers[-1])))
+        return gradients
 
     def risk_ratio(
         self, gaps: Column, confidence: float = 0.95, *, smooth: bool = False
@@ -274,8 +276,8 @@ class GapTimeCox(WaldSummary, CalendarModel):
         confidence : float, default 0.95
             With a smoothing prior the limits are pointwise credible limits.
         smooth : bool, default False
-            Join the bins' centres by lines in the logs of gap and psi. A step's limits are for the
-            bin's average, so use this for the risk at one particular gap.
+            Join the bins' centres by a natural cubic spline in the logs of gap and psi. A step's
+            limits are for the bin's average, so use this for the risk at one particular gap.
 
         Returns
         -------
@@ -306,7 +308,7 @@ class GapTimeCox(WaldSummary, CalendarModel):
         gaps : array
         n_draws : int, default 1000
         smooth : bool, default False
-            Lines through the bins' centres instead of steps.
+            A spline through the bins' centres instead of steps.
         random_state : int or Generator, optional
 
         Returns

@@ -7,8 +7,11 @@ import pandas as pd
 from scipy import stats
 from scipy.optimize import brentq, minimize_scalar
 
+from sklearn_window._engine.hazards.coverage import Coverage
 from sklearn_window._engine.hazards.gamma_process import log_marginal
-from sklearn_window._helpers.typing import Table
+from sklearn_window._engine.hazards.product_limit import rank_rows
+from sklearn_window._engine.sample import Sample
+from sklearn_window._helpers.typing import Array, Table
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.intervals._table import read_table
 
@@ -28,6 +31,16 @@ class DispersionResult:
     frequencies : DataFrame
         By count, the number of units `observed`, and expected under `poisson` and
         `negative_binomial`.
+
+    See Also
+    --------
+    dispersion_test : Computes it.
+
+    Examples
+    --------
+    >>> import sklearn_window as sw
+    >>> found = sw.gaptime.dispersion_test(sw.datasets.make_fleet(random_state=0))
+    >>> found.frequencies.head(3).round()
     """
 
     statistic: float
@@ -37,15 +50,58 @@ class DispersionResult:
     frequencies: pd.DataFrame
 
 
+def _time_at_risk(sample: Sample) -> Array:
+    """Each row's duration, on a clock that runs with the fleet's hazard if the calendar is known."""
+    start, stop = sample.start, sample.stop
+    if start is None or stop is None or not np.isfinite(start + stop).all():
+        return sample.duration
+    rows = rank_rows(start, stop, sample.ended & (stop - start > 2 * sample.slack), sample.slack)
+    if not len(rows.times):
+        return sample.duration
+    coverage = Coverage(np.column_stack([rows.first, rows.last]), len(rows.times))
+    at_risk = coverage.among_rows(np.ones(len(sample)))[:, 0]
+    events = np.bincount(rows.last[rows.ended] - 1, minlength=len(at_risk))
+    expected = coverage.over_periods(events / np.maximum(at_risk, 1.0))[:, 0]
+    return expected * (sample.duration.sum() / expected.sum())
+
+
 def dispersion_test(y: Table) -> DispersionResult:
     """Test Poisson against negative binomial counts per unit, allowing for time at risk.
 
     Overdispersion means that units differ, or that events beget events; the counts cannot tell
-    which. The table must include the units that had no event.
+    which, but `GapTimeCox(frailty="gamma")` can.
+
+    If the table has `start` and `stop`, time at risk is measured by the whole fleet's Nelson-Aalen
+    estimate, so that a unit watched in a bad season is expected to fail more often. The test is of
+    the units as sampled: survey weights and subjects play no part, since if all units are alike
+    it does not matter how they were chosen.
+
+    Parameters
+    ----------
+    y : table
+        It must include the units that had no event.
+
+    Returns
+    -------
+    DispersionResult
+
+    See Also
+    --------
+    GapTimeCox : Tells units that differ from an effect of the last event.
+
+    Examples
+    --------
+    >>> import sklearn_window as sw
+    >>> found = sw.gaptime.dispersion_test(sw.datasets.make_fleet(random_state=0))
+    >>> found.pvalue < 0.001, round(found.shape)
     """
     sample = read_table(y, at_risk=True)
-    counts, time = (np.bincount(sample.blocks, v) for v in (sample.ended, sample.duration))
-    counts, time = counts[time > 0], time[time > 0]
+    sample = sample.take(sample.weight > 0)
+    counts, time, watched = (
+        np.bincount(sample.blocks, v)
+        for v in (sample.ended, _time_at_risk(sample), sample.duration)
+    )
+    counts, time = counts[watched > 0], np.maximum(time[watched > 0], 1e-12 * watched.max())
     if len(counts) < 2 or not counts.any():
         raise NoEstimateError("There is no finite estimate: two units and one event are needed.")
     pooled = counts.sum() / time.sum()
@@ -54,7 +110,7 @@ def dispersion_test(y: Table) -> DispersionResult:
         def slope(rate: float) -> float:
             return float(np.sum((counts - rate * time) / (1 + rate * time / shape)))
 
-        return brentq(slope, 0.0, 2 * (counts / time).max(), xtol=1e-12 * pooled)
+        return brentq(slope, 0.0, 2 * (counts / time).max(), maxiter=500, xtol=1e-12 * pooled)
 
     def fit(shape: float) -> float:
         mean = best_rate(shape) * time

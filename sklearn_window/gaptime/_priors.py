@@ -214,7 +214,7 @@ class GammaProcessPrior(Prior):
         self._check("precision", closed="right")
         self._check("shape")
         return {
-            "precision": Hyperparameter((np.log(0.03), np.log(1e6)), tilt=-0.5),
+            "precision": Hyperparameter((np.log(0.03), np.log(1e6)), tilt=-1.5),
             "shape": Hyperparameter((np.log(0.05), np.log(20.0))),
         }
 

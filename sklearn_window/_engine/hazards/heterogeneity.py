@@ -58,10 +58,7 @@ class VarianceScore(NamedTuple):
     information: float  # With the baseline and the parameters estimated.
     design_effect: float  # Of survey weights.
     shift: Array  # Of the parameters, per unit of variance.
-
-    @property
-    def z(self) -> float:
-        return self.slope / float(np.sqrt(self.information * self.design_effect))
+    z: float
 
 
 def variance_score(
@@ -79,12 +76,13 @@ def variance_score(
     cross = np.append(residual @ sets.expected, (residual * sets.row_expected) @ rows.Z)
     cross -= pull @ sets.moments[0]
     squares = weight * expected**2 / 2
-    information = squares.sum() - pull @ at_risk - cross @ covariance @ cross
+    information = max(squares.sum() - pull @ at_risk - cross @ covariance @ cross, squares.sum() / 4)
+    _, slope, bend = log_mixture(0.0, events, expected)
+    design_effect = 1.0 if survey is None else float(squares @ survey / squares.sum())
+    # When events beget events, the slope varies more than the expected counts would say.
+    noise = (information + max(-weight @ bend - squares.sum(), 0.0)) * design_effect
     return VarianceScore(
-        float(weight @ ((events - expected) ** 2 - events)) / 2,
-        float(max(information, squares.sum() / 4)),
-        1.0 if survey is None else float(squares @ survey / squares.sum()),
-        -covariance @ cross,
+        weight @ slope, information, design_effect, -covariance @ cross, weight @ slope / noise**0.5
     )
 
 

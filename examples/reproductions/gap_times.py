@@ -1,0 +1,320 @@
+"""Simulation studies of `GapTimeCox`, behind the figures in docs/validation.md.
+
+    python examples/reproductions/gap_times.py [--quick] [--share 0.2] [--jobs 2] [study ...]
+
+`--quick` runs one or two samples of each, which checks the script and measures nothing. The study
+`lanl` needs the folder that SKLEARN_WINDOW_DATA names.
+"""
+
+import argparse
+import os
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+import sklearn_window as sw
+from sklearn_window.datasets import make_fleet
+from sklearn_window.gaptime import dispersion_test, proportional_hazards_test
+from sklearn_window.intervals import from_events, from_start_stop
+
+SHARE, JOBS = 1.0, 1
+PRIORS = ("flat", "rbf", "ou", "gamma")
+DAYS = np.array([3, 5, 7, 10, 14, 20, 30])
+
+
+def repeat(sample, count):
+    """The mean over seeds of what `sample(seed)` measures, with its Monte Carlo error."""
+
+    def quietly(seed):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", sw.DoubtfulFitWarning)
+            return pd.Series(sample(seed), dtype=float)
+
+    seeds = range(max(2, round(count * SHARE)))
+    found = pd.DataFrame(Parallel(n_jobs=JOBS)(map(delayed(quietly), seeds)))
+    return found.mean().map("{:.3f}".format) + found.sem().map(" ± {:.3f}".format)
+
+
+def show(columns):
+    print(pd.DataFrame(columns).fillna("").to_string(), flush=True)
+
+
+def fit_and_warnings(model, *data):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        return model.fit(*data), " ".join(str(each.message) for each in caught)
+
+
+def covers(table, truth):
+    return float(np.mean((table.lower <= truth) & (truth <= table.upper)))
+
+
+def infant(gap):
+    return 1 + 11 * np.exp(-gap / 6)
+
+
+def season(day, strength=0.6):
+    return np.exp(strength * np.sin(2 * np.pi * day / 365.25))
+
+
+def gamma_risks(rng, variance, count):
+    return rng.gamma(1 / variance, variance, count) + 1e-12 if variance else np.ones(count)
+
+
+def fleet():
+    """Error in log psi at the bins' centres; coverage of the 95% bands there and at 3 to 30 days."""
+
+    def sample(options, seed):
+        y, found = make_fleet(random_state=seed, **options), {}
+        truth = options.get("gap_effect", infant) or np.ones_like
+        for prior in PRIORS:
+            fit, said = fit_and_warnings(sw.GapTimeCox(prior), y)
+            effect, last = fit.gap_effect_, truth(fit.bin_centers_[-1:])
+            psi = truth(fit.bin_centers_) / last
+            found[prior, "rms"] = np.sqrt(np.mean(np.log(effect.estimate / psi) ** 2))
+            found[prior, "bins"] = covers(effect[:-1], psi[:-1])
+            for name, smooth in ("steps", False), ("smooth", True):
+                found[prior, name] = covers(fit.risk_ratio(DAYS, smooth=smooth), truth(DAYS) / last)
+            found[prior, "units differ"] = "units differ" in said
+        found["Weibull on gaps", "shape"] = sw.WindowWeibull().fit(y.dropna(subset="age")).shape_
+        return found
+
+    designs = {
+        "939 units": {},
+        "22 units": {"n_units": 22, "rate": 0.005},
+        "no effect, strong season": {"gap_effect": None, "season": 1.5},
+        "200 units, a hump": {
+            "n_units": 200,
+            "gap_effect": lambda gap: 1 + gap * np.exp(-gap / 12),
+        },
+    }
+    show({title: repeat(partial(sample, options), 200) for title, options in designs.items()})
+
+
+def blocks():
+    """Coverage of 95% limits for a null covariate and for psi, in designs with few blocks."""
+
+    def sample(n_units, size, held, weights, frailty, seed):
+        rng, owner = np.random.default_rng(seed), np.arange(n_units) // size
+        count = owner.max() + 1
+        # Log-normal risks by block, which no model here assumes.
+        risk = np.exp(rng.normal(0, 0.4, count))[owner]
+        y = make_fleet(n_units, gap_effect=None, rate=0.01 / size**0.5, risk=risk, random_state=rng)
+        x = (np.arange(count) < held if held else rng.normal(size=count))[owner]
+        if size > 1:
+            y["subject"] = owner[y.window]
+        if weights:
+            y["survey_weight"] = weights * rng.choice([2, 20], n_units)[y.window]
+        X, found = pd.DataFrame({"x": x[y.window]}), {}
+        for kind in ("observed", "auto"):
+            fit, said = fit_and_warnings(
+                sw.GapTimeCox(n_bins=1, covariance=kind, frailty=frailty), X, y
+            )
+            found[kind] = covers(fit.summary().loc[["x"]], 0)
+        found["or warns"] = found["auto"] or bool(said)
+        if not held and size == 1 and not frailty:
+            y = make_fleet(n_units, gap_effect=None, rate=0.01, random_state=rng)
+            if weights:
+                y["survey_weight"] = weights * rng.choice([2, 20], n_units)[y.window]
+            for prior in PRIORS[:2]:
+                found[f"psi, {prior}"] = covers(
+                    sw.GapTimeCox(prior, n_bins=4).fit(y).gap_effect_[:-1], 1
+                )
+        return found
+
+    designs = {
+        **{f"{n} units": (n, 1, 0, 0, None) for n in (5, 8, 15, 29)},
+        **{f"held by {n} of 60 units": (60, 1, n, 0, None) for n in (1, 2, 3)},
+        "120 units in 8 subjects": (120, 15, 0, 0, None),
+        "200 units in 40 subjects": (200, 5, 0, 0, None),
+        "the same with a frailty": (200, 5, 0, 0, "gamma"),
+        "100 units, weights 2 and 20": (100, 1, 0, 1, None),
+        "the weights times 1,000": (100, 1, 0, 1000, None),
+        "those with a frailty": (100, 1, 0, 1000, "gamma"),
+    }
+    found = {title: repeat(partial(sample, *design), 400) for title, design in designs.items()}
+    show(pd.DataFrame(found).T)
+
+
+def frailty():
+    """300 units with three events each. Early psi is that of the first 10 days."""
+
+    def sample(variance, early, shape, seed):
+        rng = np.random.default_rng(seed)
+        risk = gamma_risks(rng, variance, 300)
+        if shape == "log-normal":
+            risk = np.exp(rng.normal(-0.35, 0.83, 300))
+        effect = infant if early is None else lambda gap: np.where(gap <= 10, early, 1.0)
+        y = make_fleet(
+            300,
+            gap_effect=effect,
+            rate=0.003 if early == 1 else 0.0025,
+            risk=risk,
+            random_state=rng,
+        )
+        plain, said = fit_and_warnings(sw.GapTimeCox(), y)
+        edges = None if early in (1, None) else [10, 30, 90, 200]
+        fit = sw.GapTimeCox("flat" if edges else "rbf", bin_edges=edges, frailty="gamma").fit(y)
+        truth, limits = effect(fit.bin_centers_), fit.summary().loc[["frailty_variance"]]
+        return {
+            "psi(7) without frailty": plain.predict_gap_effect(7),
+            "warns without frailty": "units differ" in said,
+            "psi(7)": fit.predict_gap_effect(7),
+            "bands cover": covers(fit.gap_effect_[:-1], truth[:-1] / truth[-1]),
+            "variance": fit.frailty_variance_,
+            "its limits cover": covers(limits, variance) if shape == "gamma" else np.nan,
+            "test rejects at 5%": fit.frailty_pvalue_ < 0.05,
+        }
+
+    designs = {
+        "variance 1, psi 1": (1, 1, "gamma"),
+        "variance 1, psi 3": (1, 3, "gamma"),
+        "log-normal, psi 1": (1, 1, "log-normal"),
+        "equal, psi 3": (0, 3, "gamma"),
+        "equal, smooth psi": (0, None, "gamma"),
+    }
+    show({title: repeat(partial(sample, *design), 200) for title, design in designs.items()})
+
+
+def split_at(y, now):
+    """The table as it stood at `now`, and the later events."""
+    events = y[y.censoring.isin(["nc", "lc"])]
+    past, stops = events[events.stop <= now], dict.fromkeys(y.window, now)
+    known = from_events(past.stop, window=past.window, window_start=0, window_stop=stops)
+    return known, events[events.stop > now]
+
+
+def mains():
+    """15,000 units, variance 3.3, 0.13 events each: first events in the next quarter of the time."""
+
+    def sample(seed):
+        rng, found = np.random.default_rng(seed), {}
+        risk = gamma_risks(rng, 3.3, 15_000)
+        y = make_fleet(
+            15_000, 1250, gap_effect=None, rate=1.3e-4, season=0, risk=risk, random_state=rng
+        )
+        past, later = split_at(y, 1000)
+        for name, n_bins in ("20 bins", 20), ("one bin", 1):
+            fit = sw.GapTimeCox(n_bins=n_bins, frailty="gamma").fit(past)
+            never = fit.rank_units(past).query("not age_known").index
+            rate = fit.predict_cumulative_baseline([1000])[0] / 1000
+            expected = fit.predict_failure_probability(
+                age=np.nan, horizon=250, baseline=rate, unit=never
+            ).sum()
+            found[name, "forecast / happened"] = ratio = expected / never.isin(later.window).sum()
+            found[name, "within 15%"] = abs(ratio - 1) < 0.15
+        return found
+
+    show({"mains": repeat(sample, 40)})
+
+
+def forecasts():
+    """Coverage of the baseline's limits, and of forecasts for the next 90 days, in 300 units."""
+
+    def sample(variance, seed):
+        rng = np.random.default_rng(seed)
+        x, risk = rng.normal(1, 1, 300), gamma_risks(rng, variance, 300)
+        risk, effect = risk * np.exp(0.3 * x), lambda gap: np.where(gap <= 10, 3.0, 1.0)
+        y = make_fleet(
+            300, 1005, gap_effect=effect, rate=0.002, season=0, risk=risk, random_state=rng
+        )
+        past, later = split_at(y, 915)
+        model = sw.GapTimeCox(
+            "flat",
+            bin_edges=[10, 60],
+            unknown_age="separate",
+            frailty="gamma" if variance else None,
+        )
+        fit, days = model.fit(x[past.window, None], past), np.array([300, 600, 915])
+        units = fit.rank_units(x[past.window, None], past).sort_index()
+        age, rate = (
+            units.age.where(units.age_known),
+            fit.predict_cumulative_baseline([915])[0] / 915,
+        )
+        ahead = {"age": age, "horizon": 90, "baseline": rate, "unit": units.index}
+        chance = fit.predict_failure_probability(x[:, None], confidence=0.95, **ahead)
+        truth = -np.expm1(-0.002 * risk * (90 + 2 * np.maximum(10 - units.age, 0)))
+        counts = fit.simulate(
+            x[:, None], n_draws=400, random_state=rng, **ahead
+        ).draw.value_counts()
+        return {
+            "cumulative baseline": covers(
+                fit.predict_cumulative_baseline(days, confidence=0.95), 0.002 * days
+            ),
+            "smooth baseline": covers(fit.predict_baseline(days[:2], confidence=0.95), 0.002),
+            "a unit's chance": covers(chance, truth),
+            "the fleet's count": counts.quantile(0.025) <= len(later) <= counts.quantile(0.975),
+            "count forecast / happened": counts.mean() / len(later),
+        }
+
+    show({f"variance {variance}": repeat(partial(sample, variance), 200) for variance in (0, 1)})
+
+
+def tests():
+    """How often each test rejects at 5%, in 300 units with a strong season and staggered windows."""
+
+    def sample(seed):
+        rng, found = np.random.default_rng(seed), {}
+        opens, x = rng.uniform(0, 700, 300), rng.normal(size=300)
+        for variance in 0, 0.5:
+            risk = gamma_risks(rng, variance, 300)
+            y = make_fleet(300, gap_effect=None, rate=0.01, season=1.5, risk=risk, random_state=rng)
+            start, stop = (
+                np.maximum(y.start, opens[y.window]),
+                np.minimum(y.stop, opens[y.window] + 200),
+            )
+            event, kept = y.censoring.isin(["nc", "lc"]) & (stop == y.stop), stop > start
+            y = from_start_stop(
+                start[kept], stop[kept], event[kept], window=y.window[kept], starts_at_event=False
+            )
+            X = x[y.window, None]
+            fit = sw.GapTimeCox(n_bins=4, frailty="gamma" if variance else None).fit(X, y)
+            drift = proportional_hazards_test(fit, X, y).pvalue < 0.05
+            found[variance, "dispersion_test"] = dispersion_test(y).pvalue < 0.05
+            found |= {(variance, f"drift of {name}"): each for name, each in drift.items()}
+        return found
+
+    show({"by frailty variance": repeat(sample, 400)})
+
+
+def lanl():
+    """Node failures in system 20 at Los Alamos: what is left of the gap effect if nodes differ."""
+    path = Path(os.environ.get("SKLEARN_WINDOW_DATA", ""), "lanl_failures.csv")
+    if not path.exists():
+        print("Skipped: lanl_failures.csv is not in the folder SKLEARN_WINDOW_DATA.")
+        return
+    log = pd.read_csv(path).query("System == 20")
+    y = from_events(
+        log["Prob Started"],
+        window=log.nodenum,
+        window_start="2001-12-01",
+        window_stop="2005-10-01",
+        resume=log["Prob Fixed"],
+        unit="D",
+        merge_overlaps=True,
+    )
+    ratios = {}
+    for name, options in {"equal nodes": {}, "frailty": {"frailty": "gamma"}}.items():
+        fit, said = fit_and_warnings(sw.GapTimeCox(**options), y)
+        ratios[name] = fit.risk_ratio([0.5, 1, 7, 30, 90], smooth=True).drop(columns="se")
+        print(f"{name}: {said or 'no warning'}")
+    print(pd.concat(ratios, axis=1).round(2), fit.summary().tail(2).round(2), sep="\n")
+    print(f"p = {fit.frailty_pvalue_:.1g}", fit.frailties_.nlargest(3).round(1).to_dict())
+
+
+if __name__ == "__main__":
+    studies = {f.__name__: f for f in (fleet, blocks, frailty, mains, forecasts, tests, lanl)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true")
+    parser.add_argument("--share", type=float, default=1.0, help="of the full number of samples")
+    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("studies", nargs="*", help=f"any of {list(studies)}; by default all")
+    arguments = parser.parse_args()
+    SHARE, JOBS = 0.0 if arguments.quick else arguments.share, arguments.jobs
+    for name in arguments.studies or studies:
+        print(f"\n{name}: {studies[name].__doc__}", flush=True)
+        studies[name]()
