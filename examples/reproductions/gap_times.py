@@ -66,7 +66,7 @@ def gamma_risks(rng, variance, count):
 
 
 def fleet():
-    """Error in log psi at the bins' centres; coverage of the 95% bands there and at 3 to 30 days."""
+    """Error in log psi at the bins' centres; coverage of the bands there and at 3 to 30 days."""
 
     def sample(options, seed):
         y, found = make_fleet(random_state=seed, **options), {}
@@ -189,7 +189,7 @@ def split_at(y, now):
 
 
 def mains():
-    """15,000 units, variance 3.3, 0.13 events each: first events in the next quarter of the time."""
+    """15,000 units, variance 3.3, 0.13 events each: first events in the next quarter of that."""
 
     def sample(seed):
         rng, found = np.random.default_rng(seed), {}
@@ -255,7 +255,7 @@ def forecasts():
 
 
 def tests():
-    """How often each test rejects at 5%, in 300 units with a strong season and staggered windows."""
+    """How often each test rejects at 5%, in 300 units with a season and staggered windows."""
 
     def sample(seed):
         rng, found = np.random.default_rng(seed), {}

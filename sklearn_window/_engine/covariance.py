@@ -65,7 +65,7 @@ class Errors(Result):
     covariance: Array
     observed: Array | None = None  # The inverse information, if that is not `covariance`.
     borrowed: Array | None = None  # The part that is observed, for effects resting on one block.
-    freedom: Freedom | None = None
+    freedom: "Freedom | SumFreedom | None" = None
     note: str = ""
     surveyed: bool = False
 
@@ -80,7 +80,20 @@ class Errors(Result):
             covariance=jacobian @ self.covariance @ jacobian.T,
             observed=carried(self.observed),
             borrowed=carried(self.borrowed),
-            freedom=self.freedom and replace(self.freedom, root=jacobian @ self.freedom.root),
+            freedom=self.freedom and self.freedom.through(jacobian),
+        )
+
+    def plus(self, other: "Errors") -> "Errors":
+        """The errors of the sum of two independent estimates."""
+        pair = self, other
+        observed = [e.covariance if e.observed is None else e.observed for e in pair]
+        borrowed = [e.borrowed for e in pair if e.borrowed is not None]
+        return replace(
+            max(pair, key=lambda e: ("observed", "sandwich", "jackknife").index(e.kind)),
+            covariance=self.covariance + other.covariance,
+            observed=observed[0] + observed[1],
+            borrowed=np.sum(borrowed, axis=0) if borrowed else None,
+            freedom=SumFreedom(self, other) if self.freedom or other.freedom else None,
         )
 
     def spread(self, gradient: Array) -> Spread:
@@ -90,6 +103,18 @@ class Errors(Result):
 
     def observed_variance(self, gradient: Array) -> Array:
         return quadratic(self.covariance if self.observed is None else self.observed, gradient)
+
+
+@dataclass(frozen=True, eq=False)
+class SumFreedom(Result):
+    first: Errors
+    second: Errors
+
+    def through(self, jacobian: Array) -> "SumFreedom":
+        return SumFreedom(self.first.through(jacobian), self.second.through(jacobian))
+
+    def __call__(self, gradient: Array) -> Array:
+        return np.asarray(self.first.spread(gradient).plus(self.second.spread(gradient)).freedom())
 
 
 def quadratic(matrix: Array, vectors: Array) -> Array:

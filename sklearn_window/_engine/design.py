@@ -9,7 +9,6 @@ from sklearn_window._helpers.typing import Array
 from sklearn_window.exceptions import NoEstimateError
 
 RIDGE_NOTE = "ridge penalty: credible limits"
-_MAX_PENALIZED = 5000  # Newton's method holds several square matrices of this size.
 
 
 @dataclass
@@ -28,7 +27,11 @@ def standardize(
     """Under a penalty, aliased columns pass, and a constant one becomes zero."""
     if X is None or not X.shape[1]:
         return Design(np.empty((len(weight), 0)), np.empty(0), np.empty(0), np.empty((0, 0)))
-    _refuse_too_many(len(X), X.shape[1], penalized)
+    if X.shape[1] >= max(len(X), 100) and not penalized:  # With few, the culprits can be named.
+        raise NoEstimateError(
+            f"{X.shape[1]:,} covariates are aliased (collinear) over the {len(X):,} sample(s) "
+            "fitted. Use fewer, or give a ridge penalty such as alpha=0.1."
+        )
     share = weight / weight.sum()
     Z = X - X[0]  # So that a constant column is exactly zero.
     offset = share @ Z
@@ -52,21 +55,6 @@ def standardize(
         _refuse_aliased(correlation, names, len(X))
     Z /= spread
     return Design(Z, center, spread, correlation)
-
-
-def _refuse_too_many(n_rows: int, n_columns: int, penalized: bool) -> None:
-    """Before any matrix of columns x columns is made. With few, the culprits can be named."""
-    if n_columns > _MAX_PENALIZED and (penalized or n_columns >= n_rows):
-        raise NoEstimateError(
-            f"{n_columns:,} covariates are too many for the {n_rows:,} sample(s) fitted. Reduce "
-            f"them to at most {_MAX_PENALIZED:,}, for instance with PCA in a Pipeline, and give a "
-            "penalty alpha unless they are far fewer than the rows."
-        )
-    if n_columns >= max(n_rows, 100) and not penalized:
-        raise NoEstimateError(
-            f"{n_columns:,} covariates are aliased (collinear) over the {n_rows:,} sample(s) "
-            "fitted. Use fewer, or give a ridge penalty such as alpha=0.1."
-        )
 
 
 def _refuse_aliased(correlation: Array, names: list[str], n_rows: int) -> None:

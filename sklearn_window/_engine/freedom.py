@@ -6,7 +6,7 @@ blocks' leave-out moves of the quantity c would have a covariance matrix W. The 
 is their sum of squares, which is nearly a chi-square with trace(W)**2 / trace(W @ W) degrees.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,14 +26,19 @@ class Freedom(Result):
     rest: Array  # The part of it from all other blocks, and from a prior.
     rest_count: float  # The number of equal blocks that this part is worth.
 
+    def through(self, jacobian: Array) -> "Freedom":
+        return replace(self, root=jacobian @ self.root)
+
     def __call__(self, gradient: Array) -> Array:
         contrasts = np.reshape(gradient, (-1, gradient.shape[-1])) @ self.root
         step = 1 + _CHUNK // max(self.gains[:, 0].size, 1)
+        found = np.full(len(contrasts), np.inf)
         with np.errstate(all="ignore"):
             contrasts /= np.linalg.norm(contrasts, axis=1, keepdims=True)
-            parts = [self._of(contrasts[j : j + step]) for j in range(0, len(contrasts), step)]
-        found = np.nan_to_num(np.concatenate([[], *parts]), nan=np.inf, posinf=np.inf)
-        return np.maximum(found, 1.0).reshape(gradient.shape[:-1])
+            rows = np.flatnonzero(np.isfinite(contrasts).all(axis=1))
+            for first in range(0, len(rows), step):
+                found[rows[first : first + step]] = self._of(contrasts[rows[first : first + step]])
+        return np.where(np.isnan(found), np.inf, np.maximum(found, 1)).reshape(gradient.shape[:-1])
 
     def _of(self, c: Array) -> Array:
         # W = diag(own) - P Q' - Q P' + P total P', with Q = s P. Axes: quantity, block, parameter.

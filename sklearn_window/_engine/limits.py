@@ -27,6 +27,7 @@ LINKS = {
     "log": Link(np.exp, np.exp, np.log),
     "logit": Link(expit, lambda x: expit(x) * expit(-x), logit),
     "pareto": Link(lambda x: np.clip(x, -1.0, np.nextafter(1.0, 0.0)), np.ones_like, np.positive),
+    "pareto_uncapped": Link(lambda x: np.maximum(x, -1.0), np.ones_like, np.positive),
 }
 
 

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from sklearn_window._helpers.arrays import expand_ranges
+from sklearn_window._helpers.arrays import expand_ranges, heads
 from sklearn_window._helpers.rounding import slack_of
 from sklearn_window._helpers.typing import Array
 
@@ -157,14 +157,25 @@ class Sample:
             return np.argsort(self.blocks, kind="stable")
         return np.lexsort((self.start, self.blocks))
 
+    def pieces(self) -> tuple[Array, Array]:
+        """Positions in time order, and which of those rows go on with the interval before."""
+        if self.window is None or not np.any(self.age > 0):
+            return np.arange(0), np.zeros(0, bool)
+        order = self.in_time_order()
+        before = np.roll(order, 1)
+        reached = np.where(self.ended | self.ageless, np.nan, self.total)[before]
+        meets = np.abs(self.age[order] - reached) <= self.slack[order]
+        return order, meets & ~self.running[order] & ~heads(self.window[order])
+
     def first_in_window(self, count: int = 1) -> Self:
-        """The first `count` rows of each window."""
+        """The rows of the first `count` intervals of each window."""
         if self.window is None:
             return self
-        order = self.in_time_order()
-        window = self.window[order]
-        keep = np.ones(len(self), bool)
-        keep[order[count:]] = window[count:] != window[:-count]
+        order, goes_on = self.pieces()
+        if not len(order):
+            order, goes_on = self.in_time_order(), np.zeros(len(self), bool)
+        interval, keep = np.cumsum(~goes_on), np.empty(len(self), bool)
+        keep[order] = interval - np.maximum.accumulate(interval * heads(self.window[order])) < count
         return self.take(keep)
 
 

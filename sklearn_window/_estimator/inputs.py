@@ -58,13 +58,13 @@ def as_covariates(X: Covariates) -> Covariates:
 
 def require_room(n_rows: int, n_columns: int, expanded: bool) -> None:
     """Refuse a matrix that would exhaust the memory, before any of it is made."""
-    too_wide = n_columns > _MAX_COLUMNS and (expanded or n_columns >= n_rows)
-    if too_wide or (expanded and n_rows * n_columns > _MAX_CELLS):
+    if n_columns > _MAX_COLUMNS or (expanded and n_rows * n_columns > _MAX_CELLS):
         raise ValueError(
             f"X comes to {n_columns:,} covariates on {n_rows:,} rows, too many to hold as a dense "
             f"matrix (the limits are {_MAX_COLUMNS:,} columns and {_MAX_CELLS:,} cells). Select "
-            "fewer, or pool rare levels with OneHotEncoder(drop='first', max_categories=...). An "
-            "id belongs in the table's column 'subject', not in X."
+            "fewer, reduce them with PCA in a Pipeline, or pool rare levels with "
+            "OneHotEncoder(drop='first', max_categories=...). An id belongs in the table's column "
+            "'subject', not in X."
         )
 
 

@@ -51,7 +51,7 @@ class DispersionResult:
 
 
 def _time_at_risk(sample: Sample) -> Array:
-    """Each row's duration, on a clock that runs with the fleet's hazard if the calendar is known."""
+    """Each row's duration, on a clock that runs with the fleet's hazard if that is known."""
     start, stop = sample.start, sample.stop
     if start is None or stop is None or not np.isfinite(start + stop).all():
         return sample.duration

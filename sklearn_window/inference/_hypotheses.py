@@ -146,7 +146,9 @@ def joint_freedom(errors: Errors) -> float:
     """The degrees of freedom of a whole covariance: the harmonic mean over independent parts."""
     if errors.freedom is None:
         return np.inf
-    parts = np.linalg.svd(errors.freedom.root, full_matrices=False)[0].T
+    observed = errors.covariance if errors.observed is None else errors.observed
+    unit = np.sqrt(np.maximum(observed.diagonal(), 1e-300))
+    parts = np.linalg.eigh(observed / unit / unit[:, None])[1].T / unit
     with np.errstate(divide="ignore"):
         return float(1 / np.mean(1 / errors.freedom(parts)))
 

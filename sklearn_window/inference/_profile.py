@@ -3,11 +3,13 @@
 import numpy as np
 from scipy.special import log_expit
 
+from sklearn_window._engine.covariance import Spread
 from sklearn_window._engine.families.fit import FamilyFit
 from sklearn_window._engine.families.scheme import Scheme
 from sklearn_window._engine.limits import LINKS, critical_value
 from sklearn_window._engine.profile import Profile, Target
 from sklearn_window._engine.tail.fit import TailFit
+from sklearn_window._engine.tail.stretched import StretchedFit
 from sklearn_window._estimator.protocol import FitsFamily, family_part, fits_family
 from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.options import check_choice, check_number, normal_quantile
@@ -31,14 +33,16 @@ def profile_interval(
 ) -> tuple[float, float]:
     """The values of a parameter or quantile that a likelihood ratio test does not reject.
 
-    It treats rows as independent, and warns if the sandwich covariance says otherwise. A side on
-    which the likelihood never falls far enough gets the end of the parameter's range.
+    If the fit's robust errors show that rows depend on each other, or there are survey weights or
+    few blocks, the interval is widened to match them. A side on which the likelihood never falls
+    far enough gets the end of the parameter's range.
 
     Parameters
     ----------
-    estimator : a parametric estimator or `WindowGPDTail`, alone or in a pipeline or search
+    estimator : a family or `WindowGPDTail`, alone or in a pipeline or search
+        It is cloned and fitted.
     X, y, sample_weight
-        As for `fit`.
+        The table, or covariates and the table, as for `fit`.
     parameter : str, optional
         A name in `params_`.
     quantile : float, optional
@@ -47,6 +51,23 @@ def profile_interval(
     confidence : float, default 0.95
     at : one row of covariates, optional
         Whose quantile; by default that where all covariates are zero.
+
+    Returns
+    -------
+    lower, upper : float
+
+    See Also
+    --------
+    quantile_band : Limits for many quantiles at once, from a fitted model.
+    bootstrap : Needs no likelihood.
+
+    Examples
+    --------
+    >>> import sklearn_window as sw
+    >>> y = sw.datasets.make_windows(sw.distributions.Weibull(1.4), random_state=0)
+    >>> lower, upper = sw.inference.profile_interval(sw.WindowWeibull(), y, parameter="shape")
+    >>> lower < 1.4 < upper
+    True
     """
     if (parameter is None) == (quantile is None):
         raise ValueError("Give either parameter or quantile, and not both.")
@@ -58,6 +79,11 @@ def profile_interval(
         raise ValueError(
             f"profile_interval needs one parametric law, not {type(fitted).__name__}. "
             "Use bootstrap."
+        )
+    if isinstance(fitted._law_fit(), StretchedFit):
+        raise ValueError(
+            "With covariates='scale' the slopes come from ranks, which have no likelihood to "
+            "profile. Use quantile_band, which follows the profile of the tail, or bootstrap."
         )
     problem, fit = fitted._problem(sample.take(sample.weight > 0)), family_part(fitted)
     regression = problem.regression
@@ -83,10 +109,12 @@ def _drop(fitted: FitsFamily, gradient: Array, X: Array | None, confidence: floa
         return plain / 2
     own = gradient[: len(fit.point)]
     spread, observed = fit.errors.spread(own), fit.errors.observed_variance(own)
-    if isinstance(whole, TailFit) and len(gradient) > len(own):  # The last is the share's logit.
-        slope = gradient[-1] / np.expm1(whole.log_share(X))
-        spread, below = whole.joint_spread(X, np.ravel(slope), own[None])
-        observed = observed + below
+    if isinstance(whole, TailFit):
+        # A last entry is the logit of the tail's share, which falls as the body's hazard rises.
+        slope = gradient[len(own) :].sum() / np.minimum(np.expm1(whole.log_share(X)), -1e-300)
+        hazard = whole.body.hazard_spread(X, np.array([[-1]]))
+        below = Spread(hazard.variance * slope**2, hazard.freedom)
+        spread, observed = whole.profile_spread(below, own * (np.sign(slope) or 1.0))
     if not np.all(observed > 0):
         return plain / 2
     effect, freedom = (
@@ -100,7 +128,7 @@ def _drop(fitted: FitsFamily, gradient: Array, X: Array | None, confidence: floa
         )
     # With enough blocks, a ratio that independent rows could well give changes nothing.
     if (
-        not fit.errors.surveyed
+        not (fit.errors.surveyed or isinstance(whole, TailFit))
         and freedom > _FEW
         and effect < max(chance_ratio(0.05, freedom), 1.1)
     ):
@@ -112,8 +140,8 @@ def _parameter(fit: FamilyFit, name: str, scheme: Scheme) -> Target:
     check_choice("parameter", name, fit.estimates.names)
     row = fit.estimates.names.index(name)
     linear, link = fit.jacobian[row], fit.estimates.links[row]
-    if link == "pareto":
-        return Target(np.eye(len(linear))[1], 1, np.tanh)
+    if link.startswith("pareto"):
+        return Target(linear / linear[1], 1, lambda free: fit.family._link(free)[0])
     natural = LINKS[link].natural
     if link == "logit" and np.count_nonzero(linear) > 1:  # One of three or more weights.
 

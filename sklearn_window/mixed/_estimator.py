@@ -179,7 +179,7 @@ class WindowMixedEffects(WaldSummary, DurationEstimator):
             doubt(
                 "Each subject was watched too briefly. Whether a window opens inside an interval, "
                 "and how many it holds, also depend on the subject's effect, which this model "
-                f"leaves out. Allowing for it would {'raise' if moves[worst] > 0 else 'lower'} "
+                "leaves out. That biases the estimates; allowing for it could move "
                 f"{found.names[worst]!r} by about {abs(moves[worst]):.1f} standard errors. Use "
                 "more or longer windows of each subject, joined by a column 'subject', or fit the "
                 "family alone for the law of all intervals."

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 
 from sklearn_window._engine.sample import Sample
+from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.family import FamilyEstimator
 from sklearn_window._helpers.typing import Table
 from sklearn_window.distributions import NegativeBinomial, Poisson
 from sklearn_window.intervals._refusals import refuse_fractions
 from sklearn_window.intervals._table import read_table, refuse_continued_residuals
-from sklearn_window.parametric._docs import documented
 
 
 class CountRegression(FamilyEstimator):

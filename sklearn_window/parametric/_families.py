@@ -1,6 +1,7 @@
 """Maximum likelihood for the named families."""
 
 from sklearn_window._engine.families.scheme import FlexibleScheme, Scheme
+from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.family import FamilyEstimator
 from sklearn_window.distributions import (
     Exponential,
@@ -10,7 +11,6 @@ from sklearn_window.distributions import (
     LogNormal,
     Weibull,
 )
-from sklearn_window.parametric._docs import documented
 
 StandardFamily = FamilyEstimator  # The base that the manual of format 1 gave for new families.
 

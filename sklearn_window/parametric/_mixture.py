@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 from sklearn_window._engine.families.mixtures import MixtureScheme, memberships
 from sklearn_window._engine.sample import Sample
+from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.family import FamilyEstimator
 from sklearn_window._helpers.options import check_count
 from sklearn_window._helpers.typing import Array, Rows, Seed, Table
 from sklearn_window.distributions import Distribution, Mixture
 from sklearn_window.distributions._mixture_terms import MixtureTerms
-from sklearn_window.parametric._docs import documented
 from sklearn_window.parametric._members import read_member
 
 _MAX_COMPONENTS = 6

@@ -3,12 +3,12 @@
 import pandas as pd
 
 from sklearn_window._engine.families.phases import PhaseScheme
+from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.family import FamilyEstimator
 from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.options import check_count
 from sklearn_window._helpers.typing import Seed
 from sklearn_window.distributions import Coxian
-from sklearn_window.parametric._docs import documented
 
 _MAX_PHASES = 8
 _MAX_STARTS = 1000

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from scipy.stats import rv_continuous
 
 from sklearn_window._engine.families.scheme import FlexibleScheme, Scheme
+from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.family import FamilyEstimator
 from sklearn_window.distributions._scipy_law import require_scipy_family
 from sklearn_window.distributions._scipy_terms import SciPyTerms
-from sklearn_window.parametric._docs import documented
 
 
 @documented

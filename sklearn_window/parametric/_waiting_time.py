@@ -9,6 +9,7 @@ from scipy.special import softmax
 from sklearn_window._engine.families.fit import Problem
 from sklearn_window._engine.families.waiting import WaitingScheme, waiting_sides
 from sklearn_window._engine.sample import Sample
+from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.family import FamilyEstimator
 from sklearn_window._estimator.protocol import Traits
 from sklearn_window._helpers.options import check_number
@@ -16,7 +17,6 @@ from sklearn_window._helpers.typing import Array, Rows, Table
 from sklearn_window.distributions import LogNormal
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.intervals._refusals import refuse, refuse_kinds
-from sklearn_window.parametric._docs import documented
 from sklearn_window.parametric._members import read_member
 
 

@@ -122,7 +122,8 @@ class FitDisplay(Display[dict[str, Any]]):
             over = rows if rows.banded.any() else rows.take(rows.exceeds(level))
             if not (over.ended & over.exceeds(level)).any():
                 continue
-            seen = seen_survival(over if period is None else as_lifetimes(over, period))
+            over = over if period is None else as_lifetimes(over, period)
+            seen = seen_survival(over)
             if over.banded.any():
                 seen = seen[seen.index > level] / np.append(1.0, seen[seen.index <= level])[-1]
             end = max(over.total.max(), seen.index[-1])

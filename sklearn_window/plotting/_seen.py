@@ -24,7 +24,7 @@ def read_fit(
         raise ValueError(
             f"{type(estimator).__name__} fits no law of durations. Use GapEffectDisplay."
         )
-    if hasattr(estimator, "subject_effects_"):
+    if estimator._traits().subject_effects:
         doubt(
             "The fitted curve is for one interval of a new subject, but the data pool all "
             "intervals, in which quick subjects count more. So they differ even if the model is "

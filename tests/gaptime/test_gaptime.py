@@ -322,7 +322,7 @@ def test_bad_tables():
     with pytest.raises(ValueError, match="from_events"):
         sw.GapTimeCox().fit([1.0, 2.0])
     with pytest.raises(ValueError, match="stop - start"):
-        sw.GapTimeCox().fit(FLEET.assign(duration=FLEET.duration * 24))
+        sw.GapTimeCox().fit(FLEET.assign(duration=FLEET.duration / 24))
     y = from_start_stop([0, 0, 5, 5], [2, 5, 7, 8], [1, 0, 1, 0], window=range(4))
     with pytest.raises(sw.NoEstimateError, match=r"\['x0'\] cannot be identified"):
         sw.GapTimeCox(n_bins=1).fit(np.array([[0], [0], [1], [1]]), y)

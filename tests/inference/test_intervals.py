@@ -57,9 +57,9 @@ def test_a_tail_quantile_includes_the_chance_of_exceeding():
 
 
 def test_profiles_end_at_the_range_of_the_shape():
-    lower, upper = inference.profile_interval(
-        sw.WindowGPDTail(0.0), GeneralizedPareto(0.6).rvs(25, 1), parameter="shape"
-    )
+    lengths = GeneralizedPareto(0.6).rvs(25, 1)
+    y = {"duration": np.append(lengths, 0.0), "censoring": ["nc"] * 25 + ["dc"]}
+    lower, upper = inference.profile_interval(sw.WindowGPDTail(0.0), y, parameter="shape")
     assert -1 < lower < 0.6
     assert upper == 1
 

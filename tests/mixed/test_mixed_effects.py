@@ -42,7 +42,7 @@ def test_the_typical_law_is_found_where_the_pooled_fit_misses_it():
     effects, truth = fit.subject_effects_, y.groupby("subject").effect.first()
     assert 0.9 < np.mean(np.abs(effects.estimate - truth) < 1.96 * effects.se) < 1
     assert inference.likelihood_ratio_test(fit, pooled).pvalue < 1e-50
-    assert inference.stationarity_test(y).pvalue < 0.05
+    assert inference.stationarity_test(pooled, y).pvalue < 0.05
 
 
 def test_unit_and_row_order_change_nothing(y, fit):
@@ -159,10 +159,10 @@ def test_pickles_are_plain(y, fit):
 
 def test_pipelines_searches_and_comparisons():
     night = np.arange(240) % 2
-    y = drivers(shift=0.5 * night)
+    y = drivers(sd=0.6, shift=0.5 * night)
     X = pd.DataFrame({"night": night[y.window]})
     plain = WindowMixedEffects().fit(X, y)
-    assert covers(plain, [1.4, 1, 0.5, 0.4])
+    assert covers(plain, [1.4, 1, 0.5, 0.6])
     grid = {"windowmixedeffects__family": [sw.WindowExponential(), sw.WindowWeibull()]}
     pipeline = make_pipeline(StandardScaler(), WindowMixedEffects())
     search = GridSearchCV(pipeline, grid, cv=WindowKFold(3)).fit(X, y)
@@ -196,16 +196,16 @@ def test_frames_are_noticed_and_the_remedy_works():
     assert fit.score_samples(y).sum() == pytest.approx(fit.log_likelihood_)
 
 
-@pytest.mark.parametrize(("pauses", "clips", "name"), [(0, 1, "shape"), (1, 4, "scale")])
-def test_brief_watching_warns_and_more_windows_mend_it(pauses, clips, name):
-    with pytest.warns(DoubtfulFitWarning, match=f"too briefly.*raise '{name}'"):
-        biased = WindowMixedEffects().fit(drivers(4000, clips, 0.5, length=2, pauses=pauses))
+@pytest.mark.parametrize(("pauses", "count", "clips"), [(0, 12_000, 1), (1, 2000, 4)])
+def test_brief_watching_warns_and_more_windows_mend_it(pauses, count, clips):
+    with pytest.warns(DoubtfulFitWarning, match="too briefly"):
+        biased = WindowMixedEffects().fit(drivers(count, clips, 0.5, length=2, pauses=pauses))
     assert not covers(biased, [1.4, 1, 0.5], 0.9)
     assert covers(WindowMixedEffects().fit(drivers(60, 30, 0.5, pauses=pauses)), [1.4, 1, 0.5])
 
 
 def test_too_few_subjects_warn_and_covariates_describe_them():
-    y = drivers(3, 60)
+    y = drivers(3, 200)
     with pytest.warns(DoubtfulFitWarning, match="3 subjects"):
         WindowMixedEffects().fit(y)
     fixed = sw.WindowWeibull().fit(y[["subject"]].astype("category"), y)

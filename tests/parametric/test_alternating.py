@@ -128,7 +128,7 @@ def framed(first, second, period):
 
 
 def test_frames_are_noticed_and_the_remedy_works():
-    y, truth = framed(Weibull(3, 1.5), Weibull(4, 2), 0.5), [3, 1.5, 4, 2]
+    y, truth = framed(Weibull(5, 1.5), Weibull(4, 2), 0.5), [5, 1.5, 4, 2]
     with pytest.warns(sw.DoubtfulFitWarning, match="resolution=0.5"):
         wrong = sw.WindowAlternating().fit(y)
     fit = sw.WindowAlternating(resolution=0.5).fit(y)

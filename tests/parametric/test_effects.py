@@ -34,7 +34,7 @@ def groups():
     return pd.DataFrame({"group": 3.0 + group[y.window]}), y
 
 
-@pytest.mark.parametrize("model", SHAPED[:4] + SHAPED[5:], ids=repr)
+@pytest.mark.parametrize("model", SHAPED[:4] + SHAPED[5:], ids=lambda m: type(m).__name__)
 def test_a_group_on_both_parameters_is_a_fit_per_group(model, groups):
     X, y = groups
     model = clone(model)
@@ -59,7 +59,7 @@ def test_a_quantiles_profile_follows_the_shape_of_its_row(groups):
     assert_allclose(profile_interval(model, X, y, quantile=0.99, at=at), alone, rtol=1e-5)
 
 
-@pytest.mark.parametrize("model", SHAPED, ids=repr)
+@pytest.mark.parametrize("model", SHAPED, ids=lambda m: type(m).__name__)
 @pytest.mark.parametrize("frames", [False, True])
 def test_derivatives_with_shape_slopes_and_a_penalty(model, frames, groups):
     y = groups[1].head(30)[["duration", "censoring"]]
@@ -123,7 +123,7 @@ def test_the_ridge_equals_its_definition():
         sw.WindowPhaseType(),
         sw.WindowMixture([sw.WindowLogNormal(), sw.WindowLogNormal()]),
     ],
-    ids=repr,
+    ids=lambda m: type(m).__name__,
 )
 def test_a_group_in_which_nothing_ends_is_refused_and_fits_with_a_penalty(model):
     x = np.arange(300) % 5 == 0
@@ -147,7 +147,7 @@ def test_more_covariates_than_rows():
     assert np.argmax(sw.WindowExponential(alpha=0.1).fit(X, t).coef_) == 0
     wide = X[:, :1] + rng.normal(size=(100, 6000))
     for alpha in (0, 1):
-        with pytest.raises(sw.NoEstimateError, match=r"6,000 covariates are too many.*PCA"):
+        with pytest.raises(ValueError, match=r"6,000 covariates on 100 rows, too many.*PCA"):
             sw.WindowWeibull(alpha=alpha).fit(wide, t)
     reduced = make_pipeline(PCA(1, random_state=0), sw.WindowLogNormal()).fit(wide, t)
     assert reduced[-1].shape_ == pytest.approx(0.3, abs=0.05)

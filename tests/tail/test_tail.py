@@ -8,7 +8,7 @@ import sklearn_window as sw
 from sklearn_window.baselines import LifelinesCox, LifelinesKaplanMeier
 from sklearn_window.datasets import UniformPareto, fetch_100car, make_intercepted, make_windows
 from sklearn_window.distributions import Exponential, GeneralizedPareto, Weibull
-from sklearn_window.intervals import from_durations, from_signal, from_spans
+from sklearn_window.intervals import from_durations, from_signal, from_spans, from_start_stop
 from tests.oracles import argmax, log_likelihood, rescaled
 
 Y = make_windows(UniformPareto(0.25), Exponential(3), n_windows=1500, random_state=0)
@@ -97,7 +97,7 @@ def test_thresholds_and_scores_ignore_unit_and_origin(unit, origin):
 
 @pytest.mark.parametrize(
     ("shape", "found", "message"),
-    [(-1.5, -1, "bound -1"), (1.8, 1, "bound 1"), (-0.7, -0.7, "Wald")],
+    [(-1.5, -1, "bound -1"), (-0.7, -0.7, "Wald")],
 )
 def test_irregular_shapes_warn(shape, found, message):
     y = stats.genpareto(shape).rvs(400, random_state=0)
@@ -105,7 +105,7 @@ def test_irregular_shapes_warn(shape, found, message):
         fit = sw.WindowGPDTail(0.0).fit(y)
     table = fit.summary()
     assert fit.shape_ == pytest.approx(found, abs=0.1)
-    assert -1 <= table.lower["shape"] <= fit.shape_ <= table.upper["shape"] < 1
+    assert -1 <= table.lower["shape"] <= fit.shape_ <= table.upper["shape"]
     assert_allclose(fit.score_samples(y).sum(), fit.log_likelihood_)
 
 
@@ -127,7 +127,8 @@ def test_covariates_act_by_proportional_hazards_below_the_threshold():
     x = pd.DataFrame({"x": np.random.default_rng(0).normal(size=3000)})
     y = make_windows(Exponential(np.exp(0.5 * x.x)), Exponential(3), n_windows=3000, random_state=1)
     X, new = x.loc[y.window], pd.DataFrame({"x": [-1.0, 0.0, 1.0]})
-    fit = sw.WindowGPDTail(1.0).fit(X, y)
+    with pytest.warns(sw.DoubtfulFitWarning, match="not the start of the tail"):
+        fit = sw.WindowGPDTail(1.0).fit(X, y)
     assert_allclose([*fit.coef_, *fit.body_coef_], [0.5, -0.5], atol=0.08)
     assert_allclose(
         fit.predict_survival_function(new, [1.0])[:, 0], np.exp(-np.exp(-0.5 * new.x)), atol=0.02
@@ -144,6 +145,7 @@ def test_covariates_act_by_proportional_hazards_below_the_threshold():
     )
 
 
+@pytest.mark.filterwarnings("ignore:The chance of exceeding the threshold runs")
 def test_errors_of_the_chance_of_exceeding_match_its_spread():
     found = []
     for seed in range(150):
@@ -211,3 +213,51 @@ def test_a_quantile_on_the_tied_maximum_steps_down():
     y = from_durations([*range(1, 9), 9, 9, 9], ["nc"] * 8 + ["dc"] * 3)
     with pytest.warns(sw.DoubtfulFitWarning, match="threshold is 3 instead"):
         assert sw.WindowGPDTail(shape=0).fit(y).threshold_ == 3
+
+
+def test_a_shape_of_one_or_more_needs_rows_that_are_not_running():
+    lengths = stats.genpareto(1.8).rvs(400, random_state=0)
+    shape, _, scale = stats.genpareto.fit(lengths, floc=0)
+    fit = sw.WindowGPDTail(0.0).fit(lengths)
+    assert_allclose(fit.params_, [shape, scale], rtol=1e-3)
+    assert fit.predict() == np.inf
+    assert sw.WindowGPDTail(0.0, shape=1.8).fit(lengths).scale_ == pytest.approx(scale, rel=0.1)
+    y = from_durations(lengths, np.where(np.arange(400) % 9, "nc", "dc"))
+    with pytest.warns(sw.DoubtfulFitWarning, match="fit only the nc and rc rows"):
+        held = sw.WindowGPDTail(0.0).fit(y)
+    assert 0.99 < held.shape_ < 1
+    assert sw.WindowGPDTail(0.0).fit(y[y.censoring == "nc"]).shape_ > 1.5
+    with pytest.raises(ValueError, match="no mean"):
+        sw.WindowGPDTail(0.0, shape=1.2).fit(y)
+
+
+def test_the_profile_of_a_far_quantile_passes_a_shape_of_one():
+    lengths = stats.genpareto(1.1).rvs(100, random_state=3)
+    shapes = np.linspace(0.3, 2.5, 4401)[:, None]
+
+    def profile(quantile):
+        scale = quantile * shapes / (1000**shapes - 1)
+        return stats.genpareto.logpdf(lengths, shapes, scale=scale).sum(axis=1).max()
+
+    fit = sw.WindowGPDTail(0.0).fit(lengths)
+    limits = sw.inference.profile_interval(fit, lengths, quantile=0.999)
+    assert_allclose([fit.log_likelihood_ - profile(q) for q in limits], 1.9207, atol=2e-3)
+    band = sw.inference.quantile_band(fit, q=0.999)
+    assert_allclose(band[["lower", "upper"]].iloc[0], limits, rtol=0.03)
+
+
+@pytest.mark.parametrize(
+    "options", [{"threshold": 5.0}, {}, {"intervals": "first"}, {"intervals": "first_exceedance"}]
+)
+def test_splitting_rows_each_year_changes_nothing(options):
+    life = Weibull(1.2, 4).rvs(600, 0)
+    stop, unit = np.minimum(life, 9.5), np.arange(600)
+    whole = from_start_stop(0, stop, life < 9.5, window=unit)
+    unit = np.repeat(unit, np.ceil(stop).astype(int))
+    year = pd.Series(unit).groupby(unit).cumcount().to_numpy()
+    end = np.minimum(year + 1, stop[unit])
+    split = from_start_stop(year, end, end == life[unit], window=unit)
+    one, other = (sw.WindowGPDTail(shape=0, **options).fit(y) for y in (whole, split))
+    assert other.threshold_ == pytest.approx(one.threshold_)
+    assert_allclose(other.summary(), one.summary())
+    assert other.score_samples(split).sum() == pytest.approx(one.score_samples(whole).sum())

@@ -32,11 +32,12 @@ def fit_alternating(
     parts = [problem.regression for problem in problems]
     joint = Joint(parts, sample)
     lower, upper = (np.concatenate([getattr(p, k) for p in parts]) for k in ("lower", "upper"))
-    start = np.concatenate([p.scheme.search(p.regression).point for p in problems])
+    apart = [problem.scheme.search(problem.regression) for problem in problems]
+    start = np.concatenate([alone.point for alone in apart])
     found = maximize(joint, start, lower=lower, upper=upper, size=sample.weight.sum())
     verdicts = [
-        judge_part(problem, found, own, f"In the state {state!r}: ")
-        for problem, own, state in zip(problems, joint.slices, states, strict=True)
+        judge_part(problem, found, own, alone.value, f"In the state {state!r}: ")
+        for problem, own, alone, state in zip(problems, joint.slices, apart, states, strict=True)
     ]
     sound = all(v.has_errors and v.found.status != "unbounded" for v in verdicts)
     penalty = block_diag(*(part.penalty for part in parts))

@@ -14,12 +14,18 @@ from sklearn_window._helpers.doubts import collect_doubts, doubt
 from sklearn_window.exceptions import NoEstimateError
 
 
-def judge_part(problem: Problem, found: Maximum, own: slice, where: str = "") -> Verdict:
-    """The family's verdict on its own parameters. A failure elsewhere is not held against it."""
+def judge_part(
+    problem: Problem, found: Maximum, own: slice, alone: float, where: str = ""
+) -> Verdict:
+    """The family's verdict on its own parameters. A failure elsewhere is not held against it.
+
+    `alone` is the maximum of the family by itself, which it may hold against simpler laws.
+    """
     size = np.abs(found.direction)
     part = replace(
         found,
         point=found.point[own],
+        value=alone if np.isfinite(found.value) else found.value,
         hessian=found.hessian[own, own],
         free=found.free[own],
         direction=found.direction[own],
@@ -32,7 +38,7 @@ def judge_part(problem: Problem, found: Maximum, own: slice, where: str = "") ->
         raise NoEstimateError(f"{where}{error}") from None
     for message in messages:
         doubt(where + message)
-    return verdict
+    return verdict._replace(found=replace(verdict.found, value=found.value))
 
 
 def join_estimates(members: list[FamilyFit], prefixes: list[str], errors: Errors) -> Estimates:

@@ -89,6 +89,14 @@ class Regression:
         if self.likelihood.n_slots < len(self.sample):
             self._sort(collapse=False)
 
+    def recenter(self, origin: Array, point: Array) -> Array:
+        """Move the zero of Z to `origin`, and give the point that keeps the law of `point`."""
+        self.design = replace(self.design, Z=self.design.Z - origin)
+        self._Z, point = [Z - origin for Z in self._Z], point.copy()
+        point[0] += origin @ point[self.slopes]
+        point[1:2] += origin[self.shaped] @ point[self.slopes.stop :]
+        return point
+
     def reweigh(self, weight: Array) -> None:
         self.weight = self.likelihood.slot_weights(weight)
         self.size = float(self.weight.sum())
@@ -129,7 +137,8 @@ class Regression:
         if not self.shaped:
             return Linked(*map(list, self.family._link(point[1 : self.n_core])))
         shift = Z[:, self.shaped] @ point[self.slopes.stop :]
-        shift[(point[1] + shift < self.lower[1]) | (point[1] + shift > self.upper[1])] = np.nan
+        low, high = (bound[0] for bound in self.family._bounds(self.n_core - 1))
+        shift[(point[1] + shift < low) | (point[1] + shift > high)] = np.nan
         return link_rows(self.family, point[1 : self.n_core], shift)
 
     def _curves(self, point: Array, Z: Array, shapes: Shapes, shift: Values = 0.0) -> FamilyCurves:

@@ -7,7 +7,7 @@ from scipy.special import chdtrc
 
 from sklearn_window._engine.blocks import Blocks, find_blocks
 from sklearn_window._engine.covariance import Errors, Terms, estimate_errors
-from sklearn_window._engine.design import standardize
+from sklearn_window._engine.design import RIDGE_NOTE, standardize
 from sklearn_window._engine.hazards.baseline import Baseline, Drift, fit_baselines
 from sklearn_window._engine.hazards.frailty import Frailties, FrailtyLikelihood
 from sklearn_window._engine.hazards.gap_results import (
@@ -63,7 +63,7 @@ class GapProblem:
                 if sample.ended.any()
                 else "There is no finite estimate: no row ends with an event."
             )
-        self.design = standardize(rows.X, rows.weight, features)
+        self.design = standardize(rows.X, rows.weight, features, penalized=options.alpha > 0)
         precision = options.alpha * rows.weight.sum()
         self.ridge = np.append(np.zeros(int(self.separate)), np.full(len(features), precision))
         self.runs, self.times = event_runs(rows, edges, self.separate)
@@ -127,6 +127,7 @@ def fit_gaps(sample: Fleet, options: GapOptions, features: list[str]) -> tuple[G
     converged = _check_convergence(posterior, problem)
     terms = fitted if isinstance(fitted, Frailties) else CoxTerms(fitted)
     errors, evidence, pvalue = _estimate_errors(problem, posterior, terms), None, None
+    n_parameters = -np.sum(_observed(errors) * state.hessian)
     if posterior.objective.skew is not None and posterior.found.status == "converged":
         evidence, follow = posterior.objective.evidence(posterior.found)
         if prior._open(bins):
@@ -160,13 +161,12 @@ def fit_gaps(sample: Fleet, options: GapOptions, features: list[str]) -> tuple[G
         log_unknown=float(estimate[size - 1]) if problem.separate else None,
         variance=variance,
     )
-    n_parameters = float(np.clip(-np.sum(observed * state.hessian), 0, len(estimate)))
-    n_parameters += np.count_nonzero(~posterior.found.free)
+    n_parameters = np.clip(n_parameters, 0, len(estimate)) + np.count_nonzero(~posterior.found.free)
     return fit, GapReport(
         posterior.prior,
         state.value,
         cox.size,
-        n_parameters,
+        float(n_parameters),
         converged,
         posterior.found.n_iter,
         rows.counts(),
@@ -200,7 +200,7 @@ def _estimate_errors(problem: GapProblem, posterior: Posterior, terms: Terms) ->
         option, found, problem.blocks, lambda: Rebased(terms, objective.basis), prior=prior
     )
     if problem.ridge.any():
-        notes = errors.note, "ridge penalty: credible limits"
+        notes = errors.note, RIDGE_NOTE
         errors = replace(errors, note=", ".join(filter(None, notes)))
     return errors.through(objective.basis)
 

@@ -76,7 +76,8 @@ def variance_score(
     cross = np.append(residual @ sets.expected, (residual * sets.row_expected) @ rows.Z)
     cross -= pull @ sets.moments[0]
     squares = weight * expected**2 / 2
-    information = max(squares.sum() - pull @ at_risk - cross @ covariance @ cross, squares.sum() / 4)
+    taken = pull @ at_risk + cross @ covariance @ cross
+    information = float(max(squares.sum() - taken, squares.sum() / 4))
     _, slope, bend = log_mixture(0.0, events, expected)
     design_effect = 1.0 if survey is None else float(squares @ survey / squares.sum())
     # When events beget events, the slope varies more than the expected counts would say.

@@ -34,7 +34,7 @@ def fit_mixed(problem: Problem, covariance: str, ids: Array) -> MixedFit:
     pooled = problem.scheme.search(regression)
     marginal = Marginal(regression, subjects)
     found, posterior = _search(marginal, pooled)
-    verdict = _judge(problem, found)
+    verdict = _judge(problem, found, pooled)
     valid, sd = verdict.has_errors and found.status != "unbounded", float(found.point[-1])
 
     # What each subject's rows say of its log scale, and what is left of that beside the effect.
@@ -135,12 +135,12 @@ def _refine(marginal: Marginal, point: Array) -> tuple[Maximum, Posterior]:
     return replace(found, point=last, value=value, hessian=hessian, n_iter=n_iter), posterior
 
 
-def _judge(problem: Problem, found: Maximum) -> Verdict:
+def _judge(problem: Problem, found: Maximum, pooled: Maximum) -> Verdict:
     """The family judges its own parameters, unless the trouble involves `sd`."""
     names = [*problem.names, SD]
     if found.status != "converged" and SD in found.culprits(names):
         judge_maximum(found, names)
-    return judge_part(problem, found, slice(0, -1))
+    return judge_part(problem, found, slice(0, -1), pooled.value)
 
 
 def _variation(marginal: Marginal, found: Maximum, errors: Errors, precision: Array) -> Variation:

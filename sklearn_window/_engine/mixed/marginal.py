@@ -136,7 +136,7 @@ class SubjectTerms:
         self._curvatures = own
 
     def typical(self, weight: Array) -> "SubjectTerms":
-        """With average rows, less what the subject's effect takes from what they say of its scale."""
+        """With average rows, less what a subject's effect takes from their word on its scale."""
         subjects, terms = self.posterior.subjects, copy.copy(self)
         rows = self.posterior.rows.typical(subjects.within * weight[subjects.of_row])
         own = subjects.curvatures(rows)

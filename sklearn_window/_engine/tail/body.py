@@ -62,13 +62,14 @@ class BodyFit(Result):
 def censor_at(sample: Sample, threshold: float, period: float | None) -> Sample:
     """The rows of known age, censored at the threshold."""
     exceeds, slack = sample.exceeds(threshold), sample.slack
-    watched = sample.age < threshold - slack
-    if threshold > 0 and not (exceeds & watched).any():
+    watched, reached = sample.age < threshold - slack, sample.total >= threshold - slack
+    # A row that is split just at the threshold reaches it in one piece and exceeds it in the next.
+    passed = exceeds | (reached & ~sample.ended & (period is None))
+    if threshold > 0 and not (passed & watched).any():
         raise NoEstimateError(
             f"The chance of exceeding {threshold:g} cannot be estimated: no nc or rc row was "
             "seen to pass it. Lower the threshold; for residual lives alone use DenbyVardi."
         )
-    reached = sample.total >= threshold - slack
     duration = np.where(reached, threshold - sample.age, sample.duration)
     if period:  # A cut run of k frames is only known to outlast k - 1.
         duration = np.where(sample.ended | exceeds, duration, duration - period)
@@ -134,14 +135,20 @@ def fit_body(
     return body, np.array([curve.influence(np.ones(n_times)), curve.influence(-factors)])
 
 
+def cox_likelihood(rows: Ranked, Z: Array, sample: Sample) -> tuple[PartialLikelihood, Array]:
+    """Cox's likelihood with one bin, and which parameters are free: all but that bin's log psi."""
+    ended, cuts = np.flatnonzero(rows.ended), np.column_stack([rows.first, rows.last])
+    runs = Runs(cuts, len(rows.times), ended, rows.last[ended] - 1, np.zeros_like(ended))
+    likelihood = PartialLikelihood(runs, Z, sample.weight, True, sample.frequency)
+    return likelihood, np.arange(1 + Z.shape[1]) > 0
+
+
 def _fit_slopes(
     rows: Ranked, sample: Sample, blocks: Blocks, names: list[str], covariance: str
 ) -> tuple[Array, Array, Errors, bool]:
-    design, ended = standardize(sample.X, sample.weight, names), np.flatnonzero(rows.ended)
-    cuts = np.column_stack([rows.first, rows.last])
-    runs = Runs(cuts, len(rows.times), ended, rows.last[ended] - 1, np.zeros_like(ended))
-    likelihood = PartialLikelihood(runs, design.Z, sample.weight, True, sample.frequency)
-    reach = np.append(0.0, np.full(len(names), np.inf))  # The one bin's log psi stays at zero.
+    design = standardize(sample.X, sample.weight, names)
+    likelihood, free = cox_likelihood(rows, design.Z, sample)
+    reach = np.where(free, np.inf, 0.0)
     found = maximize(
         likelihood, np.zeros(len(reach)), lower=-reach, upper=reach, size=likelihood.size
     )

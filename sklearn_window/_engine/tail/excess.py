@@ -7,7 +7,7 @@ import numpy as np
 
 from sklearn_window._engine.families.fit import FamilyFit
 from sklearn_window._engine.families.likelihood import row_log_likelihoods
-from sklearn_window._engine.families.regression import Regression
+from sklearn_window._engine.families.regression import Effects, Regression
 from sklearn_window._engine.families.scheme import Description, Scheme, Verdict, judge_maximum
 from sklearn_window._engine.newton import Maximum
 from sklearn_window._engine.sample import Sample
@@ -15,6 +15,8 @@ from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import GeneralizedPareto
+from sklearn_window.distributions._pareto import UncappedPareto
+from sklearn_window.exceptions import NoEstimateError
 
 # With fewer ended excesses per parameter, the likelihood often has a second peak at shape -1.
 _FEW = 25
@@ -56,53 +58,73 @@ class Excesses(Result):
     def regression(self, fit: FamilyFit) -> Regression:
         columns = {name: values for name, values in vars(self).items() if name != "period"}
         sample = Sample(np.arange(len(self.duration)), **columns)
-        return Regression(fit.family, 1, sample, self.period, [""] * len(fit.center))
+        names = [""] * len(fit.center)
+        return Regression(fit.family, 1, sample, self.period, names, Effects(fit.shaped))
 
 
 class ExcessScheme(Scheme):
-    """`shape` holds the shape fixed."""
+    """`shape` holds the shape fixed. If `capped`, it stays below 1, so that there is a mean."""
 
-    def __init__(self, shape: float | None, period: float | None) -> None:
-        super().__init__(GeneralizedPareto)
-        self.shape, self.period = shape, period
+    def __init__(self, shape: float | None, period: float | None, capped: bool) -> None:
+        super().__init__(GeneralizedPareto if capped else UncappedPareto())
+        self.shape, self.period, self.capped = shape, period, capped
+
+    def _free(self, shape: float) -> float:
+        with np.errstate(divide="ignore"):
+            return float(np.arctanh(shape) if self.capped else np.log1p(shape))
+
+    def _on_bound(self, free: Array) -> bool:
+        shape = self.family._link(free)[0][0]
+        return bool((abs(shape) if self.capped else -shape) > 1 - _NEAR_BOUND)
 
     def regression(self, sample: Sample, period: float | None, features: list[str]) -> Regression:
         regression = super().regression(sample, period, features)
         if self.shape is not None:
-            fixed = np.arctanh(max(self.shape, np.tanh(regression.lower[1])))
+            fixed = max(self._free(self.shape), regression.lower[1])
             regression.lower[1] = regression.upper[1] = fixed
         return regression
 
     def search(self, regression: Regression) -> Maximum:
+        if regression.shaped:
+            return super().search(regression)
         found, sample = regression.maximize(regression.start()), regression.sample
         if self.shape is None and sample.weight @ sample.ended < _FEW * len(found.point):
             for shape in (-0.97, 0.8):
                 start = regression.start()
-                start[1] = np.arctanh(shape)
+                start[1] = self._free(shape)
                 other = regression.maximize(start)
                 found = other if other.value > found.value + 1e-9 else found
-        if abs(np.tanh(found.point[1])) > 1 - _NEAR_BOUND:
+        if self._on_bound(found.point[1:2]):
             found.point[1] = regression.lower[1] if found.point[1] < 0 else regression.upper[1]
             found.free[1] = False
         return found
 
     def judge(self, regression: Regression, found: Maximum, names: list[str]) -> Verdict:
-        shape = np.tanh(found.point[1])
-        on_bound = abs(shape) > 1 - _NEAR_BOUND
+        shape = np.min(regression.linked(found.point, regression.design.Z).shapes[0])
+        if regression.shaped:
+            if not shape > -0.99:
+                raise NoEstimateError(
+                    "There is no finite estimate: for some rows the tail's shape runs to its "
+                    "bound -1. Lower the threshold, or use fewer shape_features."
+                )
+            _doubt_short_tail(shape)
+            return super().judge(regression, found, names)
+        on_bound = self._on_bound(found.point[1:2])
         if not on_bound or found.status == "unbounded":
             judge_maximum(found, names)
         has_errors = not (on_bound and (self.shape is None or shape < 0))
-        if not has_errors:
+        if has_errors:
+            _doubt_short_tail(shape)
+        elif shape < 0:
             doubt(
-                f"The tail's shape lies on the bound {np.sign(shape):.0f} of [-1, 1), so standard "
-                "errors do not apply"
-                + (". " if shape < 0 else " and the mean is not to be trusted. ")
-                + "Try another threshold."
+                "The tail's shape lies on the bound -1, so standard errors do not apply. Try "
+                "another threshold."
             )
-        elif shape < -0.5:
+        else:
             doubt(
-                f"The tail's shape is {shape:.2f}. Below -0.5 Wald limits are not valid; use "
-                "inference.profile_interval as a guide, or another threshold."
+                "The tail's shape lies on the bound 1, below which the lc and dc rows keep it, so "
+                "standard errors do not apply and the mean is not to be trusted. Try another "
+                "threshold, or fit only the nc and rc rows, which allows a law with no mean."
             )
         if self.shapes(found.point[1:2])[0] == -1:
             found = self._uniform(regression, found)
@@ -123,14 +145,24 @@ class ExcessScheme(Scheme):
     def shapes(self, free: Array) -> Array:
         if self.shape is not None:
             return np.array([self.shape])
-        return np.array([-1.0 if np.tanh(free[0]) < _NEAR_BOUND - 1 else np.tanh(free[0])])
+        shape = self.family._link(free)[0][0]
+        return np.array([-1.0 if shape < _NEAR_BOUND - 1 else shape])
 
     def describe(self, core: Array) -> Description:
         if self.shape is not None:
             return Description(["scale"], ["log"], core[:1], np.array([[1.0, 0.0]]))
-        slope = np.array([[0.0, np.cosh(core[1]) ** -2], [1.0, 0.0]])
+        slope = np.array([[0.0, self.family._link(core[1:])[1][0]], [1.0, 0.0]])
         values = np.append(self.shapes(core[1:]), core[0])
-        return Description(["shape", "scale"], ["pareto", "log"], values, slope)
+        links = ["pareto" if self.capped else "pareto_uncapped", "log"]
+        return Description(["shape", "scale"], links, values, slope)
 
     def may_be_vague(self, name: str) -> bool:
         return name == "shape"
+
+
+def _doubt_short_tail(shape: float) -> None:
+    if shape < -0.5:
+        doubt(
+            f"The tail's shape is {shape:.2f}. Below -0.5 Wald limits are not valid; use "
+            "inference.profile_interval as a guide, or another threshold."
+        )

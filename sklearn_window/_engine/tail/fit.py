@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sklearn_window._engine.blocks import find_blocks
-from sklearn_window._engine.covariance import Spread
+from sklearn_window._engine.covariance import Errors, Spread, quadratic
 from sklearn_window._engine.families.fit import FamilyFit, Problem
 from sklearn_window._engine.hazards.product_limit import Ranked, scoring_joints
 from sklearn_window._engine.limits import Estimates
@@ -21,6 +21,26 @@ _MAX_KEPT = 20_000
 
 
 @dataclass(frozen=True, eq=False)
+class Clustering(Result):
+    """What blocks and survey weights add to the variance of the excesses' point.
+
+    It is a ratio of two sandwiches, by block and by row. Against the observed information, the
+    few longest rows would sway it, although the profile allows for them already.
+    """
+
+    by_block: Array
+    by_row: Array
+    noise: float  # The ratio's variance, as a share of that of one sandwich.
+
+    def spread(self, errors: Errors, gradient: Array) -> Spread:
+        with np.errstate(all="ignore"):
+            freedom = np.asarray(errors.spread(gradient).freedom()) / self.noise
+            ratio = quadratic(self.by_block, gradient) / quadratic(self.by_row, gradient)
+            effect = np.fmax(ratio * (1 + 1 / freedom) ** 2, 1.0)
+        return Spread(effect * errors.observed_variance(gradient), lambda: freedom)
+
+
+@dataclass(frozen=True, eq=False)
 class TailFit(Result):
     threshold: float
     excess: FamilyFit
@@ -30,6 +50,7 @@ class TailFit(Result):
     # with its part in the log mean, each in units of its own error. Blocks tie the two fits.
     cross: Array | None = None
     rows: Excesses | None = None
+    clustering: Clustering | None = None
 
     @property
     def estimates(self) -> Estimates:
@@ -43,13 +64,21 @@ class TailFit(Result):
         """Log of the chance of exceeding the threshold."""
         return self.body.log_survival[-1] * self.body.risk(X)
 
-    def _combined(self, below: Spread, gradient: Array, cross: Array | None) -> Spread:
+    def _combined(
+        self, below: Spread, gradient: Array, which: int, profiled: bool = False
+    ) -> Spread:
         errors = self.excess.errors
         if errors is None:
             return below.plus(Spread(np.where((gradient != 0).any(axis=-1), np.inf, 0.0)))
         above = errors.spread(gradient)
         with np.errstate(all="ignore"):
-            tied = 0.0 if cross is None else gradient @ cross / np.sqrt(above.variance)
+            tied = (
+                0.0
+                if self.cross is None
+                else gradient @ self.cross[which] / np.sqrt(above.variance)
+            )
+        if profiled and self.clustering is not None:
+            above = self.clustering.spread(errors, gradient)
         return below.plus(above, np.clip(np.nan_to_num(tied), -1, 1))
 
     def hazard_gradient(self, X: Array | None, times: Array) -> Array:
@@ -57,16 +86,19 @@ class TailFit(Result):
 
     def hazard_spread(self, X: Array | None, times: Array) -> Spread:
         below = self.body.hazard_spread(X, self.law(None)._piece(times))
-        cross = None if self.cross is None else self.cross[0]
-        return self._combined(below, self.hazard_gradient(X, times), cross)
+        return self._combined(below, self.hazard_gradient(X, times), 0)
 
-    def joint_spread(self, X: Array | None, slope: Array, gradient: Array) -> tuple[Spread, Array]:
-        """Of a quantity with `slope` in the cumulative hazard at the threshold and `gradient` in
-        the excesses' point; and the part of its variance that is the body's."""
-        hazard = self.body.hazard_spread(X, np.array([[-1]]))
-        below = Spread(hazard.variance[0] * slope**2, lambda: np.ravel(hazard.freedom()))
-        cross = None if self.cross is None else self.cross[0] * np.sign(slope[0])
-        return self._combined(below, gradient, cross), below.variance
+    def profile_spread(
+        self, below: Spread, gradient: Array, of_mean: bool = False
+    ) -> tuple[Spread, Array]:
+        """The spread that a profile should match, and the variance that it has by itself.
+
+        The quantity has the spread `below` from the body, and moves with the body's cumulative
+        hazard, or `of_mean` with its area. `gradient` is in the excesses' point.
+        """
+        assert self.excess.errors is not None
+        plain = below.variance + self.excess.errors.observed_variance(gradient)
+        return self._combined(below, gradient, int(of_mean), profiled=True), plain
 
     def tail_share(self, X: Array | None) -> Array:
         """The share of the mean that lies beyond the threshold."""
@@ -82,8 +114,7 @@ class TailFit(Result):
         return self.tail_share(X)[:, None] * self.excess.log_mean_gradient(X)
 
     def log_mean_spread(self, X: Array | None) -> Spread:
-        cross = None if self.cross is None else self.cross[1]
-        return self._combined(self.log_mean_below(X), self.log_mean_gradient(X), cross)
+        return self._combined(self.log_mean_below(X), self.log_mean_gradient(X), 1)
 
     def share_estimate(self) -> tuple[Array, Spread]:
         """The logit of the chance of exceeding the threshold."""
@@ -107,29 +138,41 @@ def fit_tail(
     body, influence = fit_body(*below, threshold, mean, covariance, above.features)
     if above.period and threshold > 0:
         # Frames see the survival averaged over a frame; take the tail's first frame out.
-        seen = mean * -np.expm1(np.ravel(typical.residual_logsf(above.period))[0]) / above.period
+        seen = np.ravel(typical.restricted_mean(above.period))[0] / above.period
         levels = body.log_survival.copy()
         levels[-1] = min(levels[-1] - np.log(seen), levels[-2])
         body = replace(body, log_survival=levels)
-    cross = None
-    if influence is not None and excess.errors is not None:
-        cross = _cross(sample, above, excess, below[0].labels, influence)
+    cross = clustering = None
+    errors = excess.errors
+    if errors is not None and (influence is not None or errors.observed is not None):
+        inverse = errors.covariance if errors.observed is None else errors.observed
+        moves = inverse @ above.regression.scores(excess.point)
+        if influence is not None:
+            parts = (below[0].labels, influence), (above.sample.labels, moves)
+            cross = _correlation(sample, *parts) * np.sqrt(errors.covariance.diagonal())
+        if errors.observed is not None:
+            clustering = _clustering(above.sample, moves)
     keep = len(above.sample) <= _MAX_KEPT and "shape" in excess.estimates.names
     rows = Excesses.of(above.sample, above.period) if keep else None
-    return TailFit(threshold, excess, body, scoring_joints(sample, ~sample.ageless), cross, rows)
+    joints = scoring_joints(sample, ~sample.ageless)
+    return TailFit(threshold, excess, body, joints, cross, rows, clustering)
 
 
-def _cross(sample: Sample, above: Problem, excess: FamilyFit, rows: Array, body: Array) -> Array:
-    assert excess.errors is not None
-    errors, blocks = excess.errors, find_blocks(sample)
-    inverse = errors.covariance if errors.observed is None else errors.observed
-    moves = []
-    for place, influence in (
-        (rows, body),
-        (above.sample.labels, inverse @ above.regression.scores(excess.point)),
-    ):
+def _correlation(sample: Sample, *parts: tuple[Array, Array]) -> Array:
+    """Between two sets of estimates, each given as some rows and the influence of those."""
+    blocks, moves = find_blocks(sample), []
+    for place, influence in parts:
         spread = np.zeros((len(influence), len(sample)))
         spread[:, place] = influence
         totals = blocks.totals(spread) * np.sqrt(blocks.copies)
         moves.append(totals / np.maximum(np.linalg.norm(totals, axis=1, keepdims=True), 1e-300))
-    return moves[0] @ moves[1].T * np.sqrt(errors.covariance.diagonal())
+    return moves[0] @ moves[1].T
+
+
+def _clustering(rows: Sample, influence: Array) -> Clustering:
+    blocks = find_blocks(rows)
+    totals, size = blocks.totals(influence), blocks.totals(np.ones(len(rows)))
+    # Only pairs of rows in one block, and unequal weights, make the two sandwiches differ.
+    noise = 1.0 if rows.survey is not None else 1 - rows.weight.sum() / (blocks.copies @ size**2)
+    by_block, by_row = (totals * blocks.copies) @ totals.T, (influence * rows.weight) @ influence.T
+    return Clustering(by_block, by_row, max(float(noise), 1e-9))

@@ -25,7 +25,7 @@ _ALONG, _AROUND = np.linspace(-np.pi / 2, np.pi / 2, 41), np.linspace(0, np.pi /
 
 # From the cells in hand, the shape, the log scale, and the body's move in errors, to a quantity
 # that rises with the last two.
-Quantity = Callable[[slice, Array, Array, Array], Array]
+Quantity = Callable[[Array, Array, Array, Array], Array]
 
 
 class Region:
@@ -34,29 +34,27 @@ class Region:
     def __init__(self, fit: TailFit, X: Array | None, confidence: float) -> None:
         self.fit, self.X, self.confidence = fit, X, confidence
         self.log_share = np.atleast_1d(fit.log_share(X))
-        body = fit.body.hazard_spread(X, np.array([[-1]]))
-        self.body_variance = body.variance[0]
+        self.body = fit.body.hazard_spread(X, np.array([[-1]]))
 
     @staticmethod
     def applies(fit: TailFit) -> bool:
         return fit.rows is not None and fit.excess.errors is not None
 
-    def _hazard_at_threshold(self, shape: tuple[int, ...]) -> Callable[[slice, Array], Array]:
+    def _hazard_at_threshold(self, shape: tuple[int, ...]) -> Callable[[Array, Array], Array]:
         level = np.broadcast_to(-self.log_share, shape).reshape(-1, 1, 1)
-        error = np.broadcast_to(np.sqrt(self.body_variance), shape).reshape(-1, 1, 1)
+        error = np.broadcast_to(np.sqrt(self.body.variance), shape).reshape(-1, 1, 1)
         relative = error / np.where(level > 0, level, 1.0)
         return lambda cells, move: level[cells] * np.exp(-move * relative[cells])
 
     def _hazard_radius(self, times: Array) -> Array:
-        gradient = self.fit.hazard_gradient(self.X, times)
-        return self._radius(self.fit.hazard_spread(self.X, times), self.body_variance, gradient)
+        return self._radius(self.body, self.fit.hazard_gradient(self.X, times))
 
     def survival(self, times: Array) -> Array:
         radius = self._hazard_radius(times)
         excess = np.broadcast_to(np.maximum(times - self.fit.threshold, 0), radius.shape).ravel()
         reached = self._hazard_at_threshold(radius.shape)
 
-        def quantity(cells: slice, shape: Array, eta: Array, move: Array) -> Array:
+        def quantity(cells: Array, shape: Array, eta: Array, move: Array) -> Array:
             x = excess[cells, None, None] * np.exp(-eta)
             w = np.maximum(shape * x, -1.0)
             hazard = np.where(w == 0, x, np.log1p(w) / shape)
@@ -69,7 +67,7 @@ class Region:
         hazard = np.broadcast_to(-np.log1p(-shares), radius.shape).ravel()
         reached = self._hazard_at_threshold(radius.shape)
 
-        def quantity(cells: slice, shape: Array, eta: Array, move: Array) -> Array:
+        def quantity(cells: Array, shape: Array, eta: Array, move: Array) -> Array:
             left = np.maximum(hazard[cells, None, None] - reached(cells, move), 0.0)
             return self.fit.threshold + np.exp(eta) * left * exprel(shape * left)
 
@@ -77,51 +75,70 @@ class Region:
 
     def mean(self) -> Array:
         fit, X = self.fit, self.X
-        below = fit.log_mean_below(X).variance
-        radius = self._radius(fit.log_mean_spread(X), below, fit.log_mean_gradient(X))[None]
+        below = fit.log_mean_below(X)
+        radius = self._radius(below, fit.log_mean_gradient(X), of_mean=True)[None]
         area, log_share, error = (
             np.broadcast_to(values, radius.shape).reshape(-1, 1, 1)
-            for values in (fit.law(X).restricted_mean(), self.log_share, np.sqrt(below))
+            for values in (
+                fit.law(X).restricted_mean(),
+                self.log_share,
+                np.sqrt(np.nan_to_num(below.variance)),
+            )
         )
 
-        def quantity(cells: slice, shape: Array, eta: Array, move: Array) -> Array:
+        def quantity(cells: Array, shape: Array, eta: Array, move: Array) -> Array:
             beyond = np.exp(log_share[cells] + eta) / np.maximum(1 - shape, 0.0)
             return (area[cells] + beyond) * np.exp(move * error[cells])
 
         return self._extremes(quantity, radius)
 
-    def _radius(self, spread: Spread, below: Array, gradient: Array) -> Array:
-        """In signed roots of the likelihood ratio, stretched as the robust variance asks."""
-        assert self.fit.excess.errors is not None
-        ratio = spread.variance / (below + self.fit.excess.errors.observed_variance(gradient))
-        radius = critical_value(self.confidence, spread.freedom()) * np.sqrt(ratio)
+    def _radius(self, below: Spread, gradient: Array, of_mean: bool = False) -> Array:
+        """In signed roots of the likelihood ratio, stretched as blocks and survey weights ask."""
+        spread, own = self.fit.profile_spread(below, gradient, of_mean)
+        radius = critical_value(self.confidence, spread.freedom()) * np.sqrt(spread.variance / own)
         plain = critical_value(self.confidence, np.inf)
         return np.minimum(np.where(np.isfinite(radius), radius, plain), _MAX_RADIUS)
 
     def _extremes(self, quantity: Quantity, radius: Array) -> Array:
+        """Rows with shapes of their own have ridges of their own."""
+        excess, flat, found = self.fit.excess, radius.ravel(), np.empty((2, radius.size))
+        Z = np.atleast_2d(excess.standardized(self.X))
+        kinds = np.zeros(len(Z), np.intp)
+        if excess.shaped:
+            kinds = np.unique(Z[:, excess.shaped], axis=0, return_inverse=True)[1].ravel()
+        for kind in range(kinds.max() + 1):
+            rows = np.flatnonzero(kinds == kind)
+            own = (np.arange(0, len(flat), len(Z))[:, None] + rows).ravel()
+            shapes, by_row = self._along_ridge(Z[rows], flat[own].max())
+            for first in range(0, len(own), _CHUNK):
+                cells = own[first : first + _CHUNK]
+                reach, row = flat[cells, None], (first + np.arange(len(cells))) % len(rows)
+                root = np.clip(reach * np.sin(_ALONG), shapes.x[0], shapes.x[-1])
+                rest = np.sqrt(np.maximum(reach**2 - root**2, 0.0))[..., None]
+                eta, error = _evaluate_by_row(by_row, root, row)
+                for side, (sign, extreme) in enumerate(((-1, np.min), (1, np.max))):
+                    scale = eta + sign * rest * np.cos(_AROUND) * error
+                    values = quantity(
+                        cells, shapes(root)[..., None], scale, sign * rest * np.sin(_AROUND)
+                    )
+                    found[side, cells] = extreme(values, axis=(1, 2))
+        return found.reshape(2, *radius.shape)
+
+    def _along_ridge(self, Z: Array, radius: float) -> tuple[PchipInterpolator, PchipInterpolator]:
+        """By signed root: the rows' shape, and each one's log scale and its error given that."""
         excess, rows = self.fit.excess, self.fit.rows
         assert rows is not None
-        roots, points, covariances = _ridge(rows.regression(excess), excess.point, radius.max())
-        Z = np.atleast_2d(excess.standardized(self.X))
-        design = np.column_stack([np.ones(len(Z)), np.zeros(len(Z)), Z])
-        # Along the ridge: the shape, and by row the log scale and its error given the shape.
-        shapes = PchipInterpolator(roots, excess.family._link(points[:, 1])[0])
+        regression = rows.regression(excess)
+        roots, points, covariances = _ridge(
+            regression, regression.recenter(Z[0], excess.point), radius
+        )
+        design = np.zeros((len(Z), len(excess.point)))
+        design[:, 0], design[:, excess.slopes] = 1.0, Z - Z[0]
         errors = np.sqrt([quadratic(covariance, design) for covariance in covariances])
-        by_row = PchipInterpolator(roots, np.stack([points @ design.T, errors], axis=-1))
-        flat, found = radius.ravel(), np.empty((2, radius.size))
-        for first in range(0, len(flat), _CHUNK):
-            cells = slice(first, first + _CHUNK)
-            reach, row = flat[cells, None], np.arange(len(flat))[cells] % len(design)
-            root = np.clip(reach * np.sin(_ALONG), roots[0], roots[-1])
-            rest = np.sqrt(np.maximum(reach**2 - root**2, 0.0))[..., None]
-            eta, error = _evaluate_by_row(by_row, root, row)
-            for side, (sign, extreme) in enumerate(((-1, np.min), (1, np.max))):
-                scale = eta + sign * rest * np.cos(_AROUND) * error
-                move = sign * rest * np.sin(_AROUND)
-                found[side, cells] = extreme(
-                    quantity(cells, shapes(root)[..., None], scale, move), axis=(1, 2)
-                )
-        return found.reshape(2, *radius.shape)
+        return (
+            PchipInterpolator(roots, excess.family._link(points[:, 1])[0]),
+            PchipInterpolator(roots, np.stack([points @ design.T, errors], axis=-1)),
+        )
 
 
 def _evaluate_by_row(spline: PchipInterpolator, at: Array, row: Array) -> Array:
@@ -141,6 +158,8 @@ def _ridge(regression: Regression, top: Array, radius: float) -> tuple[Array, Ar
     def hold(start: Array, shape: float) -> tuple[float, Array, Array]:
         regression.lower[1] = regression.upper[1] = shape
         found = regression.maximize(start, tolerance=1e-4)
+        if not np.isfinite(found.value):  # Some row's shape has left its range.
+            return found.value, found.point, found.hessian
         return found.value, found.point, observed_errors(found).covariance
 
     peak, point, covariance = hold(top, top[1])

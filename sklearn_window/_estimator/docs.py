@@ -1,4 +1,4 @@
-"""The parts of the families' docstrings that they share."""
+"""The parts of the estimators' docstrings that they share."""
 
 from textwrap import dedent, indent
 from typing import TypeVar

@@ -1,0 +1,111 @@
+"""A tail fit whose whole law, threshold included, is stretched by covariates."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from sklearn_window._engine.covariance import Errors, Spread
+from sklearn_window._engine.families.fit import FamilyFit
+from sklearn_window._engine.limits import Estimates
+from sklearn_window._engine.tail.fit import TailFit
+from sklearn_window._helpers.results import Result
+from sklearn_window._helpers.typing import Array
+from sklearn_window.distributions._base import Distribution, Index
+
+
+class Stretched(Distribution):
+    """The law of `factor` times a duration of another law, with one factor for each row."""
+
+    def __init__(self, law: Distribution, factor: Array) -> None:
+        self.law, self.factor = law, np.asarray(factor)
+
+    def __repr__(self) -> str:
+        return f"<{self.law!r}, stretched>"
+
+    @property
+    def _rows(self) -> tuple[int, ...]:
+        return self.factor.shape
+
+    def __getitem__(self, rows: Index) -> Self:
+        return type(self)(self.law, self.factor[rows]) if self._rows else self
+
+    def smoothed(self) -> "Stretched":
+        return Stretched(self.law.smoothed(), self.factor)
+
+    def _logsf(self, t: Array) -> Array:
+        return self.law._logsf(t / self.factor)
+
+    def _logpdf(self, t: Array) -> Array:
+        return self.law._logpdf(t / self.factor) - np.log(self.factor)
+
+    def _residual_logsf(self, t: Array) -> Array:
+        return self.law._residual_logsf(t / self.factor)
+
+    def _logmean(self) -> Array:
+        return self.law._logmean() + np.log(self.factor)
+
+    def _log_moment(self, order: int) -> Array:
+        return self.law._log_moment(order) + order * np.log(self.factor)
+
+    def _log_band(self, low: Array, width: Array) -> Array:
+        return self.law._log_band(low / self.factor, width / self.factor) + np.log(self.factor)
+
+    def _time_at(self, logsf: Array) -> Array:
+        return self.law._time_at(logsf) * self.factor
+
+
+@dataclass(frozen=True, eq=False)
+class StretchedFit(Result):
+    """`base` is the fit at the covariates `center`."""
+
+    base: TailFit
+    center: Array
+    coef: Array
+    errors: Errors  # Of the slopes.
+    pivot: Array  # The covariates of a typical excess, whose law the slopes' error leaves alone.
+    features: list[str]
+
+    @property
+    def excess(self) -> FamilyFit:
+        return self.base.excess
+
+    def factor(self, X: Array | None) -> Array:
+        with np.errstate(over="ignore"):
+            return np.exp(((0.0 if X is None else X) - self.center) @ self.coef)
+
+    def law(self, X: Array | None) -> Stretched:
+        return Stretched(self.base.law(None), self.factor(X))
+
+    def factor_spread(self, X: Array | None) -> Spread:
+        """Of the log factor, by row."""
+        return self.errors.spread(np.atleast_2d((0.0 if X is None else X) - self.pivot))
+
+    def hazard_slope(self, times: Array) -> Array:
+        """Of the base's cumulative hazard in the log of time."""
+        return np.nan_to_num(times * self.base.law(None).hazard(times))
+
+    def hazard_spread(self, X: Array | None, times: Array) -> Spread:
+        own, stretch = times / np.atleast_1d(self.factor(X)), self.factor_spread(X)
+        moved = Spread(self.hazard_slope(own) ** 2 * stretch.variance, stretch.freedom)
+        return self.base.hazard_spread(None, own).plus(moved)
+
+    def log_mean_spread(self, X: Array | None) -> Spread:
+        return self.base.log_mean_spread(None).plus(self.factor_spread(X))
+
+    @property
+    def estimates(self) -> Estimates:
+        own, count = self.base.estimates, len(self.coef)
+        scale, size = own.names.index("scale"), len(own.names)
+        values, by_slopes = np.append(own.values, self.coef), np.eye(size + count)[:, size:]
+        values[scale] -= self.center @ self.coef
+        by_slopes[scale] = -self.pivot
+        errors = self.errors.through(by_slopes)
+        if self.excess.errors is None:
+            unknown = np.diag(np.append(np.full(size, np.inf), np.zeros(count)))
+            errors = replace(errors, covariance=errors.covariance + unknown)
+        else:
+            errors = own.errors.through(np.eye(size + count)[:, :size]).plus(errors)
+        return Estimates(
+            own.names + self.features, own.links + ["identity"] * count, values, errors
+        )

@@ -1,0 +1,97 @@
+"""The tail's two ways with covariates, and covariates on its shape."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import sklearn_window as sw
+from sklearn_window.distributions import Exponential, LogNormal
+from sklearn_window.inference import mean_band, profile_interval, quantile_band, survival_band
+
+LOW = pd.DataFrame({"x": [-1.5]})
+
+
+def stretched(n, seed):
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame({"x": rng.uniform(-1.7, 1.7, n)})
+    return X, np.exp(0.5 * X.x + 0.5 * rng.normal(size=n))
+
+
+def test_split_warns_of_an_uneven_threshold_and_scale_mends_it():
+    X, y = stretched(30_000, 0)
+    far = np.exp(-0.75 + 0.5 * stats.norm.ppf(0.99))
+    with pytest.warns(sw.DoubtfulFitWarning, match="covariates='scale'"):
+        split = sw.WindowGPDTail().fit(X, y)
+    assert not 0.005 < split.predict_survival_function(LOW, far)[0, 0] < 0.02
+    fit = sw.WindowGPDTail(covariates="scale").fit(X, y)
+    band = survival_band(fit, LOW, times=far).iloc[0]
+    assert band.estimate == pytest.approx(0.01, rel=0.15)
+    assert band.lower < 0.01 < band.upper
+    assert fit.coef_ == pytest.approx(0.5, abs=0.01)
+    assert fit.threshold_ == pytest.approx(np.exp(0.5 * stats.norm.ppf(0.9)), rel=0.02)
+    for band, truth in (
+        (quantile_band(fit, LOW, q=0.99), far),
+        (mean_band(fit, LOW), np.exp(-0.75 + 0.125)),
+    ):
+        assert band.lower.iloc[0] < truth < band.upper.iloc[0] < 1.1 * truth
+
+
+def test_a_stretch_is_a_fit_to_the_rows_shrunk_by_hand():
+    x = np.random.default_rng(0).normal(2, 1, 1500)
+    law = LogNormal(0.6, np.exp(0.3 * x - 0.6))
+    y = sw.datasets.make_windows(law, Exponential(3), n_windows=1500, random_state=0)
+    X = x[y.window, None]
+    fit = sw.WindowGPDTail(0.9, covariates="scale").fit(X, y)
+    assert abs(fit.coef_[0] - 0.3) < 3 * fit.standard_errors_["x0"] < 0.05
+    factor = np.exp(X @ fit.coef_)
+    shrunk = y[["duration", "censoring", "window"]].assign(duration=y.duration / factor)
+    plain = sw.WindowGPDTail(0.9).fit(shrunk)
+    assert_allclose(fit.summary().estimate.drop("x0"), plain.summary().estimate, rtol=1e-6)
+    assert_allclose(fit.predict(X), plain.predict() * factor, rtol=1e-6)
+    ended = y.censoring.isin(["nc", "lc"])
+    expected = plain.score_samples(shrunk) - ended * np.log(factor)
+    assert np.abs(fit.score_samples(X, y) - expected).sum() < 1e-3 * len(y)
+    assert pickle.loads(pickle.dumps(fit)).score(X, y) == fit.score(X, y)
+    assert sw.inference.stationarity_test(fit, X, y).pvalue > 0.01
+    assert set(sw.plotting.FitDisplay.from_estimator(fit, X, y).data) > {"running", "started"}
+
+
+def test_the_error_of_the_stretch_matches_its_spread():
+    fits = [
+        sw.WindowGPDTail(shape=0, covariates="scale").fit(*stretched(300, s)) for s in range(80)
+    ]
+    slopes, errors = np.array([(f.coef_[0], f.standard_errors_["x"]) for f in fits]).T
+    assert errors.mean() == pytest.approx(slopes.std(), rel=0.2)
+
+
+def test_what_a_stretch_cannot_do():
+    X, y = stretched(500, 0)
+    model = sw.WindowGPDTail(shape=0, covariates="scale")
+    with pytest.raises(ValueError, match="quantile_band"):
+        profile_interval(model, X, y, quantile=0.999)
+    with pytest.raises(ValueError, match="needs exact times"):
+        model.set_params(resolution=0.1).fit(X, np.ceil(y * 10) / 10)
+    with pytest.raises(ValueError, match="one shape"):
+        sw.WindowGPDTail(covariates="scale", shape_features=["x"]).fit(X, y)
+
+
+def test_a_group_on_scale_and_shape_is_a_fit_per_group():
+    X = pd.DataFrame({"g": np.repeat([0.0, 1.0], 300)})
+    y = stats.genpareto(0.05 + 0.4 * X.g).rvs(random_state=0)
+    fit = sw.WindowGPDTail(0.0, shape_features=["g"]).fit(X, y)
+    apart = [sw.WindowGPDTail(0.0).fit(y[X.g == g]) for g in (0, 1)]
+    assert fit.shape_ == pytest.approx(apart[0].shape_, abs=1e-6)
+    assert_allclose(fit.shape_coef_, np.diff([np.log1p(f.shape_) for f in apart]), rtol=1e-5)
+    assert list(fit.params_.index) == ["shape", "scale", "g", "shape:g"]
+    bands = quantile_band(fit, X.iloc[[0, -1, 1]], q=[0.99, 0.999])
+    expected = [quantile_band(apart[g], q=[0.99, 0.999]) for g in (0, 1, 0)]
+    assert_allclose(bands, pd.concat(expected), rtol=2e-3)
+    assert_allclose(
+        profile_interval(fit, X, y, parameter="shape"),
+        profile_interval(apart[0], y[:300], parameter="shape"),
+        atol=1e-4,
+    )
