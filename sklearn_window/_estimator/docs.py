@@ -1,5 +1,6 @@
 """The parts of the estimators' docstrings that they share."""
 
+import re
 from textwrap import dedent, indent
 from typing import TypeVar
 
@@ -56,9 +57,42 @@ _PARTS = {
             Whether the search ended at a maximum.
         n_iter_ : int
             Its number of Newton steps.""",
+    "curve": """
+        distribution_ : Distribution
+            The fitted law.
+        horizon_ : float
+            Beyond this time the curves are NaN. It is infinite if the law is known throughout.
+        counts_ : dict
+            The rows fitted, by censoring kind, counted with their weights.""",
+    "masses": """
+        log_likelihood_ : float
+            At the maximum, with masses in the place of densities. So it cannot be compared with
+            a family's; `score` can.
+        optimality_gap_ : float
+            The largest relative violation of the conditions for a maximum.
+        converged_ : bool
+            Whether that is below 1e-9.
+        n_iter_ : int
+            The number of steps that the search took.""",
+    "frames_seen": """
+        resolution : float or "exact", optional
+            The frame period, when durations are counts of frames. The law is then that of the
+            runs that are seen, and `score` is the chance of the frame counts. By default times are
+            read as exact, with a warning if they lie on a lattice that matters.""",
+    "running": """
+        running : {"drop", "fresh", "censored"}, default "drop"
+            What to do with rows that were already running at an unknown age: leave them out,
+            which is valid but wasteful; pretend that they began when the window opened; or take
+            them as right-censored at the length seen.""",
     "windows": """
         Rootzén, H. and Zholud, D. Tail estimation for window censored processes. Technometrics,
         2015.""",
+    "renewals": """
+        Keiding, N. and Gill, R. D. Estimation of the time between repeated events under different
+        sampling patterns.""",
+    "gap_times": """
+        Teräväinen, T. (2014). Semiparametric estimation of a gaptime-associated hazard function.
+        PhD thesis, Columbia University.""",
     "residuals": """
         Momma, M. Intercepted sampling and residual lifetimes.""",
 }
@@ -69,7 +103,7 @@ def documented(cls: _Estimator) -> _Estimator:
     lines = []
     for line in (cls.__doc__ or "").split("\n"):
         text = line.lstrip()
-        if text.startswith("{") and text.endswith("}"):
+        if re.fullmatch(r"\{[a-z_, ]+\}", text):
             parts = (dedent(_PARTS[name]).strip("\n") for name in text[1:-1].split(", "))
             line = indent("\n".join(parts), line[: -len(text)])
         lines.append(line)

@@ -1,20 +1,26 @@
 """lifelines' fitters of a law of durations."""
 
 from dataclasses import dataclass, replace
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from sklearn_window._engine.blocks import find_blocks
+from sklearn_window._engine.covariance import Errors
 from sklearn_window._engine.curve_fit import CurveFit, WithoutErrors
 from sklearn_window._engine.hazards.product_limit import ProductLimit, scoring_joints
+from sklearn_window._engine.hazards.slopes import fit_slopes
 from sklearn_window._engine.sample import Sample
+from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.duration import DurationEstimator, by_row
+from sklearn_window._estimator.wald import label_covariance, wald_table
 from sklearn_window._helpers.options import check_choice
 from sklearn_window._helpers.rounding import rank_times
 from sklearn_window._helpers.typing import Array, Rows
-from sklearn_window.baselines._lifelines import _covariate_columns, _lifelines
+from sklearn_window.baselines._lifelines import covariate_columns, quiet_lifelines, without_counts
 from sklearn_window.distributions import PiecewiseExponential, Step, Weibull
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.intervals._refusals import checked_lifetimes, refuse_bands
@@ -34,6 +40,7 @@ class WeibullFit(WithoutErrors):
 class CoxFit(CurveFit):
     center: Array
     coef: Array
+    errors: Errors | None = None
 
     def law(self, X: Array | None) -> PiecewiseExponential:
         return self.curve._varied(
@@ -57,26 +64,31 @@ class _Baseline(DurationEstimator):
             )
         running = np.zeros(len(rows), bool)
         rows = replace(rows, ended=ended, running=running, age=np.fmax(rows.age, 0.0))
+        rows = self._prepare(rows)
         # lifelines compares times exactly, so ties up to rounding are made exact first.
         times, rank = rank_times(np.append(rows.total, rows.age), np.tile(rows.slack, 2))
         stop, entry = np.split(times[rank], 2)
-        frame = pd.DataFrame({"T": stop, "E": ended, **_covariate_columns(rows.X)})
+        frame = pd.DataFrame({"T": stop, "E": rows.ended, **covariate_columns(rows.X)})
         columns = {"duration_col": "T", "event_col": "E"}
         if entry.any():
             frame["entry"], columns["entry_col"] = entry, "entry"
         if np.any(rows.weight != 1):
             frame["weight"], columns["weights_col"] = rows.weight, "weight"
-        with _lifelines() as lifelines:
+        with quiet_lifelines() as lifelines:
             self._fit_frame(lifelines, frame, columns, rows)
 
+    def _prepare(self, rows: Sample) -> Sample:
+        return rows
+
     def _fit_frame(
-        self, lifelines: Any, frame: pd.DataFrame, columns: dict[str, str], rows: Sample
+        self, lifelines: ModuleType, frame: pd.DataFrame, columns: dict[str, str], rows: Sample
     ) -> None:
         raise NotImplementedError
 
 
-def _fit_univariate(fitter: Any, frame: pd.DataFrame) -> Any:
-    return fitter.fit(frame["T"], frame["E"], entry=frame.get("entry"), weights=frame.get("weight"))
+def _fit_univariate(fitter: Any, frame: pd.DataFrame, **options: Array) -> Any:
+    entry, weights = frame.get("entry"), frame.get("weight")
+    return fitter.fit(frame["T"], frame["E"], entry=entry, weights=weights, **options)
 
 
 def _step(log_survival: pd.Series, rows: Sample) -> Step:
@@ -86,44 +98,110 @@ def _step(log_survival: pd.Series, rows: Sample) -> Step:
     return Step(np.append(0.0, kept.index), levels, joints=scoring_joints(rows))
 
 
+@documented
 class LifelinesKaplanMeier(_Baseline):
-    """`lifelines.KaplanMeierFitter`. `running` is "drop", "fresh" or "censored"."""
+    """`lifelines.KaplanMeierFitter`.
+
+    Parameters
+    ----------
+    {running}
+
+    Attributes
+    ----------
+    fitter_ : lifelines.KaplanMeierFitter
+    distribution_ : Distribution
+        The fitted law.
+    counts_ : dict
+        The rows fitted, by censoring kind.
+
+    See Also
+    --------
+    sklearn_window.WindowKaplanMeier : The same curve, with limits by window.
+
+    Examples
+    --------
+    >>> from sklearn_window import baselines, intervals
+    >>> y = intervals.from_durations([1, 2, 3, 9], ["nc", "nc", "nc", "lc"])
+    >>> for running in ("drop", "fresh"):
+    ...     print(baselines.LifelinesKaplanMeier(running).fit(y).predict().round(2))
+    [2.]
+    [3.75]
+    """
 
     _takes_covariates = False
 
     def _fit_frame(
-        self, lifelines: Any, frame: pd.DataFrame, columns: dict[str, str], rows: Sample
+        self, lifelines: ModuleType, frame: pd.DataFrame, columns: dict[str, str], rows: Sample
     ) -> None:
         self.fitter_ = _fit_univariate(lifelines.KaplanMeierFitter(), frame)
-        self._result = CurveFit(_step(np.log(self.fitter_.survival_function_.iloc[:, 0]), rows))
+        survival = self.fitter_.survival_function_.iloc[:, 0]
+        # Under weights, rounding leaves a little more or less than nobody at the end.
+        gone = self.fitter_.event_table.eval("observed > (1 - 1e-9) * at_risk")
+        self._result = CurveFit(_step(np.log(survival.mask(gone.cummax(), 0.0)), rows))
 
 
+@documented
 class LifelinesWeibull(_Baseline):
     """`lifelines.WeibullFitter`, or `WeibullAFTFitter` with covariates.
 
-    `running` is "drop", "fresh" or "censored". It has `params_`, `shape_`, `scale_`, `coef_` and
-    `log_likelihood_` as `WindowWeibull` does.
+    Parameters
+    ----------
+    {running}
+
+    Attributes
+    ----------
+    fitter_ : lifelines.WeibullFitter or lifelines.WeibullAFTFitter
+        In the table's unit.
+    params_ : Series
+        `shape`, `scale`, and the covariates' effects on the log scale.
+    shape_, scale_, log_likelihood_ : float
+    coef_ : ndarray
+    counts_ : dict
+        The rows fitted, by censoring kind.
+
+    See Also
+    --------
+    sklearn_window.WindowWeibull : Uses the running rows rightly.
+
+    Examples
+    --------
+    >>> from sklearn_window import baselines, datasets, distributions
+    >>> y = datasets.make_windows(distributions.Weibull(2, 3), random_state=0)
+    >>> print(baselines.LifelinesWeibull().fit(y).params_.round().to_dict())
+    {'shape': 2.0, 'scale': 3.0}
     """
 
     def _fit_frame(
-        self, lifelines: Any, frame: pd.DataFrame, columns: dict[str, str], rows: Sample
+        self, lifelines: ModuleType, frame: pd.DataFrame, columns: dict[str, str], rows: Sample
     ) -> None:
         # Its optimiser starts near 1 and stops by absolute steps, so it needs times of that size.
+        # From the maximum found there, it is fitted again in the table's unit.
         unit = float(frame["T"].median())
         unit = 1.0 if 0.01 < unit < 1000 else unit
-        frame[frame.columns.intersection(["T", "entry"])] /= unit
-        if rows.X is None:
-            self.fitter_ = _fit_univariate(lifelines.WeibullFitter(), frame)
-            shape, scale, self.coef_ = self.fitter_.rho_, self.fitter_.lambda_, np.empty(0)
+        near_one = frame.assign(**{k: frame[k] / unit for k in ("T", "entry") if k in frame})
+        names = list(covariate_columns(rows.X))
+        if not names:
+            found = self.fitter_ = _fit_univariate(lifelines.WeibullFitter(), near_one)
+            shape, scale, self.coef_ = found.rho_, found.lambda_ * unit, np.empty(0)
+            if unit != 1:
+                start = np.array([scale, shape])
+                self.fitter_ = _fit_univariate(
+                    lifelines.WeibullFitter(), frame, initial_point=start
+                )
         else:
-            self.fitter_ = lifelines.WeibullAFTFitter().fit(frame, **columns)
-            found = self.fitter_.params_
-            shape, scale = np.exp([found["rho_", "Intercept"], found["lambda_", "Intercept"]])
-            self.coef_ = found["lambda_"][list(_covariate_columns(rows.X))].to_numpy()
-        self.shape_, self.scale_ = float(shape), float(scale * unit)
-        self.log_likelihood_ = self.fitter_.log_likelihood_ - np.log(unit) * (
-            rows.weight @ rows.ended
-        )
+            found = self.fitter_ = lifelines.WeibullAFTFitter().fit(near_one, **columns)
+            point = found.params_.copy()
+            point["lambda_", "Intercept"] += np.log(unit)
+            shape, scale = np.exp([point["rho_", "Intercept"], point["lambda_", "Intercept"]])
+            self.coef_ = point["lambda_"][names].to_numpy()
+            if unit != 1:
+                # It searches in covariates over their deviations.
+                start = point * [frame[k].std() if k in names else 1.0 for _, k in point.index]
+                self.fitter_ = lifelines.WeibullAFTFitter().fit(
+                    frame, initial_point=start.to_numpy(), **columns
+                )
+        self.shape_, self.scale_ = float(shape), float(scale)
+        self.log_likelihood_ = found.log_likelihood_ - np.log(unit) * (rows.weight @ rows.ended)
 
     @property
     def params_(self) -> pd.Series:
@@ -136,18 +214,53 @@ class LifelinesWeibull(_Baseline):
         return WeibullFit(self.shape_, self.scale_, self.coef_)
 
 
+@documented
 class LifelinesCox(_Baseline):
     """`lifelines.CoxPHFitter` on the durations, with Breslow's baseline.
 
-    `running` is "drop", "fresh" or "censored". `coef_` acts on the hazard, so its sign is the
-    opposite of a scale's. The baseline never reaches zero, so `predict` gives the mean restricted
-    to the longest duration, as lifelines' `predict_expectation` does.
+    The baseline never reaches zero, so `predict` gives the mean restricted to the longest
+    duration, as lifelines' `predict_expectation` does.
+
+    Parameters
+    ----------
+    {running}
+
+    Attributes
+    ----------
+    fitter_ : lifelines.CoxPHFitter
+        Without covariates, a `NelsonAalenFitter` with `nelson_aalen_smoothing=False`: tied events
+        make one jump, as in Breslow's baseline, and not one each, as by lifelines' default.
+    coef_ : ndarray
+        The log hazard ratios. Their sign is the opposite of an effect on a scale.
+    params_ : Series
+        The same by name. `summary()` adds limits.
+    counts_ : dict
+        The rows fitted, by censoring kind.
+
+    See Also
+    --------
+    LifelinesTimeVaryingCox : In calendar time, beside `GapTimeCox`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_window import baselines, distributions
+    >>> X = np.arange(2000)[:, None] % 2
+    >>> y = distributions.Exponential(np.exp(X[:, 0])).rvs(random_state=0)
+    >>> print(baselines.LifelinesCox().fit(X, y).coef_.round())
+    [-1.]
     """
 
+    _result: CoxFit
+
+    def _prepare(self, rows: Sample) -> Sample:
+        return rows if rows.X is None else without_counts(rows)
+
     def _fit_frame(
-        self, lifelines: Any, frame: pd.DataFrame, columns: dict[str, str], rows: Sample
+        self, lifelines: ModuleType, frame: pd.DataFrame, columns: dict[str, str], rows: Sample
     ) -> None:
-        self.coef_, center = np.empty(0), np.empty(0)
+        self.coef_, center, ranked = np.empty(0), np.empty(0), checked_lifetimes(rows)
+        errors = Errors("observed", np.empty((0, 0)))
         if rows.X is None:
             self.fitter_ = _fit_univariate(
                 lifelines.NelsonAalenFitter(nelson_aalen_smoothing=False), frame
@@ -155,12 +268,29 @@ class LifelinesCox(_Baseline):
         else:
             self.fitter_ = lifelines.CoxPHFitter().fit(frame, **columns)
             self.coef_, center = self.fitter_.params_.to_numpy(), rows.X.mean(axis=0)
+            # lifelines' robust errors are slow, and wrong with ties or late entry.
+            errors = fit_slopes(ranked, rows, find_blocks(rows), self._feature_names(), "auto")[2]
         # lifelines' own baseline ignores delayed entry, so it is computed here.
         risk = np.ones(len(rows)) if rows.X is None else np.exp((rows.X - center) @ self.coef_)
-        curve = ProductLimit(checked_lifetimes(rows), rows.weight, risk)
+        curve = ProductLimit(ranked, rows.weight, risk)
         hazard = pd.Series(np.cumsum(curve.events / curve.at_risk), curve.times)
         hazard.loc[max(frame["T"].max(), curve.times[-1])] = hazard.iloc[-1]
-        self._result = CoxFit(_step(-hazard, rows), center, self.coef_)
+        self._result = CoxFit(_step(-hazard, rows), center, self.coef_, errors)
+
+    def summary(self, confidence: float = 0.95) -> pd.DataFrame:
+        """`estimate se lower upper` for the log hazard ratios.
+
+        The errors allow for windows, subjects and survey weights, as our own estimators' do.
+        Those in `fitter_.summary` take the rows as independent.
+        """
+        check_is_fitted(self)
+        errors, names = self._result.errors, self._feature_names()
+        if errors is None:  # Format 1.
+            stored = getattr(self.fitter_, "variance_matrix_", np.empty((0, 0)))
+            errors = Errors("observed", np.asarray(stored))
+        spread = errors.spread(np.eye(len(names)))
+        table = wald_table(names, ["identity"] * len(names), self.coef_, spread, confidence)
+        return label_covariance(table, errors.kind, errors.note)
 
     @property
     def params_(self) -> pd.Series:

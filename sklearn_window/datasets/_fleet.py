@@ -1,16 +1,16 @@
 """A simulated fleet with a season and a known gap effect."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sklearn_window._helpers.options import check_count, check_number, make_generator
-from sklearn_window._helpers.typing import Array, Seed
+from sklearn_window._helpers.typing import Array, Column, Seed
 from sklearn_window.intervals import from_events
 
 _YEAR = 365.25
+_MAX_UNITS = 5_000_000
 _MAX_CANDIDATES = 1e9
 
 
@@ -25,7 +25,7 @@ def make_fleet(
     gap_effect: Callable[[Array], Array] | None = _infant_mortality,
     rate: float = 0.0024,
     season: float = 0.6,
-    risk: Any = 1.0,
+    risk: float | Column = 1.0,
     repair: float = 0.0,
     random_state: Seed = None,
 ) -> pd.DataFrame:
@@ -37,12 +37,15 @@ def make_fleet(
     Parameters
     ----------
     n_units : int, default 939
+        At most five million.
     days : float, default 915
+        The length of the window.
     gap_effect : callable or None, default `1 + 11 * exp(-gap / 6)`
         psi as a bounded function of an array of days since the last failure. None is no effect.
     rate : float, default 0.0024
         Failures per day.
     season : float, default 0.6
+        The amplitude of the log hazard over the year.
     risk : float or array, default 1
         A factor for each unit, such as `numpy.exp(X @ coef)`.
     repair : float, default 0
@@ -54,8 +57,18 @@ def make_fleet(
     DataFrame
         As `intervals.from_events` builds it, with units numbered from 0. First gaps have an
         unknown age.
+
+    See Also
+    --------
+    sklearn_window.GapTimeCox : Recovers the gap effect and the season.
+
+    Examples
+    --------
+    >>> from sklearn_window.datasets import make_fleet
+    >>> make_fleet(20, random_state=0).window.nunique()
+    20
     """
-    check_count("n_units", n_units)
+    check_count("n_units", n_units, 1, _MAX_UNITS)
     days, rate = check_number("days", days), check_number("rate", rate)
     season = check_number("season", season, closed="left")
     repair = check_number("repair", repair, closed="left")

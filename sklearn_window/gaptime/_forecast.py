@@ -63,7 +63,8 @@ class Forecasts:
         if with_errors:
             baselines.require_errors()
         if with_errors or isinstance(baseline, Mapping) or "stratum" in columns:
-            places = spread(baselines.places(columns.labels("stratum")))
+            strata = columns.labels("stratum") if "stratum" in columns else None
+            places = spread(baselines.places(strata))
         changes, rates = self._read_rates(baseline, places)
         events, expected = self._read_records(columns)
         return index, Outlook(

@@ -211,3 +211,10 @@ def to_numbers(times: ByRow, unit: Unit) -> float | Array:
     clock, series = Clock(unit), as_series(times, "times")
     numbers = clock.positions(series, "times", series.index) + clock.origin
     return numbers if is_column(times) else float(numbers[0])
+
+
+def as_dates(numbers: Array, unit: Unit) -> pd.DatetimeIndex:
+    """The way back from `to_numbers`, to the millisecond."""
+    step = Clock(unit).unit
+    assert step is not None
+    return pd.DatetimeIndex(np.rint(numbers * (step.value / 1e6)).astype("datetime64[ms]"))

@@ -16,6 +16,7 @@ from sklearn_window._engine.hazards.gaps import bin_of
 from sklearn_window._engine.newton import Maximum, by_differences, maximize
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.bins import choose_edges
+from sklearn_window._estimator.docs import documented
 from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.options import check_number
 from sklearn_window._helpers.typing import Array, Column
@@ -35,6 +36,7 @@ class BinnedHazardFit(CurveFit):
     variance: Array
 
 
+@documented
 class GammaProcessHazard(Nonparametric):
     """A piecewise-constant hazard with a gamma-process prior around a Weibull.
 
@@ -58,9 +60,25 @@ class GammaProcessHazard(Nonparametric):
     Attributes
     ----------
     precision_ : float
+        As given, or as chosen.
     bin_edges_ : ndarray
-    horizon_, counts_
-        As in `WindowKaplanMeier`.
+        The inner edges.
+    {curve}
+
+    See Also
+    --------
+    GapTimeCox : The same prior, with a baseline in calendar time.
+
+    References
+    ----------
+    {gap_times}
+
+    Examples
+    --------
+    >>> from sklearn_window import GammaProcessHazard, distributions
+    >>> lengths = distributions.Exponential(2).rvs(5000, random_state=0)
+    >>> print(GammaProcessHazard(n_bins=3).fit(lengths).hazard_.estimate.round(1).tolist())
+    [0.5, 0.5, 0.5]
     """
 
     _result: BinnedHazardFit

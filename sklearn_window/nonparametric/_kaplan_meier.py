@@ -12,12 +12,14 @@ from sklearn_window._engine.hazards.product_limit import ProductLimit
 from sklearn_window._engine.limits import reach, survival_limits
 from sklearn_window._engine.masses.frames import as_lifetimes
 from sklearn_window._engine.sample import Sample
+from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.wald import label_covariance
 from sklearn_window._helpers.options import check_choice
 from sklearn_window.intervals._refusals import checked_lifetimes, refuse, refuse_bands
 from sklearn_window.nonparametric._base import Nonparametric, require_an_end, step_from_curve
 
 
+@documented
 class WindowKaplanMeier(Nonparametric):
     """The product-limit estimate from the rows whose beginning, or end, was seen.
 
@@ -30,16 +32,31 @@ class WindowKaplanMeier(Nonparametric):
     Parameters
     ----------
     direction : {"forward", "backward", "both"}, default "forward"
-    covariance : {"auto", "observed", "sandwich"}, default "auto"
-        Greenwood's variance or the sandwich by window, chosen as in `WindowWeibull`.
+    {covariance, frames_seen}
 
     Attributes
     ----------
-    horizon_ : float
-        Beyond this time the curves are NaN, as is the mean. Infinite if the curve reaches zero.
-    counts_, unused_counts_ : dict
-        The rows that this direction used, and those it could not, by censoring kind.
-    covariance_type_ : {"observed", "sandwich"}
+    {curve}
+    unused_counts_ : dict
+        The rows that this direction could not use.
+    covariance_type_ : {"observed", "sandwich", "jackknife"}
+        The kind that was used. "observed" is Greenwood's formula.
+
+    See Also
+    --------
+    WindowNPMLE : Uses every row, under stationarity.
+    sklearn_window.inference.survival_band : Limits at times of your choice.
+
+    References
+    ----------
+    {renewals}
+
+    Examples
+    --------
+    >>> from sklearn_window import WindowKaplanMeier, intervals
+    >>> y = intervals.from_durations([1, 2, 3, 4, 9], ["nc", "rc", "nc", "rc", "lc"])
+    >>> print(WindowKaplanMeier().fit(y).summary().estimate.round(3).to_dict())
+    {1.0: 0.75, 3.0: 0.375}
     """
 
     _result: ProductLimitFit

@@ -12,6 +12,7 @@ from sklearn_window._engine.masses.frames import as_lifetimes
 from sklearn_window._engine.masses.problem import MassProblem
 from sklearn_window._engine.masses.solver import maximize_masses
 from sklearn_window._engine.sample import Sample
+from sklearn_window._estimator.docs import documented
 from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.typing import Array, Table
 from sklearn_window.intervals._refusals import checked_lifetimes, refuse, refuse_kinds
@@ -24,6 +25,7 @@ ZERO_RESIDUAL = (
 )
 
 
+@documented
 class WindowNPMLE(Nonparametric):
     """The law that maximises the likelihood of all rows, of every kind, with no family assumed.
 
@@ -33,18 +35,31 @@ class WindowNPMLE(Nonparametric):
     rows alone it is NaN. With residual lives alone prefer `DenbyVardi`, which corrects the bias
     at the origin.
 
+    Parameters
+    ----------
+    {frames_seen}
+
     Attributes
     ----------
-    horizon_ : float
-        The time beyond which the law is unknown; infinite if there is none.
-    log_likelihood_ : float
-        With masses in the place of densities, so not comparable with a family's. `score` is.
-    optimality_gap_ : float
-        The largest relative violation of the conditions for a maximum.
-    converged_ : bool
-        Whether that is below 1e-9.
-    counts_ : dict
-    n_iter_ : int
+    {curve, masses}
+
+    See Also
+    --------
+    WindowKaplanMeier : Needs no stationarity, and has limits of its own.
+    sklearn_window.inference.bootstrap : Limits for this one.
+
+    References
+    ----------
+    {renewals}
+
+    Examples
+    --------
+    Half of the windows show no event, yet the mean is found.
+
+    >>> from sklearn_window import WindowNPMLE, datasets, distributions
+    >>> y = datasets.make_windows(distributions.Gamma(2), n_windows=5000, length=1, random_state=0)
+    >>> print(WindowNPMLE().fit(y).predict().round())
+    [2.]
     """
 
     def __init__(self, *, resolution: float | str | None = None) -> None:
@@ -88,6 +103,7 @@ class WindowNPMLE(Nonparametric):
             self.counts_ = given.counts()
 
 
+@documented
 class CoxVardi(Nonparametric):
     """The law of all lengths, from lengths sampled with a chance proportional to their size.
 
@@ -102,8 +118,25 @@ class CoxVardi(Nonparametric):
 
     Attributes
     ----------
-    horizon_, log_likelihood_, optimality_gap_, converged_, counts_, n_iter_
-        As in `WindowNPMLE`.
+    {curve, masses}
+
+    See Also
+    --------
+    DenbyVardi : For items whose age is not known.
+    sklearn_window.intervals.from_length_biased : Builds the table.
+
+    References
+    ----------
+    Vardi, Y. (1989). Multiplicative censoring, renewal processes, deconvolution and decreasing
+    density: nonparametric estimation. Biometrika 76.
+
+    Examples
+    --------
+    Without censoring, the mean is the harmonic mean of the lengths sampled.
+
+    >>> from sklearn_window import CoxVardi
+    >>> print(CoxVardi().fit([2.0, 6.0]).predict())
+    [3.]
     """
 
     def __init__(self, weight: Callable[[Array], Array] | None = None) -> None:
@@ -138,6 +171,8 @@ class CoxVardi(Nonparametric):
         require_an_end(sample)
         problem = MassProblem(sample, self._bias)
         if sample.ended.all() and sample.upper is None:  # One step gives the closed form.
-            self._keep_masses(problem.result(problem.iterate(problem.uniform(), 1), 1), sample)
+            found = problem.iterated(1)
         else:
-            self._keep_masses(maximize_masses(problem), sample)
+            found = maximize_masses(problem)
+        del problem
+        self._keep_masses(found, sample)

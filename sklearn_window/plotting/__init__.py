@@ -6,7 +6,11 @@ after `plot` the axes in `ax_` and the figure in `figure_`.
 
 from sklearn_window._helpers.public import publish
 from sklearn_window.plotting._fit import FitDisplay, QuantileDisplay
-from sklearn_window.plotting._gaps import BaselineDisplay, GapEffectDisplay
+from sklearn_window.plotting._gaps import (
+    BaselineDisplay,
+    GapEffectDisplay,
+    MarginalLikelihoodDisplay,
+)
 from sklearn_window.plotting._records import LifetimesDisplay, WindowsDisplay
 from sklearn_window.plotting._subjects import SubjectEffectsDisplay
 from sklearn_window.plotting._threshold import (
@@ -21,6 +25,7 @@ __all__ = [
     "FitDisplay",
     "GapEffectDisplay",
     "LifetimesDisplay",
+    "MarginalLikelihoodDisplay",
     "MeanExcessDisplay",
     "QuantileDisplay",
     "SubjectEffectsDisplay",

@@ -23,6 +23,13 @@ _GROUPS = (BLUE, ORANGE, GREEN, "#CC79A7", "#56B4E9", RED, "#000000")
 _Data = TypeVar("_Data")
 
 
+def label_dates(ax: Axes) -> None:
+    """Short labels for an axis of dates, which would otherwise overlap."""
+    from matplotlib.dates import ConciseDateFormatter
+
+    ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+
+
 class Display(Generic[_Data]):
     """Numbers in `data`, drawn by `plot`. `_draw` takes one axes for each panel."""
 

@@ -1,47 +1,82 @@
 """Plots of a gap-time model."""
 
-from typing import Any, Self
+from itertools import product
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
+from sklearn_window._engine.hazards.priors import judge_points
+from sklearn_window._helpers.options import check_choice
 from sklearn_window._helpers.typing import Model
-from sklearn_window._tools.models import unwrap
-from sklearn_window.gaptime import GapTimeCox
-from sklearn_window.plotting._base import BLUE, GREY, Display
+from sklearn_window.gaptime._drift import gap_model
+from sklearn_window.intervals._clock import as_dates
+from sklearn_window.intervals._types import Unit
+from sklearn_window.plotting._base import GREY, RED, Axes, Display, Panels, label_dates
+
+_SIDE = 41
 
 
-def _gap_model(model: Model) -> GapTimeCox:
-    estimator = unwrap(model)[0]
-    if not isinstance(estimator, GapTimeCox):
-        raise ValueError(f"This display needs a GapTimeCox, not {type(estimator).__name__}.")
-    return estimator
+class GapEffectDisplay(Display[pd.DataFrame]):
+    """psi against the time since the last event, with its 95% band, on logarithmic axes.
 
+    Parameters
+    ----------
+    data : DataFrame
+        `gap_effect_` with each bin's `center`; for a smooth curve, `risk_ratio` by gap.
 
-class GapEffectDisplay(Display):
-    """psi against the time since the last event, with its 95% band, on logarithmic axes."""
+    See Also
+    --------
+    BaselineDisplay : The calendar's part of the hazard.
+    sklearn_window.GapTimeCox : The model.
+
+    Examples
+    --------
+    >>> import sklearn_window as sw
+    >>> fit = sw.GapTimeCox(n_bins=8).fit(sw.datasets.make_fleet(100, random_state=0))
+    >>> len(sw.plotting.GapEffectDisplay.from_estimator(fit).data)
+    8
+    """
 
     @classmethod
-    def from_estimator(cls, estimator: Model, *, ax: Any = None) -> Self:
-        """Draw a fitted `GapTimeCox`, alone or in a pipeline or search."""
-        fitted = _gap_model(estimator)
-        return cls(fitted.gap_effect_.assign(center=fitted.bin_centers_)).plot(ax)
+    def from_estimator(
+        cls, estimator: Model, *, ax: Panels = None, smooth: bool = False, name: str | None = None
+    ) -> Self:
+        """Draw a fit's gap effect.
 
-    def _draw(self, ax: Any) -> None:
-        data, centers = self.data, self.data["center"].to_numpy()
-        edges = np.concatenate([[centers[0] / 2], data["right"].iloc[:-1], [centers[-1] * 1.5]])
-        lower, upper = (data[name].clip(1e-3, 1e3) for name in ("lower", "upper"))
-        ax.stairs(
-            upper, edges, baseline=lower, fill=True, color=BLUE, alpha=0.2, lw=0, label="95% band"
-        )
-        ax.stairs(
-            data["estimate"].clip(1e-3, 1e3),
-            edges,
-            baseline=None,
-            color=BLUE,
-            lw=1.5,
-            label="estimate",
-        )
+        Parameters
+        ----------
+        estimator : fitted `GapTimeCox`, alone or in a pipeline or search
+        ax : matplotlib Axes, optional
+        smooth : bool, default False
+            A curve through the bins' centres instead of steps.
+        name : str, optional
+            The fit's name, when several share the axes.
+
+        Returns
+        -------
+        GapEffectDisplay
+        """
+        fitted = gap_model(estimator, cls.__name__)
+        centers = fitted.bin_centers_
+        if smooth:
+            data = fitted.risk_ratio(np.geomspace(centers[0], centers[-1], 200), smooth=True)
+        else:
+            data = fitted.gap_effect_.assign(center=centers)
+        return cls(data).plot(ax, name=name)
+
+    def _draw(self, ax: Axes) -> None:
+        data, color, label = self.data, self._color, self.name or "estimate"
+        estimate, lower, upper = data[["estimate", "lower", "upper"]].clip(1e-3, 1e3).to_numpy().T
+        band = "95% band" if self.name is None else None
+        if "center" in data:
+            ends = data["center"].iloc[[0, -1]].to_numpy() * [0.5, 1.5]
+            edges = np.concatenate([ends[:1], data["right"].iloc[:-1], ends[1:]])
+            ax.stairs(upper, edges, baseline=lower, fill=True, color=color, alpha=0.2, label=band)
+            ax.stairs(estimate, edges, baseline=None, color=color, lw=1.5, label=label)
+        else:
+            ax.fill_between(data.index, lower, upper, color=color, alpha=0.2, lw=0, label=band)
+            ax.plot(data.index, estimate, color=color, lw=1.5, label=label)
         ax.axhline(1, color=GREY, lw=0.5)
         ax.set(xscale="log", yscale="log", xlabel="Time since the last event", ylabel="Risk ratio")
         ax.use_sticky_edges = False
@@ -49,8 +84,26 @@ class GapEffectDisplay(Display):
         ax.legend(frameon=False)
 
 
-class BaselineDisplay(Display):
-    """The baseline hazard over the calendar, with the gap effect and the covariates taken out."""
+class BaselineDisplay(Display[pd.Series]):
+    """The baseline hazard over the calendar, with the gap effect and the covariates taken out.
+
+    Parameters
+    ----------
+    data : Series
+        The curve by time. Its `attrs["limits"]` hold the band, if there is one.
+
+    See Also
+    --------
+    GapEffectDisplay : The gap's part of the hazard.
+    LifetimesDisplay : The events themselves.
+
+    Examples
+    --------
+    >>> import sklearn_window as sw
+    >>> fit = sw.GapTimeCox(n_bins=8).fit(sw.datasets.make_fleet(100, random_state=0))
+    >>> print(sw.plotting.BaselineDisplay.from_estimator(fit, unit="D").data.index[0])
+    1970-01-01 00:00:00
+    """
 
     @classmethod
     def from_estimator(
@@ -60,20 +113,153 @@ class BaselineDisplay(Display):
         cumulative: bool = False,
         bandwidth: float | None = None,
         method: str = "breslow",
-        ax: Any = None,
+        ax: Panels = None,
+        stratum: object = None,
+        confidence: float | None = 0.95,
+        unit: Unit = None,
+        name: str | None = None,
     ) -> Self:
-        """Draw a fitted `GapTimeCox`; the options are those of its `predict_baseline`."""
-        fitted = _gap_model(estimator)
-        first, last = fitted._result.baseline.span
-        times = np.linspace(first, last, 500)
-        if cumulative:
-            values = fitted.predict_cumulative_baseline(times, method=method)
-        else:
-            values = fitted.predict_baseline(times, bandwidth=bandwidth, method=method)
-        name = "Cumulative baseline hazard" if cumulative else "Baseline hazard"
-        return cls(pd.Series(values, times, name=name)).plot(ax)
+        """Draw a fit's baseline.
 
-    def _draw(self, ax: Any) -> None:
-        ax.plot(self.data, color=BLUE, label="estimate")
-        ax.set(xlabel="Calendar time", ylabel=self.data.name)
-        ax.set_ylim(0, 1.1 * self.data.max())
+        Parameters
+        ----------
+        estimator : fitted `GapTimeCox`, alone or in a pipeline or search
+        cumulative : bool, default False
+            Draw the hazard summed up, which needs no smoothing.
+        bandwidth : float, optional
+            The half width of the kernel; by default chosen by cross-validation.
+        method : {"breslow", "inverse_risk"}, default "breslow"
+            See `GapTimeCox.predict_cumulative_baseline`.
+        ax : matplotlib Axes, optional
+        stratum : label, optional
+            The one to draw, if the fit has strata.
+        confidence : float or None, default 0.95
+            Of the pointwise band, which only Breslow's estimate has.
+        unit : str or timedelta, optional
+            The unit in which the builder counted dates, such as "D". The axis then shows dates.
+        name : str, optional
+            The curve's name, when several share the axes; by default the stratum's.
+
+        Returns
+        -------
+        BaselineDisplay
+        """
+        fitted = gap_model(estimator, cls.__name__)
+        baselines = fitted._baselines()
+        times = np.linspace(*baselines.of(stratum).span, 500)
+        if method != "breslow" or baselines.fit.baseline.errors is None:
+            confidence = None
+        found = (
+            baselines.cumulative(times, method, stratum, confidence)
+            if cumulative
+            else baselines.smooth(times, bandwidth, method, stratum, confidence)
+        )
+        table = found if isinstance(found, pd.DataFrame) else pd.DataFrame({"estimate": found})
+        data = pd.Series(
+            table["estimate"].to_numpy(),
+            times if unit is None else as_dates(times, unit),
+            name="Cumulative baseline hazard" if cumulative else "Baseline hazard",
+        )
+        if confidence is not None:
+            data.attrs["limits"] = table[["lower", "upper"]].to_numpy().T.tolist()
+        if name is None and stratum is not None:
+            name = str(stratum)
+        return cls(data).plot(ax, name=name)
+
+    def _draw(self, ax: Axes) -> None:
+        data = self.data
+        ax.plot(data.index, data.to_numpy(), color=self._color, label=self.name or "estimate")
+        if "limits" in data.attrs:
+            ax.fill_between(data.index, *data.attrs["limits"], color=self._color, alpha=0.2, lw=0)
+        ax.set(xlabel="Calendar time", ylabel=data.name)
+        highest = max(np.nanmax(line.get_ydata()) for line in ax.lines)
+        ax.set_ylim(0, 1.4 * highest)
+        if isinstance(data.index, pd.DatetimeIndex):
+            label_dates(ax)
+        if self.name is not None:
+            ax.legend(frameon=False)
+
+
+class MarginalLikelihoodDisplay(Display[pd.DataFrame]):
+    """How well each pair of a prior's hyperparameters explains the data.
+
+    A sharp peak says that the data choose the smoothing, and a plateau that they do not. The
+    likelihood is taken as quadratic around the fit, so values far below the top are rough.
+
+    Parameters
+    ----------
+    data : DataFrame
+        The log marginal likelihood less its largest value, with one hyperparameter along the
+        index and the other along the columns. `attrs["chosen"]` holds the fit's own pair.
+
+    See Also
+    --------
+    sklearn_window.gaptime.RBFPrior : The default prior.
+
+    References
+    ----------
+    Teräväinen, T. (2014). Semiparametric estimation of a gaptime-associated hazard function.
+    PhD thesis, Columbia University. Figures 9.1 and 10.1.
+
+    Examples
+    --------
+    >>> import sklearn_window as sw
+    >>> fit = sw.GapTimeCox(n_bins=8).fit(sw.datasets.make_fleet(100, random_state=0))
+    >>> surface = sw.plotting.MarginalLikelihoodDisplay.from_estimator(fit).data
+    >>> surface.index.name, surface.columns.name
+    ('amplitude', 'length_scale')
+    """
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Model, *, parameters: tuple[str, str] | None = None, ax: Panels = None
+    ) -> Self:
+        """Draw the surface around a fit.
+
+        Parameters
+        ----------
+        estimator : fitted `GapTimeCox` with a smoothing prior, alone or in a pipeline or search
+        parameters : pair of str, optional
+            The hyperparameters to vary; by default the prior's last two. Any other stays as chosen.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        MarginalLikelihoodDisplay
+        """
+        fitted = gap_model(estimator, cls.__name__)
+        bins, evidence, prior = fitted._result.bins, fitted._result.evidence, fitted.prior_
+        if bins is None or evidence is None:
+            raise ValueError(
+                "This fit has no marginal likelihood. Fit a smoothing prior, such as prior='rbf', "
+                "with several bins."
+            )
+        whole = prior._space(bins)
+        names = list(whole)[-2:] if parameters is None else list(parameters)
+        for each in names:
+            check_choice("parameters", each, whole)
+        if len(set(names)) != 2 or len(names) != 2:
+            raise ValueError(f"parameters={parameters!r} is not valid. Name two of {list(whole)}.")
+        space = {each: whole[each] for each in names}
+        lines = [np.linspace(*axis.bounds, _SIDE) for axis in space.values()]
+        with np.errstate(all="ignore"):
+            judge = prior._judge(bins, evidence)
+            heights = judge_points(judge, space, np.array(list(product(*lines))), bins)
+        index, columns = (
+            pd.Index(axis.value(line), name=each)
+            for (each, axis), line in zip(space.items(), lines, strict=True)
+        )
+        data = pd.DataFrame((heights - np.nanmax(heights)).reshape(_SIDE, -1), index, columns)
+        data.attrs["chosen"] = [getattr(prior, each) for each in names]
+        return cls(data).plot(ax)
+
+    def _draw(self, ax: Axes) -> None:
+        data, levels = self.data, [-32, -16, -8, -4, -2, -1, 0]
+        colors = ["#f1f6fb", "#d3e3f3", "#a8cce4", "#6baed6", "#3b8bc2", "#0b559f"]
+        filled = ax.contourf(data.columns, data.index, data.to_numpy(), levels, colors=colors)
+        ax.figure.colorbar(filled, ax=ax, label="Log marginal likelihood, less the best")
+        if "chosen" in data.attrs:
+            ax.plot(*data.attrs["chosen"][::-1], "o", color=RED, label="chosen", clip_on=False)
+            ax.legend(frameon=False)
+        x, y = ("log" if axis.min() > 0 else "linear" for axis in (data.columns, data.index))
+        ax.set(xscale=x, yscale=y, xlabel=data.columns.name, ylabel=data.index.name)

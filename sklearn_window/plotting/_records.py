@@ -8,8 +8,20 @@ import pandas as pd
 from sklearn_window._engine.sample import KINDS
 from sklearn_window._helpers.options import check_count
 from sklearn_window._helpers.typing import Table
+from sklearn_window.intervals._clock import Clock
 from sklearn_window.intervals._reshape import read_placed
-from sklearn_window.plotting._base import BLUE, GREEN, GREY, ORANGE, RED, Axes, Display, Panels
+from sklearn_window.intervals._types import Unit
+from sklearn_window.plotting._base import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    RED,
+    Axes,
+    Display,
+    Panels,
+    label_dates,
+)
 
 _KIND_STYLES = {
     "nc": (BLUE, "whole"),
@@ -118,6 +130,7 @@ class LifetimesDisplay(Display[dict[str, Any]]):
         ax: Panels = None,
         max_lines: int = 80,
         name: str | None = None,
+        unit: Unit = None,
     ) -> Self:
         """Draw the rows of known age.
 
@@ -133,12 +146,15 @@ class LifetimesDisplay(Display[dict[str, Any]]):
             table, get their line.
         name : str, optional
             The group's name, when several share the axes.
+        unit : str or timedelta, optional
+            The unit in which the builder counted dates, such as "D". The axis then shows dates.
 
         Returns
         -------
         LifetimesDisplay
         """
         _, sample, start, stop, _, _ = read_placed(y, "LifetimesDisplay")
+        days = 0.0 if unit is None else Clock(unit).days(1e9) / 1e9
         rows = {
             "start": start,
             "stop": stop,
@@ -146,7 +162,11 @@ class LifetimesDisplay(Display[dict[str, Any]]):
             "gap": sample.total,
             "ended": sample.ended,
         }
-        options = {"log_gap": log_gap, "max_lines": check_count("max_lines", max_lines, 0)}
+        options: dict[str, float] = {
+            "log_gap": log_gap,
+            "max_lines": check_count("max_lines", max_lines, 0),
+        }
+        options["days"] = days
         return cls({"rows": pd.DataFrame(rows)[~sample.ageless], **options}).plot(ax, name=name)
 
     def _draw(self, ax: Axes) -> None:
@@ -158,15 +178,26 @@ class LifetimesDisplay(Display[dict[str, Any]]):
         start, age, gap = rows[["start", "age", "gap"]].to_numpy()[some].T
         way = np.append(0.0, np.geomspace(1e-4, 1, 40)) if log_gap else np.array([0.0, 1.0])
         elapsed = (gap - age)[:, None] * way
-        lines = np.stack([start[:, None] + elapsed, age[:, None] + elapsed], axis=-1)
+        days = self.data.get("days") or 1.0  # matplotlib counts dates in days since 1970.
+        lines = np.stack([days * (start[:, None] + elapsed), age[:, None] + elapsed], axis=-1)
         ax.add_collection(LineCollection(list(lines), colors=GREY, linewidths=0.4, alpha=0.4))
         ended, color = rows[rows["ended"]], RED if self._data_color == GREY else self._color
         alpha = float(np.clip(25 / np.sqrt(len(ended) + 1), 0.05, 1.0))
         label = self._label("event")
         ax.plot(
-            ended["stop"], ended["gap"], ".", color=color, ms=4, mew=0, alpha=alpha, label=label
+            days * ended["stop"],
+            ended["gap"],
+            ".",
+            color=color,
+            ms=4,
+            mew=0,
+            alpha=alpha,
+            label=label,
         )
         ax.set(xlabel="Calendar time", ylabel="Time since the last event")
+        if self.data.get("days"):
+            ax.xaxis_date()
+            label_dates(ax)
         if log_gap and len(ended):
             ax.set(yscale="log", ylim=(ended["gap"].quantile(0.002) / 2, rows["gap"].max() * 2))
         else:

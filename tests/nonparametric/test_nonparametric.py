@@ -157,10 +157,23 @@ def test_npmle_equals_a_general_optimiser_on_all_row_kinds(seed):
 
 
 def test_the_gradient_of_the_masses(windows):
-    problem = MassProblem(read_table(windows.head(60)))
+    problem = MassProblem(read_table(windows.head(60))).likelihood
     mass = problem.uniform() + 0.01
-    numerical = jacobian(lambda m: problem.powers @ np.log(problem.values(m)), mass, 1e-7)
+    numerical = jacobian(problem.value, mass, 1e-7)
     assert_allclose(np.subtract(*problem.balance(mass)), numerical, atol=1e-5)
+
+
+@pytest.mark.parametrize("kinds", [("nc", "rc", "lc", "dc"), ("lc", "dc"), ("rc", "lc")])
+def test_few_atoms_and_small_pieces_give_the_maximum_over_all(kinds, monkeypatch):
+    lengths = np.random.default_rng(0).uniform(1, 3, 900)
+    y = make_windows(Weibull(1.4, 2), n_windows=900, length=lengths, random_state=0)
+    problem = MassProblem(read_table(y[y.censoring.isin(kinds)]))
+    plain = maximize_masses(problem)
+    monkeypatch.setattr("sklearn_window._engine.masses.solver._FEW_ATOMS", 16)
+    monkeypatch.setattr("sklearn_window._engine.masses.steps._PIECE", 13)
+    found = maximize_masses(problem)
+    assert max(found.gap, plain.gap) <= 1e-9
+    assert found.log_likelihood == pytest.approx(plain.log_likelihood, abs=1e-6)
 
 
 def test_npmle_on_many_untied_rows_finds_the_law_and_its_mean():
@@ -201,6 +214,7 @@ def test_denby_vardi_by_hand():
 
 
 @pytest.mark.parametrize("limits", [np.inf, 1.0, np.linspace(0.3, 3, 25)])
+@pytest.mark.filterwarnings("ignore:The uncorrected mean")
 def test_the_exact_fit_is_the_limit_of_the_iteration(limits):
     left = Exponential().rvs(25, 1)
     y = from_residuals(np.minimum(left, limits), left < limits)
@@ -223,7 +237,7 @@ def test_the_default_correction_finds_the_mean(law):
     assert np.sqrt(np.mean((means - 50) ** 2)) < 7
 
 
-@pytest.mark.parametrize("correction", ["auto", "histogram", "flatten"])
+@pytest.mark.parametrize("correction", ["auto", "histogram", "flatten", "sloped"])
 @pytest.mark.parametrize("scheme", [{"follow_up": 60}, {"bands": [5, 10, 20, 40, 80]}])
 def test_censored_and_staged_residuals(correction, scheme):
     fit = sw.DenbyVardi(correction).fit(
@@ -231,6 +245,25 @@ def test_censored_and_staged_residuals(correction, scheme):
     )
     assert fit.predict()[0] == pytest.approx(50, rel=0.1)
     assert fit.horizon_ <= 80
+
+
+def test_the_sloped_cap_leaves_some_short_lifetimes():
+    y = make_intercepted(Exponential(50), 2000, random_state=0)
+    flat, sloped = (sw.DenbyVardi(c).fit(y).distribution_ for c in ("flatten", "sloped"))
+    assert flat.cdf(3.0) == 0 < sloped.cdf(1.0) < sloped.cdf(3.0) < 0.05
+    assert_allclose(sloped.sf([20, 60]), 0.95 * flat.sf([20, 60]))
+
+
+def test_the_histograms_width_and_the_check_for_downward_bias():
+    left = np.append([0.001, 0.002], np.arange(1, 99))  # 10 of 100 up to 8, then 8 in each bar.
+    fit = sw.DenbyVardi("histogram", bin_width=8).fit(left)
+    assert fit.bias_check_ == pytest.approx(
+        {"uncorrected_mean": 0.1, "histogram_mean": 80, "pvalue": 0}, abs=1e-9
+    )
+    with pytest.warns(sw.DoubtfulFitWarning, match=r"0\.1, is biased downward.*'auto'"):
+        sw.DenbyVardi("none").fit(left)
+    assert 80 < sw.DenbyVardi("auto").fit(left).predict()[0] < 100
+    assert sw.DenbyVardi("none").fit(left[2:]).bias_check_["pvalue"] > 0.4
 
 
 def test_gamma_process_runs_from_empirical_to_weibull():

@@ -1,17 +1,11 @@
-"""The likelihood of a law that is a set of point masses.
-
-The law has masses p on a grid x. Every factor of the likelihood is a short linear form in p,
-S[j] = sum(p[j:]) and I[j], the area under the survival beyond x[j]. One more unknown, the area
-beyond the grid, lets dc rows be longer than anything seen; it is the last entry of a `mass`
-vector.
-"""
+"""From rows to the grid on which their law may have mass, and back."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
+from sklearn_window._engine.masses.likelihood import Forms, MassLikelihood
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.arrays import heads
 from sklearn_window._helpers.rounding import LENGTH_ROUNDING, rank_times
@@ -33,7 +27,10 @@ class Masses:
 
 
 class MassProblem:
-    """The log-likelihood `powers @ log(forms @ (p, S, I))` of one sample.
+    """The `likelihood` of one sample.
+
+    Key 2 r stands for a mass at the r-th of the `times`, and 2 r + 1 for a mass just after it. The
+    likelihood is monotone in a mass's position between these, so no others are needed.
 
     `bias` replaces the length in the mean that running rows are divided by. With `period`, masses
     lie on its multiples, so that "just after" a time is one period later.
@@ -45,118 +42,81 @@ class MassProblem:
         bias: Callable[[Array], Array] | None = None,
         period: float | None = None,
     ) -> None:
-        ended, ageless, banded, weight = sample.ended, sample.ageless, sample.banded, sample.weight
-        delayed = ~sample.running & (sample.age > 0)
-        total = sample.total
-        upper = total if sample.upper is None else total + sample.upper - sample.duration
-        slack = sample.slack
-        times, ranks = rank_times(
-            np.concatenate([total, upper[banded], sample.age[delayed]]),
-            np.concatenate([slack, slack[banded], slack[delayed]]),
-        )
-        # Key 2 r is a mass at the r-th time, and 2 r + 1 a mass just after it. The likelihood
-        # is monotone in a mass's position between these, so no others are needed.
-        own, top, entry = np.split(2 * ranks, np.cumsum([len(total), banded.sum()]))
-        after = ~ageless & (banded | ~ended)
-        wanted = np.zeros(2 * len(times), bool)
-        wanted[np.concatenate([own[ended & ~banded], own[after] + 1, top])] = True
-        if sample.running.any() or banded.any():
+        ageless, banded, weight = sample.ageless, sample.banded, sample.weight
+        exact, delayed = sample.ended & ~banded, ~sample.running & (sample.age > 0)
+        self.times, (own, top, entry) = _keys(sample, delayed)
+        wanted = np.zeros(2 * len(self.times), bool)
+        wanted[-1] = np.any(~sample.ended & (own == len(wanted) - 2))
+        own += ~ageless & ~exact
+        wanted[own[exact | ~ageless]] = wanted[top] = True
+        self.has_mean, self.period = bool(sample.running.any()), period
+        if self.has_mean or banded.any():
             wanted[entry[entry >= np.argmax(wanted)]] = True
-        wanted[-1] |= bool(np.any(~ended & (own == len(wanted) - 2)))
-        keys = np.flatnonzero(wanted)
-        self.open_ended = bool(wanted[-1])
-        self.times = times[keys // 2]
-        nudged = np.maximum(self.times * (1 + 3 * LENGTH_ROUNDING), np.finfo(float).tiny)
-        room = (self.times + np.append(times[1:], np.inf)[keys // 2]) / 2
-        self.positions = np.where(keys % 2, np.minimum(nudged, room), self.times)
-        self.period, sizes = period, self.times if bias is None else bias(self.times)
-        if period:
-            self.positions = sizes = period * (np.rint(self.times / period) + keys % 2)
-        self.unit = float(np.median(sizes[sizes > 0]))
-        self.x, self.size = sizes / self.unit, len(keys)
-        self.has_mean = bool(sample.running.any())
-        self.has_beyond, self.has_bands = bool(np.any(ageless & ~ended)), bool(banded.any())
+        self.wanted, size = wanted, int(wanted.sum())
+        x = self._positions(np.flatnonzero(wanted)) if period else self._times_of(wanted)
+        x = x if bias is None else bias(x)
+        self.unit = float(np.median(x[np.argmax(x > 0) :: 1 + size // 1000]))
+        x = x / self.unit
+        # The first atom from each key on.
+        atom_of = np.zeros(len(wanted) + 1, np.int32 if size < 2**31 else np.intp)
+        np.cumsum(wanted, out=atom_of[1:])
+        atom = atom_of[own]
+        is_mass, is_form = exact & ~ageless, banded | (ageless & ~exact)
+        at, past = (
+            np.bincount(atom, weight * rows, size + 1)[:-1]
+            for rows in (is_mass, ~is_mass & ~is_form)
+        )
 
-        n, rows = self.size, np.arange(len(sample))
-        entries: list[tuple[Array, Array, Array]] = []
+        def entries(row: Array, key: Array, area: Array, sign: float) -> list[Array]:
+            """Of the area beyond a key's time, or of the survival from the key on."""
+            inside = atom_of[key] < size
+            row, key, area = row[inside], key[inside], area[inside]
+            reach = x[atom_of[key]] - self.times[key // 2] / self.unit
+            return [row, atom_of[key], sign * np.where(area, reach, 1.0), sign * area]
 
-        def add(rows: Array, block: int, atoms: Array, factor: Array | float) -> None:
-            inside = atoms < n
-            factors = np.broadcast_to(factor, len(rows))
-            entries.append((rows[inside], block * n + atoms[inside], factors[inside]))
-
-        def add_area(rows: Array, key: Array, sign: float) -> None:
-            atoms = np.searchsorted(keys, key)
-            add(rows, 2, atoms, sign)
-            add(rows, 1, atoms, sign * (self.x[atoms] - times[key // 2] / self.unit))
-
-        exact, ageless_top = ended & ~banded, ageless[banded]
-        add(rows[exact & ~ageless], 0, np.searchsorted(keys, own[exact & ~ageless]), 1.0)
-        add(rows[exact & ageless], 1, np.searchsorted(keys, own[exact & ageless]), 1.0)
-        add(rows[after], 1, np.searchsorted(keys, own[after] + 1), 1.0)
-        add(rows[banded & ~ageless], 1, np.searchsorted(keys, top[~ageless_top] + 1), -1.0)
-        add_area(rows[ageless & ~exact], own[ageless & ~exact], 1.0)
-        add_area(rows[ageless & banded], top[ageless_top], -1.0)
-        # The divisors: the mean, then the survival from each atom on.
-        mean, first = np.array([len(rows)]), np.zeros(1, np.intp)
-        add(mean, 2, first, 1.0)
-        add(mean, 1, first, self.x[0])
-        entered = np.zeros(len(rows), np.intp)
-        entered[delayed] = np.searchsorted(keys, entry + 1)
-        entering = np.bincount(entered, weight * ~sample.running)
-        atoms = np.flatnonzero(entering)
-        add(len(rows) + 1 + np.arange(len(atoms)), 1, atoms, 1.0)
-        self.powers = np.concatenate([weight, [-(weight @ sample.running)], -entering[atoms]])
-        row, column, factor = map(np.concatenate, zip(*entries, strict=True))
-        entries.clear()  # Free the pieces first: building the matrix is the peak of the memory.
-        self.forms = sparse.csr_array((factor, (row, column)), shape=(len(self.powers), 3 * n))
+        count, entering = int(is_form.sum()), np.zeros(size + 1)
+        entering[0] = weight @ (~sample.running & ~delayed)
+        np.add.at(entering, atom_of[entry + 1], weight[delayed])
+        atoms, ones = np.flatnonzero(entering[:-1]), np.ones(int(self.has_mean))
+        parts = [
+            entries(np.arange(count), own[is_form], ageless[is_form], 1.0),
+            entries(np.flatnonzero(banded[is_form]), top + ~ageless[banded], ageless[banded], -1.0),
+            # The divisors: the survival from each entry on, and the mean.
+            [count + np.arange(len(atoms)), atoms, np.ones(len(atoms)), np.zeros(len(atoms))],
+            [np.full(len(ones), count + len(atoms)), np.zeros(len(ones), int), x[0] * ones, ones],
+        ]
+        columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
+        order = np.argsort(columns[1])
+        powers = [weight[is_form], -entering[atoms], -(weight @ sample.running) * ones]
+        row, atom, by_survival, by_area = (column[order] for column in columns)
+        forms = Forms(row, atom, by_survival, by_area, np.concatenate(powers))
+        self.likelihood = MassLikelihood(x, at, past, forms, bool(np.any(ageless & ~sample.ended)))
         self._offset = -np.log(self.unit) * (weight @ (sample.running & (exact | ~ageless)))
 
-    def values(self, mass: Array) -> Array:
-        survival = np.cumsum(mass[-2::-1])[::-1]
-        area = np.cumsum(np.append(survival[1:] * np.diff(self.x), mass[-1])[::-1])[::-1]
-        return self.forms @ np.concatenate([mass[:-1], survival, area])
+    def _times_of(self, wanted: Array) -> Array:
+        return np.repeat(self.times, wanted.view(np.int8)[::2] + wanted[1::2])
 
-    def pull(self, factors: Array) -> Array:
-        """The gradient of `factors @ values(mass)`."""
-        by_mass, by_survival, by_area = np.split(factors @ self.forms, 3)
-        by_area = np.cumsum(by_area)
-        by_survival[1:] += by_area[:-1] * np.diff(self.x)
-        return np.append(by_mass + np.cumsum(by_survival), by_area[-1])
+    def _positions(self, keys: Array) -> Array:
+        times, after = self.times[keys // 2], np.flatnonzero(keys % 2)
+        if self.period:
+            return self.period * (np.rint(times / self.period) + keys % 2)
+        nudged = np.maximum(times[after] * (1 + 3 * LENGTH_ROUNDING), np.finfo(float).tiny)
+        following = np.append(self.times, np.inf)[keys[after] // 2 + 1]
+        times[after] = np.minimum(nudged, (times[after] + following) / 2)
+        return times
 
-    def balance(self, mass: Array) -> tuple[Array, Array]:
-        """The two sides of the gradient: what a little more of each mass gains, and costs."""
-        factors = np.where(self.powers == 0, 0.0, self.powers / self.values(mass))
-        return self.pull(np.maximum(factors, 0.0)), self.pull(np.maximum(-factors, 0.0))
-
-    def uniform(self) -> Array:
-        return np.append(np.ones(self.size), self.has_beyond) / self.size
-
-    def iterate(self, mass: Array, steps: int) -> Array:
-        """The self-consistency iteration of Denby and Vardi."""
-        with np.errstate(all="ignore"):
-            for _ in range(steps):
-                gain, cost = self.balance(mass)
-                mass = np.where(cost > 0, mass * gain / cost, mass)
-                mass /= mass[:-1].sum()
-        return mass
-
-    def gap(self, mass: Array) -> float:
-        """At a maximum no mass gains more than it costs, and those in use break even."""
-        with np.errstate(all="ignore"):
-            gain, cost = self.balance(mass)
-            excess = np.max((gain - cost)[cost > 0] / cost[cost > 0])
-            return float(np.max([excess, mass @ np.abs(gain - cost) / (mass @ cost)]))
+    def iterated(self, steps: int) -> Masses:
+        return self.result(self.likelihood.iterate(self.likelihood.uniform(), steps), steps)
 
     def result(self, mass: Array, n_iter: int) -> Masses:
-        mass, used = mass / mass[:-1].sum(), self.powers != 0
-        value = self.powers[used] @ np.log(self.values(mass)[used]) + self._offset
+        mass = mass / mass[:-1].sum()
+        value, gap = self.likelihood.value(mass) + self._offset, self.likelihood.gap(mass)
         kept = mass[:-1] > 0
-        open_ended = self.open_ended and bool(kept[-1])
-        area, times = float(mass[-1] * self.unit), self.positions[kept]
+        open_ended = bool(self.wanted[-1] and kept[-1])
+        area, masses = float(mass[-1] * self.unit), mass[:-1][kept]
+        times = self._positions(np.flatnonzero(self.wanted)[kept])
         if open_ended and not self.has_mean:
             area = np.nan
-        masses = mass[:-1][kept]
         if open_ended and area != 0:
             times[-1] = self.times[-1]
             area += masses[-1] * (self.period or 0.0)
@@ -165,11 +125,16 @@ class MassProblem:
             if open_ended and area != 0:
                 first = np.union1d(first, len(times) - 1)
             times, masses = times[first], np.add.reduceat(masses, first)
-        return Masses(
-            times,
-            masses,
-            area,
-            float(value),
-            self.gap(mass),
-            n_iter,
-        )
+        return Masses(times, masses, area, float(value), gap, n_iter)
+
+
+def _keys(sample: Sample, delayed: Array) -> tuple[Array, list[Array]]:
+    """The distinct times, and the keys of the rows' lengths, of bands' tops and of late entries."""
+    lengths, slack, banded = sample.total, sample.slack, sample.banded
+    if banded.any() or delayed.any():
+        upper = lengths if sample.upper is None else lengths + sample.upper - sample.duration
+        lengths = np.concatenate([lengths, upper[banded], sample.age[delayed]])
+        slack = np.concatenate([slack, slack[banded], slack[delayed]])
+    times, ranks = rank_times(lengths, slack)
+    ranks *= 2
+    return times, np.split(ranks, np.cumsum([len(sample), banded.sum()]))

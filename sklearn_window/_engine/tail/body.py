@@ -4,14 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sklearn_window._engine.blocks import Blocks, find_blocks
-from sklearn_window._engine.covariance import Errors, Spread, estimate_errors
-from sklearn_window._engine.design import standardize
+from sklearn_window._engine.blocks import find_blocks
+from sklearn_window._engine.covariance import Errors, Spread
 from sklearn_window._engine.hazards.curve_errors import curve_errors, mean_factors
-from sklearn_window._engine.hazards.influence import CoxTerms
 from sklearn_window._engine.hazards.product_limit import ProductLimit, Ranked, at_knots
-from sklearn_window._engine.hazards.risk_sets import PartialLikelihood, Runs
-from sklearn_window._engine.newton import maximize
+from sklearn_window._engine.hazards.slopes import fit_slopes
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.results import Result
@@ -95,7 +92,13 @@ def fit_body(
     center, coef = np.zeros((2, n_slopes))
     slopes, risk, converged = Errors("observed", np.zeros((n_slopes, n_slopes))), None, True
     if sample.X is not None and n_times:
-        center, coef, slopes, converged = _fit_slopes(rows, sample, blocks, names, covariance)
+        center, coef, slopes, runaway = fit_slopes(rows, sample, blocks, names, covariance)
+        converged = not runaway
+        if runaway:
+            doubt(
+                f"Below the threshold, the effect of {runaway} has no finite estimate, so "
+                "predicted chances of exceeding it are not to be trusted."
+            )
         risk = np.exp((sample.X - center) @ coef)
     curve = ProductLimit(rows, sample.weight, risk)
     inner = rows.times[rows.times < threshold]
@@ -133,33 +136,3 @@ def fit_body(
     if errors.kind == "observed":
         return body, None
     return body, np.array([curve.influence(np.ones(n_times)), curve.influence(-factors)])
-
-
-def cox_likelihood(rows: Ranked, Z: Array, sample: Sample) -> tuple[PartialLikelihood, Array]:
-    """Cox's likelihood with one bin, and which parameters are free: all but that bin's log psi."""
-    ended, cuts = np.flatnonzero(rows.ended), np.column_stack([rows.first, rows.last])
-    runs = Runs(cuts, len(rows.times), ended, rows.last[ended] - 1, np.zeros_like(ended))
-    likelihood = PartialLikelihood(runs, Z, sample.weight, True, sample.frequency)
-    return likelihood, np.arange(1 + Z.shape[1]) > 0
-
-
-def _fit_slopes(
-    rows: Ranked, sample: Sample, blocks: Blocks, names: list[str], covariance: str
-) -> tuple[Array, Array, Errors, bool]:
-    design = standardize(sample.X, sample.weight, names)
-    likelihood, free = cox_likelihood(rows, design.Z, sample)
-    reach = np.where(free, np.inf, 0.0)
-    found = maximize(
-        likelihood, np.zeros(len(reach)), lower=-reach, upper=reach, size=likelihood.size
-    )
-    if found.status != "converged":
-        doubt(
-            f"Below the threshold, the effect of {found.culprits(['', *names])} has no finite "
-            "estimate, so predicted chances of exceeding it are not to be trusted."
-        )
-        covariance = "observed"  # Robust errors would hide that these are huge.
-    errors = estimate_errors(
-        covariance, found, blocks, lambda: CoxTerms(likelihood.at(found.point))
-    )
-    raw = np.eye(len(reach))[1:] / design.spread[:, None]
-    return design.center, raw @ found.point, errors.through(raw), found.status == "converged"

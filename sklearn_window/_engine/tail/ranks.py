@@ -14,9 +14,9 @@ from sklearn_window._engine.covariance import Errors, estimate_errors
 from sklearn_window._engine.design import standardize
 from sklearn_window._engine.hazards.influence import CoxTerms
 from sklearn_window._engine.hazards.product_limit import ProductLimit, Ranked, rank_rows
+from sklearn_window._engine.hazards.slopes import cox_likelihood
 from sklearn_window._engine.newton import Maximum
 from sklearn_window._engine.sample import Sample
-from sklearn_window._engine.tail.body import cox_likelihood
 from sklearn_window._helpers.typing import Array
 from sklearn_window.exceptions import NoEstimateError
 

@@ -1,0 +1,42 @@
+"""Cox's model on the clock of the durations themselves."""
+
+import numpy as np
+
+from sklearn_window._engine.blocks import Blocks
+from sklearn_window._engine.covariance import Errors, estimate_errors
+from sklearn_window._engine.design import standardize
+from sklearn_window._engine.hazards.influence import CoxTerms
+from sklearn_window._engine.hazards.product_limit import Ranked
+from sklearn_window._engine.hazards.risk_sets import PartialLikelihood, Runs
+from sklearn_window._engine.newton import maximize
+from sklearn_window._engine.sample import Sample
+from sklearn_window._helpers.typing import Array
+
+
+def cox_likelihood(rows: Ranked, Z: Array, sample: Sample) -> tuple[PartialLikelihood, Array]:
+    """Cox's likelihood with one bin, and which parameters are free: all but that bin's log psi."""
+    ended, cuts = np.flatnonzero(rows.ended), np.column_stack([rows.first, rows.last])
+    runs = Runs(cuts, len(rows.times), ended, rows.last[ended] - 1, np.zeros_like(ended))
+    likelihood = PartialLikelihood(runs, Z, sample.weight, True, sample.frequency)
+    return likelihood, np.arange(1 + Z.shape[1]) > 0
+
+
+def fit_slopes(
+    rows: Ranked, sample: Sample, blocks: Blocks, names: list[str], covariance: str
+) -> tuple[Array, Array, Errors, list[str]]:
+    """The covariates' centre, the slopes, their errors, and the names of any that ran away."""
+    design = standardize(sample.X, sample.weight, names)
+    likelihood, free = cox_likelihood(rows, design.Z, sample)
+    reach = np.where(free, np.inf, 0.0)
+    found = maximize(
+        likelihood, np.zeros(len(reach)), lower=-reach, upper=reach, size=likelihood.size
+    )
+    runaway: list[str] = []
+    if found.status != "converged":
+        runaway = found.culprits(["", *names])
+        covariance = "observed"  # Robust errors would hide that these are huge.
+    errors = estimate_errors(
+        covariance, found, blocks, lambda: CoxTerms(likelihood.at(found.point))
+    )
+    raw = np.eye(len(reach))[1:] / design.spread[:, None]
+    return design.center, raw @ found.point, errors.through(raw), runaway
