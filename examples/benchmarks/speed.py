@@ -78,9 +78,8 @@ def report(work, ours, peer, theirs, tolerance=1e-3):
 
 def beside(work, ours, name, base):
     """Our time for one job, in that of another of our own."""
-    print(
-        f"{work:42} {name:22} {1e3 * ours:9.1f} ms {1e3 * base:10.1f} ms {ours / base:7.1f} x the time"
-    )
+    times = f"{1e3 * ours:9.1f} ms {1e3 * base:10.1f} ms"
+    print(f"{work:42} {name:22} {times} {ours / base:7.1f} x the time")
 
 
 def windows(n_rows, kinds, *, scale=1.0, length=6.0, law=None):

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
+from scipy.linalg.lapack import dtrtri
 
 from sklearn_window._engine.blocks import ENOUGH_BLOCKS, Blocks
 from sklearn_window._engine.freedom import Freedom
-from sklearn_window._engine.newton import Maximum
+from sklearn_window._engine.newton import Maximum, sound_factor
 from sklearn_window._helpers.options import check_choice
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
@@ -24,7 +25,8 @@ class Terms(Protocol):
     """A log-likelihood's rows at its maximum, per unit of weight.
 
     If a row's curvature depends on its outcome, there is also `typical(weight)`: the same terms
-    with the curvature that the row could expect.
+    with the curvature that the row could expect. If curvatures are dear, there may be
+    `shares(inverse)`: the leverages effect by effect, as effects x rows.
     """
 
     def scores(self) -> Array:
@@ -137,6 +139,8 @@ def choose_kind(option: str, blocks: Blocks, n_parameters: int) -> str:
 
 def _root(hessian: Array, free: Array) -> Array:
     """Parameters x free ones, such that `root @ root.T` inverts `-hessian` among the free."""
+    if len(free) and free.all() and (factor := sound_factor(hessian)) is not None:
+        return np.asarray(dtrtri(factor)[0])
     root = np.zeros((len(free), free.sum()))
     if free.any():
         diagonal = np.abs(hessian.diagonal()[free])
@@ -171,9 +175,9 @@ def estimate_errors(
     """
     root = _root(found.hessian, found.free)
     kind = choose_kind(option, blocks, root.shape[1])
-    errors = Errors(kind, root @ root.T, note=blocks.note, surveyed=blocks.survey is not None)
+    errors = Errors("observed", root @ root.T, note=blocks.note, surveyed=blocks.survey is not None)
     if kind == "observed" or not root.size:
-        return replace(errors, kind="observed")
+        return errors
     parts = _Parts(terms(), blocks, root)
     if kind == "auto":
         kind = "sandwich" if parts.are_light() else "jackknife"
@@ -237,6 +241,11 @@ class _Parts:
             return True
         if len(heavy) > self.most or self.blocks.count < 1 / _MODEST:
             return False
+        rough = getattr(self.terms, "shares", lambda _: None)(self.root @ self.root.T)
+        if rough is not None:
+            squares = self.blocks.totals(rough)[:, heavy] ** 2 @ self.blocks.copies[heavy]
+            if squares.max() < 0.8 * _MODEST:
+                return True
         shares = self._curvatures(heavy)
         squares = np.tensordot(self.blocks.copies[heavy], shares @ shares, 1)
         return bool(np.linalg.eigvalsh(squares)[-1] < 0.8 * _MODEST)

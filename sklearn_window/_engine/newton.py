@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import isfinite
 from typing import Literal
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf, dpotrs
 
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._differences import stencil
@@ -103,14 +105,14 @@ def maximize(
 
 
 def _is_finite(found: Evaluation) -> bool:
-    return bool(np.isfinite(found[0] + found[1].sum() + found[2].sum()))
+    return isfinite(found[0] + found[1].sum() + found[2].sum())
 
 
 def _bounded_step(
     gradient: Array, hessian: Array, at_lower: Array, at_upper: Array
 ) -> tuple[Array, Array, Array | None]:
     """The step in the parameters that no bound holds back, and which those are."""
-    if not (at_lower.any() or at_upper.any()):
+    if not np.count_nonzero(at_lower | at_upper):
         step, weakest = _step(gradient, hessian)
         return step, ~at_lower, weakest
     free = ~((at_lower & (gradient <= 0)) | (at_upper & (gradient >= 0)))
@@ -128,10 +130,20 @@ def _bounded_step(
     return step, free, direction
 
 
+def sound_factor(hessian: Array) -> Array | None:
+    """The upper Cholesky factor of `-hessian`, if that is far from singular."""
+    factor, failed = dpotrf(-hessian)
+    if failed or not (factor.diagonal() ** 2 / hessian.diagonal()).max() < -1e-3:
+        return None
+    return np.asarray(factor)
+
+
 def _step(gradient: Array, hessian: Array) -> tuple[Array, Array | None]:
     """Newton's step with every curvature turned downward, and a direction that was not."""
     if not len(gradient):
         return gradient, None
+    if (factor := sound_factor(hessian)) is not None:
+        return dpotrs(factor, gradient)[0], None
     diagonal = np.abs(hessian.diagonal())
     unit = np.where(diagonal > 1e-200, diagonal, 1.0) ** -0.5
     curvatures, axes = np.linalg.eigh(hessian * -unit * unit[:, None])

@@ -43,7 +43,7 @@ class Sample:
             if rows.all():
                 return self
             rows = np.flatnonzero(rows)
-        return replace(self, **{k: v[rows] for k, v in vars(self).items() if v is not None})
+        return type(self)(**{k: None if v is None else v[rows] for k, v in vars(self).items()})
 
     def surveyed(self, factor: Array) -> Self:
         """The rows under further survey weights, whose scale means nothing."""
@@ -111,7 +111,7 @@ class Sample:
     @property
     def total(self) -> Array:
         """The length reached by the row's end, as far as it is known."""
-        return np.fmax(self.age, 0.0) + self.duration if np.any(self.age > 0) else self.duration
+        return np.fmax(self.age, 0.0) + self.duration if (self.age > 0).any() else self.duration
 
     @property
     def middle(self) -> Array:

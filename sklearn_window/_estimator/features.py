@@ -76,10 +76,9 @@ def _levels(estimator: BaseEstimator) -> dict[int, Levels]:
 
 
 def _find_categories(X: Covariates) -> list[int]:
-    dtypes = X.dtypes if isinstance(X, pd.DataFrame) else ()
-    return [
-        j for j, dtype in enumerate(dtypes) if dtype.name.startswith(("category", "dictionary"))
-    ]
+    dtypes = X.dtypes.to_numpy() if isinstance(X, pd.DataFrame) else ()
+    special = [(j, dtype) for j, dtype in enumerate(dtypes) if not isinstance(dtype, np.dtype)]
+    return [j for j, dtype in special if dtype.name.startswith(("category", "dictionary"))]
 
 
 def _as_category(column: pd.Series) -> pd.Series:

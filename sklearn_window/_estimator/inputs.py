@@ -85,11 +85,10 @@ def read_covariate(column: pd.Series, name: object) -> Array:
 def read_covariates(X: Covariates) -> Array:
     """A finite matrix of floats, which may share memory with `X`."""
     if isinstance(X, pd.DataFrame) and X.size:
-        require_room(
-            len(X), X.shape[1], any(isinstance(dtype, pd.SparseDtype) for dtype in X.dtypes)
-        )
+        dtypes = X.dtypes.to_numpy()
+        require_room(len(X), X.shape[1], any(isinstance(each, pd.SparseDtype) for each in dtypes))
         values = X.to_numpy()
-        if values.dtype.kind not in "iufb" or any(dtype.kind == "O" for dtype in X.dtypes):
+        if values.dtype.kind not in "iufb" or any(dtype.kind == "O" for dtype in dtypes):
             values = np.column_stack([read_covariate(X.iloc[:, j], k) for j, k in enumerate(X)])
         values = values.astype(float, copy=False)
     elif type(X) is np.ndarray and X.dtype == float and X.ndim == 2 and X.size:

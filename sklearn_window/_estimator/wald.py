@@ -1,6 +1,7 @@
 """Estimates and their limits as pandas objects."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -35,6 +36,12 @@ def wald_table(
     return pd.DataFrame(columns, index=names)
 
 
+@lru_cache(maxsize=32)
+def _index(names: tuple[str, ...]) -> pd.Index:
+    """pandas takes as long to make one as a small fit takes to search."""
+    return pd.Index(names)
+
+
 def label_covariance(table: pd.DataFrame, kind: str, note: str = "") -> pd.DataFrame:
     """Say in the table's corner where its errors come from."""
     table.attrs.update(covariance=kind, **({"note": note} if note else {}))
@@ -58,7 +65,7 @@ class WaldSummary:
     def params_(self) -> pd.Series:
         """The estimates by name."""
         found = self._estimates()
-        return pd.Series(found.natural, found.names)
+        return pd.Series(found.natural, _index(tuple(found.names)).view(), copy=False)
 
     @property
     def standard_errors_(self) -> pd.Series:

@@ -20,9 +20,9 @@ def _unpack(shapes: Shapes) -> tuple[Array, Array, Array]:
     The shapes are the log ratios of neighbouring rates, then the logits of moving on.
     """
     free = np.array(shapes).reshape(len(shapes), -1).T if len(shapes) else np.empty((1, 0))
-    steps, logits = np.split(free, 2, axis=1)
-    rates = np.exp(np.cumsum(np.pad(steps, ((0, 0), (1, 0))), axis=1))
-    logits = np.pad(logits, ((0, 0), (0, 1)), constant_values=-np.inf)
+    links = free.shape[1] // 2
+    rates, logits = np.ones((len(free), links + 1)), np.full((len(free), links + 1), -np.inf)
+    rates[:, 1:], logits[:, :-1] = np.exp(free[:, :links].cumsum(axis=1)), free[:, links:]
     return rates, rates * expit(logits), rates * expit(-logits)
 
 
@@ -51,18 +51,18 @@ def _log_expected(log_x: Array, rates: Array, onward: Array, reward: Array) -> A
     for n in range(1, _TERMS + n_phases):
         powers.append(powers[-1] @ jump / n)
     series = np.stack(powers, axis=1)
-    part, whole = np.modf(x / step)
-    state = np.zeros((len(x), n_phases, x.shape[1]))
-    for coefficients in series[:, ::-1, 0].transpose(1, 0, 2):
-        state *= part[:, None]
-        state += coefficients[:, :, None]
+    whole = np.floor(x / step)
+    part, terms = x / step - whole, np.ones((len(powers), *whole.shape))
+    for n in range(1, len(powers)):
+        np.multiply(terms[n - 1], part, out=terms[n])
+    state = series[:, :, 0].transpose(0, 2, 1) @ terms.transpose(1, 0, 2)
     power = series.sum(axis=1).transpose(0, 2, 1) * np.exp((slowest - fastest) * step)[:, :, None]
     phases, span = np.arange(n_phases), step
-    while whole.any():
+    for _ in range(int(whole.max(where=whole > 0, initial=0.0)).bit_length()):
         # An exact diagonal keeps rounding from doubling with every squaring.
         power[:, phases, phases] = np.exp((slowest - rates) * span)
-        odd, whole = np.modf(whole / 2)
-        state = np.where(odd[:, None] > 0, power @ state, state)
+        half = np.floor(whole / 2)
+        state, whole = np.where((whole > 2 * half)[:, None], power @ state, state), half
         power, span = power @ power, 2 * span
     total = (reward[:, None] @ state)[:, 0]
     decay = slowest * np.exp(log_x).reshape(x.shape)

@@ -121,7 +121,8 @@ class Family(Distribution):
 
     @property
     def _rows(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(np.shape(self.scale), *map(np.shape, self._shapes))
+        by_row = [v.shape for v in (self.scale, *self._shapes) if isinstance(v, np.ndarray)]
+        return np.broadcast_shapes(*by_row) if by_row else ()
 
     def __getitem__(self, rows: Index) -> Self:
         if not self._rows:

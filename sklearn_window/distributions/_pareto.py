@@ -24,7 +24,9 @@ def _hazard_term(log_t: Array, eta: Values, k: Values, sign: int, derive: bool) 
     level = np.where(w == 0, 1.0, np.log1p(w) / w)
     hazard = x * level
     value = np.where(w > -1, factor * hazard, -np.inf)
-    if np.any(factor == 0):  # The uniform density, which holds up to and including its end point.
+    if np.count_nonzero(
+        factor == 0
+    ):  # The uniform density, which holds up to and including its end point.
         value = np.where((factor == 0) & (w >= -1 - LENGTH_ROUNDING), 0.0, value)
     if not derive:
         return (value,)
@@ -33,7 +35,7 @@ def _hazard_term(log_t: Array, eta: Values, k: Values, sign: int, derive: bool) 
     bend = -(inverse**2 + 2 * slope) / w
     small = np.abs(w) < 0.005
     if small.any():
-        bend[small] = polynomial.polyval(w[small], _BEND)
+        bend[small] = w[small][:, None] ** np.arange(len(_BEND)) @ _BEND
         slope[small] = -(w[small] * bend[small] + inverse[small] ** 2) / 2
     ratio, h_k = x * inverse, x * x * slope
     return (

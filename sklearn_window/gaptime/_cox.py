@@ -1,6 +1,6 @@
 """Cox's model with a gap effect."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import Self
 
@@ -120,6 +120,7 @@ class GapTimeCox(WaldSummary, CalendarModel):
     """
 
     _result: GapFit
+    _with_errors = True
 
     def __init__(
         self,
@@ -201,7 +202,8 @@ class GapTimeCox(WaldSummary, CalendarModel):
             )
             refuse(sample, unevenly_weighted(sample), "The scaled weight", sample.weight, remedy)
         with np.errstate(all="ignore"):  # A fit that runs away overflows, and says so itself.
-            result, report = fit_gaps(as_fleet(sample), options, self._feature_names())
+            names = self._feature_names()
+            result, report = fit_gaps(as_fleet(sample), options, names, self._with_errors)
         assert result.bins is not None
         self._result, self.prior_ = result, report.prior
         self.bin_edges_, self.bin_centers_ = options.edges, result.bins.centers * result.bins.unit
@@ -212,6 +214,12 @@ class GapTimeCox(WaldSummary, CalendarModel):
         self.converged_, self.n_iter_ = report.converged, report.n_iter
         self._name_likelihood(report.log_likelihood, report.n_events, report.n_parameters)
         self.counts_ = report.counts
+
+    def _refitter(self, sample: Sample, with_errors: bool) -> Callable[[Array], "GapTimeCox"]:
+        """From no warm start, since the hyperparameters may have several peaks."""
+        template = self._blank()
+        template._with_errors = with_errors
+        return super(GapTimeCox, template)._refitter(sample, with_errors)
 
     def _review(self, sample: Sample) -> None:
         if self._result.overlooked:

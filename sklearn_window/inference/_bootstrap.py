@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 from sklearn.frozen import FrozenEstimator
 
-from sklearn_window._engine.limits import critical_value
+from sklearn_window._engine.limits import LINKS, critical_value
 from sklearn_window._estimator.protocol import has_estimates
 from sklearn_window._helpers.doubts import collect_doubts, doubt
 from sklearn_window._helpers.options import (
@@ -30,8 +30,8 @@ from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.inference._resampling import Blocks, block_refitter, parametric_refitter
 
 _MAX_RESAMPLES = 10_000_000
-# With fewer effective blocks, even expanded percentiles were measured to cover too little.
-_FEW_BLOCKS = 9
+# With fewer effective blocks, percentiles alone cover too little; and with very few, we warn.
+_MANY_BLOCKS, _FEW_BLOCKS = 50, 9
 _MANY_DOUBTS = 0.1
 
 Statistic: TypeAlias = Callable[[Model], ArrayLike]
@@ -48,10 +48,22 @@ class BootstrapResult:
     replicates : DataFrame
         Resamples x statistics, without the resamples that failed.
     n_failed : int
+        Resamples that gave no fit or no statistic.
     n_doubtful : int
         Resamples whose fit would have warned. They are among the replicates.
     confidence : float
     method : str
+
+    See Also
+    --------
+    bootstrap : Makes it.
+
+    Examples
+    --------
+    >>> import sklearn_window as sw
+    >>> found = sw.inference.bootstrap(sw.WindowExponential(), [1, 2, 6], n_resamples=20)
+    >>> found.replicates.shape, found.summary().columns.tolist()
+    ((20, 1), ['estimate', 'se', 'lower', 'upper'])
     """
 
     estimate: pd.Series
@@ -83,11 +95,27 @@ class BootstrapResult:
                 z = bias + (bias + z) / np.maximum(1 - self._acceleration[j] * (bias + z), 1e-9)
             finite = np.isfinite(values).all()
             limits = np.quantile(values, ndtr(z), method="linear" if finite else "nearest")
+            if finite and freedom[j] < _MANY_BLOCKS:
+                limits = _at_least_normal(limits, estimate, values, reach)
             rows.append([estimate, values.std(ddof=1) if finite else np.inf, *limits])
         table = pd.DataFrame(rows, self.estimate.index, ["estimate", "se", "lower", "upper"])
         if self._note:
             table.attrs["note"], table.columns.name = self._note, self._note
         return table
+
+
+def _at_least_normal(limits: Array, estimate: float, values: Array, reach: float) -> Array:
+    """Resamples of few blocks have no tails, and repeat the estimate's bias. Their spread holds.
+
+    So the limits reach at least as far as that says, on a scale that keeps the values' range.
+    """
+    low, high = min(values.min(), estimate), max(values.max(), estimate)
+    link = LINKS["identity" if low <= 0 else "logit" if high < 1 else "log"]
+    normal = link.natural(
+        link.linear(estimate) + np.array([-1, 1]) * reach * link.linear(values).std()
+    )
+    normal = np.clip(normal, 0 if low == 0 else -np.inf, 1 if high == 1 else np.inf)
+    return np.array([min(limits[0], normal[0]), max(limits[1], normal[1])])
 
 
 def bootstrap(
@@ -106,26 +134,28 @@ def bootstrap(
     groups: Column | None = None,
     sample_weight: Column | None = None,
 ) -> BootstrapResult:
-    """Limits for any statistic of a fit, by refitting to resampled windows.
+    """Limits for any statistic of a fit, by refitting to resampled windows or subjects.
+
+    With under 50 blocks the limits are widened as Student's t asks, and with under 9 it warns.
 
     Parameters
     ----------
     estimator : estimator, pipeline or search
-        It is cloned. A search is run again on every resample.
+        It is cloned. A search is run again on every resample, with copies kept in one fold.
     X, y
-        As for `fit`.
+        The table, or covariates and the table, as for `fit`.
     statistic : callable, optional
         From a fitted model to a number, array or Series. By default `params_`, or for a
         nonparametric fit its survival at its own deciles.
     kind : {"block", "parametric"}, default "block"
-        "block" draws windows with replacement; one drawn twice counts as two. "parametric" keeps
-        each row's place in its window and draws its length from the fit, which assumes that the
-        model is right and the intervals independent.
+        "block" draws windows with replacement, or subjects if the table has five or more; one
+        drawn twice counts as two. "parametric" keeps each row's place in its window and draws its
+        length from the fit, which assumes that the model is right and the intervals independent.
     n_resamples : int, default 1000
         At most ten million.
     confidence : float, default 0.95
     method : {"percentile", "bca"}, default "percentile"
-        BCa takes its acceleration from a jackknife over windows, in at most 200 groups.
+        BCa takes its acceleration from a jackknife over blocks, in at most 200 groups.
     n_jobs : int, optional
         As in joblib, whose backend, such as Dask, is honoured.
     random_state : int or Generator, optional
@@ -133,9 +163,31 @@ def bootstrap(
     progress : bool, default False
         Show a progress bar.
     groups : array, optional
-        Blocks larger than the table's windows, such as the drivers behind the clips.
+        Each row's block, in the place of the table's `subject`. It reaches the searches too.
     sample_weight : array, optional
-        Frequencies, as for `fit`.
+        Counts if all are whole, and else survey weights, as for `fit`.
+
+    Returns
+    -------
+    BootstrapResult
+        Its `summary()` has `estimate se lower upper` by statistic.
+
+    See Also
+    --------
+    survival_band, quantile_band, mean_band : Limits from the fit's own errors, with no refits.
+
+    References
+    ----------
+    Hesterberg, T. C. (2015). What teachers should know about the bootstrap. The American
+    Statistician 69.
+
+    Examples
+    --------
+    >>> import sklearn_window as sw
+    >>> y = sw.datasets.make_windows(sw.distributions.Exponential(2), random_state=0)
+    >>> found = sw.inference.bootstrap(sw.WindowExponential(), y, n_resamples=50, random_state=0)
+    >>> print(found.summary().round().loc["scale"].tolist())
+    [2.0, 0.0, 2.0, 2.0]
     """
     check_choice("kind", kind, ("block", "parametric"))
     method = method.lower() if isinstance(method, str) else method
@@ -327,8 +379,8 @@ def _report_few_blocks(blocks: Blocks, freedom: Array, replicates: pd.DataFrame)
         doubt(
             f"The limits{which} rest on about {freedom[few].min() + 1:.0f} {blocks.word}s' worth "
             f"of the {blocks.mass.sum():,}. They are widened for that, but resamples of so few "
-            "still cover too little: about 90% for 95% with five. Prefer the fit's own summary() "
-            "and bands, which hold from five on."
+            "say little of the statistic's law. Prefer the fit's own summary() and bands, which "
+            "hold from five on."
         )
 
 

@@ -1,6 +1,6 @@
 """A generalised Pareto tail on a Kaplan-Meier body."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -106,6 +106,7 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
     _result: TailFit | StretchedFit
     converged_: bool
     log_likelihood_: float
+    _near: TailFit | None = None  # Of the fit that a resample is drawn from.
 
     def __init__(
         self,
@@ -184,6 +185,18 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
         check_is_fitted(self)
         return self._result.base if isinstance(self._result, StretchedFit) else self._result
 
+    def _refitter(self, sample: Sample, with_errors: bool) -> Callable[[Array], "WindowGPDTail"]:
+        template = self._blank()
+        template._near = self._base()
+        refit = super(WindowGPDTail, template)._refitter(sample, with_errors)
+
+        def cleared(copies: Array) -> WindowGPDTail:
+            fitted = refit(copies)
+            del fitted._near
+            return fitted
+
+        return cleared
+
     def _review(self, sample: Sample) -> None:
         super()._review(sample)
         if sample.X is not None and isinstance(self._result, TailFit):
@@ -251,7 +264,7 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
                 )
         # Effects on the shape must mean the same whether or not a fold has running rows.
         scheme = ExcessScheme(shape, self._period(), capped=needs_mean and not effects.shaped)
-        scheme.effects = effects
+        scheme.effects, scheme.near = effects, self._near and self._near.excess
         return scheme
 
     @property

@@ -7,7 +7,7 @@ from sklearn.model_selection import GridSearchCV
 
 import sklearn_window as sw
 from sklearn_window import gaptime
-from sklearn_window.baselines._lifelines import _lifelines
+from sklearn_window.baselines._lifelines import quiet_lifelines
 from sklearn_window.datasets import make_fleet
 from sklearn_window.intervals import from_events, from_start_stop
 from sklearn_window.model_selection import LeaveTwoOut
@@ -55,7 +55,7 @@ def test_flat_prior_equals_lifelines_on_expanded_rows(daily, unknown_age):
                 event = row.censoring in ("nc", "lc") and stop == row.stop
                 pieces.append([start, stop, event, *np.eye(4)[j, :3], row.x])
     data = pd.DataFrame(pieces, columns=["start", "stop", "event", *"abcx"])
-    with _lifelines() as lifelines:
+    with quiet_lifelines() as lifelines:
         theirs = lifelines.CoxTimeVaryingFitter().fit(data, "event", fit_options={"step_size": 0.5})
     ours = sw.GapTimeCox(
         "flat", bin_edges=edges[1:-1], unknown_age=unknown_age, covariance="observed"

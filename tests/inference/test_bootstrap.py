@@ -271,7 +271,10 @@ def test_few_blocks_get_expanded_percentiles_and_very_few_a_warning():
 
     found = run(12)
     tail = stats.norm.sf(stats.t.ppf(0.975, 11) * np.sqrt(12 / 11))
-    assert_allclose(found.summary().iloc[0, 2:], np.quantile(found.replicates, [tail, 1 - tail]))
+    lower, upper = np.quantile(found.replicates, [tail, 1 - tail])
+    factor = np.exp(stats.norm.isf(tail) * np.log(found.replicates.to_numpy()).std())
+    normal = found.estimate.iloc[0] * np.array([1 / factor, factor])
+    assert_allclose(found.summary().iloc[0, 2:], [min(lower, normal[0]), max(upper, normal[1])])
     with pytest.warns(sw.DoubtfulFitWarning, match="about 6 subjects"):
         run(6)
 

@@ -292,8 +292,8 @@ class Regression:
         max_steps: int | None = None,
     ) -> Maximum:
         """Estimates are good to `tolerance` squared, and their errors to `tolerance`."""
-        if tolerance is None:  # Where an evaluation is dear, ten digits are enough.
-            tolerance = 1e-5 if len(self.weight) > 20_000 else 1e-8
+        if tolerance is None:  # For large samples, ten digits are enough.
+            tolerance = 1e-5 if len(self.weight) > 1000 else 1e-8
 
         def climb(point: Array) -> Maximum:
             return maximize(

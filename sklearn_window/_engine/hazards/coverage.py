@@ -49,7 +49,8 @@ class Coverage:
         self.offsets = np.zeros(self.n_rows + 1, np.int32)
         np.cumsum(np.bincount(row, minlength=self.n_rows) * width, out=self.offsets[1:])
         cell = self.period * np.int32(self.n_bins) + self.bin
-        self._by_cell = self._matrix(self.sign, cell, self.n_bins * (n_periods + 1)).T
+        self._by_row = self._matrix(self.sign, cell, self.n_bins * (n_periods + 1))
+        self._by_cell = self._by_row.T
 
     def _matrix(self, data: Array, columns: Array, width: int) -> csr_array:
         return csr_array((data, columns, self.offsets), shape=(self.n_rows, width))
@@ -71,7 +72,7 @@ class Coverage:
     def over_periods(self, values: Array) -> Array:
         """Rows x bins: the sums of `values` over the periods at risk."""
         if self.n_bins == 1:
-            return (self._by_cell.T @ remaining(values))[:, None]
+            return (self._by_row @ remaining(values))[:, None]
         data = self.sign * remaining(values).take(self.period)
         sums: Array = self._matrix(data, self.bin, self.n_bins).toarray()
         return sums

@@ -99,7 +99,10 @@ class GapProblem:
         return np.delete(forth, last, axis=0), np.delete(np.diag(1 / scale), last, axis=1)
 
 
-def fit_gaps(sample: Fleet, options: GapOptions, features: list[str]) -> tuple[GapFit, GapReport]:
+def fit_gaps(
+    sample: Fleet, options: GapOptions, features: list[str], with_errors: bool = True
+) -> tuple[GapFit, GapReport]:
+    """Unless `with_errors`, nobody will read them, and their dear parts are left out."""
     problem, prior = GapProblem(sample, options, features), options.prior
     rows, cox, size = problem.rows, problem.cox, problem.n_bins
     whole = sample.ended & ~sample.ageless
@@ -130,7 +133,7 @@ def fit_gaps(sample: Fleet, options: GapOptions, features: list[str]) -> tuple[G
     n_parameters = -np.sum(_observed(errors) * state.hessian)
     if posterior.objective.skew is not None and posterior.found.status == "converged":
         evidence, follow = posterior.objective.evidence(posterior.found)
-        if prior._open(bins):
+        if with_errors and prior._open(bins):
             errors = _widen(errors, mean_square(prior, bins, evidence), follow)
     observed, errors = _observed(errors), errors.through(report)
     records, overlooked = None, ""
@@ -140,7 +143,7 @@ def fit_gaps(sample: Fleet, options: GapOptions, features: list[str]) -> tuple[G
             errors, pvalue = _judge_variance(
                 problem, state, errors, observed, found.value - without.value
             )
-    elif size > 1 and converged:
+    elif with_errors and size > 1 and converged:
         overlooked = overlooked_frailty(state, rows, observed, report[: size - 1], errors)
     estimates = Estimates(problem.names, ["identity"] * len(estimate), estimate, errors)
     doubt_lone_effects(estimates)

@@ -49,18 +49,24 @@ class CoxTerms:
 
         Of the bins only the largest share counts, since each bin is an effect of its own.
         """
+        shares = self.shares(inverse)
+        return shares[:-1].max(axis=0) + shares[-1]
+
+    def shares(self, inverse: Array) -> Array:
+        """The same for each bin apart, and then for all slopes together, as effects x rows."""
         sets, rows, bins = self.sets, self.sets.rows, self.sets.rows.n_bins
-        leverage = np.zeros(len(rows.Z))
+        shares = np.zeros((bins + 1, len(rows.Z)))
         if bins > 1:
             apart = np.eye(bins) - rows.bin_events / rows.size
             variance = ((apart @ inverse[:bins, :bins]) * apart).sum(axis=1)
-            leverage += (sets.expected * variance).max(axis=1)
+            np.multiply(sets.expected.T, variance[:, None], out=shares[:-1])
         if rows.Z.shape[1]:
             mean, slopes = rows.observed[bins:] / rows.size, inverse[bins:, bins:]
             turned = rows.Z @ slopes
             distance = np.einsum("ij,ij->i", turned, rows.Z) + mean @ slopes @ mean
-            leverage += sets.row_expected * (distance - 2 * (turned @ mean))
-        return leverage / rows.weight
+            shares[-1] = sets.row_expected * (distance - 2 * (turned @ mean))
+        shares /= rows.weight
+        return shares
 
     def curvatures(self, rows: Array, weight: Array, group: Array, n_groups: int) -> Array:
         """The information that is lost with each group, as groups x parameters x parameters."""

@@ -140,6 +140,10 @@ class Rebased:
     def leverages(self, inverse: Array) -> Array:
         return self.terms.leverages(self.basis @ inverse @ self.basis.T)
 
+    def shares(self, inverse: Array) -> Array | None:
+        own = getattr(self.terms, "shares", None)
+        return own and own(self.basis @ inverse @ self.basis.T)
+
     def curvatures(self, rows: Array, weight: Array, group: Array, n_groups: int) -> Array:
         return self.basis.T @ self.terms.curvatures(rows, weight, group, n_groups) @ self.basis
 

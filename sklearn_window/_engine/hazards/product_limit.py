@@ -27,6 +27,8 @@ class Ranked:
 def rank_rows(entry: Array | None, exit: Array, ended: Array, slack: Array) -> Ranked:
     """Place rows at risk on (entry, exit]. At a tie, events come before censorings."""
     n = len(exit)
+    if entry is not None and n and entry.max() + 2 * slack.max() < exit.min():
+        entry = None  # All have entered before the first leaves.
     if entry is None:
         times, rank = rank_times(exit, slack)
     else:

@@ -65,6 +65,8 @@ class Excesses(Result):
 class ExcessScheme(Scheme):
     """`shape` holds the shape fixed. If `capped`, it stays below 1, so that there is a mean."""
 
+    near: FamilyFit | None = None  # A fit to nearly the same rows.
+
     def __init__(self, shape: float | None, period: float | None, capped: bool) -> None:
         super().__init__(GeneralizedPareto if capped else UncappedPareto())
         self.shape, self.period, self.capped = shape, period, capped
@@ -87,8 +89,14 @@ class ExcessScheme(Scheme):
     def search(self, regression: Regression) -> Maximum:
         if regression.shaped:
             return super().search(regression)
-        found, sample = regression.maximize(regression.start()), regression.sample
-        if self.shape is None and sample.weight @ sample.ended < _FEW * len(found.point):
+        sample, near = regression.sample, self.near
+        few = self.shape is None and sample.weight @ sample.ended < _FEW * len(regression.lower)
+        if near is not None and not few and type(near.family) is type(self.family):
+            found = regression.maximize(near.point, 1e-5)
+            if found.status == "converged" and not self._on_bound(found.point[1:2]):
+                return found
+        found = regression.maximize(regression.start())
+        if few:
             for shape in (-0.97, 0.8):
                 start = regression.start()
                 start[1] = self._free(shape)
