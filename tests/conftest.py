@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import matplotlib
@@ -27,3 +28,10 @@ def real_data():
 def windows():
     """All four kinds of row, several to a window."""
     return make_windows(Weibull(1.4, 2), Exponential(2), n_windows=400, length=5, random_state=0)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

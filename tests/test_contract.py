@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -22,7 +23,8 @@ SOURCE = Path(sw.__file__).parent
 
 def expected_failures(estimator):
     names = [f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse")]
-    return dict.fromkeys(names, "30 covariates on 15 rows are aliased")
+    aliased = dict.fromkeys(names, "30 covariates on 15 rows are aliased")
+    return {} if getattr(estimator, "alpha", 0) else aliased
 
 
 # The checks fit a few tied class labels as durations, and such fits rightly warn.
@@ -33,6 +35,13 @@ def expected_failures(estimator):
         sw.WindowWeibull(),
         sw.WindowGamma(),
         sw.WindowLogNormal(),
+        sw.WindowLogLogistic(),
+        sw.WindowGeneralizedGamma(),
+        sw.WindowFamily(stats.weibull_min),
+        sw.WindowMixture([sw.WindowExponential(), sw.WindowLogNormal()], n_starts=1),
+        sw.WindowMixedEffects(),
+        sw.WaitingTimeMixture(),
+        sw.WindowWeibull(alpha=0.1),
         sw.WindowGPDTail(threshold=0.5),  # The checks' samples are too small for a top tenth.
     ],
     expected_failed_checks=expected_failures,

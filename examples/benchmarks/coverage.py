@@ -339,6 +339,81 @@ def well_behaved():
     yield "25 frames a second, pauses of 3 s", partial(filmed, period=0.04, pause=3.0), 0.3, limits
 
 
+def laws():
+    """Each law is the truth here, but successive intervals are correlated."""
+    gengamma = stats.gengamma(4, -1, scale=2)  # Prentice's sigma 0.5, q -0.5, scale 0.5.
+    pair = stats.lognorm(0.4, scale=0.3), stats.lognorm(0.4, scale=2)
+    families = {
+        "log-logistic": (sw.WindowLogLogistic(), stats.fisk(3, scale=0.8)),
+        "generalised gamma": (sw.WindowGeneralizedGamma(), gengamma),
+        "inverse Gaussian": (sw.WindowFamily(stats.invgauss), stats.invgauss(0.9)),
+    }
+    for name, (model, law) in families.items():
+        limits = {"bands: S(1), median": (partial(bands, model), [law.sf(1), law.median()])}
+        limits["mean_band"] = partial(mean, model), law.mean()
+        design = partial(clips, count=60, law=law, correlation=0.5)
+        yield f"{name}, 60 windows", design, 0.4, limits
+
+    def two_kinds(rng):
+        short, long = (spells(rng, 60, 90, law) for law in pair)
+        return clips(rng, 0, lengths=np.where(rng.uniform(size=short.shape) < 0.7, short, long))
+
+    model = sw.WindowMixture([sw.WindowLogNormal()] * 2, n_starts=3)
+    limits = {"scale_2, weight_1": (lambda y: ends(model.fit(y).summary())[3:], [2, 0.7])}
+    yield "two log-normals, 60 windows", two_kinds, 0.3, limits
+
+    def waits(rng):
+        biased = rng.lognormal(np.log(70) + 0.3**2, 0.3, 640)
+        return rng.uniform(size=640) * np.where(rng.uniform(size=640) < 0.75, biased, 365)
+
+    waiting = sw.WaitingTimeMixture(length=365)
+    limits = {"scale, prevalent": (lambda y: ends(waiting.fit(y).summary())[1:], [70, 0.75])}
+    yield "640 waits to a first event", waits, 0.4, limits
+
+    def grouped(rng):
+        return stats.weibull_min(np.tile([1, 1.5], 250)).rvs(random_state=rng)
+
+    shaped, X = sw.WindowWeibull(shape_features=[0]), np.tile([[0], [1]], (250, 1))
+    limits = {"shape:x0": (lambda y: ends(shaped.fit(X, y).summary())[-1], np.log(1.5))}
+    yield "a group on the Weibull's shape", grouped, 1, limits
+
+
+def stretches():
+    """The chance of passing the true 0.99 quantile at x = -1.5, when x stretches a log-normal."""
+    x = np.linspace(-1.7, 1.7, 2000)[:, None]
+
+    def chance(covariates, y):
+        fit = sw.WindowGPDTail(covariates=covariates).fit(x, y)
+        far = np.exp(-0.75 + 0.6 * stats.norm.ppf(0.99))
+        return inference.survival_band(fit, [[-1.5]], times=far)
+
+    limits = {
+        f"covariates={way!r}": (lambda y, way=way: ends(chance(way, y)), 0.01)
+        for way in ("split", "scale")
+    }
+    yield "2,000 rows", lambda rng: rng.lognormal(0.5 * x[:, 0], 0.6), 0.4, limits
+
+
+def drivers():
+    """Effects of deviation 0.4 on the scale of a Weibull 1.4; `skewed` ones are not normal."""
+
+    def design(count, each, length, skewed, rng):
+        effect = 0.2 * (rng.gamma(4, size=count) - 4) if skewed else rng.normal(0, 0.4, count)
+        lengths = spells(rng, count * each, 60) * np.exp(effect).repeat(each)[:, None]
+        y = clips(rng, 0, length, 2.0, lengths)
+        return y.assign(subject=y.window // each)
+
+    limits = {
+        "shape, scale, subject_sd": (
+            lambda y: ends(sw.WindowMixedEffects().fit(y).summary()),
+            [1.4, 1, 0.4],
+        )
+    }
+    for *sizes, skewed in (100, 25, 6, 0), (100, 25, 6, 1), (10, 10, 6, 0), (2000, 1, 2, 0):
+        name = "{} drivers, {} clips of {} s".format(*sizes) + ", skewed" * skewed
+        yield name, partial(design, *sizes, skewed), 0.3, limits
+
+
 def one_sample(design, limits, seed):
     y, found = design(np.random.default_rng(seed)), []
     for compute, truth in limits.values():
@@ -366,14 +441,16 @@ def report(name, limits, samples):
         widths = " ".join(f"{w:.3f}" for w in pd.DataFrame(width).median())
         shares = " ".join(f"{s:.3f}" for s in share)
         print(
-            f"  {label:36} {shares:>11} ±{error:.3f} {widths:>13} {warns.mean():6.3f} {safe:6.3f}",
+            f"  {label:36} {shares:>17} ±{error:.3f} {widths:>17} {warns.mean():6.3f} {safe:6.3f}",
             flush=True,
         )
 
 
 if __name__ == "__main__":
     sections = few_windows, bootstrap, few_effects, subjects, weights, tails, searches, clocks
-    by_name = {section.__name__: section for section in (*sections, well_behaved)}
+    by_name = {
+        section.__name__: section for section in (*sections, laws, stretches, drivers, well_behaved)
+    }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
@@ -382,7 +459,7 @@ if __name__ == "__main__":
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("sections", nargs="*", help=f"any of {list(by_name)}; by default all")
     arguments = parser.parse_args()
-    print(f"  {'limits':36} {'covers':>18} {'width':>13} {'warns':>6} {'safe':>6}")
+    print(f"  {'limits':36} {'covers':>24} {'width':>17} {'warns':>6} {'safe':>6}")
     for section in arguments.sections or by_name:
         for name, design, share, limits in by_name[section]():
             count = 2 if arguments.quick else max(round(share * arguments.samples), 2)

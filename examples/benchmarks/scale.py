@@ -1,10 +1,9 @@
 """How time and memory grow with the rows, for every builder and estimator.
 
-    python examples/benchmarks/scale.py [--quick] [--large]
+    python examples/benchmarks/scale.py [--quick] [--large] [name ...]
 
 Times are the least of several calls. Memory is the peak that a call adds to its input, by
-tracemalloc. `--large` fits ten million intervals and a fleet of 100,000 units instead. It leaves
-out WindowNPMLE and CoxVardi, which would need about 7 GB.
+tracemalloc. `--large` fits ten million intervals and a fleet of 100,000 units instead.
 """
 
 import argparse
@@ -35,6 +34,13 @@ def intercepted(n, law=LAW, **options):
     return make_intercepted(law, n, follow_up=4, random_state=0, **options)
 
 
+def cut_at_random(n, **options):
+    y, limit = make_intercepted(LAW, n, random_state=0, **options), Exponential(5).rvs(n, 1)
+    return y.assign(
+        duration=y.duration.clip(upper=limit), censoring=y.censoring.where(y.duration < limit, "dc")
+    )
+
+
 def events(y):
     ended = y[y.censoring.isin(["nc", "lc"])]
     return intervals.from_events(ended.stop, window=ended.window, window_start=0, window_stop=915)
@@ -57,6 +63,10 @@ CASES = {
         lambda y: intervals.from_spans(y.start, y.stop, window=y.window, window_stop=6),
     ),
     "from_signal": (signal, lambda x: intervals.from_signal(x, period=0.1, state=True)),
+    "from_transitions": (
+        partial(windows, both_states=True),
+        lambda y: intervals.from_transitions(y.start, y.state, window=y.window, window_stop=6),
+    ),
     "from_events": (fleet, events),
     "from_start_stop": (
         fleet,
@@ -71,6 +81,8 @@ CASES = {
             (sw.WindowWeibull(), windows),
             (sw.WindowGamma(), windows),
             (sw.WindowLogNormal(), windows),
+            (sw.WindowLogLogistic(), windows),
+            (sw.WindowGeneralizedGamma(), windows),
             (sw.WindowGPDTail(2.0), windows),
             (sw.WindowPhaseType(), windows),
             (sw.WindowAlternating(), partial(windows, both_states=True)),
@@ -78,8 +90,8 @@ CASES = {
             (sw.WindowNegativeBinomial(), partial(intercepted, law=NegativeBinomial(2, 3))),
             (sw.WindowKaplanMeier(), windows),
             (sw.WindowNPMLE(), windows),
-            (sw.CoxVardi(), partial(intercepted, observe="both")),
-            (sw.DenbyVardi(), intercepted),
+            (sw.CoxVardi(), partial(cut_at_random, observe="both")),
+            (sw.DenbyVardi(), cut_at_random),
             (sw.GammaProcessHazard(), lambda n: windows(n).query("start > 0")),
             (sw.GapTimeCox(), fleet),
         ]
@@ -119,22 +131,29 @@ def growth(n, rounds):
 
 def largest():
     def report(name, call, data):
-        seconds, megabytes = seconds_for(call, data), megabytes_for(call, data)
+        start = time.perf_counter()
+        megabytes, seconds = megabytes_for(call, data), time.perf_counter() - start
         print(f"{name:28}{len(data):11,} rows {seconds:6.1f} s {megabytes:6.0f} MB", flush=True)
 
     for name, (make, call) in CASES.items():
-        if hasattr(sw, name) and name not in ("WindowNPMLE", "CoxVardi", "GapTimeCox"):
+        if hasattr(sw, name) and name != "GapTimeCox":
             rows_per_n = len(make(100_000)) / 100_000
             report(name, call, make(int(1.02e7 / rows_per_n)).head(10_000_000))
-    y = make_fleet(100_000, random_state=0)
-    for prior in ("flat", "rbf", "ou", "gamma"):
-        report(f"GapTimeCox({prior!r})", sw.GapTimeCox(prior).fit, y)
+    if "GapTimeCox" in CASES:
+        y = make_fleet(100_000, random_state=0)
+        for prior in ("flat", "rbf", "ou", "gamma"):
+            report(f"GapTimeCox({prior!r})", sw.GapTimeCox(prior).fit, y)
+        risk = np.random.default_rng(0).gamma(2, 0.5, 100_000)
+        y = make_fleet(100_000, risk=risk, random_state=0)
+        report("with a frailty", sw.GapTimeCox(frailty="gamma").fit, y)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes, to check the script")
     parser.add_argument("--large", action="store_true")
+    parser.add_argument("names", nargs="*", help="builders and estimators; by default all")
     arguments = parser.parse_args()
+    CASES = {name: CASES[name] for name in arguments.names or CASES}
     with threadpool_limits(1):
         largest() if arguments.large else growth(*((500, 1) if arguments.quick else (20_000, 11)))

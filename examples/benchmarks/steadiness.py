@@ -4,8 +4,8 @@
 
 Problems have 3 to 5,000 rows, 0 to 99% censoring, extreme shapes and units, and heavy ties. Each
 must end in our own error or warning, or at a maximum that a general optimiser cannot improve on a
-likelihood written afresh here. KM, the gamma-process hazard and smoothed gap effects maximise
-nothing of that kind, and are checked for valid numbers.
+likelihood written afresh here. Kaplan-Meier, the gamma-process hazard, stretched tails, frailties
+and smoothed gap effects are only checked for valid numbers.
 """
 
 import argparse
@@ -37,6 +37,39 @@ def log_curves(name, t, shape):
         residual = special.ndtr(shape - z) - t * np.exp(-mean) * special.ndtr(-z)
         density = -z * z / 2 - log(t * shape * np.sqrt(2 * np.pi))
         return density, special.log_ndtr(-z), log(residual), mean
+    if name == "LogLogistic":
+        z, a = shape * log(t), 1 / shape
+        residual = log(special.betainc(1 - a, a, special.expit(-z)))
+        residual = np.where(z < 0, np.log1p(-special.betainc(a, 1 - a, special.expit(z))), residual)
+        mean = -log(np.sinc(a)) if a < 1 else np.inf
+        return stats.logistic.logpdf(z) + log(shape / t), special.log_expit(-z), residual, mean
+    if name == "Family":  # The inverse Gaussian, whose shape is its mean.
+        below, above = (t / shape - 1) / np.sqrt(t), (t / shape + 1) / np.sqrt(t)
+        first, second = special.ndtr(-below), np.exp(2 / shape + special.log_ndtr(-above))
+        residual = log((1 - t / shape) * first + (1 + t / shape) * second)
+        return stats.invgauss.logpdf(t, shape), log(first - second), residual, log(shape)
+    if name == "GeneralizedGamma":
+        sigma, skew = shape
+        k, side = skew**-2, q if skew > 0 else special.gammainc
+        u, more = k * t ** (skew / sigma), sigma / skew
+        mean = special.gammaln(k + more) - special.gammaln(k) - more * log(k)
+        mean = mean if k + more > 0 else np.inf
+        density = stats.gamma.logpdf(u, k) + log(u * abs(skew) / sigma / t)
+        residual = log(side(k + more, u) - t * np.exp(-mean) * side(k, u))
+        return density, log(side(k, u)), residual, mean
+    if name == "Mixture":  # Of two log-normals.
+        first, second, ratio, share = shape
+        f, s, r, m = log_curves("LogNormal", t / ratio, second)
+        parts = zip(
+            log_curves("LogNormal", t, first), (f - log(ratio), s, r, m + log(ratio)), strict=True
+        )
+        f, s, r, m = ([a + log(share), b + log(1 - share)] for a, b in parts)
+        mean = np.logaddexp(*m)
+        r = [
+            part + own - mean - log(w)
+            for part, own, w in zip(r, m, (share, 1 - share), strict=True)
+        ]
+        return np.logaddexp(*f), np.logaddexp(*s), np.logaddexp(*r), mean
     hazard = np.log1p(shape * t) / shape if shape else t
     return -(1 + shape) * hazard, -hazard, -(1 - shape) * hazard, -log(1 - shape)
 
@@ -105,7 +138,7 @@ def draw_windows(rng, size, **options):
 def family(rng, size, name):
     y = draw_windows(rng, size)
     X = rng.normal(size=(len(y), 1)) if rng.uniform() < 0.3 else None
-    fit = getattr(sw, f"Window{name}")().fit(X, y)
+    fit = getattr(sw, f"Window{name}")(*[stats.invgauss] * (name == "Family")).fit(X, y)
     likelihood, x = family_likelihood(name, y), np.zeros((len(y), 0)) if X is None else X
     ours = [np.log(fit.scale_), np.log(getattr(fit, "shape_", 1.0)), *fit.coef_]
     plain = [np.log(y.duration.mean()), 0.0, *0 * fit.coef_]
@@ -117,6 +150,68 @@ def family(rng, size, name):
     )
 
 
+def generalized_gamma(rng, size, name):
+    y = draw_windows(rng, size)
+    fit, likelihood = sw.WindowGeneralizedGamma().fit(y), family_likelihood(name, y)
+    ours = [np.log(fit.scale_), np.log(fit.shape_), fit.params_["q"]]
+
+    def away_from_zero(p):  # There the plain formulas cancel.
+        return likelihood(p[0], (np.exp(p[1]), p[2])) if abs(p[2]) > 0.01 else np.nan
+
+    return fit, y, None, lambda: improvement(away_from_zero, ours)
+
+
+def mixture(rng, size, name):
+    """Only its own peak is challenged, since others may be spikes."""
+    y = draw_windows(rng, min(size, 500))
+    slow = rng.uniform(size=len(y)) < rng.uniform(0.1, 0.6)
+    y["duration"] *= np.where(slow, 10 ** rng.uniform(0, 2), 1)
+    fit, likelihood = (
+        sw.WindowMixture([sw.WindowLogNormal()] * 2, n_starts=4).fit(y),
+        family_likelihood(name, y),
+    )
+    first, scale, second, other, share = fit.params_
+    ours = [*np.log([scale, first, second, other / scale]), special.logit(share)]
+
+    def gain():
+        return improvement(lambda p: likelihood(p[0], (*np.exp(p[1:4]), special.expit(p[4]))), ours)
+
+    return fit, y, None, gain
+
+
+def waits(rng, size, _):
+    law, length = draw_law(rng), 10 ** rng.uniform(0, 1.3)
+    left = np.append(law.residual_rvs(size, rng), rng.uniform(0, length, 1 + size // 3))
+    y = intervals.from_residuals(left[left < length])
+    fit = sw.WaitingTimeMixture(length=length).fit(y)
+
+    def likelihood(p):
+        t = np.append(y.duration, length) * np.exp(-p[1])
+        _, s, r, m = log_curves("LogNormal", t, np.exp(p[0]))
+        prevalent = np.exp(s[:-1] - m - p[1]) / -np.expm1(r[-1])
+        return np.log(special.expit(p[2]) * prevalent + special.expit(-p[2]) / length).sum()
+
+    ours = [np.log(fit.shape_), np.log(fit.scale_), special.logit(fit.prevalent_)]
+    return fit, y, None, lambda: improvement(likelihood, ours)
+
+
+def mixed_effects(rng, size, _):
+    """It must do at least as well as the pooled fit, which is a special case."""
+    y = draw_windows(rng, min(size, 500))
+    y["subject"] = y.window % rng.integers(2, 40)
+    y["duration"] *= np.exp(rng.normal(0, rng.choice([0, 0.3, 1.5]), 40))[y.subject]
+    fit = sw.WindowMixedEffects().fit(y)
+    return fit, y, None, lambda: sw.WindowWeibull().fit(y).log_likelihood_ - fit.log_likelihood_
+
+
+def stretched_tail(rng, size, _):
+    y = draw_windows(rng, size)
+    X = rng.normal(size=(len(y), 1))
+    y["duration"] *= np.exp(rng.choice([0, 1]) * X[:, 0])
+    model = sw.WindowGPDTail(threshold_quantile=rng.uniform(0, 0.9), covariates="scale")
+    return model.fit(X, y), y, X, lambda: 0.0
+
+
 def tail(rng, size, _):
     y = draw_windows(rng, size)
     fit = sw.WindowGPDTail(threshold_quantile=rng.uniform(0, 0.9)).fit(y)
@@ -125,8 +220,10 @@ def tail(rng, size, _):
     likelihood = family_likelihood("Pareto", over)
     starts = [np.log(fit.scale_), fit.shape_], [np.log(1.05 * over.duration.max()), -0.95]
 
+    cap = 1 if y.censoring.isin(["lc", "dc"]).any() else np.inf
+
     def bounded(p):
-        return likelihood(*p) if -1 <= p[1] < 1 else -np.inf
+        return likelihood(*p) if -1 <= p[1] < cap else -np.inf
 
     return fit, y, None, lambda: improvement(bounded, *starts)
 
@@ -237,7 +334,9 @@ def nonparametric(rng, size, name):
         y = y[y.censoring.isin(["nc", "rc"])]
     options = {
         "WindowKaplanMeier": {"direction": str(rng.choice(["forward", "backward", "both"]))},
-        "DenbyVardi": {"correction": str(rng.choice(["auto", "flatten", "histogram", "none"]))},
+        "DenbyVardi": {
+            "correction": str(rng.choice(["auto", "flatten", "sloped", "histogram", "none"]))
+        },
     }
     fit = getattr(sw, name)(**options.get(name, {})).fit(y)
     return fit, y, None, lambda: masses_improvement(fit, y) if hasattr(fit, "converged_") else 0.0
@@ -249,6 +348,7 @@ def gap_times(rng, size, prior):
         2 + size // 5,
         gap_effect=lambda gap: 1 + (height - 1) * np.exp(-gap / decay),
         rate=10 ** rng.uniform(-3.7, -2.5),
+        risk=rng.gamma(1, 1, 2 + size // 5) if prior == "frailty" else 1,
         random_state=rng,
     )
     if rng.uniform() < 0.35:
@@ -259,6 +359,8 @@ def gap_times(rng, size, prior):
     )
     X = rng.normal(size=(len(y), 1))
     n_bins = int(rng.choice([1, 3, 20]))
+    if prior == "frailty":
+        return sw.GapTimeCox(n_bins=n_bins, frailty="gamma").fit(X, y), y, X, lambda: 0.0
     fit = sw.GapTimeCox(prior, n_bins=n_bins, ties="breslow", unknown_age="drop").fit(X, y)
     known = y.age.notna().to_numpy()
     if prior != "flat" or known.sum() > 150:
@@ -292,7 +394,14 @@ CASES = [
     (alternating, "Alternating"),
     *((nonparametric, n) for n in ("WindowKaplanMeier", "WindowNPMLE", "CoxVardi", "DenbyVardi")),
     (nonparametric, "GammaProcessHazard"),
-    *((gap_times, prior) for prior in ("flat", "rbf", "ou", "gamma")),
+    *((gap_times, prior) for prior in ("flat", "rbf", "ou", "gamma", "frailty")),
+    (family, "LogLogistic"),
+    (family, "Family"),
+    (generalized_gamma, "GeneralizedGamma"),
+    (mixture, "Mixture"),
+    (waits, "WaitingTimeMixture"),
+    (mixed_effects, "MixedEffects"),
+    (stretched_tail, "GPDTail, stretched"),
 ]
 
 

@@ -105,4 +105,7 @@ def find_blocks(sample: Sample) -> Blocks:
         return Blocks(None, weight, frequency, sample.survey, False, note)
     copies = (np.bincount(codes) > 0).astype(float)
     several = max(frequency.sum(), len(sample)) > copies.sum()
+    if several and frequency @ sample.ended <= copies.sum():  # They may be pieces of one interval.
+        order, goes_on = sample.pieces()
+        several = not goes_on.any() or frequency[order] @ ~goes_on > copies.sum()
     return Blocks(codes, sample.weight, copies, sample.survey, several, note)

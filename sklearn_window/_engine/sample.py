@@ -43,7 +43,7 @@ class Sample:
             if rows.all():
                 return self
             rows = np.flatnonzero(rows)
-        return type(self)(**{k: None if v is None else v[rows] for k, v in vars(self).items()})
+        return type(self)(**{k: v[rows] for k, v in vars(self).items() if v is not None})
 
     def surveyed(self, factor: Array) -> Self:
         """The rows under further survey weights, whose scale means nothing."""

@@ -9,7 +9,7 @@ from typing import ClassVar, Self, cast
 
 import numpy as np
 from sklearn.base import BaseEstimator
-from sklearn.utils import Tags
+from sklearn.utils import RegressorTags, Tags
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_window._engine.sample import Sample
@@ -202,6 +202,8 @@ class WindowEstimator(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.required = tags.target_tags.positive_only = True
         tags.input_tags.sparse = self._takes_covariates
+        # `score` is no R squared, but tools such as partial_dependence ask for a regressor.
+        tags.estimator_type, tags.regressor_tags = "regressor", RegressorTags(poor_score=True)
         return tags
 
     def __getstate__(self) -> Plain:

@@ -46,9 +46,9 @@ def is_matrix(X: Rows) -> bool:
 def count_rows(X: Rows) -> int:
     if isinstance(X, Mapping) and not sparse.issparse(X):
         return len(frame_of(X))
-    return (
-        len(X) if isinstance(X, Sized) and not sparse.issparse(X) else np.shape(cast(Array, X))[0]
-    )
+    if sparse.issparse(X):
+        return np.shape(cast(Array, X))[0]
+    return len(X if isinstance(X, Sized) else np.asarray(X))
 
 
 def as_covariates(X: Covariates) -> Covariates:

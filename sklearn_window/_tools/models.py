@@ -81,6 +81,31 @@ def predict_distribution(model: Model, X: Rows = None) -> Distribution:
 
     scikit-learn's wrappers pass on only `predict` and `score`. This sends `X` through their
     transformers and returns an object with every curve: `sf`, `ppf`, `hazard` and so on.
+
+    Parameters
+    ----------
+    model : fitted estimator, pipeline or search
+    X : DataFrame or array of rows x covariates, optional
+        As for the model's own `predict`.
+
+    Returns
+    -------
+    Distribution
+        One law for each row of `X`; without covariates, one for all.
+
+    See Also
+    --------
+    sklearn_window.inference.survival_band : A curve with its limits.
+
+    Examples
+    --------
+    >>> import sklearn_window as sw
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from sklearn.preprocessing import StandardScaler
+    >>> model = make_pipeline(StandardScaler(), sw.WindowExponential())
+    >>> model = model.fit([[0], [0], [1], [1]], [1.0, 3.0, 4.0, 8.0])
+    >>> print(sw.predict_distribution(model, [[0], [1]]).mean().round(3))
+    [2. 6.]
     """
     estimator, X = unwrap_law(model, X)
     return estimator._law_fit().law(estimator._read_rows(X))

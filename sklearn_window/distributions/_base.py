@@ -28,6 +28,22 @@ class Distribution:
     Arguments broadcast against the rows as in `scipy.stats`: with `n` rows, `sf(2.0)` has shape
     `(n,)`, and `law[i]` is the law of row `i`. The *residual* law is that of the time left to an
     interval found running at a fixed moment; its density is `sf(t) / mean()`.
+
+    See Also
+    --------
+    Weibull : One of the families, which all have these methods.
+    sklearn_window.predict_distribution : The law of a fitted model.
+
+    References
+    ----------
+    Momma, M. Intercepted sampling and residual lifetimes. Section 3.1.
+
+    Examples
+    --------
+    >>> from sklearn_window.distributions import Weibull
+    >>> law = Weibull(0.5)
+    >>> print(law.mean().round(1), law.residual_mean().round(1))
+    2.0 6.0
     """
 
     _continuous = True  # Whether the survival is the integral of `_logpdf`.

@@ -149,7 +149,23 @@ class CountFamily(Family):
 
 
 class Poisson(CountFamily):
-    """Poisson lifetimes from 0 up, with mean `scale`. `pdf` is the chance of a value."""
+    """Poisson lifetimes from 0 up, with mean `scale`. `pdf` is the chance of a value.
+
+    Parameters
+    ----------
+    scale : float or array, default 1
+        The mean; one for all rows, or one per row.
+
+    See Also
+    --------
+    sklearn_window.WindowPoisson : Fits it.
+
+    Examples
+    --------
+    >>> from sklearn_window.distributions import Poisson
+    >>> print(Poisson(2.0).cdf(0).round(3))
+    0.135
+    """
 
     @staticmethod
     def _start(log_t: Array, weight: Array, events: float) -> list[float]:
@@ -157,7 +173,25 @@ class Poisson(CountFamily):
 
 
 class NegativeBinomial(CountFamily, ShapedFamily):
-    """Whole-number lifetimes with mean `scale` and variance `scale + scale**2 / shape`."""
+    """Whole-number lifetimes with mean `scale` and variance `scale + scale**2 / shape`.
+
+    Parameters
+    ----------
+    shape : float or array
+        Positive. The law tends to Poisson's as it grows.
+    scale : float or array, default 1
+        The mean; one for all rows, or one per row.
+
+    See Also
+    --------
+    sklearn_window.WindowNegativeBinomial : Fits it.
+
+    Examples
+    --------
+    >>> from sklearn_window.distributions import NegativeBinomial
+    >>> print(NegativeBinomial(2, 4.0).var().round(3))
+    12.0
+    """
 
     @classmethod
     def _build(cls, shapes: Shapes | Array, scale: Values) -> Family:

@@ -74,6 +74,25 @@ class Coxian(Family):
 
     Phase `i` lasts `scale / rates[i]` on average and leads on with chance `onward[i]`, so
     `onward` is one shorter than `rates`.
+
+    Parameters
+    ----------
+    rates : array
+        The rate of leaving each phase.
+    onward : array
+        For each phase but the last, the chance of going on to the next.
+    scale : float or array, default 1
+        A factor on all durations; one for all rows, or one per row.
+
+    See Also
+    --------
+    sklearn_window.WindowPhaseType : Fits it.
+
+    Examples
+    --------
+    >>> from sklearn_window.distributions import Coxian
+    >>> print(Coxian(rates=[2, 0.25], onward=[0.5]).mean().round(3))
+    2.5
     """
 
     def __init__(self, rates: ArrayLike, onward: ArrayLike = (), scale: ArrayLike = 1.0) -> None:

@@ -9,7 +9,24 @@ from sklearn_window.distributions._family import Family, Jet, Shapes, log_exposu
 
 
 class Exponential(Family):
-    """Survival `exp(-t / scale)`. The mean is `scale`, and the residual law is the law itself."""
+    """Survival `exp(-t / scale)`. The mean is `scale`, and the residual law is the law itself.
+
+    Parameters
+    ----------
+    scale : float or array, default 1
+        The mean; one for all rows, or one per row.
+
+    See Also
+    --------
+    sklearn_window.WindowExponential : Fits it.
+
+    Examples
+    --------
+    >>> from sklearn_window.distributions import Exponential
+    >>> law = Exponential(2.0)
+    >>> print(law.mean(), law.residual_mean().round(3))
+    2.0 2.0
+    """
 
     @staticmethod
     def _survival(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:

@@ -10,7 +10,26 @@ from sklearn_window.distributions._incomplete_gamma import UpperGamma
 
 
 class Gamma(ShapedFamily):
-    """The gamma law with mean `shape * scale`, as `scipy.stats.gamma(shape, scale=scale)`."""
+    """The gamma law with mean `shape * scale`, as `scipy.stats.gamma(shape, scale=scale)`.
+
+    Parameters
+    ----------
+    shape : float or array
+        Positive; 1 is the exponential law.
+    scale : float or array, default 1
+        The mean over the shape; one for all rows, or one per row.
+
+    See Also
+    --------
+    sklearn_window.WindowGamma : Fits it.
+
+    Examples
+    --------
+    >>> from sklearn_window.distributions import Gamma
+    >>> law = Gamma(4, 0.5)
+    >>> print(law.mean().round(3), law.residual_mean().round(3))
+    2.0 1.25
+    """
 
     _limits = (-9.0, 14.0)
 

@@ -13,7 +13,25 @@ def _normal_hazard(z: Array) -> Array:
 
 
 class LogNormal(ShapedFamily):
-    """`log t` is normal around `log scale` with deviation `shape`, as `scipy.stats.lognorm`."""
+    """`log t` is normal around `log scale` with deviation `shape`, as `scipy.stats.lognorm`.
+
+    Parameters
+    ----------
+    shape : float or array
+        The standard deviation of the log duration.
+    scale : float or array, default 1
+        The median; one for all rows, or one per row.
+
+    See Also
+    --------
+    sklearn_window.WindowLogNormal : Fits it.
+
+    Examples
+    --------
+    >>> from sklearn_window.distributions import LogNormal
+    >>> print(LogNormal(0.5, 3.0).ppf(0.5).round(3))
+    3.0
+    """
 
     _limits = (-16.0, 5.0)
 

@@ -54,6 +54,23 @@ class GeneralizedPareto(ShapedFamily):
     The shape is at least -1, so that the density is bounded. Zero is the exponential law, and a
     negative shape ends the law at `-scale / shape`. From 1 up the mean is infinite, and there is
     no residual law.
+
+    Parameters
+    ----------
+    shape : float or array
+        At least -1. The larger, the heavier the tail.
+    scale : float or array, default 1
+        One over the hazard at zero; one for all rows, or one per row.
+
+    See Also
+    --------
+    sklearn_window.WindowGPDTail : Fits it above a threshold.
+
+    Examples
+    --------
+    >>> from sklearn_window.distributions import GeneralizedPareto
+    >>> print(GeneralizedPareto([0.5, 1.0]).mean())
+    [ 2. inf]
     """
 
     _limits = (-8.4, 8.4)  # Shapes within 1e-7 of -1 and 1.

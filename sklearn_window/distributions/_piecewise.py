@@ -27,6 +27,17 @@ class PiecewiseExponential(Distribution):
         The area under the survival beyond the last knot, if it is known although the tail is not.
     power : float or array, optional
         Proportional hazards: the survival up to the last knot is raised to this power, per row.
+
+    See Also
+    --------
+    Step : Falls at its knots.
+    sklearn_window.GammaProcessHazard : Fits one.
+
+    Examples
+    --------
+    >>> from sklearn_window.distributions import PiecewiseExponential
+    >>> print(PiecewiseExponential([0, 1, 3], [0, -1, -2]).hazard([0.5, 2, 4]).round(2))
+    [1.  0.5 nan]
     """
 
     _continuous = False
@@ -215,8 +226,28 @@ class Step(PiecewiseExponential):
     """A law whose survival falls at its knots and is flat between them.
 
     It has no density of its own: `pdf`, `hazard` and `smoothed` use the log-linear join of the
-    survival at the knots nearest to `joints`. The other parameters are those of
-    `PiecewiseExponential`.
+    survival at the knots nearest to `joints`.
+
+    Parameters
+    ----------
+    knots, log_survival : arrays
+        Increasing times from 0, and the log survival from each on, from 0.
+    joints : array, optional
+        The times near which the steps are joined for scoring.
+    **options
+        `tail`, `tail_area` and `power` say what follows the last knot, and scale the hazard; see
+        `PiecewiseExponential`.
+
+    See Also
+    --------
+    sklearn_window.WindowKaplanMeier : Fits one.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_window.distributions import Step
+    >>> print(Step([0, 1, 3], [0, np.log(0.5), -np.inf]).mean().round(3))
+    2.0
     """
 
     def __init__(

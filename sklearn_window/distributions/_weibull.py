@@ -32,7 +32,25 @@ def _minus_hazard(u: Array, k: Values, derive: bool) -> Array:
 
 
 class Weibull(ShapedFamily):
-    """Survival `exp(-(t / scale) ** shape)`, as `scipy.stats.weibull_min(shape, scale=scale)`."""
+    """Survival `exp(-(t / scale) ** shape)`, as `scipy.stats.weibull_min(shape, scale=scale)`.
+
+    Parameters
+    ----------
+    shape : float or array
+        Above 1 the hazard rises, and below 1 it falls.
+    scale : float or array, default 1
+        The time by which 63% have ended; one for all rows, or one per row.
+
+    See Also
+    --------
+    sklearn_window.WindowWeibull : Fits it.
+
+    Examples
+    --------
+    >>> from sklearn_window.distributions import Weibull
+    >>> print(Weibull(2.0, [1.0, 2.0]).sf(2.0).round(3))
+    [0.018 0.368]
+    """
 
     @staticmethod
     def _survival(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:

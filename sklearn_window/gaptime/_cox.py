@@ -116,7 +116,11 @@ class GapTimeCox(WaldSummary, CalendarModel):
     >>> import sklearn_window as sw
     >>> y = sw.datasets.make_fleet(300, random_state=0)
     >>> fit = sw.GapTimeCox(frailty="gamma").fit(y)
-    >>> fit.risk_ratio([1, 7], smooth=True).round(1)
+    >>> fit.risk_ratio([1, 7], smooth=True).round()
+         estimate   se  lower  upper
+    gap
+    1        13.0  2.0    9.0   19.0
+    7         4.0  1.0    3.0    6.0
     """
 
     _result: GapFit

@@ -40,7 +40,8 @@ class DispersionResult:
     --------
     >>> import sklearn_window as sw
     >>> found = sw.gaptime.dispersion_test(sw.datasets.make_fleet(random_state=0))
-    >>> found.frequencies.head(3).round()
+    >>> found.frequencies.columns.tolist()
+    ['observed', 'poisson', 'negative_binomial']
     """
 
     statistic: float
@@ -94,6 +95,7 @@ def dispersion_test(y: Table) -> DispersionResult:
     >>> import sklearn_window as sw
     >>> found = sw.gaptime.dispersion_test(sw.datasets.make_fleet(random_state=0))
     >>> found.pvalue < 0.001, round(found.shape)
+    (True, 8)
     """
     sample = read_table(y, at_risk=True)
     sample = sample.take(sample.weight > 0)

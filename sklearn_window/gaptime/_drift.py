@@ -57,7 +57,8 @@ def proportional_hazards_test(
     >>> y = sw.datasets.make_fleet(200, random_state=0)
     >>> X = (y[["window"]] % 2).rename(columns={"window": "odd"})
     >>> fit = sw.GapTimeCox(n_bins=5).fit(X, y)
-    >>> sw.gaptime.proportional_hazards_test(fit, X, y).round(2)
+    >>> sw.gaptime.proportional_hazards_test(fit, X, y).df.to_dict()
+    {'gap effect': 4, 'odd': 1, 'all': 5}
     """
     estimator = gap_model(fit, "proportional_hazards_test")
     sample, result = Data.read(X, y, sample_weight).reaching(fit)[2], estimator._result

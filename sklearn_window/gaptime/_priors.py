@@ -60,7 +60,25 @@ class Prior(BaseEstimator):
 
 
 class FlatPrior(Prior):
-    """No smoothing: each bin has a free effect, and the fit is the plain partial likelihood."""
+    """No smoothing: each bin has a free effect, and the fit is the plain partial likelihood.
+
+    See Also
+    --------
+    RBFPrior : The default, which smooths.
+
+    References
+    ----------
+    Teräväinen, T. (2014). Semiparametric estimation of a gaptime-associated hazard function.
+    PhD thesis, Columbia University.
+
+    Examples
+    --------
+    >>> import sklearn_window as sw
+    >>> prior = sw.gaptime.FlatPrior()
+    >>> fit = sw.GapTimeCox(prior, n_bins=8).fit(sw.datasets.make_fleet(100, random_state=0))
+    >>> print(fit.predict_gap_effect(1) > 3)
+    True
+    """
 
     def _expand(self, bins: Bins) -> Expansion:
         size = len(bins.centers)
@@ -94,6 +112,23 @@ class RBFPrior(GaussianPrior):
     log_time : bool, default True
         Measure the distance d between log gaps, which lets the effect change fastest just after
         an event.
+
+    See Also
+    --------
+    sklearn_window.plotting.MarginalLikelihoodDisplay : How the data choose among its options.
+
+    References
+    ----------
+    Teräväinen, T. (2014). Semiparametric estimation of a gaptime-associated hazard function.
+    PhD thesis, Columbia University. Chapter 9.
+
+    Examples
+    --------
+    >>> import sklearn_window as sw
+    >>> prior = sw.gaptime.RBFPrior(amplitude=1.5)
+    >>> fit = sw.GapTimeCox(prior, n_bins=8).fit(sw.datasets.make_fleet(100, random_state=0))
+    >>> print(fit.predict_gap_effect(1) > 3)
+    True
     """
 
     def __init__(
@@ -139,6 +174,23 @@ class OrnsteinUhlenbeckPrior(GaussianPrior):
     volatility : float, optional
         The shocks' deviation per square root of time. With 0, log psi is exactly that mean, less
         its value in the last bin.
+
+    See Also
+    --------
+    RBFPrior : Assumes no direction.
+
+    References
+    ----------
+    Teräväinen, T. (2014). Semiparametric estimation of a gaptime-associated hazard function.
+    PhD thesis, Columbia University. Chapter 9.
+
+    Examples
+    --------
+    >>> import sklearn_window as sw
+    >>> prior = sw.gaptime.OrnsteinUhlenbeckPrior(volatility=0)
+    >>> fit = sw.GapTimeCox(prior, n_bins=8).fit(sw.datasets.make_fleet(100, random_state=0))
+    >>> print(fit.predict_gap_effect(1) > 3)
+    True
     """
 
     def __init__(
@@ -194,6 +246,23 @@ class GammaProcessPrior(Prior):
     n_periods : int, optional
         The number of calendar stretches, which hold equally many event times; by default twice
         the square root of their number.
+
+    See Also
+    --------
+    sklearn_window.GammaProcessHazard : The same prior, with no calendar.
+
+    References
+    ----------
+    Teräväinen, T. (2014). Semiparametric estimation of a gaptime-associated hazard function.
+    PhD thesis, Columbia University. Chapter 10.
+
+    Examples
+    --------
+    >>> import sklearn_window as sw
+    >>> prior = sw.gaptime.GammaProcessPrior(precision=10)
+    >>> fit = sw.GapTimeCox(prior, n_bins=8).fit(sw.datasets.make_fleet(100, random_state=0))
+    >>> print(fit.predict_gap_effect(1) > 3)
+    True
     """
 
     def __init__(

@@ -109,7 +109,7 @@ def quantile_band(
     >>> sw.inference.quantile_band(sw.WindowWeibull().fit(y), q=0.99).round(1)
           estimate  lower  upper
     q
-    0.99       3.0    2.9    3.0
+    0.99       3.0    2.9    3.1
     """
     fit, covariates, inner = _read(model, X, confidence)
     shares = np.ravel(q)

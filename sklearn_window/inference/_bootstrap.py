@@ -112,7 +112,7 @@ def _at_least_normal(limits: Array, estimate: float, values: Array, reach: float
     low, high = min(values.min(), estimate), max(values.max(), estimate)
     link = LINKS["identity" if low <= 0 else "logit" if high < 1 else "log"]
     normal = link.natural(
-        link.linear(estimate) + np.array([-1, 1]) * reach * link.linear(values).std()
+        link.linear(np.array(estimate)) + np.array([-1, 1]) * reach * link.linear(values).std()
     )
     normal = np.clip(normal, 0 if low == 0 else -np.inf, 1 if high == 1 else np.inf)
     return np.array([min(limits[0], normal[0]), max(limits[1], normal[1])])

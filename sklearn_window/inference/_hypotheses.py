@@ -32,6 +32,10 @@ class HypothesisResult(NamedTuple):
         The number of restrictions.
     pvalue : float
 
+    See Also
+    --------
+    wald_test, likelihood_ratio_test
+
     Examples
     --------
     >>> from sklearn_window import WindowWeibull, inference

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from sklearn.utils import column_or_1d
 
 from sklearn_window._engine.sample import KINDS, Sample
 from sklearn_window._helpers.arrays import heads
@@ -68,7 +69,7 @@ def as_frame(y: Table) -> pd.DataFrame:
         values = values if isinstance(values, pd.Series | list | np.ndarray) else np.asarray(values)
         shape = np.shape(values)
         if len(shape) == 2 and shape[1] == 1:
-            values = np.ravel(values)
+            values = column_or_1d(values, warn=True)
         elif len(shape) != 1:
             raise ValueError(
                 f"y must be an interval table or a 1-D array of complete durations, but it has "
@@ -82,7 +83,10 @@ def as_frame(y: Table) -> pd.DataFrame:
         return frame.assign(censoring="nc")
     missing = [name for name in ("duration", "censoring") if name not in names]
     if missing:
-        raise ValueError(f"The table has the columns {names} but lacks {missing}. {EVENT_HINT}")
+        raise ValueError(
+            f"The table has the columns {names} but lacks {missing}. {EVENT_HINT} A pipeline that "
+            "takes its covariates from the table needs it twice: fit(table, table)."
+        )
     if not frame.columns.is_unique:
         raise ValueError(f"The table repeats a column name: {names}. Keep one of each.")
     return frame

@@ -101,7 +101,7 @@ class WindowMixedEffects(WaldSummary, DurationEstimator):
     >>> print(fit.params_.round(1).to_dict())
     {'shape': 1.4, 'scale': 1.0, 'subject_sd': 0.3}
     >>> print(fit.predict_distribution(subject=7).mean().round(1))
-    1.3
+    1.6
     """
 
     _result: MixedFit
@@ -155,10 +155,10 @@ class WindowMixedEffects(WaldSummary, DurationEstimator):
             doubt(message + where * (self.resolution is None))
         problem = self._pooled(sample)
         subjects = Subjects.of(problem.sample)
-        if len(subjects) == len(problem.sample) and subjects.within.max() <= 1:
+        if subjects.are_single:
             doubt(
-                "No subject has more than one row, so subject_sd only bends the family's curve and "
-                "says nothing of subjects. Give the table a column 'subject' that joins each one's "
+                "No subject has more than one row, so nothing tells how subjects differ, and "
+                "subject_sd is held at 0. Give the table a column 'subject' that joins each one's "
                 "rows, or fit the family alone."
             )
         elif len(subjects) < ENOUGH_BLOCKS:

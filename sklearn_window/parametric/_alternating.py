@@ -91,7 +91,7 @@ class WindowAlternating(WaldSummary, DurationEstimator):
     >>> y = make_windows(Exponential(1), Exponential(3), both_states=True, random_state=0)
     >>> fit = WindowAlternating(WindowExponential()).fit(y)
     >>> print(fit.params_.round().to_dict(), round(fit.shares_[0], 2))
-    {'0:scale': 1.0, '1:scale': 3.0} 0.25
+    {'0:scale': 1.0, '1:scale': 3.0} 0.24
     """
 
     _result: AlternatingFit

@@ -53,7 +53,7 @@ class WindowPhaseType(FamilyEstimator):
     >>> truth = distributions.Coxian(rates=[2, 0.25], onward=[0.4])
     >>> y = datasets.make_windows(truth, n_windows=2000, random_state=0)
     >>> print(WindowPhaseType().fit(y).predict_survival_function(times=4).round(2))
-    [[0.17]]
+    [[0.16]]
     >>> print(truth.sf(4).round(2))
     0.17
     """

@@ -1,5 +1,6 @@
 """Maximum likelihood for any positive SciPy law."""
 
+import re
 from collections.abc import Sequence
 
 from scipy.stats import rv_continuous
@@ -72,6 +73,10 @@ class WindowFamily(FamilyEstimator):
         self.resolution = resolution
         self.shape_features = shape_features
         self.alpha = alpha
+
+    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
+        name = f"scipy.stats.{getattr(self.law, 'name', '')}"
+        return re.sub(r"<scipy\.stats\S*_gen object at \w+>", name, super().__repr__(N_CHAR_MAX))
 
     def _scheme(self) -> Scheme:
         return FlexibleScheme(SciPyTerms.of(require_scipy_family(self.law)))

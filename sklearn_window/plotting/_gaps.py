@@ -10,6 +10,7 @@ from sklearn_window._engine.hazards.priors import judge_points
 from sklearn_window._helpers.options import check_choice
 from sklearn_window._helpers.typing import Model
 from sklearn_window.gaptime._drift import gap_model
+from sklearn_window.gaptime._priors import Prior
 from sklearn_window.intervals._clock import as_dates
 from sklearn_window.intervals._types import Unit
 from sklearn_window.plotting._base import GREY, RED, Axes, Display, Panels, label_dates
@@ -101,8 +102,8 @@ class BaselineDisplay(Display[pd.Series]):
     --------
     >>> import sklearn_window as sw
     >>> fit = sw.GapTimeCox(n_bins=8).fit(sw.datasets.make_fleet(100, random_state=0))
-    >>> print(sw.plotting.BaselineDisplay.from_estimator(fit, unit="D").data.index[0])
-    1970-01-01 00:00:00
+    >>> sw.plotting.BaselineDisplay.from_estimator(fit, unit="D").data.index[-1].year
+    1972
     """
 
     @classmethod
@@ -234,6 +235,7 @@ class MarginalLikelihoodDisplay(Display[pd.DataFrame]):
                 "This fit has no marginal likelihood. Fit a smoothing prior, such as prior='rbf', "
                 "with several bins."
             )
+        assert isinstance(prior, Prior)
         whole = prior._space(bins)
         names = list(whole)[-2:] if parameters is None else list(parameters)
         for each in names:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._engine.families.fit import Problem
+from sklearn_window._engine.families.fit import FamilyFit, Problem
 from sklearn_window._engine.families.scheme import require_variety
 from sklearn_window._engine.limits import doubt_lone_effects
 from sklearn_window._engine.pieces import joined
@@ -106,7 +106,7 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
     _result: TailFit | StretchedFit
     converged_: bool
     log_likelihood_: float
-    _near: TailFit | None = None  # Of the fit that a resample is drawn from.
+    _near: FamilyFit | None = None  # Of the fit that a resample is drawn from.
 
     def __init__(
         self,
@@ -187,7 +187,7 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
 
     def _refitter(self, sample: Sample, with_errors: bool) -> Callable[[Array], "WindowGPDTail"]:
         template = self._blank()
-        template._near = self._base()
+        template._near = self._base().excess
         refit = super(WindowGPDTail, template)._refitter(sample, with_errors)
 
         def cleared(copies: Array) -> WindowGPDTail:
@@ -264,7 +264,7 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
                 )
         # Effects on the shape must mean the same whether or not a fold has running rows.
         scheme = ExcessScheme(shape, self._period(), capped=needs_mean and not effects.shaped)
-        scheme.effects, scheme.near = effects, self._near and self._near.excess
+        scheme.effects, scheme.near = effects, self._near
         return scheme
 
     @property

@@ -60,6 +60,7 @@ def served(monkeypatch):
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
             self.send_response(200)
+            self.send_header("Content-Length", str(files.get("length", len(files[self.path[1:]]))))
             self.end_headers()
             self.wfile.write(files[self.path[1:]])
 
@@ -93,3 +94,18 @@ def test_a_damaged_download_is_not_kept(served, tmp_path):
     with pytest.raises(OSError, match="checksum"):
         fetch_100car(data_home=tmp_path)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_download_cut_short_is_our_error_and_a_saved_file_serves(served, tmp_path):
+    served["length"] = 10**6
+    with pytest.raises(OSError, match=r"Could not download.*Save it as"):
+        fetch_100car(data_home=tmp_path)
+    for name in "SL":
+        (tmp_path / f"{name}_Merged_200ms.mat").write_bytes(served[f"{name}_Merged_200ms.mat"])
+    assert len(fetch_100car(data_home=tmp_path)) == 3
+
+
+def test_the_cache_has_the_permissions_of_any_other_file(served, tmp_path):
+    fetch_100car(data_home=tmp_path)
+    (tmp_path / "other").touch()
+    assert len({path.stat().st_mode for path in tmp_path.iterdir()}) == 1

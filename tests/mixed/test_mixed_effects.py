@@ -230,11 +230,3 @@ def test_other_estimators_are_refused(y):
             WindowMixedEffects(family).fit(y)
     with pytest.raises(ValueError, match="needs a WindowMixedEffects"):
         SubjectEffectsDisplay.from_estimator(sw.WindowWeibull().fit(y))
-
-
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    import matplotlib.pyplot as plt
-
-    plt.close("all")

@@ -231,9 +231,18 @@ class Problem:
         The function takes the copies of each row, and gives None where that start fails.
         Without `covariance`, nobody will read the errors.
         """
-        regression, sample, start = self.regression, self.sample, fit.point
-        blocks, scores = find_blocks(sample), regression.scores(start)
-        influence = observed_errors(regression.maximize(start)).covariance @ scores
+        regression, sample, design = self.regression, self.sample, self.regression.design
+        start, blocks = fit.point.copy(), find_blocks(sample)
+        # Counts may have gone from the weights into the copies, and then these rows differ.
+        if regression.n_slopes:
+            origin = fit.standardized(design.center)
+            start[0] += origin @ start[fit.slopes]
+            start[1:2] += origin[fit.shaped] @ start[fit.slopes.stop :]
+            start[fit.n_core :] *= (design.spread / fit.spread)[[*range(len(origin)), *fit.shaped]]
+        own = regression.maximize(start, max_steps=1)
+        influence = observed_errors(own).covariance @ regression.scores(start)
+        if not np.abs(own.point - start).max() < 1e-4:
+            influence = np.zeros_like(influence)
 
         def refit(copies: Array) -> tuple[FamilyFit, Sample] | None:
             resample = replace(sample, weight=sample.weight * copies)
@@ -241,7 +250,8 @@ class Problem:
                 resample = resample.surveyed(np.ones(len(sample)))
             regression.reweigh(resample.weight)
             found = regression.maximize(start + influence @ resample.weight, tolerance=1e-5)
-            if found.status != "converged" or not found.free.all():
+            near = np.abs(found.point - start).max() < 1  # Far off, it may have found a plateau.
+            if found.status != "converged" or not (near and found.free.all()):
                 return None
             if covariance is None:
                 return self.report(Verdict(found), observed_errors(found)), resample

@@ -24,7 +24,6 @@ from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Distribution
 from sklearn_window.distributions._base import Values
 from sklearn_window.distributions._family import Jet, Shapes, Terms, hessian_pairs
-from sklearn_window.exceptions import NoEstimateError
 
 _MAX_LOGIT = 16.0
 
@@ -146,11 +145,13 @@ class WaitingScheme(Scheme):
         require_variety(regression.sample)
         short, long, last = regression.start(), regression.start(), regression.n_core - 1
         long[0], long[last] = long[0] + 0.7, 3.0
-        found = max((keep_mean(regression, s, 1e-6) for s in (short, long)), key=lambda m: m.value)
+        found = max(
+            (keep_mean(regression, s, 1e-6, 60) for s in (short, long)), key=lambda m: m.value
+        )
         if found.point[last] < _MAX_LOGIT / 2:
             return found
         regression.lower[last] = _MAX_LOGIT
-        found = keep_mean(regression, found.point, 1e-6)
+        found = keep_mean(regression, found.point, 1e-6, 60)
         regression.lower[last] = -_MAX_LOGIT
         return found
 
@@ -165,14 +166,15 @@ class WaitingScheme(Scheme):
         return Verdict(found, has_errors=not doubt_mean(regression, found), on_bound=True)
 
     def _failed(self, regression: Regression, found: Maximum, names: list[str]) -> Verdict:
-        if found.status == "stalled" and np.isfinite(found.value):
+        if not np.isfinite(found.value):
             return super()._failed(regression, found, names)
-        raise NoEstimateError(
-            f"There is no finite estimate of {found.culprits(names)}: the {len(regression.sample)} "
-            "sample(s) do not show how waiting times fall off from the window's start to a level "
-            "floor. Use more persons, a window several intervals long, or WindowExponential as "
-            "the family."
+        doubt(
+            f"The data do not determine {found.culprits(names)}: the waits do not show how they "
+            "fall off from the window's start to a level floor. Do not rely on this fit; no "
+            "standard error applies. Use more persons, a window several intervals long, or "
+            "WindowExponential as the family."
         )
+        return Verdict(found, has_errors=False)
 
     def describe(self, core: Array) -> Description:
         names, links, values, jacobian = super().describe(core)

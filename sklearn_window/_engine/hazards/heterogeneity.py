@@ -79,12 +79,11 @@ def variance_score(
     taken = pull @ at_risk + cross @ covariance @ cross
     information = float(max(squares.sum() - taken, squares.sum() / 4))
     _, slope, bend = log_mixture(0.0, events, expected)
+    score = float(weight @ slope)
     design_effect = 1.0 if survey is None else float(squares @ survey / squares.sum())
     # When events beget events, the slope varies more than the expected counts would say.
     noise = (information + max(-weight @ bend - squares.sum(), 0.0)) * design_effect
-    return VarianceScore(
-        weight @ slope, information, design_effect, -covariance @ cross, weight @ slope / noise**0.5
-    )
+    return VarianceScore(score, information, design_effect, -covariance @ cross, score / noise**0.5)
 
 
 def overlooked_frailty(

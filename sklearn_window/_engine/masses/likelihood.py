@@ -56,7 +56,7 @@ class MassLikelihood:
     def pull(self, by_form: Array, by_survival: Array | float = 0.0) -> Array:
         """The gradient of `by_form @ forms + by_survival @ S`."""
         forms, factor = self.forms, by_form[self.forms.row]
-        found = np.bincount(forms.atom + 1, factor * forms.by_area, len(self) + 1)
+        found: Array = np.bincount(forms.atom + 1, factor * forms.by_area, len(self) + 1)
         np.cumsum(found, out=found)
         found[1:-1] *= np.diff(self.x)
         own = found[:-1]

@@ -58,7 +58,7 @@ class MassProblem:
         self.unit = float(np.median(x[np.argmax(x > 0) :: 1 + size // 1000]))
         x = x / self.unit
         # The first atom from each key on.
-        atom_of = np.zeros(len(wanted) + 1, np.int32 if size < 2**31 else np.intp)
+        atom_of: Array = np.zeros(len(wanted) + 1, np.int32 if size < 2**31 else np.intp)
         np.cumsum(wanted, out=atom_of[1:])
         atom = atom_of[own]
         is_mass, is_form = exact & ~ageless, banded | (ageless & ~exact)

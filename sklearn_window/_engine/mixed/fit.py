@@ -71,13 +71,14 @@ def fit_mixed(problem: Problem, covariance: str, ids: Array) -> MixedFit:
 def _search(marginal: Marginal, pooled: Maximum) -> tuple[Maximum, Posterior]:
     """The maximum with `sd` of zero or more. The nodes are left there."""
     at_zero, weight = np.append(pooled.point, 0.0), marginal.subjects.weight
-    with np.errstate(all="ignore"):
-        _, score, bend = marginal.profile(at_zero, np.zeros(len(weight)))
-        variance = max(weight @ (score**2 + bend), weight @ np.abs(bend) / 4) / (weight @ bend**2)
-    start = np.append(pooled.point, np.sqrt(np.fmin(variance, 1.0)))
-    found, posterior = _refine(marginal, start)
-    if found.value > pooled.value + 1e-10 * (marginal.regression.size + abs(pooled.value)):
-        return found, posterior
+    if not marginal.subjects.are_single:  # Then `sd` could only bend the family's curve.
+        with np.errstate(all="ignore"):
+            _, score, bend = marginal.profile(at_zero, np.zeros(len(weight)))
+            excess = max(weight @ (score**2 + bend), weight @ np.abs(bend) / 4)
+            start = np.append(pooled.point, np.sqrt(np.fmin(excess / (weight @ bend**2), 1.0)))
+        found, posterior = _refine(marginal, start)
+        if found.value > pooled.value + 1e-10 * (marginal.regression.size + abs(pooled.value)):
+            return found, posterior
     marginal.adapt(at_zero)
     found = replace(
         pooled,
@@ -145,6 +146,8 @@ def _judge(problem: Problem, found: Maximum, pooled: Maximum) -> Verdict:
 
 def _variation(marginal: Marginal, found: Maximum, errors: Errors, precision: Array) -> Variation:
     subjects, sd = marginal.subjects, found.point[-1]
+    if subjects.are_single:
+        return Variation(0.0, 0.0)
     weight = subjects.weight
     total = (weight @ precision) / (weight @ precision**2)
     # The variance of the estimate of sd**2: the largest of what is expected, observed and robust.

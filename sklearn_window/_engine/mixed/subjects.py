@@ -44,6 +44,11 @@ class Subjects:
         return len(self.copies)
 
     @property
+    def are_single(self) -> bool:
+        """Whether none has more than one row."""
+        return len(self) == len(self.of_row) and bool(self.within.max() <= 1 + 1e-9)
+
+    @property
     def weight(self) -> Array:
         return self.copies if self.survey is None else self.copies * self.survey
 
