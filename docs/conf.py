@@ -19,6 +19,7 @@ default_role = "literal"
 html_theme = "furo"
 html_title = project
 myst_heading_anchors = 2
+myst_enable_extensions = ["dollarmath"]
 autodoc_typehints = "none"
 napoleon_custom_sections = [("Attributes", "params_style")]
 strip_signature_backslash = True

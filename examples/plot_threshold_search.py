@@ -35,6 +35,6 @@ plotting.MeanExcessDisplay.from_estimator(search, y)
 
 plotting.FitDisplay.from_estimator(search, y)
 
-lower, upper = inference.profile_interval(search.best_estimator_, y, quantile=0.99)
+_, lower, upper = inference.quantile_band(search, q=0.99).iloc[0]
 print(f"99% quantile: {lower:.2f} to {upper:.2f}; the truth is {truth.ppf(0.99):.2f}")
 plt.show()

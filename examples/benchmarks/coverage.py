@@ -18,8 +18,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy import stats
-from scipy.special import ndtr
+from scipy import special, stats
 from sklearn.model_selection import GridSearchCV
 
 import sklearn_window as sw
@@ -38,7 +37,7 @@ def spells(rng, count, width, law=WEIBULL, correlation=0.0, spread=0.0):
     scores = rng.standard_normal((count, width))
     for j in range(1, width if correlation else 0):
         scores[:, j] = correlation * scores[:, j - 1] + np.sqrt(1 - correlation**2) * scores[:, j]
-    return law.isf(ndtr(scores)) * np.exp(spread * rng.standard_normal((count, 1)))
+    return law.isf(special.ndtr(scores)) * np.exp(spread * rng.standard_normal((count, 1)))
 
 
 def clips(rng, count, length=12.0, pause=0.5, lengths=None, **options):

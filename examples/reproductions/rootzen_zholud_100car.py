@@ -6,12 +6,16 @@ The data are downloaded unless DIR holds them. Limits are plain Wald limits here
 """
 
 import argparse
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import pandas as pd
 
+import sklearn_window as sw
 from sklearn_window import WindowGPDTail, WindowWeibull
 from sklearn_window.datasets import fetch_100car
+from sklearn_window.model_selection import WindowKFold, compare_models
 from sklearn_window.plotting import FitDisplay
 
 
@@ -30,9 +34,10 @@ parser.add_argument("--figures", type=Path, help="save the figures here instead 
 arguments = parser.parse_args()
 
 glances, tasks = (fetch_100car(kind, arguments.data_home) for kind in ("glances", "tasks"))
-weibull = WindowWeibull().fit(glances)
-glance_tail, task_tail = (WindowGPDTail(2.0).fit(y) for y in (glances, tasks))
-exponential_tail = WindowGPDTail(2.0, shape=0).fit(glances)
+exact = {"resolution": "exact"}  # As in the paper.
+weibull = WindowWeibull(**exact).fit(glances)
+glance_tail, task_tail = (WindowGPDTail(2.0, **exact).fit(y) for y in (glances, tasks))
+exponential_tail = WindowGPDTail(2.0, shape=0, **exact).fit(glances)
 
 for row in [
     ("", "paper", "ours"),
@@ -42,8 +47,8 @@ for row in [
     ("  tail scale", "1.09 (0.72, 1.46)", wald(glance_tail, "scale")),
     ("  exponential tail scale", "1.30 (1.05, 1.57)", wald(exponential_tail, "scale")),
     ("  chance of over 2 s", "0.048 (0.038, 0.058)", wald(glance_tail, "tail_probability")),
-    ("Tasks: Weibull shape, scale", "1.16, 1.26", both(WindowWeibull().fit(tasks))),
-    ("  the same, ignoring censoring", "", both(WindowWeibull().fit(tasks.duration))),
+    ("Tasks: Weibull shape, scale", "1.16, 1.26", both(WindowWeibull(**exact).fit(tasks))),
+    ("  the same, ignoring censoring", "", both(WindowWeibull(**exact).fit(tasks.duration))),
     ("  longer than 2 s", "424", task_tail.n_exceedances_),
     ("  tail shape", "0.03 (-0.11, 0.17)", wald(task_tail, "shape")),
     ("  tail scale", "1.84 (1.51, 2.17)", wald(task_tail, "scale")),
@@ -51,6 +56,41 @@ for row in [
 ]:
     print("{:32}{:24}{}".format(*row))
 print("\nThe paper's Weibull for the tasks is the fit that ignores censoring.")
+
+print("\nThe times are counts of 0.1 s frames. Allowing for that:")
+for name, y in {"glances": glances, "tasks": tasks}.items():
+    for model in WindowWeibull(), WindowGPDTail(2.0):
+        plain, framed = (model.set_params(resolution=r).fit(y).summary() for r in ("exact", 0.1))
+        moves = ((framed.estimate - plain.estimate) / plain.se).map("{:+.1f} se".format)
+        found = framed.estimate.map("{:.3f} ".format) + moves
+        print(f"  {name}, {type(model).__name__}:", found.to_dict())
+
+
+def rivals(**options):
+    return {
+        "exponential": sw.WindowExponential(**options),
+        "Weibull": WindowWeibull(**options),
+        "gamma": sw.WindowGamma(**options),
+        "log-normal": sw.WindowLogNormal(**options),
+        "log-logistic": sw.WindowLogLogistic(**options),
+        "generalised gamma": sw.WindowGeneralizedGamma(**options),
+        "two log-normals": sw.WindowMixture([sw.WindowLogNormal()] * 2, **options),
+        "four phases": sw.WindowPhaseType(4, **options),
+        "tail over 2 s": WindowGPDTail(2.0, **options),
+        "Kaplan-Meier": sw.WindowKaplanMeier(**options),
+        "NPMLE": sw.WindowNPMLE(**options),
+    }
+
+
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", ".*do not determine all 4 phases")  # Only the law counts.
+    for name, y in {"glances": glances, "tasks": tasks}.items():
+        folds = WindowKFold(shuffle=True, random_state=0)
+        table = compare_models(rivals(resolution=0.1), y, cv=folds).round(4)
+        for label, resolution in {"AIC, frames": 0.1, "AIC, exact": "exact"}.items():
+            families = list(rivals(resolution=resolution).items())[:-3]
+            table[label] = pd.Series({k: round(model.fit(y).aic_, 1) for k, model in families})
+        print(f"\nHeld-out {name}, as frames", table.to_string(), sep="\n")
 
 figure_3 = FitDisplay.from_estimator(weibull, glances).figure_
 figure_3.suptitle("Figure 3: glances and the fitted Weibull")

@@ -17,7 +17,7 @@ from sklearn.model_selection import GridSearchCV
 
 import sklearn_window as sw
 from sklearn_window import inference
-from sklearn_window.datasets import UniformPareto, make_fleet, make_intercepted, make_windows
+from sklearn_window.datasets import UniformPareto, make_intercepted, make_windows
 from sklearn_window.distributions import Exponential, Gamma, Weibull
 from sklearn_window.model_selection import WindowKFold
 
@@ -57,31 +57,6 @@ def threshold():
     print(repeat(sample, 200).threshold.value_counts().sort_index().to_string())
 
 
-def dependence():
-    """Coverage of 95% limits when successive intervals in a window are correlated by 0.9."""
-    truth, n_resamples = pd.Series({"shape": 1.4, "scale": 1.0}), 20 if QUICK else 400
-
-    def sample(seed):
-        y = make_windows(
-            Weibull(*truth),
-            Exponential(0.5),
-            n_windows=400,
-            length=12,
-            dependence=0.9,
-            random_state=seed,
-        )
-        tables = {
-            kind: sw.WindowWeibull(covariance=kind).fit(y).summary()
-            for kind in ("observed", "sandwich")
-        }
-        tables["bootstrap"] = inference.bootstrap(
-            sw.WindowWeibull(), y, n_resamples=n_resamples, random_state=seed
-        ).summary()
-        return pd.concat({k: truth.between(t.lower, t.upper) for k, t in tables.items()})
-
-    shares(repeat(sample, 1000))
-
-
 def checks():
     """How often each test rejects at 5%, in 500 renewal windows."""
     law = Weibull(1.4, 2.0)
@@ -113,34 +88,6 @@ def checks():
     shares(repeat(partial(sample, renewal), 200))
 
 
-def fleet():
-    """Error in log psi at the bins' centres, and coverage of the 95% bands."""
-
-    def sample(options, seed):
-        y, found = make_fleet(random_state=seed, **options), {}
-        for prior in ("flat", "rbf", "ou", "gamma"):
-            fit = sw.GapTimeCox(prior).fit(y)
-            psi = 1 + 11 * np.exp(-fit.bin_centers_ / 6) * ("gap_effect" not in options)
-            effect, psi = fit.gap_effect_, psi / psi[-1]
-            found[prior, "rms"] = np.sqrt(np.mean(np.log(effect.estimate / psi) ** 2))
-            found[prior, "coverage"] = ((effect.lower <= psi) & (psi <= effect.upper))[:-1].mean()
-        plain = sw.WindowWeibull().fit(y.dropna(subset="age")).summary()
-        return pd.Series({**found, ("Weibull on gaps", "shape"): plain.estimate["shape"]})
-
-    for title, options in {
-        "939 units": {},
-        "22 units": {"n_units": 22, "rate": 0.005},
-        "no gap effect, strong season": {"gap_effect": None, "season": 1.5},
-    }.items():
-        found = repeat(partial(sample, options), 200)
-        table = {
-            "mean": found.mean(),
-            "median": found.median(),
-            "under 0.25": (found < 0.25).mean(),
-        }
-        print(title, pd.DataFrame(table).round(3).to_string(), sep="\n")
-
-
 def residuals():
     """Momma's section 3.3, and other laws: the estimate of a mean of 50 from residual lives."""
     laws = {
@@ -149,7 +96,7 @@ def residuals():
         "gamma 4": Gamma(4, 12.5),
         "Weibull 0.7": Weibull(0.7, 50 / gamma(1 + 1 / 0.7)),
     }
-    models = {c: sw.DenbyVardi(c) for c in ("none", "flatten", "histogram", "auto")}
+    models = {c: sw.DenbyVardi(c) for c in ("none", "flatten", "sloped", "histogram", "auto")}
     stopped = {
         f"{c}, 10 steps": sw.DenbyVardi(c, max_iter=10) for c in ("none", "flatten", "histogram")
     }
@@ -190,9 +137,7 @@ def alternating():
 
 
 if __name__ == "__main__":
-    studies = {
-        f.__name__: f for f in (threshold, dependence, checks, fleet, residuals, alternating)
-    }
+    studies = {f.__name__: f for f in (threshold, checks, residuals, alternating)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("studies", nargs="*", help=f"any of {list(studies)}; by default all")

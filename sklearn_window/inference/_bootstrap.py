@@ -176,11 +176,6 @@ def bootstrap(
     --------
     survival_band, quantile_band, mean_band : Limits from the fit's own errors, with no refits.
 
-    References
-    ----------
-    Hesterberg, T. C. (2015). What teachers should know about the bootstrap. The American
-    Statistician 69.
-
     Examples
     --------
     >>> import sklearn_window as sw

@@ -59,8 +59,6 @@ class DenbyVardi(Nonparametric):
 
     References
     ----------
-    Denby, L. and Vardi, Y. (1986). The survival curve with decreasing density. Technometrics 28.
-
     {residuals}
 
     Examples

@@ -127,8 +127,7 @@ class CoxVardi(Nonparametric):
 
     References
     ----------
-    Vardi, Y. (1989). Multiplicative censoring, renewal processes, deconvolution and decreasing
-    density: nonparametric estimation. Biometrika 76.
+    {renewals}
 
     Examples
     --------

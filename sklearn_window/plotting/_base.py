@@ -9,10 +9,11 @@ if TYPE_CHECKING:
     from collections.abc import Sequence
 
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
     Panels: TypeAlias = Axes | Sequence[Axes] | np.ndarray | None
 else:  # matplotlib is imported only when something is drawn.
-    Axes = Panels = object
+    Axes = Axis = Panels = object
 
 __all__ = ["Axes", "Display", "Panels"]
 
@@ -28,6 +29,17 @@ def label_dates(ax: Axes) -> None:
     from matplotlib.dates import ConciseDateFormatter
 
     ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+
+
+def label_ratios(axis: Axis) -> None:
+    """Plain numbers on a logarithmic axis, as many as its range has room for."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    low, high = axis.get_view_interval()
+    steps = (1, 1.5, 2, 3, 5, 7) if high < 15 * low else (1, 3) if high < 1e4 * low else (1,)
+    axis.set_major_locator(LogLocator(subs=steps))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())
 
 
 class Display(Generic[_Data]):

@@ -13,7 +13,15 @@ from sklearn_window.gaptime._drift import gap_model
 from sklearn_window.gaptime._priors import Prior
 from sklearn_window.intervals._clock import as_dates
 from sklearn_window.intervals._types import Unit
-from sklearn_window.plotting._base import GREY, RED, Axes, Display, Panels, label_dates
+from sklearn_window.plotting._base import (
+    GREY,
+    RED,
+    Axes,
+    Display,
+    Panels,
+    label_dates,
+    label_ratios,
+)
 
 _SIDE = 41
 
@@ -82,6 +90,8 @@ class GapEffectDisplay(Display[pd.DataFrame]):
         ax.set(xscale="log", yscale="log", xlabel="Time since the last event", ylabel="Risk ratio")
         ax.use_sticky_edges = False
         ax.autoscale_view()
+        label_ratios(ax.xaxis)
+        label_ratios(ax.yaxis)
         ax.legend(frameon=False)
 
 
@@ -262,6 +272,9 @@ class MarginalLikelihoodDisplay(Display[pd.DataFrame]):
         ax.figure.colorbar(filled, ax=ax, label="Log marginal likelihood, less the best")
         if "chosen" in data.attrs:
             ax.plot(*data.attrs["chosen"][::-1], "o", color=RED, label="chosen", clip_on=False)
-            ax.legend(frameon=False)
+            ax.legend(loc="lower left")
         x, y = ("log" if axis.min() > 0 else "linear" for axis in (data.columns, data.index))
         ax.set(xscale=x, yscale=y, xlabel=data.columns.name, ylabel=data.index.name)
+        for axis in ax.xaxis, ax.yaxis:
+            if axis.get_scale() == "log":
+                label_ratios(axis)

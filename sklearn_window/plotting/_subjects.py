@@ -9,7 +9,7 @@ from sklearn_window._helpers.options import normal_quantile
 from sklearn_window._helpers.typing import Model
 from sklearn_window._tools.models import unwrap
 from sklearn_window.mixed import WindowMixedEffects
-from sklearn_window.plotting._base import GREY, Axes, Display, Panels
+from sklearn_window.plotting._base import GREY, Axes, Display, Panels, label_ratios
 
 _MOST_LABELS = 30
 
@@ -72,8 +72,6 @@ class SubjectEffectsDisplay(Display[pd.DataFrame]):
         return cls(np.exp(effects.assign(lower=center - reach, upper=center + reach))).plot(ax)
 
     def _draw(self, ax: Axes) -> None:
-        from matplotlib.ticker import LogLocator, NullFormatter
-
         data, count = self.data, len(self.data)
         rank, size = np.arange(1, count + 1), float(np.clip(40 / np.sqrt(count), 1, 5))
         if np.isfinite(data["upper"]).all():
@@ -85,10 +83,7 @@ class SubjectEffectsDisplay(Display[pd.DataFrame]):
         ax.set(xscale="log", xlabel="Durations relative to the typical subject")
         low, high = ax.get_xlim()
         ax.set_xlim(min(low, 0.65), max(high, 1.55))
-        steps = (1, 1.5, 2, 3, 5, 7) if high < 15 * low else (1, 3) if high < 1e4 * low else (1,)
-        ax.xaxis.set_major_locator(LogLocator(subs=steps))
-        ax.xaxis.set_major_formatter("{x:g}")
-        ax.xaxis.set_minor_formatter(NullFormatter())
+        label_ratios(ax.xaxis)
         if count <= _MOST_LABELS:
             ax.set_yticks(rank, [str(label) for label in data.index], fontsize="small")
         ax.set_ylabel("Subject" if count <= _MOST_LABELS else "Subjects, by rank")

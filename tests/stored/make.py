@@ -12,6 +12,7 @@ import sklearn_window as sw
 from sklearn_window._estimator.formats import FORMAT
 from sklearn_window.datasets import make_fleet, make_intercepted, make_windows
 from sklearn_window.distributions import Coxian, Exponential, NegativeBinomial
+from sklearn_window.intervals import from_residuals
 
 LAW = Coxian([3, 0.5], [0.4])
 
@@ -22,6 +23,10 @@ def windows(**options):
 
 def intercepted(law=LAW, **options):
     return None, make_intercepted(law, 60, random_state=0, **options)
+
+
+def waits():
+    return None, from_residuals(np.append(Exponential().rvs(60, 0), np.linspace(0.5, 19.5, 20)))
 
 
 def with_covariate(y):
@@ -53,6 +58,22 @@ CASES = {
             [sw.GapTimeCox(prior, n_bins=4) for prior in ("flat", "rbf", "ou", "gamma")],
             lambda: with_covariate(make_fleet(15, random_state=0)),
         ),
+        (
+            [sw.GapTimeCox(n_bins=4, frailty="gamma", strata="site")],
+            lambda: with_covariate(make_fleet(30, random_state=0).eval("site = window % 2")),
+        ),
+        (
+            [
+                sw.WindowLogLogistic(shape_features=[0]),
+                sw.WindowGeneralizedGamma(alpha=0.1),
+                sw.WindowGPDTail(0.2, covariates="scale"),
+            ],
+            lambda: with_covariate(windows()[1]),
+        ),
+        ([sw.WindowMixture([sw.WindowExponential()] * 2)], windows),
+        ([sw.WindowMixedEffects()], lambda: (None, windows()[1].eval("subject = window // 7"))),
+        ([sw.WindowGPDTail(0.1)], lambda: (None, windows()[1].query("start > 0"))),
+        ([sw.WaitingTimeMixture(sw.WindowExponential(), 20)], waits),
     ]
     for model in models
 }

@@ -1,0 +1,75 @@
+"""
+A weighted survey of current durations
+======================================
+
+A survey asks those who are trying to conceive how long they have been trying so far. Long attempts
+are more likely to be under way on the day of the interview, so the answers are not typical times
+to pregnancy. They follow the residual law, from which those times can be recovered.
+
+The survey here is simulated. It reached 80 districts, and sampled towns, where attempts last
+longer, four times as densely as the country.
+"""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+
+import sklearn_window as sw
+from sklearn_window.distributions import Weibull
+
+rng = np.random.default_rng(0)
+district = rng.integers(80, size=3000)
+town = district < 60
+months = Weibull(0.8, np.where(town, 7.0, 5.0)).residual_rvs(random_state=rng)
+survey = pd.DataFrame(
+    {
+        "district": district,
+        "area": pd.Categorical(np.where(town, "town", "country")),
+        "weight": np.where(town, 250, 1000),
+        "months": np.minimum(np.floor(months), 36),  # Completed months; 36 is "36 or more".
+    }
+)
+print(survey.head())
+
+# %%
+# An answer of 3 completed months is a band from 3 to 4, and the top answer is an open band. The
+# district and the weight go into the table, and from there into every error, fold and resample.
+
+y = sw.intervals.from_residuals(
+    survey.months,
+    duration_upper=np.where(survey.months < 36, survey.months + 1, np.inf),
+    subject=survey.district,
+    survey_weight=survey.weight,
+)
+X = survey[["area"]]
+fit = sw.WindowWeibull().fit(X, y)
+print(fit.summary().round(2))
+print(f"Area: p = {sw.inference.wald_test(fit, 'area').pvalue:.1g}")
+
+# %%
+# The fit follows the answers. The law of whole attempts is much shorter than they are.
+
+_, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
+areas = pd.DataFrame({"area": ["country", "town"]}, index=["country", "town"])
+times = np.arange(37)
+band = sw.inference.survival_band(fit, areas, times=times)
+for area, law in zip(areas.index, fit.predict_distribution(areas), strict=True):
+    (line,) = left.plot(times, law.residual_sf(times), label=f"{area}: fit")
+    answers = survey.months[survey.area == area].to_numpy()
+    left.plot(times, (answers[:, None] >= times).mean(axis=0), ".", color=line.get_color())
+    right.plot(band.loc[area].estimate, label=area)
+    right.fill_between(times, band.loc[area].lower, band.loc[area].upper, alpha=0.25)
+left.set(title="Answers (dots)", xlabel="Months so far", ylabel="Share with a longer time")
+right.set(title="Whole attempts", xlabel="Months to pregnancy")
+left.legend(frameon=False)
+right.legend(frameon=False)
+
+# %%
+# The sentence to report:
+
+year, naive = band.loc["town", 12], (survey.months[town] >= 12).mean()
+print(
+    f"In towns, {year.estimate:.0%} of attempts (95% limits {year.lower:.0%} to {year.upper:.0%}) "
+    f"lasted over a year,\nalthough {naive:.0%} of those under way had."
+)
+plt.show()
