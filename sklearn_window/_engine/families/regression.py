@@ -81,7 +81,8 @@ class Regression:
 
     def _sort(self, collapse: bool) -> None:
         self.likelihood = Likelihood(self.sample, self.period, collapse=collapse)
-        self._Z = [self.design.Z.take(block.rows, axis=0) for block in self.likelihood.blocks]
+        columns = np.ascontiguousarray(self.design.Z.T)  # Products are faster column by column.
+        self._Z = [columns.take(block.rows, axis=1).T for block in self.likelihood.blocks]
         self.reweigh(self.sample.weight)
 
     def separate(self) -> None:
