@@ -158,7 +158,7 @@ class WindowAlternating(WaldSummary, DurationEstimator):
             self.states_ = found
         state = pd.Index(self.states_, dtype=object).get_indexer(frame["state"].astype(object))
         refuse(sample, state < 0, "state", frame["state"].array, f"Use one of {self.states_}.")
-        return replace(sample, state=state)
+        return replace(sample, state=state.astype(np.int8))
 
     def _part(self, state: Hashable, rows: Sample) -> Problem:
         given = self.families
@@ -174,7 +174,7 @@ class WindowAlternating(WaldSummary, DurationEstimator):
             )
         if period := self._period():
             member.resolution = period
-        return member._problem(rows.without_places())
+        return member._problem(replace(rows.without_places(), window=None, subject=None))
 
     def _fit(self, sample: Sample) -> None:
         check_choice("intervals", self.intervals, ("all", "first_two"))

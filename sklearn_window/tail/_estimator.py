@@ -145,7 +145,7 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
         remedy = "Bands must lie above the threshold. For others use WindowNPMLE."
         banded = sample.banded & ~sample.exceeds(threshold)
         refuse(sample, banded, "duration_upper", sample.upper, remedy)
-        numbered = replace(sample, labels=np.arange(len(sample)))
+        numbered = replace(sample, labels=np.arange(len(sample), dtype=np.int32))
         above = self._excesses(numbered, threshold)
         below = censor_at(numbered.without_places(), threshold, above.period)
         ranked = checked_lifetimes(replace(below, labels=sample.labels[below.labels]))

@@ -12,6 +12,7 @@ from sklearn_window._engine.covariance import estimate_errors, quadratic
 from sklearn_window._engine.families.fit import FamilyFit, Problem
 from sklearn_window._engine.families.parts import join_estimates, judge_part
 from sklearn_window._engine.families.regression import Regression
+from sklearn_window._engine.families.terms import for_errors
 from sklearn_window._engine.limits import Estimates
 from sklearn_window._engine.newton import Evaluation, maximize
 from sklearn_window._engine.sample import Sample
@@ -132,7 +133,8 @@ class JointTerms:
         return terms
 
     def scores(self) -> Array:
-        scores = np.zeros((len(self.odds.slopes), len(self.opening)))
+        count = len(self.opening)
+        scores = np.zeros((len(self.odds.slopes), count), for_errors(count))
         for score, slope in zip(scores, self.odds.slopes, strict=True):
             score[self.opening] = slope[self.kind] * self.surplus
         for terms, own, held in self.parts:

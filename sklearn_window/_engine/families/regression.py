@@ -15,7 +15,7 @@ import numpy as np
 from sklearn_window._engine.design import standardize
 from sklearn_window._engine.families.curves import FamilyCurves
 from sklearn_window._engine.families.likelihood import Block, Likelihood
-from sklearn_window._engine.families.terms import RowTerms
+from sklearn_window._engine.families.terms import RowTerms, for_errors
 from sklearn_window._engine.newton import Evaluation, Maximum, Objective, maximize
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
@@ -216,20 +216,19 @@ class Regression:
 
     def terms(self, point: Array, shift: Array | None = None) -> RowTerms:
         """Each row's log-likelihood and its derivatives, with `shift` added to its log scale."""
-        jets = np.empty((self._second[-1, -1] + 1, self.likelihood.n_slots))
-        slot = self.likelihood.slot
+        slot, split = self.likelihood.slot, 1 + self.n_core
+        kind = for_errors(len(slot)) if shift is None else float
+        first = np.empty((split, len(slot)))
+        second = np.empty((self._second[-1, -1] + 1 - split, len(slot)), kind)
         with np.errstate(all="ignore"):
             for block, Z in zip(self.likelihood.blocks, self._Z, strict=True):
                 own, linked = 0.0 if shift is None else shift[block.rows], self.linked(point, Z)
                 jet = self._evaluate(block, self._curves(point, Z, linked.shapes, own))
                 self._chain(jet, linked)
-                jets[:, block.slots] = jet
-        if jets.shape[1] == len(slot):
-            for jet in jets:  # In place, which halves the peak of the memory.
-                jet[:] = jet[slot]
-        else:
-            jets = jets.take(slot, axis=1)
-        return self._row_terms(jets, self.design.Z)
+                first[:, block.slots], second[:, block.slots] = jet[:split], jet[split:]
+        for part in *first, *second:  # In place, which halves the peak of the memory.
+            part[:] = part[slot]
+        return self._row_terms(first, second, self.design.Z)
 
     def mean_terms(self, point: Array, Z: Array | None = None) -> RowTerms:
         """The log mean and its derivatives, for standardised rows; by default the sample's."""
@@ -238,14 +237,14 @@ class Regression:
             linked = self.linked(point, Z)
             jets = self._curves(point, Z, linked.shapes, np.zeros(len(Z))).mean()
             self._chain(jets, linked)
-        return self._row_terms(jets, Z)
+        return self._row_terms(jets[: 1 + self.n_core], jets[1 + self.n_core :], Z)
 
-    def _row_terms(self, jets: Array, Z: Array) -> RowTerms:
+    def _row_terms(self, first: Array, second: Array, Z: Array) -> RowTerms:
+        """`first` holds the values, and then the first derivatives."""
         core = self.n_core
         owner = np.array([*range(core), *[0] * self.n_slopes, *[1] * len(self.shaped)])
         columns = [*[None] * core, *Z.T, *(Z[:, j] for j in self.shaped)]
-        first, second = jets[1 : 1 + core], jets[1 + core :]
-        return RowTerms(first, second, self._second - 1 - core, owner, columns, jets[0])
+        return RowTerms(first[1:], second, self._second - 1 - core, owner, columns, first[0])
 
     def tail_index(self, point: Array) -> float:
         """The least order from which a running row has no moments. Such a row needs a mean."""

@@ -9,6 +9,11 @@ from sklearn_window._engine.covariance import quadratic
 from sklearn_window._helpers.typing import Array
 
 
+def for_errors(n_rows: int) -> type:
+    """The type for terms that serve only the errors: seven digits, where memory counts."""
+    return np.float32 if n_rows > 1_000_000 else float
+
+
 class RowTerms:
     """Rows whose likelihood depends on a few *core* values, each linear in the parameters.
 
