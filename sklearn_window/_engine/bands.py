@@ -69,7 +69,7 @@ def quantile_limits_of(fit: _Fit, X: Array | None, shares: Array, confidence: fl
     factor = np.exp(np.where(half_width > 0, half_width / (at * law.hazard(at)), 0.0))
     band = np.array([estimate, estimate / factor, estimate * factor])
     # Where the law has steps, a limit is the time at which the survival's limit crosses the share.
-    stepped = np.full(at.shape, not getattr(law, "_continuous", True))
+    stepped = np.full(at.shape, not law._continuous)
     if isinstance(law, Step):
         stepped = ~(estimate > law.knots[-1])
     crossed = np.array([stepped, stepped])

@@ -88,7 +88,7 @@ def stationarity_test(
     if not fits_family(fitted):
         raise ValueError(
             f"stationarity_test needs one parametric law, not {type(fitted).__name__}. "
-            "Use renewal_test."
+            "Use renewal_test, or test a family on the rows of one state and one subject."
         )
     problem, whole = fitted._problem(sample.take(sample.weight > 0)), family_part(fitted)
     rows, names = problem.sample, whole.estimates.names

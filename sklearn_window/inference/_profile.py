@@ -98,7 +98,7 @@ def profile_interval(
         target = _quantile(fitted, check_number("quantile", quantile, 0, 1), row, profile)
     with np.errstate(all="ignore"):
         gradient = target(profile.point)[1]
-    lower, upper = profile.limits(target, _drop(fitted, gradient, row, confidence))
+        lower, upper = profile.limits(target, _drop(fitted, gradient, row, confidence))
     return float(lower), float(upper)
 
 

@@ -92,6 +92,15 @@ def test_running_rows_keep_a_mean_and_the_others_need_none(model):
     assert model.fit(y[y.censoring == "nc"]).predict() == np.inf
 
 
+def test_a_quantile_profile_with_shape_features_is_near_the_band():
+    y = from_durations(Weibull(1.4).rvs(600, 0))
+    X, at = np.cos(np.arange(600))[:, None], [[0.5]]
+    model = sw.WindowGeneralizedGamma(shape_features=[0])
+    band = sw.inference.quantile_band(model.fit(X, y), at, q=[0.95]).iloc[0]
+    limits = sw.inference.profile_interval(model, X, y, quantile=0.95, at=at)
+    assert_allclose(limits, band[["lower", "upper"]].astype(float), rtol=0.02)
+
+
 def test_a_tail_too_heavy_for_the_gamma_names_families_that_fit():
     y = from_residuals(LogLogistic(1.3).residual_rvs(500, 0))
     with pytest.raises(sw.NoEstimateError, match=r"tail .* WindowLogNormal or WindowLogLogistic"):
