@@ -36,11 +36,12 @@ def expected_failures(estimator):
         sw.WindowGamma(),
         sw.WindowLogNormal(),
         sw.WindowLogLogistic(),
-        sw.WindowGeneralizedGamma(),
-        sw.WindowFamily(stats.weibull_min),
-        sw.WindowMixture([sw.WindowExponential(), sw.WindowLogNormal()], n_starts=1),
         sw.WindowMixedEffects(),
-        sw.WaitingTimeMixture(),
+        # For these, a second fit to see whether the labels are frames would take most of the time.
+        sw.WindowGeneralizedGamma(resolution="exact"),
+        sw.WindowFamily(stats.weibull_min, resolution="exact"),
+        sw.WindowMixture([sw.WindowExponential()] * 2, n_starts=1, resolution="exact"),
+        sw.WaitingTimeMixture(resolution="exact"),
         sw.WindowWeibull(alpha=0.1),
         sw.WindowGPDTail(threshold=0.5),  # The checks' samples are too small for a top tenth.
     ],

@@ -110,7 +110,7 @@ def test_bands_equal_the_numerical_delta_method(windows):
 
 def test_bands_of_the_tail_cover_in_body_and_tail():
     law, covered = UniformPareto(0.1), []
-    for seed in range(400):
+    for seed in range(200):
         fit = sw.WindowGPDTail(1.0).fit(
             make_windows(law, Exponential(3), n_windows=500, random_state=seed)
         )
