@@ -343,15 +343,15 @@ def laws():
     gengamma = stats.gengamma(4, -1, scale=2)  # Prentice's sigma 0.5, q -0.5, scale 0.5.
     pair = stats.lognorm(0.4, scale=0.3), stats.lognorm(0.4, scale=2)
     families = {
-        "log-logistic": (sw.WindowLogLogistic(), stats.fisk(3, scale=0.8)),
-        "generalised gamma": (sw.WindowGeneralizedGamma(), gengamma),
-        "inverse Gaussian": (sw.WindowFamily(stats.invgauss), stats.invgauss(0.9)),
+        "log-logistic": (sw.WindowLogLogistic(), stats.fisk(3, scale=0.8), 2),
+        "generalised gamma": (sw.WindowGeneralizedGamma(), gengamma, 0.4),
+        "inverse Gaussian": (sw.WindowFamily(stats.invgauss), stats.invgauss(0.9), 0.4),
     }
-    for name, (model, law) in families.items():
+    for name, (model, law, share) in families.items():
         limits = {"bands: S(1), median": (partial(bands, model), [law.sf(1), law.median()])}
         limits["mean_band"] = partial(mean, model), law.mean()
         design = partial(clips, count=60, law=law, correlation=0.5)
-        yield f"{name}, 60 windows", design, 0.4, limits
+        yield f"{name}, 60 windows", design, share, limits
 
     def two_kinds(rng):
         short, long = (spells(rng, 60, 90, law) for law in pair)
