@@ -189,6 +189,11 @@ def brier_score(
     make_brier_scorer : The same for `scoring=`.
     concordance_index : Judges only the order of the rows.
 
+    References
+    ----------
+    Graf, E., Schmoor, C., Sauerbrei, W. and Schumacher, M. (1999). Assessment and comparison of
+    prognostic classification schemes for survival data. Statistics in Medicine 18.
+
     Examples
     --------
     >>> from sklearn_window import WindowExponential, metrics
@@ -325,6 +330,10 @@ def concordance_index(
     See Also
     --------
     brier_score, log_likelihood : These judge the predicted chances too.
+
+    References
+    ----------
+    Harrell, F. E. and others (1982). Evaluating the yield of medical tests. JAMA 247.
 
     Examples
     --------

@@ -41,6 +41,11 @@ class LifelinesTimeVaryingCox(CalendarModel):
     --------
     sklearn_window.GapTimeCox : The same model with smoothing, a frailty and forecasts.
 
+    References
+    ----------
+    Davidson-Pilon, C. (2019). lifelines: survival analysis in Python. Journal of Open Source
+    Software 4.
+
     Examples
     --------
     >>> import sklearn_window as sw

@@ -118,6 +118,11 @@ class LifelinesKaplanMeier(_Baseline):
     --------
     sklearn_window.WindowKaplanMeier : The same curve, with limits by window.
 
+    References
+    ----------
+    Davidson-Pilon, C. (2019). lifelines: survival analysis in Python. Journal of Open Source
+    Software 4.
+
     Examples
     --------
     >>> from sklearn_window import baselines, intervals
@@ -162,6 +167,11 @@ class LifelinesWeibull(_Baseline):
     See Also
     --------
     sklearn_window.WindowWeibull : Uses the running rows rightly.
+
+    References
+    ----------
+    Davidson-Pilon, C. (2019). lifelines: survival analysis in Python. Journal of Open Source
+    Software 4.
 
     Examples
     --------
@@ -240,6 +250,11 @@ class LifelinesCox(_Baseline):
     See Also
     --------
     LifelinesTimeVaryingCox : In calendar time, beside `GapTimeCox`.
+
+    References
+    ----------
+    Davidson-Pilon, C. (2019). lifelines: survival analysis in Python. Journal of Open Source
+    Software 4.
 
     Examples
     --------

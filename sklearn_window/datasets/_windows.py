@@ -239,6 +239,10 @@ def make_intercepted(
     sklearn_window.intervals.from_residuals, sklearn_window.intervals.from_length_biased
         Build such tables from real records.
 
+    References
+    ----------
+    Momma, M. Intercepted sampling and residual lifetimes.
+
     Examples
     --------
     >>> from sklearn_window.datasets import make_intercepted

@@ -88,6 +88,11 @@ class Coxian(Family):
     --------
     sklearn_window.WindowPhaseType : Fits it.
 
+    References
+    ----------
+    Cox, D. R. (1955). A use of complex probabilities in the theory of stochastic processes.
+    Proceedings of the Cambridge Philosophical Society 51.
+
     Examples
     --------
     >>> from sklearn_window.distributions import Coxian

@@ -102,6 +102,10 @@ class GeneralizedGamma(ShapedFamily):
     --------
     sklearn_window.WindowGeneralizedGamma : Fits it.
 
+    References
+    ----------
+    Prentice, R. L. (1974). A log gamma model and its maximum likelihood estimation. Biometrika 61.
+
     Examples
     --------
     >>> from sklearn_window.distributions import GeneralizedGamma, Weibull

@@ -66,6 +66,10 @@ class GeneralizedPareto(ShapedFamily):
     --------
     sklearn_window.WindowGPDTail : Fits it above a threshold.
 
+    References
+    ----------
+    Coles, S. (2001). An Introduction to Statistical Modeling of Extreme Values. Chapter 4.
+
     Examples
     --------
     >>> from sklearn_window.distributions import GeneralizedPareto

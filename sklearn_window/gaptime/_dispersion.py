@@ -90,6 +90,11 @@ def dispersion_test(y: Table) -> DispersionResult:
     --------
     GapTimeCox : Tells units that differ from an effect of the last event.
 
+    References
+    ----------
+    Commenges, D. and Andersen, P. K. (1995). Score test of homogeneity for survival data. Lifetime
+    Data Analysis 1.
+
     Examples
     --------
     >>> import sklearn_window as sw

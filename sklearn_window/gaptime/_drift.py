@@ -51,6 +51,11 @@ def proportional_hazards_test(
     GapTimeCox : The model.
     dispersion_test : Whether counts per unit are overdispersed.
 
+    References
+    ----------
+    Grambsch, P. M. and Therneau, T. M. (1994). Proportional hazards tests and diagnostics based on
+    weighted residuals. Biometrika 81.
+
     Examples
     --------
     >>> import sklearn_window as sw

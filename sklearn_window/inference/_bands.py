@@ -54,6 +54,11 @@ def survival_band(
     quantile_band, mean_band
     bootstrap : For estimators with no errors of their own.
 
+    References
+    ----------
+    Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in standard errors for linear regression
+    with multi-stage samples. Survey Methodology 28.
+
     Examples
     --------
     >>> import sklearn_window as sw
@@ -102,6 +107,11 @@ def quantile_band(
     survival_band, mean_band
     profile_interval : The profile likelihood's limits for a family's quantile.
 
+    References
+    ----------
+    Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in standard errors for linear regression
+    with multi-stage samples. Survey Methodology 28.
+
     Examples
     --------
     >>> import sklearn_window as sw
@@ -140,6 +150,11 @@ def mean_band(model: Model, X: Rows = None, *, confidence: float = 0.95) -> pd.D
     See Also
     --------
     survival_band, quantile_band
+
+    References
+    ----------
+    Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in standard errors for linear regression
+    with multi-stage samples. Survey Methodology 28.
 
     Examples
     --------

@@ -176,6 +176,10 @@ def bootstrap(
     --------
     survival_band, quantile_band, mean_band : Limits from the fit's own errors, with no refits.
 
+    References
+    ----------
+    Davison, A. C. and Hinkley, D. V. (1997). Bootstrap Methods and their Application.
+
     Examples
     --------
     >>> import sklearn_window as sw

@@ -179,6 +179,11 @@ def renewal_test(
     --------
     stationarity_test : More powerful when a family fits.
 
+    References
+    ----------
+    Keiding, N. and Gill, R. D. Estimation of the time between repeated events under different
+    sampling patterns.
+
     Examples
     --------
     >>> import sklearn_window as sw

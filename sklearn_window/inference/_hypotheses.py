@@ -87,6 +87,12 @@ def wald_test(
     --------
     likelihood_ratio_test : More accurate in small samples of independent rows.
 
+    References
+    ----------
+    Tipton, E. and Pustejovsky, J. E. (2015). Small-sample adjustments for tests of moderators and
+    model fit using robust variance estimation in meta-regression. Journal of Educational and
+    Behavioral Statistics 40.
+
     Examples
     --------
     Are these durations exponential?
@@ -198,6 +204,11 @@ def likelihood_ratio_test(full: Model, reduced: Model) -> HypothesisResult:
     --------
     wald_test : Valid with dependent rows and with survey weights.
     sklearn_window.model_selection.compare_models : For models that are not nested.
+
+    References
+    ----------
+    Self, S. G. and Liang, K.-Y. (1987). Asymptotic properties of maximum likelihood estimators and
+    likelihood ratio tests under nonstandard conditions. JASA 82.
 
     Examples
     --------

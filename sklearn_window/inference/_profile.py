@@ -61,6 +61,11 @@ def profile_interval(
     quantile_band : Limits for many quantiles at once, from a fitted model.
     bootstrap : Needs no likelihood.
 
+    References
+    ----------
+    Venzon, D. J. and Moolgavkar, S. H. (1988). A method for computing profile-likelihood-based
+    confidence intervals. Applied Statistics 37.
+
     Examples
     --------
     >>> import sklearn_window as sw

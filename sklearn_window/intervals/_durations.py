@@ -146,6 +146,10 @@ def from_residuals(
     --------
     from_length_biased : For items of which both the age and the time left are known.
 
+    References
+    ----------
+    Momma, M. Intercepted sampling and residual lifetimes.
+
     Examples
     --------
     >>> from sklearn_window.intervals import from_residuals
@@ -202,6 +206,10 @@ def from_length_biased(
     See Also
     --------
     from_residuals : For items of which only the age, or only the time left, is known.
+
+    References
+    ----------
+    Momma, M. Intercepted sampling and residual lifetimes.
 
     Examples
     --------

@@ -88,6 +88,10 @@ class WindowMixedEffects(WaldSummary, DurationEstimator):
     sklearn_window.inference.likelihood_ratio_test : Tests whether subjects differ at all.
     sklearn_window.plotting.SubjectEffectsDisplay : Draws `subject_effects_`.
 
+    References
+    ----------
+    Liu, Q. and Pierce, D. A. (1994). A note on Gauss-Hermite quadrature. Biometrika 81.
+
     Examples
     --------
     >>> import numpy as np

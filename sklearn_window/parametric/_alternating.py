@@ -83,6 +83,11 @@ class WindowAlternating(WaldSummary, DurationEstimator):
     WindowWeibull : One state alone, which needs neither the other nor the empty windows.
     sklearn_window.intervals.from_signal : Builds a table of both states with `state=None`.
 
+    References
+    ----------
+    Alvarez, E. E. (2006). Maximum likelihood estimation in alternating renewal processes under
+    window censoring. Stochastic Models 22.
+
     Examples
     --------
     >>> from sklearn_window import WindowAlternating, WindowExponential

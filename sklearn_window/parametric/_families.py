@@ -145,6 +145,10 @@ class WindowLogNormal(FamilyEstimator):
     WindowLogLogistic : A similar body with a heavier tail.
     WindowMixture : For two or more kinds of interval.
 
+    References
+    ----------
+    {windows}
+
     Examples
     --------
     A covariate that doubles the spread, and leaves the median alone:
@@ -181,6 +185,10 @@ class WindowLogLogistic(FamilyEstimator):
     --------
     WindowLogNormal : A similar body, with all its moments.
     sklearn_window.distributions.LogLogistic : The law.
+
+    References
+    ----------
+    Bennett, S. (1983). Log-logistic regression models for survival data. Applied Statistics 32.
 
     Examples
     --------
@@ -219,6 +227,10 @@ class WindowGeneralizedGamma(FamilyEstimator):
     --------
     sklearn_window.distributions.GeneralizedGamma : The law.
     sklearn_window.inference.wald_test : Tests a value of `q`.
+
+    References
+    ----------
+    Prentice, R. L. (1974). A log gamma model and its maximum likelihood estimation. Biometrika 61.
 
     Examples
     --------

@@ -55,6 +55,10 @@ class WindowMixture(FamilyEstimator):
     sklearn_window.distributions.Mixture : The law.
     WindowPhaseType : Flexible too, with no kinds to interpret.
 
+    References
+    ----------
+    McLachlan, G. and Peel, D. (2000). Finite Mixture Models. Wiley.
+
     Examples
     --------
     >>> from sklearn_window import WindowLogNormal, WindowMixture, datasets

@@ -47,6 +47,11 @@ class WindowPhaseType(FamilyEstimator):
     WindowMixture : Flexible too, with components that can be narrow.
     sklearn_window.distributions.Coxian : The law.
 
+    References
+    ----------
+    Cox, D. R. (1955). A use of complex probabilities in the theory of stochastic processes.
+    Proceedings of the Cambridge Philosophical Society 51.
+
     Examples
     --------
     >>> from sklearn_window import WindowPhaseType, datasets, distributions

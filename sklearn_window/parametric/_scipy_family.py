@@ -46,6 +46,10 @@ class WindowFamily(FamilyEstimator):
     --------
     sklearn_window.distributions.SciPyLaw : The fitted law.
 
+    References
+    ----------
+    {windows}
+
     Examples
     --------
     >>> from scipy import stats

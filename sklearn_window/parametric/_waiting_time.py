@@ -60,6 +60,11 @@ class WaitingTimeMixture(FamilyEstimator):
     sklearn_window.intervals.from_events : Makes the table from a register.
     WindowLogNormal : For a process that nobody joins or leaves.
 
+    References
+    ----------
+    Støvring, H., Pottegård, A. and Hallas, J. (2016). Determining prescription durations based on
+    the parametric waiting time distribution. Pharmacoepidemiology and Drug Safety 25.
+
     Examples
     --------
     >>> import numpy as np

@@ -45,6 +45,10 @@ class ThresholdStabilityDisplay(Display[pd.DataFrame]):
     --------
     MeanExcessDisplay, CrossValidationDisplay
 
+    References
+    ----------
+    Coles, S. (2001). An Introduction to Statistical Modeling of Extreme Values. Chapter 4.
+
     Examples
     --------
     >>> import sklearn_window as sw
@@ -163,6 +167,10 @@ class MeanExcessDisplay(Display[pd.DataFrame]):
     See Also
     --------
     ThresholdStabilityDisplay, CrossValidationDisplay
+
+    References
+    ----------
+    Coles, S. (2001). An Introduction to Statistical Modeling of Extreme Values. Chapter 4.
 
     Examples
     --------
