@@ -42,7 +42,8 @@ def expected_failures(estimator):
         sw.WindowFamily(stats.weibull_min, resolution="exact"),
         sw.WindowMixture([sw.WindowExponential()] * 2, n_starts=1, resolution="exact"),
         sw.WaitingTimeMixture(resolution="exact"),
-        sw.WindowWeibull(alpha=0.1),
+        # 30 covariates fit 15 rows exactly, so the penalty alone must outweigh rounding.
+        sw.WindowWeibull(alpha=10),
         sw.WindowGPDTail(threshold=0.5),  # The checks' samples are too small for a top tenth.
     ],
     expected_failed_checks=expected_failures,

@@ -235,7 +235,7 @@ FITS = [
         [1.4, 2],
     ),
     near(
-        "another family",
+        "another family|fewer parameters",
         lambda: weibull().fit(
             from_durations([0, 2], duration_upper=[2, np.inf]), sample_weight=[63, 37]
         ),

@@ -158,10 +158,11 @@ def fit_clone(
 
 
 def _request_weights(part: BaseEstimator) -> None:
-    if not isinstance(part, FrozenEstimator) and hasattr(part, "set_fit_request"):
-        request = part._get_metadata_request()
-        if request.fit.requests.get("sample_weight", False) is None:
-            part.set_fit_request(sample_weight=True)
+    for method in () if isinstance(part, FrozenEstimator) else ("fit", "score"):
+        if ask := getattr(part, f"set_{method}_request", None):
+            requests = getattr(part._get_metadata_request(), method).requests
+            if requests.get("sample_weight", False) is None:
+                ask(sample_weight=True)
 
 
 def _weighted(scoring: object) -> object:
