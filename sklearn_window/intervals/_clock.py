@@ -157,7 +157,8 @@ class Clock:
                 if not (numbers % 1).any() and (dates.strftime(form) == texts).all():
                     doubt(
                         f"{name} holds numbers that look like dates, such as {low:.0f}. {said} "
-                        f"Convert dates with pandas.to_datetime(column, format='{form}')."
+                        "Convert dates with pandas.to_datetime(column.astype('Int64')"
+                        f".astype('string'), format='{form}')."
                     )
                     return
         if self.unit is not None and low > 1e8 and low * self.unit.value > 1e19:

@@ -64,9 +64,9 @@ def test_the_twelve_hour_dial():
 def test_numbers_that_spell_dates_warn_until_they_are_converted():
     with pytest.warns(DoubtfulFitWarning, match="look like dates.*format='%Y%m%d'"):
         from_spans([20210128], [20210203], window_start=20210101, window_stop=20210301, unit="D")
-    start, stop, opens, closes = pd.to_datetime(
-        [20210128, 20210203, 20210101, 20210301], format="%Y%m%d"
-    )
+    column = pd.Series([20210128, 20210203, 20210101, 20210301, np.nan])
+    dates = pd.to_datetime(column.astype("Int64").astype("string"), format="%Y%m%d")
+    start, stop, opens, closes, _ = dates
     y = from_spans([start], [stop], window_start=opens, window_stop=closes, unit="D")
     assert y.duration.tolist() == [6]
 

@@ -125,6 +125,6 @@ def test_dispensings_equal_rwtdttt(real_data):
     log = pd.read_csv(real_data / "dispensings.csv")
     person, date = log.iloc[:, 0], pd.to_datetime(log.iloc[:, 1])
     first = date[date.dt.year == 2014].groupby(person).min()
-    fit = sw.WaitingTimeMixture(length=365).fit(first.dt.dayofyear - 0.5)
+    fit = sw.WaitingTimeMixture(length=365).fit(first.dt.day_of_year - 0.5)
     assert_allclose(fit.predict_quantile(q=[0.5, 0.8])[0], [68.81, 85.06], atol=0.01)
     assert fit.prevalent_ == pytest.approx(0.735, abs=1e-3)

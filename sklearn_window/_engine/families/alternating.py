@@ -134,7 +134,7 @@ class JointTerms:
 
     def scores(self) -> Array:
         count = len(self.opening)
-        scores = np.zeros((len(self.odds.slopes), count), for_errors(count))
+        scores: Array = np.zeros((len(self.odds.slopes), count), for_errors(count))
         for score, slope in zip(scores, self.odds.slopes, strict=True):
             score[self.opening] = slope[self.kind] * self.surplus
         for terms, own, held in self.parts:
