@@ -37,3 +37,4 @@ def test_a_slice_of_the_random_problems():
     results = [solve(seed) for seed in range(56)]
     assert [fault for _, _, fault in results if fault] == []
     assert sum(outcome == "fitted" for _, outcome, _ in results) > 33
+    assert solve(8790) == ("MixedEffects", "warning", None)  # Its curvature overflows on the way.

@@ -120,9 +120,10 @@ def _refine(marginal: Marginal, point: Array) -> tuple[Maximum, Posterior]:
         last = np.append(found.point[:-1], abs(found.point[-1]))
         marginal.adapt(last)
         posterior = marginal.posterior(last, finer)
-        value, gradient, hessian = marginal.penalized(last, posterior)
-        if found.status == "unbounded" or not np.isfinite(value + hessian.sum()):
-            break
+        with np.errstate(all="ignore"):
+            value, gradient, hessian = marginal.penalized(last, posterior)
+            if found.status == "unbounded" or not np.isfinite(value + hessian.sum()):
+                break
         gain = gradient @ invert_information(hessian, found.free) @ gradient
         if gain < 1e-4 and abs(value - found.value) < 1e-2:
             break
