@@ -14,6 +14,11 @@ from sklearn_window._helpers.typing import Array
 ENOUGH_BLOCKS = 5
 
 
+def effective_count(sizes: Array, copies: Array | int = 1) -> float:
+    """The number of equal blocks that would be as good as `copies` of each of these sizes."""
+    return float(np.sum(copies * sizes) ** 2 / np.sum(copies * sizes**2))
+
+
 def join_codes(window: Array | None, subject: Array) -> Array:
     """Codes that are equal for rows which share a window or a subject, or are linked by such."""
     if window is None:
@@ -57,8 +62,7 @@ class Blocks:
     @property
     def effective_count(self) -> float:
         """The number of equal blocks that would be as good, by their weights."""
-        size = self.totals(np.ones(len(self.weight)))
-        return float((self.copies @ size) ** 2 / (self.copies @ size**2))
+        return effective_count(self.totals(np.ones(len(self.weight))), self.copies)
 
     def totals(self, values: Array) -> Array:
         """Weighted sums over each block, of values whose last axis is the rows."""

@@ -10,8 +10,9 @@ from sklearn_window._engine.blocks import ENOUGH_BLOCKS, join_codes
 from sklearn_window._estimator.inputs import count_rows, require_lined_up
 from sklearn_window._helpers.doubts import collect_doubts, doubt
 from sklearn_window._helpers.typing import Array, Column, Table
+from sklearn_window.intervals._containers import column_names
 from sklearn_window.intervals._refusals import refuse_rows
-from sklearn_window.intervals._table import _read_subjects, as_frame, column_names, read_ids
+from sklearn_window.intervals._table import _read_subjects, as_frame, read_ids
 
 
 @dataclass(frozen=True)
@@ -87,8 +88,3 @@ def divides(labels: Array, codes: Array) -> Array:
     own = np.zeros(count_of(codes), labels.dtype)
     own[codes] = labels
     return own[codes] != labels
-
-
-def effective_count(sizes: Array, copies: Array | int = 1) -> float:
-    """The number of equal blocks that would be as good as `copies` of each of these sizes."""
-    return float(np.sum(copies * sizes) ** 2 / np.sum(copies * sizes**2))

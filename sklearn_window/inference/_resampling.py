@@ -9,13 +9,13 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
-from sklearn_window._engine.blocks import ENOUGH_BLOCKS
+from sklearn_window._engine.blocks import ENOUGH_BLOCKS, effective_count
 from sklearn_window._engine.sample import Sample, repeat_windows
 from sklearn_window._estimator.base import WindowEstimator
 from sklearn_window._estimator.protocol import fits_law
 from sklearn_window._helpers.doubts import collect_doubts
 from sklearn_window._helpers.typing import Array, Model
-from sklearn_window._tools.blocks import Ids, count_of, effective_count
+from sklearn_window._tools.blocks import Ids, count_of
 from sklearn_window._tools.models import Data, fits_checked_rows, innermost, unwrap
 from sklearn_window.distributions import Distribution, PiecewiseExponential
 from sklearn_window.distributions._counts import CountFamily

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import BaseCrossValidator, check_cv
 
+from sklearn_window._engine.blocks import effective_count
 from sklearn_window._engine.limits import critical_value
 from sklearn_window._estimator.base import WindowEstimator
 from sklearn_window._estimator.protocol import fits_law
 from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.typing import Array, Column, Model, Rows, Table
-from sklearn_window._tools.blocks import Ids, count_of, effective_count
+from sklearn_window._tools.blocks import Ids, count_of
 from sklearn_window._tools.doubts import commonest_new
 from sklearn_window._tools.models import Data, innermost
 from sklearn_window._tools.parallel import Shared, run_each

@@ -15,8 +15,8 @@ from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.docs import documented
 from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.typing import Array, Table
+from sklearn_window.intervals._containers import column_names
 from sklearn_window.intervals._refusals import checked_lifetimes, refuse, refuse_kinds
-from sklearn_window.intervals._table import column_names
 from sklearn_window.nonparametric._base import Nonparametric, require_an_end, step_from_curve
 
 ZERO_RESIDUAL = (
