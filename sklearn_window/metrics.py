@@ -12,7 +12,7 @@ import numpy as np
 from sklearn_window._engine.hazards.product_limit import ProductLimit, rank_rows
 from sklearn_window._engine.sample import Sample, weighted_quantile
 from sklearn_window._estimator.base import finite_scores, share_per_window
-from sklearn_window._estimator.protocol import Estimator, FitsLaw, fits_law
+from sklearn_window._estimator.protocol import Estimator, FitsDistribution, fits_distribution
 from sklearn_window._helpers.options import check_number
 from sklearn_window._helpers.rounding import rank_times
 from sklearn_window._helpers.typing import Array, Column, Model, Rows, Table
@@ -35,9 +35,11 @@ def _read(model: Model, X: Rows, y: Table, weight: Column | None) -> tuple[Estim
     return estimator, sample.take(sample.weight > 0)
 
 
-def _read_law(model: Model, X: Rows, y: Table, weight: Column | None) -> tuple[FitsLaw, Sample]:
+def _read_distribution(
+    model: Model, X: Rows, y: Table, weight: Column | None
+) -> tuple[FitsDistribution, Sample]:
     estimator, sample = _read(model, X, y, weight)
-    if not fits_law(estimator):
+    if not fits_distribution(estimator):
         raise ValueError(f"{type(estimator).__name__} fits no law of durations. Use its own score.")
     return estimator, sample
 
@@ -90,12 +92,12 @@ class _TailScorer(AsksForWeights):
     def __call__(
         self, model: Model, X: Rows, y: Table | None = None, sample_weight: Column | None = None
     ) -> float:
-        estimator, sample = _read_law(model, X, y, sample_weight)
+        estimator, sample = _read_distribution(model, X, y, sample_weight)
         above, scores = sample.exceeds(self.level), np.zeros(len(sample))
         if sample.upper is not None:
             reach = sample.total + sample.upper - sample.duration
             remedy = f"The band straddles the level {self.level:g}. Use a level at a band's edge."
-            straddles = ~above & (reach > self.level + sample.slack)
+            straddles = ~above & (reach > self.level + sample.tolerance)
             refuse(sample, straddles, "duration_upper", sample.upper, remedy)
         if above.any():
             rows, period = sample.take(above), estimator._traits().period
@@ -115,7 +117,7 @@ def _cut(rows: Sample, duration: Array) -> Sample:
     return replace(rows, duration=duration, ended=np.zeros(len(rows), bool), upper=None)
 
 
-def _scores_alone(estimator: FitsLaw, rows: Sample) -> Array:
+def _scores_alone(estimator: FitsDistribution, rows: Sample) -> Array:
     """Each row's log-likelihood, with nothing learnt from its subject's other rows."""
     if estimator._traits().subject_effects:
         rows = replace(rows, window=None, subject=None, weight=np.ones(len(rows)), survey=None)
@@ -201,15 +203,15 @@ def brier_score(
     >>> round(metrics.brier_score(fit, [0.2, 0.4, 3.0], times=1), 3)
     0.223
     """
-    estimator, sample = _read_law(model, X, y, sample_weight)
+    estimator, sample = _read_distribution(model, X, y, sample_weight)
     refuse_bands(sample, "The Brier score needs exact times. Use score.")
     at, period, total = _check_times(times), estimator._traits().period, 0.0
     for group in (sample.running, ~sample.running):
         if group.any():
             rows = sample.take(group)
             for time in at:
-                chance = _chance_of_going_on(estimator, rows, _frame_before(time, period))
-                total += _squared_errors(chance, rows, time, period)
+                probability = _chance_of_going_on(estimator, rows, _frame_before(time, period))
+                total += _squared_errors(probability, rows, time, period)
     return float(total / len(at) / sample.weight.sum())
 
 
@@ -219,23 +221,23 @@ def _check_times(times: Column) -> list[float]:
     return [check_number("times", t) for t in np.ravel(times).tolist()]
 
 
-def _chance_of_going_on(estimator: FitsLaw, rows: Sample, time: float) -> Array:
-    law, period = estimator._law_fit().law(rows.X), estimator._traits().period
-    age, unknown_end = np.fmax(rows.age, 0.0), getattr(law, "horizon", np.inf) < np.inf
+def _chance_of_going_on(estimator: FitsDistribution, rows: Sample, time: float) -> Array:
+    dist, period = estimator._distribution_fit().distribution(rows.X), estimator._traits().period
+    age, unknown_end = np.fmax(rows.age, 0.0), getattr(dist, "horizon", np.inf) < np.inf
     if unknown_end:  # Its scoring form is known throughout.
-        law = law.smoothed()
+        dist = dist.smoothed()
     elif period:
-        law = law.sampled(period)
+        dist = dist.sampled(period)
     # On frames, a late entry has yet to outlast the frame at which it enters.
     passed = np.where(age > 0, age - (period or 0.0) * ~rows.running, -1)
     with np.errstate(invalid="ignore"):
-        chance = np.nan_to_num(np.exp(law.logsf(age + time) - law.logsf(passed)))
+        probability = np.nan_to_num(np.exp(dist.logsf(age + time) - dist.logsf(passed)))
     if not rows.ageless.any():
-        return chance
+        return probability
     if period and unknown_end:  # The scoring form holds only at the frames.
         residual = np.exp(estimator._row_scores(_cut(rows, np.full(len(rows), time + period))))
-        return np.where(rows.ageless, residual, chance)
-    return np.where(rows.ageless, law.residual_sf(time), chance)
+        return np.where(rows.ageless, residual, probability)
+    return np.where(rows.ageless, dist.residual_sf(time), probability)
 
 
 def _exits(rows: Sample, period: float | None) -> Array:
@@ -243,25 +245,25 @@ def _exits(rows: Sample, period: float | None) -> Array:
     return rows.duration + period * rows.ended if period else rows.duration
 
 
-def _squared_errors(chance: Array, rows: Sample, time: float, period: float | None) -> float:
-    exits, slack = _exits(rows, period), rows.slack
+def _squared_errors(probability: Array, rows: Sample, time: float, period: float | None) -> float:
+    exits, tolerance = _exits(rows, period), rows.tolerance
     limit = _frame_before(time, period) + (period or 0.0)
     # Kaplan-Meier's jumps are the inverse-probability weights of the rows that ended.
-    ranked = rank_rows(None, exits, rows.ended, slack)
+    ranked = rank_rows(None, exits, rows.ended, tolerance)
     curve, size = ProductLimit(ranked, rows.weight), rows.weight.sum()
     survival = np.append(1.0, np.exp(curve.log_survival))
     jump = np.append(0.0, -np.diff(survival) / curve.events)
-    ended = rows.ended & (exits <= limit + slack)
-    going = ~ended & (exits >= limit - slack)
+    ended = rows.ended & (exits <= limit + tolerance)
+    going = ~ended & (exits >= limit - tolerance)
     left = survival[ranked.last[ended].max(initial=0)]
     if left > 0 and not going.any():
         raise ValueError(
             f"times includes {time:g}, but rows of one kind are only known to go on for up to "
             f"{exits.max() - (period or 0.0):g}. Use shorter times."
         )
-    errors = (rows.weight * jump[ranked.last] * chance**2)[ended].sum()
+    errors = (rows.weight * jump[ranked.last] * probability**2)[ended].sum()
     if going.any():
-        errors += left * np.average((1 - chance[going]) ** 2, weights=rows.weight[going])
+        errors += left * np.average((1 - probability[going]) ** 2, weights=rows.weight[going])
     return float(size * errors)
 
 
@@ -342,18 +344,21 @@ def concordance_index(
     >>> round(metrics.concordance_index(WindowExponential().fit(X, y), X, y), 3)  # 5 of 6 pairs.
     0.833
     """
-    estimator, sample = _read_law(model, X, y, sample_weight)
+    estimator, sample = _read_distribution(model, X, y, sample_weight)
     refuse_bands(sample, "The concordance index needs exact times. Use score.")
     remedy = "Rows that enter late cannot be ordered against the others. Select those of age 0."
     refuse(sample, ~sample.running & (sample.age > 0), "age", sample.age, remedy)
-    law, period = estimator._law_fit().law(sample.X).smoothed(), estimator._traits().period
-    law = law.sampled(period) if period and sample.X is not None else law
+    dist, period = (
+        estimator._distribution_fit().distribution(sample.X).smoothed(),
+        estimator._traits().period,
+    )
+    dist = dist.sampled(period) if period and sample.X is not None else dist
     median = weighted_quantile(sample.duration, sample.weight, 0.5)
-    outlook, counts = np.broadcast_to(law.logsf(median), len(sample)), np.zeros(2)
-    exits, slack = _exits(sample, period), sample.slack
+    outlook, counts = np.broadcast_to(dist.logsf(median), len(sample)), np.zeros(2)
+    exits, tolerance = _exits(sample, period), sample.tolerance
     for rows in map(np.flatnonzero, (sample.running, ~sample.running)):
         if len(rows):
-            rank = rank_times(exits[rows], slack[rows])[1]
+            rank = rank_times(exits[rows], tolerance[rows])[1]
             counts += count_pairs(rank, sample.ended[rows], outlook[rows], sample.weight[rows])
     if not counts[1] > 0:
         raise ValueError("No pair of rows can be ordered: none ends before another of its kind.")

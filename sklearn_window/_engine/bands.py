@@ -8,8 +8,8 @@ from typing import Protocol
 
 import numpy as np
 
-from sklearn_window._engine.covariance import Spread
-from sklearn_window._engine.limits import reach, survival_limits
+from sklearn_window._engine.confidence import margin_of_error, survival_limits
+from sklearn_window._engine.covariance import Variance
 from sklearn_window._engine.tail.fit import TailFit
 from sklearn_window._engine.tail.region import Region
 from sklearn_window._engine.tail.stretched import StretchedFit
@@ -18,11 +18,11 @@ from sklearn_window.distributions import Distribution, Step
 
 
 class _Fit(Protocol):
-    def law(self, X: Array | None) -> Distribution: ...
+    def distribution(self, X: Array | None) -> Distribution: ...
 
-    def hazard_spread(self, X: Array | None, times: Array) -> Spread: ...
+    def hazard_variance(self, X: Array | None, times: Array) -> Variance: ...
 
-    def log_mean_spread(self, X: Array | None) -> Spread: ...
+    def log_mean_variance(self, X: Array | None) -> Variance: ...
 
 
 def _profiled(fit: _Fit) -> TailFit | None:
@@ -37,9 +37,11 @@ def _widened(band: Array, more: Array) -> Array:
 
 
 def _wald_survival(fit: _Fit, X: Array | None, times: Array, confidence: float) -> Array:
-    hazard = 0.0 - fit.law(X).logsf(times)
-    spread = fit.hazard_spread(X, np.where((times > 0) & (times < np.inf), times, 0.0))
-    return np.array([np.exp(-hazard), *survival_limits(hazard, reach(spread, confidence))])
+    hazard = 0.0 - fit.distribution(X).logsf(times)
+    spread = fit.hazard_variance(X, np.where((times > 0) & (times < np.inf), times, 0.0))
+    return np.array(
+        [np.exp(-hazard), *survival_limits(hazard, margin_of_error(spread, confidence))]
+    )
 
 
 def survival_limits_of(fit: _Fit, X: Array | None, times: Array, confidence: float) -> Array:
@@ -47,7 +49,9 @@ def survival_limits_of(fit: _Fit, X: Array | None, times: Array, confidence: flo
     if isinstance(fit, StretchedFit):
         own = times / np.atleast_1d(fit.factor(X))
         hazards = -np.log(survival_limits_of(fit.base, None, own, confidence))[[0, 2, 1]]
-        more = fit.hazard_slope(own) / hazards[0] * reach(fit.factor_spread(X), confidence)
+        more = (
+            fit.hazard_slope(own) / hazards[0] * margin_of_error(fit.factor_variance(X), confidence)
+        )
         return np.exp(-_widened(hazards, more))[[0, 2, 1]]
     band = _wald_survival(fit, X, times, confidence)
     if (tail := _profiled(fit)) and (far := (times > tail.threshold) & (times < np.inf)).any():
@@ -61,17 +65,17 @@ def quantile_limits_of(fit: _Fit, X: Array | None, shares: Array, confidence: fl
     """`shares` is a column."""
     if isinstance(fit, StretchedFit):
         band = quantile_limits_of(fit.base, None, shares, confidence) * fit.factor(X)
-        return _widened(band, reach(fit.factor_spread(X), confidence))
-    law = fit.law(X)
-    estimate = law.ppf(shares)
+        return _widened(band, margin_of_error(fit.factor_variance(X), confidence))
+    dist = fit.distribution(X)
+    estimate = dist.ppf(shares)
     at = np.where(np.isfinite(estimate), estimate, 0.0)
-    half_width = reach(fit.hazard_spread(X, at), confidence)
-    factor = np.exp(np.where(half_width > 0, half_width / (at * law.hazard(at)), 0.0))
+    half_width = margin_of_error(fit.hazard_variance(X, at), confidence)
+    factor = np.exp(np.where(half_width > 0, half_width / (at * dist.hazard(at)), 0.0))
     band = np.array([estimate, estimate / factor, estimate * factor])
     # Where the law has steps, a limit is the time at which the survival's limit crosses the share.
-    stepped = np.full(at.shape, not law._continuous)
-    if isinstance(law, Step):
-        stepped = ~(estimate > law.knots[-1])
+    stepped = np.full(at.shape, not dist._continuous)
+    if isinstance(dist, Step):
+        stepped = ~(estimate > dist.knots[-1])
     crossed = np.array([stepped, stepped])
     if (tail := _profiled(fit)) and (far := ~stepped & (estimate < np.inf)).any():
         some = far.any(axis=1)
@@ -79,7 +83,7 @@ def quantile_limits_of(fit: _Fit, X: Array | None, shares: Array, confidence: fl
         crossed[0] |= far & (band[1] <= tail.threshold)
     if crossed.any():
         highest = shares[crossed.any(axis=(0, 2))].max()
-        for grid in _grids(law):
+        for grid in _grids(dist):
             curves = _wald_survival(fit, X, grid[:, None], confidence)[1:]
             if np.all(curves[:, -1] <= 1 - highest):
                 break
@@ -93,21 +97,21 @@ def quantile_limits_of(fit: _Fit, X: Array | None, shares: Array, confidence: fl
 def mean_limits_of(fit: _Fit, X: Array | None, confidence: float) -> Array:
     if isinstance(fit, StretchedFit):
         band = mean_limits_of(fit.base, None, confidence) * fit.factor(X)
-        return _widened(band, reach(fit.factor_spread(X), confidence))
-    estimate = np.reshape(fit.law(X).mean(), (1, -1))
+        return _widened(band, margin_of_error(fit.factor_variance(X), confidence))
+    estimate = np.reshape(fit.distribution(X).mean(), (1, -1))
     if tail := _profiled(fit):
         return np.array([estimate, *Region(tail, X, confidence).mean()])
-    factor = np.exp(reach(fit.log_mean_spread(X), confidence))
+    factor = np.exp(margin_of_error(fit.log_mean_variance(X), confidence))
     return np.array(
         [estimate, estimate / factor, np.where(np.isinf(estimate), np.inf, estimate * factor)]
     )
 
 
-def _grids(law: Distribution) -> list[Array]:
+def _grids(dist: Distribution) -> list[Array]:
     """The times at which a band of steps can cross a level, and more if those fall short."""
-    if not isinstance(law, Step):
-        return [np.unique(np.rint(np.linspace(0, 2 * np.max(law.isf(1e-9)) + 10, 5000)))]
-    if law.tail is None:
-        return [law.knots]
-    excess = np.max(law.tail.isf(0.5)) * np.geomspace(1e-4, 2e2, 500)
-    return [law.knots, np.append(law.knots, law.knots[-1] + excess)]
+    if not isinstance(dist, Step):
+        return [np.unique(np.rint(np.linspace(0, 2 * np.max(dist.isf(1e-9)) + 10, 5000)))]
+    if dist.tail is None:
+        return [dist.knots]
+    excess = np.max(dist.tail.isf(0.5)) * np.geomspace(1e-4, 2e2, 500)
+    return [dist.knots, np.append(dist.knots, dist.knots[-1] + excess)]

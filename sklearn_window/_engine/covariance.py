@@ -7,9 +7,9 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 from scipy.linalg.lapack import dtrtri
 
-from sklearn_window._engine.blocks import ENOUGH_BLOCKS, Blocks
-from sklearn_window._engine.freedom import Freedom
+from sklearn_window._engine.clusters import ENOUGH_CLUSTERS, Clusters
 from sklearn_window._engine.newton import Maximum, sound_factor
+from sklearn_window._engine.satterthwaite import Satterthwaite
 from sklearn_window._helpers.options import check_choice
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
@@ -21,7 +21,7 @@ _MODEST = 0.01  # the sandwich and the jackknife agree, to 2% in the limits.
 _MAX_CELLS = 10_000_000
 
 
-class Terms(Protocol):
+class Contributions(Protocol):
     """A log-likelihood's rows at its maximum, per unit of weight.
 
     If a row's curvature depends on its outcome, there is also `typical(weight)`: the same terms
@@ -39,35 +39,35 @@ class Terms(Protocol):
         """Minus the Hessians of `rows`, summed by group, as groups x parameters x parameters."""
 
 
-class Spread(NamedTuple):
+class Variance(NamedTuple):
     """The variances of some quantities, and a way to their degrees of freedom, which cost more."""
 
-    variance: Array
-    freedom: Callable[[], Array | float] = lambda: np.inf
+    value: Array
+    dof: Callable[[], Array | float] = lambda: np.inf
 
-    def plus(self, other: "Spread", cross: Array | float = 0.0) -> "Spread":
+    def plus(self, other: "Variance", cross: Array | float = 0.0) -> "Variance":
         """Of the sum of two quantities with the correlation `cross`, from the same blocks."""
-        both = self.variance + other.variance
+        both = self.value + other.value
 
-        def freedom() -> Array:
+        def dof() -> Array:
             with np.errstate(all="ignore"):
-                found = both / (self.variance / self.freedom() + other.variance / other.freedom())
+                found = both / (self.value / self.dof() + other.value / other.dof())
             return np.where(np.isnan(found), np.inf, found)
 
         with np.errstate(invalid="ignore"):
-            joint = np.nan_to_num(2 * cross * np.sqrt(self.variance * other.variance), posinf=0.0)
-        return Spread(both + joint, freedom)
+            joint = np.nan_to_num(2 * cross * np.sqrt(self.value * other.value), posinf=0.0)
+        return Variance(both + joint, dof)
 
 
 @dataclass(frozen=True, eq=False)
-class Errors(Result):
+class Covariance(Result):
     """The covariance of some parameters."""
 
     kind: str
     covariance: Array
     observed: Array | None = None  # The inverse information, if that is not `covariance`.
     borrowed: Array | None = None  # The part that is observed, for effects resting on one block.
-    freedom: "Freedom | SumFreedom | None" = None
+    dof: "Satterthwaite | SatterthwaiteSum | None" = None
     note: str = ""
     surveyed: bool = False
 
@@ -82,10 +82,10 @@ class Errors(Result):
             covariance=jacobian @ self.covariance @ jacobian.T,
             observed=carried(self.observed),
             borrowed=carried(self.borrowed),
-            freedom=self.freedom and self.freedom.through(jacobian),
+            dof=self.dof and self.dof.through(jacobian),
         )
 
-    def plus(self, other: "Errors") -> "Errors":
+    def plus(self, other: "Covariance") -> "Covariance":
         """The errors of the sum of two independent estimates."""
         pair = self, other
         observed = [e.covariance if e.observed is None else e.observed for e in pair]
@@ -95,44 +95,50 @@ class Errors(Result):
             covariance=self.covariance + other.covariance,
             observed=observed[0] + observed[1],
             borrowed=np.sum(borrowed, axis=0) if borrowed else None,
-            freedom=SumFreedom(self, other) if self.freedom or other.freedom else None,
+            dof=SatterthwaiteSum(self, other) if self.dof or other.dof else None,
         )
 
-    def spread(self, gradient: Array) -> Spread:
+    def variance_of(self, gradient: Array) -> Variance:
         """Of the quantities whose gradients run along the last axis."""
-        variance, freedom = quadratic(self.covariance, gradient), self.freedom
-        return Spread(variance) if freedom is None else Spread(variance, lambda: freedom(gradient))
+        variance, dof = quadratic(self.covariance, gradient), self.dof
+        return Variance(variance) if dof is None else Variance(variance, lambda: dof(gradient))
 
     def observed_variance(self, gradient: Array) -> Array:
         return quadratic(self.covariance if self.observed is None else self.observed, gradient)
 
 
 @dataclass(frozen=True, eq=False)
-class SumFreedom(Result):
-    first: Errors
-    second: Errors
+class SatterthwaiteSum(Result):
+    first: Covariance
+    second: Covariance
 
-    def through(self, jacobian: Array) -> "SumFreedom":
-        return SumFreedom(self.first.through(jacobian), self.second.through(jacobian))
+    def through(self, jacobian: Array) -> "SatterthwaiteSum":
+        return SatterthwaiteSum(self.first.through(jacobian), self.second.through(jacobian))
 
     def __call__(self, gradient: Array) -> Array:
-        return np.asarray(self.first.spread(gradient).plus(self.second.spread(gradient)).freedom())
+        return np.asarray(
+            self.first.variance_of(gradient).plus(self.second.variance_of(gradient)).dof()
+        )
 
 
 def quadratic(matrix: Array, vectors: Array) -> Array:
     return ((vectors @ matrix) * vectors).sum(axis=-1)
 
 
-def choose_kind(option: str, blocks: Blocks, n_parameters: int) -> str:
+def choose_kind(option: str, clusters: Clusters, n_parameters: int) -> str:
     """The `covariance` option, checked. "auto" stays if robust errors are needed and possible."""
     check_choice("covariance", option, ("auto", "observed", "sandwich", "jackknife"))
     if option == "auto":
-        return option if blocks.need_robust_errors and blocks.count >= ENOUGH_BLOCKS else "observed"
+        return (
+            option
+            if clusters.need_robust_covariance and clusters.count >= ENOUGH_CLUSTERS
+            else "observed"
+        )
     needed = {"observed": 0, "jackknife": 2, "sandwich": max(n_parameters, 1) + 1}[option]
-    if blocks.count < needed:
+    if clusters.count < needed:
         raise ValueError(
             f"covariance={option!r} needs more windows or subjects than {needed - 1}, but there "
-            f"are {blocks.count:g} for {n_parameters} parameter(s). Use covariance='observed'."
+            f"are {clusters.count:g} for {n_parameters} parameter(s). Use covariance='observed'."
         )
     return option
 
@@ -156,63 +162,70 @@ def invert_information(hessian: Array, free: Array) -> Array:
     return root @ root.T
 
 
-def observed_errors(found: Maximum) -> Errors:
-    return Errors("observed", invert_information(found.hessian, found.free))
+def observed_covariance(found: Maximum) -> Covariance:
+    return Covariance("observed", invert_information(found.hessian, found.free))
 
 
-def estimate_errors(
+def estimate_covariance(
     option: str,
     found: Maximum,
-    blocks: Blocks,
-    terms: Callable[[], Terms],
+    clusters: Clusters,
+    terms: Callable[[], Contributions],
     *,
     prior: Array | None = None,
-) -> Errors:
+) -> Covariance:
     """The errors at a maximum, of the kind that the `covariance` option asks for.
 
     `prior` is the part of `-found.hessian` that comes from a prior, and not from any row. It
     counts as a score of that variance, so that limits stay credible limits.
     """
     root = _root(found.hessian, found.free)
-    kind = choose_kind(option, blocks, root.shape[1])
-    errors = Errors("observed", root @ root.T, note=blocks.note, surveyed=blocks.survey is not None)
+    kind = choose_kind(option, clusters, root.shape[1])
+    vcov = Covariance(
+        "observed", root @ root.T, note=clusters.note, surveyed=clusters.survey is not None
+    )
     if kind == "observed" or not root.size:
-        return errors
-    parts = _Parts(terms(), blocks, root)
+        return vcov
+    parts = _Parts(terms(), clusters, root)
     if kind == "auto":
         kind = "sandwich" if parts.are_light() else "jackknife"
-    moves, lone = parts.leave_out() if kind == "jackknife" else parts.sandwich()
-    freedom = None
+    moves, singleton = parts.leave_out() if kind == "jackknife" else parts.sandwich()
+    dof = None
     if kind == "jackknife":
-        freedom = _by_design(parts, found.free, prior).freedom(prior)
-    meat = (moves.T * blocks.copies) @ moves + lone + parts.whitened(prior)
+        dof = _by_design(parts, found.free, prior).dof(prior)
+    meat = (moves.T * clusters.copies) @ moves + singleton + parts.whitened(prior)
     return replace(
-        errors,
+        vcov,
         kind=kind,
         covariance=root @ meat @ root.T,
-        observed=errors.covariance,
-        borrowed=root @ lone @ root.T if lone.any() else None,
-        freedom=freedom,
+        observed=vcov.covariance,
+        borrowed=root @ singleton @ root.T if singleton.any() else None,
+        dof=dof,
     )
 
 
 def _by_design(parts: "_Parts", free: Array, prior: Array | None) -> "_Parts":
     """Degrees of freedom should follow the design, and not which rows happened to be long."""
-    blocks, typical = parts.blocks, getattr(parts.terms, "typical", None)
+    clusters, typical = parts.clusters, getattr(parts.terms, "typical", None)
     if typical is None:
         return parts
-    weight, rows = blocks.weight * blocks.copies[blocks.codes], np.arange(len(blocks.weight))
+    weight, rows = (
+        clusters.weight * clusters.copies[clusters.codes],
+        np.arange(len(clusters.weight)),
+    )
     terms = typical(weight)
     total = terms.curvatures(rows, weight, np.zeros_like(rows), 1)[0]
-    return _Parts(terms, blocks, _root(-total if prior is None else -total - prior, free))
+    return _Parts(terms, clusters, _root(-total if prior is None else -total - prior, free))
 
 
 class _Parts:
     """The blocks' scores and curvatures, in coordinates where the information is the identity."""
 
-    def __init__(self, terms: Terms, blocks: Blocks, root: Array) -> None:
-        self.terms, self.blocks, self.root = terms, blocks, root
-        self.leverage = np.abs(blocks.totals(terms.leverages(root @ root.T))) * (blocks.copies > 0)
+    def __init__(self, terms: Contributions, clusters: Clusters, root: Array) -> None:
+        self.terms, self.clusters, self.root = terms, clusters, root
+        self.leverage = np.abs(clusters.totals(terms.leverages(root @ root.T))) * (
+            clusters.copies > 0
+        )
         self.size = root.shape[1]
         self.most = max(_MAX_CELLS // len(root) ** 2, 50)
 
@@ -220,14 +233,14 @@ class _Parts:
         return np.zeros((self.size,) * 2) if matrix is None else self.root.T @ matrix @ self.root
 
     def _scores(self) -> Array:
-        return self.blocks.totals(self.terms.scores()).T @ self.root
+        return self.clusters.totals(self.terms.scores()).T @ self.root
 
     def _curvatures(self, chosen: Array) -> Array:
         place = np.full(len(self.leverage), -1)
         place[chosen] = np.arange(len(chosen))
-        group = place[self.blocks.codes]
+        group = place[self.clusters.codes]
         rows = np.flatnonzero(group >= 0)
-        summed = self.terms.curvatures(rows, self.blocks.weight[rows], group[rows], len(chosen))
+        summed = self.terms.curvatures(rows, self.clusters.weight[rows], group[rows], len(chosen))
         return self.root.T @ summed @ self.root
 
     def _heaviest(self, level: float) -> Array:
@@ -239,51 +252,53 @@ class _Parts:
         heavy = self._heaviest(_MODEST)
         if not len(heavy):
             return True
-        if len(heavy) > self.most or self.blocks.count < 1 / _MODEST:
+        if len(heavy) > self.most or self.clusters.count < 1 / _MODEST:
             return False
         rough = getattr(self.terms, "shares", lambda _: None)(self.root @ self.root.T)
         if rough is not None:
-            squares = self.blocks.totals(rough)[:, heavy] ** 2 @ self.blocks.copies[heavy]
+            squares = self.clusters.totals(rough)[:, heavy] ** 2 @ self.clusters.copies[heavy]
             if squares.max() < 0.8 * _MODEST:
                 return True
         shares = self._curvatures(heavy)
-        squares = np.tensordot(self.blocks.copies[heavy], shares @ shares, 1)
+        squares = np.tensordot(self.clusters.copies[heavy], shares @ shares, 1)
         return bool(np.linalg.eigvalsh(squares)[-1] < 0.8 * _MODEST)
 
     def sandwich(self) -> tuple[Array, Array]:
         heavy = self._heaviest(0.5)[: self.most]
-        lone = _gains(self._curvatures(heavy))[2] if len(heavy) else self.whitened(None)
-        return self._scores(), lone
+        singleton = _gains(self._curvatures(heavy))[2] if len(heavy) else self.whitened(None)
+        return self._scores(), singleton
 
     def leave_out(self) -> tuple[Array, Array]:
         """How far one Newton step moves the estimate when a block is left out, sign turned."""
-        heavy, moves, lone = self._heaviest(_NEGLIGIBLE), self._scores(), self.whitened(None)
+        heavy, moves, singleton = self._heaviest(_NEGLIGIBLE), self._scores(), self.whitened(None)
         for first in range(0, len(heavy), self.most):
             chosen = heavy[first : first + self.most]
             gains, _, alone = _gains(self._curvatures(chosen))
             moves[chosen] += (gains @ moves[chosen, :, None])[:, :, 0]
-            lone += alone
-        return moves, lone
+            singleton += alone
+        return moves, singleton
 
-    def freedom(self, prior: Array | None) -> Freedom:
+    def dof(self, prior: Array | None) -> Satterthwaite:
         kept, copies, known = (
             self._heaviest(_SLIGHT)[: self.most],
-            self.blocks.copies,
+            self.clusters.copies,
             self.whitened(prior),
         )
         shares = self._curvatures(kept) if len(kept) else np.empty((0, self.size, self.size))
-        _, gains, lone = _gains(shares)
-        factors, others = self.blocks.survey_factors(), copies * self.leverage
+        _, gains, singleton = _gains(shares)
+        factors, others = self.clusters.survey_factors(), copies * self.leverage
         others[kept] = 0.0
         pooled, count = np.eye(self.size) - known - np.tensordot(copies[kept], shares, 1), np.inf
         if others.any():
             pooled *= others @ factors / others.sum()
             count = (others @ factors) ** 2 / (others @ (self.leverage * factors**2))
         total = np.tensordot((copies * factors)[kept], shares, 1) + pooled + known
-        rest = pooled + known + lone
-        if known.any() or lone.any():  # These parts are known, so they add nothing to the noise.
+        rest = pooled + known + singleton
+        if (
+            known.any() or singleton.any()
+        ):  # These parts are known, so they add nothing to the noise.
             count *= (np.trace(rest) / max(np.trace(pooled), 1e-12)) ** 2
-        return Freedom(self.root, gains, factors[kept], copies[kept], total, rest, count)
+        return Satterthwaite(self.root, gains, factors[kept], copies[kept], total, rest, count)
 
 
 def _gains(shares: Array) -> tuple[Array, Array, Array]:

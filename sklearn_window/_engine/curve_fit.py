@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 
-from sklearn_window._engine.covariance import Spread
+from sklearn_window._engine.covariance import Variance
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import PiecewiseExponential
 
 
-def _no_errors(statistic: str) -> ValueError:
+def _no_covariance(statistic: str) -> ValueError:
     return ValueError(
         "This estimator has no delta-method errors. Use inference.bootstrap with a statistic such "
         f"as lambda fit: {statistic}."
@@ -16,19 +16,19 @@ def _no_errors(statistic: str) -> ValueError:
 
 
 @dataclass(frozen=True, eq=False)
-class WithoutErrors(Result):
-    def hazard_spread(self, X: Array | None, times: Array) -> Spread:
-        raise _no_errors("fit.distribution_.sf(times)")
+class WithoutCovariance(Result):
+    def hazard_variance(self, X: Array | None, times: Array) -> Variance:
+        raise _no_covariance("fit.distribution_.sf(times)")
 
-    def log_mean_spread(self, X: Array | None) -> Spread:
-        raise _no_errors("fit.predict()")
+    def log_mean_variance(self, X: Array | None) -> Variance:
+        raise _no_covariance("fit.predict()")
 
 
 @dataclass(frozen=True, eq=False)
-class CurveFit(WithoutErrors):
+class CurveFit(WithoutCovariance):
     """One law for all rows."""
 
     curve: PiecewiseExponential
 
-    def law(self, X: Array | None) -> PiecewiseExponential:
+    def distribution(self, X: Array | None) -> PiecewiseExponential:
         return self.curve

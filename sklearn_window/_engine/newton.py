@@ -13,7 +13,7 @@ from sklearn_window.distributions._differences import stencil
 from sklearn_window.distributions._family import hessian_pairs
 
 Evaluation = tuple[float, Array, Array]
-Objective = Callable[[Array], Evaluation]
+Function = Callable[[Array], Evaluation]
 Status = Literal["converged", "unbounded", "flat", "stalled"]
 
 _MAX_STEPS = 300
@@ -42,7 +42,7 @@ class Maximum:
 
 
 def maximize(
-    objective: Objective,
+    objective: Function,
     start: Array,
     *,
     lower: Array | None = None,
@@ -152,7 +152,7 @@ def _step(gradient: Array, hessian: Array) -> tuple[Array, Array | None]:
     return step, axes[:, 0] if curvatures[0] < _SINGULAR else None
 
 
-def by_differences(function: Callable[[Array], float]) -> Objective:
+def by_differences(function: Callable[[Array], float]) -> Function:
     """An objective with numerical derivatives, for a cheap function of a few parameters."""
 
     def objective(point: Array) -> Evaluation:

@@ -41,7 +41,7 @@ def final_weights(sample: Sample) -> Array:
     rows, ages = np.append(entering, cut), np.append(sample.age[entering], sample.total[cut])
     order = np.argsort(ages)
     group = np.empty(len(rows), np.intp)
-    group[order] = np.cumsum(np.diff(ages[order], prepend=0.0) > sample.slack[rows[order]])
+    group[order] = np.cumsum(np.diff(ages[order], prepend=0.0) > sample.tolerance[rows[order]])
     taken, group = group[: len(entering)], group[len(entering) :]
     cut, group, size = cut[np.argsort(group, kind="stable")], np.sort(group), len(rows) + 1
     weight = sample.weight.copy()

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from scipy.special import expit, log_expit, logit
 
 from sklearn_window._engine.covariance import invert_information
-from sklearn_window._engine.newton import Evaluation, Objective, by_differences, maximize
+from sklearn_window._engine.newton import Evaluation, Function, by_differences, maximize
 from sklearn_window._helpers.typing import Array
 
 
@@ -35,7 +35,7 @@ class Target:
 
 @dataclass
 class Profile:
-    objective: Objective
+    objective: Function
     point: Array
     lower: Array
     upper: Array
@@ -49,8 +49,8 @@ class Profile:
             value, gradient, hessian = inner(point[:-1])
             value += count * (share * log_expit(point[-1]) + (1 - share) * log_expit(-point[-1]))
             now = expit(point[-1])
-            bend = -count * now * (1 - now)
-            return value, np.append(gradient, count * (share - now)), block_diag(hessian, bend)
+            d2 = -count * now * (1 - now)
+            return value, np.append(gradient, count * (share - now)), block_diag(hessian, d2)
 
         self.objective, self.point = objective, np.append(self.point, logit(share))
         self.lower, self.upper = np.append(self.lower, -np.inf), np.append(self.upper, np.inf)
@@ -70,13 +70,13 @@ class Profile:
             return point, -gradient / gradient[pivot], -hessian / gradient[pivot]
 
         def objective(others: Array) -> Evaluation:
-            point, slope, bend = complete(others)
+            point, slope, d2 = complete(others)
             if not np.isfinite(point).all():
                 return -np.inf, others, np.eye(len(others))
             value, gradient, hessian = self.objective(point)
             moves = np.eye(len(point))[:, rest]
             moves[pivot] = slope[rest]
-            hessian = moves.T @ (hessian + gradient[pivot] * bend) @ moves
+            hessian = moves.T @ (hessian + gradient[pivot] * d2) @ moves
             return value, gradient @ moves, hessian
 
         # A law with an end point may rule out the first start; a longer law will not.

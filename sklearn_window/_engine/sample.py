@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from sklearn_window._helpers.arrays import expand_ranges, heads
-from sklearn_window._helpers.rounding import slack_of
+from sklearn_window._helpers.rounding import rounding_tolerance
 from sklearn_window._helpers.typing import Array
 
 # A row's kind is `KINDS[2 * running + (not ended)]`.
@@ -30,7 +30,7 @@ class Sample:
     window_stop: Array | None = None
     state: Array | None = None
     X: Array | None = None
-    known_slack: Array | None = None
+    known_tolerance: Array | None = None
     subject: Array | None = None  # Codes from 0.
     survey: Array | None = None  # The factor of `weight` that is not a count.
 
@@ -73,7 +73,12 @@ class Sample:
     def without_places(self) -> Self:
         """The rows without their positions, but with the slack that those imply. Saves memory."""
         return replace(
-            self, start=None, stop=None, window_stop=None, state=None, known_slack=self.slack
+            self,
+            start=None,
+            stop=None,
+            window_stop=None,
+            state=None,
+            known_tolerance=self.tolerance,
         )
 
     def repeat(self, copies: Array) -> Self:
@@ -121,13 +126,15 @@ class Sample:
         return np.fmax(self.duration, (self.duration + self.upper) / 2)
 
     @property
-    def slack(self) -> Array:
-        if self.known_slack is not None:
-            return self.known_slack
-        return slack_of(self.total, *(p for p in (self.start, self.stop) if p is not None))
+    def tolerance(self) -> Array:
+        if self.known_tolerance is not None:
+            return self.known_tolerance
+        return rounding_tolerance(
+            self.total, *(p for p in (self.start, self.stop) if p is not None)
+        )
 
     @property
-    def blocks(self) -> Array:
+    def clusters(self) -> Array:
         """Window codes, also when every row is its own."""
         return np.arange(len(self)) if self.window is None else self.window
 
@@ -139,8 +146,8 @@ class Sample:
 
     def exceeds(self, level: float) -> Array:
         """Rows known to be strictly longer than `level`, up to rounding."""
-        excess, slack = self.total - level, self.slack
-        return np.where(self.banded, excess >= -slack, excess > slack)
+        excess, tolerance = self.total - level, self.tolerance
+        return np.where(self.banded, excess >= -tolerance, excess > tolerance)
 
     def counts(self) -> dict[str, Any]:
         """Rows of each kind, counted with their weights."""
@@ -154,8 +161,8 @@ class Sample:
     def in_time_order(self) -> Array:
         """Positions by window, then by `start`, then as given."""
         if self.start is None:
-            return np.argsort(self.blocks, kind="stable")
-        return np.lexsort((self.start, self.blocks))
+            return np.argsort(self.clusters, kind="stable")
+        return np.lexsort((self.start, self.clusters))
 
     def pieces(self) -> tuple[Array, Array]:
         """Positions in time order, and which of those rows go on with the interval before."""
@@ -164,7 +171,7 @@ class Sample:
         order = self.in_time_order()
         before = np.roll(order, 1)
         reached = np.where(self.ended | self.ageless, np.nan, self.total)[before]
-        meets = np.abs(self.age[order] - reached) <= self.slack[order]
+        meets = np.abs(self.age[order] - reached) <= self.tolerance[order]
         return order, meets & ~self.running[order] & ~heads(self.window[order])
 
     def first_in_window(self, count: int = 1) -> Self:

@@ -23,9 +23,9 @@ from sklearn_window._estimator.inputs import (
     split_arguments,
 )
 from sklearn_window._estimator.protocol import Traits
-from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.results import from_plain, to_plain
 from sklearn_window._helpers.typing import Array, Column, Rows, Table
+from sklearn_window._helpers.warn import warn
 from sklearn_window.intervals._table import is_table, read_table
 
 # What an impossible held-out row costs in `score`, in units of log-likelihood.
@@ -119,7 +119,7 @@ class WindowEstimator(BaseEstimator):
         check_is_fitted(self)
         if y is None and self.n_features_in_ and not is_table(X):
             read_features(self, X)
-            doubt("Covariates alone have no likelihood (NaN). Call score_samples(X, table).")
+            warn("Covariates alone have no likelihood (NaN). Call score_samples(X, table).")
             return np.full(count_rows(X), np.nan)
         return self._row_scores(self._read(X, y))
 
@@ -189,9 +189,9 @@ class WindowEstimator(BaseEstimator):
         fitted._fit(sample)
         return fitted
 
-    def _refitter(self, sample: Sample, with_errors: bool) -> Callable[[Array], Self]:
+    def _refitter(self, sample: Sample, with_covariance: bool) -> Callable[[Array], Self]:
         template = self._blank()
-        if not with_errors and "covariance" in vars(self):
+        if not with_covariance and "covariance" in vars(self):
             template.covariance = "observed"  # The cheapest.
         return lambda copies: template._refit(sample.repeat(copies))
 

@@ -10,7 +10,7 @@ from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.base import WindowEstimator
 from sklearn_window._estimator.inputs import count_rows
 from sklearn_window._estimator.protocol import Traits
-from sklearn_window._helpers.rounding import slack_of
+from sklearn_window._helpers.rounding import rounding_tolerance
 from sklearn_window._helpers.typing import Array, Column, Rows, Table
 from sklearn_window.intervals._columns import to_floats
 from sklearn_window.intervals._refusals import refuse, refuse_bands
@@ -41,13 +41,17 @@ class CalendarModel(WindowEstimator):
         start, stop = calendar(sample)
         for name, times in ("start", start), ("stop", stop):
             refuse(sample, ~np.isfinite(times), name, times, "Times must be finite.")
-        slack = sample.slack
+        tolerance = sample.tolerance
         remedy = "It must equal stop - start. Convert all time columns together."
-        off = np.abs(stop - start - sample.duration) > 16 * slack
+        off = np.abs(stop - start - sample.duration) > 16 * tolerance
         refuse(sample, off, "duration", sample.duration, remedy)
         remedy = "A row must be at risk for some time before its event. Merge repeated events."
         refuse(
-            sample, sample.ended & (stop - start <= 2 * slack), "duration", sample.duration, remedy
+            sample,
+            sample.ended & (stop - start <= 2 * tolerance),
+            "duration",
+            sample.duration,
+            remedy,
         )
         refuse_bands(sample, "The calendar baseline needs exact times.")
         return sample
@@ -91,7 +95,7 @@ class CalendarModel(WindowEstimator):
 
     def _bins(self, gaps: Column) -> Array:
         values = read_gaps(gaps)
-        return bin_of(values, slack_of(values), self.bin_edges_).reshape(np.shape(gaps))
+        return bin_of(values, rounding_tolerance(values), self.bin_edges_).reshape(np.shape(gaps))
 
     def predict_gap_effect(self, gaps: Column) -> Array:
         """The factor psi on the hazard at each time since the last event."""

@@ -6,8 +6,8 @@ from typing import TypedDict
 import numpy as np
 import pandas as pd
 
-from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.typing import Array
+from sklearn_window._helpers.warn import warn
 from sklearn_window.intervals._refusals import refuse_rows
 
 
@@ -39,7 +39,7 @@ def learn_levels(column: pd.Series, name: str, weight: Array | None, is_listed: 
     totals = np.bincount(codes, weight, len(texts))
     fitted = [text for text, total in zip(texts, totals, strict=True) if total]
     if not totals[0] and len(fitted) > 1:
-        doubt(
+        warn(
             f"No row fitted has {texts[0]!r}, the first level of covariate {name!r}, so its "
             f"effects are contrasts with {fitted[0]!r}. To confirm that, use "
             ".cat.remove_unused_categories()."
@@ -67,7 +67,7 @@ def contrasts(column: pd.Series, name: str, levels: Levels, weight: Array | None
             undeclared = new & ~pd.Index(texts).isin(levels["absent"])[codes]
             remedy = f"The fit knows only the levels {levels['fitted'][:20]}. Use one of them."
             refuse_rows(undeclared, column.index, f"Covariate {name!r}", column.array, remedy)
-        doubt(
+        warn(
             f"No row fitted had the level {texts[codes[new.argmax()]]!r} of covariate {name!r}, so "
             f"{new.sum():,} row(s) get the average effect of the fitted levels. To avoid that, "
             "pool rare levels."

@@ -6,29 +6,29 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._engine.families.likelihood import row_log_likelihoods
+from sklearn_window._engine.families.sampling import row_log_likelihoods
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.base import WindowEstimator
 from sklearn_window._estimator.frames import (
-    doubt_lattice,
-    doubt_merged_runs,
     read_period,
     require_frames,
+    warn_lattice,
+    warn_merged_runs,
 )
 from sklearn_window._estimator.inputs import count_rows
-from sklearn_window._estimator.protocol import LawFit, Traits
-from sklearn_window._helpers.doubts import doubt
+from sklearn_window._estimator.protocol import DistributionFit, Traits
 from sklearn_window._helpers.typing import Array, Rows, Table
+from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions import Distribution, PiecewiseExponential
 from sklearn_window.intervals._table import read_table, refuse_continued_residuals
 
 
 class DurationEstimator(WindowEstimator):
-    """Predictions and scores from a `_result` that is a `LawFit`."""
+    """Predictions and scores from a `_result` that is a `DistributionFit`."""
 
-    def _law_fit(self) -> LawFit:
+    def _distribution_fit(self) -> DistributionFit:
         check_is_fitted(self)
-        fit: LawFit = self._result
+        fit: DistributionFit = self._result
         return fit
 
     def _period(self) -> float | None:
@@ -49,14 +49,14 @@ class DurationEstimator(WindowEstimator):
     def _review(self, sample: Sample) -> None:
         period = self._period()
         if period is not None:
-            doubt_merged_runs(sample, period, lambda: self._mean_error(sample))
+            warn_merged_runs(sample, period, lambda: self._mean_error(sample))
         elif getattr(self, "resolution", "exact") is None:
-            doubt_lattice(sample, self._move_in_frames)
+            warn_lattice(sample, self._move_in_frames)
 
     def _mean_error(self, sample: Sample) -> float:
         typical = None if sample.X is None else sample.X.mean(axis=0, keepdims=True)
         with np.errstate(all="ignore"):
-            return float(np.sqrt(self._law_fit().log_mean_spread(typical).variance[0]))
+            return float(np.sqrt(self._distribution_fit().log_mean_variance(typical).value[0]))
 
     def _in_frames(self, period: float) -> dict[str, object]:
         """The options of the same fit to frames, as cheap as can be."""
@@ -69,31 +69,31 @@ class DurationEstimator(WindowEstimator):
             setattr(framed, name, value)
         own, other = self._result.estimates, framed._refit(frames)._result.estimates
         with np.errstate(all="ignore"):
-            moves = np.nan_to_num(np.abs(other.values - own.values) / np.sqrt(own.spread.variance))
+            moves = np.nan_to_num(np.abs(other.values - own.values) / np.sqrt(own.variance.value))
         return repr(own.names[int(np.argmax(moves))]), float(moves.max())
 
     def _row_scores(self, sample: Sample) -> Array:
-        law, period = self._law_fit().law(sample.X).smoothed(), self._period()
-        if isinstance(law, PiecewiseExponential) and period is None:
+        dist, period = self._distribution_fit().distribution(sample.X).smoothed(), self._period()
+        if isinstance(dist, PiecewiseExponential) and period is None:
             # The density jumps at a knot, and a row on one up to rounding belongs below it.
-            shortened = sample.duration - sample.slack * sample.measured
+            shortened = sample.duration - sample.tolerance * sample.measured
             sample = replace(sample, duration=np.maximum(shortened, 0.0))
-        return row_log_likelihoods(law, sample, period)
+        return row_log_likelihoods(dist, sample, period)
 
     @property
     def distribution_(self) -> Distribution:
         """The fitted law; with covariates, where all of them are zero."""
-        return self._law_fit().law(None)
+        return self._distribution_fit().distribution(None)
 
     def predict_distribution(self, X: Rows = None) -> Distribution:
         """The law for each row of `X`. Without covariates it is one law for all rows."""
-        return self._law_fit().law(self._read_rows(X))
+        return self._distribution_fit().distribution(self._read_rows(X))
 
     def predict(self, X: Rows = None) -> Array:
         """The mean duration for each row; NaN, with a warning, if the data do not give one."""
         means = np.atleast_1d(self.predict_distribution(X).mean())
         if np.isnan(means).any():
-            doubt(
+            warn(
                 "The mean is unknown (NaN), because the data say nothing about the law beyond "
                 "its horizon. Use distribution_.restricted_mean(), a quantile, or WindowGPDTail."
             )
@@ -112,12 +112,12 @@ class DurationEstimator(WindowEstimator):
     ) -> Array | tuple[Array, Array]:
         """Minus the log survival as rows x times, and on request its delta-method error."""
         covariates, column = self._read_rows(X), _column(times, "times")
-        hazard = 0.0 - self._law_fit().law(covariates).logsf(column)
+        hazard = 0.0 - self._distribution_fit().distribution(covariates).logsf(column)
         if not return_std:
             return by_row(X, hazard)
         with np.errstate(all="ignore"):
             usable = np.where((column > 0) & (column < np.inf), column, 0.0)
-            variance = self._law_fit().hazard_spread(covariates, usable).variance
+            variance = self._distribution_fit().hazard_variance(covariates, usable).value
         spread = np.select(
             [np.isnan(hazard), np.isinf(hazard)], [np.nan, np.inf], np.sqrt(variance)
         )

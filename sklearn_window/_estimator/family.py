@@ -8,8 +8,8 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_window._engine.families.fit import FamilyFit, Problem
-from sklearn_window._engine.families.regression import Effects
-from sklearn_window._engine.families.scheme import Scheme
+from sklearn_window._engine.families.objective import Effects
+from sklearn_window._engine.families.strategy import Strategy
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.duration import DurationEstimator
 from sklearn_window._estimator.features import matrix_columns
@@ -20,7 +20,7 @@ from sklearn_window.distributions._family import Family
 
 
 class FamilyEstimator(WaldSummary, DurationEstimator):
-    """A subclass names its `_family`, and gives a `_scheme` if the plain one does not suit it."""
+    """A subclass names its `_family`, and gives a `_strategy` if the plain one does not suit it."""
 
     _family: ClassVar[type[Family]]
     _result: FamilyFit
@@ -40,27 +40,27 @@ class FamilyEstimator(WaldSummary, DurationEstimator):
         self.shape_features = shape_features
         self.alpha = alpha
 
-    def _scheme(self) -> Scheme:
-        return Scheme(self._family)
+    def _strategy(self) -> Strategy:
+        return Strategy(self._family)
 
-    def _law_fit(self) -> FamilyFit:
+    def _distribution_fit(self) -> FamilyFit:
         check_is_fitted(self)
         return self._result
 
-    def _with_effects(self, scheme: Scheme) -> Scheme:
-        scheme.effects = read_effects(self)
-        if scheme.effects.shaped and not set(scheme.shape_names) - {"prevalent"}:
+    def _with_effects(self, strategy: Strategy) -> Strategy:
+        strategy.effects = read_effects(self)
+        if strategy.effects.shaped and not set(strategy.shape_names) - {"prevalent"}:
             raise ValueError(
                 f"shape_features={self.shape_features!r} has nothing to act on, since this family "
                 "has no shape. Leave it out."
             )
-        return scheme
+        return strategy
 
     def _problem(self, sample: Sample) -> Problem:
         check_choice("intervals", self.intervals, ("all", "first"))
         rows = sample.first_in_window() if self.intervals == "first" else sample
         return Problem(
-            self._with_effects(self._scheme()), rows, self._period(), self._feature_names()
+            self._with_effects(self._strategy()), rows, self._period(), self._feature_names()
         )
 
     def _fit(self, sample: Sample) -> None:
@@ -71,13 +71,15 @@ class FamilyEstimator(WaldSummary, DurationEstimator):
         self._result = fit
         name_family_fit(self, fit, sample)
 
-    def _refitter(self, sample: Sample, with_errors: bool) -> Callable[[Array], "FamilyEstimator"]:
+    def _refitter(
+        self, sample: Sample, with_covariance: bool
+    ) -> Callable[[Array], "FamilyEstimator"]:
         # One Newton step may lead to another peak, and a penalty follows the resample's spreads.
-        if type(self._scheme()) is not Scheme or read_effects(self).alpha:
-            return super()._refitter(sample, with_errors)
+        if type(self._strategy()) is not Strategy or read_effects(self).alpha:
+            return super()._refitter(sample, with_covariance)
         problem = self._problem(replace(sample, labels=np.arange(len(sample))))
-        warm = problem.refitter(self._result, self.covariance if with_errors else None)
-        cold = super()._refitter(problem.sample, with_errors)
+        warm = problem.refitter(self._result, self.covariance if with_covariance else None)
+        cold = super()._refitter(problem.sample, with_covariance)
 
         def refit(copies: Array) -> FamilyEstimator:
             copies = copies[problem.sample.labels]
@@ -103,7 +105,7 @@ class FamilyEstimator(WaldSummary, DurationEstimator):
     @property
     def shape_coef_(self) -> Array:
         """The effect of each of `shape_features` on the log shape."""
-        return self._law_fit().shape_coef
+        return self._distribution_fit().shape_coef
 
 
 def read_effects(estimator: DurationEstimator) -> Effects:
@@ -118,7 +120,7 @@ def name_family_fit(estimator: WaldSummary, fit: FamilyFit, sample: Sample) -> N
     estimator._name_likelihood(fit.log_likelihood, size, len(fit.estimates.names) - fit.shrinkage)
     vars(estimator).update(
         coef_=fit.coef,
-        covariance_type_=fit.estimates.errors.kind,
+        covariance_type_=fit.estimates.vcov.kind,
         converged_=fit.converged,
         n_iter_=fit.n_iter,
         counts_=sample.counts(),

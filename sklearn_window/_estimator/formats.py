@@ -7,9 +7,9 @@ the estimator's `__dict__`, and format 1 kept its private part in the dict `_sta
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from sklearn_window._helpers.results import tagged
+from sklearn_window._helpers.results import renamed, tagged
 
-FORMAT = 2
+FORMAT = 3
 
 Plain: TypeAlias = dict[str, Any]
 
@@ -21,7 +21,22 @@ def migrate(owner: type, stored: Plain, stored_format: int) -> Plain:
     if stored_format == 1 and state:
         name = next((c.__name__ for c in owner.__mro__ if c.__name__ in _FROM_FORMAT_1), None)
         stored["_result"] = (_FROM_FORMAT_1[name] if name else _family)(owner, stored, state)
+    if stored_format < 3 and "_result" in stored:
+        stored["_result"] = renamed(stored["_result"], _CLASSES_OF_FORMAT_2, _FIELDS_OF_FORMAT_2)
     return stored
+
+
+# The names that format 3 changed. A field is renamed in every class that has it.
+_CLASSES_OF_FORMAT_2 = {
+    "BaselineErrors": "BaselineCovariance",
+    "Effects": "RandomEffects",
+    "Errors": "Covariance",
+    "Freedom": "Satterthwaite",
+    "MixtureTerms": "MixtureModel",
+    "SciPyTerms": "SciPyModel",
+    "SumFreedom": "SatterthwaiteSum",
+}
+_FIELDS_OF_FORMAT_2 = {"by_block": "by_cluster", "errors": "vcov", "freedom": "dof"}
 
 
 def _errors(stored: Plain, covariance: object) -> Plain:

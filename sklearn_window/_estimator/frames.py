@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from sklearn_window._engine.sample import Sample
-from sklearn_window._helpers.doubts import collect_doubts, doubt
 from sklearn_window._helpers.lattice import find_step, spell_step
 from sklearn_window._helpers.options import check_number
 from sklearn_window._helpers.rounding import count_steps
+from sklearn_window._helpers.warn import collect_warnings, warn
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.intervals._refusals import refuse, refuse_bands, refuse_fractions
 
@@ -38,7 +38,7 @@ def require_frames(sample: Sample, period: float) -> None:
     refuse_bands(sample, "Use bands or resolution, not both.")
 
 
-def doubt_lattice(sample: Sample, compare: Comparison) -> None:
+def warn_lattice(sample: Sample, compare: Comparison) -> None:
     """Warn if times that were read as exact come from a clock that is coarse enough to matter."""
     if sample.upper is not None or sample.weight.sum() < _ENOUGH_ROWS:
         return
@@ -50,10 +50,10 @@ def doubt_lattice(sample: Sample, compare: Comparison) -> None:
         return
     spelled, step = spell_step(step, sample.duration[whole])
     age = step * np.rint(sample.age / step)
-    frames, off = count_steps(sample.duration, step, sample.slack)
+    frames, off = count_steps(sample.duration, step, sample.tolerance)
     frames = np.maximum(frames, ~(age > 0))
     try:
-        with collect_doubts():
+        with collect_warnings():
             name, move = compare(replace(sample, duration=step * frames, age=age), step)
     except NoEstimateError:
         name, move = "the estimate", np.inf
@@ -64,7 +64,7 @@ def doubt_lattice(sample: Sample, compare: Comparison) -> None:
             if np.any(off | (sample.total == 0))
             else ","
         )
-        doubt(
+        warn(
             f"The durations are multiples of {spelled}, and allowing for that would move {name} "
             f"{size}. If they count frames or are differences of dates{rounding} pass "
             f"resolution={spelled}. If they were rounded, give each one's limits in duration and "
@@ -83,7 +83,7 @@ def _could_matter(sample: Sample, step: float) -> bool:
     return bool(np.sqrt(sample.weight.sum()) * effect > 0.5)
 
 
-def doubt_merged_runs(sample: Sample, period: float, mean_error: Callable[[], float]) -> None:
+def warn_merged_runs(sample: Sample, period: float, mean_error: Callable[[], float]) -> None:
     """Warn if pauses so often last one frame that many others must have fallen between frames.
 
     A pause that no frame catches joins two runs into one. With a density of pauses that is level
@@ -101,7 +101,7 @@ def doubt_merged_runs(sample: Sample, period: float, mean_error: Callable[[], fl
     ratio = min((one + 1) / (two + 1), 3.0)
     merged = one / 2 * ratio ** (2 / 3 if ratio > 1 else 1.5) / (sample.weight @ sample.ended)
     if np.log1p(merged) > mean_error():
-        doubt(
+        warn(
             f"{one:,.0f} pauses between runs last a single frame, so others fell between frames "
             f"and joined two runs into one. That makes the fitted law about {merged:.0%} too "
             "long, which is more than its standard error. Sample faster, or describe the runs as "

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, Self, TypeGuard
 
-from sklearn_window._engine.covariance import Spread
+from sklearn_window._engine.confidence import Estimates
+from sklearn_window._engine.covariance import Variance
 from sklearn_window._engine.families.fit import FamilyFit, Problem
-from sklearn_window._engine.limits import Estimates
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array, Column, Rows, Table
 from sklearn_window.distributions import Distribution
@@ -43,37 +43,37 @@ class Estimator(Protocol):
     def _refit(self, sample: Sample) -> Self:
         """A copy, fitted to rows that have been checked already."""
 
-    def _refitter(self, sample: Sample, with_errors: bool) -> Callable[[Array], Self]:
+    def _refitter(self, sample: Sample, with_covariance: bool) -> Callable[[Array], Self]:
         """A function from the number of copies of each row to a fit of that resample."""
 
 
-class LawFit(Protocol):
+class DistributionFit(Protocol):
     """A fitted law. `X` is rows x covariates, or None for covariates of zero."""
 
-    def law(self, X: Array | None) -> Distribution: ...
+    def distribution(self, X: Array | None) -> Distribution: ...
 
-    def hazard_spread(self, X: Array | None, times: Array) -> Spread:
+    def hazard_variance(self, X: Array | None, times: Array) -> Variance:
         """Of the cumulative hazard; `times` and the result are times x rows."""
 
-    def log_mean_spread(self, X: Array | None) -> Spread:
+    def log_mean_variance(self, X: Array | None) -> Variance:
         """Of the log mean, by row."""
 
 
-class FitsLaw(Estimator, Protocol):
-    def _law_fit(self) -> LawFit: ...
+class FitsDistribution(Estimator, Protocol):
+    def _distribution_fit(self) -> DistributionFit: ...
 
 
 class HasEstimates(Estimator, Protocol):
     def _estimates(self) -> Estimates: ...
 
 
-class FitsFamily(FitsLaw, HasEstimates, Protocol):
+class FitsFamily(FitsDistribution, HasEstimates, Protocol):
     def _problem(self, sample: Sample) -> Problem:
         """The rows that the family was fitted to, and how."""
 
 
-def fits_law(estimator: object) -> TypeGuard[FitsLaw]:
-    return hasattr(estimator, "_law_fit")
+def fits_distribution(estimator: object) -> TypeGuard[FitsDistribution]:
+    return hasattr(estimator, "_distribution_fit")
 
 
 def has_estimates(estimator: object) -> TypeGuard[HasEstimates]:
@@ -86,7 +86,7 @@ def fits_family(estimator: object) -> TypeGuard[FitsFamily]:
 
 def family_part(estimator: FitsFamily) -> FamilyFit:
     """The fit that answers `_problem`: all of a family's, or a tail's excesses."""
-    fit = estimator._law_fit()
+    fit = estimator._distribution_fit()
     part = getattr(fit, "excess", fit)
     assert isinstance(part, FamilyFit)
     return part

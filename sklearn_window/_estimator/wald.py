@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._engine.covariance import Spread
-from sklearn_window._engine.limits import (
+from sklearn_window._engine.confidence import (
     Estimates,
-    natural_errors,
+    margin_of_error,
     natural_slopes,
+    natural_standard_errors,
     natural_values,
-    reach,
 )
+from sklearn_window._engine.covariance import Variance
 from sklearn_window._helpers.typing import Array
 
 
@@ -22,14 +22,14 @@ def wald_table(
     names: Sequence[str] | pd.Index,
     links: Sequence[str],
     values: Array,
-    spread: Spread,
+    spread: Variance,
     confidence: float,
 ) -> pd.DataFrame:
     """`estimate se lower upper`, from values and their spread on their links' scales."""
-    half_width = reach(spread, confidence)
+    half_width = margin_of_error(spread, confidence)
     columns = {
         "estimate": natural_values(links, values),
-        "se": natural_errors(links, values, spread.variance),
+        "se": natural_standard_errors(links, values, spread.value),
         "lower": natural_values(links, values - half_width),
         "upper": natural_values(links, values + half_width),
     }
@@ -71,7 +71,7 @@ class WaldSummary:
     def standard_errors_(self) -> pd.Series:
         """Their standard errors; `inf` where none is valid."""
         found = self._estimates()
-        errors = natural_errors(found.links, found.values, found.spread.variance)
+        errors = natural_standard_errors(found.links, found.values, found.variance.value)
         return pd.Series(errors, found.names)
 
     @property
@@ -80,7 +80,7 @@ class WaldSummary:
         found = self._estimates()
         slope = natural_slopes(found.links, found.values)
         with np.errstate(over="ignore", invalid="ignore"):
-            matrix = found.errors.covariance * slope * slope[:, None]
+            matrix = found.vcov.covariance * slope * slope[:, None]
         return pd.DataFrame(matrix, index=found.names, columns=found.names)
 
     def summary(self, confidence: float = 0.95) -> pd.DataFrame:
@@ -90,5 +90,5 @@ class WaldSummary:
         probabilities. The table's corner and `attrs["covariance"]` name the covariance used.
         """
         found = self._estimates()
-        table = wald_table(found.names, found.links, found.values, found.spread, confidence)
-        return label_covariance(table, found.errors.kind, found.errors.note)
+        table = wald_table(found.names, found.links, found.values, found.variance, confidence)
+        return label_covariance(table, found.vcov.kind, found.vcov.note)

@@ -38,3 +38,11 @@ def from_plain(value: object) -> object:
         fields = {name: from_plain(item) for name, item in value.items() if name != _TAG}
         return Result._by_name[value[_TAG]](**fields)
     return [from_plain(item) for item in value] if isinstance(value, list) else value
+
+
+def renamed(value: object, classes: dict[str, str], fields: dict[str, str]) -> object:
+    """A plain form in which these classes and fields have their new names."""
+    if isinstance(value, dict) and _TAG in value:
+        items = {fields.get(k, k): renamed(item, classes, fields) for k, item in value.items()}
+        return items | {_TAG: classes.get(value[_TAG], value[_TAG])}
+    return [renamed(item, classes, fields) for item in value] if isinstance(value, list) else value

@@ -17,12 +17,12 @@ LENGTH_ROUNDING = 256 * _EPS
 _POSITION_ROUNDING = 8 * _EPS
 
 
-def slack_of(length: Any, *positions: Any) -> Array:
+def rounding_tolerance(length: Any, *positions: Any) -> Array:
     """The slack of a length that lies between `positions`. Non-finite numbers add none."""
-    slack = LENGTH_ROUNDING * _magnitude(length)
+    tolerance = LENGTH_ROUNDING * _magnitude(length)
     if positions:
-        slack = slack + _POSITION_ROUNDING * reduce(np.maximum, map(_magnitude, positions))
-    return slack
+        tolerance = tolerance + _POSITION_ROUNDING * reduce(np.maximum, map(_magnitude, positions))
+    return tolerance
 
 
 def _magnitude(values: Any) -> Array:
@@ -39,17 +39,17 @@ def difference(stop: Array, start: Array) -> Array:
         return np.where(np.abs(short - exact) <= error, short, exact)
 
 
-def rank_times(times: Array, slack: Array) -> tuple[Array, Array]:
+def rank_times(times: Array, tolerance: Array) -> tuple[Array, Array]:
     """The distinct times in order, and the rank of each given time among them."""
     order = np.argsort(times)
-    times, slack = times[order], slack[order]
+    times, tolerance = times[order], tolerance[order]
     first = np.ones(len(times), dtype=bool)
-    first[1:] = np.diff(times) > np.maximum(slack[1:], slack[:-1])
+    first[1:] = np.diff(times) > np.maximum(tolerance[1:], tolerance[:-1])
     if not first.all():
         # Times packed closer than their slack must not chain into one long tie.
         head = np.flatnonzero(first)
         run = np.cumsum(first) - 1
-        width = np.maximum(2 * np.maximum.reduceat(slack, head), np.finfo(float).tiny)
+        width = np.maximum(2 * np.maximum.reduceat(tolerance, head), np.finfo(float).tiny)
         cell = np.floor((times - times[head][run]) / width[run])
         first[1:] |= cell[1:] != cell[:-1]
     rank = np.empty(len(times), dtype=np.intp)
@@ -57,7 +57,7 @@ def rank_times(times: Array, slack: Array) -> tuple[Array, Array]:
     return times[first], rank
 
 
-def count_steps(length: Array, step: float, slack: Array) -> tuple[Array, Array]:
+def count_steps(length: Array, step: float, tolerance: Array) -> tuple[Array, Array]:
     """The nearest whole number of steps in each length, and whether it misses the length."""
     steps = np.rint(length / step)
-    return steps, np.abs(length - steps * step) > slack
+    return steps, np.abs(length - steps * step) > tolerance

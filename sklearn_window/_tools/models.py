@@ -18,9 +18,9 @@ from sklearn_window._estimator.inputs import (
     require_lined_up,
     split_arguments,
 )
-from sklearn_window._estimator.protocol import Estimator, FitsLaw, fits_law
-from sklearn_window._helpers.doubts import collect_doubts
+from sklearn_window._estimator.protocol import Estimator, FitsDistribution, fits_distribution
 from sklearn_window._helpers.typing import Array, Column, Model, Rows, Table
+from sklearn_window._helpers.warn import collect_warnings
 from sklearn_window._tools.routing import fit_clone
 from sklearn_window.distributions import Distribution
 from sklearn_window.intervals._containers import column_names
@@ -66,9 +66,9 @@ def fits_checked_rows(model: Model) -> bool:
     return isinstance(model, WindowEstimator) and type(model).fit is WindowEstimator.fit
 
 
-def unwrap_law(model: Model, X: Rows = None) -> tuple[FitsLaw, Rows]:
+def unwrap_distribution(model: Model, X: Rows = None) -> tuple[FitsDistribution, Rows]:
     estimator, X = unwrap(model, X)
-    if not fits_law(estimator):
+    if not fits_distribution(estimator):
         raise ValueError(
             f"{type(estimator).__name__} fits a hazard in calendar time, not a law of durations. "
             "Use its own predict methods."
@@ -107,8 +107,8 @@ def predict_distribution(model: Model, X: Rows = None) -> Distribution:
     >>> print(sw.predict_distribution(model, [[0], [1]]).mean().round(3))
     [2. 6.]
     """
-    estimator, X = unwrap_law(model, X)
-    return estimator._law_fit().law(estimator._read_rows(X))
+    estimator, X = unwrap_distribution(model, X)
+    return estimator._distribution_fit().distribution(estimator._read_rows(X))
 
 
 def _take(values: Any, rows: Array) -> Any:
@@ -220,7 +220,7 @@ class Data:
         with without_review():
             fitted = fit_clone(model, self.arguments, weight, self.origin, self.groups)
         if review and isinstance(innermost(model)[0], WindowEstimator):
-            with collect_doubts():  # The fit has read the same rows.
+            with collect_warnings():  # The fit has read the same rows.
                 estimator, _, sample = self.reaching(fitted)
             estimator._review(sample.take(sample.weight > 0))
         return fitted

@@ -18,8 +18,8 @@ from sklearn.utils import _safe_indexing
 from sklearn.utils.metadata_routing import MetadataRequest, get_routing_for_object
 
 from sklearn_window._estimator.base import WindowEstimator
-from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.typing import Array, Column, Model, Rows, Table
+from sklearn_window._helpers.warn import warn
 
 Function = TypeVar("Function", bound=Callable[..., float])
 
@@ -72,7 +72,7 @@ def takes_weights(scorer: Callable[..., float]) -> bool:
     options = inspect.signature(scorer).parameters
     if "sample_weight" in options or any(p.kind is p.VAR_KEYWORD for p in options.values()):
         return True
-    doubt(
+    warn(
         f"The scorer {getattr(scorer, '__name__', scorer)!r} takes no sample_weight, so held-out "
         "rows are scored without their weights. Give it that argument."
     )

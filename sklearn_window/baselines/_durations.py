@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._engine.blocks import find_blocks
-from sklearn_window._engine.covariance import Errors
-from sklearn_window._engine.curve_fit import CurveFit, WithoutErrors
+from sklearn_window._engine.clusters import find_clusters
+from sklearn_window._engine.covariance import Covariance
+from sklearn_window._engine.curve_fit import CurveFit, WithoutCovariance
 from sklearn_window._engine.hazards.product_limit import ProductLimit, scoring_joints
 from sklearn_window._engine.hazards.slopes import fit_slopes
 from sklearn_window._engine.sample import Sample
@@ -27,12 +27,12 @@ from sklearn_window.intervals._refusals import checked_lifetimes, refuse_bands
 
 
 @dataclass(frozen=True, eq=False)
-class WeibullFit(WithoutErrors):
+class WeibullFit(WithoutCovariance):
     shape: float
     scale: float
     coef: Array
 
-    def law(self, X: Array | None) -> Weibull:
+    def distribution(self, X: Array | None) -> Weibull:
         return Weibull(self.shape, self.scale * (1.0 if X is None else np.exp(X @ self.coef)))
 
 
@@ -40,9 +40,9 @@ class WeibullFit(WithoutErrors):
 class CoxFit(CurveFit):
     center: Array
     coef: Array
-    errors: Errors | None = None
+    vcov: Covariance | None = None
 
-    def law(self, X: Array | None) -> PiecewiseExponential:
+    def distribution(self, X: Array | None) -> PiecewiseExponential:
         return self.curve._varied(
             np.exp(((0.0 if X is None else X) - self.center) @ self.coef), None
         )
@@ -66,7 +66,7 @@ class _Baseline(DurationEstimator):
         rows = replace(rows, ended=ended, running=running, age=np.fmax(rows.age, 0.0))
         rows = self._prepare(rows)
         # lifelines compares times exactly, so ties up to rounding are made exact first.
-        times, rank = rank_times(np.append(rows.total, rows.age), np.tile(rows.slack, 2))
+        times, rank = rank_times(np.append(rows.total, rows.age), np.tile(rows.tolerance, 2))
         stop, entry = np.split(times[rank], 2)
         frame = pd.DataFrame({"T": stop, "E": rows.ended, **covariate_columns(rows.X)})
         columns = {"duration_col": "T", "event_col": "E"}
@@ -219,7 +219,7 @@ class LifelinesWeibull(_Baseline):
         names = ["shape", "scale", *self._feature_names()]
         return pd.Series([self.shape_, self.scale_, *self.coef_], names)
 
-    def _law_fit(self) -> WeibullFit:
+    def _distribution_fit(self) -> WeibullFit:
         check_is_fitted(self)
         return WeibullFit(self.shape_, self.scale_, self.coef_)
 
@@ -275,7 +275,7 @@ class LifelinesCox(_Baseline):
         self, lifelines: ModuleType, frame: pd.DataFrame, columns: dict[str, str], rows: Sample
     ) -> None:
         self.coef_, center, ranked = np.empty(0), np.empty(0), checked_lifetimes(rows)
-        errors = Errors("observed", np.empty((0, 0)))
+        vcov = Covariance("observed", np.empty((0, 0)))
         if rows.X is None:
             self.fitter_ = _fit_univariate(
                 lifelines.NelsonAalenFitter(nelson_aalen_smoothing=False), frame
@@ -284,13 +284,13 @@ class LifelinesCox(_Baseline):
             self.fitter_ = lifelines.CoxPHFitter().fit(frame, **columns)
             self.coef_, center = self.fitter_.params_.to_numpy(), rows.X.mean(axis=0)
             # lifelines' robust errors are slow, and wrong with ties or late entry.
-            errors = fit_slopes(ranked, rows, find_blocks(rows), self._feature_names(), "auto")[2]
+            vcov = fit_slopes(ranked, rows, find_clusters(rows), self._feature_names(), "auto")[2]
         # lifelines' own baseline ignores delayed entry, so it is computed here.
         risk = np.ones(len(rows)) if rows.X is None else np.exp((rows.X - center) @ self.coef_)
         curve = ProductLimit(ranked, rows.weight, risk)
         hazard = pd.Series(np.cumsum(curve.events / curve.at_risk), curve.times)
         hazard.loc[max(frame["T"].max(), curve.times[-1])] = hazard.iloc[-1]
-        self._result = CoxFit(_step(-hazard, rows), center, self.coef_, errors)
+        self._result = CoxFit(_step(-hazard, rows), center, self.coef_, vcov)
 
     def summary(self, confidence: float = 0.95) -> pd.DataFrame:
         """`estimate se lower upper` for the log hazard ratios.
@@ -299,13 +299,13 @@ class LifelinesCox(_Baseline):
         Those in `fitter_.summary` take the rows as independent.
         """
         check_is_fitted(self)
-        errors, names = self._result.errors, self._feature_names()
-        if errors is None:  # Format 1.
+        vcov, names = self._result.vcov, self._feature_names()
+        if vcov is None:  # Format 1.
             stored = getattr(self.fitter_, "variance_matrix_", np.empty((0, 0)))
-            errors = Errors("observed", np.asarray(stored))
-        spread = errors.spread(np.eye(len(names)))
+            vcov = Covariance("observed", np.asarray(stored))
+        spread = vcov.variance_of(np.eye(len(names)))
         table = wald_table(names, ["identity"] * len(names), self.coef_, spread, confidence)
-        return label_covariance(table, errors.kind, errors.note)
+        return label_covariance(table, vcov.kind, vcov.note)
 
     @property
     def params_(self) -> pd.Series:
@@ -315,4 +315,6 @@ class LifelinesCox(_Baseline):
     def predict(self, X: Rows = None) -> Array:
         """The mean duration for each row, restricted to the longest duration fitted."""
         covariates = self._read_rows(X)
-        return by_row(X, np.reshape(self._result.law(covariates).restricted_mean(), (1, -1)))[:, 0]
+        return by_row(
+            X, np.reshape(self._result.distribution(covariates).restricted_mean(), (1, -1))
+        )[:, 0]

@@ -16,14 +16,14 @@ from sklearn_window.intervals._values import check_switches, to_floats
 if TYPE_CHECKING:
     from scipy.stats.distributions import rv_frozen
 
-Law: TypeAlias = "Distribution | rv_frozen"
+AnyDistribution: TypeAlias = "Distribution | rv_frozen"
 _MAX_ROWS = 50_000_000
 
 
 class _Source:
     """Draws from one of our laws, or from a frozen `scipy.stats` law."""
 
-    def __init__(self, law: Law, name: str, count: int) -> None:
+    def __init__(self, law: AnyDistribution, name: str, count: int) -> None:
         self.law, self.ours = law, isinstance(law, Distribution)
         if not isinstance(law, Distribution) and not (
             hasattr(law, "isf") and np.all(law.support()[0] >= 0)
@@ -44,7 +44,7 @@ class _Source:
                 "window from sklearn_window.distributions."
             )
 
-    def of(self, rows: Array) -> Law:
+    def of(self, rows: Array) -> AnyDistribution:
         return self.law[rows] if self.by_row else self.law
 
     def found_running(self, rows: Array, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -71,8 +71,8 @@ class _Source:
 
 
 def make_windows(
-    law: Law,
-    other: "Law | None" = None,
+    law: AnyDistribution,
+    other: "AnyDistribution | None" = None,
     *,
     n_windows: int = 1000,
     length: float | Column = 6.0,
@@ -203,7 +203,7 @@ def _run(
 
 
 def make_intercepted(
-    law: Law,
+    law: AnyDistribution,
     n_samples: int = 500,
     *,
     observe: str = "residual",

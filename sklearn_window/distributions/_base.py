@@ -65,7 +65,7 @@ class Distribution:
         value = np.where(logsf < -1, np.log1p(-np.exp(logsf)), np.log(-np.expm1(logsf)))
         lost = (value < -700) & (t > 0)
         if self._continuous and lost.any():
-            value[lost] = self._integrate(lambda law, t, _: law._logpdf(t), 0.0, t, lost)
+            value[lost] = self._integrate(lambda dist, t, _: dist._logpdf(t), 0.0, t, lost)
         return value
 
     def _loghazard(self, t: Array) -> Array:
@@ -83,8 +83,8 @@ class Distribution:
         return np.logaddexp(near, self._log_moment_beyond(order, middle))
 
     def _log_moment_over(self, order: int, low: Values, width: Values) -> Array:
-        def rise(law: Distribution, t: Array, cells: Array) -> Array:
-            return law._logsf(t) + (order - 1) * np.log(t) + np.log(order)
+        def rise(dist: Distribution, t: Array, cells: Array) -> Array:
+            return dist._logsf(t) + (order - 1) * np.log(t) + np.log(order)
 
         return self._integrate(rise, low, width, np.ones(self._rows, bool)).reshape(self._rows)
 
@@ -115,7 +115,7 @@ class Distribution:
         area = np.array(share + self._logmean())
         lost = ~(share >= before + np.log(CANCELLED * np.maximum(1, -before))) & (before != -np.inf)
         if self._continuous and lost.any():
-            area[lost] = self._integrate(lambda law, t, _: law._logsf(t), low, width, lost)
+            area[lost] = self._integrate(lambda dist, t, _: dist._logsf(t), low, width, lost)
         return area
 
     def _integrate(

@@ -101,22 +101,24 @@ class Coxian(Family):
     """
 
     def __init__(self, rates: ArrayLike, onward: ArrayLike = (), scale: ArrayLike = 1.0) -> None:
-        given, chances = np.array(rates, float, ndmin=1), np.array(onward, float, ndmin=1)
-        valid = np.all((given > 0) & (given < np.inf)) and np.all((chances > 0) & (chances <= 1))
-        if not valid or len(chances) != len(given) - 1:
+        given, probabilities = np.array(rates, float, ndmin=1), np.array(onward, float, ndmin=1)
+        valid = np.all((given > 0) & (given < np.inf)) and np.all(
+            (probabilities > 0) & (probabilities <= 1)
+        )
+        if not valid or len(probabilities) != len(given) - 1:
             raise ValueError(
                 f"rates={rates!r} and onward={onward!r} are not valid. Give positive rates, and "
                 "a chance in (0, 1] for every phase but the last."
             )
         super().__init__(np.divide(scale, given[0]))
-        self.onward, self.rates = chances, given / given[0]
+        self.onward, self.rates = probabilities, given / given[0]
 
     @classmethod
     def _build(cls, shapes: Shapes | Array, scale: Values) -> Self:
         rates, onward, _ = _unpack(list(shapes))
-        law = cls(rates[0], (onward / rates)[0, :-1])
-        law.scale = scale
-        return law
+        dist = cls(rates[0], (onward / rates)[0, :-1])
+        dist.scale = scale
+        return dist
 
     @property
     def _shapes(self) -> Shapes:

@@ -9,7 +9,7 @@ from scipy.interpolate import make_interp_spline
 
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._base import Values
-from sklearn_window.distributions._family import Jet, Shapes, hessian_pairs
+from sklearn_window.distributions._family import Derivatives, Shapes, hessian_pairs
 
 _STEP = 2e-4
 _GRID = 0.05  # The spacing of a table, in log time.
@@ -31,7 +31,7 @@ def stencil(size: int) -> tuple[Array, Array]:
     return _STEP * offsets, np.vstack([(up - down) / (2 * _STEP), second / _STEP**2])
 
 
-def differenced(values: Callable[..., Array]) -> Callable[..., Jet]:
+def differenced(values: Callable[..., Array]) -> Callable[..., Derivatives]:
     """Make a family's term from a function of `([log_t,] eta, shapes)` that gives values only.
 
     The function receives every point of the stencil at once, along a new first axis of `eta`
@@ -39,7 +39,7 @@ def differenced(values: Callable[..., Array]) -> Callable[..., Jet]:
     """
 
     @wraps(values)
-    def term(*arguments: Any) -> Jet:
+    def term(*arguments: Any) -> Derivatives:
         *times, eta, shapes, derive = arguments
         offsets, combine = stencil(1 + len(shapes))
         axes = max(np.ndim(eta), *map(np.ndim, times), 0)
@@ -55,7 +55,7 @@ def differenced(values: Callable[..., Array]) -> Callable[..., Jet]:
 
 def in_shapes(
     curve: Callable[[Shapes], Sequence[Values]], shapes: Shapes, units: Shapes, axes: int
-) -> Jet:
+) -> Derivatives:
     """The jet of a curve that gives its value and its first two derivatives in `eta`.
 
     `curve` receives every point of the stencil at once, along a new first axis before `axes`
@@ -65,9 +65,9 @@ def in_shapes(
     offsets, combine = stencil(count)
     moves = offsets.T.reshape(count, len(offsets), *[1] * axes)
     moved = [shape + unit * move for shape, unit, move in zip(shapes, units, moves, strict=True)]
-    value, slope, bend = np.broadcast_arrays(*curve(moved))
+    value, slope, d2 = np.broadcast_arrays(*curve(moved))
     if not count:
-        return value, slope, bend
+        return value, slope, d2
     changes = np.tensordot(combine, value - value[0], axes=1)
     mixed = np.tensordot(combine[:count], slope - slope[0], axes=1)
     pairs = zip(changes[count:], *hessian_pairs(count), strict=True)
@@ -75,13 +75,13 @@ def in_shapes(
         value[0],
         slope[0],
         *(changes[j] / units[j] for j in range(count)),
-        bend[0],
+        d2[0],
         *(mixed[j] / units[j] for j in range(count)),
         *(second / units[i] / units[j] for second, i, j in pairs),
     )
 
 
-def tabulated(term: Callable[..., Jet]) -> Callable[..., Jet]:
+def tabulated(term: Callable[..., Derivatives]) -> Callable[..., Derivatives]:
     """Speed up a dear term of a smooth law on many rows. Its values stay exact.
 
     The derivatives depend on a row only through `log_t - eta`, so they are found on a grid of
@@ -89,7 +89,7 @@ def tabulated(term: Callable[..., Jet]) -> Callable[..., Jet]:
     """
 
     @wraps(term)
-    def fast(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def fast(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         u = log_t - eta
         if not derive or u.size < 500:
             return term(log_t, eta, shapes, derive)

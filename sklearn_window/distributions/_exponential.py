@@ -5,7 +5,7 @@ from scipy.special import gammaln
 
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._base import Size, Values
-from sklearn_window.distributions._family import Family, Jet, Shapes, log_exposure
+from sklearn_window.distributions._family import Derivatives, Family, Shapes, log_exposure
 
 
 class Exponential(Family):
@@ -29,19 +29,19 @@ class Exponential(Family):
     """
 
     @staticmethod
-    def _survival(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _survival(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         x = np.exp(log_t - eta)
         return (-x, x, -x) if derive else (-x,)
 
     _residual = _survival
 
     @staticmethod
-    def _density(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _density(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         x = np.exp(log_t - eta)
         return (-x - eta, x - 1, -x) if derive else (-x - eta,)
 
     @staticmethod
-    def _mean(eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _mean(eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         return (eta, 1.0, 0.0) if derive else (eta,)
 
     @staticmethod

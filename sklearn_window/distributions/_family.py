@@ -23,7 +23,7 @@ from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._base import Distribution, Index, Values
 
 Shapes: TypeAlias = Sequence[Values]
-Jet: TypeAlias = Sequence[Values] | Array
+Derivatives: TypeAlias = Sequence[Values] | Array
 
 
 @cache
@@ -33,7 +33,7 @@ def hessian_pairs(size: int) -> tuple[Array, Array]:
     return rows, columns
 
 
-class Terms(Protocol):
+class DurationModel(Protocol):
     """What the engine asks of a family: a subclass of `Family`, or an object made at run time."""
 
     @property
@@ -42,13 +42,13 @@ class Terms(Protocol):
     @property
     def _reported(self) -> dict[str, str]: ...
 
-    def _density(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet: ...
+    def _density(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives: ...
 
-    def _survival(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet: ...
+    def _survival(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives: ...
 
-    def _residual(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet: ...
+    def _residual(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives: ...
 
-    def _mean(self, eta: Values, shapes: Shapes, derive: bool) -> Jet: ...
+    def _mean(self, eta: Values, shapes: Shapes, derive: bool) -> Derivatives: ...
 
     def _tail_index(self, shapes: Shapes) -> Values: ...
 
@@ -73,19 +73,19 @@ class Family(Distribution):
         self.scale = _each(lambda value: check_number("scale", value), np.array(scale, float))
 
     @staticmethod
-    def _density(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _density(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         raise NotImplementedError
 
     @staticmethod
-    def _survival(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _survival(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         raise NotImplementedError
 
     @staticmethod
-    def _residual(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _residual(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         raise NotImplementedError
 
     @staticmethod
-    def _mean(eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _mean(eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         raise NotImplementedError
 
     @staticmethod
@@ -111,9 +111,9 @@ class Family(Distribution):
     @classmethod
     def _build(cls, shapes: Shapes | Array, scale: Values) -> "Family":
         """The law at a fitted point, whose scale may have left the range of floats."""
-        law = cls(*shapes)
-        law.scale = scale
-        return law
+        dist = cls(*shapes)
+        dist.scale = scale
+        return dist
 
     @property
     def _shapes(self) -> Shapes:
@@ -127,18 +127,18 @@ class Family(Distribution):
     def __getitem__(self, rows: Index) -> Self:
         if not self._rows:
             return self
-        law = copy.copy(self)
+        dist = copy.copy(self)
         for name in ("scale", "shape"):
             if np.ndim(value := getattr(self, name, 0.0)):
-                setattr(law, name, np.broadcast_to(value, self._rows)[rows])
-        return law
+                setattr(dist, name, np.broadcast_to(value, self._rows)[rows])
+        return dist
 
     def __repr__(self) -> str:
         names = signature(type(self)).parameters
         shown = [f"{name}={show(getattr(self, name))}" for name in names]
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def _value(self, term: Callable[..., Jet], t: Array) -> Array:
+    def _value(self, term: Callable[..., Derivatives], t: Array) -> Array:
         eta = np.log(self.scale) + np.zeros(self._rows)
         return np.asarray(term(np.log(t), eta, self._shapes, False)[0])
 
@@ -194,29 +194,29 @@ def show(value: Values) -> str:
     return np.array2string(np.asarray(value), precision=4, threshold=10, separator=", ")
 
 
-def stack_jet(parts: Jet, shape: tuple[int, ...]) -> Array:
+def stack_derivatives(parts: Derivatives, shape: tuple[int, ...]) -> Array:
     """A jet as one array, with each part broadcast to `shape`."""
     if isinstance(parts, np.ndarray) and parts.shape[1:] == shape:
         return parts
-    jet = np.empty((len(parts), *shape))
+    derivs = np.empty((len(parts), *shape))
     for row, part in enumerate(parts):
-        jet[row] = part
-    return jet
+        derivs[row] = part
+    return derivs
 
 
-def with_power_factor(jet: Array, u: Array, eta: Values, k: Values) -> Array:
+def with_power_factor(derivs: Array, u: Array, eta: Values, k: Values) -> Array:
     """A jet times the slope of `(t / scale) ** k`, in place. `u` is `log_t - eta`."""
-    jet[0] += np.log(k) - eta
-    if len(jet) == 1:
-        jet[0] += np.where(k == 1, 0.0, (k - 1) * u)  # Also at t = 0.
-        return jet
-    jet[0] += (k - 1) * u
-    jet[1] -= k
-    jet[2] += u
-    jet[2] += 1 / k
-    jet[4] -= 1
-    jet[5] -= 1 / k**2
-    return jet
+    derivs[0] += np.log(k) - eta
+    if len(derivs) == 1:
+        derivs[0] += np.where(k == 1, 0.0, (k - 1) * u)  # Also at t = 0.
+        return derivs
+    derivs[0] += (k - 1) * u
+    derivs[1] -= k
+    derivs[2] += u
+    derivs[2] += 1 / k
+    derivs[4] -= 1
+    derivs[5] -= 1 / k**2
+    return derivs
 
 
 def moments(values: Array, weight: Array) -> tuple[float, float]:

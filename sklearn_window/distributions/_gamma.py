@@ -5,7 +5,13 @@ from scipy.special import digamma, gammainccinv, gammaincinv, gammaln, zeta
 
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._base import Size, Values
-from sklearn_window.distributions._family import Jet, ShapedFamily, Shapes, log_exposure, moments
+from sklearn_window.distributions._family import (
+    Derivatives,
+    ShapedFamily,
+    Shapes,
+    log_exposure,
+    moments,
+)
 from sklearn_window.distributions._incomplete_gamma import UpperGamma
 
 
@@ -34,7 +40,7 @@ class Gamma(ShapedFamily):
     _limits = (-9.0, 14.0)
 
     @staticmethod
-    def _density(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _density(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         (k,) = shapes
         u = log_t - eta
         x = np.exp(u)
@@ -42,7 +48,7 @@ class Gamma(ShapedFamily):
         return (value, x - k, u - digamma(k), -x, -1.0, -zeta(2, k)) if derive else (value,)
 
     @staticmethod
-    def _survival(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _survival(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         upper = UpperGamma(shapes[0], log_t - eta, derive)
         if not derive:
             return (upper.log(),)
@@ -50,7 +56,7 @@ class Gamma(ShapedFamily):
         return value, -d_y, d_k, d_yy, -d_yk, d_kk
 
     @staticmethod
-    def _residual(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _residual(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         # R(t) = Q(k, x) * (mean excess over x) / k, a product, so nothing cancels far out.
         (k,) = shapes
         upper = UpperGamma(k, log_t - eta, derive)
@@ -63,7 +69,7 @@ class Gamma(ShapedFamily):
         return values[0] - upper.lead, d_eta, d_k, d_eta_eta, d_eta_k, d_k_k
 
     @staticmethod
-    def _mean(eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _mean(eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         (k,) = shapes
         value = eta + np.log(k)
         return (value, 1.0, 1 / k, 0.0, 0.0, -1 / k**2) if derive else (value,)

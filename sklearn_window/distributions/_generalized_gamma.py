@@ -11,9 +11,9 @@ from sklearn_window._helpers.options import check_number
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._base import Values
 from sklearn_window.distributions._differences import in_shapes
-from sklearn_window.distributions._family import Jet, ShapedFamily, Shapes, moments
+from sklearn_window.distributions._family import Derivatives, ShapedFamily, Shapes, moments
 from sklearn_window.distributions._log_gamma import (
-    density_jet,
+    density_derivatives,
     log_density,
     log_tail,
     stirling_error,
@@ -24,9 +24,9 @@ _GROWTH = [(-1) ** n / (n + 1) / (n + 2) for n in range(15)]
 _MAX_Q = 12.0
 
 
-def _in_scale_and_shapes(jet: Jet, w: Array, s: Values) -> list[Values]:
+def _in_scale_and_shapes(derivs: Derivatives, w: Array, s: Values) -> list[Values]:
     """From derivatives in `(w, q)` to those in `(eta, s, q)`, where `w = (log t - eta) / s`."""
-    value, d_w, d_q, d_ww, d_wq, d_qq = jet
+    value, d_w, d_q, d_ww, d_wq, d_qq = derivs
     d_eta, d_eta_eta, d_eta_q = d_w / -s, d_ww / s**2, d_wq / -s
     d_eta_s = w * d_eta_eta - d_eta / s
     d_s = w * d_eta
@@ -133,7 +133,7 @@ class GeneralizedGamma(ShapedFamily):
         return np.array([-16.0, -_MAX_Q]), np.array([5.0, _MAX_Q])
 
     @staticmethod
-    def _density(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _density(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         s, q = shapes
         w = (log_t - eta) / s
         if not derive:
@@ -142,14 +142,14 @@ class GeneralizedGamma(ShapedFamily):
             level = log_density(np.zeros(()), q) + 1 / np.square(q) - np.log(s) - eta
             at_zero = np.where(power == 0, level, -np.inf * power)
             return (np.where(log_t == -np.inf, at_zero, value),)
-        jet = _in_scale_and_shapes(density_jet(w, q), w, s)
-        jet[0] -= log_t + np.log(s)
-        jet[2] -= 1 / s
-        jet[7] += 1 / s**2
-        return jet
+        derivs = _in_scale_and_shapes(density_derivatives(w, q), w, s)
+        derivs[0] -= log_t + np.log(s)
+        derivs[2] -= 1 / s
+        derivs[7] += 1 / s**2
+        return derivs
 
     @staticmethod
-    def _survival(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _survival(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         s, q = shapes
         w = (log_t - eta) / s
         if not derive:
@@ -163,14 +163,14 @@ class GeneralizedGamma(ShapedFamily):
         return _in_scale_and_shapes(in_shapes(curve, [q], [1.0], w.ndim), w, s)
 
     @staticmethod
-    def _residual(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _residual(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         u = log_t - eta
         if not derive:
             return _residual_curve(u, *shapes)[:1]
         return in_shapes(lambda moved: _residual_curve(u, *moved), shapes, _units(*shapes), u.ndim)
 
     @staticmethod
-    def _mean(eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _mean(eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         if not derive:
             return (eta + _log_mean(*shapes),)
         units, axes = _units(*shapes), np.ndim(shapes[0])

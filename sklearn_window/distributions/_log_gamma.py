@@ -45,8 +45,8 @@ def stirling_error(q: Values, derivative: int = 0) -> Array:
         exact = gammaln(a) - (a - 0.5) * np.log(a) + a - np.log(2 * np.pi) / 2
     else:
         slope = digamma(a) - np.log(a) + 0.5 / a
-        bend = zeta(2, a) - 1 / a - 0.5 / a**2
-        exact = -2 * a / q * slope if derivative == 1 else a * a * (4 * a * bend + 6 * slope)
+        d2 = zeta(2, a) - 1 / a - 0.5 / a**2
+        exact = -2 * a / q * slope if derivative == 1 else a * a * (4 * a * d2 + 6 * slope)
     return np.where(a > 10, polyval(q, _STIRLING_SERIES[derivative]), exact)
 
 
@@ -62,10 +62,10 @@ def _fall(w: Array, q: Values) -> Array:
     return np.where(np.isinf(w), np.inf, w * w * _curvature(q * w, 0)[0])
 
 
-def density_jet(w: Array, q: Values) -> tuple[Array, ...]:
+def density_derivatives(w: Array, q: Values) -> tuple[Array, ...]:
     """The log density and its derivatives: value, w, q, ww, wq, qq."""
     z, square = q * w, w * w
-    g, slope, bend = _curvature(z, 2)
+    g, slope, d2 = _curvature(z, 2)
     ratio = 1 + z * g  # expm1(z) / z
     return (
         _log_peak(q) - square * g,
@@ -73,7 +73,7 @@ def density_jet(w: Array, q: Values) -> tuple[Array, ...]:
         -stirling_error(q, 1) - square * w * slope,
         -1 - z * ratio,
         -square * (g + z * slope),
-        -stirling_error(q, 2) - square * square * bend,
+        -stirling_error(q, 2) - square * square * d2,
     )
 
 

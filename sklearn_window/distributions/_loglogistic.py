@@ -7,7 +7,7 @@ from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._base import Size, Values
 from sklearn_window.distributions._differences import in_shapes
 from sklearn_window.distributions._family import (
-    Jet,
+    Derivatives,
     ShapedFamily,
     Shapes,
     moments,
@@ -20,18 +20,18 @@ def _logistic(u: Array, k: Values, power: int, derive: bool) -> Array:
     z = k * u
     if not derive:
         return power * log_expit(-z)[None]
-    value, d_eta, d_k, d_eta_eta, d_eta_k, d_k_k = jet = np.empty((6, *z.shape))
+    value, d_eta, d_k, d_eta_eta, d_eta_k, d_k_k = derivs = np.empty((6, *z.shape))
     small = np.exp(-np.abs(z))
     np.multiply(np.log1p(small) + np.maximum(z, 0.0), -power, out=value)
     large = 1 / (1 + small)
     small *= large
-    share, bend = power * np.where(z > 0, large, small), -power * large * small
+    share, d2 = power * np.where(z > 0, large, small), -power * large * small
     np.multiply(k, share, out=d_eta)
     np.multiply(-u, share, out=d_k)
-    np.multiply(k * k, bend, out=d_eta_eta)
-    np.subtract(share, z * bend, out=d_eta_k)
-    np.multiply(u * u, bend, out=d_k_k)
-    return jet
+    np.multiply(k * k, d2, out=d_eta_eta)
+    np.subtract(share, z * d2, out=d_eta_k)
+    np.multiply(u * u, d2, out=d_k_k)
+    return derivs
 
 
 def _log_mean(k: Values) -> Array:
@@ -75,17 +75,17 @@ class LogLogistic(ShapedFamily):
     """
 
     @staticmethod
-    def _survival(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _survival(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         return _logistic(log_t - eta, shapes[0], 1, derive)
 
     @staticmethod
-    def _density(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _density(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         (k,) = shapes
         u = log_t - eta
         return with_power_factor(_logistic(u, k, 2, derive), u, eta, k)
 
     @staticmethod
-    def _residual(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _residual(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         (k,) = shapes
         u = log_t - eta
         if not derive:
@@ -100,7 +100,7 @@ class LogLogistic(ShapedFamily):
         return in_shapes(curve, shapes, [np.minimum(k, 10 * (k - 1))], u.ndim)
 
     @staticmethod
-    def _mean(eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _mean(eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         (k,) = shapes
         value, angle = eta + _log_mean(k), np.pi / k
         if not derive:

@@ -5,7 +5,7 @@ from scipy.special import erfcx, log_ndtr, ndtri_exp
 
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._base import Size, Values
-from sklearn_window.distributions._family import Jet, ShapedFamily, Shapes, moments
+from sklearn_window.distributions._family import Derivatives, ShapedFamily, Shapes, moments
 
 
 def _normal_hazard(z: Array) -> Array:
@@ -36,7 +36,7 @@ class LogNormal(ShapedFamily):
     _limits = (-16.0, 5.0)
 
     @staticmethod
-    def _density(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _density(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         (s,) = shapes
         z = (log_t - eta) / s
         square = z * z
@@ -46,19 +46,19 @@ class LogNormal(ShapedFamily):
         return value, z / s, (square - 1) / s, -1 / s**2, -2 * z / s**2, (1 - 3 * square) / s**2
 
     @staticmethod
-    def _survival(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _survival(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         (s,) = shapes
         z = (log_t - eta) / s
         value = log_ndtr(-z)
         if not derive:
             return (value,)
         hazard = _normal_hazard(z)
-        bend = hazard * (hazard - z)
-        mixed = -(hazard + z * bend) / s**2
-        return value, hazard / s, hazard * z / s, -bend / s**2, mixed, z * (mixed - hazard / s**2)
+        d2 = hazard * (hazard - z)
+        mixed = -(hazard + z * d2) / s**2
+        return value, hazard / s, hazard * z / s, -d2 / s**2, mixed, z * (mixed - hazard / s**2)
 
     @staticmethod
-    def _residual(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _residual(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         # R = A - B with A = Phi(s - z) and B = (t / mean) Phi(-z). Far out, B / A is a ratio
         # of normal hazards, which keeps its digits.
         (s,) = shapes
@@ -76,7 +76,7 @@ class LogNormal(ShapedFamily):
         return value, b, d_s, phi / s - b - b * b, phi * z / s - s * b - b * d_s, d_s_s
 
     @staticmethod
-    def _mean(eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _mean(eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         (s,) = shapes
         return (eta + s * s / 2, 1.0, s, 0.0, 0.0, 1.0) if derive else (eta + s * s / 2,)
 

@@ -37,7 +37,7 @@ class Mixture(Distribution):
 
     def __init__(self, components: Sequence[Distribution], weights: ArrayLike) -> None:
         self.components, self.weights = list(components), np.array(weights, float)
-        if not all(isinstance(law, Distribution) for law in self.components):
+        if not all(isinstance(dist, Distribution) for dist in self.components):
             raise ValueError(
                 f"components={components!r} is not valid. Use laws of this package; "
                 "SciPyLaw wraps one of SciPy's."
@@ -51,7 +51,7 @@ class Mixture(Distribution):
                 "components a positive share, so that they add up to 1."
             )
         # Chances of single values and densities cannot be added up to one curve.
-        if len({law._steps_on(1.0) for law in self.components}) > 1:
+        if len({dist._steps_on(1.0) for dist in self.components}) > 1:
             raise ValueError("Whole-number laws mix only with each other. Use laws of one kind.")
 
     def __repr__(self) -> str:
@@ -61,21 +61,23 @@ class Mixture(Distribution):
 
     @property
     def _continuous(self) -> bool:  # type: ignore[override]
-        return all(law._continuous for law in self.components)
+        return all(dist._continuous for dist in self.components)
 
     @property
     def _rows(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(*(law._rows for law in self.components))
+        return np.broadcast_shapes(*(dist._rows for dist in self.components))
 
     def __getitem__(self, rows: Index) -> Self:
         return (
-            type(self)([law[rows] for law in self.components], self.weights) if self._rows else self
+            type(self)([dist[rows] for dist in self.components], self.weights)
+            if self._rows
+            else self
         )
 
     def _mix(self, logs: Iterable[Array]) -> Array:
         return reduce(np.logaddexp, map(np.add, np.log(self.weights), logs))
 
-    def _mix_chances(self, logs: list[Array], shares: Iterable[Array]) -> Array:
+    def _mix_probabilities(self, logs: list[Array], shares: Iterable[Array]) -> Array:
         """Near a chance of 1 the complements are mixed, which keeps their digits."""
         pairs = list(zip(shares, logs, strict=True))
         rest = sum(np.exp(share) * np.expm1(value) for share, value in pairs)
@@ -83,54 +85,58 @@ class Mixture(Distribution):
         return np.where(rest > -0.5, np.log1p(rest), mixed)
 
     def _logsf(self, t: Array) -> Array:
-        return self._mix_chances([law._logsf(t) for law in self.components], np.log(self.weights))
+        return self._mix_probabilities(
+            [dist._logsf(t) for dist in self.components], np.log(self.weights)
+        )
 
     def _logcdf(self, t: Array) -> Array:
-        return self._mix_chances([law._logcdf(t) for law in self.components], np.log(self.weights))
+        return self._mix_probabilities(
+            [dist._logcdf(t) for dist in self.components], np.log(self.weights)
+        )
 
     def _logpdf(self, t: Array) -> Array:
-        return self._mix(law._logpdf(t) for law in self.components)
+        return self._mix(dist._logpdf(t) for dist in self.components)
 
     def _log_reaching(self, t: Array) -> Array:
-        return self._mix(law._log_reaching(t) for law in self.components)
+        return self._mix(dist._log_reaching(t) for dist in self.components)
 
     def _logmean(self) -> Array:
-        return self._mix(law._logmean() for law in self.components)
+        return self._mix(dist._logmean() for dist in self.components)
 
     def _log_time_shares(self) -> list[Array]:
         """The chance that an interval found running belongs to each component."""
         total, pairs = self._logmean(), zip(self.weights, self.components, strict=True)
-        return [np.log(weight) + law._logmean() - total for weight, law in pairs]
+        return [np.log(weight) + dist._logmean() - total for weight, dist in pairs]
 
     def _residual_logsf(self, t: Array) -> Array:
-        logs = [law._residual_logsf(t) for law in self.components]
-        return self._mix_chances(logs, self._log_time_shares())
+        logs = [dist._residual_logsf(t) for dist in self.components]
+        return self._mix_probabilities(logs, self._log_time_shares())
 
     def _log_band(self, low: Array, width: Array) -> Array:
-        return self._mix(law._log_band(low, width) for law in self.components)
+        return self._mix(dist._log_band(low, width) for dist in self.components)
 
     def _log_moment(self, order: int) -> Array:
-        return self._mix(law._log_moment(order) for law in self.components)
+        return self._mix(dist._log_moment(order) for dist in self.components)
 
     def _log_residual_moment(self, order: int) -> Array:
-        logs = (law._log_residual_moment(order) for law in self.components)
+        logs = (dist._log_residual_moment(order) for dist in self.components)
         return reduce(np.logaddexp, map(np.add, self._log_time_shares(), logs))
 
     def _steps_on(self, period: float) -> bool:
-        return all(law._steps_on(period) for law in self.components)
+        return all(dist._steps_on(period) for dist in self.components)
 
     def _log_center(self) -> Array:
-        return reduce(np.minimum, (law._log_center() for law in self.components))
+        return reduce(np.minimum, (dist._log_center() for dist in self.components))
 
     def _time_at(self, logsf: Array) -> Array:
         times = super()._time_at(logsf)
-        ends = reduce(np.maximum, (law._time_at(np.array(-np.inf)) for law in self.components))
+        ends = reduce(np.maximum, (dist._time_at(np.array(-np.inf)) for dist in self.components))
         return np.minimum(np.rint(times) if self._steps_on(1.0) else times, ends)
 
     def _draw_residuals(self, size: Size, rng: np.random.Generator) -> Array:
         left, drawn = rng.uniform(size=size), np.zeros(())
-        for share, law in zip(self._log_time_shares(), self.components, strict=True):
-            drawn = np.where(left >= 0, law._draw_residuals(size, rng), drawn)
+        for share, dist in zip(self._log_time_shares(), self.components, strict=True):
+            drawn = np.where(left >= 0, dist._draw_residuals(size, rng), drawn)
             left = left - np.exp(share)
         return drawn
 

@@ -10,13 +10,13 @@ from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.rounding import LENGTH_ROUNDING
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._base import Size, Values
-from sklearn_window.distributions._family import Jet, ShapedFamily, Shapes, log_exposure
+from sklearn_window.distributions._family import Derivatives, ShapedFamily, Shapes, log_exposure
 
 # The second derivative of L(w) = log1p(w) / w, as a series for small w.
-_BEND = polynomial.polyder([(-1) ** n / (n + 1) for n in range(9)], 2)
+_SECOND_SERIES = polynomial.polyder([(-1) ** n / (n + 1) for n in range(9)], 2)
 
 
-def _hazard_term(log_t: Array, eta: Values, k: Values, sign: int, derive: bool) -> Jet:
+def _hazard_term(log_t: Array, eta: Values, k: Values, sign: int, derive: bool) -> Derivatives:
     """`-(1 + sign * k) H`, where `H = x L(k x)` is the cumulative hazard at `x = t / scale`."""
     x = np.exp(log_t - eta)
     w = k * x
@@ -32,11 +32,11 @@ def _hazard_term(log_t: Array, eta: Values, k: Values, sign: int, derive: bool) 
         return (value,)
     inverse = 1 / (1 + w)
     slope = (inverse - level) / w
-    bend = -(inverse**2 + 2 * slope) / w
+    d2 = -(inverse**2 + 2 * slope) / w
     small = np.abs(w) < 0.005
     if small.any():
-        bend[small] = w[small][:, None] ** np.arange(len(_BEND)) @ _BEND
-        slope[small] = -(w[small] * bend[small] + inverse[small] ** 2) / 2
+        d2[small] = w[small][:, None] ** np.arange(len(_SECOND_SERIES)) @ _SECOND_SERIES
+        slope[small] = -(w[small] * d2[small] + inverse[small] ** 2) / 2
     ratio, h_k = x * inverse, x * x * slope
     return (
         value,
@@ -44,7 +44,7 @@ def _hazard_term(log_t: Array, eta: Values, k: Values, sign: int, derive: bool) 
         factor * h_k - sign * hazard,
         factor * ratio * inverse,
         ratio * (factor * ratio + sign),
-        factor * x * x * x * bend - 2 * sign * h_k,
+        factor * x * x * x * d2 - 2 * sign * h_k,
     )
 
 
@@ -89,22 +89,22 @@ class GeneralizedPareto(ShapedFamily):
         return shapes, slope, -2 * shapes * slope
 
     @staticmethod
-    def _survival(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _survival(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         return _hazard_term(log_t, eta, shapes[0], 0, derive)
 
     @staticmethod
-    def _residual(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _residual(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         (k,) = shapes
-        jet = _hazard_term(log_t, eta, k, -1, derive)
-        return jet if np.all(k < 1) else [np.where(k < 1, part, np.nan) for part in jet]
+        derivs = _hazard_term(log_t, eta, k, -1, derive)
+        return derivs if np.all(k < 1) else [np.where(k < 1, part, np.nan) for part in derivs]
 
     @staticmethod
-    def _density(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _density(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         value, *d = _hazard_term(log_t, eta, shapes[0], 1, derive)
         return (value - eta, d[0] - 1, *d[1:]) if derive else (value - eta,)
 
     @staticmethod
-    def _mean(eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _mean(eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         rest = np.maximum(1 - shapes[0], 0.0)
         value = eta - np.log(rest)
         return (value, 1.0, 1 / rest, 0.0, 0.0, rest**-2) if derive else (value,)

@@ -75,9 +75,9 @@ class PiecewiseExponential(Distribution):
         return np.broadcast_shapes(self.power.shape, () if self.tail is None else self.tail._rows)
 
     def _varied(self, power: Any, tail: Distribution | None) -> Self:
-        law = copy.copy(self)
-        law.power, law.tail = np.asarray(power), tail
-        return law
+        dist = copy.copy(self)
+        dist.power, dist.tail = np.asarray(power), tail
+        return dist
 
     def __getitem__(self, rows: Index) -> Self:
         power = self.power[rows] if self.power.ndim else self.power

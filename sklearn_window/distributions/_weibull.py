@@ -6,7 +6,7 @@ from scipy.special import digamma, gammaln, zeta
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._base import Size, Values
 from sklearn_window.distributions._family import (
-    Jet,
+    Derivatives,
     ShapedFamily,
     Shapes,
     log_exposure,
@@ -20,7 +20,7 @@ def _minus_hazard(u: Array, k: Values, derive: bool) -> Array:
     """The jet of `-exp(k u)`. Most fits spend their time here, so it is filled in place."""
     if not derive:
         return -np.exp(k * u)[None]
-    value, d_eta, d_k, d_eta_eta, d_eta_k, d_k_k = jet = np.empty((6, *u.shape))
+    value, d_eta, d_k, d_eta_eta, d_eta_k, d_k_k = derivs = np.empty((6, *u.shape))
     np.exp(np.multiply(k, u, out=d_eta), out=d_eta)
     np.negative(d_eta, out=value)
     d_eta *= k
@@ -28,7 +28,7 @@ def _minus_hazard(u: Array, k: Values, derive: bool) -> Array:
     np.multiply(-k, d_eta, out=d_eta_eta)
     np.subtract(np.multiply(u, d_eta, out=d_eta_k), value, out=d_eta_k)
     np.multiply(u, d_k, out=d_k_k)
-    return jet
+    return derivs
 
 
 class Weibull(ShapedFamily):
@@ -53,18 +53,18 @@ class Weibull(ShapedFamily):
     """
 
     @staticmethod
-    def _survival(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _survival(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         (k,) = shapes
         return _minus_hazard(log_t - eta, k, derive)
 
     @staticmethod
-    def _density(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _density(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         (k,) = shapes
         u = log_t - eta
         return with_power_factor(_minus_hazard(u, k, derive), u, eta, k)
 
     @staticmethod
-    def _residual(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _residual(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         # R(t) = Q(a, exp(y)) with a = 1 / k and y = k u.
         (k,) = shapes
         a, u = 1 / k, log_t - eta
@@ -82,7 +82,7 @@ class Weibull(ShapedFamily):
         )
 
     @staticmethod
-    def _mean(eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _mean(eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         a = 1 / shapes[0]
         value = eta + gammaln(1 + a)
         if not derive:

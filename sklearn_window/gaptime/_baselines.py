@@ -15,7 +15,7 @@ from sklearn_window._engine.hazards.baseline import (
 from sklearn_window._engine.hazards.gap_results import GapFit
 from sklearn_window._estimator.wald import wald_table
 from sklearn_window._helpers.options import check_choice, check_number
-from sklearn_window._helpers.rounding import slack_of
+from sklearn_window._helpers.rounding import rounding_tolerance
 from sklearn_window._helpers.typing import Array, Column
 from sklearn_window.intervals._columns import to_floats
 from sklearn_window.intervals._refusals import show
@@ -46,8 +46,8 @@ class Baselines:
     def of(self, stratum: object) -> Baseline:
         return self.fit.baselines[self.places(None if stratum is None else [stratum])[0]]
 
-    def require_errors(self) -> None:
-        if self.fit.baseline.errors is None:
+    def require_covariance(self) -> None:
+        if self.fit.baseline.vcov is None:
             raise ValueError("This fit was stored without the baseline's errors. Fit it again.")
 
     @property
@@ -80,7 +80,10 @@ class Baselines:
         self, times: Column, method: str, stratum: object, confidence: float | None
     ) -> Array | pd.DataFrame:
         baseline, at = self.of(stratum), to_floats(times, "times", range(np.size(times)))
-        counts, inside = baseline.count_until(at), at - slack_of(0.0, at) <= baseline.span[1]
+        counts, inside = (
+            baseline.count_until(at),
+            at - rounding_tolerance(0.0, at) <= baseline.span[1],
+        )
         if confidence is not None:
             windows = ((slice(count), 1.0) for count in counts)
             return self._limits(baseline, at, windows, inside, method, confidence)
@@ -120,12 +123,12 @@ class Baselines:
     ) -> pd.DataFrame:
         if method != "breslow":
             raise ValueError(f"method={method!r} has no limits. Use method='breslow'.")
-        self.require_errors()
+        self.require_covariance()
         sums = sum_jumps(baseline, windows)
         sums.gradient[:, self.fit.slopes] += self._away
         with np.errstate(divide="ignore"):
             values = np.where(inside, np.log(sums.value * self.factor), np.nan)
-        spread = sums.spread(self.fit.estimates.errors)
+        spread = sums.variance_of(self.fit.estimates.vcov)
         table = wald_table(pd.Index(at, name="time"), ["log"] * len(at), values, spread, confidence)
         # Where no event counts, limits on the log scale say nothing of how high the hazard may be.
         table.loc[values == -np.inf, ["se", "upper"]] = np.nan

@@ -9,20 +9,20 @@ import pandas as pd
 from scipy.interpolate import CubicSpline
 from sklearn.utils.validation import check_is_fitted
 
+from sklearn_window._engine.confidence import critical_value
+from sklearn_window._engine.hazards.forecast import draw_estimates
 from sklearn_window._engine.hazards.gap_fit import fit_gaps
 from sklearn_window._engine.hazards.gap_results import GapFit, GapOptions
 from sklearn_window._engine.hazards.gaps import Fleet, as_fleet
-from sklearn_window._engine.hazards.outlook import draw_estimates
 from sklearn_window._engine.hazards.units import unevenly_weighted
-from sklearn_window._engine.limits import critical_value
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.bins import choose_edges
 from sklearn_window._estimator.calendar import CalendarModel, read_gaps
 from sklearn_window._estimator.inputs import split_arguments
 from sklearn_window._estimator.wald import WaldSummary, wald_table
-from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.options import check_choice, check_count, check_number, make_generator
 from sklearn_window._helpers.typing import Array, Column, Rows, Seed, Table
+from sklearn_window._helpers.warn import warn
 from sklearn_window.gaptime._baselines import Baselines
 from sklearn_window.gaptime._forecast import Forecasts, Rates
 from sklearn_window.gaptime._priors import FlatPrior, Prior, make_prior
@@ -124,7 +124,7 @@ class GapTimeCox(WaldSummary, CalendarModel):
     """
 
     _result: GapFit
-    _with_errors = True
+    _with_covariance = True
 
     def __init__(
         self,
@@ -207,27 +207,27 @@ class GapTimeCox(WaldSummary, CalendarModel):
             refuse(sample, unevenly_weighted(sample), "The scaled weight", sample.weight, remedy)
         with np.errstate(all="ignore"):  # A fit that runs away overflows, and says so itself.
             names = self._feature_names()
-            result, report = fit_gaps(as_fleet(sample), options, names, self._with_errors)
+            result, report = fit_gaps(as_fleet(sample), options, names, self._with_covariance)
         assert result.bins is not None
         self._result, self.prior_ = result, report.prior
         self.bin_edges_, self.bin_centers_ = options.edges, result.bins.centers * result.bins.unit
         self.coef_ = result.estimates.values[result.slopes].copy()
         if report.pvalue is not None:
             self.frailty_pvalue_ = report.pvalue
-        self.covariance_type_ = result.estimates.errors.kind
+        self.covariance_type_ = result.estimates.vcov.kind
         self.converged_, self.n_iter_ = report.converged, report.n_iter
         self._name_likelihood(report.log_likelihood, report.n_events, report.n_parameters)
         self.counts_ = report.counts
 
-    def _refitter(self, sample: Sample, with_errors: bool) -> Callable[[Array], "GapTimeCox"]:
+    def _refitter(self, sample: Sample, with_covariance: bool) -> Callable[[Array], "GapTimeCox"]:
         """From no warm start, since the hyperparameters may have several peaks."""
         template = self._blank()
-        template._with_errors = with_errors
-        return super(GapTimeCox, template)._refitter(sample, with_errors)
+        template._with_covariance = with_covariance
+        return super(GapTimeCox, template)._refitter(sample, with_covariance)
 
     def _review(self, sample: Sample) -> None:
         if self._result.overlooked:
-            doubt(self._result.overlooked)
+            warn(self._result.overlooked)
 
     def _baselines(self) -> Baselines:
         check_is_fitted(self)
@@ -245,7 +245,7 @@ class GapTimeCox(WaldSummary, CalendarModel):
         """
         table, fit = super().summary(confidence), self._result
         if fit.units is not None and fit.estimates_variance:
-            critical = np.ravel(critical_value(confidence, fit.estimates.spread.freedom()))[-1]
+            critical = np.ravel(critical_value(confidence, fit.estimates.variance.dof()))[-1]
             table.iloc[-1, 2:] = fit.units.variance_limits(
                 fit.variance, table["se"].iloc[-1], critical
             )
@@ -297,7 +297,7 @@ class GapTimeCox(WaldSummary, CalendarModel):
             `estimate se lower upper` by gap.
         """
         gradient, found = self._gap_gradients(gaps, smooth), self._estimates()
-        index, spread = pd.Index(np.ravel(gaps), name="gap"), found.errors.spread(gradient)
+        index, spread = pd.Index(np.ravel(gaps), name="gap"), found.vcov.variance_of(gradient)
         return wald_table(index, ["log"] * len(index), gradient @ found.values, spread, confidence)
 
     @property
@@ -454,11 +454,11 @@ class GapTimeCox(WaldSummary, CalendarModel):
             units=unit,
             stratum=stratum,
         )
-        chance = pd.Series(outlook.probability(horizon), index, name="probability")
+        probability = pd.Series(outlook.probability(horizon), index, name="probability")
         if confidence is None:
-            return chance
+            return probability
         lower, upper = outlook.probability_limits(horizon, confidence)
-        return chance.to_frame("estimate").assign(lower=lower, upper=upper)
+        return probability.to_frame("estimate").assign(lower=lower, upper=upper)
 
     def predict_time_to_failure(
         self,

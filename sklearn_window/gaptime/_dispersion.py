@@ -56,7 +56,9 @@ def _time_at_risk(sample: Sample) -> Array:
     start, stop = sample.start, sample.stop
     if start is None or stop is None or not np.isfinite(start + stop).all():
         return sample.duration
-    rows = rank_rows(start, stop, sample.ended & (stop - start > 2 * sample.slack), sample.slack)
+    rows = rank_rows(
+        start, stop, sample.ended & (stop - start > 2 * sample.tolerance), sample.tolerance
+    )
     if not len(rows.times):
         return sample.duration
     coverage = Coverage(np.column_stack([rows.first, rows.last]), len(rows.times))
@@ -105,7 +107,7 @@ def dispersion_test(y: Table) -> DispersionResult:
     sample = read_table(y, at_risk=True)
     sample = sample.take(sample.weight > 0)
     counts, time, watched = (
-        np.bincount(sample.blocks, v)
+        np.bincount(sample.clusters, v)
         for v in (sample.ended, _time_at_risk(sample), sample.duration)
     )
     counts, time = counts[watched > 0], np.maximum(time[watched > 0], 1e-12 * watched.max())
@@ -130,7 +132,7 @@ def dispersion_test(y: Table) -> DispersionResult:
     times, units = np.unique(time, return_counts=True)
     poisson = stats.poisson(pooled * times)
     mixed = stats.nbinom(shape, shape / (shape + rate * times)) if statistic else poisson
-    expected = [[law.pmf(k) @ units for law in (poisson, mixed)] for k in range(len(observed))]
+    expected = [[dist.pmf(k) @ units for dist in (poisson, mixed)] for k in range(len(observed))]
     table = pd.DataFrame(expected, columns=["poisson", "negative_binomial"]).rename_axis("count")
     table.insert(0, "observed", observed)
     pvalue = float(stats.chi2.sf(statistic, 1) / 2) if statistic else 1.0

@@ -7,9 +7,9 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from sklearn_window._engine.hazards.forecast import Forecast, past_records
 from sklearn_window._engine.hazards.gap_results import GapFit
 from sklearn_window._engine.hazards.gaps import Fleet, bin_of, calendar, least_ages, usable_rows
-from sklearn_window._engine.hazards.outlook import Outlook, past_records
 from sklearn_window._engine.hazards.units import mean_frailty
 from sklearn_window._estimator.inputs import count_rows, require_lined_up
 from sklearn_window._helpers.options import check_number
@@ -39,9 +39,9 @@ class Forecasts:
         X: Rows,
         covariates: Array | None,
         baseline: Rates,
-        with_errors: bool,
+        with_covariance: bool,
         **by_unit: Column | None,
-    ) -> tuple[pd.Index, Outlook]:
+    ) -> tuple[pd.Index, Forecast]:
         """The units' labels, and their hazards ahead. `by_unit` is age, units and stratum."""
         fit, baselines, columns = self.fit, Baselines(self.fit), Columns(**by_unit)
         ages, count = self._read_ages(columns), 1 if X is None else count_rows(X)
@@ -60,14 +60,14 @@ class Forecasts:
             return np.broadcast_to(values, (count, *values.shape[1:]))
 
         places = None
-        if with_errors:
-            baselines.require_errors()
-        if with_errors or isinstance(baseline, Mapping) or "stratum" in columns:
+        if with_covariance:
+            baselines.require_covariance()
+        if with_covariance or isinstance(baseline, Mapping) or "stratum" in columns:
             strata = columns.labels("stratum") if "stratum" in columns else None
             places = spread(baselines.places(strata))
         changes, rates = self._read_rates(baseline, places)
         events, expected = self._read_records(columns)
-        return index, Outlook(
+        return index, Forecast(
             fit,
             self.edges,
             spread(np.empty((1, 0)) if covariates is None else covariates - fit.center),
@@ -125,18 +125,18 @@ class Forecasts:
 
     def rank(self, sample: Fleet, units: pd.Index, time: float | None) -> pd.DataFrame:
         """`units` holds each row's unit."""
-        fit, (start, stop), slack = self.fit, calendar(sample), sample.slack
+        fit, (start, stop), tolerance = self.fit, calendar(sample), sample.tolerance
         now = stop.max() if time is None else check_number("time", time, -np.inf)
-        rows = np.flatnonzero((start <= now + slack) & (now <= stop + slack))
+        rows = np.flatnonzero((start <= now + tolerance) & (now <= stop + tolerance))
         if not len(rows):
             raise ValueError(
                 f"No unit is at risk at time={now:g}. Use {start.min():g} to {stop.max():g}."
             )
         rows = rows[np.argsort(start[rows], kind="stable")]
         rows = rows[~units[rows].duplicated(keep="last")]
-        failed = sample.ended[rows] & (stop[rows] <= now + slack[rows])
+        failed = sample.ended[rows] & (stop[rows] <= now + tolerance[rows])
         age = np.where(failed, 0.0, least_ages(sample)[rows] + np.maximum(now - start[rows], 0.0))
-        known, bins = failed | ~sample.ageless[rows], bin_of(age, slack[rows], self.edges)
+        known, bins = failed | ~sample.ageless[rows], bin_of(age, tolerance[rows], self.edges)
         placed = known | ((bins == len(self.edges)) & (fit.log_unknown is None))
         log_risk = fit.levels[np.where(placed, bins, -1)]
         log_risk += self._log_risk(None if sample.X is None else sample.X[rows], len(rows))
@@ -144,7 +144,7 @@ class Forecasts:
             {"age": age, "age_known": known, "risk": np.exp(log_risk)}, units[rows]
         )
         if fit.units is not None:
-            table["frailty"] = self._frailties(sample, now)[sample.blocks[rows]]
+            table["frailty"] = self._frailties(sample, now)[sample.clusters[rows]]
             table["risk"] *= table["frailty"]
         if sample.stratum_label is None:
             return table.sort_values("risk", ascending=False, kind="stable")
@@ -162,12 +162,12 @@ class Forecasts:
 
     def _frailties(self, sample: Fleet, now: float) -> Array:
         """By window, from its rows up to `now`."""
-        windows = sample.blocks
+        windows = sample.clusters
         rows = usable_rows(
             replace(sample, window=windows), self.edges, self.fit.unknown_age_of_new_rows
         )
         by_row = past_records(self.fit, self.edges, rows, self._strata(rows), now)
-        events, expected = (np.bincount(rows.blocks, v, windows.max() + 1) for v in by_row)
+        events, expected = (np.bincount(rows.clusters, v, windows.max() + 1) for v in by_row)
         return mean_frailty(self.fit.variance, events, expected)
 
 

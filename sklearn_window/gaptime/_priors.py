@@ -32,7 +32,7 @@ class Prior(BaseEstimator):
     def _expand(self, bins: Bins) -> Expansion:
         raise NotImplementedError
 
-    def _judge(self, bins: Bins, evidence: Evidence) -> Judge:
+    def _diagnose(self, bins: Bins, evidence: Evidence) -> Judge:
         raise NotImplementedError
 
     def _stretches(self) -> Callable[[int], int] | None:
@@ -94,7 +94,7 @@ class GaussianPrior(Prior):
         (mean,), (covariance,) = self._moments(bins, {})
         return Expansion(mean, symmetric_root(covariance), np.zeros(len(mean)))
 
-    def _judge(self, bins: Bins, evidence: Evidence) -> Judge:
+    def _diagnose(self, bins: Bins, evidence: Evidence) -> Judge:
         return GaussianJudge(evidence, lambda values: self._moments(bins, values))
 
 
@@ -292,7 +292,7 @@ class GammaProcessPrior(Prior):
         skew = (increments * np.array(self.precision, float)) ** -0.5
         return Expansion(np.log(increments / bins.widths), np.diag(skew), skew)
 
-    def _judge(self, bins: Bins, evidence: Evidence) -> Judge:
+    def _diagnose(self, bins: Bins, evidence: Evidence) -> Judge:
         def prototype(values: Values) -> tuple[Array, Array]:
             precision, shape = self._columns(values, "precision", "shape")
             return precision, weibull_increments(bins.spans, shape[..., None])[..., 0]

@@ -5,17 +5,17 @@ import pandas as pd
 
 from sklearn_window._engine.bands import mean_limits_of, quantile_limits_of, survival_limits_of
 from sklearn_window._estimator.duration import by_row
-from sklearn_window._estimator.protocol import LawFit
-from sklearn_window._helpers.doubts import doubt
+from sklearn_window._estimator.protocol import DistributionFit
 from sklearn_window._helpers.options import normal_quantile
 from sklearn_window._helpers.typing import Array, Column, Model, Rows
-from sklearn_window._tools.models import unwrap_law
+from sklearn_window._helpers.warn import warn
+from sklearn_window._tools.models import unwrap_distribution
 
 
-def _read(model: Model, X: Rows, confidence: float) -> tuple[LawFit, Array | None, Rows]:
+def _read(model: Model, X: Rows, confidence: float) -> tuple[DistributionFit, Array | None, Rows]:
     normal_quantile(confidence)
-    estimator, inner = unwrap_law(model, X)
-    return estimator._law_fit(), estimator._read_rows(inner), inner
+    estimator, inner = unwrap_distribution(model, X)
+    return estimator._distribution_fit(), estimator._read_rows(inner), inner
 
 
 def _table(X: Rows, inner: Rows, band: Array, at: pd.Index | None) -> pd.DataFrame:
@@ -71,7 +71,7 @@ def survival_band(
     """
     fit, covariates, inner = _read(model, X, confidence)
     at = np.ravel(times)
-    fit.law(None).sf(at)  # It words the error for times that are not numbers.
+    fit.distribution(None).sf(at)  # It words the error for times that are not numbers.
     order = np.argsort(at)
     with np.errstate(all="ignore"):
         band = survival_limits_of(fit, covariates, at[order, None], confidence)
@@ -168,7 +168,7 @@ def mean_band(model: Model, X: Rows = None, *, confidence: float = 0.95) -> pd.D
     with np.errstate(all="ignore"):
         band = mean_limits_of(fit, covariates, confidence)
     if not np.isfinite(band[0]).all():
-        doubt(
+        warn(
             "The fitted law has no mean, or the data do not reach far enough to give one. Use "
             "quantile_band, or bootstrap distribution_.restricted_mean(horizon)."
         )

@@ -11,9 +11,8 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 from sklearn.frozen import FrozenEstimator
 
-from sklearn_window._engine.limits import LINKS, critical_value
+from sklearn_window._engine.confidence import LINKS, critical_value
 from sklearn_window._estimator.protocol import has_estimates
-from sklearn_window._helpers.doubts import collect_doubts, doubt
 from sklearn_window._helpers.options import (
     check_choice,
     check_count,
@@ -21,18 +20,23 @@ from sklearn_window._helpers.options import (
     normal_quantile,
 )
 from sklearn_window._helpers.typing import Array, Column, Model, Rows, Seed, Table
-from sklearn_window._tools.blocks import Ids
-from sklearn_window._tools.doubts import commonest_new
+from sklearn_window._helpers.warn import collect_warnings, warn
+from sklearn_window._tools.clusters import Ids
 from sklearn_window._tools.models import Data, innermost, unwrap
 from sklearn_window._tools.parallel import Shared, run_each
 from sklearn_window._tools.routing import parts
+from sklearn_window._tools.warning_counts import commonest_new
 from sklearn_window.exceptions import NoEstimateError
-from sklearn_window.inference._resampling import Blocks, block_refitter, parametric_refitter
+from sklearn_window.inference._resampling import (
+    ResamplingUnits,
+    block_refitter,
+    parametric_refitter,
+)
 
 _MAX_RESAMPLES = 10_000_000
 # With fewer effective blocks, percentiles alone cover too little; and with very few, we warn.
-_MANY_BLOCKS, _FEW_BLOCKS = 50, 9
-_MANY_DOUBTS = 0.1
+_MANY_CLUSTERS, _FEW_CLUSTERS = 50, 9
+_MANY_WARNINGS = 0.1
 
 Statistic: TypeAlias = Callable[[Model], ArrayLike]
 
@@ -78,10 +82,10 @@ class BootstrapResult:
 
     def summary(self, confidence: float | None = None) -> pd.DataFrame:
         """`estimate se lower upper` by statistic, by default at the bootstrap's confidence."""
-        freedom = np.broadcast_to(self._freedom, len(self.estimate))
+        dof = np.broadcast_to(self._freedom, len(self.estimate))
         # Resamples of G blocks spread too little by (G - 1) / G, and their spread is itself noisy.
         level = self.confidence if confidence is None else confidence
-        reaches = critical_value(level, freedom) * np.sqrt(1 + 1 / freedom)
+        reaches = critical_value(level, dof) * np.sqrt(1 + 1 / dof)
         rows = []
         for j, (estimate, reach) in enumerate(zip(self.estimate, reaches, strict=True)):
             values = self.replicates.iloc[:, j].dropna().to_numpy()
@@ -95,7 +99,7 @@ class BootstrapResult:
                 z = bias + (bias + z) / np.maximum(1 - self._acceleration[j] * (bias + z), 1e-9)
             finite = np.isfinite(values).all()
             limits = np.quantile(values, ndtr(z), method="linear" if finite else "nearest")
-            if finite and freedom[j] < _MANY_BLOCKS:
+            if finite and dof[j] < _MANY_CLUSTERS:
                 limits = _at_least_normal(limits, estimate, values, reach)
             rows.append([estimate, values.std(ddof=1) if finite else np.inf, *limits])
         table = pd.DataFrame(rows, self.estimate.index, ["estimate", "se", "lower", "upper"])
@@ -197,11 +201,11 @@ def bootstrap(
     data = Data.read(X, y, sample_weight)
     ids = Ids.read(data.table, groups)
     data, kept = data.with_groups(ids.groups).counted()
-    with collect_doubts() as own_doubts:
+    with collect_warnings() as own_warnings:
         fitted = data.fit(estimator)
-    for message in dict.fromkeys(own_doubts):
-        doubt(message)
-    with_errors = statistic is not None
+    for message in dict.fromkeys(own_warnings):
+        warn(message)
+    with_covariance = statistic is not None
     if statistic is None:
         statistic, names = _default_statistic(fitted)
         estimate = pd.Series(statistic(fitted), names)
@@ -209,32 +213,34 @@ def bootstrap(
         found = statistic(fitted)
         index = found.index if isinstance(found, pd.Series) else None
         estimate = pd.Series(np.ravel(np.asarray(found, float)), index)
-    blocks = None
+    clusters = None
     if kind == "block" or method == "bca":
         by_subject = unwrap(fitted)[0]._traits().subject_effects
-        blocks = Blocks.find(data, ids.take(kept), by_subject)
+        clusters = ResamplingUnits.find(data, ids.take(kept), by_subject)
     seed = make_generator(random_state).integers(2**63)
-    job = _Job(estimator, fitted, data, blocks, statistic, estimate.index, with_errors, int(seed))
-    values, errors, doubts = job.run(kind, n_resamples, n_jobs, progress)
+    job = _Job(
+        estimator, fitted, data, clusters, statistic, estimate.index, with_covariance, int(seed)
+    )
+    values, errors, warned = job.run(kind, n_resamples, n_jobs, progress)
     _report_failures(values, errors, n_resamples)
-    _report_doubts(doubts, own_doubts, n_resamples)
+    _report_warnings(warned, own_warnings, n_resamples)
     acceleration = None
-    if method == "bca" and blocks is not None:
-        acceleration = _accelerate(job.run("jackknife", blocks.n_jackknife, n_jobs, False)[0])
+    if method == "bca" and clusters is not None:
+        acceleration = _accelerate(job.run("jackknife", clusters.n_jackknife, n_jobs, False)[0])
     replicates = pd.DataFrame(values, columns=estimate.index)
-    freedom, note = np.full(len(estimate), np.inf), ""
-    if kind == "block" and blocks is not None:
-        freedom, note = _degrees_of_freedom(blocks, fitted, estimate), blocks.note
-        _report_few_blocks(blocks, freedom, replicates)
+    dof, note = np.full(len(estimate), np.inf), ""
+    if kind == "block" and clusters is not None:
+        dof, note = _degrees_of_freedom(clusters, fitted, estimate), clusters.note
+        _report_few_clusters(clusters, dof, replicates)
     return BootstrapResult(
         estimate,
         replicates,
         len(errors),
-        len(doubts),
+        len(warned),
         confidence,
         method,
         acceleration,
-        freedom,
+        dof,
         note,
     )
 
@@ -248,15 +254,15 @@ def _refuse_frozen(model: Model) -> None:
         )
 
 
-def _degrees_of_freedom(blocks: Blocks, fitted: Model, estimate: pd.Series) -> Array:
+def _degrees_of_freedom(clusters: ResamplingUnits, fitted: Model, estimate: pd.Series) -> Array:
     """The effective blocks less one; fewer for a parameter that rests on some of them."""
-    freedom = pd.Series(blocks.effective_count - 1, estimate.index)
+    dof = pd.Series(clusters.effective_count - 1, estimate.index)
     estimator = unwrap(fitted)[0]
-    if np.isfinite(freedom).all() and blocks.word != "group" and has_estimates(estimator):
+    if np.isfinite(dof).all() and clusters.word != "group" and has_estimates(estimator):
         found = estimator._estimates()
-        own = pd.Series(found.spread.freedom(), found.names, dtype=float)
-        freedom = np.fmin(freedom.to_numpy(), own.reindex(estimate.index.to_list()).to_numpy())
-    return np.maximum(np.asarray(freedom), 1.0)
+        own = pd.Series(found.variance.dof(), found.names, dtype=float)
+        dof = np.fmin(dof.to_numpy(), own.reindex(estimate.index.to_list()).to_numpy())
+    return np.maximum(np.asarray(dof), 1.0)
 
 
 def _default_statistic(fitted: Model) -> tuple[Statistic, pd.Index]:
@@ -287,7 +293,7 @@ def _survival(times: Array, fitted: Model) -> Array:
 
 class _Outcome(NamedTuple):
     values: Array | None
-    doubts: list[str]
+    warned: list[str]
     error: str = ""
 
 
@@ -298,29 +304,29 @@ class _Job:
     model: Model
     fitted: Model
     data: Data
-    blocks: Blocks | None
+    clusters: ResamplingUnits | None
     statistic: Statistic
     names: pd.Index
-    with_errors: bool
+    with_covariance: bool
     seed: int
 
     def _refitter(self, kind: str) -> Callable[[int], Model]:
-        blocks = self.blocks
-        if kind == "parametric" or blocks is None:
+        clusters = self.clusters
+        if kind == "parametric" or clusters is None:
             simulate = parametric_refitter(self.model, self.fitted, self.data)
             return lambda i: simulate(np.random.default_rng([self.seed, i]))
-        refit = block_refitter(self.model, self.fitted, blocks, self.with_errors)
+        refit = block_refitter(self.model, self.fitted, clusters, self.with_covariance)
         if kind == "jackknife":
-            return lambda i: refit(blocks.without(i))
-        return lambda i: refit(blocks.draw(np.random.default_rng([self.seed, i])))
+            return lambda i: refit(clusters.without(i))
+        return lambda i: refit(clusters.draw(np.random.default_rng([self.seed, i])))
 
     def _prepare(self, kind: str) -> Callable[[int], _Outcome]:
         refit = self._refitter(kind)
 
         def outcome(number: int) -> _Outcome:
             try:
-                with collect_doubts() as doubts:
-                    return _Outcome(self._as_row(self.statistic(refit(number))), doubts)
+                with collect_warnings() as warned:
+                    return _Outcome(self._as_row(self.statistic(refit(number))), warned)
             except Exception as error:  # Whatever the cause, it is counted and reported.
                 return _Outcome(None, [], f"{type(error).__name__}: {error}")
 
@@ -334,7 +340,7 @@ class _Job:
         work.ready()  # Refuse at once what no resample could do.
         found = run_each(work, range(count), n_jobs, progress, "resample")
         values = np.array([each.values for each in found if not each.error])
-        return values, [f.error for f in found if f.error], [f.doubts for f in found if f.doubts]
+        return values, [f.error for f in found if f.error], [f.warned for f in found if f.warned]
 
     def _as_row(self, found: ArrayLike) -> Array:
         row = np.ravel(np.asarray(found, float))
@@ -349,35 +355,35 @@ def _report_failures(values: Array, errors: list[str], count: int) -> None:
     if len(values) < 2:
         raise NoEstimateError(f"{len(errors)} of {count} resamples failed. The first: {errors[0]}")
     if errors:
-        doubt(
+        warn(
             f"{len(errors)} of {count} resamples failed and are left out, which can make the "
             f"limits too narrow. The first: {errors[0]}"
         )
     missing = np.isnan(values).any(axis=1).sum()
     if missing:
-        doubt(
+        warn(
             f"The statistic is NaN, in whole or part, in {missing} of {count} resamples, as beyond "
             "the reach of a nonparametric fit. Its limits rest on the others."
         )
 
 
-def _report_doubts(doubts: list[list[str]], own: list[str], count: int) -> None:
+def _report_warnings(warned: list[list[str]], own: list[str], count: int) -> None:
     """Warn if many resamples have a doubt that the fit to the data did not."""
-    many, example = commonest_new(doubts, own)
-    if many > max(_MANY_DOUBTS * count, 2):
-        doubt(
+    many, example = commonest_new(warned, own)
+    if many > max(_MANY_WARNINGS * count, 2):
+        warn(
             f"{many} of {count} resamples gave a doubtful fit. They are among the replicates, "
             f"so the limits are doubtful too. Most often: {example}"
         )
 
 
-def _report_few_blocks(blocks: Blocks, freedom: Array, replicates: pd.DataFrame) -> None:
-    few = (freedom + 1 < _FEW_BLOCKS) & (replicates.nunique() > 1).to_numpy()
+def _report_few_clusters(clusters: ResamplingUnits, dof: Array, replicates: pd.DataFrame) -> None:
+    few = (dof + 1 < _FEW_CLUSTERS) & (replicates.nunique() > 1).to_numpy()
     if few.any():
         which = "" if few.all() else f" of {replicates.columns[few].tolist()}"
-        doubt(
-            f"The limits{which} rest on about {freedom[few].min() + 1:.0f} {blocks.word}s' worth "
-            f"of the {blocks.mass.sum():,}. They are widened for that, but resamples of so few "
+        warn(
+            f"The limits{which} rest on about {dof[few].min() + 1:.0f} {clusters.word}s' worth "
+            f"of the {clusters.mass.sum():,}. They are widened for that, but resamples of so few "
             "say little of the statistic's law. Prefer the fit's own summary() and bands, which "
             "hold from five on."
         )

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from sklearn_window._engine.blocks import find_blocks
-from sklearn_window._engine.covariance import Errors, observed_errors
+from sklearn_window._engine.clusters import find_clusters
+from sklearn_window._engine.covariance import Covariance, observed_covariance
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.protocol import family_part, fits_family
-from sklearn_window._helpers.doubts import collect_doubts
 from sklearn_window._helpers.typing import Array, Column, Model, Rows, Seed, Table
+from sklearn_window._helpers.warn import collect_warnings
 from sklearn_window._tools.models import Data
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.inference._bootstrap import bootstrap
@@ -100,31 +100,33 @@ def stationarity_test(
                 f"The test needs both groups of rows, but no {kind} row is fitted."
             )
         part = replace(problem, sample=rows.take(chosen))
-        found = part.scheme.search(part.regression)
+        found = part.strategy.search(part.objective)
         apart += found.value
         # A supremum at infinity leaves no estimate to show, but still serves the test.
         estimates[name] = np.full(len(names), np.nan)
-        with collect_doubts(), suppress(NoEstimateError):
-            verdict = part.scheme.judge(part.regression, found, part.names)
-            estimates[name] = part.report(verdict, observed_errors(found)).estimates.natural
+        with collect_warnings(), suppress(NoEstimateError):
+            diagnosis = part.strategy.diagnose(part.objective, found, part.names)
+            estimates[name] = part.report(diagnosis, observed_covariance(found)).estimates.natural
     statistic = max(2 * (apart - whole.log_likelihood), 0.0)
     pvalue = float(stats.chi2.sf(statistic, len(names)))
-    if whole.estimates.errors.kind != "observed":
-        scores = whole.jacobian @ problem.regression.scores(whole.point)
+    if whole.estimates.vcov.kind != "observed":
+        scores = whole.jacobian @ problem.objective.scores(whole.point)
         pvalue = _adjusted_pvalue(statistic, scores, rows)
     return CheckResult(statistic, pvalue, pd.DataFrame(estimates, names))
 
 
 def _adjusted_pvalue(statistic: float, scores: Array, rows: Sample) -> float:
     """Rao and Scott's reference law, from the design effects of the two fits' difference."""
-    blocks, influence = find_blocks(rows), np.zeros_like(scores)
+    clusters, influence = find_clusters(rows), np.zeros_like(scores)
     for sign, chosen in (1, rows.running), (-1, ~rows.running):
         weight = rows.weight[chosen]
         own = scores[:, chosen] - np.average(scores[:, chosen], axis=1, weights=weight)[:, None]
         influence[:, chosen] = sign * np.linalg.pinv((own * weight) @ own.T, hermitian=True) @ own
-    totals, count = blocks.totals(influence), max(blocks.effective_count, 2.0)
-    robust = (totals * blocks.copies) @ totals.T * count / (count - 1)
-    effects = design_effects(Errors("sandwich", robust, (influence * rows.weight) @ influence.T))
+    totals, count = clusters.totals(influence), max(clusters.effective_count, 2.0)
+    robust = (totals * clusters.copies) @ totals.T * count / (count - 1)
+    effects = design_effects(
+        Covariance("sandwich", robust, (influence * rows.weight) @ influence.T)
+    )
     df = effects.sum() ** 2 / (effects @ effects)
     return float(stats.f.sf(statistic / effects.sum(), df, df * (count - 1)))
 
@@ -138,8 +140,8 @@ class _BothCurves(WindowNPMLE):
         self.forward_._fit(sample)
 
     def curves(self, times: Array) -> Array:
-        laws = self._result.curve, self.forward_._result.curve
-        return np.array([law.sf(np.minimum(times, law.horizon)) for law in laws])
+        dists = self._result.curve, self.forward_._result.curve
+        return np.array([dist.sf(np.minimum(times, dist.horizon)) for dist in dists])
 
 
 def renewal_test(

@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike
 from scipy import stats
 from scipy.linalg import eigh
 
-from sklearn_window._engine.covariance import Errors
-from sklearn_window._engine.limits import LINKS, Estimates
+from sklearn_window._engine.confidence import LINKS, Estimates
+from sklearn_window._engine.covariance import Covariance
 from sklearn_window._estimator.protocol import has_estimates
-from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.options import check_choice
 from sklearn_window._helpers.typing import Array, Model
+from sklearn_window._helpers.warn import warn
 from sklearn_window._tools.models import unwrap
 from sklearn_window.exceptions import NoEstimateError
 
@@ -119,23 +119,23 @@ def wald_test(
                 f"values gives {value:g} for {estimates.names[row]!r}, which is not inside its "
                 "range. Give a value that it could have, or use likelihood_ratio_test."
             )
-    if not np.isfinite(estimates.spread.variance[rows]).all():
+    if not np.isfinite(estimates.variance.value[rows]).all():
         raise NoEstimateError("These parameters have no valid error. Use likelihood_ratio_test.")
     with np.errstate(invalid="ignore"):
-        errors = estimates.errors.through(np.eye(len(estimates.names))[rows])
-    covariance = estimates.errors.covariance[np.ix_(rows, rows)]
-    freedom = joint_freedom(errors) - len(rows) + 1
-    if not (freedom > 0 and covariance.diagonal().min() > 0):
+        vcov = estimates.vcov.through(np.eye(len(estimates.names))[rows])
+    covariance = estimates.vcov.covariance[np.ix_(rows, rows)]
+    dof = joint_dof(vcov) - len(rows) + 1
+    if not (dof > 0 and covariance.diagonal().min() > 0):
         raise NoEstimateError(
             f"These {len(rows)} parameters rest on too few windows or subjects to be tested "
             "together. Test fewer at a time."
         )
     statistic = float(distance @ np.linalg.solve(covariance, distance))
-    if np.isinf(freedom):
+    if np.isinf(dof):
         return HypothesisResult(statistic, len(rows), float(stats.chi2.sf(statistic, len(rows))))
     # Hotelling's law for a covariance that is itself estimated.
-    scaled = statistic / len(rows) * freedom / (freedom + len(rows) - 1)
-    return HypothesisResult(statistic, len(rows), float(stats.f.sf(scaled, len(rows), freedom)))
+    scaled = statistic / len(rows) * dof / (dof + len(rows) - 1)
+    return HypothesisResult(statistic, len(rows), float(stats.f.sf(scaled, len(rows), dof)))
 
 
 def _positions(names: list[str], parameters: str | Sequence[str]) -> list[int]:
@@ -152,34 +152,34 @@ def _positions(names: list[str], parameters: str | Sequence[str]) -> list[int]:
     return rows
 
 
-def joint_freedom(errors: Errors) -> float:
+def joint_dof(vcov: Covariance) -> float:
     """The degrees of freedom of a whole covariance: the harmonic mean over independent parts."""
-    if errors.freedom is None:
+    if vcov.dof is None:
         return np.inf
-    observed = errors.covariance if errors.observed is None else errors.observed
+    observed = vcov.covariance if vcov.observed is None else vcov.observed
     unit = np.sqrt(np.maximum(observed.diagonal(), 1e-300))
     parts = np.linalg.eigh(observed / unit / unit[:, None])[1].T / unit
     with np.errstate(divide="ignore"):
-        return float(1 / np.mean(1 / errors.freedom(parts)))
+        return float(1 / np.mean(1 / vcov.dof(parts)))
 
 
-def design_effects(errors: Errors) -> Array:
+def design_effects(vcov: Covariance) -> Array:
     """The robust variance over the observed one, in each of the independent directions."""
-    if errors.observed is None:
-        return np.ones(len(errors.covariance))
-    unit = np.sqrt(np.maximum(errors.observed.diagonal(), 1e-300))
-    robust, observed = (m / unit / unit[:, None] for m in (errors.covariance, errors.observed))
+    if vcov.observed is None:
+        return np.ones(len(vcov.covariance))
+    unit = np.sqrt(np.maximum(vcov.observed.diagonal(), 1e-300))
+    robust, observed = (m / unit / unit[:, None] for m in (vcov.covariance, vcov.observed))
     return eigh(robust, observed + 1e-12 * np.eye(len(unit)), eigvals_only=True)
 
 
-def chance_ratio(share: float, freedom: float) -> float:
+def null_design_effect(share: float, dof: float) -> float:
     """The design effect that this share of samples exceed when their rows are independent."""
-    return float(stats.chi2.isf(share, freedom) / freedom) if freedom < np.inf else 1.0
+    return float(stats.chi2.isf(share, dof) / dof) if dof < np.inf else 1.0
 
 
-def looks_dependent(effect: float, freedom: float) -> bool:
+def looks_dependent(effect: float, dof: float) -> bool:
     """Whether a design effect is both large enough to matter and more than its own noise."""
-    return effect > max(1.4, chance_ratio(0.002, freedom))
+    return effect > max(1.4, null_design_effect(0.002, dof))
 
 
 def likelihood_ratio_test(full: Model, reduced: Model) -> HypothesisResult:
@@ -229,7 +229,7 @@ def likelihood_ratio_test(full: Model, reduced: Model) -> HypothesisResult:
         )
     penalized = [m for m in (large, small) if _is_penalized(m)]
     if penalized:
-        doubt(
+        warn(
             f"A {type(penalized[0]).__name__} here was fitted with a prior or a penalty, so its "
             "likelihood is no maximum and this p-value is not valid. Use wald_test."
         )
@@ -239,7 +239,7 @@ def likelihood_ratio_test(full: Model, reduced: Model) -> HypothesisResult:
             "full. For models that are not nested use compare_models."
         )
     added = [j for j, name in enumerate(wide.names) if name not in narrow.names]
-    _doubt_blocks(wide.errors, added or list(range(len(wide.names))))
+    _warn_blocks(wide.vcov, added or list(range(len(wide.names))))
     statistic = float(max(2 * gain, 0.0))
     pvalue = float(stats.chi2.sf(statistic, df))
     if statistic > 0 and any(wide.names[j] in _AT_ZERO for j in added):
@@ -268,14 +268,14 @@ def _require_same_rows(large: Model, small: Model) -> None:
             )
 
 
-def _doubt_blocks(errors: Errors, tested: list[int]) -> None:
-    if errors.surveyed:
-        doubt("With survey weights a likelihood ratio has no chi-square law. Use wald_test.")
-    elif errors.observed is not None and np.isfinite(errors.covariance).all():
-        errors = errors.through(np.eye(len(errors.covariance))[tested])
-        effect = float(design_effects(errors).mean())
-        if looks_dependent(effect, joint_freedom(errors) * len(tested)):
-            doubt(
+def _warn_blocks(vcov: Covariance, tested: list[int]) -> None:
+    if vcov.surveyed:
+        warn("With survey weights a likelihood ratio has no chi-square law. Use wald_test.")
+    elif vcov.observed is not None and np.isfinite(vcov.covariance).all():
+        vcov = vcov.through(np.eye(len(vcov.covariance))[tested])
+        effect = float(design_effects(vcov).mean())
+        if looks_dependent(effect, joint_dof(vcov) * len(tested)):
+            warn(
                 f"The rows of a window or subject look dependent: the robust variance is "
                 f"{effect:.1f} times the observed one. So this p-value is too small. Use wald_test."
             )

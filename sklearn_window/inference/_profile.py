@@ -3,19 +3,19 @@
 import numpy as np
 from scipy.special import log_expit
 
-from sklearn_window._engine.covariance import Spread
+from sklearn_window._engine.confidence import LINKS, critical_value
+from sklearn_window._engine.covariance import Variance
 from sklearn_window._engine.families.fit import FamilyFit
-from sklearn_window._engine.families.scheme import Scheme
-from sklearn_window._engine.limits import LINKS, critical_value
+from sklearn_window._engine.families.strategy import Strategy
 from sklearn_window._engine.profile import Profile, Target
 from sklearn_window._engine.tail.fit import TailFit
 from sklearn_window._engine.tail.stretched import StretchedFit
 from sklearn_window._estimator.protocol import FitsFamily, family_part, fits_family
-from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.options import check_choice, check_number, normal_quantile
 from sklearn_window._helpers.typing import Array, Column, Covariates, Model, Rows, Table
+from sklearn_window._helpers.warn import warn
 from sklearn_window._tools.models import Data, unwrap
-from sklearn_window.inference._hypotheses import chance_ratio, looks_dependent
+from sklearn_window.inference._hypotheses import looks_dependent, null_design_effect
 
 _FEW = 20
 
@@ -85,17 +85,17 @@ def profile_interval(
             f"profile_interval needs one parametric law, not {type(fitted).__name__}. "
             "Use bootstrap."
         )
-    if isinstance(fitted._law_fit(), StretchedFit):
+    if isinstance(fitted._distribution_fit(), StretchedFit):
         raise ValueError(
             "With covariates='scale' the slopes come from ranks, which have no likelihood to "
             "profile. Use quantile_band, which follows the profile of the tail, or bootstrap."
         )
     problem, fit = fitted._problem(sample.take(sample.weight > 0)), family_part(fitted)
-    regression = problem.regression
-    profile = Profile(regression, fit.point, regression.lower, regression.upper, regression.size)
+    objective = problem.objective
+    profile = Profile(objective, fit.point, objective.lower, objective.upper, objective.size)
     row = None
     if parameter is not None:
-        target = _parameter(fit, parameter, problem.scheme)
+        target = _parameter(fit, parameter, problem.strategy)
     else:
         row = None if at is None else fitted._read_rows(unwrap(model, at)[1])
         if row is not None and len(row) != 1:
@@ -109,39 +109,41 @@ def profile_interval(
 
 def _drop(fitted: FitsFamily, gradient: Array, X: Array | None, confidence: float) -> float:
     """How far the log-likelihood may fall: further, if the fit's robust limits are wider."""
-    fit, whole, plain = family_part(fitted), fitted._law_fit(), normal_quantile(confidence) ** 2
-    if fit.errors is None:
+    fit, whole, plain = (
+        family_part(fitted),
+        fitted._distribution_fit(),
+        normal_quantile(confidence) ** 2,
+    )
+    if fit.vcov is None:
         return plain / 2
     own = gradient[: len(fit.point)]
-    spread, observed = fit.errors.spread(own), fit.errors.observed_variance(own)
+    spread, observed = fit.vcov.variance_of(own), fit.vcov.observed_variance(own)
     if isinstance(whole, TailFit):
         # A last entry is the logit of the tail's share, which falls as the body's hazard rises.
         slope = gradient[len(own) :].sum() / np.minimum(np.expm1(whole.log_share(X)), -1e-300)
-        hazard = whole.body.hazard_spread(X, np.array([[-1]]))
-        below = Spread(hazard.variance * slope**2, hazard.freedom)
-        spread, observed = whole.profile_spread(below, own * (np.sign(slope) or 1.0))
+        hazard = whole.body.hazard_variance(X, np.array([[-1]]))
+        below = Variance(hazard.value * slope**2, hazard.dof)
+        spread, observed = whole.profile_variance(below, own * (np.sign(slope) or 1.0))
     if not np.all(observed > 0):
         return plain / 2
-    effect, freedom = (
-        float(np.ravel(v)[0]) for v in (spread.variance / observed, spread.freedom())
-    )
-    if not fit.errors.surveyed and looks_dependent(effect, freedom):
-        doubt(
+    effect, dof = (float(np.ravel(v)[0]) for v in (spread.value / observed, spread.dof()))
+    if not fit.vcov.surveyed and looks_dependent(effect, dof):
+        warn(
             f"The robust variance is {effect:.1f} times the observed one, so the rows of a window "
             "or subject look dependent and the plain profile would be too narrow. It is widened "
             "to match; report it as an adjusted profile interval."
         )
     # With enough blocks, a ratio that independent rows could well give changes nothing.
     if (
-        not (fit.errors.surveyed or isinstance(whole, TailFit))
-        and freedom > _FEW
-        and effect < max(chance_ratio(0.05, freedom), 1.1)
+        not (fit.vcov.surveyed or isinstance(whole, TailFit))
+        and dof > _FEW
+        and effect < max(null_design_effect(0.05, dof), 1.1)
     ):
         return plain / 2
-    return max(effect * float(critical_value(confidence, freedom)) ** 2, plain) / 2
+    return max(effect * float(critical_value(confidence, dof)) ** 2, plain) / 2
 
 
-def _parameter(fit: FamilyFit, name: str, scheme: Scheme) -> Target:
+def _parameter(fit: FamilyFit, name: str, strategy: Strategy) -> Target:
     check_choice("parameter", name, fit.estimates.names)
     row = fit.estimates.names.index(name)
     linear, link = fit.jacobian[row], fit.estimates.links[row]
@@ -151,7 +153,7 @@ def _parameter(fit: FamilyFit, name: str, scheme: Scheme) -> Target:
     if link == "logit" and np.count_nonzero(linear) > 1:  # One of three or more weights.
 
         def weight(free: Array) -> float:
-            return float(scheme.describe(np.append(0.0, free)).values[row])
+            return float(strategy.describe(np.append(0.0, free)).values[row])
 
         pivot = int(np.argmax(np.abs(linear)))
         return Target(0 * linear, pivot, natural, weight, tuple(range(1, fit.n_core)))
@@ -159,7 +161,7 @@ def _parameter(fit: FamilyFit, name: str, scheme: Scheme) -> Target:
 
 
 def _quantile(fitted: FitsFamily, share: float, X: Array | None, profile: Profile) -> Target:
-    fit, whole = family_part(fitted), fitted._law_fit()
+    fit, whole = family_part(fitted), fitted._distribution_fit()
     family, core = fit.family, fit.n_core
     if not family._continuous:
         raise ValueError("A quantile of counts has no smooth profile. Use quantile_band.")
@@ -170,14 +172,14 @@ def _quantile(fitted: FitsFamily, share: float, X: Array | None, profile: Profil
     def log_quantile(free: Array, log_survival: float) -> float:
         free, slopes = free[: core - 1].copy(), free[core - 1 :]
         free[:1] += row[fit.shaped] @ slopes
-        law = family._build(family._link(free)[0], 1.0)
-        return float(np.log(law._time_at(np.array(log_survival))))
+        dist = family._build(family._link(free)[0], 1.0)
+        return float(np.log(dist._time_at(np.array(log_survival))))
 
     threshold, reached, variance = 0.0, 1.0, 0.0
     if isinstance(whole, TailFit):
         threshold, reached = whole.threshold, np.exp(np.ravel(whole.log_share(X))[0])
         with np.errstate(all="ignore"):
-            variance = whole.hazard_spread(X, np.array([[threshold]])).variance[0, 0]
+            variance = whole.hazard_variance(X, np.array([[threshold]])).value[0, 0]
         if 1 - share >= reached:
             raise ValueError(
                 f"quantile={share:g} lies below the threshold, whose quantile is "

@@ -9,13 +9,13 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
-from sklearn_window._engine.blocks import ENOUGH_BLOCKS, effective_count
+from sklearn_window._engine.clusters import ENOUGH_CLUSTERS, effective_count
 from sklearn_window._engine.sample import Sample, repeat_windows
 from sklearn_window._estimator.base import WindowEstimator
-from sklearn_window._estimator.protocol import fits_law
-from sklearn_window._helpers.doubts import collect_doubts
+from sklearn_window._estimator.protocol import fits_distribution
 from sklearn_window._helpers.typing import Array, Model
-from sklearn_window._tools.blocks import Ids, count_of
+from sklearn_window._helpers.warn import collect_warnings
+from sklearn_window._tools.clusters import Ids, count_of
 from sklearn_window._tools.models import Data, fits_checked_rows, innermost, unwrap
 from sklearn_window.distributions import Distribution, PiecewiseExponential
 from sklearn_window.distributions._counts import CountFamily
@@ -27,7 +27,7 @@ _MAX_SIMULATED_ROWS = 10_000_000
 
 
 @dataclass
-class Blocks:
+class ResamplingUnits:
     """The independent blocks of a data set. Block b stands for `mass[b]` equal ones."""
 
     of_row: Array
@@ -39,7 +39,7 @@ class Blocks:
     @classmethod
     def find(cls, data: Data, ids: Ids, by_subject: bool) -> Self:
         """A count repeats its row within its block, or as new blocks if the table has none."""
-        codes, word = ids.blocks(2 if by_subject else ENOUGH_BLOCKS)
+        codes, word = ids.clusters(2 if by_subject else ENOUGH_CLUSTERS)
         count, counts = count_of(codes), data.counts
         if word == "window" and count == len(data):
             if counts.max() == 1:
@@ -74,7 +74,7 @@ class Blocks:
         """What a summary must say of them."""
         notes = ["by subject"] if self.word == "subject" else []
         if self.ids.subject is not None and self.word in ("window", "row"):
-            notes.append(f"by window (under {ENOUGH_BLOCKS} subjects)")
+            notes.append(f"by window (under {ENOUGH_CLUSTERS} subjects)")
         return ", ".join(notes + ([] if self.data.survey is None else ["survey weights"]))
 
     def draw(self, rng: np.random.Generator) -> Array:
@@ -112,17 +112,17 @@ class Blocks:
 
 
 def block_refitter(
-    model: Model, fitted: Model, blocks: Blocks, with_errors: bool
+    model: Model, fitted: Model, clusters: ResamplingUnits, with_covariance: bool
 ) -> Callable[[Array], Model]:
     """A function from the copies of each row to a fitted model."""
     if fits_checked_rows(fitted):
         template = copy(fitted).set_params(**fitted._fixed_options())
-        with collect_doubts():  # The fit has read the same rows.
-            return template._refitter(blocks.data.reaching(fitted)[2], with_errors)
+        with collect_warnings():  # The fit has read the same rows.
+            return template._refitter(clusters.data.reaching(fitted)[2], with_covariance)
     model, own = _fix_options(model, fitted), unwrap(fitted)[0]
 
     def refit(copies: Array) -> Model:
-        found = blocks.resample(copies).fit(model, review=False)
+        found = clusters.resample(copies).fit(model, review=False)
         estimator = unwrap(found)[0]
         given = (list(getattr(each, "feature_names_in_", ())) for each in (own, estimator))
         if next(given) == next(given) != [] and estimator._feature_names() != own._feature_names():
@@ -158,22 +158,26 @@ def parametric_refitter(
             )
         rows = np.repeat(np.arange(len(data)), data.weight.astype(np.intp))
         data = replace(data.take(rows), weight=None)
-    with collect_doubts():
+    with collect_warnings():
         estimator, _, sample = data.reaching(fitted)
     name, linked = type(innermost(model)[0]).__name__, estimator._traits().subject_effects
-    if linked or not fits_law(estimator) or (sample.state is not None and sample.state.any()):
+    if (
+        linked
+        or not fits_distribution(estimator)
+        or (sample.state is not None and sample.state.any())
+    ):
         raise ValueError(f"kind='parametric' cannot simulate from {name}. Use kind='block'.")
     if getattr(estimator, "weight", None) is not None:
         raise ValueError("kind='parametric' simulates length bias only. Use kind='block'.")
-    law, period = estimator._law_fit().law(sample.X), estimator._traits().period
-    if isinstance(law, PiecewiseExponential) and law.horizon < np.inf:
-        raise ValueError(f"The law of {name} is unknown beyond {law.horizon:g}. Use kind='block'.")
+    dist, period = estimator._distribution_fit().distribution(sample.X), estimator._traits().period
+    if isinstance(dist, PiecewiseExponential) and dist.horizon < np.inf:
+        raise ValueError(f"The law of {name} is unknown beyond {dist.horizon:g}. Use kind='block'.")
     room, frame = _room(sample), as_frame(data.table)
 
     def refit(rng: np.random.Generator) -> Model:
-        age, length = _draw_lengths(law, sample, period, rng)
+        age, length = _draw_lengths(dist, sample, period, rng)
         ended = length < room - (period or 0.0) / 2
-        if isinstance(law, CountFamily):
+        if isinstance(dist, CountFamily):
             ended |= ~sample.ageless & (length == room)
         duration = np.where(ended, length, room)
         if not is_table(data.table):
@@ -205,29 +209,29 @@ def _room(sample: Sample) -> Array:
             "it draws. Build the table with from_spans, or use kind='block'."
         )
     room = sample.window_stop - sample.start
-    early = ~sample.ended & (room - sample.duration > sample.slack)
+    early = ~sample.ended & (room - sample.duration > sample.tolerance)
     refuse(sample, np.isnan(room) | early, "duration", sample.duration, remedy)
     return room
 
 
 def _draw_lengths(
-    law: Distribution, sample: Sample, period: float | None, rng: np.random.Generator
+    dist: Distribution, sample: Sample, period: float | None, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """An age and an uncut remaining length for each row, under the row's sampling scheme."""
     age, length = sample.age.copy(), np.empty(len(sample))
     running = np.flatnonzero(sample.running)
-    length[running] = law[running].residual_rvs(len(running), rng)
+    length[running] = dist[running].residual_rvs(len(running), rng)
     known = np.flatnonzero(sample.running & ~sample.ageless)
-    age[known] = law[known].rvs(len(known), rng, age=length[known]) - length[known]
+    age[known] = dist[known].rvs(len(known), rng, age=length[known]) - length[known]
     todo = np.flatnonzero(~sample.running)
     if period is None:
         reached = np.where(age[todo] > 0, age[todo], -1.0)
-        length[todo] = law[todo].rvs(len(todo), rng, age=reached) - age[todo]
+        length[todo] = dist[todo].rvs(len(todo), rng, age=reached) - age[todo]
         return age, length
     length[running] = period * np.ceil(length[running] / period)
     age[known] = period * np.floor(age[known] / period + rng.uniform(size=len(known)))
     while len(todo):  # A run starts anywhere within a frame, and is seen only if it spans a tick.
-        whole = law[todo].rvs(len(todo), rng, age=np.maximum(age[todo] - period, 0.0))
+        whole = dist[todo].rvs(len(todo), rng, age=np.maximum(age[todo] - period, 0.0))
         frames = np.floor(whole / period + rng.uniform(size=len(todo)))
         length[todo] = period * frames - age[todo]
         todo = todo[(frames < 1) | (length[todo] < -period / 2)]

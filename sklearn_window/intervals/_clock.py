@@ -6,9 +6,9 @@ import re
 import numpy as np
 import pandas as pd
 
-from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.options import check_number
 from sklearn_window._helpers.typing import Array
+from sklearn_window._helpers.warn import warn
 from sklearn_window.intervals._containers import as_series, is_column
 from sklearn_window.intervals._dates import is_elapsed, read_dates, read_timedeltas
 from sklearn_window.intervals._types import ByRow, Labels, Length, Unit
@@ -111,7 +111,7 @@ class Clock:
         if not np.isfinite(numbers).any():
             return numbers
         if self._agree(name, "numbers") and kind == "numbers":
-            self._doubt_coded_dates(numbers[np.isfinite(numbers)], name)
+            self._warn_coded_dates(numbers[np.isfinite(numbers)], name)
             if series.dtype.kind in "iu" and series.min() > 2**53:
                 self.origin = float(series.min())
         if self.origin and series.dtype.kind in "iu":
@@ -144,7 +144,7 @@ class Clock:
             )
         return False
 
-    def _doubt_coded_dates(self, numbers: Array, name: str) -> None:
+    def _warn_coded_dates(self, numbers: Array, name: str) -> None:
         """Warn of numbers that spell dates, or that count from 1970 in another unit."""
         low, high = numbers.min(), numbers.max()
         said = "They are read as plain numbers, to which unit= does nothing."
@@ -155,14 +155,14 @@ class Clock:
                 texts = np.unique(numbers)[:1000].astype(np.int64).astype(str)
                 dates = pd.to_datetime(texts, format=form, errors="coerce")
                 if not (numbers % 1).any() and (dates.strftime(form) == texts).all():
-                    doubt(
+                    warn(
                         f"{name} holds numbers that look like dates, such as {low:.0f}. {said} "
                         "Convert dates with pandas.to_datetime(column.astype('Int64')"
                         f".astype('string'), format='{form}')."
                     )
                     return
         if self.unit is not None and low > 1e8 and low * self.unit.value > 1e19:
-            doubt(
+            warn(
                 f"{name} holds numbers such as {low:.0f}, too large for dates in this unit. {said} "
                 "If they count seconds since 1970, convert them with "
                 "pandas.to_datetime(column, unit='s')."

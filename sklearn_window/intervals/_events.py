@@ -11,7 +11,7 @@ from sklearn_window._helpers.rounding import count_steps
 from sklearn_window._helpers.typing import Array, Table
 from sklearn_window.intervals._columns import Columns
 from sklearn_window.intervals._containers import as_pandas, as_series, is_column
-from sklearn_window.intervals._placing import refuse_overlaps, time_order, window_slack
+from sklearn_window.intervals._placing import refuse_overlaps, time_order, window_tolerance
 from sklearn_window.intervals._refusals import refuse_rows
 from sklearn_window.intervals._start_stop import gap_table
 from sklearn_window.intervals._types import ByRow, ByWindow, Length, Unit
@@ -111,12 +111,15 @@ def from_events(
         subject=subject,
         survey_weight=survey_weight,
     )
-    windows.doubt_unused_keys()
+    windows.warn_unused_keys()
     clock = columns.clock
     step = 0.0 if period is None else clock.step(period, "period")
     clock.local = clock.days(step) >= 1
     opens, closes, code, failed, back = _read_outages(windows, step, drop_outside, merge_overlaps)
-    slack, fresh = window_slack(opens, closes), windows.by_window("starts_at_event", to_flags)
+    tolerance, fresh = (
+        window_tolerance(opens, closes),
+        windows.by_window("starts_at_event", to_flags),
+    )
     opens = opens - step * ~fresh  # A row is at risk from the period after its start.
 
     # Each unit has one row before its first outage, and one after each outage.
@@ -128,11 +131,11 @@ def from_events(
     ended = ~np.roll(heads(owner), -1)
     stop = np.where(ended, np.roll(np.concatenate([opens, failed])[order], -1), closes[owner])
     # An event in the last period is still followed by a cut row of one frame.
-    at_risk = stop - start + step * (~ended & (start < zero + step / 2)) > slack[owner]
+    at_risk = stop - start + step * (~ended & (start < zero + step / 2)) > tolerance[owner]
     owner, start, stop, ended, zero = (a[at_risk] for a in (owner, start, stop, ended, zero))
     if resets is not None:
-        marks = _read_resets(resets, windows, opens, step, slack)
-        row, start, stop, last, zero = _split_at(marks, owner, start, stop, slack[owner])
+        marks = _read_resets(resets, windows, opens, step, tolerance)
+        row, start, stop, last, zero = _split_at(marks, owner, start, stop, tolerance[owner])
         owner, ended = owner[row], ended[row] & last
         zero = np.fmax(zero, known[owner])
     more = windows.sampling(owner)
@@ -162,28 +165,32 @@ def _read_outages(windows: Windows, step: float, drop: bool, merge: bool) -> tup
         columns.refuse(np.isnan(back), "resume", remedy)
     all_opens, all_closes = windows.common_edges(step=step)
     opens, closes = all_opens[code], all_closes[code]
-    slack = window_slack(opens, closes)
-    columns.refuse(back < failed - slack - step, "resume", "A unit cannot resume before its event.")
+    tolerance = window_tolerance(opens, closes)
+    columns.refuse(
+        back < failed - tolerance - step, "resume", "A unit cannot resume before its event."
+    )
     if step:
         _require_periods(windows, all_opens, all_closes, failed, step)
-        failed, back = (_floor(times, opens, step, slack) for times in (failed, back))
-        columns.refuse(back < failed - slack, "resume", "A unit cannot resume before its event.")
-    outside = (failed < opens - slack) | (failed > closes + slack)
+        failed, back = (_floor(times, opens, step, tolerance) for times in (failed, back))
+        columns.refuse(
+            back < failed - tolerance, "resume", "A unit cannot resume before its event."
+        )
+    outside = (failed < opens - tolerance) | (failed > closes + tolerance)
     if not drop:
         windows.refuse_outside(outside, "time", opens, closes)
     if not merge:
-        _refuse_repeats(windows, np.where(outside, np.inf, failed), back, slack, step)
+        _refuse_repeats(windows, np.where(outside, np.inf, failed), back, tolerance, step)
     # An outage that began before the window still keeps the unit from being at risk in it.
     keep = ~outside | ((failed < opens) & (back > opens - step / 2))
-    return all_opens, all_closes, *_merge(code[keep], failed[keep], back[keep], slack[keep])
+    return all_opens, all_closes, *_merge(code[keep], failed[keep], back[keep], tolerance[keep])
 
 
 def _require_periods(
     windows: Windows, opens: Array, closes: Array, failed: Array, step: float
 ) -> None:
-    slack, code, clock = window_slack(opens, closes), windows.codes, windows.columns.clock
+    tolerance, code, clock = window_tolerance(opens, closes), windows.codes, windows.columns.clock
     months = "For months or years, count them, as in 12 * year + month, and pass period=1."
-    off = count_steps(closes - opens, step, slack)[1]
+    off = count_steps(closes - opens, step, tolerance)[1]
     if off.any():
         raise ValueError(
             f"{windows.describe(off, opens, closes, np.arange(len(off)))} With period={step:g}, "
@@ -191,17 +198,17 @@ def _require_periods(
             f"whole number of periods apart. {months}"
         )
     if clock.dated and clock.days(step) >= 28:
-        off = count_steps(failed - opens[code], step, slack[code])[1]
+        off = count_steps(failed - opens[code], step, tolerance[code])[1]
         windows.columns.refuse(off, "time", f"It is not the beginning of a period. {months}")
 
 
-def _floor(times: Array, opens: Array, step: float, slack: Array) -> Array:
+def _floor(times: Array, opens: Array, step: float, tolerance: Array) -> Array:
     """The beginning of the period that holds each time."""
-    return opens + step * np.floor((times - opens + slack) / step)
+    return opens + step * np.floor((times - opens + tolerance) / step)
 
 
 def _refuse_repeats(
-    windows: Windows, failed: Array, back: Array, slack: Array, step: float
+    windows: Windows, failed: Array, back: Array, tolerance: Array, step: float
 ) -> None:
     remedy = "pass merge_overlaps=True to count each such cluster as one outage."
     if step:
@@ -209,7 +216,7 @@ def _refuse_repeats(
         again = pd.Series(keyed(windows.codes, failed)).duplicated().to_numpy()
         remedy = f"They fall during the repair after an event. You can {remedy}"
         reach, failed = (
-            np.where(np.isinf(failed), -np.inf, back - slack),
+            np.where(np.isinf(failed), -np.inf, back - tolerance),
             np.where(again, np.inf, failed),
         )
     else:
@@ -218,20 +225,20 @@ def _refuse_repeats(
             "date, pass period= (1, with unit='D') and fit with that resolution. If the times are "
             f"exact, {remedy}"
         )
-        reach = np.where(np.isinf(failed), -np.inf, back + slack)
+        reach = np.where(np.isinf(failed), -np.inf, back + tolerance)
     refuse_overlaps(windows.columns, "time", windows.codes, failed, reach, remedy)
 
 
-def _merge(code: Array, failed: Array, back: Array, slack: Array) -> tuple[Array, Array, Array]:
+def _merge(code: Array, failed: Array, back: Array, tolerance: Array) -> tuple[Array, Array, Array]:
     """Events in order, with those that overlap merged."""
     order = time_order(code, failed)
     code, failed, back = code[order], failed[order], np.maximum(back, failed)[order]
-    first = np.flatnonzero(failed >= latest_before(back + slack[order], heads(code)))
+    first = np.flatnonzero(failed >= latest_before(back + tolerance[order], heads(code)))
     return code[first], failed[first], np.maximum.reduceat(back, first)
 
 
 def _read_resets(
-    resets: Table | ByWindow, windows: Windows, opens: Array, step: float, slack: Array
+    resets: Table | ByWindow, windows: Windows, opens: Array, step: float, tolerance: Array
 ) -> Array:
     """The distinct resets as sorted (unit, time) keys, after a sentinel."""
     by_unit = isinstance(resets, pd.Series | Mapping)
@@ -251,19 +258,22 @@ def _read_resets(
         remedy = "Its label is no known unit. Name units without events in a window_stop mapping."
         refuse_rows(code < 0, series.index, "resets", series.array, remedy)
     else:
-        code, times = np.repeat(np.arange(len(slack)), len(times)), np.tile(times, len(slack))
+        code, times = (
+            np.repeat(np.arange(len(tolerance)), len(times)),
+            np.tile(times, len(tolerance)),
+        )
     if step:
-        times = _floor(times, opens[code], step, slack[code])
-    code, times, _ = _merge(code, times, times, slack[code])
+        times = _floor(times, opens[code], step, tolerance[code])
+    code, times, _ = _merge(code, times, times, tolerance[code])
     return keyed(np.append(-1, code), np.append(0.0, times))
 
 
 def _split_at(
-    marks: Array, owner: Array, start: Array, stop: Array, slack: Array
+    marks: Array, owner: Array, start: Array, stop: Array, tolerance: Array
 ) -> tuple[Array, ...]:
     """Cut rows at resets: each piece's row, start, stop, whether it is last, and its reset."""
-    low = np.searchsorted(marks, keyed(owner, start + slack), side="right")
-    high = np.maximum(np.searchsorted(marks, keyed(owner, stop - slack)), low)
+    low = np.searchsorted(marks, keyed(owner, start + tolerance), side="right")
+    high = np.maximum(np.searchsorted(marks, keyed(owner, stop - tolerance)), low)
     row, after = expand_ranges(low, high + 1)
     before, last = marks[after - 1], after == high[row]
     return (

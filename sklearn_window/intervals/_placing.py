@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sklearn_window._helpers.arrays import expand_ranges, heads, keyed, latest_before
-from sklearn_window._helpers.rounding import difference, slack_of
+from sklearn_window._helpers.rounding import difference, rounding_tolerance
 from sklearn_window._helpers.typing import Array
 from sklearn_window.intervals._columns import Columns
 from sklearn_window.intervals._refusals import show
@@ -19,8 +19,8 @@ from sklearn_window.intervals._windows import SAMPLING, Windows
 PARTS = ("start", "stop", "duration", "opens", "closes")
 
 
-def window_slack(opens: Array, closes: Array, *positions: Array) -> Array:
-    return slack_of(closes - opens, opens, closes, *positions)
+def window_tolerance(opens: Array, closes: Array, *positions: Array) -> Array:
+    return rounding_tolerance(closes - opens, opens, closes, *positions)
 
 
 def time_order(code: Array, time: Array) -> Array:
@@ -92,7 +92,7 @@ def fill(spans: pd.DataFrame, all_opens: Array, all_closes: Array, state: object
     gaps = pd.concat([piece for piece in pieces if len(piece)], ignore_index=True)
     start, stop, opens, closes = gaps[["start", "stop", "opens", "closes"]].to_numpy().T
     gaps = gaps.assign(duration=difference(stop, start), state=state, hidden=False)
-    gaps = gaps[stop - start > window_slack(opens, closes, start)]
+    gaps = gaps[stop - start > window_tolerance(opens, closes, start)]
     filled = pd.concat([piece for piece in (spans, gaps) if len(piece)])
     return filled.sort_values(["code", "start"], ignore_index=True)
 
@@ -120,11 +120,11 @@ def _cut_at_hidden(spans: pd.DataFrame, tolerance: float) -> pd.DataFrame:
     row, stretch = expand_ranges(first, np.maximum(np.searchsorted(lows, keyed(code, stop)), first))
     low, high = lows.imag[stretch], highs.imag[stretch]
     start, stop, opens, closes = start[row], stop[row], opens[row], closes[row]
-    slack = window_slack(opens, closes, start)
+    rounding = window_tolerance(opens, closes, start)
     opens, closes = np.maximum(opens, low), np.minimum(closes, high)
     seen = np.minimum(stop, closes) - np.maximum(start, opens)
-    is_cut = (start < low - slack) | (stop > high + slack)
-    return spans.iloc[row].assign(opens=opens, closes=closes)[seen > slack + tolerance * is_cut]
+    is_cut = (start < low - rounding) | (stop > high + rounding)
+    return spans.iloc[row].assign(opens=opens, closes=closes)[seen > rounding + tolerance * is_cut]
 
 
 def table_of_spans(
@@ -155,8 +155,8 @@ def table_of_spans(
 
 def _ages(begin: Array, opens: Array, closes: Array) -> Array:
     """A start at the very edge was cut by the recording, and so tells no age."""
-    age, slack = difference(opens, begin), window_slack(opens, closes, begin)
-    return np.select([age > slack, age < -slack], [age, 0.0], np.nan)
+    age, rounding = difference(opens, begin), window_tolerance(opens, closes, begin)
+    return np.select([age > rounding, age < -rounding], [age, 0.0], np.nan)
 
 
 def clip_to_windows(
@@ -172,9 +172,9 @@ def clip_to_windows(
     **more: Array | None,
 ) -> pd.DataFrame:
     """The table of spans cut to their windows. A span that reaches an edge is censored there."""
-    slack = window_slack(opens, closes, start)
-    left, right = start <= opens + slack, stop >= closes - slack
-    inside = (start >= opens - slack) & (stop <= closes + slack)
+    rounding = window_tolerance(opens, closes, start)
+    left, right = start <= opens + rounding, stop >= closes - rounding
+    inside = (start >= opens - rounding) & (stop <= closes + rounding)
     start, stop = np.where(left, opens, start), np.where(right, closes, stop)
     return make_table(
         np.where(inside, duration, difference(stop, start)),

@@ -44,9 +44,9 @@ def refuse_bands(sample: Sample, remedy: str) -> None:
 
 def refuse_fractions(sample: Sample, step: float, remedy: str) -> None:
     """Raise unless every length is a whole number of steps."""
-    slack = sample.slack
+    tolerance = sample.tolerance
     for name, values in ("duration", sample.duration), ("age", sample.age):
-        refuse(sample, count_steps(values, step, slack)[1], name, values, remedy)
+        refuse(sample, count_steps(values, step, tolerance)[1], name, values, remedy)
 
 
 def checked_lifetimes(sample: Sample) -> Ranked:

@@ -5,11 +5,11 @@ import pandas as pd
 
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.arrays import expand_ranges, heads, keyed, latest_before
-from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.options import check_count, check_number, make_generator
-from sklearn_window._helpers.rounding import count_steps, difference, slack_of
+from sklearn_window._helpers.rounding import count_steps, difference, rounding_tolerance
 from sklearn_window._helpers.typing import Array, Seed, Table
-from sklearn_window.intervals._placing import clip_to_windows, window_slack
+from sklearn_window._helpers.warn import warn
+from sklearn_window.intervals._placing import clip_to_windows, window_tolerance
 from sklearn_window.intervals._refusals import refuse, refuse_bands
 from sklearn_window.intervals._table import as_frame, make_table, read_table
 from sklearn_window.intervals._values import check_switches, to_floats
@@ -37,7 +37,7 @@ def read_placed(y: Table, user: str) -> tuple[pd.DataFrame, Sample, Array, Array
                 sample, np.isnan(times[name]), name, times[name], f"{user} needs it in every row."
             )
         else:
-            by_window = pd.Series(times[name.removeprefix("window_")]).groupby(sample.blocks)
+            by_window = pd.Series(times[name.removeprefix("window_")]).groupby(sample.clusters)
             times[name] = by_window.transform("min" if name == "window_start" else "max").to_numpy()
     start, stop, opens, closes = times.values()
     return frame, sample, start, stop, opens, closes
@@ -96,16 +96,17 @@ def merge_gaps(y: Table, max_gap: float, *, trim: bool = False) -> pd.DataFrame:
             "The table mixes states, and joining across a gap would swallow the other state's "
             "rows. Select one state first, or use max_gap=0."
         )
-    order = np.lexsort((start, closes, state, sample.blocks))
-    slack = window_slack(opens, closes, stop)
+    order = np.lexsort((start, closes, state, sample.clusters))
+    tolerance = window_tolerance(opens, closes, stop)
     reach = latest_before(
-        (stop + max_gap + slack)[order], heads(sample.blocks[order], state[order], closes[order])
+        (stop + max_gap + tolerance)[order],
+        heads(sample.clusters[order], state[order], closes[order]),
     )
     head = np.flatnonzero(start[order] > reach)
     first, end = order[head], np.maximum.reduceat(stop[order], head)
     for name, values in ("subject", sample.subject), ("survey_weight", sample.survey):
         if values is not None and heads(values[order])[start[order] <= reach].any():
-            doubt(
+            warn(
                 f"Rows that differ in {name} were joined, and took the value of the first. To "
                 "keep them apart, give them different windows."
             )
@@ -115,8 +116,10 @@ def merge_gaps(y: Table, max_gap: float, *, trim: bool = False) -> pd.DataFrame:
     duration = np.where(n_parts == 1, sample.duration[first], difference(end, start[first]))
     margin = max_gap if trim else 0.0
     opens, closes = opens[first] + margin, closes[first] - margin
-    inside = np.minimum(end, closes) - np.maximum(start[first], opens) > slack[first]
-    keep = np.flatnonzero(inside)[np.lexsort((start[first][inside], sample.blocks[first][inside]))]
+    inside = np.minimum(end, closes) - np.maximum(start[first], opens) > tolerance[first]
+    keep = np.flatnonzero(inside)[
+        np.lexsort((start[first][inside], sample.clusters[first][inside]))
+    ]
     rows = first[keep]
     start, end, ended, duration = start[rows], end[keep], ended[keep], duration[keep]
     running, index = sample.running[rows], frame.index[rows]
@@ -151,7 +154,7 @@ def _draw_places(
     room = np.maximum(spans - length, 0)
     if period is not None:
         period = check_number("period", period)
-        if count_steps(np.array(length), period, slack_of(length))[1]:
+        if count_steps(np.array(length), period, rounding_tolerance(length))[1]:
             raise ValueError(f"length={length:g} must be a whole number of periods of {period:g}.")
         room = np.where(spans >= length, room // period + 1, 0)
     chosen = rng.choice(len(room), count, p=room / room.sum())
@@ -209,10 +212,10 @@ def cut_windows(
     frame, sample, start, stop, opens, closes = read_placed(y, "cut_windows")
     refuse(sample, np.isinf(closes), "window_stop", closes, "cut_windows needs records that end.")
     _, member, record = np.unique(
-        keyed(sample.blocks, opens), return_index=True, return_inverse=True
+        keyed(sample.clusters, opens), return_index=True, return_inverse=True
     )
-    slack = window_slack(opens, closes)
-    spans = (closes - opens + slack)[member]
+    tolerance = window_tolerance(opens, closes)
+    spans = (closes - opens + tolerance)[member]
     if spans.max() < length:
         raise ValueError(
             f"length={length:g} exceeds the longest record, {spans.max():g}. Shorten it."
@@ -225,8 +228,8 @@ def cut_windows(
     rng = make_generator(random_state)
     chosen, offset = _draw_places(spans, length, period, n_windows, rng)
     places = np.sort(keyed(chosen, opens[member][chosen] + offset))
-    low = np.searchsorted(places, keyed(record, start - length + 2 * slack))
-    high = np.maximum(np.searchsorted(places, keyed(record, stop - 2 * slack)), low)
+    low = np.searchsorted(places, keyed(record, start - length + 2 * tolerance))
+    high = np.maximum(np.searchsorted(places, keyed(record, stop - 2 * tolerance)), low)
     if (high - low).sum() > _MAX_ROWS:
         raise ValueError(
             f"These windows would hold {(high - low).sum():,} rows, over the limit of "

@@ -5,15 +5,15 @@ import pandas as pd
 from pandas.api.types import is_list_like
 
 from sklearn_window._helpers.arrays import heads
-from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.typing import Array, Table
+from sklearn_window._helpers.warn import warn
 from sklearn_window.intervals._clock import Clock, unit_of
 from sklearn_window.intervals._columns import Columns
 from sklearn_window.intervals._containers import as_pandas, as_series
 from sklearn_window.intervals._placing import find_unknown, time_order
 from sklearn_window.intervals._table import make_table
 from sklearn_window.intervals._types import ByRow, ByWindow, Length, Unit
-from sklearn_window.intervals._values import doubt_spellings, to_label_list
+from sklearn_window.intervals._values import to_label_list, warn_spellings
 from sklearn_window.intervals._windows import Windows
 
 
@@ -138,9 +138,7 @@ def _as_frames(values: Table) -> Array | pd.Series | pd.DataFrame:
             f"values has shape {frames.shape}. Give frames, 1-D or windows x frames, not empty."
         )
     if frames.shape[1:] == (1,):
-        doubt(
-            "values has one column, so each row is a window of one frame. Pass the column itself."
-        )
+        warn("values has one column, so each row is a window of one frame. Pass the column itself.")
     return frames
 
 
@@ -170,7 +168,7 @@ def _number_frames(
         if counted and len(gaps):
             tick = float(np.quantile(gaps, 0.5, method="lower"))
         if counted and np.any(gaps <= tick / 2):
-            doubt(
+            warn(
                 "The dates in the index of values repeat or are irregular, so the frames are taken "
                 "to follow each other as given. To confirm that, pass values.to_numpy()."
             )
@@ -204,7 +202,7 @@ def _require_period(gaps: Array, adjacent: Array, period: float) -> None:
 def _read_states(frames: Array, state: object, unknown: object) -> tuple[Array, pd.Index]:
     """A code for each frame, -1 if nothing was seen; with a `state`, 1 in it and 0 outside it."""
     codes, found = pd.factorize(pd.Series(frames, copy=False))
-    doubt_spellings(found, "values")
+    warn_spellings(found, "values")
     labels = found.astype(object)
     meaning = np.arange(len(found))
     if state is not None:

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from sklearn_window._helpers.arrays import keyed
-from sklearn_window._helpers.doubts import doubt
-from sklearn_window._helpers.rounding import difference, slack_of
+from sklearn_window._helpers.rounding import difference, rounding_tolerance
 from sklearn_window._helpers.typing import Array
+from sklearn_window._helpers.warn import warn
 from sklearn_window.intervals._columns import Columns
 from sklearn_window.intervals._containers import is_column
 from sklearn_window.intervals._placing import (
@@ -16,10 +16,10 @@ from sklearn_window.intervals._placing import (
     next_start,
     refuse_overlaps,
     table_of_spans,
-    window_slack,
+    window_tolerance,
 )
 from sklearn_window.intervals._types import ByRow, ByWindow, Length, Unit
-from sklearn_window.intervals._values import check_switches, doubt_spellings
+from sklearn_window.intervals._values import check_switches, warn_spellings
 from sklearn_window.intervals._windows import Windows
 
 
@@ -137,20 +137,22 @@ def from_spans(
     windows.require_order(opens, closes, code)
     remedy = "The span has not ended, and neither has its window. Give window_stop as a time."
     columns.refuse(np.isinf(end) & np.isinf(closes), name, remedy)
-    slack = window_slack(opens, closes, begin, np.minimum(end, closes))
+    rounding = window_tolerance(opens, closes, begin, np.minimum(end, closes))
     if reach:
-        moved = _meet(code, begin, end, opens, closes, reach + slack, allow_overlap)
+        moved = _meet(code, begin, end, opens, closes, reach + rounding, allow_overlap)
         length = np.where((moved[0] == begin) & (moved[1] == end), length, difference(*moved[::-1]))
         begin, end = moved
     remedy = "The span has length zero. If stops are inclusive, add one step; else drop the row."
-    columns.refuse(length <= (0.0 if stop is None else slack_of(0.0, begin, end)), name, remedy)
-    outside = (end <= opens + slack) | (begin >= closes - slack)
+    columns.refuse(
+        length <= (0.0 if stop is None else rounding_tolerance(0.0, begin, end)), name, remedy
+    )
+    outside = (end <= opens + rounding) | (begin >= closes - rounding)
     if not drop_outside:
         windows.refuse_outside(outside, "start", opens, closes)
     parts = dict(zip(PARTS, (begin, end, length, opens, closes), strict=True), code=code)
     if state is not None:
         parts["state"] = columns.labels("state")
-        doubt_spellings(parts["state"], "state")
+        warn_spellings(parts["state"], "state")
     parts["hidden"] = find_unknown(parts.get("state", code), unknown)
     if windows.named and not allow_overlap:
         remedy = (
@@ -158,10 +160,10 @@ def from_spans(
             "should only touch, pass tolerance=; if one marks time out of view, pass unknown=."
         )
         free = outside | parts["hidden"]
-        seen = np.where(free, np.inf, begin), np.where(free, -np.inf, end - slack)
+        seen = np.where(free, np.inf, begin), np.where(free, -np.inf, end - rounding)
         refuse_overlaps(columns, "start", code, *seen, remedy)
     if not reach and len(code):
-        _doubt_near_misses(parts, slack, windows.named, fill_state is not None)
+        _warn_near_misses(parts, rounding, windows.named, fill_state is not None)
     sampling = windows.sampling() if fill_state is None else {}
     spans = pd.DataFrame(parts | sampling, index=columns.index, copy=False)
     if outside.any():
@@ -184,8 +186,8 @@ def _read_ends(columns: Columns, name: str, still_running: bool) -> tuple[Array,
     )
     columns.refuse(np.isnan(given), name, remedy)
     end, length = (given, difference(given, begin)) if name == "stop" else (begin + given, given)
-    slack = slack_of(0.0, begin, end) if name == "stop" else 0.0
-    columns.refuse(length < -slack, name, "The span stops before its start. Correct the row.")
+    rounding = rounding_tolerance(0.0, begin, end) if name == "stop" else 0.0
+    columns.refuse(length < -rounding, name, "The span stops before its start. Correct the row.")
     return begin, end, length
 
 
@@ -207,22 +209,22 @@ def _meet(
     return np.where((np.abs(begin - closes) <= reach) & (end > closes), closes, begin), end
 
 
-def _usual_miss(gaps: Array, slack: float, length: float) -> float:
+def _usual_miss(gaps: Array, rounding: float, length: float) -> float:
     """The size of the gaps, if most are tiny, or most are one short step of a clock; else 0."""
     gaps = np.sort(gaps[np.isfinite(gaps)])
-    if not len(gaps) or (usual := gaps[len(gaps) // 2]) <= slack:
+    if not len(gaps) or (usual := gaps[len(gaps) // 2]) <= rounding:
         return 0.0
-    same = np.count_nonzero(np.abs(gaps - usual) <= slack)
+    same = np.count_nonzero(np.abs(gaps - usual) <= rounding)
     is_step = same >= max(4, len(gaps) / 2) and usual <= length / 5
     return usual if is_step or usual <= length / 100 else 0.0
 
 
-def _doubt_near_misses(parts: dict[str, Array], slack: Array, named: bool, filled: bool) -> None:
+def _warn_near_misses(parts: dict[str, Array], rounding: Array, named: bool, filled: bool) -> None:
     """Warn where spans that just fail to meet would be taken as whole, or be filled between."""
     begin, end, length, opens, closes = (parts[name] for name in PARTS)
-    hidden, rounding = parts["hidden"], slack.max()
+    hidden, widest = parts["hidden"], rounding.max()
     room = np.concatenate([begin - opens, closes - np.minimum(end, np.finfo(float).max)])
-    nearest = np.min(room, where=room > rounding, initial=np.inf)
+    nearest = np.min(room, where=room > widest, initial=np.inf)
     matters = filled or hidden.any()
     typical = np.median(np.minimum(length, closes - opens))
     if not matters and nearest > typical / 5:
@@ -231,19 +233,19 @@ def _doubt_near_misses(parts: dict[str, Array], slack: Array, named: bool, fille
     if named:
         following = next_start(parts["code"], begin, end)
         gaps = following - np.minimum(end, np.finfo(float).max)
-        miss = _usual_miss(gaps, rounding, typical)
+        miss = _usual_miss(gaps, widest, typical)
         if not miss and hidden.any():
             before = np.isin(keyed(parts["code"], following), keyed(parts["code"], begin)[hidden])
-            miss = _usual_miss(gaps[before | hidden], rounding, typical)
+            miss = _usual_miss(gaps[before | hidden], widest, typical)
         if not (matters or nearest <= 1.5 * miss):
             miss = 0.0
     for side in room.reshape(2, -1):
         # No span reaches this edge, but several end at the same short distance from it.
         least = side.min()
-        if rounding < least <= typical / 100 and np.count_nonzero(side <= least + rounding) >= 3:
+        if widest < least <= typical / 100 and np.count_nonzero(side <= least + widest) >= 3:
             miss = max(miss, least)
     if miss:
-        doubt(
+        warn(
             f"Spans miss each other, or their window's edge, by about {miss:.3g}. A span that "
             "misses an edge or an unknown span counts as whole, not as censored, and fill_state "
             f"fills every gap. If they should meet, pass tolerance={1.5 * miss:.3g}."

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from sklearn_window._helpers.arrays import heads, latest_before
-from sklearn_window._helpers.rounding import difference, slack_of
+from sklearn_window._helpers.rounding import difference, rounding_tolerance
 from sklearn_window._helpers.typing import Array
 from sklearn_window.intervals._columns import Columns
-from sklearn_window.intervals._placing import refuse_overlaps, time_order, window_slack
+from sklearn_window.intervals._placing import refuse_overlaps, time_order, window_tolerance
 from sklearn_window.intervals._table import make_table
 from sklearn_window.intervals._types import ByRow, ByWindow, Unit
 from sklearn_window.intervals._values import to_flags
@@ -34,7 +34,7 @@ def gap_table(
         np.isnan(zero),
         index,
         window=window,
-        age=np.where(age <= window_slack(opens, closes), 0.0, age),
+        age=np.where(age <= window_tolerance(opens, closes), 0.0, age),
         start=start + origin,
         stop=stop + origin,
         window_start=opens + origin,
@@ -101,7 +101,7 @@ def from_start_stop(
     end = columns.positions("stop", "For a row that still runs, give the end of observation.")
     ended = columns.flags("event")
     remedy = "A stop must come after its start. Correct or drop the row."
-    columns.refuse(end - begin <= slack_of(0.0, begin, end), "stop", remedy)
+    columns.refuse(end - begin <= rounding_tolerance(0.0, begin, end), "stop", remedy)
     windows = Windows(
         columns,
         window_start="first",
@@ -113,7 +113,7 @@ def from_start_stop(
     code = windows.codes
     opens, closes = windows.edge("window_start", begin)[0], windows.edge("window_stop", end)[0]
     remedy = "A unit is at risk in one row at a time. Correct the times or the unit ids."
-    refuse_overlaps(columns, "start", code, begin, end - window_slack(opens, closes), remedy)
+    refuse_overlaps(columns, "start", code, begin, end - window_tolerance(opens, closes), remedy)
     order = time_order(code, begin)
     zero = np.empty(len(begin))
     zero[order] = latest_before(np.where(ended, end, -np.inf)[order], heads(code[order]))

@@ -9,15 +9,15 @@ from sklearn.utils import column_or_1d
 
 from sklearn_window._engine.sample import KINDS, Sample
 from sklearn_window._helpers.arrays import heads
-from sklearn_window._helpers.doubts import doubt
-from sklearn_window._helpers.rounding import slack_of
+from sklearn_window._helpers.rounding import rounding_tolerance
 from sklearn_window._helpers.typing import Array, Column, Rows, Table
+from sklearn_window._helpers.warn import warn
 from sklearn_window.intervals._columns import Columns
 from sklearn_window.intervals._containers import as_pandas, as_series, column_names, is_column
+from sklearn_window.intervals._data_checks import warn_blank_bands, warn_overlong_rows
 from sklearn_window.intervals._refusals import refuse, refuse_rows, show
-from sklearn_window.intervals._suspicions import doubt_blank_bands, doubt_overlong_rows
 from sklearn_window.intervals._types import Labels
-from sklearn_window.intervals._values import doubt_spellings, to_floats, to_survey_weights
+from sklearn_window.intervals._values import to_floats, to_survey_weights, warn_spellings
 
 EVENT_HINT = (
     "For times with an event flag, as lifelines and scikit-survival hold them, call "
@@ -135,17 +135,17 @@ def read_ids(values: Column, name: str, labels: Labels) -> tuple[Array, pd.Index
     return codes, ids
 
 
-def _read_subjects(values: pd.Series, blocks: Array) -> Array:
+def _read_subjects(values: pd.Series, clusters: Array) -> Array:
     """Codes from 0. Where the subject is missing, the row's window stands in for it."""
     codes, ids = pd.factorize(values)
     missing = codes < 0
     if missing.any():
-        doubt(
+        warn(
             f"subject is missing in {missing.sum():,} of {len(codes):,} rows, first in row "
             f"{show(values.index[missing.argmax()])}. Each window of such rows counts as a subject "
             "of its own. Fill the column in, or rename it if it does not say who was observed."
         )
-        codes = pd.factorize(np.where(missing, len(ids) + blocks, codes))[0]
+        codes = pd.factorize(np.where(missing, len(ids) + clusters, codes))[0]
     return codes
 
 
@@ -180,12 +180,12 @@ def read_table(
         age = np.fmax(age, given_age)
     upper = numbers("duration_upper")
     if upper is not None:
-        doubt_blank_bands(duration, upper, ended, labels)
+        warn_blank_bands(duration, upper, ended, labels)
         ended, upper = _read_bands(duration, upper, ended, labels)
     window = state = None
     if "window" in names:
         codes, ids = read_ids(frame["window"], "window", labels)
-        doubt_spellings(ids, "window")
+        warn_spellings(ids, "window")
         window = codes if len(ids) < len(frame) else None
     if "state" in names:
         state, states = read_ids(frame["state"], "state", labels)
@@ -214,12 +214,12 @@ def read_table(
         state,
     )
     if "subject" in names:
-        sample = replace(sample, subject=_read_subjects(frame["subject"], sample.blocks))
+        sample = replace(sample, subject=_read_subjects(frame["subject"], sample.clusters))
     if "survey_weight" in names:
         survey = to_survey_weights(frame["survey_weight"], "survey_weight", labels)
         sample = sample.surveyed(survey)
     if "window_start" in names:
-        doubt_overlong_rows(sample, frame["window_start"])
+        warn_overlong_rows(sample, frame["window_start"])
     period = numbers("event_period")
     if not allow_zero and duration.min() == 0:
         unseen = (age == 0) | (~running & (period is None))
@@ -262,12 +262,12 @@ def _read_bands(
     duration: Array, upper: Array, ended: Array, labels: Labels
 ) -> tuple[Array, Array | None]:
     """A band with no upper end is a censored row, and one with no width an exact row."""
-    slack = slack_of(duration)
+    tolerance = rounding_tolerance(duration)
     name = "duration_upper"
-    refuse_rows(upper < duration - slack, labels, name, upper, "It must not be below duration.")
+    refuse_rows(upper < duration - tolerance, labels, name, upper, "It must not be below duration.")
     remedy = "An rc or dc row has no known end. Label it nc or lc, or set duration_upper to NaN."
     refuse_rows(~ended & np.isfinite(upper), labels, name, upper, remedy)
-    banded = np.isfinite(upper) & (upper > duration + slack)
+    banded = np.isfinite(upper) & (upper > duration + tolerance)
     return ended & (upper != np.inf), np.where(banded, upper, np.nan) if banded.any() else None
 
 
@@ -315,7 +315,7 @@ def refuse_continued_residuals(sample: Sample) -> None:
     bad[rows[order[1:]]] = (
         (np.diff(window[order]) == 0)
         & (np.diff(sample.window_stop[rows[order]]) == 0)
-        & (np.diff(start[order]) > sample.slack[rows[order[1:]]])
+        & (np.diff(start[order]) > sample.tolerance[rows[order[1:]]])
     )
     refuse(
         sample,

@@ -7,9 +7,14 @@ from sklearn_window._helpers.arrays import heads
 from sklearn_window._helpers.rounding import difference
 from sklearn_window._helpers.typing import Array
 from sklearn_window.intervals._columns import Columns
-from sklearn_window.intervals._placing import find_unknown, table_of_spans, time_order, window_slack
+from sklearn_window.intervals._placing import (
+    find_unknown,
+    table_of_spans,
+    time_order,
+    window_tolerance,
+)
 from sklearn_window.intervals._types import ByRow, ByWindow, Unit
-from sklearn_window.intervals._values import check_switches, column_type, doubt_spellings
+from sklearn_window.intervals._values import check_switches, column_type, warn_spellings
 from sklearn_window.intervals._windows import Windows
 
 
@@ -21,13 +26,13 @@ class _Log:
         self.columns, self.windows = columns, Windows(columns, drop_outside, **given)
         self.code, self.time = self.windows.codes, columns.positions("time")
         self.opens, self.closes = (e[self.code] for e in self.windows.common_edges(self.time))
-        self.slack = window_slack(self.opens, self.closes)
+        self.tolerance = window_tolerance(self.opens, self.closes)
         self.state = np.zeros(len(columns), int)
         if "state" in columns:
             remedy = "For time in which the state was not known, give a label and pass unknown=."
             columns.refuse(pd.isna(columns.raw("state")), "state", remedy)
             self.state, found = pd.factorize(pd.Series(columns.raw("state")))
-            doubt_spellings(found, "state")
+            warn_spellings(found, "state")
 
     def refuse(self, rows: Array, remedy: str) -> None:
         bad = np.zeros(len(self.time), bool)
@@ -44,7 +49,7 @@ class _Log:
         if unknown is not None and "state" not in self.columns:
             raise ValueError("unknown needs state=.")
         seen = np.minimum(stop, self.closes[rows]) - np.maximum(start, self.opens[rows])
-        keep = np.flatnonzero(seen > self.slack[rows])
+        keep = np.flatnonzero(seen > self.tolerance[rows])
         keep = keep[time_order(self.code[rows[keep]], start[keep])]
         rows, start, stop = rows[keep], start[keep], stop[keep]
         parts = {"start": start, "stop": stop, "duration": difference(stop, start)}
@@ -133,10 +138,12 @@ def from_transitions(
         survey_weight=survey_weight,
     )
     if not drop_outside:
-        log.refuse_outside(log.time > log.closes + log.slack)
+        log.refuse_outside(log.time > log.closes + log.tolerance)
     order = time_order(log.code, log.time)
     changes = heads(log.code[order], log.state[order])
-    at_once = ~heads(log.code[order]) & (np.diff(log.time[order], prepend=0) <= log.slack[order])
+    at_once = ~heads(log.code[order]) & (
+        np.diff(log.time[order], prepend=0) <= log.tolerance[order]
+    )
     remedy = (
         "Another row gives this window another state at the same time. Keep the one that holds "
         "from then on, as with drop_duplicates([window, time], keep='last')."
@@ -233,10 +240,10 @@ def from_toggles(
     start = np.where(is_start, at, np.minimum(log.opens[order], at))[leads]
     stop = np.where(is_last, np.maximum(log.closes[order], at), np.roll(at, -1))
     stop = np.where(is_start, stop, at)[leads]
-    slack = log.slack[rows]
+    tolerance = log.tolerance[rows]
     if not drop_outside:
         log.refuse_outside(
-            rows[(stop < log.opens[rows] - slack) | (start > log.closes[rows] + slack)]
+            rows[(stop < log.opens[rows] - tolerance) | (start > log.closes[rows] + tolerance)]
         )
     return log.table(rows, start, stop, unknown)
 
@@ -259,7 +266,7 @@ def _pair(log: _Log) -> tuple[Array, Array, Array]:
     )
     order = time_order(series, log.time)
     head = heads(series[order])
-    tied = ~head & (np.diff(log.time[order], prepend=0) <= log.slack[order])
+    tied = ~head & (np.diff(log.time[order], prepend=0) <= log.tolerance[order])
     as_given = order
     # At one moment, a STOP comes before a START: one span follows another.
     order = order[time_order(np.cumsum(~tied), is_start[order])]

@@ -7,8 +7,8 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.typing import Array
+from sklearn_window._helpers.warn import warn
 from sklearn_window.intervals._containers import as_series, is_column
 from sklearn_window.intervals._refusals import refuse_rows, show
 from sklearn_window.intervals._types import ByRow, Labels
@@ -135,7 +135,7 @@ def to_label_list(values: object, name: str) -> list[object]:
     return as_series(list(values) if isinstance(values, set | frozenset) else values, name).tolist()
 
 
-def doubt_spellings(labels: pd.Index | Array, name: str) -> None:
+def warn_spellings(labels: pd.Index | Array, name: str) -> None:
     """Warn of labels that a reader would take for the same."""
     if labels.dtype.kind != "O":
         return
@@ -143,7 +143,7 @@ def doubt_spellings(labels: pd.Index | Array, name: str) -> None:
     for label in pd.Series(labels, copy=False).unique().tolist():
         other = seen.setdefault(" ".join(str(label).casefold().split()), label)
         if other is not label:
-            doubt(
+            warn(
                 f"{name} holds both {other!r} and {label!r}, which are kept apart. If they mean "
                 "the same, tidy the column, as with .astype(str).str.strip().str.lower()."
             )

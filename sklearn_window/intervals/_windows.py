@@ -5,13 +5,13 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.typing import Array
+from sklearn_window._helpers.warn import warn
 from sklearn_window.intervals._columns import Columns, require_same_index
 from sklearn_window.intervals._containers import as_series, is_column
 from sklearn_window.intervals._refusals import refuse_rows, show
 from sklearn_window.intervals._types import ByWindow, Reader
-from sklearn_window.intervals._values import doubt_spellings, to_labels, to_survey_weights
+from sklearn_window.intervals._values import to_labels, to_survey_weights, warn_spellings
 
 _EDGES = ("window_start", "window_stop")
 SAMPLING: dict[str, Reader] = {"subject": to_labels, "survey_weight": to_survey_weights}
@@ -47,7 +47,7 @@ class Windows:
                 self.ids = self.ids.append(extra) if len(self.ids) else extra
         if not len(self.ids):
             raise ValueError("The input is empty (0 rows). At least one row is needed.")
-        doubt_spellings(self.ids, "window")
+        warn_spellings(self.ids, "window")
 
     def _find_ids(self) -> None:
         if self.named:
@@ -158,7 +158,7 @@ class Windows:
             if name in (*self._scalars, *self._rows, *self._mapped)
         }
         if "subject" in found:
-            doubt_spellings(found["subject"], "subject")
+            warn_spellings(found["subject"], "subject")
         return found
 
     def edge(self, name: str, extent: Array | None = None) -> tuple[Array, Array]:
@@ -230,13 +230,13 @@ class Windows:
                 " Pass drop_outside=True to leave such rows out.",
             )
 
-    def doubt_unused_keys(self) -> None:
+    def warn_unused_keys(self) -> None:
         """Only a mapping of edges can name a unit without events; say so if another one tries."""
         if any(name in self._mapped for name in _EDGES):
             return
         for name, mapping in self._mapped.items():
             if len(extra := mapping.index[~mapping.index.isin(self.ids)]):
-                doubt(
+                warn(
                     f"{name} names {len(extra):,} unit(s) without events, such as "
                     f"{show(extra[0])}, which are not in the table. If they were watched, name "
                     "them in a window_stop mapping: without them the gaps look too short."

@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._engine.blocks import ENOUGH_BLOCKS
+from sklearn_window._engine.clusters import ENOUGH_CLUSTERS
 from sklearn_window._engine.families.fit import Problem
 from sklearn_window._engine.mixed.fit import SD, fit_mixed
 from sklearn_window._engine.mixed.openings import opening_moves
@@ -20,12 +20,12 @@ from sklearn_window._estimator.duration import DurationEstimator
 from sklearn_window._estimator.family import FamilyEstimator
 from sklearn_window._estimator.protocol import Traits
 from sklearn_window._estimator.wald import WaldSummary
-from sklearn_window._helpers.doubts import collect_doubts, doubt
 from sklearn_window._helpers.typing import Array, Column, Rows, Table
+from sklearn_window._helpers.warn import collect_warnings, warn
 from sklearn_window.distributions import Distribution
 from sklearn_window.intervals._refusals import show
 from sklearn_window.intervals._table import as_frame
-from sklearn_window.parametric._members import checked_family, doubt_bounds, member_of
+from sklearn_window.parametric._members import checked_family, member_of, warn_bounds
 
 # A bias of this many standard errors leaves 95% limits a coverage of 0.92.
 _TOLERATED = 0.5
@@ -147,40 +147,40 @@ class WindowMixedEffects(WaldSummary, DurationEstimator):
         fit = self._result = fit_mixed(problem, self.covariance, getattr(rows, "ids", rows.labels))
         typical = fit.typical
         self._name_likelihood(typical.log_likelihood, rows.weight.sum(), len(fit.estimates.names))
-        self.coef_, self.covariance_type_ = typical.coef, fit.estimates.errors.kind
+        self.coef_, self.covariance_type_ = typical.coef, fit.estimates.vcov.kind
         self.converged_, self.n_iter_ = typical.converged, typical.n_iter
         self.counts_ = rows.counts()
 
     def _review(self, sample: Sample) -> None:
-        with collect_doubts() as messages:
+        with collect_warnings() as messages:
             super()._review(sample)
         for message in messages:
             where = " Here resolution is an option of the family, not of WindowMixedEffects."
-            doubt(message + where * (self.resolution is None))
+            warn(message + where * (self.resolution is None))
         problem = self._pooled(sample)
         subjects = Subjects.of(problem.sample)
         if subjects.are_single:
-            doubt(
+            warn(
                 "No subject has more than one row, so nothing tells how subjects differ, and "
                 "subject_sd is held at 0. Give the table a column 'subject' that joins each one's "
                 "rows, or fit the family alone."
             )
-        elif len(subjects) < ENOUGH_BLOCKS:
-            doubt(
+        elif len(subjects) < ENOUGH_CLUSTERS:
+            warn(
                 f"{len(subjects)} subjects say next to nothing of how subjects differ, and the "
                 "limits of the scale are too narrow. Describe just these: fit the family alone, "
                 "with the subject as a covariate in X."
             )
         else:
-            self._doubt_openings(problem)
+            self._warn_openings(problem)
 
-    def _doubt_openings(self, problem: Problem) -> None:
+    def _warn_openings(self, problem: Problem) -> None:
         found = self._result.estimates
         with np.errstate(all="ignore"):
-            moves = opening_moves(problem, self._result) / np.sqrt(found.spread.variance)
+            moves = opening_moves(problem, self._result) / np.sqrt(found.variance.value)
         worst = int(np.argmax(np.nan_to_num(np.abs(moves))))
         if abs(moves[worst]) > _TOLERATED:
-            doubt(
+            warn(
                 "Each subject was watched too briefly. Whether a window opens inside an interval, "
                 "and how many it holds, also depend on the subject's effect, which this model "
                 "leaves out. That biases the estimates; allowing for it could move "
@@ -207,7 +207,7 @@ class WindowMixedEffects(WaldSummary, DurationEstimator):
         """
         table, fit = super().summary(confidence), self._result
         table.loc[SD, ["lower", "upper"]] = fit.variation.limits(fit.sd, confidence)
-        doubt_bounds(fit.typical)
+        warn_bounds(fit.typical)
         return table
 
     @property
@@ -247,7 +247,7 @@ class WindowMixedEffects(WaldSummary, DurationEstimator):
         """
         covariates = self._read_rows(X)
         if subject is None:
-            return self._result.law(covariates)
+            return self._result.distribution(covariates)
         effects, known = self._result.effects, self.subject_effects_.index
         single = not pd.api.types.is_list_like(subject) or isinstance(subject, tuple)
         wanted = pd.Index([subject] if single else list(subject), tupleize_cols=False)  # type: ignore[arg-type]

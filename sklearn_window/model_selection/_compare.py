@@ -8,22 +8,22 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import BaseCrossValidator, check_cv
 
-from sklearn_window._engine.blocks import effective_count
-from sklearn_window._engine.limits import critical_value
+from sklearn_window._engine.clusters import effective_count
+from sklearn_window._engine.confidence import critical_value
 from sklearn_window._estimator.base import WindowEstimator
-from sklearn_window._estimator.protocol import fits_law
-from sklearn_window._helpers.doubts import doubt
+from sklearn_window._estimator.protocol import fits_distribution
 from sklearn_window._helpers.typing import Array, Column, Model, Rows, Table
-from sklearn_window._tools.blocks import Ids, count_of
-from sklearn_window._tools.doubts import commonest_new
+from sklearn_window._helpers.warn import warn
+from sklearn_window._tools.clusters import Ids, count_of
 from sklearn_window._tools.models import Data, innermost
 from sklearn_window._tools.parallel import Shared, run_each
 from sklearn_window._tools.routing import is_positional, takes_weights, wants_groups
+from sklearn_window._tools.warning_counts import commonest_new
 from sklearn_window.model_selection._folds import Entrant, Fold, FoldScores, score_folds
 from sklearn_window.model_selection._split import WindowKFold, WindowSplitter
 
 # From so many blocks on, two standard errors are a fair 95% limit.
-_MANY_BLOCKS = 30
+_MANY_CLUSTERS = 30
 
 
 def compare_models(
@@ -101,14 +101,14 @@ def compare_models(
     data, kept = data.with_groups(ids.groups).counted()
     blind = [k for k, m in estimators.items() if not innermost(m)[0]._traits().takes_covariates]
     if blind and data.X is not None:
-        doubt(f"{blind} cannot use covariates, and are fitted to the table alone.")
+        warn(f"{blind} cannot use covariates, and are fitted to the table alone.")
     weighted = scoring is not None and data.weight is not None and takes_weights(scoring)
     entrants = [Entrant.enter(name, model, data) for name, model in estimators.items()]
     ids = ids.take(kept)
     work = Shared(partial(score_folds, entrants, ids, scoring, weighted))
     scored = run_each(work, folds, n_jobs, progress, "fold")
     for j, entrant in enumerate(entrants):
-        entrant.relay_doubts(*commonest_new((f.doubts[j] for f in scored), entrant.doubts), folds)
+        entrant.relay_warnings(*commonest_new((f.warned[j] for f in scored), entrant.warned), folds)
     scores = np.mean([fold.shares.sum(axis=0) for fold in scored], axis=0)
     order = np.argsort(-scores, kind="stable")
     errors = _errors(scored, order[0], ids, data, by_fold=scoring is not None)
@@ -130,7 +130,7 @@ def _require_one_meaning(estimators: Mapping[str, Model], scoring: object) -> No
     if len(set(meanings.values())) > 1 and getattr(scoring, "_uses_likelihood", scoring is None):
         found = "; ".join(f"{name!r} scores {meaning}" for name, meaning in meanings.items())
         remedy = "Compare each kind separately"
-        if not all(fits_law(innermost(model)[0]) for model in estimators.values()):
+        if not all(fits_distribution(innermost(model)[0]) for model in estimators.values()):
             remedy += "; lifelines' rival to GapTimeCox is baselines.LifelinesTimeVaryingCox"
         elif len({each.period for each in traits.values()}) > 1:
             remedy += ", or give all the same resolution"
@@ -144,17 +144,17 @@ def _make_folds(cv: BaseCrossValidator | int | None, data: Data, ids: Ids) -> li
     counted, kept = data.counted()
     ids = ids.take(kept)
     if isinstance(splitter, WindowSplitter):
-        masks = splitter._test_masks(splitter._blocks(counted.table, None, ids.groups))
+        masks = splitter._test_masks(splitter._clusters(counted.table, None, ids.groups))
         return [Fold(np.flatnonzero(test), None) for test in masks]
-    by_block = wants_groups(splitter)
+    by_cluster = wants_groups(splitter)
     if is_positional(splitter):
         place = np.full(len(data), -1)
         place[kept] = np.arange(len(kept))
         splits = ([place[s][place[s] >= 0] for s in sides] for sides in splitter.split(data.table))
     else:
-        codes = ids.for_folds(getattr(splitter, "n_splits", 0)) if by_block else None
+        codes = ids.for_folds(getattr(splitter, "n_splits", 0)) if by_cluster else None
         splits = splitter.split(counted.table, None, codes)
-    whole, blocks = ids.window if ids.groups is None else ids.groups, ids.blocks()[0]
+    whole, clusters = ids.window if ids.groups is None else ids.groups, ids.clusters()[0]
     folds, mixes_subjects = [], False
     for train, test in splits:
         if _shared(whole, train, test):
@@ -162,13 +162,13 @@ def _make_folds(cv: BaseCrossValidator | int | None, data: Data, ids: Ids) -> li
             raise ValueError(
                 f"cv divides a {what} between training and test rows. Use WindowKFold."
             )
-        mixes_subjects = mixes_subjects or (not by_block and _shared(blocks, train, test))
+        mixes_subjects = mixes_subjects or (not by_cluster and _shared(clusters, train, test))
         if len(test):
             folds.append(Fold(test, None if len(train) + len(test) == len(kept) else train))
     if not folds:
         raise ValueError("cv gives no fold. A generator of splits can be used once; pass a list.")
     if mixes_subjects:
-        doubt(
+        warn(
             "cv puts a subject's windows on both sides, so the scores are for new windows of "
             "subjects already seen. To score new subjects, use WindowKFold."
         )
@@ -181,9 +181,9 @@ def _shared(codes: Array, train: Array, test: Array) -> bool:
 
 def _errors(scored: list[FoldScores], best: int, ids: Ids, data: Data, by_fold: bool) -> Array:
     """Of each model's difference from the best."""
-    blocks, word = ids.blocks()
-    count, n_folds = count_of(blocks), len(scored)
-    tested = np.concatenate([fold.blocks for fold in scored])
+    clusters, word = ids.clusters()
+    count, n_folds = count_of(clusters), len(scored)
+    tested = np.concatenate([fold.clusters for fold in scored])
     part = np.bincount(tested, np.concatenate([fold.parts for fold in scored]), count) / n_folds
     paired = np.vstack([fold.shares - fold.shares[:, [best]] for fold in scored])
     copies = data.counts if word == "window" and count == len(data) else np.ones(count)
@@ -196,6 +196,6 @@ def _errors(scored: list[FoldScores], best: int, ids: Ids, data: Data, by_fold: 
         shares = np.array([np.bincount(tested, column, count) for column in paired.T]) / n_folds
         residuals = shares - shares.sum(axis=1, keepdims=True) * part
         variance = residuals**2 @ (1 / (copies * np.maximum(1 - part / copies, 0.05)))
-    freedom = np.clip(effective_count(part / copies, copies), 2, _MANY_BLOCKS) - 1
-    widening = critical_value(0.95, freedom) / critical_value(0.95, _MANY_BLOCKS - 1)
+    dof = np.clip(effective_count(part / copies, copies), 2, _MANY_CLUSTERS) - 1
+    widening = critical_value(0.95, dof) / critical_value(0.95, _MANY_CLUSTERS - 1)
     return np.asarray(np.sqrt(variance) * widening)

@@ -11,9 +11,9 @@ from sklearn.pipeline import Pipeline
 
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.base import finite_scores, share_per_window
-from sklearn_window._helpers.doubts import collect_doubts, doubt
 from sklearn_window._helpers.typing import Array, Model
-from sklearn_window._tools.blocks import Ids
+from sklearn_window._helpers.warn import collect_warnings, warn
+from sklearn_window._tools.clusters import Ids
 from sklearn_window._tools.models import Data, fits_checked_rows, innermost, unwrap
 from sklearn_window._tools.routing import parts
 
@@ -24,10 +24,10 @@ class Fold(NamedTuple):
 
 
 class FoldScores(NamedTuple):
-    blocks: Array  # Those tested.
+    clusters: Array  # Those tested.
     parts: Array  # Each one's part in the divisor of the score; they sum to 1.
     shares: Array  # Of the score, as blocks x models; one row for a scorer.
-    doubts: list[list[str]]  # By model.
+    warned: list[list[str]]  # By model.
 
 
 @dataclass(frozen=True)
@@ -38,20 +38,20 @@ class Entrant:
     model: Model
     data: Data
     fitted: Model
-    doubts: list[str]
+    warned: list[str]
 
     @classmethod
     def enter(cls, name: str, model: Model, data: Data) -> Self:
         if data.X is not None and not innermost(model)[0]._traits().takes_covariates:
             model, data = _without_transformers(model), replace(data, X=None, alone=True)
-        with _noting(f"the fit of {name!r} to all rows"), collect_doubts() as doubts:
-            return cls(name, model, data, data.fit(model), doubts)
+        with _noting(f"the fit of {name!r} to all rows"), collect_warnings() as warned:
+            return cls(name, model, data, data.fit(model), warned)
 
-    def relay_doubts(self, count: int, example: str, folds: Sized) -> None:
-        for message in dict.fromkeys(self.doubts):
-            doubt(f"{self.name!r} was doubtful on all rows. {message}")
+    def relay_warnings(self, count: int, example: str, folds: Sized) -> None:
+        for message in dict.fromkeys(self.warned):
+            warn(f"{self.name!r} was doubtful on all rows. {message}")
         if count:
-            doubt(
+            warn(
                 f"{self.name!r} was doubtful in {count} of {len(folds)} folds. "
                 f"Most often: {example}"
             )
@@ -76,12 +76,12 @@ def _without_transformers(model: Model) -> Model:
 class _Refits:
     """An entrant's fits to folds: on rows checked once, where that gives the plain refit."""
 
-    def __init__(self, entrant: Entrant, with_errors: bool) -> None:
+    def __init__(self, entrant: Entrant, with_covariance: bool) -> None:
         self.entrant, self.sample = entrant, None
         if fits_checked_rows(entrant.fitted):
-            with collect_doubts():
+            with collect_warnings():
                 self.sample = entrant.data.reaching(entrant.fitted)[2]
-                self.refit = entrant.fitted._refitter(self.sample, with_errors)
+                self.refit = entrant.fitted._refitter(self.sample, with_covariance)
             X = self.sample.X
             self.basis = None if X is None else np.linalg.qr(X - X.mean(axis=0))[0]
 
@@ -114,9 +114,9 @@ def score_folds(
     """The function that scores all entrants on a fold."""
     reads_errors = scoring is not None and not hasattr(scoring, "_uses_likelihood")
     refits = [_Refits(entrant, reads_errors) for entrant in entrants]
-    blocks, sizes = ids.blocks()[0], entrants[0].data.sizes
+    clusters, sizes = ids.clusters()[0], entrants[0].data.sizes
 
-    def shares(each: _Refits, fold: Fold, block: Array) -> Array:
+    def shares(each: _Refits, fold: Fold, cluster: Array) -> Array:
         fitted, sample = each.fit(fold)
         estimator = unwrap(fitted)[0]
         if scoring is not None or sample is None:
@@ -126,21 +126,21 @@ def score_folds(
                 return np.array([scoring(fitted, *held_out.arguments, **weights)], float)
             sample = held_out.reaching(fitted)[2]
         scores = finite_scores(estimator._row_scores(sample), sample, estimator._traits())
-        return np.bincount(block, share_per_window(scores, sample))
+        return np.bincount(cluster, share_per_window(scores, sample))
 
     def score(fold: Fold) -> FoldScores:
-        tested, block = np.unique(blocks[fold.test], return_inverse=True)
-        columns, doubts = [], []
+        tested, cluster = np.unique(clusters[fold.test], return_inverse=True)
+        columns, warned = [], []
         for each in refits:
-            with _noting(f"a fold of {each.entrant.name!r}"), collect_doubts() as found:
-                columns.append(shares(each, fold, block))
-            doubts.append(found)
+            with _noting(f"a fold of {each.entrant.name!r}"), collect_warnings() as found:
+                columns.append(shares(each, fold, cluster))
+            warned.append(found)
         # The divisor is the mean weight times the number of windows.
         _, window, length = np.unique(
             ids.window[fold.test], return_inverse=True, return_counts=True
         )
         weight = sizes[fold.test]
         part = weight / weight.sum() - 1 / len(weight) + 1 / (length[window] * len(length))
-        return FoldScores(tested, np.bincount(block, part), np.column_stack(columns), doubts)
+        return FoldScores(tested, np.bincount(cluster, part), np.column_stack(columns), warned)
 
     return score

@@ -8,10 +8,10 @@ from typing import ClassVar
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
-from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.options import check_count, make_generator
 from sklearn_window._helpers.typing import Array, Column, Rows, Seed, Table
-from sklearn_window._tools.blocks import Ids, count_of
+from sklearn_window._helpers.warn import warn
+from sklearn_window._tools.clusters import Ids, count_of
 
 _MAX_SPLITS = 1_000_000
 _MAX_BYTES = 2e9
@@ -20,22 +20,22 @@ _MAX_BYTES = 2e9
 class WindowSplitter(BaseCrossValidator):
     __metadata_request__split: ClassVar[dict[str, bool]] = {"groups": True}
 
-    def _held_out(self, n_blocks: int) -> Iterable[Array | Sequence[int]]:
+    def _held_out(self, n_clusters: int) -> Iterable[Array | Sequence[int]]:
         """Check the options at once, and give the blocks of each test set."""
         raise NotImplementedError
 
-    def _review(self, n_blocks: int, n_rows: int) -> None:
+    def _review(self, n_clusters: int, n_rows: int) -> None:
         """Warn of what it would cost to hold all splits."""
 
-    def _blocks(self, X: Rows, y: Table | None, groups: Column | None) -> Array:
+    def _clusters(self, X: Rows, y: Table | None, groups: Column | None) -> Array:
         return Ids.read(X if y is None else y, groups).for_folds(getattr(self, "n_splits", 0))
 
     def _test_masks(self, codes: Array) -> Iterator[Array]:
         count = count_of(codes)
 
-        def mask(blocks: Array | Sequence[int]) -> Array:
+        def mask(clusters: Array | Sequence[int]) -> Array:
             held = np.zeros(count, bool)
-            held[np.asarray(blocks)] = True
+            held[np.asarray(clusters)] = True
             return held[codes]
 
         return map(mask, self._held_out(count))
@@ -57,7 +57,7 @@ class WindowSplitter(BaseCrossValidator):
         -------
         iterator of (train, test)
         """
-        codes = self._blocks(X, y, groups)
+        codes = self._clusters(X, y, groups)
         masks = self._test_masks(codes)
         self._review(count_of(codes), len(codes))
         return ((np.flatnonzero(~test), np.flatnonzero(test)) for test in masks)
@@ -107,14 +107,14 @@ class WindowKFold(WindowSplitter):
         """The number of folds. The arguments are not read."""
         return self.n_splits
 
-    def _held_out(self, n_blocks: int) -> Iterable[Array]:
-        if n_blocks < self.n_splits:
-            remedy = "Lower it." if n_blocks > 1 else "Make several with intervals.cut_windows."
+    def _held_out(self, n_clusters: int) -> Iterable[Array]:
+        if n_clusters < self.n_splits:
+            remedy = "Lower it." if n_clusters > 1 else "Make several with intervals.cut_windows."
             raise ValueError(
-                f"n_splits={self.n_splits} exceeds the {n_blocks} window(s) or group(s). {remedy}"
+                f"n_splits={self.n_splits} exceeds the {n_clusters} window(s) or group(s). {remedy}"
             )
         rng = make_generator(self.random_state)
-        order = rng.permutation(n_blocks) if self.shuffle else np.arange(n_blocks)
+        order = rng.permutation(n_clusters) if self.shuffle else np.arange(n_clusters)
         return np.array_split(order, self.n_splits)
 
 
@@ -169,20 +169,20 @@ class LeaveTwoOut(WindowSplitter):
         self, X: Rows = None, y: Table | None = None, groups: Column | None = None
     ) -> int:
         """The number of pairs that `split` gives for the same arguments."""
-        return self._count(count_of(self._blocks(X, y, groups)))
+        return self._count(count_of(self._clusters(X, y, groups)))
 
-    def _count(self, n_blocks: int) -> int:
-        least, pairs = 4 if self.n_rounds else 3, comb(n_blocks, 2)
-        if n_blocks < least:
+    def _count(self, n_clusters: int) -> int:
+        least, pairs = 4 if self.n_rounds else 3, comb(n_clusters, 2)
+        if n_clusters < least:
             raise ValueError(
-                f"LeaveTwoOut needs at least {least} windows or groups, but there are {n_blocks}."
+                f"LeaveTwoOut needs at least {least} windows or groups, but there are {n_clusters}."
             )
         count = min(pairs, self.max_splits or pairs)
-        count = self.n_rounds * (n_blocks // 2) if self.n_rounds else count
+        count = self.n_rounds * (n_clusters // 2) if self.n_rounds else count
         if count > _MAX_SPLITS:
             raise ValueError(
-                f"{n_blocks:,} blocks give {count:,} pairs, over the limit of {_MAX_SPLITS:,}. "
-                f"Pass {self._cheaper(n_blocks // 2 <= _MAX_SPLITS)}."
+                f"{n_clusters:,} blocks give {count:,} pairs, over the limit of {_MAX_SPLITS:,}. "
+                f"Pass {self._cheaper(n_clusters // 2 <= _MAX_SPLITS)}."
             )
         return count
 
@@ -191,23 +191,23 @@ class LeaveTwoOut(WindowSplitter):
             return "n_rounds=1, which tests every block once, or a small max_splits instead"
         return "a small max_splits instead, or use WindowKFold"
 
-    def _review(self, n_blocks: int, n_rows: int) -> None:
-        count = self._count(n_blocks)
+    def _review(self, n_clusters: int, n_rows: int) -> None:
+        count = self._count(n_clusters)
         if 8 * count * n_rows > _MAX_BYTES:
-            doubt(
+            warn(
                 f"{count:,} pairs need as many fits, and {8e-9 * count * n_rows:,.0f} GB of memory "
                 "in GridSearchCV, which holds all splits at once. Pass "
-                f"{self._cheaper(4 * n_blocks * n_rows <= _MAX_BYTES)}."
+                f"{self._cheaper(4 * n_clusters * n_rows <= _MAX_BYTES)}."
             )
 
-    def _held_out(self, n_blocks: int) -> Iterable[Array | Sequence[int]]:
-        count, total = self._count(n_blocks), comb(n_blocks, 2)
+    def _held_out(self, n_clusters: int) -> Iterable[Array | Sequence[int]]:
+        count, total = self._count(n_clusters), comb(n_clusters, 2)
         rng = make_generator(self.random_state)
         if self.n_rounds:
-            rounds = (rng.permutation(n_blocks) for _ in range(self.n_rounds))
-            return (pair for order in rounds for pair in np.array_split(order, n_blocks // 2))
+            rounds = (rng.permutation(n_clusters) for _ in range(self.n_rounds))
+            return (pair for order in rounds for pair in np.array_split(order, n_clusters // 2))
         if count == total:
-            return combinations(range(n_blocks), 2)
+            return combinations(range(n_clusters), 2)
         return map(_pair, rng.choice(total, count, replace=False).tolist())
 
 

@@ -8,14 +8,14 @@ from sklearn_window._engine.hazards.product_limit import (
     rank_lifetimes,
     scoring_joints,
 )
-from sklearn_window._engine.masses.frames import as_lifetimes, frame_log_likelihoods
-from sklearn_window._engine.masses.problem import TOLERANCE, Masses
+from sklearn_window._engine.npmle.frames import as_lifetimes, frame_log_likelihoods
+from sklearn_window._engine.npmle.problem import TOLERANCE, Masses
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.duration import DurationEstimator
-from sklearn_window._estimator.frames import doubt_lattice
+from sklearn_window._estimator.frames import warn_lattice
 from sklearn_window._helpers.arrays import heads
-from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.typing import Array
+from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions import Step
 from sklearn_window.exceptions import NoEstimateError
 
@@ -27,7 +27,7 @@ class Nonparametric(DurationEstimator):
 
     def _review(self, sample: Sample) -> None:
         if getattr(self, "resolution", "exact") is None and not sample.ended.all():
-            doubt_lattice(sample, _move_of_curve)
+            warn_lattice(sample, _move_of_curve)
 
     def _row_scores(self, sample: Sample) -> Array:
         period = self._period()
@@ -45,13 +45,13 @@ class Nonparametric(DurationEstimator):
         self.optimality_gap_ = found.gap
         self.converged_ = bool(found.gap <= TOLERANCE)
         if maximum and not self.converged_:
-            doubt(
+            warn(
                 f"The optimality conditions are missed by {found.gap:.2g} after {found.n_iter} "
                 "steps. The likelihood may have no maximum, as when delayed entry leaves ages "
                 "with nobody at risk. Do not rely on this fit."
             )
-        law = step_from_masses(found.times, found.mass, found.area_beyond, sample)
-        self._keep(CurveFit(law), sample)
+        dist = step_from_masses(found.times, found.mass, found.area_beyond, sample)
+        self._keep(CurveFit(dist), sample)
 
 
 def _move_of_curve(frames: Sample, period: float) -> tuple[str, float]:
@@ -95,7 +95,7 @@ def step_from_curve(curve: ProductLimit, end: float, sample: Sample) -> Step:
     count = int(np.argmax(curve.exhausted)) + 1 if curve.exhausted.any() else len(curve.times)
     knots, levels = np.append(0.0, curve.times[:count]), np.append(0.0, curve.log_survival[:count])
     if curve.exhausted.any() and curve.rows.first.max() >= count:
-        doubt(
+        warn(
             f"Every row at risk at the age {knots[-1]:g} ended before others entered, so the curve "
             "falls to zero there and ignores the longer rows. Use CoxVardi for length-biased "
             "rows, or a parametric family."

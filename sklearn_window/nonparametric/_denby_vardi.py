@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from sklearn_window._engine.curve_fit import CurveFit
-from sklearn_window._engine.masses.problem import MassProblem
-from sklearn_window._engine.masses.residuals import CORRECTIONS, Origin, maximize_residuals
+from sklearn_window._engine.npmle.problem import MassProblem
+from sklearn_window._engine.npmle.residuals import CORRECTIONS, Origin, maximize_residuals
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.docs import documented
-from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.options import check_choice, check_count, check_number
 from sklearn_window._helpers.typing import Table
+from sklearn_window._helpers.warn import warn
 from sklearn_window.intervals._containers import column_names
 from sklearn_window.intervals._refusals import refuse, refuse_kinds
 from sklearn_window.nonparametric._base import Nonparametric, require_an_end, step_from_masses
@@ -111,13 +111,13 @@ class DenbyVardi(Nonparametric):
         origin = Origin(found, sample, width)
         self.bias_check_ = origin.check()
         if correction != "none":
-            law = step_from_masses(*origin.corrected(correction, alpha), sample)
-            self._keep(CurveFit(law), sample)
+            dist = step_from_masses(*origin.corrected(correction, alpha), sample)
+            self._keep(CurveFit(dist), sample)
 
     def _review(self, sample: Sample) -> None:
         check = self.bias_check_
         if self.correction in (None, "none") and check["pvalue"] < 0.05:
-            doubt(
+            warn(
                 f"The uncorrected mean, {check['uncorrected_mean']:.4g}, is biased downward: the "
                 f"histogram of the residual lives gives {check['histogram_mean']:.4g}. Use "
                 "correction='auto'."

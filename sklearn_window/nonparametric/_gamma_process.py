@@ -9,7 +9,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import gammaincinv, softmax
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._engine.covariance import observed_errors
+from sklearn_window._engine.covariance import observed_covariance
 from sklearn_window._engine.curve_fit import CurveFit
 from sklearn_window._engine.hazards.gamma_process import log_marginal, weibull_increments
 from sklearn_window._engine.hazards.gaps import bin_of
@@ -17,9 +17,9 @@ from sklearn_window._engine.newton import Maximum, by_differences, maximize
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.bins import choose_edges
 from sklearn_window._estimator.docs import documented
-from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.options import check_number
 from sklearn_window._helpers.typing import Array, Column
+from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions import Exponential, PiecewiseExponential
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.intervals._refusals import refuse_bands
@@ -95,14 +95,14 @@ class GammaProcessHazard(Nonparametric):
         rows = sample.take(~sample.ageless)
         require_an_end(rows, "rows of known age")
         if len(rows) < len(sample):
-            doubt(
+            warn(
                 f"GammaProcessHazard leaves out the {len(sample) - len(rows)} lc and dc row(s) of "
                 "unknown age. Select the other rows yourself, or use WindowNPMLE."
             )
         total, inner = rows.total, choose_edges(self.n_bins, self.bin_edges, rows)
-        self.bin_edges_ = inner[inner < np.max(total - rows.slack)]
+        self.bin_edges_ = inner[inner < np.max(total - rows.tolerance)]
         edges = np.concatenate([[0.0], self.bin_edges_, [total.max()]])
-        widths, bins = np.diff(edges), bin_of(total, rows.slack, self.bin_edges_)
+        widths, bins = np.diff(edges), bin_of(total, rows.tolerance, self.bin_edges_)
         counts = np.bincount(bins, rows.weight * rows.ended, len(widths))
         if np.count_nonzero(counts) < 2:
             raise NoEstimateError(
@@ -118,11 +118,11 @@ class GammaProcessHazard(Nonparametric):
         else:
             self.precision_ = check_number("precision", self.precision, closed="right")
         mean, variance = posterior.moments(self.precision_)
-        closed = rows.ended[total >= total.max() - rows.slack].all()
+        closed = rows.ended[total >= total.max() - rows.tolerance].all()
         tail = Exponential(widths[-1] / mean[-1]) if closed else None
-        law = PiecewiseExponential(edges, -np.append(0.0, np.cumsum(mean)), tail=tail)
+        dist = PiecewiseExponential(edges, -np.append(0.0, np.cumsum(mean)), tail=tail)
         self._keep(
-            BinnedHazardFit(law, counts, exposure, mean / widths, variance / widths**2), rows
+            BinnedHazardFit(dist, counts, exposure, mean / widths, variance / widths**2), rows
         )
 
     def _fixed_options(self) -> dict[str, Any]:
@@ -184,7 +184,7 @@ class _Posterior:
     def moments(self, precision: float) -> tuple[Array, Array]:
         """The posterior mean and variance of each increment, on a grid that holds all the mass."""
         found = self._mode(precision)
-        axes = np.linalg.cholesky(observed_errors(found).covariance + 1e-14 * np.eye(2))
+        axes = np.linalg.cholesky(observed_covariance(found).covariance + 1e-14 * np.eye(2))
         with np.errstate(all="ignore"):
             for reach in (8, 16, 32):
                 line = np.linspace(-reach, reach, 5 * reach + 1)
@@ -192,9 +192,9 @@ class _Posterior:
                 density = np.nan_to_num(self._log_density(precision, points), nan=-np.inf)
                 if max(density[[0, -1]].max(), density[:, [0, -1]].max()) < density.max() - 15:
                     break
-        chance = softmax(density.ravel())
-        prior = self._increments(points.reshape(-1, 2)[chance > 1e-16])
-        chance, rate = chance[chance > 1e-16], precision + self.at_risk
+        probability = softmax(density.ravel())
+        prior = self._increments(points.reshape(-1, 2)[probability > 1e-16])
+        probability, rate = probability[probability > 1e-16], precision + self.at_risk
         given = prior if np.isinf(precision) else (precision * prior + self.counts) / rate
-        mean = chance @ given
-        return mean, chance @ (given - mean) ** 2 + mean / rate
+        mean = probability @ given
+        return mean, probability @ (given - mean) ** 2 + mean / rate

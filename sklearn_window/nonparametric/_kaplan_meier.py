@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._engine.blocks import find_blocks
-from sklearn_window._engine.hazards.kaplan_meier import ProductLimitFit, fit_errors
+from sklearn_window._engine.clusters import find_clusters
+from sklearn_window._engine.confidence import margin_of_error, survival_limits
+from sklearn_window._engine.hazards.kaplan_meier import ProductLimitFit, fit_covariance
 from sklearn_window._engine.hazards.product_limit import ProductLimit
-from sklearn_window._engine.limits import reach, survival_limits
-from sklearn_window._engine.masses.frames import as_lifetimes
+from sklearn_window._engine.npmle.frames import as_lifetimes
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.wald import label_covariance
@@ -96,8 +96,8 @@ class WindowKaplanMeier(Nonparametric):
             rows = as_lifetimes(rows, period)
         times_counted = 1.0 + rows.ended if self.direction == "both" else None
         curve = ProductLimit(checked_lifetimes(rows), rows.weight, multiple=times_counted)
-        law = step_from_curve(curve, rows.total.max(), rows)
-        fit = fit_errors(curve, law, find_blocks(used), self.covariance)
+        dist = step_from_curve(curve, rows.total.max(), rows)
+        fit = fit_covariance(curve, dist, find_clusters(used), self.covariance)
         self.covariance_type_, self.unused_counts_ = fit.kind, sample.take(~usable).counts()
         self._keep(fit, used)
 
@@ -115,11 +115,11 @@ class WindowKaplanMeier(Nonparametric):
         Limits are symmetric in the log cumulative hazard, so they stay in [0, 1].
         """
         hazards, fit = self.nelson_aalen_, self._result
-        hazard, spread = 0.0 - fit.curve.logsf(fit.times), fit.hazard_spread(None, fit.times)
-        lower, upper = survival_limits(hazard, reach(spread, confidence))
+        hazard, spread = 0.0 - fit.curve.logsf(fit.times), fit.hazard_variance(None, fit.times)
+        lower, upper = survival_limits(hazard, margin_of_error(spread, confidence))
         columns = {
             "estimate": np.exp(-hazard),
-            "se": np.exp(-hazard) * np.where(np.isinf(hazard), 0.0, np.sqrt(spread.variance)),
+            "se": np.exp(-hazard) * np.where(np.isinf(hazard), 0.0, np.sqrt(spread.value)),
             "lower": lower,
             "upper": upper,
             "at_risk": fit.at_risk,

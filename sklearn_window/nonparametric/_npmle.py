@@ -8,13 +8,13 @@ from scipy.special import xlogy
 
 from sklearn_window._engine.curve_fit import CurveFit
 from sklearn_window._engine.hazards.product_limit import ProductLimit
-from sklearn_window._engine.masses.frames import as_lifetimes
-from sklearn_window._engine.masses.problem import MassProblem
-from sklearn_window._engine.masses.solver import maximize_masses
+from sklearn_window._engine.npmle.frames import as_lifetimes
+from sklearn_window._engine.npmle.problem import MassProblem
+from sklearn_window._engine.npmle.solver import maximize_masses
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.docs import documented
-from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.typing import Array, Table
+from sklearn_window._helpers.warn import warn
 from sklearn_window.intervals._containers import column_names
 from sklearn_window.intervals._refusals import checked_lifetimes, refuse, refuse_kinds
 from sklearn_window.nonparametric._base import Nonparametric, require_an_end, step_from_curve
@@ -78,7 +78,7 @@ class WindowNPMLE(Nonparametric):
         )
         spanning = rows.ageless & ~rows.ended
         if spanning.any() and np.array_equal(spanning, rows.running):
-            doubt(
+            warn(
                 "Every running row spans its whole window (dc), so the likelihood keeps rising "
                 "with the mean. The curve rests on the other rows; its mean is too low."
             )
@@ -86,7 +86,7 @@ class WindowNPMLE(Nonparametric):
         if rows.running.any() or rows.upper is not None:
             self._keep_masses(maximize_masses(MassProblem(rows, period=period)), rows)
             if rows.ageless.all() and rows.upper is None:
-                doubt(
+                warn(
                     "From residual lives alone this estimate is biased at the origin, and its mean "
                     "is about half the truth. Use DenbyVardi."
                 )
@@ -150,14 +150,16 @@ class CoxVardi(Nonparametric):
             return lengths
         if not callable(self.weight):
             raise ValueError(f"weight={self.weight!r} is not a function. Give one of the length.")
-        chances = np.broadcast_to(np.asarray(self.weight(lengths.copy()), float), lengths.shape)
-        bad = ~((chances > 0) & (chances < np.inf))
+        probabilities = np.broadcast_to(
+            np.asarray(self.weight(lengths.copy()), float), lengths.shape
+        )
+        bad = ~((probabilities > 0) & (probabilities < np.inf))
         if bad.any():
             raise ValueError(
-                f"weight({lengths[bad][0]:g}) is {chances[bad][0]:g}, but that length was sampled. "
-                "The weight must be positive and finite."
+                f"weight({lengths[bad][0]:g}) is {probabilities[bad][0]:g}, but that length was "
+                "sampled. The weight must be positive and finite."
             )
-        return chances
+        return probabilities
 
     def _fit(self, sample: Sample) -> None:
         refuse_kinds(

@@ -10,21 +10,21 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklearn_window._engine.families.alternating import AlternatingFit, fit_alternating
 from sklearn_window._engine.families.fit import FamilyFit, Problem
-from sklearn_window._engine.families.likelihood import row_log_likelihoods
+from sklearn_window._engine.families.sampling import row_log_likelihoods
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.duration import DurationEstimator
 from sklearn_window._estimator.family import FamilyEstimator
-from sklearn_window._estimator.frames import doubt_merged_runs, read_period, require_frames
+from sklearn_window._estimator.frames import read_period, require_frames, warn_merged_runs
 from sklearn_window._estimator.wald import WaldSummary
-from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.options import check_choice
 from sklearn_window._helpers.typing import Array, Table
+from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions import Distribution
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.intervals._refusals import refuse, refuse_fractions
 from sklearn_window.intervals._table import as_frame, read_table, refuse_continued_residuals
 from sklearn_window.parametric._counts import CountRegression
-from sklearn_window.parametric._members import checked_family, doubt_bounds, member_of
+from sklearn_window.parametric._members import checked_family, member_of, warn_bounds
 
 _BOTH = "from_signal(state=None), or from_spans with state= and, if need be, fill_state="
 
@@ -202,7 +202,7 @@ class WindowAlternating(WaldSummary, DurationEstimator):
         self._result, first = fit, fit.members[0]
         self._name_likelihood(first.log_likelihood, sample.weight.sum(), len(fit.estimates.names))
         self.covariance_type_, self.converged_ = (
-            fit.estimates.errors.kind,
+            fit.estimates.vcov.kind,
             all(m.converged for m in fit.members),
         )
         self.counts_ = sample.counts()
@@ -211,10 +211,10 @@ class WindowAlternating(WaldSummary, DurationEstimator):
         if period := self._period():
             for code, member in enumerate(self._result.members):
                 rows = sample.take(np.asarray(sample.state == code))
-                doubt_merged_runs(rows, period, partial(_mean_error, member, rows))
+                warn_merged_runs(rows, period, partial(_mean_error, member, rows))
         elif self._resolution() is None and not self._counts_steps():
             super()._review(sample)
-        _doubt_varying_covariates(sample, self._feature_names())
+        _warn_varying_covariates(sample, self._feature_names())
 
     def summary(self, confidence: float = 0.95) -> pd.DataFrame:
         """The estimates with their errors and limits.
@@ -229,27 +229,29 @@ class WindowAlternating(WaldSummary, DurationEstimator):
             `estimate se lower upper` by parameter; its corner names the covariance.
         """
         table = super().summary(confidence)
-        doubt_bounds(*self._result.members)
+        warn_bounds(*self._result.members)
         return table
 
     @property
     def coef_(self) -> Array:
         """The covariates' effects on the log scale of `state`."""
-        return self._law_fit().coef
+        return self._distribution_fit().coef
 
     @property
     def distributions_(self) -> dict[Hashable, Distribution]:
         """The law of each state."""
         check_is_fitted(self)
-        return {s: m.law(None) for s, m in zip(self.states_, self._result.members, strict=True)}
+        return {
+            s: m.distribution(None) for s, m in zip(self.states_, self._result.members, strict=True)
+        }
 
     @property
     def shares_(self) -> dict[Hashable, float]:
         """The share of time spent in each state."""
-        means = {state: float(law.mean()) for state, law in self.distributions_.items()}
+        means = {state: float(dist.mean()) for state, dist in self.distributions_.items()}
         return {state: mean / sum(means.values()) for state, mean in means.items()}
 
-    def _law_fit(self) -> FamilyFit:
+    def _distribution_fit(self) -> FamilyFit:
         check_is_fitted(self)
         return self._result.members[0 if self.state is None else self.states_.index(self.state)]
 
@@ -258,16 +260,16 @@ class WindowAlternating(WaldSummary, DurationEstimator):
         for code, member in enumerate(self._result.members):
             held = np.asarray(sample.state == code)
             rows = sample.take(held)
-            scores[held] = row_log_likelihoods(member.law(rows.X), rows, self._period())
+            scores[held] = row_log_likelihoods(member.distribution(rows.X), rows, self._period())
         return scores
 
 
 def _mean_error(member: FamilyFit, rows: Sample) -> float:
     typical = None if rows.X is None else rows.X.mean(axis=0, keepdims=True)
-    return float(np.sqrt(member.log_mean_spread(typical).variance[0]))
+    return float(np.sqrt(member.log_mean_variance(typical).value[0]))
 
 
-def _doubt_varying_covariates(sample: Sample, names: list[str]) -> None:
+def _warn_varying_covariates(sample: Sample, names: list[str]) -> None:
     """The opening row's covariates stand for both states', which needs them to be the window's."""
     if sample.X is None or sample.window is None:
         return
@@ -276,7 +278,7 @@ def _doubt_varying_covariates(sample: Sample, names: list[str]) -> None:
     changes = np.diff(sample.X[order], axis=0)[follows] ** 2
     large = changes.sum(axis=0) > 0.1 * len(changes) * sample.X.var(axis=0)
     if large.any():
-        doubt(
+        warn(
             f"{[name for name, bad in zip(names, large, strict=True) if bad]} changes from row to "
             "row within a window, but the chance of opening in a state takes it as fixed. The "
             "estimates may be biased. Fit each state alone, with the family's own estimator."

@@ -1,6 +1,6 @@
 """Maximum likelihood for the named families."""
 
-from sklearn_window._engine.families.scheme import FlexibleScheme, Scheme
+from sklearn_window._engine.families.strategy import FlexibleStrategy, Strategy
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.family import FamilyEstimator
 from sklearn_window.distributions import (
@@ -243,8 +243,8 @@ class WindowGeneralizedGamma(FamilyEstimator):
 
     _family = GeneralizedGamma
 
-    def _scheme(self) -> Scheme:
-        return FlexibleScheme(GeneralizedGamma)
+    def _strategy(self) -> Strategy:
+        return FlexibleStrategy(GeneralizedGamma)
 
     @property
     def q_(self) -> float:

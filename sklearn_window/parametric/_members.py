@@ -3,10 +3,10 @@
 from sklearn.base import BaseEstimator, clone
 
 from sklearn_window._engine.families.fit import FamilyFit
-from sklearn_window._engine.families.scheme import FlexibleScheme, Scheme
+from sklearn_window._engine.families.strategy import FlexibleStrategy, Strategy
 from sklearn_window._estimator.family import FamilyEstimator
-from sklearn_window._helpers.doubts import doubt
-from sklearn_window.distributions._family import Terms
+from sklearn_window._helpers.warn import warn
+from sklearn_window.distributions._family import DurationModel
 from sklearn_window.parametric._families import WindowWeibull
 
 _DEFAULTS = {
@@ -18,10 +18,10 @@ _DEFAULTS = {
 }
 
 
-def read_member(member: object, option: str, owner: FamilyEstimator) -> Terms:
+def read_member(member: object, option: str, owner: FamilyEstimator) -> DurationModel:
     """The family of an estimator that serves only to name it."""
-    scheme = member._scheme() if isinstance(member, FamilyEstimator) else None
-    if scheme is None or type(scheme) not in (Scheme, FlexibleScheme):
+    strategy = member._strategy() if isinstance(member, FamilyEstimator) else None
+    if strategy is None or type(strategy) not in (Strategy, FlexibleStrategy):
         raise ValueError(
             f"{option} holds {member!r}, which is not a single family. Give an estimator such as "
             "WindowLogNormal(), WindowWeibull() or WindowFamily(scipy.stats.invgauss)."
@@ -33,7 +33,7 @@ def read_member(member: object, option: str, owner: FamilyEstimator) -> Terms:
             if name in owner.get_params(deep=False):
                 remedy = f"Give it to {type(owner).__name__} itself"
             raise ValueError(f"{option} holds {member!r}, whose {name} would be ignored. {remedy}.")
-    return scheme.family
+    return strategy.family
 
 
 def checked_family(family: object, where: str) -> FamilyEstimator:
@@ -57,9 +57,9 @@ def member_of(owner: BaseEstimator, family: FamilyEstimator) -> FamilyEstimator:
     return member
 
 
-def doubt_bounds(*members: FamilyFit) -> None:
+def warn_bounds(*members: FamilyFit) -> None:
     if any(member.on_bound for member in members):
-        doubt(
+        warn(
             "A parameter of the family lies on its bound. These limits take that as known, so "
             "they are too narrow. Use inference.bootstrap."
         )

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 
-from sklearn_window._engine.families.mixtures import MixtureScheme, memberships
+from sklearn_window._engine.families.mixtures import MixtureStrategy, memberships
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.family import FamilyEstimator
 from sklearn_window._helpers.options import check_count
 from sklearn_window._helpers.typing import Array, Rows, Seed, Table
 from sklearn_window.distributions import Distribution, Mixture
-from sklearn_window.distributions._mixture_terms import MixtureTerms
+from sklearn_window.distributions._mixture_model import MixtureModel
 from sklearn_window.parametric._members import read_member
 
 _MAX_COMPONENTS = 6
@@ -92,7 +92,7 @@ class WindowMixture(FamilyEstimator):
         self.resolution = resolution
         self.alpha = alpha
 
-    def _scheme(self) -> MixtureScheme:
+    def _strategy(self) -> MixtureStrategy:
         given = self.families
         if not (isinstance(given, list | tuple) and 2 <= len(given) <= _MAX_COMPONENTS):
             raise ValueError(
@@ -108,21 +108,21 @@ class WindowMixture(FamilyEstimator):
                 "other, and take no resolution."
             )
         n_starts = check_count("n_starts", self.n_starts, 1, _MAX_STARTS)
-        return MixtureScheme(MixtureTerms(families), n_starts, self.random_state)
+        return MixtureStrategy(MixtureModel(families), n_starts, self.random_state)
 
     def _read_table(self, y: Table) -> Sample:
-        if self._scheme().family._continuous:
+        if self._strategy().family._continuous:
             return super()._read_table(y)
         return self.families[0]._read_table(y)
 
     def _review(self, sample: Sample) -> None:
-        if self._law_fit().family._continuous:
+        if self._distribution_fit().family._continuous:
             super()._review(sample)
 
     def _mixture(self, X: Array | None = None) -> Mixture:
-        law = self._law_fit().law(X)
-        assert isinstance(law, Mixture)
-        return law
+        dist = self._distribution_fit().distribution(X)
+        assert isinstance(dist, Mixture)
+        return dist
 
     @property
     def weights_(self) -> Array:

@@ -2,12 +2,12 @@
 
 import pandas as pd
 
-from sklearn_window._engine.families.phases import PhaseScheme
+from sklearn_window._engine.families.phases import PhaseStrategy
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.family import FamilyEstimator
-from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.options import check_count
 from sklearn_window._helpers.typing import Seed
+from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions import Coxian
 
 _MAX_PHASES = 8
@@ -84,10 +84,10 @@ class WindowPhaseType(FamilyEstimator):
         self.resolution = resolution
         self.alpha = alpha
 
-    def _scheme(self) -> PhaseScheme:
+    def _strategy(self) -> PhaseStrategy:
         n_phases = check_count("n_phases", self.n_phases, 1, _MAX_PHASES)
         n_starts = check_count("n_starts", self.n_starts, 1, _MAX_STARTS)
-        return PhaseScheme(n_phases, n_starts, self.random_state, self._period())
+        return PhaseStrategy(n_phases, n_starts, self.random_state, self._period())
 
     def summary(self, confidence: float = 0.95) -> pd.DataFrame:
         """`estimate se lower upper` by parameter. Warns if the fit lies on a bound.
@@ -102,7 +102,7 @@ class WindowPhaseType(FamilyEstimator):
         """
         table = super().summary(confidence)
         if self._result.on_bound:
-            doubt(
+            warn(
                 "The fit has equal rates or an onward chance of 0 or 1. These limits take that as "
                 "known, so they are too narrow. Use inference.bootstrap."
             )

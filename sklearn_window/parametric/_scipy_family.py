@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 from scipy.stats import rv_continuous
 
-from sklearn_window._engine.families.scheme import FlexibleScheme, Scheme
+from sklearn_window._engine.families.strategy import FlexibleStrategy, Strategy
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.family import FamilyEstimator
-from sklearn_window.distributions._scipy_law import require_scipy_family
-from sklearn_window.distributions._scipy_terms import SciPyTerms
+from sklearn_window.distributions._scipy import require_scipy_family
+from sklearn_window.distributions._scipy_model import SciPyModel
 
 
 @documented
@@ -82,12 +82,12 @@ class WindowFamily(FamilyEstimator):
         name = f"scipy.stats.{getattr(self.law, 'name', '')}"
         return re.sub(r"<scipy\.stats\S*_gen object at \w+>", name, super().__repr__(N_CHAR_MAX))
 
-    def _scheme(self) -> Scheme:
-        return FlexibleScheme(SciPyTerms.of(require_scipy_family(self.law)))
+    def _strategy(self) -> Strategy:
+        return FlexibleStrategy(SciPyModel.of(require_scipy_family(self.law)))
 
     @property
     def shape_(self) -> float:
         """The first shape, where all covariates are zero."""
-        if not self._law_fit().n_core > 1:
+        if not self._distribution_fit().n_core > 1:
             raise AttributeError(f"scipy.stats.{self.law.name} has no shape.")
         return float(self.params_.iloc[0])

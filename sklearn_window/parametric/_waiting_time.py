@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import softmax
 
 from sklearn_window._engine.families.fit import Problem
-from sklearn_window._engine.families.waiting import WaitingScheme, waiting_sides
+from sklearn_window._engine.families.waiting import WaitingStrategy, waiting_sides
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.family import FamilyEstimator
@@ -114,7 +114,7 @@ class WaitingTimeMixture(FamilyEstimator):
         if self.length is not None:
             length = check_number("length", self.length)
             remedy = f"A wait cannot pass length={length:g}. Give the window's length, in its unit."
-            refuse(waits, ends - waits.slack > length, "duration", ends, remedy)
+            refuse(waits, ends - waits.tolerance > length, "duration", ends, remedy)
             return length
         if waits.start is None or waits.window_stop is None:
             return float(ends.max())
@@ -123,18 +123,18 @@ class WaitingTimeMixture(FamilyEstimator):
             f"Others are {lengths[0]:g} long, but all persons must be watched equally long. Build "
             "the table with one length of window."
         )
-        unequal = np.abs(lengths - lengths[0]) > waits.slack + 1e-9 * lengths[0]
+        unequal = np.abs(lengths - lengths[0]) > waits.tolerance + 1e-9 * lengths[0]
         refuse(waits, unequal, "The window's length", lengths, remedy)
         return float(lengths[0]) - (self._period() or 0.0)  # A run of all frames has not ended.
 
-    def _scheme(self, length: float = np.nan) -> WaitingScheme:
+    def _strategy(self, length: float = np.nan) -> WaitingStrategy:
         family = LogNormal if self.family is None else read_member(self.family, "family", self)
         if not family._continuous:
             raise ValueError(
                 f"family={self.family!r} is for whole numbers. Use a continuous family, with "
                 "resolution=1."
             )
-        return WaitingScheme(family, length)
+        return WaitingStrategy(family, length)
 
     def _problem(self, sample: Sample) -> Problem:
         waits = sample.take(sample.running & sample.ended)
@@ -143,8 +143,8 @@ class WaitingTimeMixture(FamilyEstimator):
                 f"There is no finite estimate: none of the {len(sample)} rows is lc, a wait from "
                 "a window's start to its first event. Pass the waits themselves."
             )
-        scheme = self._with_effects(self._scheme(self._length(waits)))
-        return Problem(scheme, waits, self._period(), self._feature_names())
+        strategy = self._with_effects(self._strategy(self._length(waits)))
+        return Problem(strategy, waits, self._period(), self._feature_names())
 
     def _fit(self, sample: Sample) -> None:
         problem = self._problem(sample)
@@ -158,8 +158,10 @@ class WaitingTimeMixture(FamilyEstimator):
         return {"length": self.length_}
 
     def _sides(self, waits: Sample) -> Array:
-        fit = self._law_fit()
-        return waiting_sides(fit.law(waits.X), fit.shapes[-1], self.length_, waits, self._period())
+        fit = self._distribution_fit()
+        return waiting_sides(
+            fit.distribution(waits.X), fit.shapes[-1], self.length_, waits, self._period()
+        )
 
     def _row_scores(self, sample: Sample) -> Array:
         scores, first = np.zeros(len(sample)), sample.running & sample.ended
@@ -185,7 +187,7 @@ class WaitingTimeMixture(FamilyEstimator):
             NaN for a row that is not a wait.
         """
         sample = self._read(X, y)
-        chances, first = np.full((len(sample), 2), np.nan), sample.running & sample.ended
+        probabilities, first = np.full((len(sample), 2), np.nan), sample.running & sample.ended
         with np.errstate(invalid="ignore"):
-            chances[first] = softmax(self._sides(sample.take(first)), axis=0).T
-        return chances
+            probabilities[first] = softmax(self._sides(sample.take(first)), axis=0).T
+        return probabilities

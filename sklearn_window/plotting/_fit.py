@@ -8,20 +8,20 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from sklearn_window._engine.masses.frames import as_lifetimes
+from sklearn_window._engine.npmle.frames import as_lifetimes
 from sklearn_window._engine.sample import Sample
-from sklearn_window._estimator.protocol import FitsLaw, fits_family
-from sklearn_window._helpers.doubts import collect_doubts
+from sklearn_window._estimator.protocol import FitsDistribution, fits_family
 from sklearn_window._helpers.options import check_number
 from sklearn_window._helpers.typing import Array, Column, Model, Rows, Table
+from sklearn_window._helpers.warn import collect_warnings
 from sklearn_window.distributions import Distribution
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.plotting._base import GREY, RED, Axes, Display, Panels
-from sklearn_window.plotting._seen import law_as_seen, mean_curve, read_fit, seen_survival
+from sklearn_window.plotting._seen import distribution_as_seen, mean_curve, read_fit, seen_survival
 from sklearn_window.tail import WindowGPDTail
 
 
-def _naive_fit(estimator: FitsLaw, sample: Sample) -> FitsLaw | None:
+def _naive_fit(estimator: FitsDistribution, sample: Sample) -> FitsDistribution | None:
     """The same family, fitted as if every row were whole."""
     if not fits_family(estimator):
         return None
@@ -30,7 +30,7 @@ def _naive_fit(estimator: FitsLaw, sample: Sample) -> FitsLaw | None:
     rows = replace(rows, ended=whole, running=~whole, age=np.zeros(len(rows)))
     if isinstance(estimator, WindowGPDTail):
         estimator = copy.copy(estimator).set_params(threshold=estimator.threshold_)
-    with collect_doubts(), suppress(NoEstimateError):
+    with collect_warnings(), suppress(NoEstimateError):
         return estimator._refit(rows)
     return None
 
@@ -231,10 +231,10 @@ class QuantileDisplay(Display[pd.DataFrame]):
         rows, period = sample.take(~sample.ageless), fitted._traits().period
         if not rows.ended.any():
             raise ValueError("No row of known age ends, so there are no quantiles. Use FitDisplay.")
-        law = law_as_seen(fitted, rows.X)
+        dist = distribution_as_seen(fitted, rows.X)
         rows = rows if period is None else as_lifetimes(rows, period)
         if rows.X is not None:
-            rows = _as_hazards(rows, law if period else law.smoothed(), period)
+            rows = _as_hazards(rows, dist if period else dist.smoothed(), period)
         seen = seen_survival(rows)
         shares = seen.to_numpy()
         if rows.banded.any():
@@ -242,7 +242,7 @@ class QuantileDisplay(Display[pd.DataFrame]):
             shares = seen.to_numpy()
         else:
             shares = np.maximum((shares + np.append(1.0, shares[:-1])) / 2, np.finfo(float).tiny)
-        expected = law.isf(shares) if rows.X is None else -np.log(shares)
+        expected = dist.isf(shares) if rows.X is None else -np.log(shares)
         points = pd.DataFrame({"fitted": expected, "observed": seen.index})
         points = points.rename_axis(columns="quantile" if rows.X is None else "cumulative hazard")
         points.attrs["log_time"] = log_time
@@ -260,7 +260,7 @@ class QuantileDisplay(Display[pd.DataFrame]):
             ax.legend(frameon=False)
 
 
-def _as_hazards(rows: Sample, law: Distribution, period: float | None) -> Sample:
+def _as_hazards(rows: Sample, dist: Distribution, period: float | None) -> Sample:
     """The rows on the clock of their own cumulative hazard.
 
     A frame or a band covers a stretch of that clock. Rows are spread over theirs as the fit
@@ -271,7 +271,7 @@ def _as_hazards(rows: Sample, law: Distribution, period: float | None) -> Sample
         low = low - period * rows.ended
     elif rows.upper is not None:
         high = np.fmax(low, rows.age + rows.upper)
-    entry, first, last = (0.0 - law.logsf(t) for t in (rows.age, low, high))
+    entry, first, last = (0.0 - dist.logsf(t) for t in (rows.age, low, high))
     place = (np.arange(1, len(rows) + 1) * (np.sqrt(5) - 1) / 2) % 1
     with np.errstate(invalid="ignore"):
         hazard = np.where(last > first, first - np.log1p(place * np.expm1(first - last)), first)

@@ -158,7 +158,7 @@ class BaselineDisplay(Display[pd.Series]):
         fitted = gap_model(estimator, cls.__name__)
         baselines = fitted._baselines()
         times = np.linspace(*baselines.of(stratum).span, 500)
-        if method != "breslow" or baselines.fit.baseline.errors is None:
+        if method != "breslow" or baselines.fit.baseline.vcov is None:
             confidence = None
         found = (
             baselines.cumulative(times, method, stratum, confidence)
@@ -255,8 +255,8 @@ class MarginalLikelihoodDisplay(Display[pd.DataFrame]):
         space = {each: whole[each] for each in names}
         lines = [np.linspace(*axis.bounds, _SIDE) for axis in space.values()]
         with np.errstate(all="ignore"):
-            judge = prior._judge(bins, evidence)
-            heights = judge_points(judge, space, np.array(list(product(*lines))), bins)
+            diagnose = prior._diagnose(bins, evidence)
+            heights = judge_points(diagnose, space, np.array(list(product(*lines))), bins)
         index, columns = (
             pd.Index(axis.value(line), name=each)
             for (each, axis), line in zip(space.items(), lines, strict=True)

@@ -67,10 +67,10 @@ class WindowsDisplay(Display[pd.DataFrame]):
         WindowsDisplay
         """
         _, sample, start, stop, opens, closes = read_placed(y, "WindowsDisplay")
-        zero = pd.Series(opens).groupby(sample.blocks).transform("min").to_numpy()
+        zero = pd.Series(opens).groupby(sample.clusters).transform("min").to_numpy()
         times = {"start": start, "stop": stop, "window_start": opens, "window_stop": closes}
         data = pd.DataFrame({name: values - zero for name, values in times.items()})
-        data = data.assign(line=sample.blocks, censoring=np.array(KINDS)[sample.kind])
+        data = data.assign(line=sample.clusters, censoring=np.array(KINDS)[sample.kind])
         return cls(data[data["line"] < check_count("max_windows", max_windows)]).plot(ax)
 
     def _draw(self, ax: Axes) -> None:

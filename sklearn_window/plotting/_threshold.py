@@ -8,10 +8,10 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._engine.limits import reach
-from sklearn_window._helpers.doubts import collect_doubts, doubt
+from sklearn_window._engine.confidence import margin_of_error
 from sklearn_window._helpers.options import check_choice
 from sklearn_window._helpers.typing import Array, Column, Model, Rows, Table
+from sklearn_window._helpers.warn import collect_warnings, warn
 from sklearn_window._tools.models import Data, innermost, unwrap
 from sklearn_window.distributions import Distribution, Step
 from sklearn_window.exceptions import NoEstimateError
@@ -101,7 +101,7 @@ class ThresholdStabilityDisplay(Display[pd.DataFrame]):
             model = clone(getattr(estimator, "estimator", estimator))
             innermost(model)[0].set_params(threshold=threshold)
             try:
-                with collect_doubts():
+                with collect_warnings():
                     tail: Model = unwrap(data.fit(model))[0]
             except NoEstimateError:
                 failed.append(float(threshold))
@@ -111,9 +111,9 @@ class ThresholdStabilityDisplay(Display[pd.DataFrame]):
             if "shape" in estimates.names:
                 slope[:, estimates.names.index("shape")] = 1.0, -threshold
             with np.errstate(invalid="ignore"):
-                spread = estimates.errors.spread(slope)
-            errors = np.sqrt(np.where(np.isnan(spread.variance), np.inf, spread.variance))
-            half_widths.append(reach(spread, 0.95).tolist())
+                spread = estimates.vcov.variance_of(slope)
+            errors = np.sqrt(np.where(np.isnan(spread.value), np.inf, spread.value))
+            half_widths.append(margin_of_error(spread, 0.95).tolist())
             rows[threshold] = {
                 "shape": tail.shape_,
                 "shape_se": errors[0],
@@ -123,9 +123,9 @@ class ThresholdStabilityDisplay(Display[pd.DataFrame]):
         if not rows:
             raise NoEstimateError(f"No threshold of {failed} has enough exceedances. Lower them.")
         if failed:
-            doubt(f"The thresholds {failed} have no estimate and are not drawn.")
+            warn(f"The thresholds {failed} have no estimate and are not drawn.")
         table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("threshold")
-        table.attrs.update(log_time=log_time, reach=half_widths)
+        table.attrs.update(log_time=log_time, margin_of_error=half_widths)
         return cls(table).plot(ax, name=name)
 
     def _draw(self, *axes: Axes) -> None:
@@ -214,8 +214,8 @@ class MeanExcessDisplay(Display[pd.DataFrame]):
         -------
         MeanExcessDisplay
         """
-        law = WindowNPMLE(resolution=resolution).fit(y, sample_weight=sample_weight).distribution_
-        return cls(cls._points(law, _thresholds(y, thresholds), log_time)).plot(ax, name=name)
+        dist = WindowNPMLE(resolution=resolution).fit(y, sample_weight=sample_weight).distribution_
+        return cls(cls._points(dist, _thresholds(y, thresholds), log_time)).plot(ax, name=name)
 
     @classmethod
     def from_estimator(
@@ -252,19 +252,19 @@ class MeanExcessDisplay(Display[pd.DataFrame]):
         fitted, sample = read_fit(estimator, X, y, sample_weight)
         seen = WindowNPMLE(resolution=fitted._traits().period)._refit(replace(sample, X=None))
         times = _thresholds(Data.read(X, y).table, thresholds)
-        area = mean_curve(fitted, sample, lambda law, t: law.residual_sf(t) * law.mean(), times)
+        area = mean_curve(fitted, sample, lambda dist, t: dist.residual_sf(t) * dist.mean(), times)
         data = cls._points(seen.distribution_, times, log_time)
         data["fit"] = area / mean_curve(fitted, sample, Distribution.sf, times)
         return cls(data).plot(ax, name=name)
 
     @staticmethod
-    def _points(law: Distribution, times: Array, log_time: bool) -> pd.DataFrame:
+    def _points(dist: Distribution, times: Array, log_time: bool) -> pd.DataFrame:
         column = "data"
-        if isinstance(law, Step) and np.isnan(law.mean()):
-            column = f"data, up to {law.horizon:.4g}"
-            law = Step(law.knots, law.log_survival, tail_area=0.0)
+        if isinstance(dist, Step) and np.isnan(dist.mean()):
+            column = f"data, up to {dist.horizon:.4g}"
+            dist = Step(dist.knots, dist.log_survival, tail_area=0.0)
         data = pd.DataFrame(
-            {column: law.mean_residual_life(times)}, pd.Index(times, name="threshold")
+            {column: dist.mean_residual_life(times)}, pd.Index(times, name="threshold")
         )
         data.attrs["log_time"] = log_time
         return data

@@ -7,29 +7,29 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from sklearn_window._engine.confidence import warn_singleton_effects
 from sklearn_window._engine.families.fit import FamilyFit, Problem
-from sklearn_window._engine.families.scheme import require_variety
-from sklearn_window._engine.limits import doubt_lone_effects
+from sklearn_window._engine.families.strategy import require_variety
 from sklearn_window._engine.pieces import joined
 from sklearn_window._engine.sample import Sample
 from sklearn_window._engine.tail.body import censor_at
-from sklearn_window._engine.tail.excess import ExcessScheme, excesses
+from sklearn_window._engine.tail.excess import ExcessStrategy, excesses
 from sklearn_window._engine.tail.fit import TailFit, fit_tail
 from sklearn_window._engine.tail.ranks import fit_stretch, shrunk
 from sklearn_window._engine.tail.stretched import StretchedFit
 from sklearn_window._engine.tail.thresholds import (
     MIN_EXCEEDANCES,
-    doubt_uneven_threshold,
     threshold_at,
+    warn_uneven_threshold,
 )
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.duration import DurationEstimator
 from sklearn_window._estimator.family import name_family_fit, read_effects
 from sklearn_window._estimator.wald import WaldSummary, label_covariance, wald_table
-from sklearn_window._helpers.doubts import collect_doubts
 from sklearn_window._helpers.options import check_choice, check_number
-from sklearn_window._helpers.rounding import count_steps, slack_of
+from sklearn_window._helpers.rounding import count_steps, rounding_tolerance
 from sklearn_window._helpers.typing import Array
+from sklearn_window._helpers.warn import collect_warnings
 from sklearn_window.distributions import GeneralizedPareto
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.intervals._refusals import checked_lifetimes, refuse, refuse_bands
@@ -166,7 +166,7 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
                 "covariates='split'."
             )
         names = self._feature_names()
-        center, coef, errors = fit_stretch(sample, names, self.covariance)
+        center, coef, vcov = fit_stretch(sample, names, self.covariance)
         log_factor = (X - center) @ coef
         rows = shrunk(sample, log_factor)
         with np.errstate(over="ignore"):
@@ -174,21 +174,23 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
         base, above = self._fit_parts(rows, self._choose_threshold(rows, unit))
         ended = above.weight * above.ended
         pivot = ended @ X[above.labels] / ended.sum()
-        self._result = fit = StretchedFit(base, center, coef, errors, pivot, names)
+        self._result = fit = StretchedFit(base, center, coef, vcov, pivot, names)
         self.coef_, self.threshold_ = coef, base.threshold * float(fit.factor(None))
-        self.covariance_type_ = fit.estimates.errors.kind
+        self.covariance_type_ = fit.estimates.vcov.kind
         value = self.log_likelihood_ - ended @ log_factor[above.labels]
         self._name_likelihood(value, self.n_exceedances_, len(fit.estimates.names))
-        doubt_lone_effects(fit.estimates)
+        warn_singleton_effects(fit.estimates)
 
     def _base(self) -> TailFit:
         check_is_fitted(self)
         return self._result.base if isinstance(self._result, StretchedFit) else self._result
 
-    def _refitter(self, sample: Sample, with_errors: bool) -> Callable[[Array], "WindowGPDTail"]:
+    def _refitter(
+        self, sample: Sample, with_covariance: bool
+    ) -> Callable[[Array], "WindowGPDTail"]:
         template = self._blank()
         template._near = self._base().excess
-        refit = super(WindowGPDTail, template)._refitter(sample, with_errors)
+        refit = super(WindowGPDTail, template)._refitter(sample, with_covariance)
 
         def cleared(copies: Array) -> WindowGPDTail:
             fitted = refit(copies)
@@ -200,12 +202,12 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
     def _review(self, sample: Sample) -> None:
         super()._review(sample)
         if sample.X is not None and isinstance(self._result, TailFit):
-            doubt_uneven_threshold(self._result.body, sample.X)
+            warn_uneven_threshold(self._result.body, sample.X)
 
     def _move_in_frames(self, frames: Sample, period: float) -> tuple[str, float]:
         if isinstance(self._result, TailFit):
             return super()._move_in_frames(frames, period)
-        with collect_doubts():  # Only "split" reads frames, so it stands in.
+        with collect_warnings():  # Only "split" reads frames, so it stands in.
             split = self._blank().set_params(covariates="split", threshold=self._base().threshold)
             return split._refit(frames)._move_in_frames(frames, period)
 
@@ -220,7 +222,7 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
             share = check_number("threshold_quantile", self.threshold_quantile, 0, 1, closed="left")
             return threshold_at(sample, share, period)
         threshold = check_number("threshold", self.threshold, closed="left")
-        if period and count_steps(np.array(threshold), period, slack_of(threshold))[1]:
+        if period and count_steps(np.array(threshold), period, rounding_tolerance(threshold))[1]:
             raise ValueError(
                 f"threshold={threshold:g} falls inside a frame. Use a multiple of "
                 f"resolution={period:g}."
@@ -235,7 +237,7 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
 
     def _excesses(self, sample: Sample, threshold: float) -> Problem:
         check_choice("intervals", self.intervals, ("all", "first", "first_exceedance"))
-        scheme = self._scheme(needs_mean=bool(sample.running.any()))
+        strategy = self._strategy(needs_mean=bool(sample.running.any()))
         if self.intervals == "first":
             sample = sample.first_in_window()
         tail = sample.take(sample.exceeds(threshold))
@@ -249,9 +251,9 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
                 f"{tail.ended.sum()} of those end in view. Lower the threshold."
             )
         names = [] if sample.X is None else self._feature_names()
-        return Problem(scheme, excesses(tail, threshold), self._period(), names)
+        return Problem(strategy, excesses(tail, threshold), self._period(), names)
 
-    def _scheme(self, needs_mean: bool) -> ExcessScheme:
+    def _strategy(self, needs_mean: bool) -> ExcessStrategy:
         shape, effects = self.shape, read_effects(self)
         if shape is not None:
             shape = GeneralizedPareto._check_shape(shape)
@@ -263,9 +265,9 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
                     "Use a shape in [-1, 1), or fit only the nc and rc rows."
                 )
         # Effects on the shape must mean the same whether or not a fold has running rows.
-        scheme = ExcessScheme(shape, self._period(), capped=needs_mean and not effects.shaped)
-        scheme.effects, scheme.near = effects, self._near
-        return scheme
+        strategy = ExcessStrategy(shape, self._period(), capped=needs_mean and not effects.shaped)
+        strategy.effects, strategy.near = effects, self._near
+        return strategy
 
     @property
     def scale_(self) -> float:
@@ -296,6 +298,6 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
         ]
         if len(slopes := fit.body.coef):
             names = [f"body:{name}" for name in self._feature_names()]
-            spread = fit.body.errors.spread(np.eye(len(names)))
+            spread = fit.body.vcov.variance_of(np.eye(len(names)))
             parts.append(wald_table(names, ["identity"] * len(names), slopes, spread, confidence))
         return label_covariance(pd.concat(parts), self.covariance_type_, top.attrs.get("note", ""))

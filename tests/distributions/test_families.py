@@ -104,8 +104,8 @@ EXACT = {
 def test_far_tails_and_derivatives_equal_mpmath(family, shape, times):
     with mp.workdps(50), np.errstate(all="ignore"):
         for term, exact in zip((family._survival, family._residual), EXACT[family], strict=True):
-            jets = np.array(term(np.log(times), 0.0, [shape], True)).T
-            for t, jet in zip(times, jets, strict=True):
+            stacked = np.array(term(np.log(times), 0.0, [shape], True)).T
+            for t, derivs in zip(times, stacked, strict=True):
 
                 def curve(eta, k, t=t, exact=exact):
                     return mp.log(exact(t * mp.exp(-eta), k))
@@ -114,10 +114,10 @@ def test_far_tails_and_derivatives_equal_mpmath(family, shape, times):
                 truth = [float(mp.diff(curve, (0, mp.mpf(shape)), n, h=1e-15)) for n in orders]
                 # The engine works in the log of a positive shape, so a small one sets the scale.
                 unit = 1.0 if family is laws.GeneralizedPareto else min(shape, 1.0)
-                jet, truth = np.array([jet, truth]) * unit ** np.array(orders)[:, 1]
-                assert_allclose(jet[0], truth[0], rtol=1e-11, atol=1e-15)
-                assert_allclose(jet[1:3], truth[1:3], rtol=1e-6, atol=1e-10)
-                assert_allclose(jet[3:], truth[3:], rtol=1e-4, atol=1e-7)
+                derivs, truth = np.array([derivs, truth]) * unit ** np.array(orders)[:, 1]
+                assert_allclose(derivs[0], truth[0], rtol=1e-11, atol=1e-15)
+                assert_allclose(derivs[1:3], truth[1:3], rtol=1e-6, atol=1e-10)
+                assert_allclose(derivs[3:], truth[3:], rtol=1e-4, atol=1e-7)
 
 
 def test_coxian_equals_the_matrix_exponential():

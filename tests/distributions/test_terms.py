@@ -6,40 +6,40 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from sklearn_window import distributions as laws
-from sklearn_window.distributions._family import hessian_pairs, stack_jet
-from sklearn_window.distributions._mixture_terms import MixtureTerms
-from sklearn_window.distributions._scipy_terms import SciPyTerms
+from sklearn_window.distributions._family import hessian_pairs, stack_derivatives
+from sklearn_window.distributions._mixture_model import MixtureModel
+from sklearn_window.distributions._scipy_model import SciPyModel
 
 LOG_T = np.log([0.05, 0.7, 1.3, 4.0, 9.0])
 CASES = [
     (laws.LogLogistic, [1.3]),
     *((laws.GeneralizedGamma, [0.7, q]) for q in (-1.2, -0.1, 0.0, 0.02, 0.32, 1.5)),
-    (MixtureTerms([laws.LogNormal, laws.Weibull]), [0.5, 1.2, 1.0, -0.5]),
+    (MixtureModel([laws.LogNormal, laws.Weibull]), [0.5, 1.2, 1.0, -0.5]),
     (
-        MixtureTerms([laws.Exponential, laws.GeneralizedGamma, laws.Gamma]),
+        MixtureModel([laws.Exponential, laws.GeneralizedGamma, laws.Gamma]),
         [0.6, -0.2, 2.0, 1.0, -0.3, 0.4, -1.0],
     ),
-    (SciPyTerms.of(stats.burr12), [1.5, 0.9]),
-    (SciPyTerms.of(stats.gengamma), [1.5, 0.8]),
-    (SciPyTerms.of(stats.halfnorm), []),
+    (SciPyModel.of(stats.burr12), [1.5, 0.9]),
+    (SciPyModel.of(stats.gengamma), [1.5, 0.8]),
+    (SciPyModel.of(stats.halfnorm), []),
 ]
 
 
 @pytest.mark.parametrize(("family", "shapes"), CASES)
 @pytest.mark.parametrize("name", ["_density", "_survival", "_residual", "_mean"])
 def test_derivatives_equal_differences(family, shapes, name):
-    def jet(point, derive):
+    def derivs(point, derive):
         times = () if name == "_mean" else (LOG_T,)
         parts = getattr(family, name)(*times, point[0], list(point[1:]), derive)
-        return stack_jet(parts, LOG_T.shape)
+        return stack_derivatives(parts, LOG_T.shape)
 
     point = np.array([0.2, *shapes])
     size = len(point)
     with np.errstate(all="ignore"):
-        here = jet(point, True)
-        assert_allclose(here[0], jet(point, False)[0], rtol=1e-11)
+        here = derivs(point, True)
+        assert_allclose(here[0], derivs(point, False)[0], rtol=1e-11)
         moves = 1e-4 * np.eye(size)
-        slopes = np.array([jet(point + h, True) - jet(point - h, True) for h in moves]) / 2e-4
+        slopes = np.array([derivs(point + h, True) - derivs(point - h, True) for h in moves]) / 2e-4
     rows, columns = hessian_pairs(size)
     assert_allclose(here[1 : 1 + size], slopes[:, 0], rtol=1e-5, atol=1e-7)
     assert_allclose(here[1 + size :], slopes[rows, 1 + columns], rtol=1e-4, atol=1e-5)

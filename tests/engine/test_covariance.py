@@ -9,7 +9,7 @@ from scipy import stats
 
 import sklearn_window as sw
 from sklearn_window import inference
-from sklearn_window._engine.blocks import join_codes
+from sklearn_window._engine.clusters import join_codes
 from sklearn_window.datasets import make_windows
 from sklearn_window.distributions import Exponential, Weibull
 from tests.oracles import jacobian, log_likelihood

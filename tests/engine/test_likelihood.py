@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from sklearn_window import distributions as laws
-from sklearn_window._engine.families.likelihood import Likelihood, row_log_likelihoods
-from sklearn_window._engine.families.regression import Regression
+from sklearn_window._engine.families.objective import Objective
+from sklearn_window._engine.families.sampling import GroupedRows, row_log_likelihoods
 from sklearn_window._engine.newton import by_differences, maximize
 from sklearn_window.intervals import from_durations
 from sklearn_window.intervals._table import read_table
@@ -92,28 +92,26 @@ def test_derivatives_equal_differences(family, shapes, table, period):
     sample = replace(
         read_table(table), X=rng.normal(size=(len(table), 2)), weight=rng.uniform(1, 2, len(table))
     )
-    regression = Regression(family, len(shapes), sample, period, ["a", "b"])
+    objective = Objective(family, len(shapes), sample, period, ["a", "b"])
     point = np.array([0.8, *shapes, 0.1, -0.2])
     with np.errstate(all="ignore"):
-        assert_derivatives(regression, point)
-        assert_allclose(regression.scores(point) @ sample.weight, regression(point)[1], rtol=1e-9)
-        assert_derivatives(regression.log_mean, point)
+        assert_derivatives(objective, point)
+        assert_allclose(objective.scores(point) @ sample.weight, objective(point)[1], rtol=1e-9)
+        assert_derivatives(objective.log_mean, point)
 
 
 def test_differenced_families_have_the_right_gradient():
-    regression = Regression(laws.Coxian, 4, read_table(EVERY_KIND), None, [])
+    objective = Objective(laws.Coxian, 4, read_table(EVERY_KIND), None, [])
     point = np.array([-0.5, -0.3, -0.6, 1.0, 0.2])
     with np.errstate(all="ignore"):
+        assert_allclose(objective(point)[1], jacobian(lambda p: objective(p)[0], point), atol=1e-4)
         assert_allclose(
-            regression(point)[1], jacobian(lambda p: regression(p)[0], point), atol=1e-4
-        )
-        assert_allclose(
-            regression(point)[2], jacobian(lambda p: regression(p)[1], point, 1e-3), atol=1e-2
+            objective(point)[2], jacobian(lambda p: objective(p)[1], point, 1e-3), atol=1e-2
         )
 
 
 def test_equal_rows_share_a_slot():
-    likelihood = Likelihood(read_table(np.tile([1.0, 2.0, 3.0], 1000)), None)
+    likelihood = GroupedRows(read_table(np.tile([1.0, 2.0, 3.0], 1000)), None)
     assert likelihood.slot_weights(np.ones(3000)).tolist() == [1000] * 3
 
 

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy.special import logsumexp, softmax
 
 from sklearn_window._engine.hazards.gaps import as_fleet, event_runs, period_runs
-from sklearn_window._engine.hazards.influence import CoxTerms
+from sklearn_window._engine.hazards.influence import CoxDerivatives
 from sklearn_window._engine.hazards.posterior import Penalized
 from sklearn_window._engine.hazards.priors import Expansion
 from sklearn_window._engine.hazards.product_limit import ProductLimit, rank_rows
@@ -41,7 +41,7 @@ def test_derivatives_and_score_residuals(periods, efron):
     assert_derivatives(likelihood, POINT)
     # A row's score residual is the derivative of the score in that row's weight.
     truth = jacobian(lambda w: PartialLikelihood(runs, Z, w, efron)(POINT)[1], WEIGHT)
-    assert_allclose(CoxTerms(likelihood.at(POINT)).scores().T, truth, atol=1e-7)
+    assert_allclose(CoxDerivatives(likelihood.at(POINT)).scores().T, truth, atol=1e-7)
     assert_allclose(
         likelihood.event_weight @ likelihood.at(POINT).event_terms(), likelihood(POINT)[0]
     )
@@ -51,11 +51,11 @@ def test_derivatives_and_score_residuals(periods, efron):
 def test_the_information_allotted_to_groups_adds_up(periods):
     runs = RUNS if periods is None else period_runs(TIED, EDGES, RUNS, TIMES, lambda _: periods)
     sets, rows = PartialLikelihood(runs, Z, WEIGHT, False).at(POINT), np.arange(len(TIED))
-    parts = CoxTerms(sets).allotted(rows, np.ones(len(rows)), TIED.window, 12)
+    parts = CoxDerivatives(sets).allotted(rows, np.ones(len(rows)), TIED.window, 12)
     assert_allclose(parts.sum(axis=0), -sets.hessian, atol=1e-10)
     assert np.linalg.eigvalsh(parts).min() > -1e-10
     some = rows[TIED.window == 3]
-    half = CoxTerms(sets).allotted(some, np.full(len(some), 0.5), 0 * some, 1)
+    half = CoxDerivatives(sets).allotted(some, np.full(len(some), 0.5), 0 * some, 1)
     assert_allclose(half[0], parts[3] / 2, atol=1e-10)
 
 
@@ -63,7 +63,7 @@ def test_a_group_that_holds_a_covariate_alone_takes_all_its_information_along():
     own = TIED.window == 3
     X, rows = np.column_stack([Z[:, 0], own]), np.arange(len(TIED))
     sets = PartialLikelihood(RUNS, X, WEIGHT, True).at(POINT)
-    lost = CoxTerms(sets).curvatures(rows, WEIGHT, TIED.window, 12)[3]
+    lost = CoxDerivatives(sets).curvatures(rows, WEIGHT, TIED.window, 12)[3]
     rest = PartialLikelihood(event_runs(TIED.take(~own), EDGES)[0], X[~own], WEIGHT[~own], True)
     assert_allclose(lost, rest(POINT)[2] - sets.hessian, atol=1e-10)
     assert_allclose(lost[-1], -sets.hessian[-1], atol=1e-10)
@@ -87,7 +87,7 @@ def test_risks_of_very_different_size_do_not_swamp_each_other():
     value, gradient, hessian = likelihood(point := np.array([0, 0, 0, 1.0]))
     assert_allclose(value, np.sum(x[TIED.ended, 0] - logsumexp(linear, axis=1)))
     assert_allclose(
-        [gradient[-1], CoxTerms(likelihood.at(point)).scores()[-1].sum()],
+        [gradient[-1], CoxDerivatives(likelihood.at(point)).scores()[-1].sum()],
         np.sum(x[TIED.ended, 0] - means),
     )
     assert_allclose(hessian[-1, -1], -np.sum(shares * (x.T - means[:, None]) ** 2))
@@ -112,7 +112,7 @@ def test_derivatives_of_the_posterior(skew):
 def test_product_limit_sandwich_is_the_infinitesimal_jackknife(monkeypatch):
     monkeypatch.setattr("sklearn_window._engine.hazards.product_limit._PIECE", 7)
     entry = np.where(Z[:, 0] > 0, TIED.duration / 3, 0.0)
-    rows = rank_rows(entry, TIED.duration, TIED.ended & (TIED.duration < 9), TIED.slack)
+    rows = rank_rows(entry, TIED.duration, TIED.ended & (TIED.duration < 9), TIED.tolerance)
     influence = jacobian(lambda w: ProductLimit(rows, w).log_survival, WEIGHT) * WEIGHT[:, None]
     by_window = np.array([influence[TIED.window == w].sum(axis=0) for w in range(12)])
     assert_allclose(

@@ -12,7 +12,7 @@ from sklearn.preprocessing import StandardScaler
 
 import sklearn_window as sw
 from sklearn_window._estimator.base import WindowEstimator
-from sklearn_window._helpers.doubts import doubt
+from sklearn_window._helpers.warn import warn
 from sklearn_window.baselines import LifelinesWeibull
 from sklearn_window.datasets import make_fleet, make_intercepted, make_windows
 from sklearn_window.distributions import Exponential, Poisson, Weibull
@@ -291,7 +291,7 @@ def test_the_data_are_reviewed_once(wrap):
 def test_many_doubtful_resamples_warn_unless_the_fit_did(level):
     def statistic(fit):
         if fit.scale_ > level + 1e-9:
-            doubt(f"A scale of {fit.scale_:.3f} is large.")
+            warn(f"A scale of {fit.scale_:.3f} is large.")
         return fit.scale_
 
     class Doubting(sw.WindowExponential):

@@ -13,7 +13,7 @@ import sklearn_window as sw
 from sklearn_window._engine.mixed.marginal import Marginal
 from sklearn_window._engine.mixed.quadrature import RULES
 from sklearn_window._engine.mixed.subjects import Subjects
-from sklearn_window._helpers.doubts import collect_doubts
+from sklearn_window._helpers.warn import collect_warnings
 from tests.mixed.simulate import drivers
 from tests.oracles import assert_derivatives, jacobian
 
@@ -105,7 +105,7 @@ def test_derivatives_equal_differences(family, sd):
     y = y.assign(duration=np.ceil(4 * y.duration) / 4, survey_weight=1 + y.index % 3)
     model = sw.WindowMixedEffects(family)
     problem = model._pooled(model._read(np.sin(y[["window"]]), y, reset=True))
-    marginal = Marginal(problem.regression, Subjects.of(problem.sample))
+    marginal = Marginal(problem.objective, Subjects.of(problem.sample))
     point = np.array([0.1, 0.2, -0.1, sd])
     marginal.adapt(point)
     assert_derivatives(lambda p: marginal.posterior(p, RULES[0]).evaluation(), point, 1e-5)
@@ -132,7 +132,7 @@ def test_whole_log_normal_rows_give_the_analysis_of_variance():
 @given(st.floats(0, 1.5), st.integers(1, 3), st.integers(0, 99))
 def test_skewed_posteriors_are_integrated_too(sd, clips, seed):
     y = drivers(40, clips, sd, length=4, seed=seed)
-    with collect_doubts():
+    with collect_warnings():
         fit = sw.WindowMixedEffects().fit(y)
         pooled = sw.WindowWeibull().fit(y)
     plain = logsumexp(by_subject(y, *fit.params_), axis=1).sum()

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 import sklearn_window as sw
-from sklearn_window._engine.masses.problem import MassProblem
-from sklearn_window._engine.masses.solver import maximize_masses
+from sklearn_window._engine.npmle.problem import MassProblem
+from sklearn_window._engine.npmle.solver import maximize_masses
 from sklearn_window.baselines import LifelinesKaplanMeier
 from sklearn_window.datasets import make_intercepted, make_windows
 from sklearn_window.distributions import Exponential, Gamma, Weibull
@@ -169,8 +169,8 @@ def test_few_atoms_and_small_pieces_give_the_maximum_over_all(kinds, monkeypatch
     y = make_windows(Weibull(1.4, 2), n_windows=900, length=lengths, random_state=0)
     problem = MassProblem(read_table(y[y.censoring.isin(kinds)]))
     plain = maximize_masses(problem)
-    monkeypatch.setattr("sklearn_window._engine.masses.solver._FEW_ATOMS", 16)
-    monkeypatch.setattr("sklearn_window._engine.masses.steps._PIECE", 13)
+    monkeypatch.setattr("sklearn_window._engine.npmle.solver._FEW_ATOMS", 16)
+    monkeypatch.setattr("sklearn_window._engine.npmle.steps._PIECE", 13)
     found = maximize_masses(problem)
     assert max(found.gap, plain.gap) <= 1e-9
     assert found.log_likelihood == pytest.approx(plain.log_likelihood, abs=1e-6)

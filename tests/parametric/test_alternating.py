@@ -105,7 +105,7 @@ def test_joint_derivatives_equal_differences(families):
     X, y = with_covariate(60, 4)
     model = sw.WindowAlternating(families)
     rows = model._read(X, y, reset=True)
-    joint = Joint([model._part(s, rows.take(rows.state == s)).regression for s in (0, 1)], rows)
+    joint = Joint([model._part(s, rows.take(rows.state == s)).objective for s in (0, 1)], rows)
     point = np.concatenate([member.point for member in model.fit(X, y)._result.members])
     assert np.abs(joint(point)[1]).max() < 1e-6
     assert_derivatives(joint, point + 0.05, 1e-5)

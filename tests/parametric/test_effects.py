@@ -67,12 +67,12 @@ def test_derivatives_with_shape_slopes_and_a_penalty(model, frames, groups):
     X = np.random.default_rng(0).normal(size=(30, 2))
     options = {"shape_features": [1], "alpha": 0.1, "resolution": 0.5 if frames else "exact"}
     model = clone(model).set_params(**options)
-    regression = model._problem(model._read(X, y, reset=True)).regression
-    point = regression.start() + 0.05
+    objective = model._problem(model._read(X, y, reset=True)).objective
+    point = objective.start() + 0.05
     with np.errstate(all="ignore"):
-        assert_derivatives(regression, point, 1e-4)
-        _, gradient, hessian = regression(point)
-    terms, penalty = regression.terms(point), regression.penalty
+        assert_derivatives(objective, point, 1e-4)
+        _, gradient, hessian = objective(point)
+    terms, penalty = objective.terms(point), objective.penalty
     assert_allclose(terms.scores().sum(axis=1) - penalty @ point, gradient, atol=1e-9)
     summed = terms.curvatures(np.arange(30), np.ones(30), np.zeros(30, int), 1)[0]
     assert_allclose(summed + penalty, -hessian, atol=1e-9)

@@ -7,13 +7,13 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import expit, log_expit
 
-from sklearn_window._engine.blocks import find_blocks
-from sklearn_window._engine.covariance import estimate_errors, quadratic
+from sklearn_window._engine.clusters import find_clusters
+from sklearn_window._engine.confidence import Estimates
+from sklearn_window._engine.covariance import estimate_covariance, quadratic
 from sklearn_window._engine.families.fit import FamilyFit, Problem
-from sklearn_window._engine.families.parts import join_estimates, judge_part
-from sklearn_window._engine.families.regression import Regression
-from sklearn_window._engine.families.terms import for_errors
-from sklearn_window._engine.limits import Estimates
+from sklearn_window._engine.families.objective import Objective
+from sklearn_window._engine.families.parts import diagnose_part, join_estimates
+from sklearn_window._engine.families.row_derivatives import for_covariance
 from sklearn_window._engine.newton import Evaluation, maximize
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.results import Result
@@ -30,33 +30,33 @@ def fit_alternating(
     problems: list[Problem], sample: Sample, states: list[str], covariance: str
 ) -> AlternatingFit:
     """`problems` hold the rows of `sample` in state 0 and in state 1."""
-    parts = [problem.regression for problem in problems]
+    parts = [problem.objective for problem in problems]
     joint = Joint(parts, sample)
     lower, upper = (np.concatenate([getattr(p, k) for p in parts]) for k in ("lower", "upper"))
-    apart = [problem.scheme.search(problem.regression) for problem in problems]
+    apart = [problem.strategy.search(problem.objective) for problem in problems]
     start = np.concatenate([alone.point for alone in apart])
     found = maximize(joint, start, lower=lower, upper=upper, size=sample.weight.sum())
-    verdicts = [
-        judge_part(problem, found, own, alone.value, f"In the state {state!r}: ")
+    diagnoses = [
+        diagnose_part(problem, found, own, alone.value, f"In the state {state!r}: ")
         for problem, own, alone, state in zip(problems, joint.slices, apart, states, strict=True)
     ]
-    sound = all(v.has_errors and v.found.status != "unbounded" for v in verdicts)
+    sound = all(v.has_covariance and v.found.status != "unbounded" for v in diagnoses)
     penalty = block_diag(*(part.penalty for part in parts))
-    errors = estimate_errors(
+    vcov = estimate_covariance(
         covariance if sound else "observed",
         found,
-        find_blocks(sample),
-        lambda: JointTerms(joint, found.point, sample),
+        find_clusters(sample),
+        lambda: JointDerivatives(joint, found.point, sample),
         prior=penalty,
     )
     value = found.value + found.point @ penalty @ found.point / 2
     members = [
         replace(
-            problem.report(verdict, errors.through(np.eye(len(start))[own])), log_likelihood=value
+            problem.report(diagnosis, vcov.through(np.eye(len(start))[own])), log_likelihood=value
         )
-        for problem, verdict, own in zip(problems, verdicts, joint.slices, strict=True)
+        for problem, diagnosis, own in zip(problems, diagnoses, joint.slices, strict=True)
     ]
-    return AlternatingFit(members, join_estimates(members, [f"{s}:" for s in states], errors))
+    return AlternatingFit(members, join_estimates(members, [f"{s}:" for s in states], vcov))
 
 
 class Joint:
@@ -66,7 +66,7 @@ class Joint:
     of the opening row. Without covariates all openings are of one *kind*.
     """
 
-    def __init__(self, parts: list[Regression], sample: Sample) -> None:
+    def __init__(self, parts: list[Objective], sample: Sample) -> None:
         self.parts, size = parts, len(parts[0].lower)
         self.slices = [slice(0, size), slice(size, None)]
         opening = sample.running
@@ -114,7 +114,7 @@ class Odds:
         return summed
 
 
-class JointTerms:
+class JointDerivatives:
     """The rows' terms in their own state's likelihood, and in that of the opening state."""
 
     def __init__(self, joint: Joint, point: Array, sample: Sample) -> None:
@@ -126,7 +126,7 @@ class JointTerms:
         share = expit(self.odds.values)[self.kind]
         self.surplus, self.variance = self.parts[0][2][self.opening] - share, share * (1 - share)
 
-    def typical(self, weight: Array) -> "JointTerms":
+    def typical(self, weight: Array) -> "JointDerivatives":
         terms = copy.copy(self)
         terms.parts = [(part.typical(weight[held]), own, held) for part, own, held in self.parts]
         terms.surplus = np.zeros_like(self.surplus)
@@ -134,7 +134,7 @@ class JointTerms:
 
     def scores(self) -> Array:
         count = len(self.opening)
-        scores: Array = np.zeros((len(self.odds.slopes), count), for_errors(count))
+        scores: Array = np.zeros((len(self.odds.slopes), count), for_covariance(count))
         for score, slope in zip(scores, self.odds.slopes, strict=True):
             score[self.opening] = slope[self.kind] * self.surplus
         for terms, own, held in self.parts:

@@ -14,50 +14,52 @@ from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Distribution
 from sklearn_window.distributions._base import CANCELLED, Values
 from sklearn_window.distributions._family import (
+    Derivatives,
+    DurationModel,
     Family,
-    Jet,
     Shapes,
-    Terms,
     hessian_pairs,
-    stack_jet,
+    stack_derivatives,
 )
 
 
 class Curves:
     """Values of any distribution's log curves, at log times."""
 
-    def __init__(self, law: Distribution) -> None:
-        self.law, self.by_row = law, bool(law._rows)
+    def __init__(self, dist: Distribution) -> None:
+        self.dist, self.by_row = dist, bool(dist._rows)
         # Quadrature is a last resort across kinks, and never right across steps.
-        self.cancelled = CANCELLED if law._continuous else 0.0 if isinstance(law, Family) else 1e-9
+        self.cancelled = (
+            CANCELLED if dist._continuous else 0.0 if isinstance(dist, Family) else 1e-9
+        )
 
     def take(self, rows: Array) -> "Curves":
-        return Curves(self.law[rows])
+        return Curves(self.dist[rows])
 
     def density(self, log_t: Array) -> Array:
-        return self.law._logpdf(np.exp(log_t))[None]
+        return self.dist._logpdf(np.exp(log_t))[None]
 
     def survival(self, log_t: Array) -> Array:
-        return self.law._logsf(np.exp(log_t))[None]
+        return self.dist._logsf(np.exp(log_t))[None]
 
     def residual(self, log_t: Array) -> Array:
-        return self.law._residual_logsf(np.exp(log_t))[None]
+        return self.dist._residual_logsf(np.exp(log_t))[None]
 
     def mean(self) -> Array:
-        return np.reshape(self.law._logmean(), (1, -1))
+        return np.reshape(self.dist._logmean(), (1, -1))
 
     def has_mean(self) -> bool:
-        return not np.any(self.law._logmean() == np.inf)
+        return not np.any(self.dist._logmean() == np.inf)
 
     def area(self, low: Array, high: Array) -> Array:
         """The area under the survival, for a law that has no mean."""
-        return self.law._log_band(low, high - low)[None]
+        return self.dist._log_band(low, high - low)[None]
 
 
 class FamilyCurves(Curves):
     """A family's log curves with their derivatives in `(eta, *shapes)`."""
 
-    def __init__(self, family: Terms, eta: Values, shapes: Shapes) -> None:
+    def __init__(self, family: DurationModel, eta: Values, shapes: Shapes) -> None:
         self.family, self.eta, self.shapes = family, eta, shapes
         self.by_row = bool(np.ndim(eta))
         self.cancelled = CANCELLED * family._continuous
@@ -67,7 +69,9 @@ class FamilyCurves(Curves):
         return FamilyCurves(self.family, eta, shapes)
 
     def density(self, log_t: Array) -> Array:
-        return stack_jet(self.family._density(log_t, self.eta, self.shapes, True), log_t.shape)
+        return stack_derivatives(
+            self.family._density(log_t, self.eta, self.shapes, True), log_t.shape
+        )
 
     def survival(self, log_t: Array) -> Array:
         return self._from_one(self.family._survival, log_t)
@@ -76,7 +80,9 @@ class FamilyCurves(Curves):
         return self._from_one(self.family._residual, log_t)
 
     def mean(self) -> Array:
-        return stack_jet(self.family._mean(self.eta, self.shapes, True), np.shape(self.eta) or (1,))
+        return stack_derivatives(
+            self.family._mean(self.eta, self.shapes, True), np.shape(self.eta) or (1,)
+        )
 
     def has_mean(self) -> bool:
         """Whether it has one with room to spare, so that the residual law's terms are accurate."""
@@ -85,32 +91,32 @@ class FamilyCurves(Curves):
     def area(self, low: Array, high: Array) -> Array:
         return _integral(self, "survival", low, high)
 
-    def _from_one(self, term: Callable[..., Jet], log_t: Array) -> Array:
-        jet = stack_jet(term(log_t, self.eta, self.shapes, True), log_t.shape)
+    def _from_one(self, term: Callable[..., Derivatives], log_t: Array) -> Array:
+        derivs = stack_derivatives(term(log_t, self.eta, self.shapes, True), log_t.shape)
         if self.family._continuous and log_t.min() == -np.inf:
-            jet[:, log_t == -np.inf] = 0.0
-        return jet
+            derivs[:, log_t == -np.inf] = 0.0
+        return derivs
 
 
-def log_sum(jets: Array, factors: Array, factor_sum: float) -> tuple[Array, Array]:
+def log_sum(stacked: Array, factors: Array, factor_sum: float) -> tuple[Array, Array]:
     """The jet of `log sum(factors * exp(jets))` over axis 1, and that sum over its top term.
 
     When the factors add up to zero, `expm1` keeps the digits of terms that are all near one.
     """
-    top = jets[0].max(axis=0)
-    shifted = jets[0] - np.where(top > -np.inf, top, 0.0)
+    top = stacked[0].max(axis=0)
+    shifted = stacked[0] - np.where(top > -np.inf, top, 0.0)
     shares = factors * np.exp(shifted)
     kept = shares.sum(axis=0) if factor_sum else (factors * np.expm1(shifted)).sum(axis=0)
     value = top + np.log(np.maximum(kept, 0.0))
-    if len(jets) == 1:
+    if len(stacked) == 1:
         return value[None], kept
-    size = (isqrt(8 * len(jets) + 1) - 3) // 2
+    size = (isqrt(8 * len(stacked) + 1) - 3) // 2
     rows, columns = hessian_pairs(size)
-    jets = np.where(shares == 0, 0.0, jets)
+    stacked = np.where(shares == 0, 0.0, stacked)
     shares = shares / kept
-    first = jets[1 : 1 + size]
+    first = stacked[1 : 1 + size]
     gradient = (shares * first).sum(axis=1)
-    second = (shares * (jets[1 + size :] + first[rows] * first[columns])).sum(axis=1)
+    second = (shares * (stacked[1 + size :] + first[rows] * first[columns])).sum(axis=1)
     return np.vstack([value, gradient, second - gradient[rows] * gradient[columns]]), kept
 
 
@@ -141,59 +147,59 @@ def _integral(
             span = np.log1p((b - a) / a)
             log_t, weights = np.log(a) + span * _GAUSS[0], span * _GAUSS[1]
             way = np.expm1(span * _GAUSS[0]) / np.expm1(span)
-        jets = getattr(curves.take(rows), name)(log_t)
-        jets[0] += log_t
-        parts.append((rows, log_sum(jets, weights * (ramp(way) if ramp else 1.0), 1)[0]))
-    jet = np.empty((len(parts[0][1]), len(low)))
+        stacked = getattr(curves.take(rows), name)(log_t)
+        stacked[0] += log_t
+        parts.append((rows, log_sum(stacked, weights * (ramp(way) if ramp else 1.0), 1)[0]))
+    derivs = np.empty((len(parts[0][1]), len(low)))
     for rows, part in parts:
-        jet[:, rows] = part
-    return jet
+        derivs[:, rows] = part
+    return derivs
 
 
 _DIFFERENCE = np.array([[1.0], [-1.0]])
 _SECOND_DIFFERENCE = np.array([[1.0], [-2.0], [1.0]])
 
 
-def survival_band(curves: Curves, low: Array, high: Array) -> Array:
+def survival_difference(curves: Curves, low: Array, high: Array) -> Array:
     """`log(S(low) - S(high))`."""
-    jets = curves.survival(np.log([low, high]))
-    jet, kept = log_sum(jets, _DIFFERENCE, 0)
-    lost = kept <= curves.cancelled * np.minimum(1.0, -jets[0, 0])
+    stacked = curves.survival(np.log([low, high]))
+    derivs, kept = log_sum(stacked, _DIFFERENCE, 0)
+    lost = kept <= curves.cancelled * np.minimum(1.0, -stacked[0, 0])
     if curves.cancelled and lost.any():
-        jet[:, lost] = _integral(curves.take(lost), "density", low[lost], high[lost])
-    return jet
+        derivs[:, lost] = _integral(curves.take(lost), "density", low[lost], high[lost])
+    return derivs
 
 
-def residual_band(curves: Curves, low: Array, high: Array) -> Array:
+def residual_difference(curves: Curves, low: Array, high: Array) -> Array:
     """`log(R(low) - R(high))`."""
-    jet, kept = log_sum(curves.residual(np.log([low, high])), _DIFFERENCE, 0)
+    derivs, kept = log_sum(curves.residual(np.log([low, high])), _DIFFERENCE, 0)
     lost = kept <= curves.cancelled
     if curves.cancelled and lost.any():
         rest = curves.take(lost)
-        jet[:, lost] = _integral(rest, "survival", low[lost], high[lost]) - rest.mean()
-    return jet
+        derivs[:, lost] = _integral(rest, "survival", low[lost], high[lost]) - rest.mean()
+    return derivs
 
 
-def residual_bend(curves: Curves, frames: Array, period: float) -> Array:
+def residual_second_difference(curves: Curves, frames: Array, period: float) -> Array:
     """`log(r[k-1] - 2 r[k] + r[k+1])`: the density under a triangle, over the mean."""
     times = period * np.array([frames - 1, frames, frames + 1])
-    jet, kept = log_sum(curves.residual(np.log(times)), _SECOND_DIFFERENCE, 0)
+    derivs, kept = log_sum(curves.residual(np.log(times)), _SECOND_DIFFERENCE, 0)
     lost = kept <= curves.cancelled
     if curves.cancelled and lost.any():
         rest = curves.take(lost)
-        jet[:, lost] = _under_triangle(rest, times[:, lost], period) - rest.mean()
-    return jet
+        derivs[:, lost] = _under_triangle(rest, times[:, lost], period) - rest.mean()
+    return derivs
 
 
-def area_bend(curves: Curves, frames: Array, period: float) -> Array:
-    """`residual_bend` times the mean, for a law that has none."""
+def area_second_difference(curves: Curves, frames: Array, period: float) -> Array:
+    """`residual_second_difference` times the mean, for a law that has none."""
     times = period * np.array([frames - 1, frames, frames + 1])
     areas = np.stack([curves.area(*times[:2]), curves.area(*times[1:])], axis=1)
-    jet, kept = log_sum(areas, _DIFFERENCE, 0)
+    derivs, kept = log_sum(areas, _DIFFERENCE, 0)
     lost = kept <= curves.cancelled
     if curves.cancelled and lost.any():
-        jet[:, lost] = _under_triangle(curves.take(lost), times[:, lost], period)
-    return jet
+        derivs[:, lost] = _under_triangle(curves.take(lost), times[:, lost], period)
+    return derivs
 
 
 def _under_triangle(curves: Curves, times: Array, period: float) -> Array:

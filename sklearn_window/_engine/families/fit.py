@@ -6,26 +6,26 @@ from functools import cached_property
 
 import numpy as np
 
-from sklearn_window._engine.blocks import Blocks, find_blocks
+from sklearn_window._engine.clusters import Clusters, find_clusters
+from sklearn_window._engine.confidence import Estimates, warn_singleton_effects
 from sklearn_window._engine.covariance import (
-    Errors,
-    Spread,
+    Covariance,
+    Variance,
     choose_kind,
-    estimate_errors,
-    observed_errors,
+    estimate_covariance,
+    observed_covariance,
 )
 from sklearn_window._engine.design import RIDGE_NOTE
 from sklearn_window._engine.families.curves import FamilyCurves
-from sklearn_window._engine.families.regression import Linked, Regression, link_rows
-from sklearn_window._engine.families.scheme import Scheme, Verdict
-from sklearn_window._engine.limits import Estimates, doubt_lone_effects
+from sklearn_window._engine.families.objective import Linked, Objective, link_rows
+from sklearn_window._engine.families.strategy import Diagnosis, Strategy
 from sklearn_window._engine.sample import Sample
-from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
+from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions import Distribution
 from sklearn_window.distributions._base import Values
-from sklearn_window.distributions._family import Terms
+from sklearn_window.distributions._family import DurationModel
 
 # A standard error this large on the log scale puts the 95% limits a factor 100,000 apart.
 _VAGUE = 3.0
@@ -33,14 +33,14 @@ _VAGUE = 3.0
 
 @dataclass(frozen=True, eq=False)
 class FamilyFit(Result):
-    """`point` is that of `Regression`, for the covariates `(X - center) / spread`."""
+    """`point` is that of `Objective`, for the covariates `(X - center) / spread`."""
 
-    family: Terms  # A public class, or a `Result`.
+    family: DurationModel  # A public class, or a `Result`.
     point: Array
     shapes: Array
     center: Array
     spread: Array
-    errors: Errors | None  # Of `point`; None if no error is valid.
+    vcov: Covariance | None  # Of `point`; None if no error is valid.
     estimates: Estimates
     jacobian: Array  # Of the estimates in `point`.
     log_likelihood: float
@@ -81,7 +81,7 @@ class FamilyFit(Result):
         low, high = (bound[0] - free[0] for bound in self.family._bounds(len(free)))
         return link_rows(self.family, free, np.clip(shift, low, high))
 
-    def law(self, X: Array | None, shift: Values = 0.0) -> Distribution:
+    def distribution(self, X: Array | None, shift: Values = 0.0) -> Distribution:
         """`shift` is added to the log scale."""
         with np.errstate(over="ignore"):
             scale = np.exp(self.log_scale(X) + shift)
@@ -90,10 +90,10 @@ class FamilyFit(Result):
     def curves(self, X: Array | None) -> FamilyCurves:
         return FamilyCurves(self.family, np.atleast_1d(self.log_scale(X)), self.linked(X).shapes)
 
-    def gradient(self, jet: Array, X: Array | None) -> Array:
+    def gradient(self, derivs: Array, X: Array | None) -> Array:
         """From a curve's jet, whose last axis is the rows of `X`, to its gradient in `point`."""
         slopes, Z = [1.0, *self.linked(X).slope], self.standardized(X)
-        by_core = np.stack([jet[j] * slope for j, slope in enumerate(slopes, 1)], axis=-1)
+        by_core = np.stack([derivs[j] * slope for j, slope in enumerate(slopes, 1)], axis=-1)
         parts = [by_core, by_core[..., :1] * Z, by_core[..., 1:2] * Z[..., self.shaped]]
         return np.concatenate(parts if self.shaped else parts[:2], axis=-1)
 
@@ -102,85 +102,88 @@ class FamilyFit(Result):
         with np.errstate(all="ignore"):
             return -self.gradient(curves.survival(np.log(times) + np.zeros_like(curves.eta)), X)
 
-    def hazard_spread(self, X: Array | None, times: Array) -> Spread:
-        if self.errors is None:
-            return Spread(np.where(times > 0, np.inf, np.zeros(np.size(self.log_scale(X)))))
-        return self.errors.spread(self.hazard_gradient(X, times))
+    def hazard_variance(self, X: Array | None, times: Array) -> Variance:
+        if self.vcov is None:
+            return Variance(np.where(times > 0, np.inf, np.zeros(np.size(self.log_scale(X)))))
+        return self.vcov.variance_of(self.hazard_gradient(X, times))
 
     def log_mean_gradient(self, X: Array | None) -> Array:
         with np.errstate(all="ignore"):
             return self.gradient(self.curves(X).mean(), X)
 
-    def log_mean_spread(self, X: Array | None) -> Spread:
-        if self.errors is None:
-            return Spread(np.full(np.size(self.log_scale(X)), np.inf))
+    def log_mean_variance(self, X: Array | None) -> Variance:
+        if self.vcov is None:
+            return Variance(np.full(np.size(self.log_scale(X)), np.inf))
         with np.errstate(all="ignore"):
-            spread = self.errors.spread(self.log_mean_gradient(X))
+            spread = self.vcov.variance_of(self.log_mean_gradient(X))
             exists = self.family._tail_index(self.linked(X).shapes) > 1
-        return spread._replace(variance=np.where(exists, spread.variance, np.inf))
+        return spread._replace(value=np.where(exists, spread.value, np.inf))
 
 
 @dataclass(frozen=True)
 class Problem:
     """A family, the rows that it is fitted to, and the names of their covariates."""
 
-    scheme: Scheme
+    strategy: Strategy
     sample: Sample
     period: float | None
     features: list[str]
 
     @cached_property
-    def regression(self) -> Regression:
-        return self.scheme.regression(self.sample, self.period, self.features)
+    def objective(self) -> Objective:
+        return self.strategy.objective(self.sample, self.period, self.features)
 
     @property
     def names(self) -> list[str]:
         """Of the entries of a point."""
-        return ["scale", *self.scheme.shape_names, *self._slope_names]
+        return ["scale", *self.strategy.shape_names, *self._slope_names]
 
     @property
     def _slope_names(self) -> list[str]:
-        return [*self.features, *(f"shape:{self.features[j]}" for j in self.scheme.effects.shaped)]
+        return [
+            *self.features,
+            *(f"shape:{self.features[j]}" for j in self.strategy.effects.shaped),
+        ]
 
     def fit(self, covariance: str) -> FamilyFit:
-        regression = self.regression
-        verdict = self.scheme.judge(regression, self.scheme.search(regression), self.names)
-        return self.report(verdict, self.errors(covariance, verdict, find_blocks(self.sample)))
+        objective = self.objective
+        diagnosis = self.strategy.diagnose(objective, self.strategy.search(objective), self.names)
+        return self.report(diagnosis, self.vcov(covariance, diagnosis, find_clusters(self.sample)))
 
-    def errors(self, covariance: str, verdict: Verdict, blocks: Blocks) -> Errors:
-        found = verdict.found
-        if not verdict.has_errors or found.status == "unbounded":
+    def vcov(self, covariance: str, diagnosis: Diagnosis, clusters: Clusters) -> Covariance:
+        found = diagnosis.found
+        if not diagnosis.has_covariance or found.status == "unbounded":
             # Robust errors would hide that these are huge.
-            choose_kind(covariance, blocks, 0)
+            choose_kind(covariance, clusters, 0)
             covariance = "observed"
-        regression = self.regression
-        prior = regression.penalty if regression.alpha else None
-        return estimate_errors(
-            covariance, found, blocks, lambda: regression.terms(found.point), prior=prior
+        objective = self.objective
+        prior = objective.penalty if objective.alpha else None
+        return estimate_covariance(
+            covariance, found, clusters, lambda: objective.terms(found.point), prior=prior
         )
 
-    def report(self, verdict: Verdict, errors: Errors) -> FamilyFit:
+    def report(self, diagnosis: Diagnosis, vcov: Covariance) -> FamilyFit:
         """The value of `verdict.found` has had this regression's penalty taken off."""
-        regression, found = self.regression, verdict.found
-        design, core, point = regression.design, regression.n_core, found.point
-        value, shrinkage, shaped = found.value, 0.0, regression.shaped
-        if regression.alpha and regression.n_slopes:
-            inverse = errors.covariance if errors.observed is None else errors.observed
-            value += point @ regression.penalty @ point / 2
-            shrinkage = float(np.sum(inverse * regression.penalty))
-            errors = replace(errors, note=", ".join(filter(None, [errors.note, RIDGE_NOTE])))
+        objective, found = self.objective, diagnosis.found
+        design, core, point = objective.design, objective.n_core, found.point
+        value, shrinkage, shaped = found.value, 0.0, objective.shaped
+        if objective.alpha and objective.n_slopes:
+            inverse = vcov.covariance if vcov.observed is None else vcov.observed
+            value += point @ objective.penalty @ point / 2
+            shrinkage = float(np.sum(inverse * objective.penalty))
+            vcov = replace(vcov, note=", ".join(filter(None, [vcov.note, RIDGE_NOTE])))
         # From standardised covariates to the user's.
         raw = np.eye(len(point))
-        if regression.n_slopes:
-            raw[0, regression.slopes] = origin = -design.center / design.spread
-            raw[1:2, regression.slopes.stop :] = origin[shaped]
+        if objective.n_slopes:
+            raw[0, objective.slopes] = origin = -design.center / design.spread
+            raw[1:2, objective.slopes.stop :] = origin[shaped]
             raw[core:, core:] /= np.append(design.spread, design.spread[shaped])
-        names, links, values, slope = self.scheme.describe((raw @ point)[:core])
+        names, links, values, slope = self.strategy.describe((raw @ point)[:core])
         jacobian = np.vstack([slope @ raw[:core], raw[core:]])
-        if verdict.has_errors:
-            reported = errors.through(jacobian)
+        if diagnosis.has_covariance:
+            reported = vcov.through(jacobian)
         else:
-            reported = replace(errors, covariance=np.diag(np.full(len(jacobian), np.inf)))
+            reported = replace(vcov, covariance=np.diag(np.full(len(jacobian), np.inf)))
         estimates = Estimates(
             names + self._slope_names,
             links + ["identity"] * (len(point) - core),
@@ -188,37 +191,37 @@ class Problem:
             reported,
         )
         fit = FamilyFit(
-            family=self.scheme.family,
+            family=self.strategy.family,
             point=point,
-            shapes=self.scheme.shapes(point[1:core]),
+            shapes=self.strategy.shapes(point[1:core]),
             center=design.center,
             spread=design.spread,
-            errors=errors if verdict.has_errors else None,
+            vcov=vcov if diagnosis.has_covariance else None,
             estimates=estimates,
             jacobian=jacobian,
             log_likelihood=float(value),
             converged=found.status == "converged",
             n_iter=found.n_iter,
-            on_bound=verdict.on_bound,
+            on_bound=diagnosis.on_bound,
             shaped=shaped,
             shrinkage=shrinkage,
         )
-        doubt_lone_effects(estimates)
-        self._doubt_precision(fit.errors, raw[0] @ point)
+        warn_singleton_effects(estimates)
+        self._warn_precision(fit.vcov, raw[0] @ point)
         return fit
 
-    def _doubt_precision(self, errors: Errors | None, log_scale: float) -> None:
+    def _warn_precision(self, vcov: Covariance | None, log_scale: float) -> None:
         wide = np.flatnonzero(
-            errors is not None and errors.observed_variance(np.eye(len(self.names))) > _VAGUE**2
+            vcov is not None and vcov.observed_variance(np.eye(len(self.names))) > _VAGUE**2
         )
-        vague = [self.names[j] for j in wide if not self.scheme.may_be_vague(self.names[j])]
+        vague = [self.names[j] for j in wide if not self.strategy.may_be_vague(self.names[j])]
         if vague:
-            doubt(
+            warn(
                 f"The data barely determine {vague}: the limits span many orders of magnitude. "
                 "More intervals that end inside their windows are needed."
             )
         elif abs(log_scale) > 700:
-            doubt(
+            warn(
                 f"scale_ refers to covariates of zero, where it is exp({log_scale:.4g}) and "
                 "beyond the range of floats. Predictions are not affected; centre X to read it."
             )
@@ -231,16 +234,16 @@ class Problem:
         The function takes the copies of each row, and gives None where that start fails.
         Without `covariance`, nobody will read the errors.
         """
-        regression, sample, design = self.regression, self.sample, self.regression.design
-        start, blocks = fit.point.copy(), find_blocks(sample)
+        objective, sample, design = self.objective, self.sample, self.objective.design
+        start, clusters = fit.point.copy(), find_clusters(sample)
         # Counts may have gone from the weights into the copies, and then these rows differ.
-        if regression.n_slopes:
+        if objective.n_slopes:
             origin = fit.standardized(design.center)
             start[0] += origin @ start[fit.slopes]
             start[1:2] += origin[fit.shaped] @ start[fit.slopes.stop :]
             start[fit.n_core :] *= (design.spread / fit.spread)[[*range(len(origin)), *fit.shaped]]
-        own = regression.maximize(start, max_steps=1)
-        influence = observed_errors(own).covariance @ regression.scores(start)
+        own = objective.maximize(start, max_steps=1)
+        influence = observed_covariance(own).covariance @ objective.scores(start)
         if not np.abs(own.point - start).max() < 1e-4:
             influence = np.zeros_like(influence)
 
@@ -248,18 +251,18 @@ class Problem:
             resample = replace(sample, weight=sample.weight * copies)
             if sample.survey is not None:
                 resample = resample.surveyed(np.ones(len(sample)))
-            regression.reweigh(resample.weight)
-            found = regression.maximize(start + influence @ resample.weight, tolerance=1e-5)
+            objective.reweigh(resample.weight)
+            found = objective.maximize(start + influence @ resample.weight, tolerance=1e-5)
             near = np.abs(found.point - start).max() < 1  # Far off, it may have found a plateau.
             if found.status != "converged" or not (near and found.free.all()):
                 return None
             if covariance is None:
-                return self.report(Verdict(found), observed_errors(found)), resample
-            repeated = blocks.repeated(copies) if sample.survey is None else None
+                return self.report(Diagnosis(found), observed_covariance(found)), resample
+            repeated = clusters.repeated(copies) if sample.survey is None else None
             if repeated is None:
                 return None
             return self.report(
-                Verdict(found), self.errors(covariance, Verdict(found), repeated)
+                Diagnosis(found), self.vcov(covariance, Diagnosis(found), repeated)
             ), resample
 
         return refit

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from sklearn_window._engine.families.regression import Regression
+from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.newton import Evaluation, Maximum
-from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.typing import Array
+from sklearn_window._helpers.warn import warn
 from sklearn_window.exceptions import NoEstimateError
 
 # A tail that falls as t**-1.1 has half its mean beyond a thousand times its scale.
@@ -17,7 +17,7 @@ _ENOUGH_ENDINGS = 10
 
 
 def keep_mean(
-    regression: Regression,
+    objective: Objective,
     start: Array,
     tolerance: float | None = None,
     max_steps: int | None = None,
@@ -27,8 +27,8 @@ def keep_mean(
     Newton's method can stick where the mean becomes infinite. The log mean itself then serves
     as a barrier, which is lowered step by step.
     """
-    found = regression.maximize(start, tolerance, max_steps=max_steps)
-    if found.status == "converged" or not regression.tail_index(found.point) < _NEAR_EDGE:
+    found = objective.maximize(start, tolerance, max_steps=max_steps)
+    if found.status == "converged" or not objective.tail_index(found.point) < _NEAR_EDGE:
         return found
     if not np.isfinite(found.value):
         raise NoEstimateError(
@@ -39,27 +39,27 @@ def keep_mean(
     for height in (1.0, 0.1, 0.01, 0.001):
 
         def barred(point: Array, height: float = height) -> Evaluation:
-            value, gradient, hessian = regression(point)
-            log_mean, slope, bend = regression.log_mean(point)
+            value, gradient, hessian = objective(point)
+            log_mean, slope, d2 = objective.log_mean(point)
             slope[0] -= 1  # The scale is no part of the barrier.
             value -= height * (log_mean - point[0])
-            return value, gradient - height * slope, hessian - height * bend
+            return value, gradient - height * slope, hessian - height * d2
 
-        held = regression.maximize(point, 1e-6, objective=barred, max_steps=60)
+        held = objective.maximize(point, 1e-6, function=barred, max_steps=60)
         point = held.point
     with np.errstate(all="ignore"):
-        held = replace(held, value=regression(point)[0])
-    if regression.tail_index(point) > _ON_EDGE:
-        held = regression.maximize(point, tolerance)
+        held = replace(held, value=objective(point)[0])
+    if objective.tail_index(point) > _ON_EDGE:
+        held = objective.maximize(point, tolerance)
     return held if held.value > found.value - 0.01 else found
 
 
-def doubt_mean(regression: Regression, found: Maximum) -> bool:
+def warn_mean(objective: Objective, found: Maximum) -> bool:
     """Warn if running rows hold the law where its mean barely exists. True if on that edge."""
-    index = regression.tail_index(found.point)
+    index = objective.tail_index(found.point)
     if not index < _NEAR_EDGE:
         return False
-    doubt(
+    warn(
         "The fit lies at the boundary where the mean ceases to exist: its survival falls as "
         f"t ** -{index:.3f}, and the lc and dc rows keep that power above 1. The mean is not to "
         "be trusted, and the process may have no steady state. Fit only the nc and rc rows, "
@@ -68,17 +68,17 @@ def doubt_mean(regression: Regression, found: Maximum) -> bool:
     return index <= _ON_EDGE
 
 
-def refuse_heavy_tail(regression: Regression, found: Maximum) -> None:
+def refuse_heavy_tail(objective: Objective, found: Maximum) -> None:
     """Raise if a search failed because the law was spreading out without end."""
-    sample, core = regression.sample, regression.n_core
+    sample, core = objective.sample, objective.n_core
     size = np.abs(found.direction)
     if core == 1 or size[core:].max(initial=0.0) >= 0.2 * size.max():
         return
     if sample.weight @ sample.ended < _ENOUGH_ENDINGS or not sample.ageless.any():
         return
     with np.errstate(all="ignore"):
-        law = regression.family._build(regression.family._link(found.point[1:core])[0], 1.0)
-        spread = law.moment(2) / law.mean() ** 2
+        dist = objective.family._build(objective.family._link(found.point[1:core])[0], 1.0)
+        spread = dist.moment(2) / dist.mean() ** 2
     if not spread < 100:
         raise NoEstimateError(
             "There is no finite estimate: the tail of the residual lives (lc and dc rows) is "

@@ -5,52 +5,52 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from sklearn_window._engine.families.heavy_tails import doubt_mean, keep_mean
-from sklearn_window._engine.families.likelihood import log_entries, row_log_likelihoods
-from sklearn_window._engine.families.regression import Effects, Regression
-from sklearn_window._engine.families.scheme import (
+from sklearn_window._engine.families.heavy_tails import keep_mean, warn_mean
+from sklearn_window._engine.families.objective import Effects, Objective
+from sklearn_window._engine.families.sampling import log_entries, row_log_likelihoods
+from sklearn_window._engine.families.strategy import (
     Description,
-    Scheme,
-    Verdict,
+    Diagnosis,
+    Strategy,
     require_finite_slopes,
     require_variety,
 )
 from sklearn_window._engine.newton import Maximum
 from sklearn_window._engine.sample import Sample
-from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.options import make_generator
 from sklearn_window._helpers.typing import Array, Seed
+from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions import Mixture
-from sklearn_window.distributions._mixture_terms import MixtureTerms
+from sklearn_window.distributions._mixture_model import MixtureModel
 
 _SCOUTED = 1500  # Starts are tried on about this many distinct rows at most.
 _STEPS = 60
 _ABSENT = -25.0  # The log weight of a component for which no place was found.
 
 
-def memberships(law: Mixture, sample: Sample, period: float | None) -> Array:
+def memberships(dist: Mixture, sample: Sample, period: float | None) -> Array:
     """The chance that each row belongs to each component, as rows x components."""
     with np.errstate(all="ignore"):
         logs = [
             row_log_likelihoods(part, sample, period) + log_entries(part, sample, period)
-            for part in law.components
+            for part in dist.components
         ]
-        return softmax(np.transpose(logs) + np.log(law.weights), axis=1)
+        return softmax(np.transpose(logs) + np.log(dist.weights), axis=1)
 
 
-class MixtureScheme(Scheme):
-    family: MixtureTerms
+class MixtureStrategy(Strategy):
+    family: MixtureModel
 
-    def __init__(self, family: MixtureTerms, n_starts: int, seed: Seed) -> None:
+    def __init__(self, family: MixtureModel, n_starts: int, seed: Seed) -> None:
         super().__init__(family)
         self.n_starts, self.seed = n_starts, seed
 
-    def search(self, regression: Regression) -> Maximum:
+    def search(self, objective: Objective) -> Maximum:
         """Explore from every start on thinned rows, then finish the best that is no spike."""
         if any(self.family.sizes):
-            require_variety(regression.sample)
-        log_t, weight, events, slopes = regression.lengths()
-        scout = _scout(regression, slopes)
+            require_variety(objective.sample)
+        log_t, weight, events, slopes = objective.lengths()
+        scout = _scout(objective, slopes)
         own = slopes[: scout.n_slopes]
         peaks = [
             scout.maximize(np.append(start, own), 1e-3, max_steps=_STEPS)
@@ -61,10 +61,10 @@ class MixtureScheme(Scheme):
             if not peak.value < tried - 1e-3 or _has_spike(scout, peak.point):
                 continue
             tried, start = peak.value, np.append(peak.point, slopes[len(own) :])
-            found = keep_mean(regression, start, 1e-6, _STEPS)
-            if np.isfinite(found.value) and not _has_spike(regression, found.point):
+            found = keep_mean(objective, start, 1e-6, _STEPS)
+            if np.isfinite(found.value) and not _has_spike(objective, found.point):
                 return found
-        return self._without_last(regression)
+        return self._without_last(objective)
 
     def _starts(self, log_t: Array, weight: Array, events: float) -> list[list[float]]:
         """Parts of equal size, small parts at the top and at the bottom, then random ones."""
@@ -85,60 +85,60 @@ class MixtureScheme(Scheme):
             starts.append(self.family.start_from(log_t, weight, events, group))
         return starts
 
-    def _without_last(self, regression: Regression) -> Maximum:
+    def _without_last(self, objective: Objective) -> Maximum:
         """When every start ends in a spike: one component fewer, and the last with no weight."""
         *others, last = self.family.families
         if not others:
-            return regression.maximize(regression.start())
-        fewer = MixtureTerms(others)
-        found = MixtureScheme(fewer, self.n_starts, self.seed).search(_with(regression, fewer))
+            return objective.maximize(objective.start())
+        fewer = MixtureModel(others)
+        found = MixtureStrategy(fewer, self.n_starts, self.seed).search(_with(objective, fewer))
         core = 1 + len(fewer._reported)
         points, logits = fewer.split(found.point[:core])
-        spare = np.array(last._start(*regression.lengths()[:3]))
+        spare = np.array(last._start(*objective.lengths()[:3]))
         point = self.family.join([*points, spare], np.append(logits, logits.max() + _ABSENT))
         point = np.append(point, found.point[core:])
         with np.errstate(all="ignore"):
-            value, _, hessian = regression(point)
+            value, _, hessian = objective(point)
         none = np.zeros(len(point))
         return Maximum(point, value, hessian, "flat", none > 0, none, found.n_iter)
 
-    def judge(self, regression: Regression, found: Maximum, names: list[str]) -> Verdict:
-        require_finite_slopes(regression, names)
-        count, core = len(self.family.families), regression.n_core
-        sure = found.status == "converged" and not regression.at_limit(found.point).any()
+    def diagnose(self, objective: Objective, found: Maximum, names: list[str]) -> Diagnosis:
+        require_finite_slopes(objective, names)
+        count, core = len(self.family.families), objective.n_core
+        sure = found.status == "converged" and not objective.at_limit(found.point).any()
         if not found.free.any():
-            doubt(
+            warn(
                 "A component is needless, and has been given no weight: from every start it "
                 "collapsed onto a few lengths. Use fewer components. If lengths are tied because "
                 "of the clock, pass resolution or give bands."
             )
-            return Verdict(found, has_errors=False)
+            return Diagnosis(found, has_covariance=False)
         order = self.family.order(self.shapes(found.point[1:core]))
-        gains = [self._gain(regression, found, j) for j in order]
-        costs = [(2 + self.family.sizes[j]) * np.log(max(regression.size, 2)) / 2 for j in order]
+        gains = [self._gain(objective, found, j) for j in order]
+        costs = [(2 + self.family.sizes[j]) * np.log(max(objective.size, 2)) / 2 for j in order]
         worst = int(np.argmin(np.subtract(gains, costs) + 1e-3 * np.arange(count)[::-1]))
         if gains[worst] < costs[worst]:
-            doubt(
+            warn(
                 f"Component {worst + 1} of {count} is needless: it raises the log-likelihood by "
                 f"{max(gains[worst], 0):.1f}, where BIC asks for {costs[worst]:.1f}. The law may "
                 "fit, but its weights and components mean little. Leave that family out."
             )
-        elif doubt_mean(regression, found):
+        elif warn_mean(objective, found):
             sure = False
         elif not sure:
-            doubt(
+            warn(
                 "The data do not determine every component: the likelihood has no peak, as when "
                 "one is shorter than the clock's step or longer than the windows. No standard "
                 "error applies, and the mean is not to be trusted. Use fewer components."
             )
-        return Verdict(found, has_errors=sure)
+        return Diagnosis(found, has_covariance=sure)
 
-    def _gain(self, regression: Regression, found: Maximum, dropped: int) -> float:
+    def _gain(self, objective: Objective, found: Maximum, dropped: int) -> float:
         """How much the likelihood falls when a component goes, and the others adapt."""
-        points, logits = self.family.split(found.point[: regression.n_core])
+        points, logits = self.family.split(found.point[: objective.n_core])
         kept = [j for j in range(len(points)) if j != dropped]
-        fewer = _with(regression, MixtureTerms([self.family.families[j] for j in kept]))
-        slopes = found.point[regression.n_core :]
+        fewer = _with(objective, MixtureModel([self.family.families[j] for j in kept]))
+        slopes = found.point[objective.n_core :]
         start = np.append(self.family.join([points[j] for j in kept], logits[kept]), slopes)
         other = fewer.maximize(fewer.start() if len(kept) == 1 else start, 1e-3, max_steps=_STEPS)
         return np.inf if _has_spike(fewer, other.point) else found.value - other.value
@@ -168,18 +168,18 @@ class MixtureScheme(Scheme):
         return Description(names, links, np.array(values), np.array(rows))
 
 
-def _with(regression: Regression, family: MixtureTerms) -> Regression:
+def _with(objective: Objective, family: MixtureModel) -> Objective:
     """Another mixture on the same rows."""
-    sample, effects = regression.sample, Effects(alpha=regression.alpha)
-    names = [""] * regression.n_slopes
-    return Regression(family, len(family._reported), sample, regression.period, names, effects)
+    sample, effects = objective.sample, Effects(alpha=objective.alpha)
+    names = [""] * objective.n_slopes
+    return Objective(family, len(family._reported), sample, objective.period, names, effects)
 
 
-def _scout(regression: Regression, slopes: Array) -> Regression:
+def _scout(objective: Objective, slopes: Array) -> Objective:
     """The regression itself, or if that is dear, one on few distinct rows with no covariates."""
-    if regression.likelihood.n_slots <= _SCOUTED or not regression.family._continuous:
-        return regression
-    sample, stretch = regression.sample, np.exp(-regression.design.Z @ slopes)
+    if objective.likelihood.n_slots <= _SCOUTED or not objective.family._continuous:
+        return objective
+    sample, stretch = objective.sample, np.exp(-objective.design.Z @ slopes)
     duration, age = sample.middle * stretch, sample.age * stretch
     aged = bool(np.any(age > 0))
     rows = replace(
@@ -189,7 +189,7 @@ def _scout(regression: Regression, slopes: Array) -> Regression:
         upper=None,
         X=None,
     )
-    return Regression(regression.family, regression.n_core - 1, rows, None, [])
+    return Objective(objective.family, objective.n_core - 1, rows, None, [])
 
 
 def _thinned(values: Array, count: int) -> Array:
@@ -203,27 +203,27 @@ def _thinned(values: Array, count: int) -> Array:
     return thinned
 
 
-def _has_spike(regression: Regression, point: Array) -> bool:
+def _has_spike(objective: Objective, point: Array) -> bool:
     """Whether a component owes its likelihood to sitting on a few exact lengths.
 
     Such peaks rise without end, or are accidents of the sample. A component is a spike if it
     rests on under three distinct lengths, or on under ten and is far narrower than another.
     """
-    family, sample = regression.family, regression.sample
+    family, sample = objective.family, objective.sample
     exact = sample.measured
-    if regression.period or not family._continuous or not exact.any():
+    if objective.period or not family._continuous or not exact.any():
         return False
-    shapes, rows = regression.linked(point, regression.design.Z).shapes, sample.take(exact)
+    shapes, rows = objective.linked(point, objective.design.Z).shapes, sample.take(exact)
     with np.errstate(all="ignore"):
-        law = family._build(shapes, np.exp(point[0]))
-        assert isinstance(law, Mixture)
-        lengths = rows.total * np.exp(-regression.design.Z[exact] @ point[regression.slopes])
-        logs = [part._logpdf(lengths) for part in law.components]
-        shares = softmax(logs + np.log(law.weights)[:, None], axis=0) * rows.weight
+        dist = family._build(shapes, np.exp(point[0]))
+        assert isinstance(dist, Mixture)
+        lengths = rows.total * np.exp(-objective.design.Z[exact] @ point[objective.slopes])
+        logs = [part._logpdf(lengths) for part in dist.components]
+        shares = softmax(logs + np.log(dist.weights)[:, None], axis=0) * rows.weight
         value = np.unique(np.round(np.log(lengths), 6), return_inverse=True)[1]
         masses = np.array([np.bincount(value, share) for share in shares])
-        distinct = masses.sum(axis=1) ** 2 / (masses**2).sum(axis=1) - regression.n_slopes
-        quartiles = np.log([part.ppf([0.25, 0.75]) for part in law.components])
+        distinct = masses.sum(axis=1) ** 2 / (masses**2).sum(axis=1) - objective.n_slopes
+        quartiles = np.log([part.ppf([0.25, 0.75]) for part in dist.components])
     width = np.diff(quartiles)[:, 0]
     few = np.where(width < 0.1 * width.max(), 10, np.where(width < 0.5, 3, -np.inf))
     return len(width) > 1 and bool(np.any((distinct < few) & (masses.sum(axis=1) > 0.5)))

@@ -5,18 +5,18 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from sklearn_window._engine.covariance import Errors
+from sklearn_window._engine.confidence import Estimates
+from sklearn_window._engine.covariance import Covariance
 from sklearn_window._engine.families.fit import FamilyFit, Problem
-from sklearn_window._engine.families.scheme import Verdict
-from sklearn_window._engine.limits import Estimates
+from sklearn_window._engine.families.strategy import Diagnosis
 from sklearn_window._engine.newton import Maximum
-from sklearn_window._helpers.doubts import collect_doubts, doubt
+from sklearn_window._helpers.warn import collect_warnings, warn
 from sklearn_window.exceptions import NoEstimateError
 
 
-def judge_part(
+def diagnose_part(
     problem: Problem, found: Maximum, own: slice, alone: float, where: str = ""
-) -> Verdict:
+) -> Diagnosis:
     """The family's verdict on its own parameters. A failure elsewhere is not held against it.
 
     `alone` is the maximum of the family by itself, which it may hold against simpler laws.
@@ -32,20 +32,20 @@ def judge_part(
         status="converged" if size[own].max() < 0.2 * size.max() else found.status,
     )
     try:
-        with collect_doubts() as messages:
-            verdict = problem.scheme.judge(problem.regression, part, problem.names)
+        with collect_warnings() as messages:
+            diagnosis = problem.strategy.diagnose(problem.objective, part, problem.names)
     except NoEstimateError as error:
         raise NoEstimateError(f"{where}{error}") from None
     for message in messages:
-        doubt(where + message)
-    return verdict._replace(found=replace(verdict.found, value=found.value))
+        warn(where + message)
+    return diagnosis._replace(found=replace(diagnosis.found, value=found.value))
 
 
-def join_estimates(members: list[FamilyFit], prefixes: list[str], errors: Errors) -> Estimates:
-    """The members' estimates in one list. `errors` are those of their points, side by side."""
+def join_estimates(members: list[FamilyFit], prefixes: list[str], vcov: Covariance) -> Estimates:
+    """The members' estimates in one list. `vcov` are those of their points, side by side."""
     parts = [member.estimates for member in members]
-    joined = errors.through(block_diag(*(member.jacobian for member in members)))
-    invalid = np.concatenate([np.isinf(part.errors.covariance.diagonal()) for part in parts])
+    joined = vcov.through(block_diag(*(member.jacobian for member in members)))
+    invalid = np.concatenate([np.isinf(part.vcov.covariance.diagonal()) for part in parts])
     return Estimates(
         [
             prefix + name

@@ -4,37 +4,37 @@ from dataclasses import replace
 
 import numpy as np
 
-from sklearn_window._engine.families.regression import Regression
-from sklearn_window._engine.families.scheme import (
+from sklearn_window._engine.families.objective import Objective
+from sklearn_window._engine.families.strategy import (
     Description,
-    Scheme,
-    Verdict,
-    judge_maximum,
+    Diagnosis,
+    Strategy,
+    check_convergence,
     require_finite_slopes,
 )
 from sklearn_window._engine.newton import Maximum
 from sklearn_window._engine.sample import Sample
-from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.options import make_generator
 from sklearn_window._helpers.typing import Array, Seed
+from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions import Coxian
 
 
-class PhaseScheme(Scheme):
+class PhaseStrategy(Strategy):
     def __init__(self, n_phases: int, n_starts: int, seed: Seed, period: float | None) -> None:
         self.family, self.n_phases, self.n_starts = Coxian, n_phases, n_starts
         self.seed, self.period = seed, period
         phases = range(1, n_phases)
         self.shape_names = [f"rate_{i + 1}" for i in phases] + [f"onward_{i}" for i in phases]
 
-    def search(self, regression: Regression) -> Maximum:
+    def search(self, objective: Objective) -> Maximum:
         """Explore from every start on rounded rows, then finish the best on the rows as given."""
-        first = regression.start()
-        core, slopes = regression.n_core, first[1:]
-        rough = _rounded(regression.sample, regression.design.Z @ slopes)
-        scout = Regression(Coxian, core - 1, rough, None, [])
+        first = objective.start()
+        core, slopes = objective.n_core, first[1:]
+        rough = _rounded(objective.sample, objective.design.Z @ slopes)
+        scout = Objective(Coxian, core - 1, rough, None, [])
         best = max((scout.maximize(s, 1e-3) for s in self._starts(first[0])), key=lambda m: m.value)
-        return regression.maximize(np.concatenate([best.point, slopes]), 1e-6)
+        return objective.maximize(np.concatenate([best.point, slopes]), 1e-6)
 
     def _starts(self, log_mean: float) -> list[Array]:
         """Nearly Erlang, then a mixture of widely different rates, then random ones."""
@@ -45,21 +45,21 @@ class PhaseScheme(Scheme):
         shapes = shapes[: self.n_starts if links else 1]
         return [np.append(log_mean - Coxian._build(s, 1.0).logmean(), s) for s in shapes]
 
-    def judge(self, regression: Regression, found: Maximum, names: list[str]) -> Verdict:
-        shapes = slice(1, regression.n_core)
-        require_finite_slopes(regression, names)
+    def diagnose(self, objective: Objective, found: Maximum, names: list[str]) -> Diagnosis:
+        shapes = slice(1, objective.n_core)
+        require_finite_slopes(objective, names)
         if self.n_phases == 1:
-            judge_maximum(found, names)
+            check_convergence(found, names)
         elif (
             found.status != "converged"
-            or np.any(found.point[shapes] <= regression.lower[shapes])
+            or np.any(found.point[shapes] <= objective.lower[shapes])
             or np.exp(found.point[0]) < 0.1 * (self.period or 0.0)  # Too fast for any frame.
         ):
-            doubt(
+            warn(
                 f"The data do not determine all {self.n_phases} phases, so the single rates and "
                 "chances mean little. Lower n_phases."
             )
-        return Verdict(found, on_bound=not found.free.all())
+        return Diagnosis(found, on_bound=not found.free.all())
 
     def may_be_vague(self, name: str) -> bool:
         return True  # Single phases are often vague while the law is not; `judge` has spoken.

@@ -6,24 +6,29 @@ from functools import cache
 import numpy as np
 from scipy.special import expit, log_expit
 
-from sklearn_window._engine.families.curves import Curves, FamilyCurves, log_sum, residual_band
-from sklearn_window._engine.families.heavy_tails import doubt_mean, keep_mean
-from sklearn_window._engine.families.likelihood import Block, Exit, Likelihood
-from sklearn_window._engine.families.regression import Regression
-from sklearn_window._engine.families.scheme import (
+from sklearn_window._engine.families.curves import (
+    Curves,
+    FamilyCurves,
+    log_sum,
+    residual_difference,
+)
+from sklearn_window._engine.families.heavy_tails import keep_mean, warn_mean
+from sklearn_window._engine.families.objective import Objective
+from sklearn_window._engine.families.sampling import Exit, GroupedRows, RowGroup
+from sklearn_window._engine.families.strategy import (
     Description,
-    Scheme,
-    Verdict,
+    Diagnosis,
+    Strategy,
     require_variety,
 )
 from sklearn_window._engine.newton import Maximum
 from sklearn_window._engine.sample import Sample
-from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
+from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions import Distribution
 from sklearn_window.distributions._base import Values
-from sklearn_window.distributions._family import Jet, Shapes, Terms, hessian_pairs
+from sklearn_window.distributions._family import Derivatives, DurationModel, Shapes, hessian_pairs
 
 _MAX_LOGIT = 16.0
 
@@ -32,7 +37,7 @@ _MAX_LOGIT = 16.0
 class WithShare(Result):
     """A family with one more shape, the logit of the prevalent share, which its law ignores."""
 
-    inner: Terms
+    inner: DurationModel
 
     _continuous = True
 
@@ -40,16 +45,16 @@ class WithShare(Result):
     def _reported(self) -> dict[str, str]:
         return {**self.inner._reported, "prevalent": "logit"}
 
-    def _density(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _density(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         return _padded(self.inner._density(log_t, eta, shapes[:-1], derive), len(shapes))
 
-    def _survival(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _survival(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         return _padded(self.inner._survival(log_t, eta, shapes[:-1], derive), len(shapes))
 
-    def _residual(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _residual(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         return _padded(self.inner._residual(log_t, eta, shapes[:-1], derive), len(shapes))
 
-    def _mean(self, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _mean(self, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         return _padded(self.inner._mean(eta, shapes[:-1], derive), len(shapes))
 
     def _tail_index(self, shapes: Shapes) -> Values:
@@ -64,8 +69,8 @@ class WithShare(Result):
     def _link(self, free: Array) -> tuple[Array, Array, Array]:
         logit = free[-1:]
         pairs = zip(self.inner._link(free[:-1]), (logit, logit * 0 + 1, logit * 0), strict=True)
-        shapes, slope, bend = map(np.concatenate, pairs)
-        return shapes, slope, bend
+        shapes, slope, d2 = map(np.concatenate, pairs)
+        return shapes, slope, d2
 
     def _bounds(self, n_shapes: int) -> tuple[Array, Array]:
         lower, upper = self.inner._bounds(n_shapes - 1)
@@ -82,99 +87,99 @@ def _places(size: int) -> list[int]:
     return [*range(1 + size), *(2 + size + np.flatnonzero(columns < size)).tolist()]
 
 
-def _padded(jet: Jet, size: int) -> Jet:
-    if len(jet) == 1:
-        return jet
+def _padded(derivs: Derivatives, size: int) -> Derivatives:
+    if len(derivs) == 1:
+        return derivs
     padded: list[Values] = [0.0] * ((size + 2) * (size + 3) // 2)
-    for place, part in zip(_places(size), jet, strict=True):
+    for place, part in zip(_places(size), derivs, strict=True):
         padded[place] = part
     return padded
 
 
-def _sides(block: Block, curves: Curves, logit: float, length: float) -> Array:
+def _sides(group: RowGroup, curves: Curves, logit: float, length: float) -> Array:
     """The jets of a row's chance as a prevalent and as a new person, along axis 1.
 
     Only people with an event are seen, so the residual law is cut off at the window's end.
     """
-    count = len(block.total) if curves.by_row else 1
-    prevalent = block.evaluate(curves) - residual_band(
+    count = len(group.total) if curves.by_row else 1
+    prevalent = group.evaluate(curves) - residual_difference(
         curves, np.zeros(count), np.full(count, length)
     )
-    width = block.upper - block.total if block.exit == Exit.BAND else block.period or 1.0
-    jets = np.stack([prevalent, np.zeros_like(prevalent)], axis=1)
-    jets[0, 0] += log_expit(logit)
-    jets[0, 1] = log_expit(-logit) + np.log(width / length)
-    return jets
+    width = group.upper - group.total if group.exit == Exit.BAND else group.period or 1.0
+    stacked = np.stack([prevalent, np.zeros_like(prevalent)], axis=1)
+    stacked[0, 0] += log_expit(logit)
+    stacked[0, 1] = log_expit(-logit) + np.log(width / length)
+    return stacked
 
 
 def waiting_sides(
-    law: Distribution, logit: float, length: float, sample: Sample, period: float | None
+    dist: Distribution, logit: float, length: float, sample: Sample, period: float | None
 ) -> Array:
     """Each row's log-likelihood as a prevalent and as a new person, as 2 x rows."""
     values = np.empty((2, len(sample)))
     with np.errstate(all="ignore"):
-        for block in Likelihood(sample, period, collapse=False).blocks:
-            values[:, block.rows] = _sides(block, Curves(law[block.rows]), logit, length)[0]
-    return np.where(sample.duration - sample.slack > length, -np.inf, values)
+        for group in GroupedRows(sample, period, collapse=False).groups:
+            values[:, group.rows] = _sides(group, Curves(dist[group.rows]), logit, length)[0]
+    return np.where(sample.duration - sample.tolerance > length, -np.inf, values)
 
 
-class WaitingRegression(Regression):
+class WaitingObjective(Objective):
     length: float
 
-    def _evaluate(self, block: Block, curves: FamilyCurves) -> Array:
+    def _evaluate(self, group: RowGroup, curves: FamilyCurves) -> Array:
         logit = float(curves.shapes[-1])
-        jets, share = _sides(block, curves, logit, self.length), expit(logit)
-        jets[self.n_core] = np.array([[1 - share], [-share]])
-        jets[-1] = -share * (1 - share)
-        return log_sum(jets, np.ones(()), 1)[0]
+        stacked, share = _sides(group, curves, logit, self.length), expit(logit)
+        stacked[self.n_core] = np.array([[1 - share], [-share]])
+        stacked[-1] = -share * (1 - share)
+        return log_sum(stacked, np.ones(()), 1)[0]
 
 
-class WaitingScheme(Scheme):
-    def __init__(self, family: Terms, length: float) -> None:
+class WaitingStrategy(Strategy):
+    def __init__(self, family: DurationModel, length: float) -> None:
         super().__init__(WithShare(family))
         self.length = length
 
-    def regression(self, sample: Sample, period: float | None, features: list[str]) -> Regression:
+    def objective(self, sample: Sample, period: float | None, features: list[str]) -> Objective:
         n_shapes = len(self.shape_names)
-        made = WaitingRegression(self.family, n_shapes, sample, period, features, self.effects)
+        made = WaitingObjective(self.family, n_shapes, sample, period, features, self.effects)
         made.length = self.length
         return made
 
-    def search(self, regression: Regression) -> Maximum:
+    def search(self, objective: Objective) -> Maximum:
         """From a law that is short beside the window, and from one that explains every time."""
-        require_variety(regression.sample)
-        short, long, last = regression.start(), regression.start(), regression.n_core - 1
+        require_variety(objective.sample)
+        short, long, last = objective.start(), objective.start(), objective.n_core - 1
         long[0], long[last] = long[0] + 0.7, 3.0
         found = max(
-            (keep_mean(regression, s, 1e-6, 60) for s in (short, long)), key=lambda m: m.value
+            (keep_mean(objective, s, 1e-6, 60) for s in (short, long)), key=lambda m: m.value
         )
         if found.point[last] < _MAX_LOGIT / 2:
             return found
-        regression.lower[last] = _MAX_LOGIT
-        found = keep_mean(regression, found.point, 1e-6, 60)
-        regression.lower[last] = -_MAX_LOGIT
+        objective.lower[last] = _MAX_LOGIT
+        found = keep_mean(objective, found.point, 1e-6, 60)
+        objective.lower[last] = -_MAX_LOGIT
         return found
 
-    def judge(self, regression: Regression, found: Maximum, names: list[str]) -> Verdict:
-        last = regression.n_core - 1
+    def diagnose(self, objective: Objective, found: Maximum, names: list[str]) -> Diagnosis:
+        last = objective.n_core - 1
         if found.point[last] < _MAX_LOGIT or found.status != "converged":
-            return super().judge(regression, found, names)
-        doubt(
+            return super().diagnose(objective, found, names)
+        warn(
             "The prevalent share lies on its bound 1: the times show no new persons. The limits "
             "take that as known, so they are too narrow. Use inference.bootstrap."
         )
-        return Verdict(found, has_errors=not doubt_mean(regression, found), on_bound=True)
+        return Diagnosis(found, has_covariance=not warn_mean(objective, found), on_bound=True)
 
-    def _failed(self, regression: Regression, found: Maximum, names: list[str]) -> Verdict:
+    def _failed(self, objective: Objective, found: Maximum, names: list[str]) -> Diagnosis:
         if not np.isfinite(found.value):
-            return super()._failed(regression, found, names)
-        doubt(
+            return super()._failed(objective, found, names)
+        warn(
             f"The data do not determine {found.culprits(names)}: the waits do not show how they "
             "fall off from the window's start to a level floor. Do not rely on this fit; no "
             "standard error applies. Use more persons, a window several intervals long, or "
             "WindowExponential as the family."
         )
-        return Verdict(found, has_errors=False)
+        return Diagnosis(found, has_covariance=False)
 
     def describe(self, core: Array) -> Description:
         names, links, values, jacobian = super().describe(core)

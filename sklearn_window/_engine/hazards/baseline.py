@@ -8,12 +8,12 @@ import numpy as np
 from scipy.signal import fftconvolve
 from scipy.sparse import coo_array, csr_array
 
-from sklearn_window._engine.blocks import Blocks
-from sklearn_window._engine.covariance import Errors, Spread
+from sklearn_window._engine.clusters import Clusters
+from sklearn_window._engine.covariance import Covariance, Variance
 from sklearn_window._engine.hazards.gaps import Fleet, calendar, members
 from sklearn_window._engine.hazards.risk_sets import RiskSets, Runs
 from sklearn_window._helpers.results import Result
-from sklearn_window._helpers.rounding import slack_of
+from sklearn_window._helpers.rounding import rounding_tolerance
 from sklearn_window._helpers.typing import Array
 
 # Runs of jumps, each with its weights.
@@ -24,7 +24,7 @@ _CELLS = 8192
 
 
 @dataclass(frozen=True, eq=False)
-class BaselineErrors(Result):
+class BaselineCovariance(Result):
     """What the errors of sums of Breslow's jumps need."""
 
     variance: Array  # Of each jump, by chance alone.
@@ -42,17 +42,17 @@ class Baseline(Result):
     span: tuple[float, float]
     breslow: Array
     inverse_risk: Array
-    errors: BaselineErrors | None = None
+    vcov: BaselineCovariance | None = None
 
     def count_until(self, times: Array) -> Array:
-        return np.searchsorted(self.times, times + slack_of(0.0, times), side="right")
+        return np.searchsorted(self.times, times + rounding_tolerance(0.0, times), side="right")
 
     def mean_rate(self) -> float:
         """Events over the risk that was exposed to them."""
         if not len(self.times):
             return 0.0
-        assert self.errors is not None
-        at_risk, waits = self.errors.at_risk, np.diff(self.times, prepend=self.span[0])
+        assert self.vcov is not None
+        at_risk, waits = self.vcov.at_risk, np.diff(self.times, prepend=self.span[0])
         waits[-1] += self.span[1] - self.times[-1]
         return float(at_risk @ self.breslow / (at_risk @ waits))
 
@@ -73,35 +73,35 @@ class Sums(NamedTuple):
     own: Array  # The variance that does not come from the parameters.
     gradient: Array
 
-    def spread(self, errors: Errors) -> Spread:
-        return errors.spread(self.gradient).plus(Spread(self.own))
+    def variance_of(self, vcov: Covariance) -> Variance:
+        return vcov.variance_of(self.gradient).plus(Variance(self.own))
 
 
 def sum_jumps(baseline: Baseline, windows: Windows) -> Sums:
     """One sum for each run of jumps and weights."""
-    errors = baseline.errors
-    assert errors is not None
-    piece = np.searchsorted(errors.firsts, np.arange(len(baseline.times)), side="right") - 1
-    by_piece, chance = [], []
+    vcov = baseline.vcov
+    assert vcov is not None
+    piece = np.searchsorted(vcov.firsts, np.arange(len(baseline.times)), side="right") - 1
+    by_piece, probability = [], []
     for run, weight in windows:
-        by_piece.append(np.bincount(piece[run], baseline.breslow[run] * weight, len(errors.firsts)))
-        chance.append(np.sum(errors.variance[run] * weight**2))
-    parts = np.reshape(by_piece, (len(chance), len(errors.firsts)))
+        by_piece.append(np.bincount(piece[run], baseline.breslow[run] * weight, len(vcov.firsts)))
+        probability.append(np.sum(vcov.variance[run] * weight**2))
+    parts = np.reshape(by_piece, (len(probability), len(vcov.firsts)))
     value = parts.sum(axis=1)
     safe = np.where(value > 0, value, np.inf)
     return Sums(
-        value, np.array(chance) / safe**2 + errors.level, parts @ errors.drift / safe[:, None]
+        value, np.array(probability) / safe**2 + vcov.level, parts @ vcov.drift / safe[:, None]
     )
 
 
 def overall_level(baseline: Baseline) -> Sums:
     """The errors of the baseline's height, which the events fix when the risks are given."""
-    assert baseline.errors is not None
-    return sum_jumps(baseline, [(slice(None), baseline.errors.at_risk)])
+    assert baseline.vcov is not None
+    return sum_jumps(baseline, [(slice(None), baseline.vcov.at_risk)])
 
 
 def fit_baselines(
-    sets: RiskSets, rows: Fleet, runs: Runs, times: Array, drift: Drift, blocks: Blocks | None
+    sets: RiskSets, rows: Fleet, runs: Runs, times: Array, drift: Drift, clusters: Clusters | None
 ) -> list[Baseline]:
     """One for each stratum of `rows`, in the order of their codes, for a unit in the last bin."""
     cox, at_risk, (start, stop) = sets.rows, sets.total / drift.reference, calendar(rows)
@@ -111,7 +111,7 @@ def fit_baselines(
     if rows.survey is not None:
         squares = np.bincount(cox.event_periods, cox.event_weight * rows.survey[cox.event_rows])
     jumps, periods, found = cox.events / at_risk, members(runs.strata, len(times)), []
-    levels = _level_variances(sets, rows, drift.heeded, blocks)
+    levels = _level_variances(sets, rows, drift.heeded, clusters)
     for stratum, inside in members(rows.stratum, len(rows)).items():
         own = periods.get(stratum, np.empty(0, np.intp))
         run = slice(own[0], own[-1] + 1) if len(own) else slice(0)
@@ -122,28 +122,31 @@ def fit_baselines(
         events = cox.events[run].sum()
         level = max(levels[stratum] - squares[run].sum() / events**2, 0.0) if events else 0.0
         gradient = -(average @ drift.moments) @ drift.lift
-        errors = BaselineErrors(
+        vcov = BaselineCovariance(
             squares[run] / at_risk[run] ** 2, at_risk[run], firsts, gradient, level
         )
         span = float(start[inside].min()), float(stop[inside].max())
-        found.append(Baseline(times[run], span, jumps[run], inverse_risk[run], errors))
+        found.append(Baseline(times[run], span, jumps[run], inverse_risk[run], vcov))
     return found
 
 
 def _level_variances(
-    sets: RiskSets, rows: Fleet, heeded: Array | float, blocks: Blocks | None
+    sets: RiskSets, rows: Fleet, heeded: Array | float, clusters: Clusters | None
 ) -> Array:
     """By stratum: the variance of the log baseline's height, judged by the blocks' residuals."""
     strata = np.zeros(len(rows), np.intp) if rows.stratum is None else rows.stratum
-    if blocks is None:
+    if clusters is None:
         return np.zeros(strata.max() + 1)
     residual = rows.weight * rows.ended - sets.row_expected
     if rows.stratum is None:
-        totals, copies = np.bincount(blocks.codes, residual, len(blocks.copies)), blocks.copies
+        totals, copies = (
+            np.bincount(clusters.codes, residual, len(clusters.copies)),
+            clusters.copies,
+        )
         owner = np.zeros(len(totals), np.intp)
     else:
-        cells = coo_array((residual, (strata, blocks.codes))).tocsr().tocoo()
-        totals, copies, owner = cells.data, blocks.copies[cells.col], cells.row
+        cells = coo_array((residual, (strata, clusters.codes))).tocsr().tocoo()
+        totals, copies, owner = cells.data, clusters.copies[cells.col], cells.row
     count = np.bincount(owner, copies)
     squares = np.bincount(owner, totals**2 / np.where(copies > 0, copies, 1.0))
     return (
@@ -162,10 +165,8 @@ def choose_bandwidth(baseline: Baseline) -> float:
     (first, last), times, jumps = baseline.span, baseline.times, baseline.breslow
     if len(times) < 10:
         return (last - first) / 2
-    errors, step = baseline.errors, (last - first) / _CELLS
-    variance, weight = (
-        (jumps**2, 1 / jumps) if errors is None else (errors.variance, errors.at_risk)
-    )
+    vcov, step = baseline.vcov, (last - first) / _CELLS
+    variance, weight = (jumps**2, 1 / jumps) if vcov is None else (vcov.variance, vcov.at_risk)
     cell = np.minimum((times - first) / step, _CELLS - 1).astype(np.intp)
     mass, gain, noise = (
         np.bincount(cell, v, _CELLS) for v in (jumps, weight * jumps, weight * variance)

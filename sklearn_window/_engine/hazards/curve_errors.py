@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sklearn_window._engine.blocks import Blocks
+from sklearn_window._engine.clusters import Clusters
 from sklearn_window._engine.covariance import choose_kind
 from sklearn_window._engine.hazards.product_limit import ProductLimit
 from sklearn_window._helpers.typing import Array
@@ -18,14 +18,14 @@ _MAX_CELLS = 30_000_000
 _CHUNK = 200_000
 
 
-class CurveErrors(NamedTuple):
+class CurveCovariance(NamedTuple):
     """Of the cumulative hazard by event time, and of one weighted sum of its jumps."""
 
     kind: str
     variance: Array
-    freedom: Array | None
+    dof: Array | None
     sum_variance: float
-    sum_freedom: float
+    sum_dof: float
 
 
 def mean_factors(knots: Array, log_survival: Array, beyond: float, n_times: int) -> Array:
@@ -38,53 +38,55 @@ def mean_factors(knots: Array, log_survival: Array, beyond: float, n_times: int)
     return np.append(later[1:] / later[0], np.zeros(n_times))[:n_times]
 
 
-def curve_errors(option: str, curve: ProductLimit, blocks: Blocks, factors: Array) -> CurveErrors:
+def curve_errors(
+    option: str, curve: ProductLimit, clusters: Clusters, factors: Array
+) -> CurveCovariance:
     """`factors` has the weight of each event time in the sum."""
-    kind = choose_kind(option, blocks, 1)
+    kind = choose_kind(option, clusters, 1)
     if kind == "observed":
         variance = curve.variance()
         if curve.multiple is None:
-            return CurveErrors(
+            return CurveCovariance(
                 kind, variance, None, np.diff(variance, prepend=0) @ factors**2, np.inf
             )
-        return CurveErrors(
+        return CurveCovariance(
             kind, variance, None, curve.frequency @ curve.influence(factors) ** 2, np.inf
         )
-    copies = blocks.copies[blocks.codes]
-    variance = curve.variance(blocks.codes, blocks.weight * np.sqrt(copies))
-    sum_variance = blocks.copies @ blocks.totals(curve.influence(factors)) ** 2
-    if kind == "sandwich" or (kind == "auto" and blocks.effective_count >= _MANY):
-        return CurveErrors("sandwich", variance, None, sum_variance, np.inf)
-    extra, freedom = _leave_out(curve, blocks, factors)
+    copies = clusters.copies[clusters.codes]
+    variance = curve.variance(clusters.codes, clusters.weight * np.sqrt(copies))
+    sum_variance = clusters.copies @ clusters.totals(curve.influence(factors)) ** 2
+    if kind == "sandwich" or (kind == "auto" and clusters.effective_count >= _MANY):
+        return CurveCovariance("sandwich", variance, None, sum_variance, np.inf)
+    extra, dof = _leave_out(curve, clusters, factors)
     variance = np.maximum(variance + extra[:-1], 0.0)
-    return CurveErrors("jackknife", variance, freedom[:-1], sum_variance + extra[-1], freedom[-1])
+    return CurveCovariance("jackknife", variance, dof[:-1], sum_variance + extra[-1], dof[-1])
 
 
-def _leave_out(curve: ProductLimit, blocks: Blocks, factors: Array) -> tuple[Array, Array]:
+def _leave_out(curve: ProductLimit, clusters: Clusters, factors: Array) -> tuple[Array, Array]:
     """What the jackknife adds to the sandwich, and its degrees of freedom; the sum comes last."""
 
     def summed(jumps: Array, power: int = 1) -> Array:
         whole = jumps @ factors**power
         return np.concatenate([np.cumsum(jumps, axis=-1), whole[..., None]], axis=-1)
 
-    n_times, survey = len(curve.times), blocks.survey_factors()
-    size = blocks.totals(np.ones(len(blocks.weight))) * (blocks.copies > 0)
+    n_times, survey = len(curve.times), clusters.survey_factors()
+    size = clusters.totals(np.ones(len(clusters.weight))) * (clusters.copies > 0)
     # The lightest of very many blocks keep their terms in the sandwich.
     heavy = np.argsort(-size)[: min(np.count_nonzero(size), max(_MAX_CELLS // (n_times + 1), 200))]
     rate = curve.events / curve.at_risk
-    weighted = (blocks.copies * survey)[blocks.codes] * blocks.weight
+    weighted = (clusters.copies * survey)[clusters.codes] * clusters.weight
     expected = summed(curve.exposed(weighted) * rate * curve.jump, 2)
     extra, squares, place = np.zeros(n_times + 1), np.zeros(n_times + 1), np.full(len(size), -1)
     place[heavy] = np.arange(len(heavy))
-    group, step = place[blocks.codes], 1 + _CHUNK // (n_times + 1)
+    group, step = place[clusters.codes], 1 + _CHUNK // (n_times + 1)
     order = np.argsort(group, kind="stable")
     for first in range(0, len(heavy), step):
         chosen = heavy[first : first + step]
         rows = order[slice(*np.searchsorted(group, [first, first + step], sorter=order))]
-        events, at_risk, left = curve.by_group(rows, blocks.weight[rows], group[rows] - first)
+        events, at_risk, left = curve.by_group(rows, clusters.weight[rows], group[rows] - first)
         others = 1 - left * curve.jump
         alone = others < 1e-9  # With no other block left, Greenwood's term stands in.
-        plain, copies = (events - at_risk * rate) * curve.jump, blocks.copies[chosen]
+        plain, copies = (events - at_risk * rate) * curve.jump, clusters.copies[chosen]
         extra += copies @ (summed(plain / np.where(alone, 1.0, others)) ** 2 - summed(plain) ** 2)
         own = survey[chosen, None] * at_risk * rate * curve.jump
         extra += summed(copies @ (own * alone), 2)

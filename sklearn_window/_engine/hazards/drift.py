@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.linalg import pinvh
 
-from sklearn_window._engine.blocks import find_blocks
+from sklearn_window._engine.clusters import find_clusters
 from sklearn_window._engine.hazards.frailty import Frailties
 from sklearn_window._engine.hazards.gap_fit import GapProblem
 from sklearn_window._engine.hazards.gap_results import GapFit
-from sklearn_window._engine.hazards.influence import CoxTerms
+from sklearn_window._engine.hazards.influence import CoxDerivatives
 from sklearn_window._engine.hazards.risk_sets import RiskSets
 from sklearn_window._helpers.typing import Array
 
@@ -31,9 +31,11 @@ def drift_statistics(
     score = first.gradient - explained @ plain.gradient
     variance = explained @ first.hessian - second.hessian
     if rows.subject is not None or rows.survey is not None:
-        blocks = find_blocks(rows)
-        totals = blocks.totals(CoxTerms(first).scores() - explained @ CoxTerms(plain).scores())
-        variance = (totals * blocks.copies) @ totals.T
+        clusters = find_clusters(rows)
+        totals = clusters.totals(
+            CoxDerivatives(first).scores() - explained @ CoxDerivatives(plain).scores()
+        )
+        variance = (totals * clusters.copies) @ totals.T
     found = []
     for own in effects:
         inverse, rank = pinvh(variance[own][:, own], atol=tiny, return_rank=True)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from sklearn_window._engine.hazards.coverage import remaining, running
-from sklearn_window._engine.hazards.influence import CoxTerms, find_heavy
+from sklearn_window._engine.hazards.influence import CoxDerivatives, find_heavy
 from sklearn_window._engine.hazards.risk_sets import PartialLikelihood, RiskSets
 from sklearn_window._engine.hazards.units import Units, log_mixture, mean_frailty
 from sklearn_window._helpers.typing import Array
@@ -36,9 +36,9 @@ class FrailtyLikelihood:
         self.members = csr_array((np.ones(len(cox.Z)), places), (len(self.events), len(cox.Z)))
         self._last: Frailties | None = None
 
-    def at(self, point: Array, slack: float = 0.0) -> "Frailties":
+    def at(self, point: Array, tolerance: float = 0.0) -> "Frailties":
         last = self._last
-        if last is not None and np.abs(point - last.point).max() <= slack:
+        if last is not None and np.abs(point - last.point).max() <= tolerance:
             return last
         start, guess = np.zeros(len(self.events)), None
         if last is not None and np.isfinite(last.hessian).all():
@@ -178,13 +178,13 @@ class Frailties:
         self.hessian[n:, n:] += self.gradient[n:]
 
     @cached_property
-    def _widened(self) -> tuple[CoxTerms, Array]:
+    def _widened(self) -> tuple[CoxDerivatives, Array]:
         """With the responses as further covariates, and the matrix that adds them to the rest."""
         size = len(self.point)
         wide = self.cox.changed(np.hstack([self.cox.Z, self.response[self.units.of_row]]))
         point = np.append(self.sets.point, np.zeros(size))
         join = np.vstack([np.eye(self.n_cox, size), np.eye(size)])
-        return CoxTerms(RiskSets(wide, point, self.sets.offset)), join
+        return CoxDerivatives(RiskSets(wide, point, self.sets.offset)), join
 
     def scores(self) -> Array:
         terms, join = self._widened
@@ -196,7 +196,7 @@ class Frailties:
 
     def leverages(self, inverse: Array) -> Array:
         n = self.n_cox
-        by_row = CoxTerms(self.sets).leverages(inverse[:n, :n]) * self.cox.weight
+        by_row = CoxDerivatives(self.sets).leverages(inverse[:n, :n]) * self.cox.weight
         own = np.abs(self._bend) * (self.stretch[n:] ** 2 @ inverse.diagonal()[n:])
         return self.units.total(by_row) / (1 + self.variance * self.expected) + own
 

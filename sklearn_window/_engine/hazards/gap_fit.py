@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtrc
 
-from sklearn_window._engine.blocks import Blocks, find_blocks
-from sklearn_window._engine.covariance import Errors, Terms, estimate_errors
+from sklearn_window._engine.clusters import Clusters, find_clusters
+from sklearn_window._engine.confidence import Estimates, warn_singleton_effects
+from sklearn_window._engine.covariance import Contributions, Covariance, estimate_covariance
 from sklearn_window._engine.design import RIDGE_NOTE, standardize
 from sklearn_window._engine.hazards.baseline import Baseline, Drift, fit_baselines
 from sklearn_window._engine.hazards.frailty import Frailties, FrailtyLikelihood
@@ -24,7 +25,7 @@ from sklearn_window._engine.hazards.heterogeneity import (
     variance_score,
 )
 from sklearn_window._engine.hazards.identification import require_information
-from sklearn_window._engine.hazards.influence import CoxTerms
+from sklearn_window._engine.hazards.influence import CoxDerivatives
 from sklearn_window._engine.hazards.posterior import (
     LAST_STEP,
     Penalized,
@@ -36,9 +37,8 @@ from sklearn_window._engine.hazards.posterior import (
 from sklearn_window._engine.hazards.priors import describe_bins, mean_square
 from sklearn_window._engine.hazards.risk_sets import PartialLikelihood, RiskSets
 from sklearn_window._engine.hazards.units import find_units
-from sklearn_window._engine.limits import Estimates, doubt_lone_effects
-from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.typing import Array
+from sklearn_window._helpers.warn import warn
 from sklearn_window.exceptions import NoEstimateError
 
 
@@ -51,7 +51,7 @@ class GapProblem:
 
     def __init__(self, sample: Fleet, options: GapOptions, features: list[str]) -> None:
         self.options, edges, self.n_bins = options, options.edges, len(options.edges) + 1
-        self.sample = replace(sample, window=sample.blocks) if options.frailty else sample
+        self.sample = replace(sample, window=sample.clusters) if options.frailty else sample
         self.rows = rows = usable_rows(self.sample, edges, options.unknown_age)
         ageless = rows.ageless
         self.separate = bool(options.unknown_age == "separate" and ageless.any())
@@ -71,7 +71,9 @@ class GapProblem:
             self.runs, self.design.Z, rows.weight, options.efron, rows.frequency
         )
         self.units = find_units(self.sample, rows) if options.frailty else None
-        self.blocks = find_blocks(rows) if self.units is None else self.units.blocks(self.sample)
+        self.clusters = (
+            find_clusters(rows) if self.units is None else self.units.clusters(self.sample)
+        )
         self.names = [f"log_psi[{j}]" for j in range(len(edges))] + [UNKNOWN] * self.separate
         self.names += features + [VARIANCE] * (options.frailty and options.variance is None)
 
@@ -100,9 +102,9 @@ class GapProblem:
 
 
 def fit_gaps(
-    sample: Fleet, options: GapOptions, features: list[str], with_errors: bool = True
+    sample: Fleet, options: GapOptions, features: list[str], with_covariance: bool = True
 ) -> tuple[GapFit, GapReport]:
-    """Unless `with_errors`, nobody will read them, and their dear parts are left out."""
+    """Unless `with_covariance`, nobody will read them, and their dear parts are left out."""
     problem, prior = GapProblem(sample, options, features), options.prior
     rows, cox, size = problem.rows, problem.cox, problem.n_bins
     whole = sample.ended & ~sample.ageless
@@ -128,27 +130,27 @@ def fit_gaps(
     if VARIANCE in problem.names[-1:] and options.frailty:
         estimate[-1] = variance
     converged = _check_convergence(posterior, problem)
-    terms = fitted if isinstance(fitted, Frailties) else CoxTerms(fitted)
-    errors, evidence, pvalue = _estimate_errors(problem, posterior, terms), None, None
-    n_parameters = -np.sum(_observed(errors) * state.hessian)
+    terms = fitted if isinstance(fitted, Frailties) else CoxDerivatives(fitted)
+    vcov, evidence, pvalue = _estimate_covariance(problem, posterior, terms), None, None
+    n_parameters = -np.sum(_observed(vcov) * state.hessian)
     if posterior.objective.skew is not None and posterior.found.status == "converged":
         evidence, follow = posterior.objective.evidence(posterior.found)
-        if with_errors and prior._open(bins):
-            errors = _widen(errors, mean_square(prior, bins, evidence), follow)
-    observed, errors = _observed(errors), errors.through(report)
+        if with_covariance and prior._open(bins):
+            vcov = _widen(vcov, mean_square(prior, bins, evidence), follow)
+    observed, vcov = _observed(vcov), vcov.through(report)
     records, overlooked = None, ""
     if isinstance(state, Frailties):
         records = _describe_units(problem, state)
         if options.variance is None:
-            errors, pvalue = _judge_variance(
-                problem, state, errors, observed, found.value - without.value
+            vcov, pvalue = _judge_variance(
+                problem, state, vcov, observed, found.value - without.value
             )
-    elif with_errors and size > 1 and converged:
-        overlooked = overlooked_frailty(state, rows, observed, report[: size - 1], errors)
-    estimates = Estimates(problem.names, ["identity"] * len(estimate), estimate, errors)
-    doubt_lone_effects(estimates)
+    elif with_covariance and size > 1 and converged:
+        overlooked = overlooked_frailty(state, rows, observed, report[: size - 1], vcov)
+    estimates = Estimates(problem.names, ["identity"] * len(estimate), estimate, vcov)
+    warn_singleton_effects(estimates)
 
-    first, *later = _fit_baselines(problem, state, lift, errors)
+    first, *later = _fit_baselines(problem, state, lift, vcov)
     fit = GapFit(
         np.append(estimate[: size - 1], 0.0),
         problem.design.center,
@@ -182,48 +184,50 @@ def _check_convergence(posterior: Posterior, problem: GapProblem) -> bool:
     if found.status != "converged":
         moving = np.delete(posterior.objective.basis @ found.direction, problem.n_bins - 1)
         culprits = replace(found, direction=moving).culprits(problem.names)
-        doubt(
+        warn(
             f"There is no finite estimate of {culprits}: "
             "the partial likelihood keeps rising, as it does when a bin or a group has no events, "
             "or all of them. For a bin use a smoothing prior or fewer bins, for a covariate "
             "alpha=0.01, and for the unknown age unknown_age='drop'."
         )
     elif not posterior.settled:
-        doubt("The prior's hyperparameters did not settle. Fix them, or use GridSearchCV.")
+        warn("The prior's hyperparameters did not settle. Fix them, or use GridSearchCV.")
     return found.status == "converged" and posterior.settled
 
 
-def _estimate_errors(problem: GapProblem, posterior: Posterior, terms: Terms) -> Errors:
+def _estimate_covariance(
+    problem: GapProblem, posterior: Posterior, terms: Contributions
+) -> Covariance:
     """Of the point."""
     objective, found = posterior.objective, posterior.found
     # Robust errors would hide that those of a fit that ran away are huge.
     option = problem.options.covariance if found.status == "converged" else "observed"
     prior = np.diag(objective.penalty(found.point)[2])
-    errors = estimate_errors(
-        option, found, problem.blocks, lambda: Rebased(terms, objective.basis), prior=prior
+    vcov = estimate_covariance(
+        option, found, problem.clusters, lambda: Rebased(terms, objective.basis), prior=prior
     )
     if problem.ridge.any():
-        notes = errors.note, RIDGE_NOTE
-        errors = replace(errors, note=", ".join(filter(None, notes)))
-    return errors.through(objective.basis)
+        notes = vcov.note, RIDGE_NOTE
+        vcov = replace(vcov, note=", ".join(filter(None, notes)))
+    return vcov.through(objective.basis)
 
 
-def _add(errors: Errors, extra: Array) -> Errors:
-    observed = None if errors.observed is None else errors.observed + extra
-    return replace(errors, covariance=errors.covariance + extra, observed=observed)
+def _add(vcov: Covariance, extra: Array) -> Covariance:
+    observed = None if vcov.observed is None else vcov.observed + extra
+    return replace(vcov, covariance=vcov.covariance + extra, observed=observed)
 
 
-def _observed(errors: Errors) -> Array:
-    return errors.covariance if errors.observed is None else errors.observed
+def _observed(vcov: Covariance) -> Array:
+    return vcov.covariance if vcov.observed is None else vcov.observed
 
 
-def _widen(errors: Errors, mean_square: Array, follow: Array) -> Errors:
+def _widen(vcov: Covariance, mean_square: Array, follow: Array) -> Covariance:
     """Add what uncertain hyperparameters add to the variance of log psi, where that is positive."""
     size = len(mean_square)
-    centre, excess = np.eye(size) - 1 / size, mean_square - _observed(errors)[:size, :size]
+    centre, excess = np.eye(size) - 1 / size, mean_square - _observed(vcov)[:size, :size]
     values, axes = np.linalg.eigh(centre @ excess @ centre)
     moves = np.vstack([np.eye(size), follow]) @ axes
-    return _add(errors, (moves * np.maximum(values, 0.0)) @ moves.T)
+    return _add(vcov, (moves * np.maximum(values, 0.0)) @ moves.T)
 
 
 def _describe_units(problem: GapProblem, state: Frailties) -> UnitRecords:
@@ -233,32 +237,32 @@ def _describe_units(problem: GapProblem, state: Frailties) -> UnitRecords:
 
 
 def _judge_variance(
-    problem: GapProblem, state: Frailties, errors: Errors, observed: Array, gain: float
-) -> tuple[Errors, float]:
+    problem: GapProblem, state: Frailties, vcov: Covariance, observed: Array, gain: float
+) -> tuple[Covariance, float]:
     """The errors, completed if the variance is zero, and the p-value against a variance of zero."""
-    last = np.eye(len(errors.covariance))[-1]
+    last = np.eye(len(vcov.covariance))[-1]
     if state.variance > 0:
-        design_effect = errors.covariance[-1, -1] / errors.observed_variance(last)
-        return errors, float(chdtrc(1, 2 * gain / design_effect) / 2) if gain > 1e-9 else 1.0
-    score = variance_score(state.sets, state.units, problem.blocks.survey, observed[:-1, :-1])
-    return _add(errors, np.diag(last) * score.design_effect / score.information), 1.0
+        design_effect = vcov.covariance[-1, -1] / vcov.observed_variance(last)
+        return vcov, float(chdtrc(1, 2 * gain / design_effect) / 2) if gain > 1e-9 else 1.0
+    score = variance_score(state.sets, state.units, problem.clusters.survey, observed[:-1, :-1])
+    return _add(vcov, np.diag(last) * score.design_effect / score.information), 1.0
 
 
 def _fit_baselines(
-    problem: GapProblem, state: RiskSets | Frailties, lift: Array, errors: Errors
+    problem: GapProblem, state: RiskSets | Frailties, lift: Array, vcov: Covariance
 ) -> list[Baseline]:
     reference = float(np.exp(state.point[problem.n_bins - 1]))
-    blocks: Blocks | None = problem.blocks
+    clusters: Clusters | None = problem.clusters
     if isinstance(state, Frailties):
         sets, of_row = state.sets, state.units.of_row
         moments = state.coupling.sums(state.response)[0]
         moments[:, : state.n_cox] += sets.moments[0]
         drift = Drift(reference, moments, lift, 1 / (1 + state.variance * state.expected)[of_row])
-        blocks = replace(problem.blocks, of_row=problem.blocks.codes[of_row])
+        clusters = replace(problem.clusters, of_row=problem.clusters.codes[of_row])
     else:
         sets, drift = state, Drift(reference, state.moments[0], lift, 1.0)
-        blocks = None if errors.kind == "observed" else blocks
-    return fit_baselines(sets, problem.rows, problem.runs, problem.times, drift, blocks)
+        clusters = None if vcov.kind == "observed" else clusters
+    return fit_baselines(sets, problem.rows, problem.runs, problem.times, drift, clusters)
 
 
 def _label_strata(rows: Fleet) -> Array | None:

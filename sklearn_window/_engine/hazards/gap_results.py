@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sklearn_window._engine.confidence import Estimates
 from sklearn_window._engine.hazards.baseline import Baseline
 from sklearn_window._engine.hazards.heterogeneity import UnitRecords
 from sklearn_window._engine.hazards.priors import Bins, Evidence, GapPrior
-from sklearn_window._engine.limits import Estimates
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
 

@@ -38,15 +38,15 @@ def quantile_edges(whole: Sample, n_bins: int) -> Array:
     """Inner edges at quantiles of whole gaps, merged where ties would leave a bin without any."""
     if not len(whole):
         return np.empty(0)
-    distinct, rank = rank_times(whole.total, whole.slack)
+    distinct, rank = rank_times(whole.total, whole.tolerance)
     edges = weighted_quantile(distinct[rank], whole.weight, np.arange(1, n_bins) / n_bins)
     below = np.searchsorted(distinct, edges, side="right")
     return edges[heads(below) & (below < len(distinct))]
 
 
-def bin_of(gaps: Array, slack: Array, edges: Array) -> Array:
+def bin_of(gaps: Array, tolerance: Array, edges: Array) -> Array:
     """Bins are (edge, next edge], up to rounding."""
-    return np.searchsorted(edges, gaps - slack)
+    return np.searchsorted(edges, gaps - tolerance)
 
 
 def least_ages(sample: Sample) -> Array:
@@ -54,7 +54,7 @@ def least_ages(sample: Sample) -> Array:
     start, _ = calendar(sample)
     order = sample.in_time_order()
     closes = np.zeros(len(sample)) if sample.window_stop is None else sample.window_stop
-    head = heads(sample.blocks[order], sample.ageless[order], closes[order])
+    head = heads(sample.clusters[order], sample.ageless[order], closes[order])
     since = np.empty(len(sample))
     since[order] = start[order][head][np.cumsum(head) - 1]
     return np.where(sample.ageless, start - since, sample.age)
@@ -75,7 +75,7 @@ def _join_last_bin(sample: Fleet, last_edge: float) -> Fleet:
     age = least_ages(sample)
     wait = np.where(sample.ageless, np.maximum(last_edge - age, 0.0), 0.0)
     joined = replace(sample, start=start + wait, age=age + wait, duration=sample.duration - wait)
-    return joined.take(joined.duration > 2 * sample.slack)
+    return joined.take(joined.duration > 2 * sample.tolerance)
 
 
 def crossings(sample: Sample, edges: Array) -> Array:
@@ -93,14 +93,14 @@ def event_runs(sample: Fleet, edges: Array, separate: bool = False) -> tuple[Run
 
     With `separate`, rows of unknown age lie in a further bin.
     """
-    slack = sample.slack
-    rows = rank_rows(*calendar(sample), sample.ended, slack)
+    tolerance = sample.tolerance
+    rows = rank_rows(*calendar(sample), sample.ended, tolerance)
     cuts = np.empty((len(sample), len(edges) + 2 + separate), np.int32)
     cuts[:, 0], cuts[:, len(edges) + 1 :] = rows.first, rows.last[:, None]
     if len(edges):
         order = np.argsort(calendar(sample)[0] - sample.age)  # Sorted keys are searched faster.
         cuts[order, 1 : len(edges) + 1] = np.searchsorted(
-            rows.times, (crossings(sample, edges) + slack)[:, order], side="right"
+            rows.times, (crossings(sample, edges) + tolerance)[:, order], side="right"
         ).T
         np.clip(cuts, rows.first[:, None], rows.last[:, None], out=cuts)
     if separate:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from sklearn_window._engine.covariance import Errors
+from sklearn_window._engine.covariance import Covariance
 from sklearn_window._engine.hazards.coverage import running
 from sklearn_window._engine.hazards.gaps import calendar
 from sklearn_window._engine.hazards.risk_sets import RiskSets
@@ -78,20 +78,20 @@ def variance_score(
     squares = weight * expected**2 / 2
     taken = pull @ at_risk + cross @ covariance @ cross
     information = float(max(squares.sum() - taken, squares.sum() / 4))
-    _, slope, bend = log_mixture(0.0, events, expected)
+    _, slope, d2 = log_mixture(0.0, events, expected)
     score = float(weight @ slope)
     design_effect = 1.0 if survey is None else float(squares @ survey / squares.sum())
     # When events beget events, the slope varies more than the expected counts would say.
-    noise = (information + max(-weight @ bend - squares.sum(), 0.0)) * design_effect
+    noise = (information + max(-weight @ d2 - squares.sum(), 0.0)) * design_effect
     return VarianceScore(score, information, design_effect, -covariance @ cross, score / noise**0.5)
 
 
 def overlooked_frailty(
-    sets: RiskSets, rows: Sample, covariance: Array, contrasts: Array, errors: Errors
+    sets: RiskSets, rows: Sample, covariance: Array, contrasts: Array, vcov: Covariance
 ) -> str:
     """A warning, if units clearly differ and that moves some log psi by more than its error.
 
-    `contrasts` are the gradients of log psi, whose errors come first in `errors`.
+    `contrasts` are the gradients of log psi, whose errors come first in `vcov`.
     """
     if rows.window is None:
         return ""
@@ -99,7 +99,7 @@ def overlooked_frailty(
     survey = None if rows.survey is None else rows.survey[units.first]
     score = variance_score(sets, units, survey, covariance)
     shift = contrasts @ score.shift * score.slope / score.information
-    matters = np.any(shift**2 > errors.covariance.diagonal()[: len(shift)])
+    matters = np.any(shift**2 > vcov.covariance.diagonal()[: len(shift)])
     if not (score.z > _CLEAR and matters) or _repeats_rows(rows, units):
         return ""
     return (
@@ -112,6 +112,6 @@ def overlooked_frailty(
 def _repeats_rows(rows: Sample, units: Units) -> bool:
     """Whether a unit is at risk twice at once, so that its counts would be spread by design."""
     order, (start, stop) = rows.in_time_order(), calendar(rows)
-    overlap = (start + rows.slack)[order[1:]] < stop[order[:-1]]
+    overlap = (start + rows.tolerance)[order[1:]] < stop[order[:-1]]
     overlap &= np.diff(units.of_row[order]) == 0
     return bool(overlap.any() or not np.allclose(rows.weight, units.weight[units.of_row]))

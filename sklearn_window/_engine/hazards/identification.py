@@ -3,8 +3,8 @@
 import numpy as np
 
 from sklearn_window._engine.hazards.risk_sets import PartialLikelihood
-from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.typing import Array
+from sklearn_window._helpers.warn import warn
 from sklearn_window.exceptions import NoEstimateError
 
 
@@ -27,7 +27,7 @@ def require_information(
         "age (in one bin), so it cannot be told from the calendar. Use n_bins=1."
     )
     if one_age and not flat:
-        doubt(f"{message} The result only repeats the prior.")
+        warn(f"{message} The result only repeats the prior.")
     elif one_age:
         raise NoEstimateError(message)
     if np.any(blind >= cox.n_bins):

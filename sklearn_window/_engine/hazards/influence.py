@@ -11,7 +11,7 @@ from sklearn_window._helpers.typing import Array
 _HEAVY = 0.25
 
 
-class CoxTerms:
+class CoxDerivatives:
     """The `Terms` from which errors are estimated, for all parameters of the likelihood."""
 
     def __init__(self, sets: RiskSets) -> None:

@@ -66,8 +66,8 @@ class GammaJudge:
         for _ in range(50):  # Newton's method in the log level, in which the criterion is concave.
             exposed = level[:, None] * self.at_risk
             share = exposed / (precision + exposed)
-            bend = np.maximum((shapes * share * (1 - share)).sum(axis=1), 1e-12)
-            step = (events.sum() - (shapes * share).sum(axis=1)) / bend
+            d2 = np.maximum((shapes * share * (1 - share)).sum(axis=1), 1e-12)
+            step = (events.sum() - (shapes * share).sum(axis=1)) / d2
             level *= np.exp(np.clip(step, -2, 2))
             if not np.abs(step).max() > 1e-7:
                 break
@@ -82,6 +82,6 @@ class GammaJudge:
         precision, increments, level = self._meet(values)
         shapes = precision * increments + self.evidence.events
         mean = shapes / (precision + level[:, None] * self.at_risk)
-        bends = np.maximum(precision * mean, 1e-3)[:, :, None] * np.eye(len(self.widths))
-        covariance = np.linalg.inv(self.evidence.information + bends)
+        d2s = np.maximum(precision * mean, 1e-3)[:, :, None] * np.eye(len(self.widths))
+        covariance = np.linalg.inv(self.evidence.information + d2s)
         return np.log(mean / self.widths) - self.evidence.log_psi, covariance

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sklearn_window._engine.blocks import Blocks
-from sklearn_window._engine.covariance import Spread
+from sklearn_window._engine.clusters import Clusters
+from sklearn_window._engine.covariance import Variance
 from sklearn_window._engine.curve_fit import CurveFit
 from sklearn_window._engine.hazards.curve_errors import curve_errors, mean_factors
 from sklearn_window._engine.hazards.product_limit import ProductLimit, at_knots
@@ -19,33 +19,35 @@ class ProductLimitFit(CurveFit):
     times: Array
     at_risk: Array
     events: Array
-    freedom: Array | None = None  # By knot.
+    dof: Array | None = None  # By knot.
     mean_error: tuple[float, float] | None = None  # The log mean's variance and freedom.
     kind: str = ""
     note: str = ""
 
-    def hazard_spread(self, X: Array | None, times: Array) -> Spread:
-        knot, freedom = self.curve._piece(times), self.freedom
-        return Spread(self.variance[knot], lambda: np.inf if freedom is None else freedom[knot])
+    def hazard_variance(self, X: Array | None, times: Array) -> Variance:
+        knot, dof = self.curve._piece(times), self.dof
+        return Variance(self.variance[knot], lambda: np.inf if dof is None else dof[knot])
 
-    def log_mean_spread(self, X: Array | None) -> Spread:
+    def log_mean_variance(self, X: Array | None) -> Variance:
         if self.mean_error is None:
-            return super().log_mean_spread(X)
-        variance, freedom = self.mean_error
-        return Spread(np.array([variance]), lambda: freedom)
+            return super().log_mean_variance(X)
+        variance, dof = self.mean_error
+        return Variance(np.array([variance]), lambda: dof)
 
 
-def fit_errors(curve: ProductLimit, law: Step, blocks: Blocks, covariance: str) -> ProductLimitFit:
-    factors = mean_factors(law.knots, law.log_survival, 0.0, len(curve.times))
-    errors, count = curve_errors(covariance, curve, blocks, factors), len(law.knots)
+def fit_covariance(
+    curve: ProductLimit, dist: Step, clusters: Clusters, covariance: str
+) -> ProductLimitFit:
+    factors = mean_factors(dist.knots, dist.log_survival, 0.0, len(curve.times))
+    vcov, count = curve_errors(covariance, curve, clusters, factors), len(dist.knots)
     return ProductLimitFit(
-        law,
-        at_knots(errors.variance, count),
+        dist,
+        at_knots(vcov.variance, count),
         curve.times,
         curve.at_risk,
         curve.events,
-        None if errors.freedom is None else at_knots(errors.freedom, count, np.inf),
-        (float(errors.sum_variance), float(errors.sum_freedom)),
-        errors.kind,
-        blocks.note,
+        None if vcov.dof is None else at_knots(vcov.dof, count, np.inf),
+        (float(vcov.sum_variance), float(vcov.sum_dof)),
+        vcov.kind,
+        clusters.note,
     )

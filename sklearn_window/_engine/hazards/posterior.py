@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 from scipy.special import exprel
 
-from sklearn_window._engine.covariance import Terms, invert_information
+from sklearn_window._engine.covariance import Contributions, invert_information
 from sklearn_window._engine.hazards.priors import Bins, Evidence, Expansion, GapPrior, tune
 from sklearn_window._engine.newton import Evaluation, Maximum, maximize
 from sklearn_window._helpers.typing import Array
@@ -36,7 +36,7 @@ class Likelihood(Protocol):
     @property
     def lower(self) -> Array: ...
 
-    def at(self, point: Array, slack: float = 0.0) -> Evaluated: ...
+    def at(self, point: Array, tolerance: float = 0.0) -> Evaluated: ...
 
 
 class Penalized:
@@ -61,21 +61,21 @@ class Penalized:
 
     def penalty(self, point: Array) -> tuple[float, Array, Array]:
         """Minus the log prior, with its gradient and the diagonal of its Hessian."""
-        slope, bend = self.ridge * point, self.ridge.copy()
+        slope, d2 = self.ridge * point, self.ridge.copy()
         cost = float(slope @ point) / 2
         if self.skew is None:
-            return cost, slope, bend
+            return cost, slope, d2
         z = point[: self.n_z]
         x = self.skew * z
         # (exp(x) - 1 - x) / skew**2, which is z**2 / 2 at skew zero.
         small = np.abs(x) < 1e-3
         ratio = np.where(small, 0.5 + x / 6 + x * x / 24, (exprel(x) - 1) / np.where(small, 1, x))
-        slope[: self.n_z], bend[: self.n_z] = z * exprel(x), np.exp(x)
-        return cost + float(z * z @ ratio), slope, bend
+        slope[: self.n_z], d2[: self.n_z] = z * exprel(x), np.exp(x)
+        return cost + float(z * z @ ratio), slope, d2
 
     def __call__(self, point: Array) -> Evaluation:
-        state, (cost, slope, bend) = self.likelihood.at(self.natural(point)), self.penalty(point)
-        hessian = self.basis.T @ state.hessian @ self.basis - np.diag(bend)
+        state, (cost, slope, d2) = self.likelihood.at(self.natural(point)), self.penalty(point)
+        hessian = self.basis.T @ state.hessian @ self.basis - np.diag(d2)
         return state.value - cost, state.gradient @ self.basis - slope, hessian
 
     def head_start(self) -> Array | None:
@@ -131,7 +131,7 @@ class Penalized:
 class Rebased:
     """Terms in the coordinates of a `Penalized`."""
 
-    terms: Terms
+    terms: Contributions
     basis: Array
 
     def scores(self) -> Array:
@@ -202,9 +202,9 @@ def _guess(objective: Penalized, evidence: Evidence, others: Array, follow: Arra
     def quadratic(z: Array) -> Evaluation:
         shift = mean + factor @ z - evidence.log_psi
         pull = evidence.gradient - evidence.information @ shift
-        cost, slope, bend = objective.penalty(np.append(z, 0 * others))
+        cost, slope, d2 = objective.penalty(np.append(z, 0 * others))
         value = float((evidence.gradient + pull) @ shift) / 2 - cost
-        return value, pull @ factor - slope[: len(z)], -information - np.diag(bend[: len(z)])
+        return value, pull @ factor - slope[: len(z)], -information - np.diag(d2[: len(z)])
 
     z = maximize(quadratic, np.zeros(objective.n_z), size=objective.likelihood.size).point
     return np.append(z, others + follow @ (mean + factor @ z - evidence.log_psi))

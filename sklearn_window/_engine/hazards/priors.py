@@ -57,7 +57,7 @@ def describe_bins(sample: Sample, whole: Array, inner: Array, longest: float) ->
     gaps, weight = sample.total[chosen], sample.weight[chosen]
     last = inner.max(initial=0.0)
     edges = np.concatenate([[0.0], inner, [longest if longest > 1.001 * last else 2 * last]])
-    which, size = bin_of(gaps, sample.slack[chosen], inner), len(inner) + 1
+    which, size = bin_of(gaps, sample.tolerance[chosen], inner), len(inner) + 1
     count = np.bincount(which, weight, size)
     means = np.bincount(which, weight * gaps, size) / np.where(count > 0, count, 1.0)
     centers = np.where(count > 0, means, (edges[1:] + edges[:-1]) / 2)
@@ -120,7 +120,7 @@ class GapPrior(Protocol):
 
     def _expand(self, bins: Bins) -> Expansion: ...
 
-    def _judge(self, bins: Bins, evidence: Evidence) -> Judge:
+    def _diagnose(self, bins: Bins, evidence: Evidence) -> Judge:
         """It takes the hyperparameters that a trial does not give from this prior."""
 
     def _stretches(self) -> Callable[[int], int] | None:
@@ -149,7 +149,7 @@ def judge_points(
 
 def tune(prior: GapPrior, bins: Bins, evidence: Evidence, start: Array | None) -> Array:
     """The best coordinates: from `start`, or from the best points of a coarse grid."""
-    space, judge = prior._open(bins), prior._judge(bins, evidence)
+    space, judge = prior._open(bins), prior._diagnose(bins, evidence)
     lower, upper = np.array([axis.bounds for axis in space.values()]).T
     (offsets, combine), (rows, columns) = stencil(len(space)), hessian_pairs(len(space))
 
@@ -176,7 +176,7 @@ def mean_square(prior: GapPrior, bins: Bins, evidence: Evidence) -> Array:
     The integral is a sum over a grid, which closes in on the part of their range that matters.
     """
     space = {k: axis for k, axis in prior._open(bins).items() if axis.tilt is not None}
-    judge, tilt = prior._judge(bins, evidence), np.array([axis.tilt for axis in space.values()])
+    judge, tilt = prior._diagnose(bins, evidence), np.array([axis.tilt for axis in space.values()])
     lower, upper = np.reshape([axis.bounds for axis in space.values()], (-1, 2)).T
     for _ in range(8):
         step = (upper - lower) / _SIDE

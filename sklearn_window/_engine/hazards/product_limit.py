@@ -24,15 +24,15 @@ class Ranked:
     ended: Array
 
 
-def rank_rows(entry: Array | None, exit: Array, ended: Array, slack: Array) -> Ranked:
+def rank_rows(entry: Array | None, exit: Array, ended: Array, tolerance: Array) -> Ranked:
     """Place rows at risk on (entry, exit]. At a tie, events come before censorings."""
     n = len(exit)
-    if entry is not None and n and entry.max() + 2 * slack.max() < exit.min():
+    if entry is not None and n and entry.max() + 2 * tolerance.max() < exit.min():
         entry = None  # All have entered before the first leaves.
     if entry is None:
-        times, rank = rank_times(exit, slack)
+        times, rank = rank_times(exit, tolerance)
     else:
-        times, rank = rank_times(np.concatenate([exit, entry]), np.tile(slack, 2))
+        times, rank = rank_times(np.concatenate([exit, entry]), np.tile(tolerance, 2))
     is_event = np.zeros(len(times), bool)
     is_event[rank[:n][ended]] = True
     position = np.cumsum(is_event)[rank]
@@ -43,7 +43,7 @@ def rank_rows(entry: Array | None, exit: Array, ended: Array, slack: Array) -> R
 def rank_lifetimes(sample: Sample) -> Ranked:
     """Rows of known age, on the clock of their own length."""
     entry = sample.age if sample.age.any() else None
-    return rank_rows(entry, sample.total, sample.ended, sample.slack)
+    return rank_rows(entry, sample.total, sample.ended, sample.tolerance)
 
 
 class ProductLimit:

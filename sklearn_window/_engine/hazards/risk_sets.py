@@ -100,9 +100,9 @@ class PartialLikelihood:
     def lower(self) -> Array:
         return np.full(len(self.observed), -np.inf)
 
-    def at(self, point: Array, slack: float = 0.0) -> "RiskSets":
-        """The risk sets at `point`; or the last ones, if those were within `slack` of it."""
-        if self._last is None or not np.abs(point - self._last.point).max() <= slack:
+    def at(self, point: Array, tolerance: float = 0.0) -> "RiskSets":
+        """The risk sets at `point`; or the last ones, if those were within `tolerance` of it."""
+        if self._last is None or not np.abs(point - self._last.point).max() <= tolerance:
             self._last = None  # Frees its memory first.
             self._last = RiskSets(self, point.copy())
         return self._last

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from sklearn_window._engine.blocks import Blocks
-from sklearn_window._engine.covariance import Errors, estimate_errors
+from sklearn_window._engine.clusters import Clusters
+from sklearn_window._engine.covariance import Covariance, estimate_covariance
 from sklearn_window._engine.design import standardize
-from sklearn_window._engine.hazards.influence import CoxTerms
+from sklearn_window._engine.hazards.influence import CoxDerivatives
 from sklearn_window._engine.hazards.product_limit import Ranked
 from sklearn_window._engine.hazards.risk_sets import PartialLikelihood, Runs
 from sklearn_window._engine.newton import maximize
@@ -22,8 +22,8 @@ def cox_likelihood(rows: Ranked, Z: Array, sample: Sample) -> tuple[PartialLikel
 
 
 def fit_slopes(
-    rows: Ranked, sample: Sample, blocks: Blocks, names: list[str], covariance: str
-) -> tuple[Array, Array, Errors, list[str]]:
+    rows: Ranked, sample: Sample, clusters: Clusters, names: list[str], covariance: str
+) -> tuple[Array, Array, Covariance, list[str]]:
     """The covariates' centre, the slopes, their errors, and the names of any that ran away."""
     design = standardize(sample.X, sample.weight, names)
     likelihood, free = cox_likelihood(rows, design.Z, sample)
@@ -35,8 +35,8 @@ def fit_slopes(
     if found.status != "converged":
         runaway = found.culprits(["", *names])
         covariance = "observed"  # Robust errors would hide that these are huge.
-    errors = estimate_errors(
-        covariance, found, blocks, lambda: CoxTerms(likelihood.at(found.point))
+    vcov = estimate_covariance(
+        covariance, found, clusters, lambda: CoxDerivatives(likelihood.at(found.point))
     )
     raw = np.eye(len(reach))[1:] / design.spread[:, None]
-    return design.center, raw @ found.point, errors.through(raw), runaway
+    return design.center, raw @ found.point, vcov.through(raw), runaway

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sklearn_window._engine.blocks import Blocks, find_blocks, join_codes
+from sklearn_window._engine.clusters import Clusters, find_clusters, join_codes
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
 
@@ -23,11 +23,11 @@ class Units:
         """Sums of values that hold the rows' weights, for one copy of each unit."""
         return np.bincount(self.of_row, values, len(self.weight)) / self.weight
 
-    def blocks(self, sample: Sample) -> Blocks:
+    def clusters(self, sample: Sample) -> Clusters:
         """The independent blocks of the units, as if each were one row."""
         subject = None if sample.subject is None else join_codes(sample.window, sample.subject)
         whole = replace(sample, subject=subject).take(self.first)
-        return find_blocks(replace(whole, window=None, weight=self.weight))
+        return find_clusters(replace(whole, window=None, weight=self.weight))
 
 
 def find_units(sample: Sample, rows: Sample | None = None) -> Units:
@@ -35,14 +35,14 @@ def find_units(sample: Sample, rows: Sample | None = None) -> Units:
 
     Counts that are equal within every unit count units. Others repeat rows within their unit.
     """
-    windows = sample.blocks
+    windows = sample.clusters
     first = np.full(windows.max() + 1, -1)
     first[windows] = np.arange(len(sample))
     number, first = np.cumsum(first >= 0) - 1, first[first >= 0]
     weight, frequency = sample.weight[first], sample.frequency
     if np.any(frequency != frequency[first][number[windows]]):
         weight = weight / frequency[first]
-    return Units(number[windows if rows is None else rows.blocks], weight, first)
+    return Units(number[windows if rows is None else rows.clusters], weight, first)
 
 
 def unevenly_weighted(sample: Sample) -> Array:

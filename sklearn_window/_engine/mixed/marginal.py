@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sklearn_window._engine.families.regression import Regression
-from sklearn_window._engine.families.terms import RowTerms
+from sklearn_window._engine.families.objective import Objective
+from sklearn_window._engine.families.row_derivatives import RowDerivatives
 from sklearn_window._engine.mixed.quadrature import Peaks, Rule, find_peaks
 from sklearn_window._engine.mixed.subjects import Subjects
 from sklearn_window._engine.newton import Evaluation
@@ -20,21 +20,21 @@ from sklearn_window._helpers.typing import Array
 
 
 @dataclass(frozen=True)
-class Posterior:
+class SubjectPosterior:
     """Of each subject's z, at one point. Axes run over nodes, subjects and parameters."""
 
     subjects: Subjects
     values: Array  # Each subject's log-likelihood.
     z: Array
-    chance: Array
+    probability: Array
     given: Array  # The scores given z.
-    rows: RowTerms  # Posterior means of the rows' second derivatives.
+    rows: RowDerivatives  # Posterior means of the rows' second derivatives.
 
     def mean(self, values: Array) -> Array:
-        return np.einsum("ns,ns...->s...", self.chance, values)
+        return np.einsum("ns,ns...->s...", self.probability, values)
 
     def _deviations(self) -> Array:
-        return (self.given - self.mean(self.given)) * np.sqrt(self.chance)[:, :, None]
+        return (self.given - self.mean(self.given)) * np.sqrt(self.probability)[:, :, None]
 
     def evaluation(self) -> Evaluation:
         subjects, weight = self.subjects, self.subjects.weight
@@ -53,19 +53,19 @@ class Posterior:
 class Marginal:
     """One family on one sample. The nodes stay where `adapt` last put them."""
 
-    def __init__(self, regression: Regression, subjects: Subjects) -> None:
-        regression.separate()
-        self.regression, self.subjects = regression, subjects
+    def __init__(self, objective: Objective, subjects: Subjects) -> None:
+        objective.separate()
+        self.objective, self.subjects = objective, subjects
         self.peaks = Peaks(np.zeros(len(subjects)), np.ones(len(subjects)))
-        self.penalty = np.pad(regression.penalty, (0, 1))
+        self.penalty = np.pad(objective.penalty, (0, 1))
 
-    def penalized(self, point: Array, posterior: Posterior) -> Evaluation:
+    def penalized(self, point: Array, posterior: SubjectPosterior) -> Evaluation:
         """The objective, from the posterior at that point."""
         (value, gradient, hessian), pull = posterior.evaluation(), self.penalty @ point
         return value - pull @ point / 2, gradient - pull, hessian - self.penalty
 
-    def _terms(self, point: Array, z: Array) -> RowTerms:
-        return self.regression.terms(point[:-1], (point[-1] * z)[self.subjects.of_row])
+    def _terms(self, point: Array, z: Array) -> RowDerivatives:
+        return self.objective.terms(point[:-1], (point[-1] * z)[self.subjects.of_row])
 
     def profile(self, point: Array, z: Array) -> Array:
         """Each subject's log-likelihood given z, and two derivatives in its log scale."""
@@ -80,7 +80,7 @@ class Marginal:
             longest = np.sign(sd) * min(1 / abs(sd), 8)
             self.peaks = find_peaks(lambda z: self.profile(point, z) * powers, start, longest)
 
-    def posterior(self, point: Array, rule: Rule) -> Posterior:
+    def posterior(self, point: Array, rule: Rule) -> SubjectPosterior:
         """One node at a time, so that the memory by row is that of a pooled fit."""
         subjects, of_row = self.subjects, self.subjects.of_row
         places, logs, scores, second = [], [], [], np.zeros(())
@@ -90,52 +90,52 @@ class Marginal:
                 terms = self._terms(point, z)
                 log = subjects.totals(terms.values) + log_weight
                 score = np.array([subjects.totals(part) for part in terms.scores()])
-                bends, by_row = terms.second[terms.pairs[0]], z[of_row]
-                bends = np.vstack([terms.second, bends * by_row, bends[0] * by_row**2])
-                lost = ~np.isfinite(log + score.sum(axis=0) + subjects.totals(bends.sum(axis=0)))
+                d2s, by_row = terms.second[terms.pairs[0]], z[of_row]
+                d2s = np.vstack([terms.second, d2s * by_row, d2s[0] * by_row**2])
+                lost = ~np.isfinite(log + score.sum(axis=0) + subjects.totals(d2s.sum(axis=0)))
                 if lost.any():
-                    log[lost], score[:, lost], bends[:, lost[of_row]] = -np.inf, 0.0, 0.0
+                    log[lost], score[:, lost], d2s[:, lost[of_row]] = -np.inf, 0.0, 0.0
                 if np.any(log > top):
                     second = second * np.exp(np.minimum(top - log, 0.0))[of_row]
                     top = np.maximum(top, log)
-                bends *= np.exp(log - top)[of_row]
-                second = np.add(bends, second, out=bends)
+                d2s *= np.exp(log - top)[of_row]
+                second = np.add(d2s, second, out=d2s)
                 places.append(z)
                 logs.append(log)
                 scores.append(np.vstack([score, score[0] * z]).T)
-            chance = np.exp(np.array(logs) - top)
-            mass = chance.sum(axis=0)
+            probability = np.exp(np.array(logs) - top)
+            mass = probability.sum(axis=0)
             rows = _with_sd(terms, second / mass[of_row])
             values = top + np.log(mass)
-            return Posterior(
-                subjects, values, np.array(places), chance / mass, np.array(scores), rows
+            return SubjectPosterior(
+                subjects, values, np.array(places), probability / mass, np.array(scores), rows
             )
 
 
-def _with_sd(terms: RowTerms, second: Array) -> RowTerms:
+def _with_sd(terms: RowDerivatives, second: Array) -> RowDerivatives:
     """Terms with `sd` as one more core value, whose second derivatives come last in `second`."""
     core = len(terms.pairs)
     pairs = np.pad(terms.pairs, (0, 1))
     pairs[-1] = pairs[:, -1] = len(terms.second) + np.arange(core + 1)
     owner, columns = np.append(terms.owner, core), [*terms.columns, None]
-    return RowTerms(terms.first, second, pairs, owner, columns, terms.values)
+    return RowDerivatives(terms.first, second, pairs, owner, columns, terms.values)
 
 
-class SubjectTerms:
+class SubjectDerivatives:
     """The subjects' terms, for errors by block. They take the place of rows there.
 
     A subject's own curvature in `sd` swings with the square of its effect, and can exceed the
     total. So each gets its expected `share` of the total instead, as in Fisher's scoring.
     """
 
-    def __init__(self, posterior: Posterior, sd: float, share: Array) -> None:
+    def __init__(self, posterior: SubjectPosterior, sd: float, share: Array) -> None:
         self.posterior, self.sd = posterior, sd
         self._scores, own = posterior.mean(posterior.given).T, posterior.curvatures()
         weight = posterior.subjects.weight
         own[:, -1] = own[:, :, -1] = np.outer(share / (weight @ share), weight @ own[:, -1])
         self._curvatures = own
 
-    def typical(self, weight: Array) -> "SubjectTerms":
+    def typical(self, weight: Array) -> "SubjectDerivatives":
         """With average rows, less what a subject's effect takes from their word on its scale."""
         subjects, terms = self.posterior.subjects, copy.copy(self)
         rows = self.posterior.rows.typical(subjects.within * weight[subjects.of_row])

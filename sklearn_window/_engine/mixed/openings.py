@@ -26,11 +26,11 @@ def opening_moves(problem: Problem, fit: MixedFit) -> Array:
     sample, none = problem.sample, np.zeros(len(fit.estimates.names))
     subjects = Subjects.of(sample)
     order = sample.in_time_order()
-    first = order[np.unique(sample.blocks[order], return_index=True)[1]]
+    first = order[np.unique(sample.clusters[order], return_index=True)[1]]
     inside, owner = sample.running[first], subjects.of_row[first]
-    if fit.errors is None or not fit.sd or inside.all() or not inside.any():
+    if fit.vcov is None or not fit.sd or inside.all() or not inside.any():
         return none
-    marginal, point = Marginal(problem.regression, subjects), np.append(fit.typical.point, fit.sd)
+    marginal, point = Marginal(problem.objective, subjects), np.append(fit.typical.point, fit.sd)
     marginal.adapt(point)
     posterior = marginal.posterior(point, RULES[1])
     # Windows that are alike are counted together.
@@ -42,7 +42,7 @@ def opening_moves(problem: Problem, fit: MixedFit) -> Array:
     owner, count = owner.astype(np.intp), np.bincount(kind.ravel(), subjects.within[first])
     effect = fit.sd * posterior.z[:, owner]
     with np.errstate(divide="ignore"):
-        prior = np.log(posterior.chance)
+        prior = np.log(posterior.probability)
 
     def log_odds(odds: Array, strength: float) -> Array:
         """Of the opening that was seen."""
@@ -64,10 +64,12 @@ def opening_moves(problem: Problem, fit: MixedFit) -> Array:
         unknown = np.average(fit.effects.sd**2, weights=subjects.weight)
         return np.append(fit.typical.jacobian[:, 0] * (1 - inside.mean()) * unknown, 0.0)
     odds = alike.point
-    chance = softmax(joint(odds, 1.0), axis=0)
-    gradient = np.einsum("s,ns,nsp->p", subjects.weight, chance - posterior.chance, posterior.given)
+    probability = softmax(joint(odds, 1.0), axis=0)
+    gradient = np.einsum(
+        "s,ns,nsp->p", subjects.weight, probability - posterior.probability, posterior.given
+    )
     surprise = count * sign * expit(-log_odds(odds, 1.0)) * subjects.weight[owner]
-    gradient[-1] += np.sum((chance * posterior.z)[:, owner] * surprise)
-    errors = fit.errors
-    step = (errors.covariance if errors.observed is None else errors.observed) @ gradient
+    gradient[-1] += np.sum((probability * posterior.z)[:, owner] * surprise)
+    vcov = fit.vcov
+    step = (vcov.covariance if vcov.observed is None else vcov.observed) @ gradient
     return np.append(fit.typical.jacobian @ step[:-1], step[-1])

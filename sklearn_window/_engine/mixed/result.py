@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtri, softmax
 
-from sklearn_window._engine.covariance import Errors, Spread
+from sklearn_window._engine.confidence import Estimates
+from sklearn_window._engine.covariance import Covariance, Variance
 from sklearn_window._engine.families.fit import FamilyFit
-from sklearn_window._engine.limits import Estimates
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Distribution, Mixture
@@ -36,7 +36,7 @@ class Variation(Result):
 
 
 @dataclass(frozen=True, eq=False)
-class Effects(Result):
+class RandomEffects(Result):
     """By subject."""
 
     ids: Array
@@ -49,15 +49,15 @@ class Effects(Result):
 class MixedFit(Result):
     typical: FamilyFit  # At an effect of zero; it has the marginal log-likelihood.
     sd: float
-    errors: Errors | None  # Of `(*typical.point, sd)`; None if no error is valid.
+    vcov: Covariance | None  # Of `(*typical.point, sd)`; None if no error is valid.
     estimates: Estimates
     variation: Variation
-    effects: Effects
+    effects: RandomEffects
     grain: float  # The change of log scale that one interval can just tell.
 
     def given(self, X: Array | None, effect: Array | float) -> Distribution:
         """The law at a known effect: one for all rows, or one for each."""
-        return self.typical.law(X, effect)
+        return self.typical.distribution(X, effect)
 
     def _nodes(self, sd: float) -> tuple[Array, Array]:
         """Equal steps in z, fine enough for the family's curves. Means draw on the upper side."""
@@ -72,24 +72,24 @@ class MixedFit(Result):
         z, weights = self._nodes(float(np.max(sd)))
         return Mixture([self.given(X, mean + sd * node) for node in z], weights)
 
-    def law(self, X: Array | None) -> Distribution:
+    def distribution(self, X: Array | None) -> Distribution:
         return self.averaged(X, 0.0, self.sd)
 
-    def hazard_spread(self, X: Array | None, times: Array) -> Spread:
-        if self.errors is None or not self.sd:
-            return self.typical.hazard_spread(X, times)
-        gradient, overall = np.zeros(()), self.law(X).logsf(times)
+    def hazard_variance(self, X: Array | None, times: Array) -> Variance:
+        if self.vcov is None or not self.sd:
+            return self.typical.hazard_variance(X, times)
+        gradient, overall = np.zeros(()), self.distribution(X).logsf(times)
         for z, weight in zip(*self._nodes(self.sd), strict=True):
             point = np.append(self.typical.point[0] + self.sd * z, self.typical.point[1:])
             node = replace(self.typical, point=point)
-            share = weight * np.exp(node.law(X).logsf(times) - overall)[..., None]
+            share = weight * np.exp(node.distribution(X).logsf(times) - overall)[..., None]
             own = np.where(share > 0, share * node.hazard_gradient(X, times), 0.0)
             gradient = gradient + np.concatenate([own, z * own[..., :1]], axis=-1)
-        return self.errors.spread(gradient)
+        return self.vcov.variance_of(gradient)
 
-    def log_mean_spread(self, X: Array | None) -> Spread:
+    def log_mean_variance(self, X: Array | None) -> Variance:
         """The effects add `sd**2 / 2` to the log mean."""
-        if self.errors is None:
-            return self.typical.log_mean_spread(X)
+        if self.vcov is None:
+            return self.typical.log_mean_variance(X)
         own = self.typical.log_mean_gradient(X)
-        return self.errors.spread(np.column_stack([own, np.full(len(own), self.sd)]))
+        return self.vcov.variance_of(np.column_stack([own, np.full(len(own), self.sd)]))

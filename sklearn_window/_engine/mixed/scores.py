@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sklearn_window._engine.families.likelihood import row_log_likelihoods
+from sklearn_window._engine.families.sampling import row_log_likelihoods
 from sklearn_window._engine.mixed.quadrature import find_peaks, stretched_rule
 from sklearn_window._engine.mixed.result import MixedFit
 from sklearn_window._engine.mixed.subjects import Subjects
@@ -22,8 +22,8 @@ def sequential_scores(fit: MixedFit, sample: Sample, period: float | None) -> Ar
     subjects = Subjects.of(sample)
 
     def given(z: Array) -> Array:
-        law = fit.given(sample.X, fit.sd * z[subjects.of_row])
-        return row_log_likelihoods(law, sample, period)
+        dist = fit.given(sample.X, fit.sd * z[subjects.of_row])
+        return row_log_likelihoods(dist, sample, period)
 
     # A row that no effect makes possible must not take the later ones with it.
     trials = [given(np.full(len(subjects), z)) for z in (0.0, 8.0)]

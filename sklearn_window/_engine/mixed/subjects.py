@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from sklearn_window._engine.blocks import ENOUGH_BLOCKS, Blocks, count_codes, join_codes
-from sklearn_window._engine.covariance import Terms
+from sklearn_window._engine.clusters import ENOUGH_CLUSTERS, Clusters, count_codes, join_codes
+from sklearn_window._engine.covariance import Contributions
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
 
@@ -56,17 +56,17 @@ class Subjects:
         """Weighted sums over each subject's rows."""
         return np.bincount(self.of_row, values * self.within, len(self))
 
-    def curvatures(self, terms: Terms) -> Array:
+    def curvatures(self, terms: Contributions) -> Array:
         return terms.curvatures(np.arange(len(self.of_row)), self.within, self.of_row, len(self))
 
-    def blocks(self, sample: Sample) -> Blocks:
+    def clusters(self, sample: Sample) -> Clusters:
         """Blocks whose "rows" are the subjects. Those who share a window share a block."""
         codes, copies = None, self.copies
         if sample.subject is not None:
             joined = join_codes(sample.window, self.of_row)[self.first_row]
-            if ENOUGH_BLOCKS <= count_codes(joined) < len(self):
+            if ENOUGH_CLUSTERS <= count_codes(joined) < len(self):
                 codes, copies = joined, (np.bincount(joined) > 0).astype(float)
         note = "by window" if sample.subject is None else "by subject"
         note += "" if self.survey is None else ", survey weights"
         weight = np.ones(len(self)) if self.survey is None else self.survey
-        return Blocks(codes, weight, copies, self.survey, True, note)
+        return Clusters(codes, weight, copies, self.survey, True, note)

@@ -4,15 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sklearn_window._engine.blocks import find_blocks
-from sklearn_window._engine.covariance import Errors, Spread
+from sklearn_window._engine.clusters import find_clusters
+from sklearn_window._engine.covariance import Covariance, Variance
 from sklearn_window._engine.hazards.curve_errors import curve_errors, mean_factors
 from sklearn_window._engine.hazards.product_limit import ProductLimit, Ranked, at_knots
 from sklearn_window._engine.hazards.slopes import fit_slopes
 from sklearn_window._engine.sample import Sample
-from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
+from sklearn_window._helpers.warn import warn
 from sklearn_window.exceptions import NoEstimateError
 
 
@@ -26,9 +26,9 @@ class BodyFit(Result):
     drift: Array  # How the cumulative hazard moves with each slope, with its sign turned.
     center: Array
     coef: Array
-    errors: Errors  # Of the slopes.
+    vcov: Covariance  # Of the slopes.
     converged: bool = True
-    freedom: Array | None = None  # By knot.
+    dof: Array | None = None  # By knot.
     # The error in the mean is that of a factor on the whole hazard, whose log has this variance
     # and these degrees of freedom at the covariates `center + pivot`.
     level: tuple[float, float] | None = None
@@ -38,28 +38,28 @@ class BodyFit(Result):
         """The power to which each row raises the baseline's survival."""
         return np.exp(np.clip(((0.0 if X is None else X) - self.center) @ self.coef, -700, 700))
 
-    def hazard_spread(self, X: Array | None, knot: Array) -> Spread:
+    def hazard_variance(self, X: Array | None, knot: Array) -> Variance:
         """Of the cumulative hazard at the knots numbered `knot`, as times x rows."""
         centered, risk = np.atleast_2d((0.0 if X is None else X) - self.center), self.risk(X)
         gradient = -self.log_survival[knot][..., None] * centered - self.drift[knot]
-        freedom = np.inf if self.freedom is None else self.freedom[knot]
-        baseline = Spread(risk**2 * self.variance[knot], lambda: freedom)
-        return baseline.plus(self.errors.spread(np.asarray(risk)[..., None] * gradient))
+        dof = np.inf if self.dof is None else self.dof[knot]
+        baseline = Variance(risk**2 * self.variance[knot], lambda: dof)
+        return baseline.plus(self.vcov.variance_of(np.asarray(risk)[..., None] * gradient))
 
-    def level_spread(self, X: Array | None, slope: Array) -> Spread:
+    def level_variance(self, X: Array | None, slope: Array) -> Variance:
         """Of a quantity with this slope, by row, in the log of a factor on the whole hazard."""
         if self.level is None or self.pivot is None:
             raise ValueError("This tail was saved without the error of its mean. Fit it again.")
-        variance, freedom = self.level
+        variance, dof = self.level
         away = np.atleast_2d((0.0 if X is None else X) - self.center - self.pivot)
-        baseline = Spread(variance * slope**2, lambda: freedom)
-        return baseline.plus(self.errors.spread(slope[:, None] * away))
+        baseline = Variance(variance * slope**2, lambda: dof)
+        return baseline.plus(self.vcov.variance_of(slope[:, None] * away))
 
 
 def censor_at(sample: Sample, threshold: float, period: float | None) -> Sample:
     """The rows of known age, censored at the threshold."""
-    exceeds, slack = sample.exceeds(threshold), sample.slack
-    watched, reached = sample.age < threshold - slack, sample.total >= threshold - slack
+    exceeds, tolerance = sample.exceeds(threshold), sample.tolerance
+    watched, reached = sample.age < threshold - tolerance, sample.total >= threshold - tolerance
     # A row that is split just at the threshold reaches it in one piece and exceeds it in the next.
     passed = exceeds | (reached & ~sample.ended & (period is None))
     if threshold > 0 and not (passed & watched).any():
@@ -87,15 +87,15 @@ def fit_body(
     If its errors are by block, there is also each row's influence on the cumulative hazard at the
     threshold, and on the log mean.
     """
-    n_slopes, blocks, n_times = len(names), find_blocks(sample), len(rows.times)
-    covariance = covariance if blocks.count > n_slopes + 1 or covariance == "auto" else "observed"
+    n_slopes, clusters, n_times = len(names), find_clusters(sample), len(rows.times)
+    covariance = covariance if clusters.count > n_slopes + 1 or covariance == "auto" else "observed"
     center, coef = np.zeros((2, n_slopes))
-    slopes, risk, converged = Errors("observed", np.zeros((n_slopes, n_slopes))), None, True
+    slopes, risk, converged = Covariance("observed", np.zeros((n_slopes, n_slopes))), None, True
     if sample.X is not None and n_times:
-        center, coef, slopes, runaway = fit_slopes(rows, sample, blocks, names, covariance)
+        center, coef, slopes, runaway = fit_slopes(rows, sample, clusters, names, covariance)
         converged = not runaway
         if runaway:
-            doubt(
+            warn(
                 f"Below the threshold, the effect of {runaway} has no finite estimate, so "
                 "predicted chances of exceeding it are not to be trusted."
             )
@@ -116,23 +116,23 @@ def fit_body(
             drift[:, j] = jumps * curve.among_at_risk(sample.weight * risk * column) / curve.at_risk
     beyond = np.exp(levels[-1]) * min(mean_excess, 1e300)
     factors = mean_factors(knots, levels, beyond, n_times)
-    errors, pull = (
-        curve_errors(covariance, curve, blocks, factors),
+    vcov, pull = (
+        curve_errors(covariance, curve, clusters, factors),
         max(float(factors @ jumps), 1e-150),
     )
     body = BodyFit(
         knots,
         levels,
-        at_knots(errors.variance, len(knots)),
+        at_knots(vcov.variance, len(knots)),
         at_knots(np.cumsum(drift, axis=0), len(knots)),
         center,
         coef,
         slopes,
         converged,
-        None if errors.freedom is None else at_knots(errors.freedom, len(knots), np.inf),
-        (float(errors.sum_variance / pull**2), float(errors.sum_freedom)),
+        None if vcov.dof is None else at_knots(vcov.dof, len(knots), np.inf),
+        (float(vcov.sum_variance / pull**2), float(vcov.sum_dof)),
         factors @ drift / pull,
     )
-    if errors.kind == "observed":
+    if vcov.kind == "observed":
         return body, None
     return body, np.array([curve.influence(np.ones(n_times)), curve.influence(-factors)])

@@ -6,14 +6,19 @@ from typing import Self
 import numpy as np
 
 from sklearn_window._engine.families.fit import FamilyFit
-from sklearn_window._engine.families.likelihood import row_log_likelihoods
-from sklearn_window._engine.families.regression import Effects, Regression
-from sklearn_window._engine.families.scheme import Description, Scheme, Verdict, judge_maximum
+from sklearn_window._engine.families.objective import Effects, Objective
+from sklearn_window._engine.families.sampling import row_log_likelihoods
+from sklearn_window._engine.families.strategy import (
+    Description,
+    Diagnosis,
+    Strategy,
+    check_convergence,
+)
 from sklearn_window._engine.newton import Maximum
 from sklearn_window._engine.sample import Sample
-from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
+from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions import GeneralizedPareto
 from sklearn_window.distributions._pareto import UncappedPareto
 from sklearn_window.exceptions import NoEstimateError
@@ -30,7 +35,7 @@ def excesses(over: Sample, threshold: float) -> Sample:
         over,
         duration=np.maximum(over.duration - below, 0.0),
         upper=None if over.upper is None else over.upper - below,
-        age=np.where(over.age - threshold <= over.slack, 0.0, over.age - threshold),
+        age=np.where(over.age - threshold <= over.tolerance, 0.0, over.age - threshold),
         running=over.ageless,
     )
 
@@ -55,14 +60,14 @@ class Excesses(Result):
             rows.duration, rows.ended, rows.running, rows.age, rows.weight, rows.upper, X, period
         )
 
-    def regression(self, fit: FamilyFit) -> Regression:
+    def objective(self, fit: FamilyFit) -> Objective:
         columns = {name: values for name, values in vars(self).items() if name != "period"}
         sample = Sample(np.arange(len(self.duration)), **columns)
         names = [""] * len(fit.center)
-        return Regression(fit.family, 1, sample, self.period, names, Effects(fit.shaped))
+        return Objective(fit.family, 1, sample, self.period, names, Effects(fit.shaped))
 
 
-class ExcessScheme(Scheme):
+class ExcessStrategy(Strategy):
     """`shape` holds the shape fixed. If `capped`, it stays below 1, so that there is a mean."""
 
     near: FamilyFit | None = None  # A fit to nearly the same rows.
@@ -79,69 +84,69 @@ class ExcessScheme(Scheme):
         shape = self.family._link(free)[0][0]
         return bool((abs(shape) if self.capped else -shape) > 1 - _NEAR_BOUND)
 
-    def regression(self, sample: Sample, period: float | None, features: list[str]) -> Regression:
-        regression = super().regression(sample, period, features)
+    def objective(self, sample: Sample, period: float | None, features: list[str]) -> Objective:
+        objective = super().objective(sample, period, features)
         if self.shape is not None:
-            fixed = max(self._free(self.shape), regression.lower[1])
-            regression.lower[1] = regression.upper[1] = fixed
-        return regression
+            fixed = max(self._free(self.shape), objective.lower[1])
+            objective.lower[1] = objective.upper[1] = fixed
+        return objective
 
-    def search(self, regression: Regression) -> Maximum:
-        if regression.shaped:
-            return super().search(regression)
-        sample, near = regression.sample, self.near
-        few = self.shape is None and sample.weight @ sample.ended < _FEW * len(regression.lower)
+    def search(self, objective: Objective) -> Maximum:
+        if objective.shaped:
+            return super().search(objective)
+        sample, near = objective.sample, self.near
+        few = self.shape is None and sample.weight @ sample.ended < _FEW * len(objective.lower)
         if near is not None and not few and type(near.family) is type(self.family):
-            found = regression.maximize(near.point, 1e-5)
+            found = objective.maximize(near.point, 1e-5)
             if found.status == "converged" and not self._on_bound(found.point[1:2]):
                 return found
-        found = regression.maximize(regression.start())
+        found = objective.maximize(objective.start())
         if few:
             for shape in (-0.97, 0.8):
-                start = regression.start()
+                start = objective.start()
                 start[1] = self._free(shape)
-                other = regression.maximize(start)
+                other = objective.maximize(start)
                 found = other if other.value > found.value + 1e-9 else found
         if self._on_bound(found.point[1:2]):
-            found.point[1] = regression.lower[1] if found.point[1] < 0 else regression.upper[1]
+            found.point[1] = objective.lower[1] if found.point[1] < 0 else objective.upper[1]
             found.free[1] = False
         return found
 
-    def judge(self, regression: Regression, found: Maximum, names: list[str]) -> Verdict:
-        shape = np.min(regression.linked(found.point, regression.design.Z).shapes[0])
-        if regression.shaped:
+    def diagnose(self, objective: Objective, found: Maximum, names: list[str]) -> Diagnosis:
+        shape = np.min(objective.linked(found.point, objective.design.Z).shapes[0])
+        if objective.shaped:
             if not shape > -0.99:
                 raise NoEstimateError(
                     "There is no finite estimate: for some rows the tail's shape runs to its "
                     "bound -1. Lower the threshold, or use fewer shape_features."
                 )
-            _doubt_short_tail(shape)
-            return super().judge(regression, found, names)
+            _warn_short_tail(shape)
+            return super().diagnose(objective, found, names)
         on_bound = self._on_bound(found.point[1:2])
         if not on_bound or found.status == "unbounded":
-            judge_maximum(found, names)
-        has_errors = not (on_bound and (self.shape is None or shape < 0))
-        if has_errors:
-            _doubt_short_tail(shape)
+            check_convergence(found, names)
+        has_covariance = not (on_bound and (self.shape is None or shape < 0))
+        if has_covariance:
+            _warn_short_tail(shape)
         elif shape < 0:
-            doubt(
+            warn(
                 "The tail's shape lies on the bound -1, so standard errors do not apply. Try "
                 "another threshold."
             )
         else:
-            doubt(
+            warn(
                 "The tail's shape lies on the bound 1, below which the lc and dc rows keep it, so "
                 "standard errors do not apply and the mean is not to be trusted. Try another "
                 "threshold, or fit only the nc and rc rows, which allows a law with no mean."
             )
         if self.shapes(found.point[1:2])[0] == -1:
-            found = self._uniform(regression, found)
-        return Verdict(found, has_errors)
+            found = self._uniform(objective, found)
+        return Diagnosis(found, has_covariance)
 
-    def _uniform(self, regression: Regression, found: Maximum) -> Maximum:
+    def _uniform(self, objective: Objective, found: Maximum) -> Maximum:
         """The search stops just short of -1. Take the last step, keeping every row possible."""
-        sample, point = regression.sample, found.point.copy()
-        eta = point[0] + regression.design.Z @ point[2:]
+        sample, point = objective.sample, found.point.copy()
+        eta = point[0] + objective.design.Z @ point[2:]
         if self.period is None:
             reach = np.log(np.maximum(sample.total, np.finfo(float).tiny)) - eta
             shortfall = max((reach + np.where(sample.measured, 0.0, 1e-9)).max(), 0.0)
@@ -168,9 +173,9 @@ class ExcessScheme(Scheme):
         return name == "shape"
 
 
-def _doubt_short_tail(shape: float) -> None:
+def _warn_short_tail(shape: float) -> None:
     if shape < -0.5:
-        doubt(
+        warn(
             f"The tail's shape is {shape:.2f}. Below -0.5 Wald limits are not valid; use "
             "inference.profile_interval as a guide, or another threshold."
         )

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sklearn_window._engine.blocks import find_blocks
-from sklearn_window._engine.covariance import Errors, Spread, quadratic
+from sklearn_window._engine.clusters import find_clusters
+from sklearn_window._engine.confidence import Estimates
+from sklearn_window._engine.covariance import Covariance, Variance, quadratic
 from sklearn_window._engine.families.fit import FamilyFit, Problem
 from sklearn_window._engine.hazards.product_limit import Ranked, scoring_joints
-from sklearn_window._engine.limits import Estimates
 from sklearn_window._engine.sample import Sample
 from sklearn_window._engine.tail.body import BodyFit, fit_body
 from sklearn_window._engine.tail.excess import Excesses
@@ -28,16 +28,16 @@ class Clustering(Result):
     few longest rows would sway it, although the profile allows for them already.
     """
 
-    by_block: Array
+    by_cluster: Array
     by_row: Array
     noise: float  # The ratio's variance, as a share of that of one sandwich.
 
-    def spread(self, errors: Errors, gradient: Array) -> Spread:
+    def variance_of(self, vcov: Covariance, gradient: Array) -> Variance:
         with np.errstate(all="ignore"):
-            freedom = np.asarray(errors.spread(gradient).freedom()) / self.noise
-            ratio = quadratic(self.by_block, gradient) / quadratic(self.by_row, gradient)
-            effect = np.fmax(ratio * (1 + 1 / freedom) ** 2, 1.0)
-        return Spread(effect * errors.observed_variance(gradient), lambda: freedom)
+            dof = np.asarray(vcov.variance_of(gradient).dof()) / self.noise
+            ratio = quadratic(self.by_cluster, gradient) / quadratic(self.by_row, gradient)
+            effect = np.fmax(ratio * (1 + 1 / dof) ** 2, 1.0)
+        return Variance(effect * vcov.observed_variance(gradient), lambda: dof)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +56,8 @@ class TailFit(Result):
     def estimates(self) -> Estimates:
         return self.excess.estimates
 
-    def law(self, X: Array | None) -> Step:
-        body, tail, power = self.body, self.excess.law(X), self.body.risk(X)
+    def distribution(self, X: Array | None) -> Step:
+        body, tail, power = self.body, self.excess.distribution(X), self.body.risk(X)
         return Step(body.knots, body.log_survival, joints=self.joints, tail=tail, power=power)
 
     def log_share(self, X: Array | None) -> Array:
@@ -65,66 +65,66 @@ class TailFit(Result):
         return self.body.log_survival[-1] * self.body.risk(X)
 
     def _combined(
-        self, below: Spread, gradient: Array, which: int, profiled: bool = False
-    ) -> Spread:
-        errors = self.excess.errors
-        if errors is None:
-            return below.plus(Spread(np.where((gradient != 0).any(axis=-1), np.inf, 0.0)))
-        above = errors.spread(gradient)
+        self, below: Variance, gradient: Array, which: int, profiled: bool = False
+    ) -> Variance:
+        vcov = self.excess.vcov
+        if vcov is None:
+            return below.plus(Variance(np.where((gradient != 0).any(axis=-1), np.inf, 0.0)))
+        above = vcov.variance_of(gradient)
         with np.errstate(all="ignore"):
             tied = (
-                0.0
-                if self.cross is None
-                else gradient @ self.cross[which] / np.sqrt(above.variance)
+                0.0 if self.cross is None else gradient @ self.cross[which] / np.sqrt(above.value)
             )
         if profiled and self.clustering is not None:
-            above = self.clustering.spread(errors, gradient)
+            above = self.clustering.variance_of(vcov, gradient)
         return below.plus(above, np.clip(np.nan_to_num(tied), -1, 1))
 
     def hazard_gradient(self, X: Array | None, times: Array) -> Array:
         return self.excess.hazard_gradient(X, np.maximum(times - self.threshold, 0.0))
 
-    def hazard_spread(self, X: Array | None, times: Array) -> Spread:
-        below = self.body.hazard_spread(X, self.law(None)._piece(times))
+    def hazard_variance(self, X: Array | None, times: Array) -> Variance:
+        below = self.body.hazard_variance(X, self.distribution(None)._piece(times))
         return self._combined(below, self.hazard_gradient(X, times), 0)
 
-    def profile_spread(
-        self, below: Spread, gradient: Array, of_mean: bool = False
-    ) -> tuple[Spread, Array]:
+    def profile_variance(
+        self, below: Variance, gradient: Array, of_mean: bool = False
+    ) -> tuple[Variance, Array]:
         """The spread that a profile should match, and the variance that it has by itself.
 
         The quantity has the spread `below` from the body, and moves with the body's cumulative
         hazard, or `of_mean` with its area. `gradient` is in the excesses' point.
         """
-        assert self.excess.errors is not None
-        plain = below.variance + self.excess.errors.observed_variance(gradient)
+        assert self.excess.vcov is not None
+        plain = below.value + self.excess.vcov.observed_variance(gradient)
         return self._combined(below, gradient, int(of_mean), profiled=True), plain
 
     def tail_share(self, X: Array | None) -> Array:
         """The share of the mean that lies beyond the threshold."""
-        return np.atleast_1d(self.law(X).residual_sf(self.threshold))
+        return np.atleast_1d(self.distribution(X).residual_sf(self.threshold))
 
-    def log_mean_below(self, X: Array | None) -> Spread:
+    def log_mean_below(self, X: Array | None) -> Variance:
         """Of the log mean, if the excesses' law were known."""
-        law, step = self.law(X), 1e-4
-        up, down = (law._varied(law.power * np.exp(s), law.tail).logmean() for s in (step, -step))
-        return self.body.level_spread(X, np.atleast_1d(up - down) / (2 * step))
+        dist, step = self.distribution(X), 1e-4
+        up, down = (
+            dist._varied(dist.power * np.exp(s), dist.tail).logmean() for s in (step, -step)
+        )
+        return self.body.level_variance(X, np.atleast_1d(up - down) / (2 * step))
 
     def log_mean_gradient(self, X: Array | None) -> Array:
         return self.tail_share(X)[:, None] * self.excess.log_mean_gradient(X)
 
-    def log_mean_spread(self, X: Array | None) -> Spread:
+    def log_mean_variance(self, X: Array | None) -> Variance:
         return self._combined(self.log_mean_below(X), self.log_mean_gradient(X), 1)
 
-    def share_estimate(self) -> tuple[Array, Spread]:
+    def share_estimate(self) -> tuple[Array, Variance]:
         """The logit of the chance of exceeding the threshold."""
         log_share = np.reshape(self.log_share(None), 1)
         if log_share[0] == 0:
-            return np.array([np.inf]), Spread(np.zeros(1))
-        hazard = self.body.hazard_spread(None, np.array([[-1]]))
+            return np.array([np.inf]), Variance(np.zeros(1))
+        hazard = self.body.hazard_variance(None, np.array([[-1]]))
         with np.errstate(over="ignore", divide="ignore"):
             rest = -np.expm1(log_share)
-            spread = Spread(hazard.variance[0] / rest / rest, lambda: np.ravel(hazard.freedom()))
+            spread = Variance(hazard.value[0] / rest / rest, lambda: np.ravel(hazard.dof()))
             return log_share - np.log(rest), spread
 
 
@@ -133,7 +133,7 @@ def fit_tail(
 ) -> TailFit:
     """The rows `above` and `below` the threshold are labelled by their place in `sample`."""
     excess = above.fit(covariance)
-    typical = excess.law(excess.center[None])
+    typical = excess.distribution(excess.center[None])
     mean = float(np.ravel(typical.mean())[0])
     body, influence = fit_body(*below, threshold, mean, covariance, above.features)
     if above.period and threshold > 0:
@@ -143,14 +143,14 @@ def fit_tail(
         levels[-1] = min(levels[-1] - np.log(seen), levels[-2])
         body = replace(body, log_survival=levels)
     cross = clustering = None
-    errors = excess.errors
-    if errors is not None and (influence is not None or errors.observed is not None):
-        inverse = errors.covariance if errors.observed is None else errors.observed
-        moves = inverse @ above.regression.scores(excess.point)
+    vcov = excess.vcov
+    if vcov is not None and (influence is not None or vcov.observed is not None):
+        inverse = vcov.covariance if vcov.observed is None else vcov.observed
+        moves = inverse @ above.objective.scores(excess.point)
         if influence is not None:
             parts = (below[0].labels, influence), (above.sample.labels, moves)
-            cross = _correlation(sample, *parts) * np.sqrt(errors.covariance.diagonal())
-        if errors.observed is not None:
+            cross = _correlation(sample, *parts) * np.sqrt(vcov.covariance.diagonal())
+        if vcov.observed is not None:
             clustering = _clustering(above.sample, moves)
     keep = len(above.sample) <= _MAX_KEPT and "shape" in excess.estimates.names
     rows = Excesses.of(above.sample, above.period) if keep else None
@@ -160,19 +160,22 @@ def fit_tail(
 
 def _correlation(sample: Sample, *parts: tuple[Array, Array]) -> Array:
     """Between two sets of estimates, each given as some rows and the influence of those."""
-    blocks, moves = find_blocks(sample), []
+    clusters, moves = find_clusters(sample), []
     for place, influence in parts:
         spread = np.zeros((len(influence), len(sample)))
         spread[:, place] = influence
-        totals = blocks.totals(spread) * np.sqrt(blocks.copies)
+        totals = clusters.totals(spread) * np.sqrt(clusters.copies)
         moves.append(totals / np.maximum(np.linalg.norm(totals, axis=1, keepdims=True), 1e-300))
     return moves[0] @ moves[1].T
 
 
 def _clustering(rows: Sample, influence: Array) -> Clustering:
-    blocks = find_blocks(rows)
-    totals, size = blocks.totals(influence), blocks.totals(np.ones(len(rows)))
+    clusters = find_clusters(rows)
+    totals, size = clusters.totals(influence), clusters.totals(np.ones(len(rows)))
     # Only pairs of rows in one block, and unequal weights, make the two sandwiches differ.
-    noise = 1.0 if rows.survey is not None else 1 - rows.weight.sum() / (blocks.copies @ size**2)
-    by_block, by_row = (totals * blocks.copies) @ totals.T, (influence * rows.weight) @ influence.T
-    return Clustering(by_block, by_row, max(float(noise), 1e-9))
+    noise = 1.0 if rows.survey is not None else 1 - rows.weight.sum() / (clusters.copies @ size**2)
+    by_cluster, by_row = (
+        (totals * clusters.copies) @ totals.T,
+        (influence * rows.weight) @ influence.T,
+    )
+    return Clustering(by_cluster, by_row, max(float(noise), 1e-9))

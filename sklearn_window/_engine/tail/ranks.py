@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from sklearn_window._engine.blocks import find_blocks
-from sklearn_window._engine.covariance import Errors, estimate_errors
+from sklearn_window._engine.clusters import find_clusters
+from sklearn_window._engine.covariance import Covariance, estimate_covariance
 from sklearn_window._engine.design import standardize
-from sklearn_window._engine.hazards.influence import CoxTerms
+from sklearn_window._engine.hazards.influence import CoxDerivatives
 from sklearn_window._engine.hazards.product_limit import ProductLimit, Ranked, rank_rows
 from sklearn_window._engine.hazards.slopes import cox_likelihood
 from sklearn_window._engine.newton import Maximum
@@ -30,7 +30,7 @@ def shrunk(sample: Sample, log_factor: Array) -> Sample:
         sample,
         duration=sample.duration * factor,
         age=sample.age * factor,
-        known_slack=sample.slack * factor,
+        known_tolerance=sample.tolerance * factor,
         X=None,
     )
 
@@ -42,13 +42,15 @@ def _ranked(rows: Sample) -> Ranked:
     for group in ~rows.ageless, rows.ageless:
         part = rows.take(group)
         entry = part.age if np.any(part.age > 0) else None
-        ranked = rank_rows(entry, part.total, part.ended, part.slack)
+        ranked = rank_rows(entry, part.total, part.ended, part.tolerance)
         first[group], last[group] = ranked.first + len(times), ranked.last + len(times)
         times = np.append(times, ranked.times)
     return Ranked(times, first, last, rows.ended & (last > first))
 
 
-def fit_stretch(sample: Sample, names: list[str], covariance: str) -> tuple[Array, Array, Errors]:
+def fit_stretch(
+    sample: Sample, names: list[str], covariance: str
+) -> tuple[Array, Array, Covariance]:
     """The covariates' centre, their slopes on the log of time, and the slopes' errors."""
     sample = sample.without_places()
     design, weight = standardize(sample.X, sample.weight, names), sample.weight
@@ -95,8 +97,8 @@ def fit_stretch(sample: Sample, names: list[str], covariance: str) -> tuple[Arra
     point = np.zeros(len(free))
     value, _, hessian = likelihood(point)
     found = Maximum(point, value, hessian, "converged", free, point, 0)
-    errors = estimate_errors(
-        covariance, found, find_blocks(sample), lambda: CoxTerms(likelihood.at(point))
+    vcov = estimate_covariance(
+        covariance, found, find_clusters(sample), lambda: CoxDerivatives(likelihood.at(point))
     )
     jacobian = np.linalg.solve(change, hessian[1:]) / design.spread[:, None]
-    return design.center, slopes / design.spread, errors.through(jacobian)
+    return design.center, slopes / design.spread, vcov.through(jacobian)

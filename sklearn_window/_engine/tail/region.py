@@ -12,9 +12,9 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.special import exprel
 
-from sklearn_window._engine.covariance import Spread, observed_errors, quadratic
-from sklearn_window._engine.families.regression import Regression
-from sklearn_window._engine.limits import critical_value
+from sklearn_window._engine.confidence import critical_value
+from sklearn_window._engine.covariance import Variance, observed_covariance, quadratic
+from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.tail.fit import TailFit
 from sklearn_window._helpers.typing import Array
 
@@ -34,15 +34,15 @@ class Region:
     def __init__(self, fit: TailFit, X: Array | None, confidence: float) -> None:
         self.fit, self.X, self.confidence = fit, X, confidence
         self.log_share = np.atleast_1d(fit.log_share(X))
-        self.body = fit.body.hazard_spread(X, np.array([[-1]]))
+        self.body = fit.body.hazard_variance(X, np.array([[-1]]))
 
     @staticmethod
     def applies(fit: TailFit) -> bool:
-        return fit.rows is not None and fit.excess.errors is not None
+        return fit.rows is not None and fit.excess.vcov is not None
 
     def _hazard_at_threshold(self, shape: tuple[int, ...]) -> Callable[[Array, Array], Array]:
         level = np.broadcast_to(-self.log_share, shape).reshape(-1, 1, 1)
-        error = np.broadcast_to(np.sqrt(self.body.variance), shape).reshape(-1, 1, 1)
+        error = np.broadcast_to(np.sqrt(self.body.value), shape).reshape(-1, 1, 1)
         relative = error / np.where(level > 0, level, 1.0)
         return lambda cells, move: level[cells] * np.exp(-move * relative[cells])
 
@@ -80,9 +80,9 @@ class Region:
         area, log_share, error = (
             np.broadcast_to(values, radius.shape).reshape(-1, 1, 1)
             for values in (
-                fit.law(X).restricted_mean(),
+                fit.distribution(X).restricted_mean(),
                 self.log_share,
-                np.sqrt(np.nan_to_num(below.variance)),
+                np.sqrt(np.nan_to_num(below.value)),
             )
         )
 
@@ -92,10 +92,10 @@ class Region:
 
         return self._extremes(quantity, radius)
 
-    def _radius(self, below: Spread, gradient: Array, of_mean: bool = False) -> Array:
+    def _radius(self, below: Variance, gradient: Array, of_mean: bool = False) -> Array:
         """In signed roots of the likelihood ratio, stretched as blocks and survey weights ask."""
-        spread, own = self.fit.profile_spread(below, gradient, of_mean)
-        radius = critical_value(self.confidence, spread.freedom()) * np.sqrt(spread.variance / own)
+        spread, own = self.fit.profile_variance(below, gradient, of_mean)
+        radius = critical_value(self.confidence, spread.dof()) * np.sqrt(spread.value / own)
         plain = critical_value(self.confidence, np.inf)
         return np.minimum(np.where(np.isfinite(radius), radius, plain), _MAX_RADIUS)
 
@@ -128,9 +128,9 @@ class Region:
         """By signed root: the rows' shape, and each one's log scale and its error given that."""
         excess, rows = self.fit.excess, self.fit.rows
         assert rows is not None
-        regression = rows.regression(excess)
+        objective = rows.objective(excess)
         roots, points, covariances = _ridge(
-            regression, regression.recenter(Z[0], excess.point), radius
+            objective, objective.recenter(Z[0], excess.point), radius
         )
         design = np.zeros((len(Z), len(excess.point)))
         design[:, 0], design[:, excess.slopes] = 1.0, Z - Z[0]
@@ -150,17 +150,17 @@ def _evaluate_by_row(spline: PchipInterpolator, at: Array, row: Array) -> Array:
     return np.moveaxis(values, -1, 0)[..., None]
 
 
-def _ridge(regression: Regression, top: Array, radius: float) -> tuple[Array, Array, Array]:
+def _ridge(objective: Objective, top: Array, radius: float) -> tuple[Array, Array, Array]:
     """Signed roots of the likelihood ratio, with the best point and its covariance at each."""
-    ends = regression.lower[1], regression.upper[1]
-    error = np.sqrt(observed_errors(regression.maximize(top)).covariance[1, 1])
+    ends = objective.lower[1], objective.upper[1]
+    error = np.sqrt(observed_covariance(objective.maximize(top)).covariance[1, 1])
 
     def hold(start: Array, shape: float) -> tuple[float, Array, Array]:
-        regression.lower[1] = regression.upper[1] = shape
-        found = regression.maximize(start, tolerance=1e-4)
+        objective.lower[1] = objective.upper[1] = shape
+        found = objective.maximize(start, tolerance=1e-4)
         if not np.isfinite(found.value):  # Some row's shape has left its range.
             return found.value, found.point, found.hessian
-        return found.value, found.point, observed_errors(found).covariance
+        return found.value, found.point, observed_covariance(found).covariance
 
     peak, point, covariance = hold(top, top[1])
     ridge = [(0.0, point, covariance)]

@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from sklearn_window._engine.covariance import Errors, Spread
+from sklearn_window._engine.confidence import Estimates
+from sklearn_window._engine.covariance import Covariance, Variance
 from sklearn_window._engine.families.fit import FamilyFit
-from sklearn_window._engine.limits import Estimates
 from sklearn_window._engine.tail.fit import TailFit
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
@@ -17,42 +17,42 @@ from sklearn_window.distributions._base import Distribution, Index
 class Stretched(Distribution):
     """The law of `factor` times a duration of another law, with one factor for each row."""
 
-    def __init__(self, law: Distribution, factor: Array) -> None:
-        self.law, self.factor = law, np.asarray(factor)
+    def __init__(self, dist: Distribution, factor: Array) -> None:
+        self.dist, self.factor = dist, np.asarray(factor)
 
     def __repr__(self) -> str:
-        return f"<{self.law!r}, stretched>"
+        return f"<{self.dist!r}, stretched>"
 
     @property
     def _rows(self) -> tuple[int, ...]:
         return self.factor.shape
 
     def __getitem__(self, rows: Index) -> Self:
-        return type(self)(self.law, self.factor[rows]) if self._rows else self
+        return type(self)(self.dist, self.factor[rows]) if self._rows else self
 
     def smoothed(self) -> "Stretched":
-        return Stretched(self.law.smoothed(), self.factor)
+        return Stretched(self.dist.smoothed(), self.factor)
 
     def _logsf(self, t: Array) -> Array:
-        return self.law._logsf(t / self.factor)
+        return self.dist._logsf(t / self.factor)
 
     def _logpdf(self, t: Array) -> Array:
-        return self.law._logpdf(t / self.factor) - np.log(self.factor)
+        return self.dist._logpdf(t / self.factor) - np.log(self.factor)
 
     def _residual_logsf(self, t: Array) -> Array:
-        return self.law._residual_logsf(t / self.factor)
+        return self.dist._residual_logsf(t / self.factor)
 
     def _logmean(self) -> Array:
-        return self.law._logmean() + np.log(self.factor)
+        return self.dist._logmean() + np.log(self.factor)
 
     def _log_moment(self, order: int) -> Array:
-        return self.law._log_moment(order) + order * np.log(self.factor)
+        return self.dist._log_moment(order) + order * np.log(self.factor)
 
     def _log_band(self, low: Array, width: Array) -> Array:
-        return self.law._log_band(low / self.factor, width / self.factor) + np.log(self.factor)
+        return self.dist._log_band(low / self.factor, width / self.factor) + np.log(self.factor)
 
     def _time_at(self, logsf: Array) -> Array:
-        return self.law._time_at(logsf) * self.factor
+        return self.dist._time_at(logsf) * self.factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +62,7 @@ class StretchedFit(Result):
     base: TailFit
     center: Array
     coef: Array
-    errors: Errors  # Of the slopes.
+    vcov: Covariance  # Of the slopes.
     pivot: Array  # The covariates of a typical excess, whose law the slopes' error leaves alone.
     features: list[str]
 
@@ -74,24 +74,24 @@ class StretchedFit(Result):
         with np.errstate(over="ignore"):
             return np.exp(((0.0 if X is None else X) - self.center) @ self.coef)
 
-    def law(self, X: Array | None) -> Stretched:
-        return Stretched(self.base.law(None), self.factor(X))
+    def distribution(self, X: Array | None) -> Stretched:
+        return Stretched(self.base.distribution(None), self.factor(X))
 
-    def factor_spread(self, X: Array | None) -> Spread:
+    def factor_variance(self, X: Array | None) -> Variance:
         """Of the log factor, by row."""
-        return self.errors.spread(np.atleast_2d((0.0 if X is None else X) - self.pivot))
+        return self.vcov.variance_of(np.atleast_2d((0.0 if X is None else X) - self.pivot))
 
     def hazard_slope(self, times: Array) -> Array:
         """Of the base's cumulative hazard in the log of time."""
-        return np.nan_to_num(times * self.base.law(None).hazard(times))
+        return np.nan_to_num(times * self.base.distribution(None).hazard(times))
 
-    def hazard_spread(self, X: Array | None, times: Array) -> Spread:
-        own, stretch = times / np.atleast_1d(self.factor(X)), self.factor_spread(X)
-        moved = Spread(self.hazard_slope(own) ** 2 * stretch.variance, stretch.freedom)
-        return self.base.hazard_spread(None, own).plus(moved)
+    def hazard_variance(self, X: Array | None, times: Array) -> Variance:
+        own, stretch = times / np.atleast_1d(self.factor(X)), self.factor_variance(X)
+        moved = Variance(self.hazard_slope(own) ** 2 * stretch.value, stretch.dof)
+        return self.base.hazard_variance(None, own).plus(moved)
 
-    def log_mean_spread(self, X: Array | None) -> Spread:
-        return self.base.log_mean_spread(None).plus(self.factor_spread(X))
+    def log_mean_variance(self, X: Array | None) -> Variance:
+        return self.base.log_mean_variance(None).plus(self.factor_variance(X))
 
     @property
     def estimates(self) -> Estimates:
@@ -100,12 +100,10 @@ class StretchedFit(Result):
         values, by_slopes = np.append(own.values, self.coef), np.eye(size + count)[:, size:]
         values[scale] -= self.center @ self.coef
         by_slopes[scale] = -self.pivot
-        errors = self.errors.through(by_slopes)
-        if self.excess.errors is None:
+        vcov = self.vcov.through(by_slopes)
+        if self.excess.vcov is None:
             unknown = np.diag(np.append(np.full(size, np.inf), np.zeros(count)))
-            errors = replace(errors, covariance=errors.covariance + unknown)
+            vcov = replace(vcov, covariance=vcov.covariance + unknown)
         else:
-            errors = own.errors.through(np.eye(size + count)[:, :size]).plus(errors)
-        return Estimates(
-            own.names + self.features, own.links + ["identity"] * count, values, errors
-        )
+            vcov = own.vcov.through(np.eye(size + count)[:, :size]).plus(vcov)
+        return Estimates(own.names + self.features, own.links + ["identity"] * count, values, vcov)

@@ -5,8 +5,8 @@ import numpy as np
 from sklearn_window._engine.pieces import final_weights
 from sklearn_window._engine.sample import Sample, weighted_quantile
 from sklearn_window._engine.tail.body import BodyFit
-from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.typing import Array
+from sklearn_window._helpers.warn import warn
 
 MIN_EXCEEDANCES = 5
 # A threshold serves rows whose chances of exceeding it differ by less than this factor.
@@ -25,28 +25,28 @@ def _below_ties(sample: Sample, share: float) -> float:
     """The highest length that enough ended rows exceed, for a quantile that nothing exceeds."""
     lengths, ended = sample.total, np.sort(sample.total[sample.ended])
     enough = ended[-MIN_EXCEEDANCES] if len(ended) >= MIN_EXCEEDANCES else 0.0
-    lower = lengths[lengths + sample.slack < enough]
+    lower = lengths[lengths + sample.tolerance < enough]
     if not len(lower):
         return float(lengths.max())
-    doubt(
+    warn(
         f"threshold_quantile={share:g} falls on the longest length, {lengths.max():g}, which many "
         f"rows share, so the threshold is {lower.max():g} instead. Choose one with threshold=."
     )
     return float(lower.max())
 
 
-def doubt_uneven_threshold(body: BodyFit, X: Array) -> None:
+def warn_uneven_threshold(body: BodyFit, X: Array) -> None:
     """Warn if one threshold is in the bulk for some rows and far out for others."""
     if not body.converged:
         return
     centered = X - body.center
     effect = centered @ body.coef
     # Estimated slopes spread the rows even where the true ones do not.
-    noise = body.errors.spread(centered).variance.mean() * (1 + 3 / np.sqrt(len(body.coef)))
+    noise = body.vcov.variance_of(centered).value.mean() * (1 + 3 / np.sqrt(len(body.coef)))
     effect *= np.sqrt(max(1 - noise / max(effect.var(), 1e-300), 0.0))
     most, least = body.log_survival[-1] * np.exp(np.quantile(effect, [0.025, 0.975]))
     if most - least > np.log(_UNEVEN):
-        doubt(
+        warn(
             f"The chance of exceeding the threshold runs from {np.exp(least):.2g} to "
             f"{np.exp(most):.2g} over the rows of X. So one threshold is not the start of the "
             "tail for all of them, and predictions at either end can be wrong severalfold. If the "

@@ -9,12 +9,12 @@ from sklearn_window._engine.covariance import quadratic
 from sklearn_window._helpers.typing import Array
 
 
-def for_errors(n_rows: int) -> type:
+def for_covariance(n_rows: int) -> type:
     """The type for terms that serve only the errors: seven digits, where memory counts."""
     return np.float32 if n_rows > 1_000_000 else float
 
 
-class RowTerms:
+class RowDerivatives:
     """Rows whose likelihood depends on a few *core* values, each linear in the parameters.
 
     Parameter k adds itself to the core value `owner[k]`, times the row's entry in `columns[k]`,
@@ -39,7 +39,7 @@ class RowTerms:
         parts = [self.columns[k] for k in chosen]
         return np.column_stack(np.broadcast_arrays(*(1.0 if c is None else c for c in parts)))
 
-    def typical(self, weight: Array) -> "RowTerms":
+    def typical(self, weight: Array) -> "RowDerivatives":
         terms = copy.copy(self)
         mean = self.second @ weight / weight.sum()
         terms.second = np.broadcast_to(mean[:, None], self.second.shape)

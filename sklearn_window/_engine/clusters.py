@@ -11,7 +11,7 @@ from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
 
 # With fewer, the spread between blocks says next to nothing.
-ENOUGH_BLOCKS = 5
+ENOUGH_CLUSTERS = 5
 
 
 def effective_count(sizes: Array, copies: Array | int = 1) -> float:
@@ -37,7 +37,7 @@ def count_codes(codes: Array) -> int:
 
 
 @dataclass(frozen=True)
-class Blocks:
+class Clusters:
     """Block b stands for `copies[b]` independent ones that are alike; for none if that is zero."""
 
     of_row: Array | None  # None if each row is a block.
@@ -52,7 +52,7 @@ class Blocks:
         return float(self.copies.sum())
 
     @property
-    def need_robust_errors(self) -> bool:
+    def need_robust_covariance(self) -> bool:
         return self.hold_several or self.survey is not None
 
     @property
@@ -83,12 +83,14 @@ class Blocks:
         """The blocks of a resample with these copies of each row, unless it divides a block."""
         if self.of_row is None:
             return replace(self, copies=self.copies * copies)
-        by_block = np.zeros(len(self.copies))
-        by_block[self.of_row] = copies
-        return replace(self, copies=by_block) if np.all(by_block[self.of_row] == copies) else None
+        by_cluster = np.zeros(len(self.copies))
+        by_cluster[self.of_row] = copies
+        return (
+            replace(self, copies=by_cluster) if np.all(by_cluster[self.of_row] == copies) else None
+        )
 
 
-def find_blocks(sample: Sample) -> Blocks:
+def find_clusters(sample: Sample) -> Clusters:
     """By subject if there are enough of them, and else by window.
 
     A count repeats its row within its block, or as new blocks if the table has none.
@@ -96,20 +98,20 @@ def find_blocks(sample: Sample) -> Blocks:
     codes, notes = sample.window, []
     if sample.subject is not None:
         joined = join_codes(sample.window, sample.subject)
-        enough = count_codes(joined) >= ENOUGH_BLOCKS
+        enough = count_codes(joined) >= ENOUGH_CLUSTERS
         codes = joined if enough else codes
-        notes.append("by subject" if enough else f"by window (under {ENOUGH_BLOCKS} subjects)")
+        notes.append("by subject" if enough else f"by window (under {ENOUGH_CLUSTERS} subjects)")
     if sample.survey is not None:
-        if codes is not None and count_codes(codes) < ENOUGH_BLOCKS:
-            codes, notes = None, [f"by row (under {ENOUGH_BLOCKS} windows)"]
+        if codes is not None and count_codes(codes) < ENOUGH_CLUSTERS:
+            codes, notes = None, [f"by row (under {ENOUGH_CLUSTERS} windows)"]
         notes.append("survey weights")
     note, frequency = ", ".join(notes), sample.frequency
     if codes is None:
         weight = np.broadcast_to(1.0, len(sample)) if sample.survey is None else sample.survey
-        return Blocks(None, weight, frequency, sample.survey, False, note)
+        return Clusters(None, weight, frequency, sample.survey, False, note)
     copies = (np.bincount(codes) > 0).astype(float)
     several = max(frequency.sum(), len(sample)) > copies.sum()
     if several and frequency @ sample.ended <= copies.sum():  # They may be pieces of one interval.
         order, goes_on = sample.pieces()
         several = not goes_on.any() or frequency[order] @ ~goes_on > copies.sum()
-    return Blocks(codes, sample.weight, copies, sample.survey, several, note)
+    return Clusters(codes, sample.weight, copies, sample.survey, several, note)

@@ -19,10 +19,10 @@ import numpy as np
 
 from sklearn_window._engine.families.curves import (
     Curves,
-    area_bend,
-    residual_band,
-    residual_bend,
-    survival_band,
+    area_second_difference,
+    residual_difference,
+    residual_second_difference,
+    survival_difference,
 )
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.arrays import heads
@@ -47,7 +47,7 @@ class Exit(IntEnum):
 
 
 @dataclass
-class Block:
+class RowGroup:
     """Rows that share one formula."""
 
     entry: Entry
@@ -67,21 +67,23 @@ class Block:
     def _exact(self, curves: Curves) -> Array:
         if self.entry == Entry.AGELESS:
             if self.exit == Exit.BAND:
-                return residual_band(curves, self.total, self.upper)
+                return residual_difference(curves, self.total, self.upper)
             if self.exit == Exit.CENSORED:
                 return curves.residual(self.log_total)
-            jet = curves.survival(self.log_total)
-            jet -= curves.mean()
-            return jet
+            derivs = curves.survival(self.log_total)
+            derivs -= curves.mean()
+            return derivs
         if self.exit == Exit.BAND:
-            jet = survival_band(curves, self.total, self.upper)
+            derivs = survival_difference(curves, self.total, self.upper)
         else:
-            jet = (curves.density if self.exit == Exit.ENDED else curves.survival)(self.log_total)
+            derivs = (curves.density if self.exit == Exit.ENDED else curves.survival)(
+                self.log_total
+            )
         if self.entry == Entry.DELAYED:
-            jet -= curves.survival(np.log(self.age))
+            derivs -= curves.survival(np.log(self.age))
         elif self.entry == Entry.BIASED:
-            jet -= curves.mean()
-        return jet
+            derivs -= curves.mean()
+        return derivs
 
     def _framed(self, curves: Curves, period: float) -> Array:
         # For a run that starts in the window the mean cancels, so it need not exist.
@@ -89,25 +91,25 @@ class Block:
 
         def at_least(frames: Array) -> Array:
             ends = (frames - 1) * period, frames * period
-            return curves.area(*ends) if meanless else residual_band(curves, *ends)
+            return curves.area(*ends) if meanless else residual_difference(curves, *ends)
 
         frames, ended = np.rint(self.total / period), self.exit == Exit.ENDED
         if self.entry == Entry.AGELESS:
             return at_least(frames) if ended else curves.residual(np.log((frames - 1) * period))
-        bend = area_bend if meanless else residual_bend
-        jet = bend(curves, frames, period) if ended else at_least(frames)
+        d2 = area_second_difference if meanless else residual_second_difference
+        derivs = d2(curves, frames, period) if ended else at_least(frames)
         if self.entry == Entry.FRESH:
-            jet -= at_least(np.ones_like(frames))
+            derivs -= at_least(np.ones_like(frames))
         elif self.entry == Entry.DELAYED:
-            jet -= at_least(np.rint(self.age / period))
-        return jet
+            derivs -= at_least(np.rint(self.age / period))
+        return derivs
 
 
-class Likelihood:
+class GroupedRows:
     """A sample's rows sorted into blocks. Equal rows share a *slot*, and so one evaluation."""
 
     def __init__(self, sample: Sample, period: float | None, *, collapse: bool = True) -> None:
-        self.blocks: list[Block] = []
+        self.groups: list[RowGroup] = []
         self.slot = np.empty(len(sample), dtype=np.intp)
         self.n_slots = 0
         for entry, exit, rows in _groups(sample):
@@ -132,8 +134,8 @@ class Likelihood:
                 with np.errstate(divide="ignore"):
                     log_total = np.log(total)
                 slots = slice(self.n_slots, self.n_slots + len(total))
-                self.blocks.append(
-                    Block(entry, exit, slots, rows[piece], total, log_total, age, upper, period)
+                self.groups.append(
+                    RowGroup(entry, exit, slots, rows[piece], total, log_total, age, upper, period)
                 )
                 self.n_slots += len(total)
 
@@ -171,22 +173,22 @@ def _equal_rows(columns: list[Array], X: Array | None, rows: Array) -> tuple[Arr
     return distinct(slice(None))
 
 
-def row_log_likelihoods(law: Distribution, sample: Sample, period: float | None = None) -> Array:
+def row_log_likelihoods(dist: Distribution, sample: Sample, period: float | None = None) -> Array:
     """Each row's log-likelihood under a law, or under one law per row."""
     values = np.empty(len(sample))
     with np.errstate(all="ignore"):
-        for block in Likelihood(sample, period, collapse=False).blocks:
-            values[block.rows] = block.evaluate(Curves(law[block.rows]))[0]
+        for group in GroupedRows(sample, period, collapse=False).groups:
+            values[group.rows] = group.evaluate(Curves(dist[group.rows]))[0]
     # A row that enters beyond the law's end point is 0 / 0, and as impossible as any other.
     return np.where(np.isnan(values), -np.inf, values)
 
 
-def log_entries(law: Distribution, sample: Sample, period: float | None) -> Array:
+def log_entries(dist: Distribution, sample: Sample, period: float | None) -> Array:
     """The log of what each row's likelihood is divided by: how readily an interval is seen so."""
     age = np.where(sample.running, 0.0, sample.age)
     if period is None:
-        started = np.where(age > 0, law._logsf(age), 0.0)
+        started = np.where(age > 0, dist._logsf(age), 0.0)
     else:
         before = np.maximum(np.rint(age / period) - 1, 0) * period
-        started = law._log_band(before, np.array(period))
-    return np.where(sample.running, law._logmean(), started)
+        started = dist._log_band(before, np.array(period))
+    return np.where(sample.running, dist._logmean(), started)

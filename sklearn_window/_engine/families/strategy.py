@@ -5,22 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sklearn_window._engine.families.heavy_tails import doubt_mean, keep_mean, refuse_heavy_tail
-from sklearn_window._engine.families.regression import NO_EFFECTS, Regression
+from sklearn_window._engine.families.heavy_tails import keep_mean, refuse_heavy_tail, warn_mean
+from sklearn_window._engine.families.objective import NO_EFFECTS, Objective
 from sklearn_window._engine.newton import Maximum
 from sklearn_window._engine.sample import Sample
-from sklearn_window._helpers.doubts import doubt
 from sklearn_window._helpers.typing import Array
+from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions import Exponential
-from sklearn_window.distributions._family import Terms
+from sklearn_window.distributions._family import DurationModel
 from sklearn_window.exceptions import NoEstimateError
 
 
-class Verdict(NamedTuple):
+class Diagnosis(NamedTuple):
     """A maximum that has been judged fit to report."""
 
     found: Maximum
-    has_errors: bool = True
+    has_covariance: bool = True
     on_bound: bool = False  # If so, its errors take the bound as known.
 
 
@@ -33,51 +33,51 @@ class Description(NamedTuple):
     jacobian: Array
 
 
-class Scheme:
+class Strategy:
     """The plain case: a likelihood with one peak, at finite shapes."""
 
     effects = NO_EFFECTS
 
-    def __init__(self, family: Terms) -> None:
+    def __init__(self, family: DurationModel) -> None:
         self.family = family
         self.shape_names = list(family._reported)
 
-    def regression(self, sample: Sample, period: float | None, features: list[str]) -> Regression:
+    def objective(self, sample: Sample, period: float | None, features: list[str]) -> Objective:
         n_shapes = len(self.shape_names)
-        return Regression(self.family, n_shapes, sample, period, features, self.effects)
+        return Objective(self.family, n_shapes, sample, period, features, self.effects)
 
-    def search(self, regression: Regression) -> Maximum:
+    def search(self, objective: Objective) -> Maximum:
         if self.shape_names:
-            require_variety(regression.sample)
-        return keep_mean(regression, regression.start())
+            require_variety(objective.sample)
+        return keep_mean(objective, objective.start())
 
-    def judge(self, regression: Regression, found: Maximum, names: list[str]) -> Verdict:
+    def diagnose(self, objective: Objective, found: Maximum, names: list[str]) -> Diagnosis:
         """Raise if the search found no finite maximum, and warn if it is not sure of one."""
-        if doubt_mean(regression, found):
-            return Verdict(found, has_errors=False)
-        at_limit = regression.at_limit(found.point)
+        if warn_mean(objective, found):
+            return Diagnosis(found, has_covariance=False)
+        at_limit = objective.at_limit(found.point)
         if found.status == "stalled":  # Rounding can stop a runaway shape short of its limit.
-            shapes = slice(1, regression.n_core)
+            shapes = slice(1, objective.n_core)
             at_limit[shapes] |= np.abs(found.point[shapes]) > 8
-        if at_limit.any() and regression.is_exact(found.point):
-            doubt(
+        if at_limit.any() and objective.is_exact(found.point):
+            warn(
                 "There is no finite estimate of the shape, because the covariates give every "
                 "duration exactly. It is held at its limit, and no standard error applies. Check "
                 "whether a covariate was derived from the durations."
             )
-            return Verdict(replace(found, status="unbounded"), has_errors=False)
+            return Diagnosis(replace(found, status="unbounded"), has_covariance=False)
         if at_limit.any():
             found = replace(found, status="unbounded", direction=at_limit * 1.0)
         return (
-            Verdict(found)
+            Diagnosis(found)
             if found.status == "converged"
-            else self._failed(regression, found, names)
+            else self._failed(objective, found, names)
         )
 
-    def _failed(self, regression: Regression, found: Maximum, names: list[str]) -> Verdict:
-        refuse_heavy_tail(regression, found)
-        judge_maximum(found, names)
-        return Verdict(found)
+    def _failed(self, objective: Objective, found: Maximum, names: list[str]) -> Diagnosis:
+        refuse_heavy_tail(objective, found)
+        check_convergence(found, names)
+        return Diagnosis(found)
 
     def shapes(self, free: Array) -> Array:
         return self.family._link(free)[0]
@@ -92,43 +92,43 @@ class Scheme:
         return False
 
 
-class FlexibleScheme(Scheme):
+class FlexibleStrategy(Strategy):
     """For a family that tends to a simpler law as a shape grows, which is then still a fit."""
 
-    def _failed(self, regression: Regression, found: Maximum, names: list[str]) -> Verdict:
+    def _failed(self, objective: Objective, found: Maximum, names: list[str]) -> Diagnosis:
         culprits = [name for name in found.culprits(names) if name in self.shape_names]
         if not (culprits and np.isfinite(found.value)):
-            return super()._failed(regression, found, names)
-        refuse_heavy_tail(regression, found)
-        require_finite_slopes(regression, names)
-        doubt(
+            return super()._failed(objective, found, names)
+        refuse_heavy_tail(objective, found)
+        require_finite_slopes(objective, names)
+        warn(
             f"The data do not determine {culprits}: the likelihood levels off as the law tends "
             "to a limiting one. The curves are those of that limit, but the single parameters "
             "mean little and no standard error applies. Use a family with fewer shapes."
         )
-        return Verdict(found, has_errors=False)
+        return Diagnosis(found, has_covariance=False)
 
 
-def require_finite_slopes(regression: Regression, names: list[str]) -> None:
+def require_finite_slopes(objective: Objective, names: list[str]) -> None:
     """Raise if the covariates set apart a group in which nothing ends.
 
     That holds for every family alike, and is plain to see in the exponential one, whereas a
     flexible law can hide it among its other runaway parameters.
     """
-    if not regression.n_slopes or regression.alpha:
+    if not objective.n_slopes or objective.alpha:
         return
-    features = names[regression.slopes]
-    period = regression.period if regression.family._continuous else None
-    plain = Regression(Exponential, 0, regression.sample, period, features)
+    features = names[objective.slopes]
+    period = objective.period if objective.family._continuous else None
+    plain = Objective(Exponential, 0, objective.sample, period, features)
     found = plain.maximize(plain.start(), 1e-4)
     if found.status == "unbounded":
-        judge_maximum(found, ["scale", *features])
+        check_convergence(found, ["scale", *features])
 
 
 def require_variety(sample: Sample) -> None:
     lengths = sample.total
     spread = np.ptp(lengths)
-    if sample.upper is None and spread < 0.01 * lengths[0] and spread <= sample.slack.max():
+    if sample.upper is None and spread < 0.01 * lengths[0] and spread <= sample.tolerance.max():
         raise NoEstimateError(
             f"There is no finite estimate of the shape: all {len(sample)} sample(s) fitted "
             f"have the same length, {lengths[0]:g}. Use more varied data, or a law without a "
@@ -136,7 +136,7 @@ def require_variety(sample: Sample) -> None:
         )
 
 
-def judge_maximum(found: Maximum, names: list[str]) -> None:
+def check_convergence(found: Maximum, names: list[str]) -> None:
     if found.status == "converged":
         return
     culprits = found.culprits(names)
@@ -151,7 +151,7 @@ def judge_maximum(found: Maximum, names: list[str]) -> None:
             "limit. This happens when too few intervals end, overall or in one group, or when "
             "their lengths do not vary. Use more data, fewer covariates or another family."
         )
-    doubt(
+    warn(
         f"The fit did not converge in {found.n_iter} steps; {culprits} was still moving. The "
         "likelihood may have no finite maximum, so do not rely on these estimates."
     )

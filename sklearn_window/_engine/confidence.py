@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit, stdtrit
 
-from sklearn_window._engine.covariance import Errors, Spread
-from sklearn_window._helpers.doubts import doubt
+from sklearn_window._engine.covariance import Covariance, Variance
 from sklearn_window._helpers.options import normal_quantile
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
+from sklearn_window._helpers.warn import warn
 
 
 class Link(NamedTuple):
@@ -41,7 +41,7 @@ def natural_slopes(links: Sequence[str], values: Array) -> Array:
         return np.array([LINKS[k].slope(v) for k, v in zip(links, values, strict=True)], float)
 
 
-def natural_errors(links: Sequence[str], values: Array, variance: Array) -> Array:
+def natural_standard_errors(links: Sequence[str], values: Array, variance: Array) -> Array:
     with np.errstate(all="ignore"):
         errors = natural_slopes(links, values) * np.sqrt(np.maximum(variance, 0.0))
     return np.where(np.isinf(variance), np.inf, errors)
@@ -54,7 +54,7 @@ class Estimates(Result):
     names: list[str]
     links: list[str]
     values: Array
-    errors: Errors
+    vcov: Covariance
 
     def __post_init__(self) -> None:
         if len(set(self.names)) < len(self.names):
@@ -66,41 +66,40 @@ class Estimates(Result):
         return natural_values(self.links, self.values)
 
     @property
-    def spread(self) -> Spread:
-        variance, freedom = self.errors.covariance.diagonal(), self.errors.freedom
-        if freedom is None:
-            return Spread(variance)
-        return Spread(variance, lambda: freedom(np.eye(len(variance))))
+    def variance(self) -> Variance:
+        variance, dof = self.vcov.covariance.diagonal(), self.vcov.dof
+        if dof is None:
+            return Variance(variance)
+        return Variance(variance, lambda: dof(np.eye(len(variance))))
 
 
-def doubt_lone_effects(estimates: Estimates) -> None:
+def warn_singleton_effects(estimates: Estimates) -> None:
     """Warn of the estimates whose error is in good part borrowed from the observed one."""
-    errors = estimates.errors
-    if errors.borrowed is None:
+    vcov = estimates.vcov
+    if vcov.borrowed is None:
         return
-    lone = errors.borrowed.diagonal() > 0.05 * errors.observed_variance(
-        np.eye(len(errors.borrowed))
-    )
-    if lone.any():
-        doubt(
-            f"The estimate of {[n for n, bad in zip(estimates.names, lone, strict=True) if bad]} "
-            "rests on one window or subject, so it has no robust error and cannot be told from "
-            "that block's own peculiarity. Its limits take the block's rows as independent, and "
-            "may be far too narrow. Merge that level with another, or drop the covariate."
+    singleton = vcov.borrowed.diagonal() > 0.05 * vcov.observed_variance(np.eye(len(vcov.borrowed)))
+    if singleton.any():
+        warn(
+            "The estimate of "
+            f"{[n for n, bad in zip(estimates.names, singleton, strict=True) if bad]} rests on one "
+            "window or subject, so it has no robust error and cannot be told from that block's own "
+            "peculiarity. Its limits take the block's rows as independent, and may be far too "
+            "narrow. Merge that level with another, or drop the covariate."
         )
 
 
-def critical_value(confidence: float, freedom: Array | float) -> Array:
+def critical_value(confidence: float, dof: Array | float) -> Array:
     """How many standard errors two-sided limits reach."""
-    normal, finite = normal_quantile(confidence), np.isfinite(freedom)
+    normal, finite = normal_quantile(confidence), np.isfinite(dof)
     if not finite.any():
         return np.asarray(normal)
-    return np.where(finite, stdtrit(np.where(finite, freedom, 1.0), 0.5 + confidence / 2), normal)
+    return np.where(finite, stdtrit(np.where(finite, dof, 1.0), 0.5 + confidence / 2), normal)
 
 
-def reach(spread: Spread, confidence: float) -> Array:
+def margin_of_error(spread: Variance, confidence: float) -> Array:
     """Half the width of two-sided limits."""
-    return critical_value(confidence, spread.freedom()) * np.sqrt(np.maximum(spread.variance, 0.0))
+    return critical_value(confidence, spread.dof()) * np.sqrt(np.maximum(spread.value, 0.0))
 
 
 def survival_limits(hazard: Array, half_width: Array) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.linalg.lapack import dgbsv
 from scipy.sparse.linalg import splu
 
-from sklearn_window._engine.masses.likelihood import MassLikelihood
+from sklearn_window._engine.npmle.likelihood import MassLikelihood
 from sklearn_window._helpers.typing import Array
 
 _PIECE = 2048
@@ -32,10 +32,10 @@ def newton_step(
     pull += problem.pull(ratio + linear, by_survival)
     by_survival /= survival
     give = np.divide(mass, price, out=np.zeros(len(mass)), where=mass > 0)
-    bend = np.where(powers != 0, ratio / values, 0.0)
+    d2 = np.where(powers != 0, ratio / values, 0.0)
     del survival, values, ratio
     for damping in (1.0, 0.9, 0.5, 0.0):
-        system = _System(problem, np.where(bend < 0, damping * bend, bend), by_survival, give, pull)
+        system = _System(problem, np.where(d2 < 0, damping * d2, d2), by_survival, give, pull)
         solve: Callable[[], Array] = system.by_pieces if problem.forms.are_short else system.at_once
         try:
             step = solve()
@@ -53,7 +53,7 @@ class _System:
     """Both ways of solving it give the multipliers of the masses."""
 
     problem: MassLikelihood
-    bend: Array  # By form.
+    d2: Array  # By form.
     by_survival: Array  # The curvature in each survival.
     give: Array  # One over that in each mass.
     rise: Array
@@ -77,9 +77,9 @@ class _System:
             high = min(low + _PIECE, size)
             diagonal, first, second, right = self._part(low, high)
             own = slice(*np.searchsorted(forms.atom, [low, high]))
-            s, i, bend = forms.by_survival[own], forms.by_area[own], self.bend[forms.row[own]]
+            s, i, d2 = forms.by_survival[own], forms.by_area[own], self.d2[forms.row[own]]
             for entries, product in (diagonal, s * s), (first, s * i), (diagonal[1:], i * i):
-                entries[::4] += np.bincount(forms.atom[own] - low, bend * product, high - low)
+                entries[::4] += np.bincount(forms.atom[own] - low, d2 * product, high - low)
             link = np.array([[1.0, 0.0], [x[min(high, size - 1)] - x[high - 1], 1.0]])
             carried = link @ start[:, 1:] @ link.T
             diagonal[-2:] -= carried.diagonal()
@@ -104,10 +104,10 @@ class _System:
         diagonal, first, second, right = self._part(0, len(self.problem))
         places = np.tile(forms.row, 2), np.append(4 * forms.atom, 4 * forms.atom + 1)
         entries = np.append(forms.by_survival, forms.by_area)
-        rows = sparse.csr_array((entries, places), shape=(len(self.bend), size))
+        rows = sparse.csr_array((entries, places), shape=(len(self.d2), size))
         rows.eliminate_zeros()
         matrix = sparse.diags_array([second, first, diagonal, first, second], offsets=range(-2, 3))
-        matrix = matrix + rows.T @ sparse.diags_array(self.bend) @ rows
+        matrix = matrix + rows.T @ sparse.diags_array(self.d2) @ rows
         solved = splu(sparse.csc_matrix(matrix)).solve(right)
         return np.append(solved[2::4], solved[-1])
 

@@ -10,14 +10,14 @@ from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._base import Distribution, Values
 from sklearn_window.distributions._differences import in_shapes
-from sklearn_window.distributions._family import Jet, Shapes
-from sklearn_window.distributions._scipy_law import SciPyLaw, Standard, shape_names
+from sklearn_window.distributions._family import Derivatives, Shapes
+from sklearn_window.distributions._scipy import SciPyLaw, Standard, shape_names
 
 _STEP = 1e-4  # In log time, for the slope of the density.
 
 
 @dataclass(frozen=True, eq=False)
-class SciPyTerms(Result):
+class SciPyModel(Result):
     """`positive` marks the shapes that are searched on the log scale."""
 
     law: rv_continuous
@@ -26,7 +26,7 @@ class SciPyTerms(Result):
     _continuous = True
 
     @classmethod
-    def of(cls, law: rv_continuous) -> "SciPyTerms":
+    def of(cls, law: rv_continuous) -> "SciPyModel":
         """Find each shape's sign by asking SciPy which values give a law on the positive times."""
         trials = _grid([[-0.5, 0.5, 1.0, 2.5]] * len(shape_names(law)))
         with np.errstate(all="ignore"):
@@ -63,7 +63,7 @@ class SciPyTerms(Result):
         pairs = zip(shapes, self.positive, strict=True)
         return [room * (shape if positive else 1.0) for shape, positive in pairs]
 
-    def _density(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _density(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         standard, u = Standard(self.law), log_t - eta
         if not derive:
             return (standard.logpdf(np.exp(u), shapes) - eta,)
@@ -75,7 +75,7 @@ class SciPyTerms(Result):
 
         return in_shapes(curve, shapes, self._units(shapes), u.ndim)
 
-    def _survival(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _survival(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         standard, u = Standard(self.law), log_t - eta
         x = np.exp(u)
         if not derive:
@@ -88,15 +88,15 @@ class SciPyTerms(Result):
                 standard.logpdf(np.exp(u + shifts), moved),
             )
             slope = np.exp(u + here - value)
-            bend = slope * ((up - down) / (2 * _STEP) - 1 - slope)
-            return value, slope, np.where(slope > 0, bend, 0.0)
+            d2 = slope * ((up - down) / (2 * _STEP) - 1 - slope)
+            return value, slope, np.where(slope > 0, d2, 0.0)
 
         return in_shapes(curve, shapes, self._units(shapes), u.ndim)
 
     def _units_with_mean(self, shapes: Shapes) -> Shapes:
         return self._units(shapes, np.clip(10 * (self._tail_index(shapes) - 1), 1e-6, 1.0))
 
-    def _residual(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _residual(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         standard, u = Standard(self.law), np.asarray(log_t - eta)
 
         def curve(moved: Shapes) -> tuple[Array, Array, Array]:
@@ -111,7 +111,7 @@ class SciPyTerms(Result):
             return curve(shapes)[:1]
         return in_shapes(curve, shapes, self._units_with_mean(shapes), u.ndim)
 
-    def _mean(self, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _mean(self, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         def curve(moved: Shapes) -> tuple[Array, float, float]:
             return Standard(self.law).log_moment(1, moved), 1.0, 0.0
 

@@ -10,11 +10,11 @@ from contextvars import ContextVar
 from sklearn_window.exceptions import DoubtfulFitWarning
 
 # warnings.catch_warnings is not safe under joblib's threads; a context variable is.
-_collected: ContextVar[list[str] | None] = ContextVar("doubts", default=None)
+_collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
-def doubt(message: str) -> None:
+def warn(message: str) -> None:
     """Warn at the first line outside this package, unless a tool is collecting."""
     collected = _collected.get()
     if collected is not None:
@@ -27,8 +27,8 @@ def doubt(message: str) -> None:
 
 
 @contextmanager
-def collect_doubts() -> Iterator[list[str]]:
-    """Gather the messages of `doubt` in a list instead of warning."""
+def collect_warnings() -> Iterator[list[str]]:
+    """Gather the messages of `warn` in a list instead of warning."""
     messages: list[str] = []
     token = _collected.set(messages)
     try:

@@ -10,10 +10,10 @@ def gist(message: str) -> str:
     return re.sub(r"\[.*?\]|'[^' ]*'|[-+]?\d[\d.,]*(e[-+]?\d+)?", "", message)[:40]
 
 
-def commonest_new(doubts: Iterable[list[str]], known: list[str]) -> tuple[int, str]:
+def commonest_new(warned: Iterable[list[str]], known: list[str]) -> tuple[int, str]:
     """How many refits had a doubt that is not among the `known`, and the commonest such."""
     old = set(map(gist, known))
-    new = [found for each in doubts if (found := [m for m in each if gist(m) not in old])]
+    new = [found for each in warned if (found := [m for m in each if gist(m) not in old])]
     messages = [message for each in new for message in each]
     counts = Counter(map(gist, messages))
     return len(new), max(messages, key=lambda message: counts[gist(message)], default="")

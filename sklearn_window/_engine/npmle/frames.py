@@ -23,31 +23,31 @@ def as_lifetimes(sample: Sample, period: float) -> Sample:
     return replace(sample, duration=period * np.maximum(frames, 0.0), age=period * age)
 
 
-def frame_log_likelihoods(law: PiecewiseExponential, sample: Sample, period: float) -> Array:
+def frame_log_likelihoods(dist: PiecewiseExponential, sample: Sample, period: float) -> Array:
     """By row, for a law with knots on the frames and an exponential tail, taken at the frames."""
     rows = as_lifetimes(sample, period)
-    before = law.logsf(rows.total - period * rows.ended)
+    before = dist.logsf(rows.total - period * rows.ended)
     with np.errstate(all="ignore"):
-        whole = before + np.log(-np.expm1(law.logsf(rows.total) - before))
-        mean = _log_sum_from(law, np.zeros(1), period)
+        whole = before + np.log(-np.expm1(dist.logsf(rows.total) - before))
+        mean = _log_sum_from(dist, np.zeros(1), period)
         found = np.where(rows.ended & ~rows.ageless, whole, before)
         spanning = rows.ageless & ~rows.ended
-        found[spanning] = _log_sum_from(law, rows.total[spanning], period)
-        found -= np.where(rows.running, mean, law.logsf(np.fmax(rows.age, 0.0)))
+        found[spanning] = _log_sum_from(dist, rows.total[spanning], period)
+        found -= np.where(rows.running, mean, dist.logsf(np.fmax(rows.age, 0.0)))
     return np.where(np.isnan(found), -np.inf, found)
 
 
-def _log_sum_from(law: PiecewiseExponential, times: Array, period: float) -> Array:
+def _log_sum_from(dist: PiecewiseExponential, times: Array, period: float) -> Array:
     """Log of the survival summed from `times` on, which is a geometric series in each piece."""
-    assert law.tail is not None
-    rates = np.append(law._rates()[:-1], 1 / law.tail.mean())
-    ends = np.append(law.knots[1:], np.inf)
+    assert dist.tail is not None
+    rates = np.append(dist._rates()[:-1], 1 / dist.tail.mean())
+    ends = np.append(dist.knots[1:], np.inf)
 
     def within(start: Array, piece: Array) -> Array:
         width, rate = ends[piece] - start, rates[piece]
         area = np.where(width < np.inf, width * exprel(-rate * width), 1 / rate)
-        return law.logsf(start) + np.log(area / period / exprel(-rate * period))
+        return dist.logsf(start) + np.log(area / period / exprel(-rate * period))
 
-    pieces, piece = within(law.knots, np.arange(len(rates))), law._piece(times)
+    pieces, piece = within(dist.knots, np.arange(len(rates))), dist._piece(times)
     later = np.append(np.logaddexp.accumulate(pieces[::-1])[::-1], -np.inf)
     return np.logaddexp(within(times, piece), later[piece + 1])

@@ -6,9 +6,9 @@ those that would gain until none does. On each such set it runs a primal-dual in
 
 import numpy as np
 
-from sklearn_window._engine.masses.likelihood import MassLikelihood
-from sklearn_window._engine.masses.problem import TOLERANCE, Masses, MassProblem
-from sklearn_window._engine.masses.steps import newton_step
+from sklearn_window._engine.npmle.likelihood import MassLikelihood
+from sklearn_window._engine.npmle.problem import TOLERANCE, Masses, MassProblem
+from sklearn_window._engine.npmle.steps import newton_step
 from sklearn_window._helpers.arrays import heads
 from sklearn_window._helpers.typing import Array
 

@@ -17,7 +17,7 @@ _CHUNK = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Freedom(Result):
+class Satterthwaite(Result):
     root: Array  # From a gradient in the parameters to c.
     gains: Array  # H / (1 - H) for each block that matters by itself.
     factors: Array  # Their s.
@@ -26,7 +26,7 @@ class Freedom(Result):
     rest: Array  # The part of it from all other blocks, and from a prior.
     rest_count: float  # The number of equal blocks that this part is worth.
 
-    def through(self, jacobian: Array) -> "Freedom":
+    def through(self, jacobian: Array) -> "Satterthwaite":
         return replace(self, root=jacobian @ self.root)
 
     def __call__(self, gradient: Array) -> Array:

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import exprel, gammaincinv, ndtr, stdtrit
 
-from sklearn_window._engine.covariance import Spread
+from sklearn_window._engine.confidence import Estimates, margin_of_error
+from sklearn_window._engine.covariance import Variance
 from sklearn_window._engine.hazards.baseline import Sums, overall_level
 from sklearn_window._engine.hazards.gap_results import GapFit
 from sklearn_window._engine.hazards.gaps import Fleet, calendar, crossings, members
 from sklearn_window._engine.hazards.judges import symmetric_root
 from sklearn_window._engine.hazards.units import mean_frailty
-from sklearn_window._engine.limits import Estimates, reach
 from sklearn_window._helpers.typing import Array
 
 _MAX_STEPS, _BATCH = 1e9, 1_000_000
@@ -19,13 +19,13 @@ _MAX_STEPS, _BATCH = 1e9, 1_000_000
 
 def draw_estimates(estimates: Estimates, count: int, rng: np.random.Generator) -> Array:
     """Draws x parameters, with the estimates' correlations and each one's own t or normal law."""
-    error, freedom = np.sqrt(estimates.spread.variance), estimates.spread.freedom()
+    error, dof = np.sqrt(estimates.variance.value), estimates.variance.dof()
     unit = np.where(error > 0, error, 1.0)
-    root = symmetric_root(estimates.errors.covariance / unit / unit[:, None])
+    root = symmetric_root(estimates.vcov.covariance / unit / unit[:, None])
     scores = rng.standard_normal((count, len(error))) @ root
-    few = np.broadcast_to(freedom, len(error)) < 1000
+    few = np.broadcast_to(dof, len(error)) < 1000
     if few.any():
-        scores[:, few] = stdtrit(np.asarray(freedom)[few], ndtr(scores[:, few]))
+        scores[:, few] = stdtrit(np.asarray(dof)[few], ndtr(scores[:, few]))
     return estimates.values + scores * error
 
 
@@ -49,7 +49,7 @@ def past_records(
                 rows.ageless[own], psi[-1] * spent.sum(axis=0), psi[:-1] @ spent
             )
             seen = (baseline.span[0] < stop[own]) & (
-                stop[own] <= min(now, baseline.span[1]) + rows.slack[own]
+                stop[own] <= min(now, baseline.span[1]) + rows.tolerance[own]
             )
             events[own] = rows.ended[own] & seen
     if rows.X is not None:
@@ -58,7 +58,7 @@ def past_records(
 
 
 @dataclass(frozen=True)
-class Outlook:
+class Forecast:
     """Arrays by unit, but for `edges` and `changes`."""
 
     fit: GapFit
@@ -88,7 +88,7 @@ class Outlook:
         return starts, widths, bins, rates * np.exp(self.fit.levels[bins])
 
     @property
-    def _doubt(self) -> Array:
+    def _warn(self) -> Array:
         """The variance of each unit's frailty over its squared mean, given its record."""
         return self.fit.variance / (1 + self.fit.variance * self.events)
 
@@ -98,22 +98,22 @@ class Outlook:
 
     def probability(self, horizon: float) -> Array:
         hazard = self._spent(horizon)[0].sum(axis=1)
-        return -np.expm1(-hazard * _log_ratio(self._doubt * hazard))
+        return -np.expm1(-hazard * _log_ratio(self._warn * hazard))
 
     def waits(self) -> tuple[Array, Array]:
         """The mean and the median time to the next event."""
-        (starts, widths, _, rates), doubt = self._pieces(), self._doubt[:, None]
+        (starts, widths, _, rates), warn = self._pieces(), self._warn[:, None]
         spent = rates[:, :-1] * widths[:, :-1]
         before = np.cumsum(np.pad(spent, ((0, 0), (1, 0))), axis=1)
         # The longer a unit lasts, the smaller its frailty is likely to be.
-        slower = 1 + doubt * before
+        slower = 1 + warn * before
         met = spent / slower[:, :-1]
-        ratio = _log_ratio(doubt * met)
-        stay = widths[:, :-1] * ratio * exprel((doubt - 1) * met * ratio)
+        ratio = _log_ratio(warn * met)
+        stay = widths[:, :-1] * ratio * exprel((warn - 1) * met * ratio)
         with np.errstate(divide="ignore"):
-            last = slower[:, -1] / rates[:, -1] / np.maximum(1 - doubt[:, 0], 0.0)
-        survival = np.exp(-before * _log_ratio(doubt * before))
-        half = np.log(2) * exprel(doubt * np.log(2))
+            last = slower[:, -1] / rates[:, -1] / np.maximum(1 - warn[:, 0], 0.0)
+        survival = np.exp(-before * _log_ratio(warn * before))
+        half = np.log(2) * exprel(warn * np.log(2))
         at = np.arange(len(starts)), (before < half).sum(axis=1) - 1
         median = starts[at] + (half[:, 0] - before[at]) / rates[at]
         return (survival * np.column_stack([stay, last])).sum(axis=1), median
@@ -131,11 +131,11 @@ class Outlook:
         gradient = by_bin / np.where(hazard > 0, hazard, 1.0)[:, None] @ fit.level_gradients()
         gradient += levels.gradient[self.stratum]
         gradient[:, fit.slopes] += self.X
-        spread = fit.estimates.errors.spread(gradient).plus(Spread(levels.own[self.stratum]))
-        half_width, middle, down, up = reach(spread, confidence), 0.0, 0.0, 0.0
+        spread = fit.estimates.vcov.variance_of(gradient).plus(Variance(levels.own[self.stratum]))
+        half_width, middle, down, up = margin_of_error(spread, confidence), 0.0, 0.0, 0.0
         if fit.variance:
             shares = np.array([[1 - confidence], [1], [1 + confidence]]) / 2
-            ends = np.log(np.maximum(gammaincinv(1 / self._doubt, shares) * self._doubt, 1e-300))
+            ends = np.log(np.maximum(gammaincinv(1 / self._warn, shares) * self._warn, 1e-300))
             middle, (down, up) = ends[1], np.diff(ends, axis=0)
         with np.errstate(over="ignore"):
             factors = np.exp(

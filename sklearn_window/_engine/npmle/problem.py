@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sklearn_window._engine.masses.likelihood import Forms, MassLikelihood
+from sklearn_window._engine.npmle.likelihood import Forms, MassLikelihood
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.arrays import heads
 from sklearn_window._helpers.rounding import LENGTH_ROUNDING, rank_times
@@ -130,11 +130,11 @@ class MassProblem:
 
 def _keys(sample: Sample, delayed: Array) -> tuple[Array, list[Array]]:
     """The distinct times, and the keys of the rows' lengths, of bands' tops and of late entries."""
-    lengths, slack, banded = sample.total, sample.slack, sample.banded
+    lengths, tolerance, banded = sample.total, sample.tolerance, sample.banded
     if banded.any() or delayed.any():
         upper = lengths if sample.upper is None else lengths + sample.upper - sample.duration
         lengths = np.concatenate([lengths, upper[banded], sample.age[delayed]])
-        slack = np.concatenate([slack, slack[banded], slack[delayed]])
-    times, ranks = rank_times(lengths, slack)
+        tolerance = np.concatenate([tolerance, tolerance[banded], tolerance[delayed]])
+    times, ranks = rank_times(lengths, tolerance)
     ranks *= 2
     return times, np.split(ranks, np.cumsum([len(sample), banded.sum()]))

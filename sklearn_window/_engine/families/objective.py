@@ -14,13 +14,13 @@ import numpy as np
 
 from sklearn_window._engine.design import standardize
 from sklearn_window._engine.families.curves import FamilyCurves
-from sklearn_window._engine.families.likelihood import Block, Likelihood
-from sklearn_window._engine.families.terms import RowTerms, for_errors
-from sklearn_window._engine.newton import Evaluation, Maximum, Objective, maximize
+from sklearn_window._engine.families.row_derivatives import RowDerivatives, for_covariance
+from sklearn_window._engine.families.sampling import GroupedRows, RowGroup
+from sklearn_window._engine.newton import Evaluation, Function, Maximum, maximize
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._base import Values
-from sklearn_window.distributions._family import Shapes, Terms, hessian_pairs
+from sklearn_window.distributions._family import DurationModel, Shapes, hessian_pairs
 from sklearn_window.exceptions import NoEstimateError
 
 
@@ -36,13 +36,13 @@ class Linked(NamedTuple):
 
     shapes: Shapes
     slope: Shapes
-    bend: Shapes
+    d2: Shapes
 
 
 NO_EFFECTS = Effects()
 
 
-def link_rows(family: Terms, free: Array, shift: Values) -> Linked:
+def link_rows(family: DurationModel, free: Array, shift: Values) -> Linked:
     """The shapes when the first free one is moved by `shift`, which may differ by row."""
     moved = np.empty((len(free), *np.shape(shift)))
     moved.T[...] = free
@@ -51,12 +51,12 @@ def link_rows(family: Terms, free: Array, shift: Values) -> Linked:
     return Linked(*([by_row[0], *shared[1:]] for by_row, shared in pairs))
 
 
-class Regression:
+class Objective:
     """One family on one sample. `reweigh` makes it ready for a resample at no other cost."""
 
     def __init__(
         self,
-        family: Terms,
+        family: DurationModel,
         n_shapes: int,
         sample: Sample,
         period: float | None,
@@ -80,9 +80,9 @@ class Regression:
         self._sort(collapse=True)
 
     def _sort(self, collapse: bool) -> None:
-        self.likelihood = Likelihood(self.sample, self.period, collapse=collapse)
+        self.likelihood = GroupedRows(self.sample, self.period, collapse=collapse)
         columns = np.ascontiguousarray(self.design.Z.T)  # Products are faster column by column.
-        self._Z = [columns.take(block.rows, axis=1).T for block in self.likelihood.blocks]
+        self._Z = [columns.take(group.rows, axis=1).T for group in self.likelihood.groups]
         self.reweigh(self.sample.weight)
 
     def separate(self) -> None:
@@ -146,13 +146,13 @@ class Regression:
         eta = point[0] + Z @ point[self.slopes] if self.n_slopes else point[0]
         return FamilyCurves(self.family, eta + shift, shapes)
 
-    def _evaluate(self, block: Block, curves: FamilyCurves) -> Array:
-        return block.evaluate(curves)
+    def _evaluate(self, group: RowGroup, curves: FamilyCurves) -> Array:
+        return group.evaluate(curves)
 
     def __call__(self, point: Array) -> Evaluation:
-        pieces = zip(self.likelihood.blocks, self._Z, strict=True)
+        pieces = zip(self.likelihood.groups, self._Z, strict=True)
         value, gradient, hessian = self._sum(
-            point, ((block, Z, self.weight[block.slots]) for block, Z in pieces)
+            point, ((group, Z, self.weight[group.slots]) for group, Z in pieces)
         )
         if not self.alpha:
             return value, gradient, hessian
@@ -166,27 +166,29 @@ class Regression:
             Z, weight = np.zeros((1, self.n_slopes)), np.ones(1)
         return self._sum(point, [(None, Z, weight / weight.sum())])
 
-    def _sum(self, point: Array, pieces: Iterable[tuple[Block | None, Array, Array]]) -> Evaluation:
+    def _sum(
+        self, point: Array, pieces: Iterable[tuple[RowGroup | None, Array, Array]]
+    ) -> Evaluation:
         """Add up blocks' log-likelihoods, or for None log means, given their Z and weights."""
         core, slopes, last = self.n_core, self.slopes, slice(self.slopes.stop, None)
         totals, second, linked = np.zeros(self._second[-1, -1] + 1), self._second, None
         gradient, hessian = np.zeros(len(point)), np.zeros((len(point), len(point)))
-        for block, Z, weight in pieces:
+        for group, Z, weight in pieces:
             if linked is None or self.shaped:
                 linked = self.linked(point, Z)
             curves = self._curves(point, Z, linked.shapes)
-            jet = curves.mean() if block is None else self._evaluate(block, curves)
+            derivs = curves.mean() if group is None else self._evaluate(group, curves)
             if self.shaped:
-                self._chain(jet, linked)
-                own, by_shape = Z[:, self.shaped], jet[second[1]] * weight
-                gradient[last] += (jet[2] * weight) @ own
+                self._chain(derivs, linked)
+                own, by_shape = Z[:, self.shaped], derivs[second[1]] * weight
+                gradient[last] += (derivs[2] * weight) @ own
                 hessian[:core, last] += by_shape @ own
                 hessian[slopes, last] += (Z.T * by_shape[0]) @ own
                 hessian[last, last] += (own.T * by_shape[1]) @ own
-            totals += jet @ weight
+            totals += derivs @ weight
             if self.n_slopes:
-                gradient[slopes] += (jet[1] * weight) @ Z
-                by_eta = jet[1 + core : 1 + 2 * core] * weight
+                gradient[slopes] += (derivs[1] * weight) @ Z
+                by_eta = derivs[1 + core : 1 + 2 * core] * weight
                 hessian[:core, slopes] += by_eta @ Z
                 hessian[slopes, slopes] += (Z.T * by_eta[0]) @ Z
         if linked and not self.shaped:
@@ -201,50 +203,50 @@ class Regression:
             )
         return float(totals[0]), gradient, hessian
 
-    def _chain(self, jet: Array, linked: Linked) -> None:
+    def _chain(self, derivs: Array, linked: Linked) -> None:
         """Apply the chain rule from each shape to its free value, in place."""
-        for j, (slope, bend) in enumerate(zip(linked.slope, linked.bend, strict=True), 1):
+        for j, (slope, d2) in enumerate(zip(linked.slope, linked.d2, strict=True), 1):
             places = self._second[j].tolist()
             for place in (*places, places[j]):
-                jet[place] *= slope
-            jet[places[j]] += jet[1 + j] * bend
-            jet[1 + j] *= slope
+                derivs[place] *= slope
+            derivs[places[j]] += derivs[1 + j] * d2
+            derivs[1 + j] *= slope
 
     def scores(self, point: Array) -> Array:
         """The gradient of each row's log-likelihood, as parameters x rows."""
         return self.terms(point).scores()
 
-    def terms(self, point: Array, shift: Array | None = None) -> RowTerms:
+    def terms(self, point: Array, shift: Array | None = None) -> RowDerivatives:
         """Each row's log-likelihood and its derivatives, with `shift` added to its log scale."""
         slot, split = self.likelihood.slot, 1 + self.n_core
-        kind = for_errors(len(slot)) if shift is None else float
+        kind = for_covariance(len(slot)) if shift is None else float
         first = np.empty((split, len(slot)))
         second = np.empty((self._second[-1, -1] + 1 - split, len(slot)), kind)
         with np.errstate(all="ignore"):
-            for block, Z in zip(self.likelihood.blocks, self._Z, strict=True):
-                own, linked = 0.0 if shift is None else shift[block.rows], self.linked(point, Z)
-                jet = self._evaluate(block, self._curves(point, Z, linked.shapes, own))
-                self._chain(jet, linked)
-                first[:, block.slots], second[:, block.slots] = jet[:split], jet[split:]
+            for group, Z in zip(self.likelihood.groups, self._Z, strict=True):
+                own, linked = 0.0 if shift is None else shift[group.rows], self.linked(point, Z)
+                derivs = self._evaluate(group, self._curves(point, Z, linked.shapes, own))
+                self._chain(derivs, linked)
+                first[:, group.slots], second[:, group.slots] = derivs[:split], derivs[split:]
         for part in *first, *second:  # In place, which halves the peak of the memory.
             part[:] = part[slot]
         return self._row_terms(first, second, self.design.Z)
 
-    def mean_terms(self, point: Array, Z: Array | None = None) -> RowTerms:
+    def mean_terms(self, point: Array, Z: Array | None = None) -> RowDerivatives:
         """The log mean and its derivatives, for standardised rows; by default the sample's."""
         Z = self.design.Z if Z is None else Z
         with np.errstate(all="ignore"):
             linked = self.linked(point, Z)
-            jets = self._curves(point, Z, linked.shapes, np.zeros(len(Z))).mean()
-            self._chain(jets, linked)
-        return self._row_terms(jets[: 1 + self.n_core], jets[1 + self.n_core :], Z)
+            stacked = self._curves(point, Z, linked.shapes, np.zeros(len(Z))).mean()
+            self._chain(stacked, linked)
+        return self._row_terms(stacked[: 1 + self.n_core], stacked[1 + self.n_core :], Z)
 
-    def _row_terms(self, first: Array, second: Array, Z: Array) -> RowTerms:
+    def _row_terms(self, first: Array, second: Array, Z: Array) -> RowDerivatives:
         """`first` holds the values, and then the first derivatives."""
         core = self.n_core
         owner = np.array([*range(core), *[0] * self.n_slopes, *[1] * len(self.shaped)])
         columns = [*[None] * core, *Z.T, *(Z[:, j] for j in self.shaped)]
-        return RowTerms(first[1:], second, self._second - 1 - core, owner, columns, first[0])
+        return RowDerivatives(first[1:], second, self._second - 1 - core, owner, columns, first[0])
 
     def tail_index(self, point: Array) -> float:
         """The least order from which a running row has no moments. Such a row needs a mean."""
@@ -288,7 +290,7 @@ class Regression:
         start: Array,
         tolerance: float | None = None,
         *,
-        objective: Objective | None = None,
+        function: Function | None = None,
         max_steps: int | None = None,
     ) -> Maximum:
         """Estimates are good to `tolerance` squared, and their errors to `tolerance`."""
@@ -297,7 +299,7 @@ class Regression:
 
         def climb(point: Array) -> Maximum:
             return maximize(
-                objective or self,
+                function or self,
                 point,
                 lower=self.lower,
                 upper=self.upper,

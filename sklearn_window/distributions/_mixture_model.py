@@ -10,21 +10,27 @@ from scipy.special import softmax
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._base import Values
-from sklearn_window.distributions._family import Jet, Shapes, Terms, hessian_pairs, stack_jet
+from sklearn_window.distributions._family import (
+    Derivatives,
+    DurationModel,
+    Shapes,
+    hessian_pairs,
+    stack_derivatives,
+)
 from sklearn_window.distributions._mixture import Mixture
 
 _MAX_OFFSET = 30.0
 
 
 @dataclass(frozen=True, eq=False)
-class MixtureTerms(Result):
+class MixtureModel(Result):
     """`eta` is the first component's log scale.
 
     The shapes are each component's own in turn, then the log ratios of the other components'
     scales to the first's, then those of their weights.
     """
 
-    families: list[Terms]
+    families: list[DurationModel]
 
     @property
     def _continuous(self) -> bool:
@@ -40,7 +46,9 @@ class MixtureTerms(Result):
     def sizes(self) -> tuple[int, ...]:
         return tuple(len(family._reported) for family in self.families)
 
-    def parts(self, shapes: Shapes | Array) -> Iterator[tuple[Terms, Shapes, Values, Values]]:
+    def parts(
+        self, shapes: Shapes | Array
+    ) -> Iterator[tuple[DurationModel, Shapes, Values, Values]]:
         """Each component's family and shapes, and the log ratios of its scale and its weight."""
         first, others, ratios = 0, len(self.families) - 1, sum(self.sizes) - 1
         for j, (family, size) in enumerate(zip(self.families, self.sizes, strict=True)):
@@ -49,43 +57,43 @@ class MixtureTerms(Result):
             first += size
 
     def _sum(
-        self, term: Callable[[Terms, Values, Shapes], Array], eta: Values, shapes: Shapes
+        self, term: Callable[[DurationModel, Values, Shapes], Array], eta: Values, shapes: Shapes
     ) -> Array:
         """The jet of the log of the sum of a term over the components, times their raw weights."""
-        jets = []
+        stacked = []
         for family, own, offset, logit in self.parts(shapes):
-            jets.append(term(family, eta + offset, own))
-            jets[-1][0] += logit
-        values = np.array([jet[0] for jet in jets])
+            stacked.append(term(family, eta + offset, own))
+            stacked[-1][0] += logit
+        values = np.array([derivs[0] for derivs in stacked])
         top = values.max(axis=0)
         shares = np.exp(values - np.where(np.isfinite(top), top, 0.0))
         total = shares.sum(axis=0)
         value = np.where(np.isfinite(top), top + np.log(total), top)
-        if len(jets[0]) == 1:
+        if len(stacked[0]) == 1:
             return value[None]
         shares /= total
-        for jet, share, size in zip(jets, shares, self.sizes, strict=True):
+        for derivs, share, size in zip(stacked, shares, self.sizes, strict=True):
             for place, (row, column) in enumerate(zip(*hessian_pairs(1 + size), strict=True)):
-                jet[2 + size + place] += jet[1 + row] * jet[1 + column]
-            jet[0] = 1.0
-            jet *= share
+                derivs[2 + size + place] += derivs[1 + row] * derivs[1 + column]
+            derivs[0] = 1.0
+            derivs *= share
             if not share.all():
-                jet[:, share == 0] = 0.0
-        jet = np.tensordot(_embedding(self.sizes), np.concatenate(jets), axes=1)
+                derivs[:, share == 0] = 0.0
+        derivs = np.tensordot(_embedding(self.sizes), np.concatenate(stacked), axes=1)
         size = 1 + len(shapes)
         place = 1 + size
         for row in range(size):
-            jet[place : place + size - row] -= jet[1 + row] * jet[1 + row : 1 + size]
+            derivs[place : place + size - row] -= derivs[1 + row] * derivs[1 + row : 1 + size]
             place += size - row
-        jet[0] = value
-        return jet
+        derivs[0] = value
+        return derivs
 
     def _total(self, eta: Values, shapes: Shapes, derive: bool, of_time: bool) -> Array:
         """The jet of the log of the sum of the raw weights, or of those times the means."""
 
-        def term(family: Terms, eta: Values, own: Shapes) -> Array:
+        def term(family: DurationModel, eta: Values, own: Shapes) -> Array:
             if of_time:
-                return stack_jet(family._mean(eta, own, derive), (1,))
+                return stack_derivatives(family._mean(eta, own, derive), (1,))
             return np.zeros(((len(own) + 2) * (len(own) + 3) // 2 if derive else 1, 1))
 
         return self._sum(term, eta, shapes)[:, 0]
@@ -94,26 +102,28 @@ class MixtureTerms(Result):
         shape, of_time = np.shape(log_t - eta), name == "_residual"
         axes = (-1, *[1] * len(shape))
 
-        def term(family: Terms, moved: Values, own: Shapes) -> Array:
-            jet = stack_jet(getattr(family, name)(log_t, eta + moved, own, derive), shape)
+        def term(family: DurationModel, moved: Values, own: Shapes) -> Array:
+            derivs = stack_derivatives(
+                getattr(family, name)(log_t, eta + moved, own, derive), shape
+            )
             if of_time:
-                jet += stack_jet(family._mean(moved, own, derive), (1,)).reshape(axes)
-            return jet
+                derivs += stack_derivatives(family._mean(moved, own, derive), (1,)).reshape(axes)
+            return derivs
 
-        jet = self._sum(term, 0.0, shapes)
-        jet -= self._total(0.0, shapes, derive, of_time).reshape(axes)
-        return jet
+        derivs = self._sum(term, 0.0, shapes)
+        derivs -= self._total(0.0, shapes, derive, of_time).reshape(axes)
+        return derivs
 
-    def _density(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _density(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         return self._curve("_density", log_t, eta, shapes, derive)
 
-    def _survival(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _survival(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         return self._curve("_survival", log_t, eta, shapes, derive)
 
-    def _residual(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _residual(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         return self._curve("_residual", log_t, eta, shapes, derive)
 
-    def _mean(self, eta: Values, shapes: Shapes, derive: bool) -> Jet:
+    def _mean(self, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
         value, *rest = self._total(0.0, shapes, derive, True) - self._total(
             0.0, shapes, derive, False
         )
@@ -155,8 +165,8 @@ class MixtureTerms(Result):
         ratios = free[sum(self.sizes) :]
         parts = [family._link(np.array(own)) for family, own, _, _ in self.parts(free)]
         parts.append((ratios, np.ones_like(ratios), np.zeros_like(ratios)))
-        shapes, slope, bend = map(np.concatenate, zip(*parts, strict=True))
-        return shapes, slope, bend
+        shapes, slope, d2 = map(np.concatenate, zip(*parts, strict=True))
+        return shapes, slope, d2
 
     def _bounds(self, n_shapes: int) -> tuple[Array, Array]:
         limit = np.full(2 * len(self.families) - 2, _MAX_OFFSET)
@@ -173,8 +183,8 @@ class MixtureTerms(Result):
     def _build(self, shapes: Shapes | Array, scale: Values) -> Mixture:
         parts = list(self.parts(shapes))
         parts = [parts[j] for j in self.order(shapes)]
-        laws = [family._build(own, scale * np.exp(offset)) for family, own, offset, _ in parts]
-        return Mixture(laws, softmax([part[3] for part in parts]))
+        dists = [family._build(own, scale * np.exp(offset)) for family, own, offset, _ in parts]
+        return Mixture(dists, softmax([part[3] for part in parts]))
 
 
 @cache

@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from sklearn_window._engine.blocks import ENOUGH_BLOCKS, join_codes
+from sklearn_window._engine.clusters import ENOUGH_CLUSTERS, join_codes
 from sklearn_window._estimator.inputs import count_rows, require_lined_up
-from sklearn_window._helpers.doubts import collect_doubts, doubt
 from sklearn_window._helpers.typing import Array, Column, Table
+from sklearn_window._helpers.warn import collect_warnings, warn
 from sklearn_window.intervals._containers import column_names
 from sklearn_window.intervals._refusals import refuse_rows
 from sklearn_window.intervals._table import _read_subjects, as_frame, read_ids
@@ -37,7 +37,7 @@ class Ids:
             if "window" in names:
                 window = read_ids(frame["window"], "window", frame.index)[0]
             if "subject" in names:
-                with collect_doubts():  # The fit speaks of missing subjects.
+                with collect_warnings():  # The fit speaks of missing subjects.
                     subject = _read_subjects(frame["subject"], window)
             if "window" in names and given is not None:
                 remedy = "groups must not divide a window. Give all its rows one group."
@@ -51,7 +51,7 @@ class Ids:
             return self.window
         return pd.factorize(join_codes(self.window, self.subject))[0]
 
-    def blocks(self, least: int = ENOUGH_BLOCKS) -> tuple[Array, str]:
+    def clusters(self, least: int = ENOUGH_CLUSTERS) -> tuple[Array, str]:
         """The codes by which errors and resamples go, and the word for such a block."""
         if self.groups is not None:
             return self.groups, "group"
@@ -64,13 +64,13 @@ class Ids:
         if self.groups is None and self.subject is not None:
             count = count_of(self.joined())
             if 1 < count < n_folds <= count_of(self.window):
-                doubt(
+                warn(
                     f"{n_folds} folds are more than the {count} subjects, so the folds go by "
                     "window, and the scores are for new windows of subjects already seen. To "
                     f"score new subjects, pass groups=y.subject and use at most {count} folds."
                 )
                 return self.window
-        return self.blocks()[0]
+        return self.clusters()[0]
 
     def take(self, rows: Array) -> Self:
         def part(codes: Array | None) -> Array | None:

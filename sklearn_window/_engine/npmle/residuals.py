@@ -13,8 +13,8 @@ from scipy.optimize import brentq, isotonic_regression
 from scipy.special import ndtr
 
 from sklearn_window._engine.hazards.product_limit import ProductLimit, rank_rows
-from sklearn_window._engine.masses.problem import Masses, MassProblem
-from sklearn_window._engine.masses.solver import maximize_masses
+from sklearn_window._engine.npmle.problem import Masses, MassProblem
+from sklearn_window._engine.npmle.solver import maximize_masses
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
 
@@ -70,7 +70,9 @@ class Origin:
         rows = self.sample
         if rows.upper is not None:
             return self.density.cdf()
-        curve = ProductLimit(rank_rows(None, rows.duration, rows.ended, rows.slack), rows.weight)
+        curve = ProductLimit(
+            rank_rows(None, rows.duration, rows.ended, rows.tolerance), rows.weight
+        )
         return np.append(0.0, curve.times), np.append(0.0, -np.expm1(curve.log_survival))
 
     @cached_property
