@@ -55,7 +55,7 @@ fit = models["by driver"].fit(X, y)
 print(fit.summary().round(2))
 
 # %%
-# The drivers, and the chance of a long glance by a driver not yet seen.
+# The drivers, and the probability of a long glance by a driver not yet seen.
 
 _, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 sw.plotting.SubjectEffectsDisplay.from_estimator(fit, ax=left)
@@ -74,8 +74,8 @@ right.legend(frameon=False)
 night = np.expm1(fit.summary().loc["light[night]"])
 long = band.loc["night", 2.0]
 print(
-    f"Glances were {night.estimate:.0%} longer at night (95% limits {night.lower:.0%} to "
-    f"{night.upper:.0%}),\nwhen {long.estimate:.0%} ({long.lower:.0%} to {long.upper:.0%}) of a "
-    "driver's glances lasted over 2 s, averaged over drivers."
+    f"Glances were {night.estimate:.0%} longer at night (95% confidence intervals "
+    f"{night.lower:.0%} to {night.upper:.0%}),\nwhen {long.estimate:.0%} ({long.lower:.0%} to "
+    f"{long.upper:.0%}) of a driver's glances lasted over 2 s, averaged over drivers."
 )
 plt.show()

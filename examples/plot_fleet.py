@@ -79,8 +79,8 @@ counts = fit.simulate(cables.loc[now.index], random_state=0, **ahead).draw.value
 week = fit.risk_ratio([7], smooth=True).iloc[0]
 print(
     f"A week after a failure, a cable's risk was {week.estimate:.1f} times its usual one "
-    f"(95% limits {week.lower:.1f} to {week.upper:.1f}).\nIf the season repeats, we expect "
-    f"{counts.mean():.0f} failures in the next 90 days "
-    f"({counts.quantile(0.025):.0f} to {counts.quantile(0.975):.0f})."
+    f"(95% confidence intervals {week.lower:.1f} to {week.upper:.1f}).\nIf the season repeats, we "
+    f"expect {counts.mean():.0f} failures in the next 90 days ({counts.quantile(0.025):.0f} to "
+    f"{counts.quantile(0.975):.0f})."
 )
 plt.show()

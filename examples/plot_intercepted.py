@@ -2,8 +2,8 @@
 Intercepted samples
 ===================
 
-Stop shoppers in a mall, and the long visits are the ones you meet. The law of all visits can still
-be had from their whole lengths, from the time left alone, or even from ticked boxes.
+Stop shoppers in a mall, and the long visits are the ones you meet. The distribution of all visits
+can still be had from their whole lengths, from the time left alone, or even from ticked boxes.
 """
 
 import matplotlib.pyplot as plt

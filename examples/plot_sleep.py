@@ -46,7 +46,7 @@ y = sw.intervals.from_signal(
 )
 
 # %%
-# With ``resolution``, every model is scored on the chances of the frame counts, so the
+# With ``resolution``, every model is scored on the probabilities of the frame counts, so the
 # nonparametric one ranks beside the families.
 
 models = {
@@ -61,8 +61,8 @@ print(fit.summary().round(2))
 sw.plotting.FitDisplay.from_estimator(fit, y, log_time=True)
 
 # %%
-# The fit describes all bouts, those between frames too. ``sampled`` is the law of the runs that
-# are seen, which is the one to hold against counts from the record.
+# The fit describes all bouts, those between frames too. ``sampled`` is the distribution of the runs
+# that are seen, which is the one to hold against counts from the record.
 
 hidden, seen = fit.distribution_, fit.distribution_.sampled(0.5)
 print(f"Over 5 min: {hidden.sf(5):.3f} of all bouts, {seen.sf(5):.3f} of those seen.")
@@ -73,7 +73,8 @@ print(f"The truth: {truth.sf(5):.3f} and {truth.sampled(0.5).sf(5):.3f}.")
 
 brief = fit.summary().loc["weight_1"]
 print(
-    f"{brief.estimate:.0%} of deep-sleep bouts (95% limits {brief.lower:.0%} to {brief.upper:.0%}) "
-    f"were of the brief kind,\nwhich gave way to the other kind at {fit.crossings_[0]:.1f} min."
+    f"{brief.estimate:.0%} of deep-sleep bouts (95% confidence intervals {brief.lower:.0%} to "
+    f"{brief.upper:.0%}) were of the brief kind,\nwhich gave way to the other kind at "
+    f"{fit.crossings_[0]:.1f} min."
 )
 plt.show()

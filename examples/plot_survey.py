@@ -4,7 +4,7 @@ A weighted survey of current durations
 
 A survey asks those who are trying to conceive how long they have been trying so far. Long attempts
 are more likely to be under way on the day of the interview, so the answers are not typical times
-to pregnancy. They follow the residual law, from which those times can be recovered.
+to pregnancy. They follow the residual distribution, from which those times can be recovered.
 
 The survey here is simulated. It reached 80 districts, and sampled towns, where attempts last
 longer, four times as densely as the country.
@@ -47,7 +47,7 @@ print(fit.summary().round(2))
 print(f"Area: p = {sw.inference.wald_test(fit, 'area').pvalue:.1g}")
 
 # %%
-# The fit follows the answers. The law of whole attempts is much shorter than they are.
+# The fit follows the answers. The distribution of whole attempts is much shorter than they are.
 
 _, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 areas = pd.DataFrame({"area": ["country", "town"]}, index=["country", "town"])
@@ -69,7 +69,7 @@ right.legend(frameon=False)
 
 year, naive = band.loc["town", 12], (survey.months[town] >= 12).mean()
 print(
-    f"In towns, {year.estimate:.0%} of attempts (95% limits {year.lower:.0%} to {year.upper:.0%}) "
-    f"lasted over a year,\nalthough {naive:.0%} of those under way had."
+    f"In towns, {year.estimate:.0%} of attempts (95% confidence intervals {year.lower:.0%} to "
+    f"{year.upper:.0%}) lasted over a year,\nalthough {naive:.0%} of those under way had."
 )
 plt.show()

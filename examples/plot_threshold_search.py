@@ -2,9 +2,9 @@
 Choosing a tail threshold
 =========================
 
-The simulated law is uniform up to 1 and generalised Pareto from there. A lower threshold biases
-the tail and a higher one wastes data. Cross-validation can weigh the two because every candidate
-is scored as a whole distribution, on the same rows.
+The simulated distribution is uniform up to 1 and generalised Pareto from there. A lower threshold
+biases the tail and a higher one wastes data. Cross-validation can weigh the two because every
+candidate is scored as a whole distribution, on the same rows.
 """
 
 import matplotlib.pyplot as plt

@@ -1,4 +1,4 @@
-"""Simulate 6 s clips of a process whose law we know, and estimate that law in two ways."""
+"""Simulate 6 s clips of a process with a known distribution, and estimate it in two ways."""
 
 import pandas as pd
 
@@ -16,7 +16,7 @@ laws = {"truth": truth, "naive": naive.distribution_, "sklearn_window": ours.dis
 table = pd.DataFrame(
     [[law.mean(), law.ppf(0.9), law.sf(5.0)] for law in laws.values()],
     index=list(laws),
-    columns=["mean", "90% quantile", "chance of over 5 s"],
+    columns=["mean", "90% quantile", "probability of over 5 s"],
 )
 print(f"{len(y)} intervals in 8000 windows of 6 s: {ours.counts_}\n")
 print(table.round(2), ours.summary().round(3), sep="\n\n")

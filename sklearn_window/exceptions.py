@@ -22,7 +22,7 @@ class NoEstimateError(ValueError):
 
 
 class DoubtfulFitWarning(UserWarning):
-    """There is a result, but it or its limits should not be taken at face value.
+    """There is a result, but it or its confidence limits should not be taken at face value.
 
     See Also
     --------

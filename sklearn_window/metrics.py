@@ -40,7 +40,9 @@ def _read_distribution(
 ) -> tuple[FitsDistribution, Sample]:
     estimator, sample = _read(model, X, y, weight)
     if not fits_distribution(estimator):
-        raise ValueError(f"{type(estimator).__name__} fits no law of durations. Use its own score.")
+        raise ValueError(
+            f"{type(estimator).__name__} fits no distribution of durations. Use its own score."
+        )
     return estimator, sample
 
 
@@ -128,7 +130,7 @@ def make_tail_scorer(level: float) -> Callable[..., float]:
     """A scorer that judges only the excesses over one common level.
 
     It sums, per window, the log-likelihood of each row longer than `level`, given that the row
-    reached it. Shorter rows, and so the chance of reaching the level, play no part.
+    reached it. Shorter rows, and so the probability of reaching the level, play no part.
 
     Parameters
     ----------
@@ -163,12 +165,13 @@ def brier_score(
     times: Column,
     sample_weight: Column | None = None,
 ) -> float:
-    """The mean squared error of the chance that a row goes on for longer than each of `times`.
+    """The mean squared error of the probability that a row goes on for longer than each of `times`.
 
-    Lower is better. The chance is that of the row's own kind: the residual law for a running row
-    of unknown age, else the survival given its age. With `resolution` it is that of the runs that
-    are seen. Rows cut before a time are made up for by inverse weights, estimated apart for
-    running rows and the others, which assumes that the cutting does not depend on the covariates.
+    Lower is better. The probability is that of the row's own kind: the residual distribution for a
+    running row of unknown age, else the survival given its age. With `resolution` it is that of the
+    runs that are seen. Rows cut before a time are made up for by inverse weights, estimated apart
+    for running rows and the others, which assumes that the cutting does not depend on the
+    covariates.
 
     Parameters
     ----------
@@ -313,7 +316,7 @@ def concordance_index(
 
     A pair has an order if one row ended while the other was still watched. Running rows are
     compared only with each other, since they are longer for the same covariates. The model orders
-    rows by their chance of outlasting the median observed length; a tie counts one half.
+    rows by their probability of outlasting the median observed length; a tie counts one half.
 
     Parameters
     ----------
@@ -331,7 +334,7 @@ def concordance_index(
 
     See Also
     --------
-    brier_score, log_likelihood : These judge the predicted chances too.
+    brier_score, log_likelihood : These judge the predicted probabilities too.
 
     References
     ----------

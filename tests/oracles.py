@@ -1,4 +1,4 @@
-"""Slow, plain versions of our formulas, from SciPy's laws and quadrature."""
+"""Slow, plain versions of our formulas, from SciPy's distributions and quadrature."""
 
 import numpy as np
 from scipy import integrate, optimize

@@ -89,7 +89,7 @@ def test_concordance_equals_lifelines_and_takes_counts():
 @pytest.mark.parametrize("kind", [sw.WindowWeibull, sw.WindowKaplanMeier, sw.WindowNPMLE])
 @pytest.mark.parametrize("running", [False, True])
 def test_brier_score_on_frames_is_that_of_the_runs_seen(kind, running):
-    """A right chance p scores p (1 - p), however the runs are cut."""
+    """A right probability p scores p (1 - p), however the runs are cut."""
     law, rng, size = Weibull(1.4).sampled(0.5), np.random.default_rng(0), 20_000
 
     def table(running):
@@ -107,7 +107,7 @@ def test_brier_score_on_frames_is_that_of_the_runs_seen(kind, running):
 
 def test_scores_on_frames_by_hand():
     fit = sw.WindowExponential(resolution=1).fit([[0.0], [0], [1], [1]], [1, 3, 4, 7])
-    go = np.exp(-1 / fit.scale_)  # The chance of one more frame, at any age.
+    go = np.exp(-1 / fit.scale_)  # The probability of one more frame, at any age.
     # The run cut at 2 frames may have had just 2. The late entry must also outlast its frame 3.
     y = from_durations([1, 2, 2, 3, 4], ["nc", "nc", "rc", "nc", "nc"], age=[0, 0, 0, 0, 3])
     truth = (1 + 4 / 3) * go**4 + 4 / 3 * ((1 - go**2) ** 2 + (1 - go**3) ** 2)

@@ -341,7 +341,7 @@ FITS = [
         [2, 0.8],
     ),
     near(
-        "no delta-method errors",
+        "no delta-method standard errors",
         lambda: inference.survival_band(sw.WindowNPMLE().fit(Y), times=2),
         lambda: resampled(sw.WindowNPMLE(), Y, statistic=lambda fit: fit.distribution_.sf(2)),
         SF2,

@@ -1,11 +1,12 @@
-"""Measure how often 95% limits cover the truth, on designs that break our assumptions too.
+"""Measure the coverage of 95% confidence intervals, also on designs that break our assumptions.
 
     python examples/benchmarks/coverage.py [--quick] [--samples N] [--jobs N] [section ...]
 
-Each line is one design and one kind of limit. `covers` is the share of samples whose limits hold
-the truth, with its Monte Carlo error. `width` is the median width over the truth, or for a truth
-of zero the width itself. `warns` is the share of samples with a warning or an error of ours, and
-`safe` the share that cover or warn. For a test, "covering" is not rejecting a true hypothesis.
+Each line is one design and one kind of limit. `covers` is the proportion of samples whose limits
+hold the truth, with its Monte Carlo error. `width` is the median width over the truth, or for a
+truth of zero the width itself. `warns` is the proportion of samples with a warning or an error of
+ours, and `safe` the share that cover or warn. For a test, "covering" is not rejecting a true
+hypothesis.
 
 The simulators here share no code with `sklearn_window.datasets`: they start each process long
 before its window, and the truth comes from SciPy.
@@ -53,7 +54,7 @@ def clips(rng, count, length=12.0, pause=0.5, lengths=None, **options):
 
 
 def batches(rng, count, **options):
-    """Nine whole durations in each window, so that the pooled law is known in closed form."""
+    """Nine whole durations in each window, so that the pooled distribution has a closed form."""
     return from_durations(
         spells(rng, count, 9, **options).ravel(), window=np.arange(9 * count) // 9
     )
@@ -160,13 +161,13 @@ def right_family(y):
 
 
 def pooled(design, size):
-    """What a Weibull that ignores the blocks estimates: its fit to one huge sample."""
+    """What a Weibull that ignores the clusters estimates: its fit to one huge sample."""
     fits = [sw.WindowWeibull().fit(design(np.random.default_rng([1, j]), size)) for j in range(8)]
     return np.mean([fit.params_ for fit in fits], axis=0)
 
 
 def usual(parameters, survival, median, average=None):
-    """The limits of the three main estimators."""
+    """The confidence limits of the three main estimators."""
     weibull, found = stats.weibull_min(parameters[0], scale=parameters[1]), {}
     found["Weibull summary: shape, scale"] = partial(summary, sw.WindowWeibull()), parameters
     curves = [weibull.sf(1), weibull.median()]
@@ -190,7 +191,8 @@ def plain_limits(tail=True):
     return usual([1.4, 1.0], WEIBULL.sf(1), WEIBULL.median(), WEIBULL.mean() if tail else None)
 
 
-# Sections. Each yields a design's name, the design, its share of the samples, and its limits.
+# Sections. Each yields a design's name, the design, its proportion of the samples, and its
+# confidence limits.
 
 
 def few_windows():
@@ -339,7 +341,7 @@ def well_behaved():
 
 
 def laws():
-    """Each law is the truth here, but successive intervals are correlated."""
+    """Each distribution is the truth here, but successive intervals are correlated."""
     gengamma = stats.gengamma(4, -1, scale=2)  # Prentice's sigma 0.5, q -0.5, scale 0.5.
     pair = stats.lognorm(0.4, scale=0.3), stats.lognorm(0.4, scale=2)
     families = {
@@ -378,7 +380,7 @@ def laws():
 
 
 def stretches():
-    """The chance of passing the true 0.99 quantile at x = -1.5, when x stretches a log-normal."""
+    """The probability of passing the 0.99 quantile at x = -1.5, when x stretches a log-normal."""
     x = np.linspace(-1.7, 1.7, 2000)[:, None]
 
     def chance(covariates, y):

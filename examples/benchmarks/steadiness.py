@@ -245,7 +245,7 @@ def phase_type(rng, size, _):
         return np.log(np.select(kinds, parts, first + second / slow / mean)).sum()
 
     ours = [*np.log(fit.params_.iloc[:2]), special.logit(fit.params_.iloc[2])]
-    # The chance of going on is bounded 6e-6 short of 1, which can cost that much per row.
+    # The probability of going on is bounded 6e-6 short of 1, which can cost that much per row.
     return fit, y, None, lambda: max(improvement(likelihood, ours) - 2e-5 * len(y), 0.0)
 
 

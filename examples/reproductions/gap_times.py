@@ -96,12 +96,12 @@ def fleet():
 
 
 def blocks():
-    """Coverage of 95% limits for a null covariate and for psi, in designs with few blocks."""
+    """Coverage for a null covariate and for psi, in designs with few clusters."""
 
     def sample(n_units, size, held, weights, frailty, seed):
         rng, owner = np.random.default_rng(seed), np.arange(n_units) // size
         count = owner.max() + 1
-        # Log-normal risks by block, which no model here assumes.
+        # Log-normal risks by cluster, which no model here assumes.
         risk = np.exp(rng.normal(0, 0.4, count))[owner]
         y = make_fleet(n_units, gap_effect=None, rate=0.01 / size**0.5, risk=risk, random_state=rng)
         x = (np.arange(count) < held if held else rng.normal(size=count))[owner]
@@ -166,7 +166,7 @@ def frailty():
             "psi(7)": fit.predict_gap_effect(7),
             "bands cover": covers(fit.gap_effect_[:-1], truth[:-1] / truth[-1]),
             "variance": fit.frailty_variance_,
-            "its limits cover": covers(limits, variance) if shape == "gamma" else np.nan,
+            "its confidence limits cover": covers(limits, variance) if shape == "gamma" else np.nan,
             "test rejects at 5%": fit.frailty_pvalue_ < 0.05,
         }
 
@@ -246,7 +246,7 @@ def forecasts():
                 fit.predict_cumulative_baseline(days, confidence=0.95), 0.002 * days
             ),
             "smooth baseline": covers(fit.predict_baseline(days[:2], confidence=0.95), 0.002),
-            "a unit's chance": covers(chance, truth),
+            "a unit's probability": covers(chance, truth),
             "the fleet's count": counts.quantile(0.025) <= len(later) <= counts.quantile(0.975),
             "count forecast / happened": counts.mean() / len(later),
         }

@@ -2,7 +2,8 @@
 
     python examples/reproductions/rootzen_zholud_100car.py [--data-home DIR] [--figures DIR]
 
-The data are downloaded unless DIR holds them. Limits are plain Wald limits here, as in the paper.
+The data are downloaded unless DIR holds them. Limits are plain Wald confidence intervals here, as
+in the paper.
 """
 
 import argparse
@@ -46,13 +47,13 @@ for row in [
     ("  tail shape", "0.13 (-0.07, 0.33)", wald(glance_tail, "shape")),
     ("  tail scale", "1.09 (0.72, 1.46)", wald(glance_tail, "scale")),
     ("  exponential tail scale", "1.30 (1.05, 1.57)", wald(exponential_tail, "scale")),
-    ("  chance of over 2 s", "0.048 (0.038, 0.058)", wald(glance_tail, "tail_probability")),
+    ("  probability of over 2 s", "0.048 (0.038, 0.058)", wald(glance_tail, "tail_probability")),
     ("Tasks: Weibull shape, scale", "1.16, 1.26", both(WindowWeibull(**exact).fit(tasks))),
     ("  the same, ignoring censoring", "", both(WindowWeibull(**exact).fit(tasks.duration))),
     ("  longer than 2 s", "424", task_tail.n_exceedances_),
     ("  tail shape", "0.03 (-0.11, 0.17)", wald(task_tail, "shape")),
     ("  tail scale", "1.84 (1.51, 2.17)", wald(task_tail, "scale")),
-    ("  chance of over 2 s", "0.17 (0.16, 0.19)", wald(task_tail, "tail_probability")),
+    ("  probability of over 2 s", "0.17 (0.16, 0.19)", wald(task_tail, "tail_probability")),
 ]:
     print("{:32}{:24}{}".format(*row))
 print("\nThe paper's Weibull for the tasks is the fit that ignores censoring.")
@@ -83,7 +84,9 @@ def rivals(**options):
 
 
 with warnings.catch_warnings():
-    warnings.filterwarnings("ignore", ".*do not determine all 4 phases")  # Only the law counts.
+    warnings.filterwarnings(
+        "ignore", ".*do not determine all 4 phases"
+    )  # Only the distribution counts.
     for name, y in {"glances": glances, "tasks": tasks}.items():
         folds = WindowKFold(shuffle=True, random_state=0)
         table = compare_models(rivals(resolution=0.1), y, cv=folds).round(4)

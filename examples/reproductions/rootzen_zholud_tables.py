@@ -3,9 +3,9 @@
     python examples/reproductions/rootzen_zholud_tables.py [--quick | --replicates 10000]
 
 As in the paper, windows are 6 s long, pauses are exponential with mean 6 s, N counts the windows
-that hold an interval, only each window's first interval is used, and limits are plain Wald limits.
-A cell reads `ours ± Monte Carlo error (paper)`. Fits that warn are kept; those without an
-estimate are counted under `failed`.
+that hold an interval, only each window's first interval is used, and confidence limits are plain
+Wald confidence intervals. A cell reads `ours ± Monte Carlo error (paper)`. Fits that warn are kept;
+those without an estimate are counted under `failed`.
 """
 
 import argparse
@@ -65,7 +65,8 @@ TAIL = {
     (0.25, 2500): (-0.003, 0.007, 0.056, 0.119, 0.95, 0.95),
     (0.25, 10000): (-0.001, 0.002, 0.028, 0.059, 0.95, 0.95),
 }
-# Title: the paper's cells, the estimator, and from a cell's key the law and its true parameters.
+# Title: the paper's cells, the estimator, and from a cell's key the distribution and its true
+# parameters.
 TABLES = {
     "Table 1, exponential": (EXPONENTIAL, sw.WindowExponential(), lambda m: (Exponential(m), [m])),
     "Table 2, gamma": (GAMMA, sw.WindowGamma(), lambda m: (Gamma(3, m / 3), [3, m / 3])),

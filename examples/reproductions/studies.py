@@ -41,7 +41,7 @@ def shares(found):
 
 
 def threshold():
-    """The threshold that cross-validation picks on the mixture law, whose true one is 1."""
+    """The threshold that cross-validation picks on the mixture, whose true threshold is 1."""
 
     def sample(seed):
         y = make_windows(
@@ -89,7 +89,7 @@ def checks():
 
 
 def residuals():
-    """Momma's section 3.3, and other laws: the estimate of a mean of 50 from residual lives."""
+    """Momma's section 3.3, and other truths: the estimate of a mean of 50 from residual lives."""
     laws = {
         "exponential": Exponential(50),
         "Weibull 2": Weibull(2, 50 / gamma(1.5)),

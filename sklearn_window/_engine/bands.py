@@ -1,4 +1,4 @@
-"""Pointwise limits for the curves of a fitted law.
+"""Pointwise confidence intervals for the curves of a fitted distribution.
 
 Each function gives the estimate, the lower and the upper limit along the first axis. The second is
 the times or shares, and the last the rows of `X`.
@@ -72,7 +72,8 @@ def quantile_limits_of(fit: _Fit, X: Array | None, shares: Array, confidence: fl
     half_width = margin_of_error(fit.hazard_variance(X, at), confidence)
     factor = np.exp(np.where(half_width > 0, half_width / (at * dist.hazard(at)), 0.0))
     band = np.array([estimate, estimate / factor, estimate * factor])
-    # Where the law has steps, a limit is the time at which the survival's limit crosses the share.
+    # Where the distribution has steps, a limit is the time at which the survival's limit crosses
+    # the proportion.
     stepped = np.full(at.shape, not dist._continuous)
     if isinstance(dist, Step):
         stepped = ~(estimate > dist.knots[-1])

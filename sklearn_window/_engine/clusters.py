@@ -1,4 +1,4 @@
-"""The independent blocks of a sample: rows that share a window or a subject."""
+"""The independent clusters of a sample: rows that share a window or a subject."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -10,12 +10,12 @@ from scipy.sparse.csgraph import connected_components
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
 
-# With fewer, the spread between blocks says next to nothing.
+# With fewer, the spread between clusters says next to nothing.
 ENOUGH_CLUSTERS = 5
 
 
 def effective_count(sizes: Array, copies: Array | int = 1) -> float:
-    """The number of equal blocks that would be as good as `copies` of each of these sizes."""
+    """The number of equal clusters that would be as good as `copies` of each of these sizes."""
     return float(np.sum(copies * sizes) ** 2 / np.sum(copies * sizes**2))
 
 
@@ -40,8 +40,8 @@ def count_codes(codes: Array) -> int:
 class Clusters:
     """Block b stands for `copies[b]` independent ones that are alike; for none if that is zero."""
 
-    of_row: Array | None  # None if each row is a block.
-    weight: Array  # Of each row, within one copy of its block.
+    of_row: Array | None  # None if each row is a cluster.
+    weight: Array  # Of each row, within one copy of its cluster.
     copies: Array
     survey: Array | None  # By row.
     hold_several: bool
@@ -61,11 +61,11 @@ class Clusters:
 
     @property
     def effective_count(self) -> float:
-        """The number of equal blocks that would be as good, by their weights."""
+        """The number of equal clusters that would be as good, by their weights."""
         return effective_count(self.totals(np.ones(len(self.weight))), self.copies)
 
     def totals(self, values: Array) -> Array:
-        """Weighted sums over each block, of values whose last axis is the rows."""
+        """Weighted sums over each cluster, of values whose last axis is the rows."""
         if self.of_row is None:
             return values * self.weight
         if values.ndim > 1:
@@ -73,14 +73,14 @@ class Clusters:
         return np.bincount(self.of_row, values * self.weight, len(self.copies))
 
     def survey_factors(self) -> Array:
-        """By block: how much more its scores vary than its weighted curvature would say."""
+        """By cluster: how much more its scores vary than its weighted curvature would say."""
         if self.survey is None:
             return np.ones(len(self.copies))
         size = self.totals(np.ones(len(self.weight)))
         return self.totals(self.survey) / np.where(size > 0, size, 1.0)
 
     def repeated(self, copies: Array) -> Self | None:
-        """The blocks of a resample with these copies of each row, unless it divides a block."""
+        """The clusters of a resample with these copies of each row, unless it divides a cluster."""
         if self.of_row is None:
             return replace(self, copies=self.copies * copies)
         by_cluster = np.zeros(len(self.copies))
@@ -93,7 +93,7 @@ class Clusters:
 def find_clusters(sample: Sample) -> Clusters:
     """By subject if there are enough of them, and else by window.
 
-    A count repeats its row within its block, or as new blocks if the table has none.
+    A count repeats its row within its cluster, or as new clusters if the table has none.
     """
     codes, notes = sample.window, []
     if sample.subject is not None:

@@ -1,4 +1,4 @@
-"""Named estimates, and limits that stay within each quantity's range."""
+"""Named estimates, and confidence limits that stay within each quantity's range."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -83,14 +83,14 @@ def warn_singleton_effects(estimates: Estimates) -> None:
         warn(
             "The estimate of "
             f"{[n for n, bad in zip(estimates.names, singleton, strict=True) if bad]} rests on one "
-            "window or subject, so it has no robust error and cannot be told from that block's own "
-            "peculiarity. Its limits take the block's rows as independent, and may be far too "
-            "narrow. Merge that level with another, or drop the covariate."
+            "window or subject, so it has no robust standard error and cannot be told from that "
+            "block's own peculiarity. Its confidence limits take the block's rows as independent, "
+            "and may be far too narrow. Merge that level with another, or drop the covariate."
         )
 
 
 def critical_value(confidence: float, dof: Array | float) -> Array:
-    """How many standard errors two-sided limits reach."""
+    """How many standard errors two-sided confidence intervals reach."""
     normal, finite = normal_quantile(confidence), np.isfinite(dof)
     if not finite.any():
         return np.asarray(normal)
@@ -98,7 +98,7 @@ def critical_value(confidence: float, dof: Array | float) -> Array:
 
 
 def margin_of_error(spread: Variance, confidence: float) -> Array:
-    """Half the width of two-sided limits."""
+    """Half the width of two-sided confidence intervals."""
     return critical_value(confidence, spread.dof()) * np.sqrt(np.maximum(spread.value, 0.0))
 
 

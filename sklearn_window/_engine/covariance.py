@@ -1,4 +1,4 @@
-"""From scores and curvature by block to errors. Every likelihood's errors come from here."""
+"""From scores and curvature by cluster to errors. Every likelihood's errors come from here."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,10 +14,10 @@ from sklearn_window._helpers.options import check_choice
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
 
-# A block's leverage is its share of the information, summed over the parameters. Up to these:
+# A block's leverage is its proportion of the information, summed over the parameters. Up to these:
 _NEGLIGIBLE = 2e-4  # leaving it out changes the curvature by nothing that could be read;
 _SLIGHT = 0.004  # it is pooled with its like in the degrees of freedom;
-_MODEST = 0.01  # the sandwich and the jackknife agree, to 2% in the limits.
+_MODEST = 0.01  # the sandwich and the jackknife agree, to 2% in the confidence limits.
 _MAX_CELLS = 10_000_000
 
 
@@ -33,7 +33,7 @@ class Contributions(Protocol):
         """The gradients, as parameters x rows."""
 
     def leverages(self, inverse: Array) -> Array:
-        """`trace(inverse @ curvature)` by row. It only picks blocks, so it may be rough."""
+        """`trace(inverse @ curvature)` by row. It only picks clusters, so it may be rough."""
 
     def curvatures(self, rows: Array, weight: Array, group: Array, n_groups: int) -> Array:
         """Minus the Hessians of `rows`, summed by group, as groups x parameters x parameters."""
@@ -46,7 +46,7 @@ class Variance(NamedTuple):
     dof: Callable[[], Array | float] = lambda: np.inf
 
     def plus(self, other: "Variance", cross: Array | float = 0.0) -> "Variance":
-        """Of the sum of two quantities with the correlation `cross`, from the same blocks."""
+        """Of the sum of two quantities with the correlation `cross`, from the same clusters."""
         both = self.value + other.value
 
         def dof() -> Array:
@@ -66,7 +66,7 @@ class Covariance(Result):
     kind: str
     covariance: Array
     observed: Array | None = None  # The inverse information, if that is not `covariance`.
-    borrowed: Array | None = None  # The part that is observed, for effects resting on one block.
+    borrowed: Array | None = None  # The part that is observed, for effects resting on one cluster.
     dof: "Satterthwaite | SatterthwaiteSum | None" = None
     note: str = ""
     surveyed: bool = False
@@ -126,7 +126,7 @@ def quadratic(matrix: Array, vectors: Array) -> Array:
 
 
 def choose_kind(option: str, clusters: Clusters, n_parameters: int) -> str:
-    """The `covariance` option, checked. "auto" stays if robust errors are needed and possible."""
+    """The `covariance` option, checked. "auto" stays if robustness is needed and possible."""
     check_choice("covariance", option, ("auto", "observed", "sandwich", "jackknife"))
     if option == "auto":
         return (
@@ -177,7 +177,7 @@ def estimate_covariance(
     """The errors at a maximum, of the kind that the `covariance` option asks for.
 
     `prior` is the part of `-found.hessian` that comes from a prior, and not from any row. It
-    counts as a score of that variance, so that limits stay credible limits.
+    counts as a score of that variance, so that limits stay credible intervals.
     """
     root = _root(found.hessian, found.free)
     kind = choose_kind(option, clusters, root.shape[1])
@@ -219,7 +219,7 @@ def _by_design(parts: "_Parts", free: Array, prior: Array | None) -> "_Parts":
 
 
 class _Parts:
-    """The blocks' scores and curvatures, in coordinates where the information is the identity."""
+    """The clusters' scores and curvatures, in coordinates where the information is the identity."""
 
     def __init__(self, terms: Contributions, clusters: Clusters, root: Array) -> None:
         self.terms, self.clusters, self.root = terms, clusters, root
@@ -248,7 +248,7 @@ class _Parts:
         return heavy[np.argsort(-self.leverage[heavy], kind="stable")]
 
     def are_light(self) -> bool:
-        """Whether every quantity rests on so many blocks that the jackknife would add nothing."""
+        """Whether every quantity rests on so many clusters that the jackknife would add nothing."""
         heavy = self._heaviest(_MODEST)
         if not len(heavy):
             return True
@@ -269,7 +269,7 @@ class _Parts:
         return self._scores(), singleton
 
     def leave_out(self) -> tuple[Array, Array]:
-        """How far one Newton step moves the estimate when a block is left out, sign turned."""
+        """How far one Newton step moves the estimate when a cluster is left out, sign turned."""
         heavy, moves, singleton = self._heaviest(_NEGLIGIBLE), self._scores(), self.whitened(None)
         for first in range(0, len(heavy), self.most):
             chosen = heavy[first : first + self.most]
@@ -304,7 +304,7 @@ class _Parts:
 def _gains(shares: Array) -> tuple[Array, Array, Array]:
     """For each H: `H / (1 - H)`, and the same without negative parts; then the lone directions.
 
-    In a lone direction one block holds all the information, so leaving it out leaves no estimate.
+    In a lone direction one cluster holds all the information, so leaving it out leaves no estimate.
     The last result is the projection onto those.
     """
     size = shares.shape[-1]
@@ -313,7 +313,7 @@ def _gains(shares: Array) -> tuple[Array, Array, Array]:
     gains[~large] = np.linalg.inv(np.eye(size) - shares[~large]) - np.eye(size)
     values, axes = np.linalg.eigh(shares[large])
     alone = np.abs(values - 1) < 1e-5
-    # Beyond 1 the other blocks curve the wrong way, and a step would point the wrong way too.
+    # Beyond 1 the other clusters curve the wrong way, and a step would point the wrong way too.
     values = np.where(alone, 0.0, np.where(values > 1, 0.95, values))
     ratios, proper, back = values / (1 - values), gains.copy(), np.swapaxes(axes, 1, 2)
     gains[large] = (axes * ratios[:, None]) @ back

@@ -1,4 +1,4 @@
-"""Results that are a law and little more."""
+"""Results that are a distribution and little more."""
 
 from dataclasses import dataclass
 
@@ -10,8 +10,8 @@ from sklearn_window.distributions import PiecewiseExponential
 
 def _no_covariance(statistic: str) -> ValueError:
     return ValueError(
-        "This estimator has no delta-method errors. Use inference.bootstrap with a statistic such "
-        f"as lambda fit: {statistic}."
+        "This estimator has no delta-method standard errors. Use inference.bootstrap with a "
+        f"statistic such as lambda fit: {statistic}."
     )
 
 
@@ -26,7 +26,7 @@ class WithoutCovariance(Result):
 
 @dataclass(frozen=True, eq=False)
 class CurveFit(WithoutCovariance):
-    """One law for all rows."""
+    """One distribution for all rows."""
 
     curve: PiecewiseExponential
 

@@ -8,7 +8,7 @@ from sklearn_window._helpers.rounding import LENGTH_ROUNDING
 from sklearn_window._helpers.typing import Array
 from sklearn_window.exceptions import NoEstimateError
 
-RIDGE_NOTE = "ridge penalty: credible limits"
+RIDGE_NOTE = "ridge penalty: credible intervals"
 
 
 @dataclass

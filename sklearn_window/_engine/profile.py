@@ -42,7 +42,7 @@ class Profile:
     size: float
 
     def add_binomial(self, share: float, count: float) -> None:
-        """One more parameter: the logit of a share, as if seen in `count` trials."""
+        """One more parameter: the logit of a proportion, as if seen in `count` trials."""
         inner = self.objective
 
         def objective(point: Array) -> Evaluation:
@@ -79,7 +79,8 @@ class Profile:
             hessian = moves.T @ (hessian + gradient[pivot] * d2) @ moves
             return value, gradient @ moves, hessian
 
-        # A law with an end point may rule out the first start; a longer law will not.
+        # A distribution with an end point may rule out the first start; a longer distribution will
+        # not.
         wider, heavier = near.copy(), near.copy()
         wider[0] += 5.0
         heavier[1:2] = 0.1

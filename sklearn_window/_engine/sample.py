@@ -71,7 +71,7 @@ class Sample:
         return np.rint(self.weight / np.where(self.survey > 0, self.survey, 1.0))
 
     def without_places(self) -> Self:
-        """The rows without their positions, but with the slack that those imply. Saves memory."""
+        """The rows without their positions, but with the tolerance that those imply."""
         return replace(
             self,
             start=None,
@@ -101,7 +101,7 @@ class Sample:
 
     @property
     def ageless(self) -> Array:
-        """Rows that follow the residual law."""
+        """Rows that follow the residual distribution."""
         return np.isnan(self.age)
 
     @property

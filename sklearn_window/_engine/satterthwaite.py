@@ -1,8 +1,8 @@
 """Satterthwaite's degrees of freedom for the jackknife variance of any one quantity.
 
 Take coordinates in which the information is the identity, and let H be a block's part of it. If
-the blocks' scores were normal with variance s H, where s is 1 but for survey weights, then the
-blocks' leave-out moves of the quantity c would have a covariance matrix W. The jackknife variance
+the clusters' scores were normal with variance s H, where s is 1 but for survey weights, then the
+clusters' leave-out moves of the quantity c would have a covariance matrix W. The jackknife variance
 is their sum of squares, which is nearly a chi-square with trace(W)**2 / trace(W @ W) degrees.
 """
 
@@ -19,12 +19,12 @@ _CHUNK = 2_000_000
 @dataclass(frozen=True, eq=False)
 class Satterthwaite(Result):
     root: Array  # From a gradient in the parameters to c.
-    gains: Array  # H / (1 - H) for each block that matters by itself.
+    gains: Array  # H / (1 - H) for each cluster that matters by itself.
     factors: Array  # Their s.
     copies: Array
     total: Array  # The variance of the whole score.
-    rest: Array  # The part of it from all other blocks, and from a prior.
-    rest_count: float  # The number of equal blocks that this part is worth.
+    rest: Array  # The part of it from all other clusters, and from a prior.
+    rest_count: float  # The number of equal clusters that this part is worth.
 
     def through(self, jacobian: Array) -> "Satterthwaite":
         return replace(self, root=jacobian @ self.root)
@@ -41,7 +41,8 @@ class Satterthwaite(Result):
         return np.where(np.isnan(found), np.inf, np.maximum(found, 1)).reshape(gradient.shape[:-1])
 
     def _of(self, c: Array) -> Array:
-        # W = diag(own) - P Q' - Q P' + P total P', with Q = s P. Axes: quantity, block, parameter.
+        # W = diag(own) - P Q' - Q P' + P total P', with Q = s P. Axes: quantity, cluster,
+        # parameter.
         P = np.moveaxis(self.gains @ c.T, -1, 0)
         own = self.factors * ((P + c[:, None]) * P).sum(axis=-1)
         R = P @ self.total / 2 - self.factors[:, None] * P  # So W = diag(own) + P R' + R P'.

@@ -15,7 +15,7 @@ _PARTS = {
         covariance : {"auto", "observed", "sandwich", "jackknife"}, default "auto"
             "observed" takes the rows as independent. The other two allow for dependence within a
             window or a subject, and for survey weights; the jackknife also when there are few.
-            "auto" is robust from five blocks on, if they hold several rows or survey weights.""",
+            "auto" is robust from five clusters on, if they hold several rows or survey weights.""",
     "resolution": """
         resolution : float or "exact", optional
             The frame period, when durations are counts of frames. By default times are read as
@@ -28,8 +28,8 @@ _PARTS = {
         alpha : float, default 0
             A ridge penalty: `alpha / 2` times the sum of the squared effects of the standardised
             covariates is taken off the mean log-likelihood per row. Aliased and separating
-            columns then fit. Limits become credible limits, under a normal prior on each of those
-            effects with variance `1 / (alpha * rows)`.""",
+            columns then fit. Limits become credible intervals, under a normal prior on each of
+            those effects with variance `1 / (alpha * rows)`.""",
     "shape": """
         shape_ : float
             The shape where all covariates are zero.
@@ -42,9 +42,9 @@ _PARTS = {
         coef_ : ndarray
             The effect of each covariate on the log scale: durations stretch by `exp(X @ coef_)`.
         distribution_ : Distribution
-            The fitted law, where all covariates are zero.
+            The fitted distribution, where all covariates are zero.
         params_, standard_errors_ : Series
-            The estimates and their errors, by name. `summary()` adds limits.
+            The estimates and their standard errors, by name. `summary()` adds limits.
         covariance_ : DataFrame
             Their covariance.
         covariance_type_ : {"observed", "sandwich", "jackknife"}
@@ -59,9 +59,10 @@ _PARTS = {
             Its number of Newton steps.""",
     "curve": """
         distribution_ : Distribution
-            The fitted law.
+            The fitted distribution.
         horizon_ : float
-            Beyond this time the curves are NaN. It is infinite if the law is known throughout.
+            Beyond this time the curves are NaN. It is infinite if the distribution is known
+            throughout.
         counts_ : dict
             The rows fitted, by censoring kind, counted with their weights.""",
     "masses": """
@@ -76,9 +77,9 @@ _PARTS = {
             The number of steps that the search took.""",
     "frames_seen": """
         resolution : float or "exact", optional
-            The frame period, when durations are counts of frames. The law is then that of the
-            runs that are seen, and `score` is the chance of the frame counts. By default times are
-            read as exact, with a warning if they lie on a lattice that matters.""",
+            The frame period, when durations are counts of frames. The distribution is then that of
+            the runs that are seen, and `score` is the probability of the frame counts. By default
+            times are read as exact, with a warning if they lie on a lattice that matters.""",
     "running": """
         running : {"drop", "fresh", "censored"}, default "drop"
             What to do with rows that were already running at an unknown age: leave them out,

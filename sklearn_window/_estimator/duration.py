@@ -1,4 +1,4 @@
-"""The base of the estimators that fit a law of durations."""
+"""The base of the estimators that fit a distribution of durations."""
 
 from dataclasses import replace
 
@@ -82,11 +82,11 @@ class DurationEstimator(WindowEstimator):
 
     @property
     def distribution_(self) -> Distribution:
-        """The fitted law; with covariates, where all of them are zero."""
+        """The fitted distribution; with covariates, where all of them are zero."""
         return self._distribution_fit().distribution(None)
 
     def predict_distribution(self, X: Rows = None) -> Distribution:
-        """The law for each row of `X`. Without covariates it is one law for all rows."""
+        """The distribution for each row of `X`. Without covariates, one serves all rows."""
         return self._distribution_fit().distribution(self._read_rows(X))
 
     def predict(self, X: Rows = None) -> Array:
@@ -94,23 +94,24 @@ class DurationEstimator(WindowEstimator):
         means = np.atleast_1d(self.predict_distribution(X).mean())
         if np.isnan(means).any():
             warn(
-                "The mean is unknown (NaN), because the data say nothing about the law beyond "
-                "its horizon. Use distribution_.restricted_mean(), a quantile, or WindowGPDTail."
+                "The mean is unknown (NaN), because the data say nothing about the distribution "
+                "beyond its horizon. Use distribution_.restricted_mean(), a quantile, or "
+                "WindowGPDTail."
             )
         return by_row(X, means[None])[:, 0]
 
     def predict_survival_function(self, X: Rows = None, times: ArrayLike | None = None) -> Array:
-        """The chance of lasting longer than each of `times`, as rows x times."""
+        """The probability of lasting longer than each of `times`, as rows x times."""
         return by_row(X, self.predict_distribution(X).sf(_column(times, "times")))
 
     def predict_quantile(self, X: Rows = None, q: ArrayLike = 0.5) -> Array:
-        """The duration by which each share `q` has ended, as rows x shares."""
+        """The duration by which each share `q` has ended, as rows x proportions."""
         return by_row(X, self.predict_distribution(X).ppf(_column(q, "q")))
 
     def predict_cumulative_hazard(
         self, X: Rows = None, times: ArrayLike | None = None, *, return_std: bool = False
     ) -> Array | tuple[Array, Array]:
-        """Minus the log survival as rows x times, and on request its delta-method error."""
+        """Minus the log survival as rows x times, and on request its standard error."""
         covariates, column = self._read_rows(X), _column(times, "times")
         hazard = 0.0 - self._distribution_fit().distribution(covariates).logsf(column)
         if not return_std:
@@ -125,7 +126,7 @@ class DurationEstimator(WindowEstimator):
 
 
 def by_row(X: Rows, values: Array) -> Array:
-    """From values x laws to rows of `X` x values."""
+    """From values x distributions to rows of `X` x values."""
     n_rows = 1 if X is None else count_rows(X)
     return np.array(np.broadcast_to(values.T, (n_rows, len(values))))
 

@@ -103,7 +103,7 @@ def warn_merged_runs(sample: Sample, period: float, mean_error: Callable[[], flo
     if np.log1p(merged) > mean_error():
         warn(
             f"{one:,.0f} pauses between runs last a single frame, so others fell between frames "
-            f"and joined two runs into one. That makes the fitted law about {merged:.0%} too "
-            "long, which is more than its standard error. Sample faster, or describe the runs as "
-            f"they were seen with WindowKaplanMeier(resolution={period:g})."
+            f"and joined two runs into one. That makes the fitted distribution about {merged:.0%} "
+            "too long, which is more than its standard error. Sample faster, or describe the runs "
+            f"as they were seen with WindowKaplanMeier(resolution={period:g})."
         )

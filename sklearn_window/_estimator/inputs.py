@@ -61,8 +61,8 @@ def require_room(n_rows: int, n_columns: int, expanded: bool) -> None:
     if n_columns > _MAX_COLUMNS or (expanded and n_rows * n_columns > _MAX_CELLS):
         raise ValueError(
             f"X comes to {n_columns:,} covariates on {n_rows:,} rows, too many to hold as a dense "
-            f"matrix (the limits are {_MAX_COLUMNS:,} columns and {_MAX_CELLS:,} cells). Select "
-            "fewer, reduce them with PCA in a Pipeline, or pool rare levels with "
+            f"matrix (the confidence limits are {_MAX_COLUMNS:,} columns and {_MAX_CELLS:,} "
+            "cells). Select fewer, reduce them with PCA in a Pipeline, or pool rare levels with "
             "OneHotEncoder(drop='first', max_categories=...). An id belongs in the table's column "
             "'subject', not in X."
         )

@@ -48,7 +48,7 @@ class Estimator(Protocol):
 
 
 class DistributionFit(Protocol):
-    """A fitted law. `X` is rows x covariates, or None for covariates of zero."""
+    """A fitted distribution. `X` is rows x covariates, or None for covariates of zero."""
 
     def distribution(self, X: Array | None) -> Distribution: ...
 

@@ -1,4 +1,4 @@
-"""Estimates and their limits as pandas objects."""
+"""Estimates and their confidence limits as pandas objects."""
 
 from collections.abc import Sequence
 from functools import lru_cache

@@ -5,7 +5,8 @@ import numpy as np
 from sklearn_window._helpers.typing import Array
 
 _PROBE = 256
-# Exports round a step such as 1/30 s to a few decimals, so lengths may miss by this share of it.
+# Exports round a step such as 1/30 s to a few decimals, so lengths may miss by this proportion of
+# it.
 _MISS = 0.04
 
 

@@ -36,7 +36,7 @@ def check_count(name: str, value: Any, low: int = 1, high: float = np.inf) -> in
 
 
 def normal_quantile(confidence: float) -> float:
-    """How many standard errors two-sided limits reach."""
+    """How many standard errors two-sided confidence intervals reach."""
     return float(ndtri(0.5 + check_number("confidence", confidence, 0, 1) / 2))
 
 

@@ -18,7 +18,7 @@ _POSITION_ROUNDING = 8 * _EPS
 
 
 def rounding_tolerance(length: Any, *positions: Any) -> Array:
-    """The slack of a length that lies between `positions`. Non-finite numbers add none."""
+    """The tolerance of a length that lies between `positions`. Non-finite numbers add none."""
     tolerance = LENGTH_ROUNDING * _magnitude(length)
     if positions:
         tolerance = tolerance + _POSITION_ROUNDING * reduce(np.maximum, map(_magnitude, positions))
@@ -46,7 +46,7 @@ def rank_times(times: Array, tolerance: Array) -> tuple[Array, Array]:
     first = np.ones(len(times), dtype=bool)
     first[1:] = np.diff(times) > np.maximum(tolerance[1:], tolerance[:-1])
     if not first.all():
-        # Times packed closer than their slack must not chain into one long tie.
+        # Times packed closer than their tolerance must not chain into one long tie.
         head = np.flatnonzero(first)
         run = np.cumsum(first) - 1
         width = np.maximum(2 * np.maximum.reduceat(tolerance, head), np.finfo(float).tiny)

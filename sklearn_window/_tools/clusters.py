@@ -1,4 +1,4 @@
-"""The blocks that folds and resamples keep whole, read from the user's arguments."""
+"""The clusters that folds and resamples keep whole, read from the user's arguments."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -52,7 +52,7 @@ class Ids:
         return pd.factorize(join_codes(self.window, self.subject))[0]
 
     def clusters(self, least: int = ENOUGH_CLUSTERS) -> tuple[Array, str]:
-        """The codes by which errors and resamples go, and the word for such a block."""
+        """The codes by which errors and resamples go, and the word for such a cluster."""
         if self.groups is not None:
             return self.groups, "group"
         if self.subject is not None and count_of(joined := self.joined()) >= least:
@@ -60,7 +60,7 @@ class Ids:
         return self.window, "window"
 
     def for_folds(self, n_folds: int) -> Array:
-        """The blocks, or the windows if there are more folds than subjects."""
+        """The clusters, or the windows if there are more folds than subjects."""
         if self.groups is None and self.subject is not None:
             count = count_of(self.joined())
             if 1 < count < n_folds <= count_of(self.window):

@@ -70,14 +70,14 @@ def unwrap_distribution(model: Model, X: Rows = None) -> tuple[FitsDistribution,
     estimator, X = unwrap(model, X)
     if not fits_distribution(estimator):
         raise ValueError(
-            f"{type(estimator).__name__} fits a hazard in calendar time, not a law of durations. "
-            "Use its own predict methods."
+            f"{type(estimator).__name__} fits a hazard in calendar time, not a distribution of "
+            "durations. Use its own predict methods."
         )
     return estimator, X
 
 
 def predict_distribution(model: Model, X: Rows = None) -> Distribution:
-    """The fitted law for each row of `X`, from an estimator, a pipeline or a search.
+    """The fitted distribution for each row of `X`, from an estimator, a pipeline or a search.
 
     scikit-learn's wrappers pass on only `predict` and `score`. This sends `X` through their
     transformers and returns an object with every curve: `sf`, `ppf`, `hazard` and so on.
@@ -91,11 +91,11 @@ def predict_distribution(model: Model, X: Rows = None) -> Distribution:
     Returns
     -------
     Distribution
-        One law for each row of `X`; without covariates, one for all.
+        One distribution for each row of `X`; without covariates, one for all.
 
     See Also
     --------
-    sklearn_window.inference.survival_band : A curve with its limits.
+    sklearn_window.inference.survival_band : A curve with its confidence limits.
 
     Examples
     --------

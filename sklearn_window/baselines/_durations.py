@@ -1,4 +1,4 @@
-"""lifelines' fitters of a law of durations."""
+"""lifelines' fitters of a distribution of durations."""
 
 from dataclasses import dataclass, replace
 from types import ModuleType
@@ -110,13 +110,13 @@ class LifelinesKaplanMeier(_Baseline):
     ----------
     fitter_ : lifelines.KaplanMeierFitter
     distribution_ : Distribution
-        The fitted law.
+        The fitted distribution.
     counts_ : dict
         The rows fitted, by censoring kind.
 
     See Also
     --------
-    sklearn_window.WindowKaplanMeier : The same curve, with limits by window.
+    sklearn_window.WindowKaplanMeier : The same curve, with confidence limits by window.
 
     References
     ----------
@@ -283,7 +283,7 @@ class LifelinesCox(_Baseline):
         else:
             self.fitter_ = lifelines.CoxPHFitter().fit(frame, **columns)
             self.coef_, center = self.fitter_.params_.to_numpy(), rows.X.mean(axis=0)
-            # lifelines' robust errors are slow, and wrong with ties or late entry.
+            # lifelines' robust standard errors are slow, and wrong with ties or late entry.
             vcov = fit_slopes(ranked, rows, find_clusters(rows), self._feature_names(), "auto")[2]
         # lifelines' own baseline ignores delayed entry, so it is computed here.
         risk = np.ones(len(rows)) if rows.X is None else np.exp((rows.X - center) @ self.coef_)

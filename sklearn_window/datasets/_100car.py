@@ -56,7 +56,7 @@ def fetch_100car(
 
     See Also
     --------
-    make_windows : Simulates such clips from known laws.
+    make_windows : Simulates such clips from known distributions.
 
     References
     ----------

@@ -1,4 +1,4 @@
-"""The test law of Rootzén and Zholud's tail study."""
+"""The test distribution of Rootzén and Zholud's tail study."""
 
 import numpy as np
 
@@ -16,16 +16,16 @@ class UniformPareto(Distribution):
     Parameters
     ----------
     shape : float
-        The shape of the excess. The law has a mean if it is below 1.
+        The shape of the excess. The distribution has a mean if it is below 1.
 
     Attributes
     ----------
     excess : GeneralizedPareto
-        The law of the excess over 1.
+        The distribution of the excess over 1.
 
     See Also
     --------
-    make_windows : Draws windows from this or any other law.
+    make_windows : Draws windows from this or any other distribution.
 
     References
     ----------

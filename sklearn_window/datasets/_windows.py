@@ -21,7 +21,7 @@ _MAX_ROWS = 50_000_000
 
 
 class _Source:
-    """Draws from one of our laws, or from a frozen `scipy.stats` law."""
+    """Draws from one of our distributions, or from a frozen `scipy.stats` distribution."""
 
     def __init__(self, law: AnyDistribution, name: str, count: int) -> None:
         self.law, self.ours = law, isinstance(law, Distribution)
@@ -29,8 +29,9 @@ class _Source:
             hasattr(law, "isf") and np.all(law.support()[0] >= 0)
         ):
             raise ValueError(
-                f"{name}={law!r} is not a law of durations. Give one from "
-                "sklearn_window.distributions, or a frozen scipy.stats law of positive values."
+                f"{name}={law!r} is not a distribution of durations. Give one from "
+                "sklearn_window.distributions, or a frozen scipy.stats distribution of positive "
+                "values."
             )
         self.mean = np.asarray(law.mean())
         if not np.all(np.isfinite(self.mean)):
@@ -40,8 +41,8 @@ class _Source:
         self.by_row = self.mean.ndim > 0
         if self.by_row and not (self.ours and self.mean.shape == (count,)):
             raise ValueError(
-                f"{name} holds {self.mean.size} laws for {count} windows. Give one law, or one per "
-                "window from sklearn_window.distributions."
+                f"{name} holds {self.mean.size} distributions for {count} windows. Give one "
+                "distribution, or one per window from sklearn_window.distributions."
             )
 
     def of(self, rows: Array) -> AnyDistribution:
@@ -81,13 +82,13 @@ def make_windows(
     count_empty: bool = True,
     random_state: Seed = None,
 ) -> pd.DataFrame:
-    """Windows on a stationary process that alternates between two laws, exact from time 0.
+    """Windows on a stationary process that alternates between two distributions, exact from time 0.
 
     Parameters
     ----------
     law : distribution
         The durations of interest: one of `sklearn_window.distributions`, with one scale or one
-        per window, or a frozen `scipy.stats` law.
+        per window, or a frozen `scipy.stats` distribution.
     other : distribution, optional
         The pauses between them. Without pauses this is a renewal process.
     n_windows : int, default 1000
@@ -95,7 +96,7 @@ def make_windows(
     length : float or array, default 6.0
         The length of all windows, or of each.
     dependence : float in [0, 1), default 0
-        The correlation of successive durations' normal scores. Their law stays `law`.
+        The correlation of successive durations' normal scores. Their distribution stays `law`.
     both_states : bool, default False
         Keep the pauses too, with `state` 0 for `law` and 1 for `other`.
     count_empty : bool, default True
@@ -133,7 +134,7 @@ def make_windows(
     main = _Source(law, "law", n_windows)
     pause = None if other is None else _Source(other, "other", n_windows)
     if both_states and pause is None:
-        raise ValueError("both_states=True needs the law of the pauses. Give other.")
+        raise ValueError("both_states=True needs the distribution of the pauses. Give other.")
     cycle = main.mean + (0.0 if pause is None else pause.mean)
     if np.sum(lengths / cycle) > _MAX_ROWS:
         raise ValueError(
@@ -216,12 +217,12 @@ def make_intercepted(
     Parameters
     ----------
     law : distribution
-        The law of all lifetimes: one of `sklearn_window.distributions`, with one scale or one per
-        sample, or a frozen `scipy.stats` law.
+        The distribution of all lifetimes: one of `sklearn_window.distributions`, with one scale or
+        one per sample, or a frozen `scipy.stats` distribution.
     n_samples : int, default 500
         How many intervals to draw.
     observe : {"residual", "both"}, default "residual"
-        Record only the time left (which has the same law as the age), or the age too.
+        Record only the time left (which has the same distribution as the age), or the age too.
     follow_up : float, optional
         Follow-up stops after this time.
     bands : array, optional

@@ -1,4 +1,4 @@
-"""Duration laws as objects with curves."""
+"""Duration distributions as objects with curves."""
 
 from sklearn_window._helpers.public import publish
 from sklearn_window.distributions._base import Distribution

@@ -1,4 +1,4 @@
-"""What every duration law offers."""
+"""What every duration distribution offers."""
 
 from collections.abc import Callable
 from typing import Any, Self, TypeAlias
@@ -15,7 +15,7 @@ Size: TypeAlias = int | tuple[int, ...] | None
 Values: TypeAlias = float | Array  # One for all rows, or one per row.
 Index: TypeAlias = int | slice | list[int] | Array | tuple[Array, ...]
 
-# A difference that keeps less than this share of its terms is integrated instead.
+# A difference that keeps less than this proportion of its terms is integrated instead.
 CANCELLED = 1e-3
 # Below this log survival, differences of log curves have lost half their digits.
 _REMOTE = -1e7
@@ -23,16 +23,16 @@ _MAX_ORDER = 20
 
 
 class Distribution:
-    """The law of a duration, or one law for each of several rows.
+    """The distribution of a duration, or one distribution for each of several rows.
 
     Arguments broadcast against the rows as in `scipy.stats`: with `n` rows, `sf(2.0)` has shape
-    `(n,)`, and `law[i]` is the law of row `i`. The *residual* law is that of the time left to an
-    interval found running at a fixed moment; its density is `sf(t) / mean()`.
+    `(n,)`, and `law[i]` is the distribution of row `i`. The *residual* distribution is that of the
+    time left to an interval found running at a fixed moment; its density is `sf(t) / mean()`.
 
     See Also
     --------
     Weibull : One of the families, which all have these methods.
-    sklearn_window.predict_distribution : The law of a fitted model.
+    sklearn_window.predict_distribution : The distribution of a fitted model.
 
     References
     ----------
@@ -105,7 +105,7 @@ class Distribution:
         return np.inf
 
     def _log_reaching(self, t: Array) -> Array:
-        """Log of the chance of lasting `t` or longer, by which the hazard divides."""
+        """Log of the probability of lasting `t` or longer, by which the hazard divides."""
         return self.smoothed()._logsf(t)
 
     def _log_band(self, low: Array, width: Array) -> Array:
@@ -154,18 +154,18 @@ class Distribution:
         return ()
 
     def __getitem__(self, rows: Index) -> Self:
-        """The law of the chosen rows. A single law stands for every row."""
+        """The distribution of the chosen rows. A single distribution stands for every row."""
         return self
 
     def __iter__(self) -> Any:
         return (self[row] for row in range(self._rows[0] if self._rows else 1))
 
     def smoothed(self) -> "Distribution":
-        """The law that `score` uses: this one, unless it has steps or an unknown end."""
+        """The distribution that `score` uses: this one, unless it has steps or an unknown end."""
         return self
 
     def sampled(self, period: float) -> "Distribution":
-        """The law of the runs that are seen on frames `period` apart; see `Sampled`."""
+        """The distribution of the runs that are seen on frames `period` apart; see `Sampled`."""
         from sklearn_window.distributions._sampled import Sampled  # It is a Distribution itself.
 
         return Sampled(self, period)
@@ -181,11 +181,11 @@ class Distribution:
         return self._curve(self._logsf, t, 0.0, -np.inf)
 
     def sf(self, t: ArrayLike) -> Any:
-        """The chance of lasting longer than `t`."""
+        """The probability of lasting longer than `t`."""
         return np.exp(self.logsf(t))
 
     def cdf(self, t: ArrayLike) -> Any:
-        """The chance of lasting `t` or less."""
+        """The probability of lasting `t` or less."""
         return 0.0 - np.expm1(self.logsf(t))
 
     def logcdf(self, t: ArrayLike) -> Any:
@@ -214,14 +214,14 @@ class Distribution:
             return (self._logmean() + np.zeros(self._rows))[()]
 
     def mean(self) -> Any:
-        """The mean duration; inf if the tail is too heavy, NaN if a part of the law is unknown."""
+        """The mean duration; inf if the tail is too heavy, NaN if a part of it is unknown."""
         with np.errstate(over="ignore"):
             return np.exp(self.logmean())
 
     def restricted_mean(self, horizon: ArrayLike | None = None) -> Any:
-        """The mean of the durations cut off at `horizon`, which needs nothing of the law beyond.
+        """The mean of the durations cut off at `horizon`, which needs no knowledge beyond it.
 
-        By default a law with knots is cut at the last of them, and any other is not cut.
+        By default a distribution with knots is cut at the last of them, and any other is not cut.
         """
         end = _as_numbers(self._usual_horizon() if horizon is None else horizon)
         if not np.all(end >= 0):
@@ -270,11 +270,11 @@ class Distribution:
         return self._if_mean(self._curve(self._residual_logsf, t, 0.0, -np.inf))
 
     def _if_mean(self, values: Array, otherwise: float = np.nan) -> Any:
-        """Without a finite mean there is no residual law."""
+        """Without a finite mean there is no residual distribution."""
         return np.where(self.logmean() == np.inf, otherwise, values)[()]
 
     def residual_sf(self, t: ArrayLike) -> Any:
-        """The chance that an interval found running goes on for longer than `t`."""
+        """The probability that an interval found running goes on for longer than `t`."""
         return np.exp(self.residual_logsf(t))
 
     def residual_logpdf(self, t: ArrayLike) -> Any:
@@ -314,11 +314,12 @@ class Distribution:
             return self._time_at(np.asarray(reached - hazard))[()]
 
     def residual_rvs(self, size: Size = None, random_state: Seed = None) -> Any:
-        """Draw from the residual law, by default one value per row."""
+        """Draw from the residual distribution, by default one value per row."""
         if np.any(self.logmean() == np.inf):
             raise ValueError(
-                f"{self!r} has no finite mean, so it has no residual law and no steady state in "
-                "which an interval is found running. Use a law with a lighter tail."
+                f"{self!r} has no finite mean, so it has no residual distribution and no steady "
+                "state in which an interval is found running. Use a distribution with a lighter "
+                "tail."
             )
         rng = make_generator(random_state)
         with np.errstate(all="ignore"):

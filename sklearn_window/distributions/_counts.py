@@ -1,7 +1,7 @@
-"""Laws of whole-number lifetimes.
+"""Distributions of whole-number lifetimes.
 
-`pdf` is the chance of one value. The residual law is that of the whole steps left,
-0, 1, 2, ..., with chances `sf(t) / mean`; `residual_sf(t)` is the chance of `t` or more.
+`pdf` is the probability of one value. The residual distribution is that of the whole steps left,
+0, 1, 2, ..., with probabilities `sf(t) / mean`; `residual_sf(t)` is the probability of `t` or more.
 """
 
 from math import comb, factorial
@@ -34,7 +34,7 @@ def _log_mass(n: Array, eta: Array, size: Array | None) -> Array:
 
 
 def _log_tails(n: Array, eta: Array, size: Array | None) -> tuple[Array, Array]:
-    """Logs of the chances of more than `n` and of at most `n`, also where they would underflow."""
+    """Log probabilities of more than `n` and of at most `n`, also where they would underflow."""
     n, eta = np.broadcast_arrays(n, eta)
     mean = np.exp(eta)
     if size is None:
@@ -76,7 +76,7 @@ def _size(shapes: Shapes) -> Array | None:
 
 
 class CountFamily(Family):
-    """The terms that both laws share. The scale is the mean."""
+    """The terms that both distributions share. The scale is the mean."""
 
     _continuous = False
     _limits = (-7.0, 9.0)
@@ -95,7 +95,7 @@ class CountFamily(Family):
     @staticmethod
     @differenced
     def _residual(log_t: Array, eta: Array, shapes: Shapes) -> Array:
-        # R is the chance of more than n, times the mean excess over t, over the mean.
+        # R is the probability of more than n, times the mean excess over t, over the mean.
         n, size, mean, t = _split(log_t)[0], _size(shapes), np.exp(eta), np.exp(log_t)
         above, spread = _log_above(n, eta, size), 1.0 if size is None else 1 + mean / size
         excess = mean - t + (n + 1) * spread * np.exp(_log_mass(n + 1, eta, size) - above)
@@ -149,7 +149,7 @@ class CountFamily(Family):
 
 
 class Poisson(CountFamily):
-    """Poisson lifetimes from 0 up, with mean `scale`. `pdf` is the chance of a value.
+    """Poisson lifetimes from 0 up, with mean `scale`. `pdf` is the probability of a value.
 
     Parameters
     ----------
@@ -178,7 +178,7 @@ class NegativeBinomial(CountFamily, ShapedFamily):
     Parameters
     ----------
     shape : float or array
-        Positive. The law tends to Poisson's as it grows.
+        Positive. The distribution tends to Poisson's as it grows.
     scale : float or array, default 1
         The mean; one for all rows, or one per row.
 

@@ -1,4 +1,4 @@
-"""The Coxian phase-type law."""
+"""The Coxian phase-type distribution."""
 
 from typing import Self
 
@@ -15,7 +15,7 @@ _TERMS = 14
 
 
 def _unpack(shapes: Shapes) -> tuple[Array, Array, Array]:
-    """Rates (the first is 1), rates of moving on and rates of ending, as laws x phases.
+    """Rates (the first is 1), rates of moving on and rates of ending, as distributions x phases.
 
     The shapes are the log ratios of neighbouring rates, then the logits of moving on.
     """
@@ -72,7 +72,7 @@ def _log_expected(log_x: Array, rates: Array, onward: Array, reward: Array) -> A
 class Coxian(Family):
     """The time through a row of exponential phases, any of which may be the last.
 
-    Phase `i` lasts `scale / rates[i]` on average and leads on with chance `onward[i]`, so
+    Phase `i` lasts `scale / rates[i]` on average and leads on with probability `onward[i]`, so
     `onward` is one shorter than `rates`.
 
     Parameters
@@ -80,7 +80,7 @@ class Coxian(Family):
     rates : array
         The rate of leaving each phase.
     onward : array
-        For each phase but the last, the chance of going on to the next.
+        For each phase but the last, the probability of going on to the next.
     scale : float or array, default 1
         A factor on all durations; one for all rows, or one per row.
 
@@ -108,7 +108,7 @@ class Coxian(Family):
         if not valid or len(probabilities) != len(given) - 1:
             raise ValueError(
                 f"rates={rates!r} and onward={onward!r} are not valid. Give positive rates, and "
-                "a chance in (0, 1] for every phase but the last."
+                "a probability in (0, 1] for every phase but the last."
             )
         super().__init__(np.divide(scale, given[0]))
         self.onward, self.rates = probabilities, given / given[0]
@@ -142,7 +142,7 @@ class Coxian(Family):
 
     @classmethod
     def _bounds(cls, n_shapes: int) -> tuple[Array, Array]:
-        # Every Coxian law has a form with falling rates, and that form is unique.
+        # Every Coxian distribution has a form with falling rates, and that form is unique.
         return np.full(n_shapes, -12.0), np.repeat([0.0, 12.0], n_shapes // 2)
 
     @staticmethod

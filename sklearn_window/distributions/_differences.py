@@ -17,7 +17,7 @@ _GRID = 0.05  # The spacing of a table, in log time.
 
 @cache
 def stencil(size: int) -> tuple[Array, Array]:
-    """Offsets (points x size), and the matrix from the changes there to a jet's derivatives."""
+    """Offsets (points x size), and the matrix from the changes there to the derivatives."""
     unit = np.eye(size)
     rows, columns = hessian_pairs(size)
     mixed = np.flatnonzero(rows != columns)
@@ -56,10 +56,10 @@ def differenced(values: Callable[..., Array]) -> Callable[..., Derivatives]:
 def in_shapes(
     curve: Callable[[Shapes], Sequence[Values]], shapes: Shapes, units: Shapes, axes: int
 ) -> Derivatives:
-    """The jet of a curve that gives its value and its first two derivatives in `eta`.
+    """The derivative array of a curve that gives its value and its first two derivatives in `eta`.
 
     `curve` receives every point of the stencil at once, along a new first axis before `axes`
-    others. Each shape moves by a small share of its unit.
+    others. Each shape moves by a small proportion of its unit.
     """
     count = len(shapes)
     offsets, combine = stencil(count)
@@ -82,7 +82,7 @@ def in_shapes(
 
 
 def tabulated(term: Callable[..., Derivatives]) -> Callable[..., Derivatives]:
-    """Speed up a dear term of a smooth law on many rows. Its values stay exact.
+    """Speed up a dear term of a smooth distribution on many rows. Its values stay exact.
 
     The derivatives depend on a row only through `log_t - eta`, so they are found on a grid of
     that and joined by a spline.

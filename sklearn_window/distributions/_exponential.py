@@ -1,4 +1,4 @@
-"""The exponential law."""
+"""The exponential distribution."""
 
 import numpy as np
 from scipy.special import gammaln
@@ -9,7 +9,7 @@ from sklearn_window.distributions._family import Derivatives, Family, Shapes, lo
 
 
 class Exponential(Family):
-    """Survival `exp(-t / scale)`. The mean is `scale`, and the residual law is the law itself.
+    """Survival `exp(-t / scale)`. The mean is `scale`, and so is the mean residual life.
 
     Parameters
     ----------

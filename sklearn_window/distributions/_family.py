@@ -1,4 +1,4 @@
-"""Parametric families: laws whose log curves the engine can differentiate.
+"""Parametric families: distributions whose log curves the engine can differentiate.
 
 A family gives four *terms*: its log density, log survival, log residual survival and log mean,
 as functions of `log_t`, the log scale `eta` and its shapes. With `derive` false a term returns
@@ -28,7 +28,7 @@ Derivatives: TypeAlias = Sequence[Values] | Array
 
 @cache
 def hessian_pairs(size: int) -> tuple[Array, Array]:
-    """The row and column of each second derivative in a jet of `size` parameters."""
+    """The row and column of each second derivative in a derivative array of `size` parameters."""
     rows, columns = np.triu_indices(size)
     return rows, columns
 
@@ -62,7 +62,7 @@ class DurationModel(Protocol):
 
 
 class Family(Distribution):
-    """A law with a scale, one for all rows or one per row."""
+    """A distribution with a scale, one for all rows or one per row."""
 
     # The name of each shape, and the link of which its unconstrained value is the value.
     _reported: ClassVar[dict[str, str]] = {}
@@ -110,7 +110,7 @@ class Family(Distribution):
 
     @classmethod
     def _build(cls, shapes: Shapes | Array, scale: Values) -> "Family":
-        """The law at a fitted point, whose scale may have left the range of floats."""
+        """The distribution at a fitted point, whose scale may have left the range of floats."""
         dist = cls(*shapes)
         dist.scale = scale
         return dist
@@ -195,7 +195,7 @@ def show(value: Values) -> str:
 
 
 def stack_derivatives(parts: Derivatives, shape: tuple[int, ...]) -> Array:
-    """A jet as one array, with each part broadcast to `shape`."""
+    """A derivative array as one array, with each part broadcast to `shape`."""
     if isinstance(parts, np.ndarray) and parts.shape[1:] == shape:
         return parts
     derivs = np.empty((len(parts), *shape))
@@ -205,7 +205,7 @@ def stack_derivatives(parts: Derivatives, shape: tuple[int, ...]) -> Array:
 
 
 def with_power_factor(derivs: Array, u: Array, eta: Values, k: Values) -> Array:
-    """A jet times the slope of `(t / scale) ** k`, in place. `u` is `log_t - eta`."""
+    """A derivative array times the slope of `(t / scale) ** k`, in place. `u` is `log_t - eta`."""
     derivs[0] += np.log(k) - eta
     if len(derivs) == 1:
         derivs[0] += np.where(k == 1, 0.0, (k - 1) * u)  # Also at t = 0.
@@ -227,6 +227,6 @@ def moments(values: Array, weight: Array) -> tuple[float, float]:
 
 
 def log_exposure(log_t: Array, weight: Array, events: float) -> float:
-    """Log of the total time per event, which is the exponential law's estimate of `eta`."""
+    """Log of the total time per event, which is the exponential estimate of `eta`."""
     top = log_t.max()
     return float(top + np.log(weight @ np.exp(log_t - top) / events))

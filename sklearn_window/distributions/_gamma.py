@@ -1,4 +1,4 @@
-"""The gamma law."""
+"""The gamma distribution."""
 
 import numpy as np
 from scipy.special import digamma, gammainccinv, gammaincinv, gammaln, zeta
@@ -16,12 +16,12 @@ from sklearn_window.distributions._incomplete_gamma import UpperGamma
 
 
 class Gamma(ShapedFamily):
-    """The gamma law with mean `shape * scale`, as `scipy.stats.gamma(shape, scale=scale)`.
+    """The gamma distribution with mean `shape * scale`, as `scipy.stats.gamma(shape, scale=scale)`.
 
     Parameters
     ----------
     shape : float or array
-        Positive; 1 is the exponential law.
+        Positive; 1 is the exponential distribution.
     scale : float or array, default 1
         The mean over the shape; one for all rows, or one per row.
 
@@ -87,7 +87,7 @@ class Gamma(ShapedFamily):
     def _time_at(self, logsf: Array) -> Array:
         low = gammaincinv(self.shape, -np.expm1(logsf))
         times = np.where(logsf > -1, low, gammainccinv(self.shape, np.exp(logsf))) * self.scale
-        far = (logsf < -700) & (logsf > -np.inf)  # Where the chance itself underflows.
+        far = (logsf < -700) & (logsf > -np.inf)  # Where the probability itself underflows.
         return np.where(far, super()._time_at(logsf), times) if far.any() else times
 
     def _draw_residuals(self, size: Size, rng: np.random.Generator) -> Array:

@@ -1,4 +1,4 @@
-"""The generalised gamma law."""
+"""The generalised gamma distribution."""
 
 from typing import ClassVar
 
@@ -53,8 +53,8 @@ def _log_mean(s: Values, q: Values) -> Array:
 
 
 def _residual_curve(u: Array, s: Values, q: Values) -> tuple[Array, Array, Array]:
-    # R = S* - (t / mean) S, where the length-biased law S* is of the same family. Far out the
-    # second term over the first is a ratio of hazards, which keeps its digits.
+    # R = S* - (t / mean) S, where the length-biased distribution S* is of the same family. Far out
+    # the second term over the first is a ratio of hazards, which keeps its digits.
     w, v = u / s, np.multiply(s, q)
     root, shift = np.sqrt(1 + v), s * np.where(v == 0, 1.0, np.log1p(v) / v)
     log_s, log_hazard = log_tail(w, q)
@@ -77,15 +77,15 @@ def _units(s: Values, q: Values) -> Shapes:
 
 
 class GeneralizedGamma(ShapedFamily):
-    """Prentice's generalised gamma law, which holds the Weibull, gamma and log-normal laws.
+    """Prentice's generalised gamma distribution, which includes the Weibull, gamma and log-normal.
 
     `log t = log(scale) + shape * w`, where `w = log(q**2 * G) / q` for a gamma variable `G` of
     shape `1 / q**2`. R's flexsurv calls the three parameters `exp(mu)`, `sigma` and `Q`.
 
     ============== ========================================================================
-    `q = 1`        the Weibull law of shape `1 / shape`
-    `q = shape`    the gamma law of shape `1 / shape**2` and mean `scale`
-    `q = 0`        the log-normal law
+    `q = 1`        the Weibull distribution of shape `1 / shape`
+    `q = shape`    the gamma distribution of shape `1 / shape**2` and mean `scale`
+    `q = 0`        the log-normal distribution
     `q < 0`        a power tail; moments of order `-1 / (shape * q)` and above are infinite
     ============== ========================================================================
 

@@ -14,9 +14,9 @@ _DERIVATIVES = np.array([[1.0, -8.0, 8.0, -1.0], [-1.0, 16.0, 16.0, -1.0]]) / 12
 class UpperGamma:
     """Q at `x = exp(log_x)`, for the shape `a` and, with `derive`, four shapes around it.
 
-    Each of `log_q`, `hazard` (x times the gamma law's hazard) and `excess` (its mean excess over
-    x) has the shapes on its first axis. Far out, `log_q` leaves out the leading `-x`, which is
-    kept in `lead`, so that differences in the shape lose no digits to it.
+    Each of `log_q`, `hazard` (x times the gamma distribution's hazard) and `excess` (its mean
+    excess over x) has the shapes on its first axis. Far out, `log_q` leaves out the leading `-x`,
+    which is kept in `lead`, so that differences in the shape lose no digits to it.
     """
 
     def __init__(self, a: Values, log_x: Array, derive: bool) -> None:

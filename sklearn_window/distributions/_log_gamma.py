@@ -1,6 +1,6 @@
-"""The law of `w = log(q**2 G) / q` for a gamma variable G of shape `1 / q**2`.
+"""The distribution of `w = log(q**2 G) / q` for a gamma variable G of shape `1 / q**2`.
 
-It is the standard normal law at `q = 0`, and everything here is smooth through that point.
+It is the standard normal distribution at `q = 0`, and everything here is smooth through that point.
 """
 
 from functools import cache
@@ -83,7 +83,7 @@ def log_tail(w: Array, q: Values) -> tuple[Array, Array]:
     w, q, log_f = np.broadcast_arrays(w, q, _log_peak(q) - fall)
     nearly_normal = np.abs(q) < _NEARLY_NORMAL
     far = np.where(nearly_normal, q * q * fall > 0.5, fall > 50) | (q * w < -40)
-    # First the tail on the side of w, as Mills's ratio: its chance over the density.
+    # First the tail on the side of w, as Mills's ratio: its probability over the density.
     log_ratio, late = np.zeros(w.shape), w > 0
     if (rows := nearly_normal & ~far).any():
         log_ratio[rows] = _uniform_expansion(w[rows], q[rows], fall[rows])

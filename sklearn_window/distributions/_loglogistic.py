@@ -1,4 +1,4 @@
-"""The log-logistic law."""
+"""The log-logistic distribution."""
 
 import numpy as np
 from scipy.special import betainc, log_expit
@@ -16,7 +16,7 @@ from sklearn_window.distributions._family import (
 
 
 def _logistic(u: Array, k: Values, power: int, derive: bool) -> Array:
-    """The jet of `-power * log(1 + exp(k u))`, filled in place for speed."""
+    """The derivative array of `-power * log(1 + exp(k u))`, filled in place for speed."""
     z = k * u
     if not derive:
         return power * log_expit(-z)[None]
@@ -52,12 +52,12 @@ class LogLogistic(ShapedFamily):
     """Survival `1 / (1 + (t / scale) ** shape)`, as `scipy.stats.fisk(shape, scale=scale)`.
 
     The hazard rises and then falls, and the tail is a power: moments of order `shape` and above
-    are infinite. With a shape of 1 or less there is no mean, and so no residual law.
+    are infinite. With a shape of 1 or less there is no mean, and so no residual distribution.
 
     Parameters
     ----------
     shape : float or array
-        Positive. Larger values make the law narrower.
+        Positive. Larger values make the distribution narrower.
     scale : float or array, default 1
         The median.
 

@@ -1,4 +1,4 @@
-"""The log-normal law."""
+"""The log-normal distribution."""
 
 import numpy as np
 from scipy.special import erfcx, log_ndtr, ndtri_exp

@@ -1,4 +1,4 @@
-"""Mixtures of laws."""
+"""Mixtures of distributions."""
 
 from collections.abc import Iterable, Sequence
 from functools import reduce
@@ -14,14 +14,14 @@ from sklearn_window.distributions._family import show
 
 
 class Mixture(Distribution):
-    """Each interval follows one of several laws, chosen at random.
+    """Each interval follows one of several distributions, chosen at random.
 
     Parameters
     ----------
     components : list of Distribution
-        The laws, each for all rows or one per row.
+        The distributions, each for all rows or one per row.
     weights : array
-        The share of the intervals, not of the time, that follows each. They add up to 1.
+        The proportion of the intervals, not of the time, that follows each. They add up to 1.
 
     See Also
     --------
@@ -39,7 +39,7 @@ class Mixture(Distribution):
         self.components, self.weights = list(components), np.array(weights, float)
         if not all(isinstance(dist, Distribution) for dist in self.components):
             raise ValueError(
-                f"components={components!r} is not valid. Use laws of this package; "
+                f"components={components!r} is not valid. Use distributions of this package; "
                 "SciPyLaw wraps one of SciPy's."
             )
         shares = self.weights
@@ -48,11 +48,14 @@ class Mixture(Distribution):
         ):
             raise ValueError(
                 f"weights={weights!r} is not valid. Give each of the {len(self.components)} "
-                "components a positive share, so that they add up to 1."
+                "components a positive proportion, so that they add up to 1."
             )
-        # Chances of single values and densities cannot be added up to one curve.
+        # Probabilities of single values and densities cannot be added up to one curve.
         if len({dist._steps_on(1.0) for dist in self.components}) > 1:
-            raise ValueError("Whole-number laws mix only with each other. Use laws of one kind.")
+            raise ValueError(
+                "Whole-number distributions mix only with each other. Use distributions of one "
+                "kind."
+            )
 
     def __repr__(self) -> str:
         shown = list(map(repr, self.components))
@@ -78,7 +81,7 @@ class Mixture(Distribution):
         return reduce(np.logaddexp, map(np.add, np.log(self.weights), logs))
 
     def _mix_probabilities(self, logs: list[Array], shares: Iterable[Array]) -> Array:
-        """Near a chance of 1 the complements are mixed, which keeps their digits."""
+        """Near a probability of 1 the complements are mixed, which keeps their digits."""
         pairs = list(zip(shares, logs, strict=True))
         rest = sum(np.exp(share) * np.expm1(value) for share, value in pairs)
         mixed = reduce(np.logaddexp, (share + value for share, value in pairs))
@@ -104,7 +107,7 @@ class Mixture(Distribution):
         return self._mix(dist._logmean() for dist in self.components)
 
     def _log_time_shares(self) -> list[Array]:
-        """The chance that an interval found running belongs to each component."""
+        """The probability that an interval found running belongs to each component."""
         total, pairs = self._logmean(), zip(self.weights, self.components, strict=True)
         return [np.log(weight) + dist._logmean() - total for weight, dist in pairs]
 

@@ -59,7 +59,7 @@ class MixtureModel(Result):
     def _sum(
         self, term: Callable[[DurationModel, Values, Shapes], Array], eta: Values, shapes: Shapes
     ) -> Array:
-        """The jet of the log of the sum of a term over the components, times their raw weights."""
+        """The log of the sum of a term over the components, times their raw weights."""
         stacked = []
         for family, own, offset, logit in self.parts(shapes):
             stacked.append(term(family, eta + offset, own))
@@ -89,7 +89,7 @@ class MixtureModel(Result):
         return derivs
 
     def _total(self, eta: Values, shapes: Shapes, derive: bool, of_time: bool) -> Array:
-        """The jet of the log of the sum of the raw weights, or of those times the means."""
+        """The log of the sum of the raw weights, or of those times the means."""
 
         def term(family: DurationModel, eta: Values, own: Shapes) -> Array:
             if of_time:

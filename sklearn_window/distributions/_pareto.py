@@ -1,4 +1,4 @@
-"""The generalised Pareto law."""
+"""The generalised Pareto distribution."""
 
 from dataclasses import dataclass
 
@@ -51,9 +51,9 @@ def _hazard_term(log_t: Array, eta: Values, k: Values, sign: int, derive: bool) 
 class GeneralizedPareto(ShapedFamily):
     """Survival `(1 + shape * t / scale) ** (-1 / shape)`, as `scipy.stats.genpareto`.
 
-    The shape is at least -1, so that the density is bounded. Zero is the exponential law, and a
-    negative shape ends the law at `-scale / shape`. From 1 up the mean is infinite, and there is
-    no residual law.
+    The shape is at least -1, so that the density is bounded. Zero is the exponential distribution,
+    and a negative shape ends the distribution at `-scale / shape`. From 1 up the mean is infinite,
+    and there is no residual distribution.
 
     Parameters
     ----------

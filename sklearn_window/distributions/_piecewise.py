@@ -1,4 +1,4 @@
-"""Laws given by their survival at knots: step functions and their log-linear joins."""
+"""Distributions given by their survival at knots: step functions and their log-linear joins."""
 
 import copy
 from typing import Any, Self
@@ -14,15 +14,15 @@ from sklearn_window.distributions._exponential import Exponential
 
 
 class PiecewiseExponential(Distribution):
-    """A law whose hazard is constant between knots.
+    """A distribution whose hazard is constant between knots.
 
     Parameters
     ----------
     knots, log_survival : arrays
         Increasing times from 0, and the log survival at each, from 0.
     tail : Distribution, optional
-        The law of the excess over the last knot. Without it, and unless the survival has
-        reached zero, the law is unknown from there on and its curves are NaN.
+        The distribution of the excess over the last knot. Without it, and unless the survival has
+        reached zero, the distribution is unknown from there on and its curves are NaN.
     tail_area : float, optional
         The area under the survival beyond the last knot, if it is known although the tail is not.
     power : float or array, optional
@@ -66,7 +66,7 @@ class PiecewiseExponential(Distribution):
 
     @property
     def horizon(self) -> float:
-        """The time beyond which the law is unknown; infinite if it is known throughout."""
+        """The time beyond which the distribution is unknown; infinite if it is known throughout."""
         known = self.tail is not None or self.log_survival[-1] == -np.inf
         return np.inf if known else float(self.knots[-1])
 
@@ -99,7 +99,7 @@ class PiecewiseExponential(Distribution):
         return t * (1 - LENGTH_ROUNDING) > self.knots[-1]
 
     def _in_tail(self, curve: str, t: Array) -> Array:
-        """A log curve of the tail, times the chance of getting there."""
+        """A log curve of the tail, times the probability of getting there."""
         reached = self.power * self.log_survival[-1]
         if self.tail is None:
             return np.where(reached == -np.inf, reached, np.nan)
@@ -213,7 +213,7 @@ class PiecewiseExponential(Distribution):
         return np.where(knot > last, after, self._body_time(level, np.minimum(knot, last)))
 
     def smoothed(self) -> "PiecewiseExponential":
-        """This law, with an unknown tail replaced by an exponential one. For scoring only."""
+        """A copy with an unknown tail replaced by an exponential one. For scoring only."""
         if self.horizon == np.inf:
             return self
         scale = self.tail_area / np.exp(self.log_survival[-1])
@@ -223,7 +223,7 @@ class PiecewiseExponential(Distribution):
 
 
 class Step(PiecewiseExponential):
-    """A law whose survival falls at its knots and is flat between them.
+    """A distribution whose survival falls at its knots and is flat between them.
 
     It has no density of its own: `pdf`, `hazard` and `smoothed` use the log-linear join of the
     survival at the knots nearest to `joints`.
@@ -289,7 +289,7 @@ class Step(PiecewiseExponential):
 
 
 def _interpolate_powers(power: Array) -> Any:
-    """Yield a few powers, each with its share in the result for every row.
+    """Yield a few powers, each with its proportion in the result for every row.
 
     Areas cost a pass over the knots per power. They are analytic in the log power, so with many
     different powers Chebyshev interpolation gives ten digits from a few dozen passes.

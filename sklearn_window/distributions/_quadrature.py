@@ -66,7 +66,7 @@ def _refine(curve: Integrand, cells: Array, low: Array, width: Array) -> Array:
 
 
 def _times(way: Array, low: Array, width: Array) -> tuple[Array, Array]:
-    """The time at a share of the way, and the log of its slope in that share."""
+    """The time at a proportion of the way, and the log of its slope in that proportion."""
     span = np.where(width < 1e15 * low, np.log1p(width / low), np.log(width) - np.log(low))
     endless = span == np.inf
     stretch = np.where(endless, 4 * way / (1 - way), span * way)

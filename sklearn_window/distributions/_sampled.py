@@ -1,4 +1,4 @@
-"""The law of the runs that are seen on frames."""
+"""The distribution of the runs that are seen on frames."""
 
 from typing import Self
 
@@ -23,17 +23,18 @@ class Sampled(Distribution):
     """The length of the run of frames that an interval covers, given that it covers any.
 
     Frames are instants one `period` apart, at a random phase to the interval. With `r[k]` the
-    hidden law's residual survival at `k` periods, a run has `k` frames or more with chance
-    `(r[k-1] - r[k]) / (1 - r[1])`. Its mean length is `period / (1 - r[1])`.
+    hidden distribution's residual survival at `k` periods, a run has `k` frames or more with
+    probability `(r[k-1] - r[k]) / (1 - r[1])`. Its mean length is `period / (1 - r[1])`.
 
-    The law lies on the multiples of the period: `pdf` is the chance of one value, and `hazard`
-    that chance among the runs that get so far. `residual_sf` is `r[k]` at `k` periods, the chance
-    that a run found at the first frame has more than `k` frames, and is linear in between.
+    The distribution lies on the multiples of the period: `pdf` is the probability of one value, and
+    `hazard` that probability among the runs that get so far. `residual_sf` is `r[k]` at `k`
+    periods, the probability that a run found at the first frame has more than `k` frames, and is
+    linear in between.
 
     Parameters
     ----------
     law : Distribution
-        The hidden law, or one per row.
+        The hidden distribution, or one per row.
     period : float
         The time between frames.
 
@@ -79,7 +80,7 @@ class Sampled(Distribution):
         return self.law._log_band(start, np.array(self.period)) - np.log(self.period)
 
     def _log_seen(self) -> Array:
-        """Log of the chance that an interval covers a frame."""
+        """Log of the probability that an interval covers a frame."""
         return self._log_level(np.zeros(()))
 
     def _logsf(self, t: Array) -> Array:
@@ -139,7 +140,7 @@ class Sampled(Distribution):
         return np.where(part <= LENGTH_ROUNDING * frames, here, between)
 
     def _log_band(self, low: Array, width: Array) -> Array:
-        # Whole periods have the hidden law's area; the two ends are flat.
+        # Whole periods have the hidden distribution's area; the two ends are flat.
         high, period = low + width, self.period
         first, last = self._frames(low) + 1, self._frames(high)
         head = np.log(np.minimum(width, first * period - low)) + self._log_level(first - 1)

@@ -1,4 +1,4 @@
-"""Any positive SciPy law. What SciPy does not give is integrated from the density."""
+"""Any positive SciPy distribution. What SciPy does not give is integrated from the density."""
 
 from typing import Self
 
@@ -22,7 +22,7 @@ def shape_names(law: rv_continuous) -> list[str]:
 
 
 class Standard:
-    """A SciPy law at scale 1. Times and shapes are arrays that broadcast."""
+    """A SciPy distribution at scale 1. Times and shapes are arrays that broadcast."""
 
     def __init__(self, law: rv_continuous) -> None:
         self.law = law
@@ -55,7 +55,7 @@ class Standard:
         return np.logaddexp.reduce(halves.reshape(2, *rows))
 
     def middle(self, shapes: Shapes) -> Array:
-        """A time in the bulk of the law, at which to divide an integral over all times."""
+        """A time in the bulk of the distribution, at which to divide an integral over all times."""
         log_x = np.arange(-20.0, 21.0) - 0.5
         heights = self.logpdf(np.exp(log_x), [np.expand_dims(s, -1) for s in shapes]) + log_x
         return np.asarray(np.exp(log_x[heights.argmax(axis=-1)]))
@@ -124,15 +124,15 @@ def require_scipy_family(law: object) -> rv_continuous:
 
 
 class SciPyLaw(Distribution):
-    """A positive law of `scipy.stats`, with the curves that windows need.
+    """A positive distribution of `scipy.stats`, with the curves that windows need.
 
-    The density is SciPy's. The mean, the moments, the residual law and the far tail are
+    The density is SciPy's. The mean, the moments, the residual distribution and the far tail are
     integrated from it, to about ten digits.
 
     Parameters
     ----------
     law : scipy.stats.rv_continuous
-        The family, such as `scipy.stats.invgauss`. A frozen law, such as
+        The family, such as `scipy.stats.invgauss`. A frozen distribution, such as
         `scipy.stats.invgauss(0.5, scale=2)`, brings its own shapes and scale.
     *shapes : float or array
         The family's shapes, in SciPy's order.
@@ -157,15 +157,18 @@ class SciPyLaw(Distribution):
             names = shape_names(law.dist)
             given = dict(zip([*names, "loc", "scale"], law.args, strict=False)) | law.kwds
             if np.any(given.get("loc", 0)):
-                raise ValueError(f"loc={given['loc']!r} is not valid. Use a law with loc=0.")
+                raise ValueError(
+                    f"loc={given['loc']!r} is not valid. Use a distribution with loc=0."
+                )
             law, shapes = law.dist, tuple(given[name] for name in names)
             scale = np.multiply(scale, given.get("scale", 1.0))
         self.law, self.scale = require_scipy_family(law), Family(scale).scale
         self.shapes: Shapes = [np.array(shape, float)[()] for shape in shapes]
         if len(shapes) != law.numargs or not np.all(law.support(*self.shapes)[0] >= 0):
             raise ValueError(
-                f"scipy.stats.{law.name} with the shapes {shapes} is no law of durations. Give "
-                f"valid values for {shape_names(law)}, in a family that does not reach below 0."
+                f"scipy.stats.{law.name} with the shapes {shapes} is no distribution of durations. "
+                f"Give valid values for {shape_names(law)}, in a family that does not reach below "
+                "0."
             )
 
     @classmethod

@@ -1,4 +1,4 @@
-"""Any positive SciPy law as a family that the engine can fit."""
+"""Any positive SciPy distribution as a family that the engine can fit."""
 
 from dataclasses import dataclass
 from itertools import product
@@ -27,14 +27,14 @@ class SciPyModel(Result):
 
     @classmethod
     def of(cls, law: rv_continuous) -> "SciPyModel":
-        """Find each shape's sign by asking SciPy which values give a law on the positive times."""
+        """Find each shape's sign by asking SciPy which values keep the support positive."""
         trials = _grid([[-0.5, 0.5, 1.0, 2.5]] * len(shape_names(law)))
         with np.errstate(all="ignore"):
             valid = np.atleast_1d(law.support(*trials)[0] >= 0)
         if not valid.any():
             raise ValueError(
-                f"scipy.stats.{law.name} is not a law of durations, since it reaches below 0. Use "
-                "a positive one, such as invgauss, gompertz, burr12 or lomax."
+                f"scipy.stats.{law.name} is not a distribution of durations, since it reaches "
+                "below 0. Use a positive one, such as invgauss, gompertz, burr12 or lomax."
             )
         return cls(law, [bool(np.all(values[valid] > 0)) for values in trials])
 

@@ -1,4 +1,4 @@
-"""The Weibull law."""
+"""The Weibull distribution."""
 
 import numpy as np
 from scipy.special import digamma, gammaln, zeta
@@ -17,7 +17,7 @@ from sklearn_window.distributions._incomplete_gamma import UpperGamma
 
 
 def _minus_hazard(u: Array, k: Values, derive: bool) -> Array:
-    """The jet of `-exp(k u)`. Most fits spend their time here, so it is filled in place."""
+    """`-exp(k u)` and its derivatives. Most fits spend their time here, so it works in place."""
     if not derive:
         return -np.exp(k * u)[None]
     value, d_eta, d_k, d_eta_eta, d_eta_k, d_k_k = derivs = np.empty((6, *u.shape))

@@ -59,9 +59,9 @@ class GapTimeCox(WaldSummary, CalendarModel):
         ages then do not matter; otherwise it is "separate" with a frailty and "drop" without.
     covariance : {"auto", "observed", "sandwich", "jackknife"}, default "auto"
         Errors from the model, or from the spread between units (between subjects, if the table
-        has them). "auto" takes the latter from five such blocks on, as the jackknife with t limits
-        unless the sandwich agrees with it. A frailty already allows for units, so "auto" then
-        takes the model's errors unless there are subjects or survey weights.
+        has them). "auto" takes the latter from five such clusters on, as the jackknife with t
+        limits unless the sandwich agrees with it. A frailty already allows for units, so "auto"
+        then takes the model's errors unless there are subjects or survey weights.
     frailty : "gamma" or float, optional
         Multiply each unit's hazard by a gamma variable of mean 1, whose variance is estimated or
         is the number given. Counts that are equal within every unit then count whole units, and
@@ -70,8 +70,8 @@ class GapTimeCox(WaldSummary, CalendarModel):
         A column of the table. Each of its values has a baseline of its own.
     alpha : float, default 0
         A ridge penalty of `alpha / 2` per row on the squared slopes of standardised covariates.
-        Aliased and separating columns then fit. Limits are credible limits under the normal prior
-        that the penalty stands for, so they do not cover an effect that it shrinks much.
+        Aliased and separating columns then fit. Limits are credible intervals under the normal
+        prior that the penalty stands for, so they do not cover an effect that it shrinks much.
 
     Attributes
     ----------
@@ -84,7 +84,7 @@ class GapTimeCox(WaldSummary, CalendarModel):
     bin_edges_, bin_centers_ : ndarray
         The inner edges, and the mean whole gap in each bin, at which the prior is evaluated.
     frailty_variance_ : float
-        Zero without a frailty. `summary` gives its limits.
+        Zero without a frailty. `summary` gives its confidence limits.
     frailty_pvalue_ : float
         With `frailty="gamma"`: the likelihood-ratio test of a variance of zero, against half a
         chi-square.
@@ -240,8 +240,8 @@ class GapTimeCox(WaldSummary, CalendarModel):
     def summary(self, confidence: float = 0.95) -> pd.DataFrame:
         """`estimate se lower upper` by parameter.
 
-        The table's corner and `attrs["covariance"]` name the covariance used. The limits of
-        `frailty_variance` follow its likelihood, and may reach zero.
+        The table's corner and `attrs["covariance"]` name the covariance used. The confidence limits
+        of `frailty_variance` follow its likelihood, and may reach zero.
         """
         table, fit = super().summary(confidence), self._result
         if fit.units is not None and fit.estimates_variance:
@@ -286,7 +286,7 @@ class GapTimeCox(WaldSummary, CalendarModel):
         ----------
         gaps : array
         confidence : float, default 0.95
-            With a smoothing prior the limits are pointwise credible limits.
+            With a smoothing prior the confidence limits are pointwise credible intervals.
         smooth : bool, default False
             Join the bins' centres by a natural cubic spline in the logs of gap and psi. A step's
             limits are for the bin's average, so use this for the risk at one particular gap.
@@ -302,7 +302,7 @@ class GapTimeCox(WaldSummary, CalendarModel):
 
     @property
     def gap_effect_(self) -> pd.DataFrame:
-        """psi by bin with 95% limits: `left right estimate lower upper`."""
+        """psi by bin with 95% confidence intervals: `left right estimate lower upper`."""
         check_is_fitted(self)
         right = np.append(self.bin_edges_, np.inf)
         table = self.risk_ratio(right).reset_index(drop=True)[["estimate", "lower", "upper"]]
@@ -417,7 +417,7 @@ class GapTimeCox(WaldSummary, CalendarModel):
         stratum: Column | None = None,
         confidence: float | None = None,
     ) -> pd.Series | pd.DataFrame:
-        """Each unit's chance of at least one event within `horizon`.
+        """Each unit's probability of at least one event within `horizon`.
 
         Parameters
         ----------
@@ -432,13 +432,13 @@ class GapTimeCox(WaldSummary, CalendarModel):
             `predict_baseline` gives for the same season, or rates indexed by the time from now
             at which each begins.
         unit : label or array, optional
-            Windows of the fit, whose records then tell of their frailty. Without it, the chance is
-            averaged over the frailties of new units.
+            Windows of the fit, whose records then tell of their frailty. Without it, the
+            probability is averaged over the frailties of new units.
         stratum : label or array, optional
             Each unit's stratum. Needed for a dict of baselines, and for limits.
         confidence : float, optional
-            Ask for limits on each unit's own chance. They allow for the errors of the fit and for
-            the unit's unknown frailty, but take the baseline's course as stated.
+            Ask for limits on each unit's own probability. They allow for the errors of the fit and
+            for the unit's unknown frailty, but take the baseline's course as stated.
 
         Returns
         -------

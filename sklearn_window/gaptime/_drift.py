@@ -27,7 +27,7 @@ def proportional_hazards_test(
     """Test each effect of a `GapTimeCox` for a linear drift in calendar time.
 
     This is the score test of R's `cox.zph(transform="identity")`. With a `subject` or survey
-    weights the score's variance comes from the blocks, which is cautious when they are few.
+    weights the score's variance comes from the clusters, which is cautious when they are few.
     Frailties are held at their fitted values.
 
     Parameters

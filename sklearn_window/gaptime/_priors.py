@@ -226,7 +226,7 @@ class OrnsteinUhlenbeckPrior(GaussianPrior):
         )
         covariance = volatility[..., None] ** 2 * earlier * exprel(-2 * rate * earlier)
         covariance *= np.exp(-rate * np.abs(gaps - gaps[:, None]))
-        if np.isnan(initial).any():  # Integrated out, under a normal law of deviation 5.
+        if np.isnan(initial).any():  # Integrated out, under a normal distribution of deviation 5.
             return 0 * decay, covariance + 25 * decay[:, None] * decay[..., None]
         return initial * decay, covariance
 

@@ -1,4 +1,4 @@
-"""Pointwise limits for a fitted law's curves and mean, as tables."""
+"""Pointwise confidence intervals for a fitted distribution's curves and mean, as tables."""
 
 import numpy as np
 import pandas as pd
@@ -30,17 +30,17 @@ def _table(X: Rows, inner: Rows, band: Array, at: pd.Index | None) -> pd.DataFra
 def survival_band(
     model: Model, X: Rows = None, *, times: Column, confidence: float = 0.95
 ) -> pd.DataFrame:
-    """The chance of lasting longer than each of `times`, with pointwise limits.
+    """The probability of lasting longer than each of `times`, with pointwise confidence intervals.
 
-    The limits use the fit's own covariance and degrees of freedom. They are symmetric in the log
-    cumulative hazard, so they stay in [0, 1]. Above a tail's threshold they follow its profile
-    likelihood. The uncertainty of a search's choice is not included.
+    The confidence limits use the fit's own covariance and degrees of freedom. They are symmetric in
+    the log cumulative hazard, so they stay in [0, 1]. Above a tail's threshold they follow its
+    profile likelihood. The uncertainty of a search's choice is not included.
 
     Parameters
     ----------
     model : fitted estimator, pipeline or search
     X : DataFrame or array, optional
-        The covariates of the laws wanted.
+        The covariates of the distributions wanted.
     times : float or array
     confidence : float, default 0.95
 
@@ -81,18 +81,18 @@ def survival_band(
 def quantile_band(
     model: Model, X: Rows = None, *, q: Column, confidence: float = 0.95
 ) -> pd.DataFrame:
-    """The durations by which the shares `q` have ended, with pointwise limits.
+    """The durations by which the shares `q` have ended, with pointwise confidence intervals.
 
-    The limits use the fit's own covariance and degrees of freedom, and are symmetric on the log
-    scale. Above a tail's threshold they follow its profile likelihood, and so reach further up
-    than down. Where the law is a step function they are the times at which the survival band
-    crosses `1 - q`, and the upper one is `inf` if it never does.
+    The confidence limits use the fit's own covariance and degrees of freedom, and are symmetric on
+    the log scale. Above a tail's threshold they follow its profile likelihood, and so reach further
+    up than down. Where the distribution is a step function they are the times at which the survival
+    band crosses `1 - q`, and the upper one is `inf` if it never does.
 
     Parameters
     ----------
     model : fitted estimator, pipeline or search
     X : DataFrame or array, optional
-        The covariates of the laws wanted.
+        The covariates of the distributions wanted.
     q : float or array
         Shares in [0, 1].
     confidence : float, default 0.95
@@ -129,17 +129,17 @@ def quantile_band(
 
 
 def mean_band(model: Model, X: Rows = None, *, confidence: float = 0.95) -> pd.DataFrame:
-    """The mean duration, with limits.
+    """The mean duration, with confidence limits.
 
-    The limits use the fit's own covariance and degrees of freedom, and are symmetric on the log
-    scale. A tail's follow its profile likelihood, and the upper one is `inf` if the data allow a
-    shape of 1.
+    The confidence limits use the fit's own covariance and degrees of freedom, and are symmetric on
+    the log scale. A tail's follow its profile likelihood, and the upper one is `inf` if the data
+    allow a shape of 1.
 
     Parameters
     ----------
     model : fitted estimator, pipeline or search
     X : DataFrame or array, optional
-        The covariates of the laws wanted.
+        The covariates of the distributions wanted.
     confidence : float, default 0.95
 
     Returns
@@ -169,7 +169,7 @@ def mean_band(model: Model, X: Rows = None, *, confidence: float = 0.95) -> pd.D
         band = mean_limits_of(fit, covariates, confidence)
     if not np.isfinite(band[0]).all():
         warn(
-            "The fitted law has no mean, or the data do not reach far enough to give one. Use "
-            "quantile_band, or bootstrap distribution_.restricted_mean(horizon)."
+            "The fitted distribution has no mean, or the data do not reach far enough to give one. "
+            "Use quantile_band, or bootstrap distribution_.restricted_mean(horizon)."
         )
     return _table(X, inner, band, None)

@@ -34,7 +34,7 @@ from sklearn_window.inference._resampling import (
 )
 
 _MAX_RESAMPLES = 10_000_000
-# With fewer effective blocks, percentiles alone cover too little; and with very few, we warn.
+# With fewer effective clusters, percentiles alone cover too little; and with very few, we warn.
 _MANY_CLUSTERS, _FEW_CLUSTERS = 50, 9
 _MANY_WARNINGS = 0.1
 
@@ -83,7 +83,8 @@ class BootstrapResult:
     def summary(self, confidence: float | None = None) -> pd.DataFrame:
         """`estimate se lower upper` by statistic, by default at the bootstrap's confidence."""
         dof = np.broadcast_to(self._freedom, len(self.estimate))
-        # Resamples of G blocks spread too little by (G - 1) / G, and their spread is itself noisy.
+        # Resamples of G clusters spread too little by (G - 1) / G, and their spread is itself
+        # noisy.
         level = self.confidence if confidence is None else confidence
         reaches = critical_value(level, dof) * np.sqrt(1 + 1 / dof)
         rows = []
@@ -109,9 +110,10 @@ class BootstrapResult:
 
 
 def _at_least_normal(limits: Array, estimate: float, values: Array, reach: float) -> Array:
-    """Resamples of few blocks have no tails, and repeat the estimate's bias. Their spread holds.
+    """Resamples of few clusters have no tails, and repeat the estimate's bias. Their spread holds.
 
-    So the limits reach at least as far as that says, on a scale that keeps the values' range.
+    So the confidence limits reach at least as far as that says, on a scale that keeps the values'
+    range.
     """
     low, high = min(values.min(), estimate), max(values.max(), estimate)
     link = LINKS["identity" if low <= 0 else "logit" if high < 1 else "log"]
@@ -140,7 +142,8 @@ def bootstrap(
 ) -> BootstrapResult:
     """Limits for any statistic of a fit, by refitting to resampled windows or subjects.
 
-    With under 50 blocks the limits are widened as Student's t asks, and with under 9 it warns.
+    With under 50 clusters the confidence limits are widened as Student's t asks, and with under 9
+    it warns.
 
     Parameters
     ----------
@@ -159,7 +162,7 @@ def bootstrap(
         At most ten million.
     confidence : float, default 0.95
     method : {"percentile", "bca"}, default "percentile"
-        BCa takes its acceleration from a jackknife over blocks, in at most 200 groups.
+        BCa takes its acceleration from a jackknife over clusters, in at most 200 groups.
     n_jobs : int, optional
         As in joblib, whose backend, such as Dask, is honoured.
     random_state : int or Generator, optional
@@ -167,7 +170,7 @@ def bootstrap(
     progress : bool, default False
         Show a progress bar.
     groups : array, optional
-        Each row's block, in the place of the table's `subject`. It reaches the searches too.
+        Each row's cluster, in the place of the table's `subject`. It reaches the searches too.
     sample_weight : array, optional
         Counts if all are whole, and else survey weights, as for `fit`.
 
@@ -255,7 +258,7 @@ def _refuse_frozen(model: Model) -> None:
 
 
 def _degrees_of_freedom(clusters: ResamplingUnits, fitted: Model, estimate: pd.Series) -> Array:
-    """The effective blocks less one; fewer for a parameter that rests on some of them."""
+    """The effective clusters less one; fewer for a parameter that rests on some of them."""
     dof = pd.Series(clusters.effective_count - 1, estimate.index)
     estimator = unwrap(fitted)[0]
     if np.isfinite(dof).all() and clusters.word != "group" and has_estimates(estimator):
@@ -363,7 +366,7 @@ def _report_failures(values: Array, errors: list[str], count: int) -> None:
     if missing:
         warn(
             f"The statistic is NaN, in whole or part, in {missing} of {count} resamples, as beyond "
-            "the reach of a nonparametric fit. Its limits rest on the others."
+            "the reach of a nonparametric fit. Its confidence limits rest on the others."
         )
 
 
@@ -373,7 +376,7 @@ def _report_warnings(warned: list[list[str]], own: list[str], count: int) -> Non
     if many > max(_MANY_WARNINGS * count, 2):
         warn(
             f"{many} of {count} resamples gave a doubtful fit. They are among the replicates, "
-            f"so the limits are doubtful too. Most often: {example}"
+            f"so the confidence limits are doubtful too. Most often: {example}"
         )
 
 
@@ -382,10 +385,10 @@ def _report_few_clusters(clusters: ResamplingUnits, dof: Array, replicates: pd.D
     if few.any():
         which = "" if few.all() else f" of {replicates.columns[few].tolist()}"
         warn(
-            f"The limits{which} rest on about {dof[few].min() + 1:.0f} {clusters.word}s' worth "
-            f"of the {clusters.mass.sum():,}. They are widened for that, but resamples of so few "
-            "say little of the statistic's law. Prefer the fit's own summary() and bands, which "
-            "hold from five on."
+            f"The confidence limits{which} rest on about {dof[few].min() + 1:.0f} "
+            f"{clusters.word}s' worth of the {clusters.mass.sum():,}. They are widened for that, "
+            "but resamples of so few say little of the statistic's distribution. Prefer the fit's "
+            "own summary() and bands, which hold from five on."
         )
 
 

@@ -54,9 +54,9 @@ def stationarity_test(
     """Fit the rows running at the window's start apart from the others, and compare the fits.
 
     This is a likelihood ratio test with one degree of freedom per parameter. If the fit has
-    robust errors, the p-value allows for blocks and survey weights as Rao and Scott's does. The
-    test also rejects when the family is wrong, and when subjects differ, since windows open in
-    the intervals of slow subjects more often than those intervals begin. So read it beside
+    robust standard errors, the p-value allows for clusters and survey weights as Rao and Scott's
+    does. The test also rejects when the family is wrong, and when subjects differ, since windows
+    open in the intervals of slow subjects more often than those intervals begin. So read it beside
     `plotting.FitDisplay`.
 
     Parameters
@@ -87,7 +87,7 @@ def stationarity_test(
     fitted, _, sample = data.reaching(data.fit(estimator))
     if not fits_family(fitted):
         raise ValueError(
-            f"stationarity_test needs one parametric law, not {type(fitted).__name__}. "
+            f"stationarity_test needs one parametric distribution, not {type(fitted).__name__}. "
             "Use renewal_test, or test a family on the rows of one state and one subject."
         )
     problem, whole = fitted._problem(sample.take(sample.weight > 0)), family_part(fitted)
@@ -116,7 +116,7 @@ def stationarity_test(
 
 
 def _adjusted_pvalue(statistic: float, scores: Array, rows: Sample) -> float:
-    """Rao and Scott's reference law, from the design effects of the two fits' difference."""
+    """Rao and Scott's p-value, from the design effects of the two fits' difference."""
     clusters, influence = find_clusters(rows), np.zeros_like(scores)
     for sign, chosen in (1, rows.running), (-1, ~rows.running):
         weight = rows.weight[chosen]
@@ -157,8 +157,8 @@ def renewal_test(
 
     `WindowKaplanMeier` uses only the gaps that start in a window; `WindowNPMLE` adds the first
     gap, which tells the same story only under stationarity. The statistic is the root mean square
-    distance between their curves at 19 quantiles of the whole gaps. Its null law is that of the
-    distance between a block resample's difference and the observed one.
+    distance between their curves at 19 quantiles of the whole gaps. Its null distribution is that
+    of the distance between a block resample's difference and the observed one.
 
     Parameters
     ----------

@@ -66,9 +66,9 @@ def wald_test(
 ) -> HypothesisResult:
     """Test that some parameters have given values, by the fit's own covariance.
 
-    For one parameter it rejects exactly where the limits of `summary` leave the value out. With
-    the jackknife covariance the reference is an F law, whose second degrees of freedom say how
-    many blocks the parameters rest on.
+    For one parameter it rejects exactly where the confidence limits of `summary` leave the value
+    out. With the jackknife covariance the reference is an F distribution, whose second degrees of
+    freedom say how many clusters the parameters rest on.
 
     Parameters
     ----------
@@ -120,7 +120,9 @@ def wald_test(
                 "range. Give a value that it could have, or use likelihood_ratio_test."
             )
     if not np.isfinite(estimates.variance.value[rows]).all():
-        raise NoEstimateError("These parameters have no valid error. Use likelihood_ratio_test.")
+        raise NoEstimateError(
+            "These parameters have no valid standard error. Use likelihood_ratio_test."
+        )
     with np.errstate(invalid="ignore"):
         vcov = estimates.vcov.through(np.eye(len(estimates.names))[rows])
     covariance = estimates.vcov.covariance[np.ix_(rows, rows)]
@@ -133,7 +135,7 @@ def wald_test(
     statistic = float(distance @ np.linalg.solve(covariance, distance))
     if np.isinf(dof):
         return HypothesisResult(statistic, len(rows), float(stats.chi2.sf(statistic, len(rows))))
-    # Hotelling's law for a covariance that is itself estimated.
+    # Hotelling's distribution for a covariance that is itself estimated.
     scaled = statistic / len(rows) * dof / (dof + len(rows) - 1)
     return HypothesisResult(statistic, len(rows), float(stats.f.sf(scaled, len(rows), dof)))
 
@@ -173,7 +175,7 @@ def design_effects(vcov: Covariance) -> Array:
 
 
 def null_design_effect(share: float, dof: float) -> float:
-    """The design effect that this share of samples exceed when their rows are independent."""
+    """The design effect that this proportion of samples exceed when their rows are independent."""
     return float(stats.chi2.isf(share, dof) / dof) if dof < np.inf else 1.0
 
 
@@ -186,9 +188,9 @@ def likelihood_ratio_test(full: Model, reduced: Model) -> HypothesisResult:
     """Test a fit against a special case of it, by twice the gain in log-likelihood.
 
     The test takes rows as independent and weights as counts. It warns if there are survey
-    weights, or if the robust errors show that the rows of a block depend on each other. If the
-    full model adds `subject_sd` or a frailty variance, the p-value allows for the reduced model's
-    lying on the edge of its range.
+    weights, or if the robust standard errors show that the rows of a cluster depend on each other.
+    If the full model adds `subject_sd` or a frailty variance, the p-value allows for the reduced
+    model's lying on the edge of its range.
 
     Parameters
     ----------
@@ -270,7 +272,9 @@ def _require_same_rows(large: Model, small: Model) -> None:
 
 def _warn_blocks(vcov: Covariance, tested: list[int]) -> None:
     if vcov.surveyed:
-        warn("With survey weights a likelihood ratio has no chi-square law. Use wald_test.")
+        warn(
+            "With survey weights a likelihood ratio has no chi-square distribution. Use wald_test."
+        )
     elif vcov.observed is not None and np.isfinite(vcov.covariance).all():
         vcov = vcov.through(np.eye(len(vcov.covariance))[tested])
         effect = float(design_effects(vcov).mean())

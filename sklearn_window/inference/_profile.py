@@ -33,9 +33,9 @@ def profile_interval(
 ) -> tuple[float, float]:
     """The values of a parameter or quantile that a likelihood ratio test does not reject.
 
-    If the fit's robust errors show that rows depend on each other, or there are survey weights or
-    few blocks, the interval is widened to match them. A side on which the likelihood never falls
-    far enough gets the end of the parameter's range.
+    If the fit's robust standard errors show that rows depend on each other, or there are survey
+    weights or few clusters, the interval is widened to match them. A side on which the likelihood
+    never falls far enough gets the end of the parameter's range.
 
     Parameters
     ----------
@@ -46,7 +46,7 @@ def profile_interval(
     parameter : str, optional
         A name in `params_`.
     quantile : float, optional
-        A share such as 0.99, instead. For the tail it must lie above the threshold, and the
+        A proportion such as 0.99, instead. For the tail it must lie above the threshold, and the
         uncertainty of `tail_probability_` is included.
     confidence : float, default 0.95
     at : one row of covariates, optional
@@ -82,7 +82,7 @@ def profile_interval(
     fitted, _, sample = data.reaching(model)
     if not fits_family(fitted):
         raise ValueError(
-            f"profile_interval needs one parametric law, not {type(fitted).__name__}. "
+            f"profile_interval needs one parametric distribution, not {type(fitted).__name__}. "
             "Use bootstrap."
         )
     if isinstance(fitted._distribution_fit(), StretchedFit):
@@ -119,7 +119,8 @@ def _drop(fitted: FitsFamily, gradient: Array, X: Array | None, confidence: floa
     own = gradient[: len(fit.point)]
     spread, observed = fit.vcov.variance_of(own), fit.vcov.observed_variance(own)
     if isinstance(whole, TailFit):
-        # A last entry is the logit of the tail's share, which falls as the body's hazard rises.
+        # A last entry is the logit of the tail's proportion, which falls as the body's hazard
+        # rises.
         slope = gradient[len(own) :].sum() / np.minimum(np.expm1(whole.log_share(X)), -1e-300)
         hazard = whole.body.hazard_variance(X, np.array([[-1]]))
         below = Variance(hazard.value * slope**2, hazard.dof)
@@ -133,7 +134,7 @@ def _drop(fitted: FitsFamily, gradient: Array, X: Array | None, confidence: floa
             "or subject look dependent and the plain profile would be too narrow. It is widened "
             "to match; report it as an adjusted profile interval."
         )
-    # With enough blocks, a ratio that independent rows could well give changes nothing.
+    # With enough clusters, a ratio that independent rows could well give changes nothing.
     if (
         not (fit.vcov.surveyed or isinstance(whole, TailFit))
         and dof > _FEW

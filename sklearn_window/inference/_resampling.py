@@ -28,17 +28,17 @@ _MAX_SIMULATED_ROWS = 10_000_000
 
 @dataclass
 class ResamplingUnits:
-    """The independent blocks of a data set. Block b stands for `mass[b]` equal ones."""
+    """The independent clusters of a data set. Block b stands for `mass[b]` equal ones."""
 
     of_row: Array
     mass: Array
     data: Data  # Without the counts that went into `mass`.
     ids: Ids
-    word: str  # What a block is.
+    word: str  # What a cluster is.
 
     @classmethod
     def find(cls, data: Data, ids: Ids, by_subject: bool) -> Self:
-        """A count repeats its row within its block, or as new blocks if the table has none."""
+        """A count repeats its row within its cluster, or as new clusters if the table has none."""
         codes, word = ids.clusters(2 if by_subject else ENOUGH_CLUSTERS)
         count, counts = count_of(codes), data.counts
         if word == "window" and count == len(data):
@@ -89,7 +89,7 @@ class ResamplingUnits:
         return int(min(self.mass.sum(), _MAX_JACKKNIFE))
 
     def without(self, part: int) -> Array:
-        """The copies of each row when every `n_jackknife`-th block, from `part`, is left out."""
+        """The copies of each row when every `n_jackknife`-th cluster, from `part`, is left out."""
         order = np.random.default_rng(0).permutation(len(self.mass))
         upto = (np.cumsum(self.mass[order]) - part - 1) // self.n_jackknife + 1
         copies = self.mass.copy()
@@ -171,7 +171,9 @@ def parametric_refitter(
         raise ValueError("kind='parametric' simulates length bias only. Use kind='block'.")
     dist, period = estimator._distribution_fit().distribution(sample.X), estimator._traits().period
     if isinstance(dist, PiecewiseExponential) and dist.horizon < np.inf:
-        raise ValueError(f"The law of {name} is unknown beyond {dist.horizon:g}. Use kind='block'.")
+        raise ValueError(
+            f"The distribution of {name} is unknown beyond {dist.horizon:g}. Use kind='block'."
+        )
     room, frame = _room(sample), as_frame(data.table)
 
     def refit(rng: np.random.Generator) -> Model:

@@ -62,7 +62,7 @@ def from_durations(
     unit : str or timedelta, optional
         The unit in which to count timedeltas, such as "s" or "D".
     allow_zero : bool, default False
-        Accept whole intervals of length zero, which only the laws of counts can fit.
+        Accept whole intervals of length zero, which only the distributions of counts can fit.
     event : column of bool, optional
         Instead of `censoring`: True or 1 where the interval ended, and False or 0 where
         follow-up stopped first. Any other code is an error.
@@ -118,7 +118,8 @@ def from_residuals(
 ) -> pd.DataFrame:
     """A table from the remaining lives, or the current ages, of intervals found running.
 
-    Under stationarity both follow the residual law, whose density is the survival over the mean.
+    Under stationarity both follow the residual distribution, whose density is the survival over the
+    mean.
 
     Parameters
     ----------
@@ -177,7 +178,7 @@ def from_length_biased(
 ) -> pd.DataFrame:
     """A table from intervals found running at a known `age` and then followed for `duration`.
 
-    The chance of being found is proportional to the total length, `age + duration`.
+    The probability of being found is proportional to the total length, `age + duration`.
 
     Parameters
     ----------

@@ -59,8 +59,9 @@ def merge_gaps(y: Table, max_gap: float, *, trim: bool = False) -> pd.DataFrame:
         In the table's unit.
     trim : bool, default False
         An interval that ends within `max_gap` of the window's edge might go on unseen. By
-        default it counts as whole, as in Rootzén and Zholud's tasks, which makes the law look a
-        little short. True shortens each window by `max_gap` at both ends, which removes that bias.
+        default it counts as whole, as in Rootzén and Zholud's tasks, which makes the distribution
+        look a little short. True shortens each window by `max_gap` at both ends, which removes that
+        bias.
 
     Returns
     -------
@@ -198,7 +199,7 @@ def cut_windows(
 
     See Also
     --------
-    sklearn_window.datasets.make_windows : Simulates windows from a law.
+    sklearn_window.datasets.make_windows : Simulates windows from a distribution.
 
     Examples
     --------

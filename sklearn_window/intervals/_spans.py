@@ -182,7 +182,7 @@ def _read_ends(columns: Columns, name: str, still_running: bool) -> tuple[Array,
         given = np.where(np.isnan(given), np.inf, given)
     remedy = (
         "If the span was still running when its window closed, pass still_running=True. Leaving "
-        "such spans out would make the law look too short."
+        "such spans out would make the distribution look too short."
     )
     columns.refuse(np.isnan(given), name, remedy)
     end, length = (given, difference(given, begin)) if name == "stop" else (begin + given, given)

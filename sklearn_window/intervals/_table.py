@@ -192,8 +192,8 @@ def read_table(
         if len(states) > 1 and not allow_states:
             raise ValueError(
                 f"The table mixes the states {states[:6].tolist()} in its column 'state', but one "
-                f"law is fitted. Select one, as in y[y.state == {states.tolist()[0]!r}], or use "
-                "WindowAlternating."
+                f"distribution is fitted. Select one, as in y[y.state == {states.tolist()[0]!r}], "
+                "or use WindowAlternating."
             )
     start, stop, window_stop = map(numbers, ("start", "stop", "window_stop"))
     if start is not None and stop is not None:
@@ -303,7 +303,7 @@ def check_intervals(y: Table) -> pd.DataFrame:
 
 
 def refuse_continued_residuals(sample: Sample) -> None:
-    """The residual law holds at a window's edge, not for the later pieces of a split row."""
+    """The residual distribution holds at a window's edge, not for later pieces of a split row."""
     if sample.window is None or sample.start is None or sample.window_stop is None:
         return
     rows = np.flatnonzero(sample.ageless)
@@ -323,6 +323,6 @@ def refuse_continued_residuals(sample: Sample) -> None:
         "start",
         sample.start,
         "This lc or dc row of unknown age begins after another in the same window, so it does "
-        "not follow the residual law. Join the pieces before building the table, or keep only "
-        "the rows of known age.",
+        "not follow the residual distribution. Join the pieces before building the table, or keep "
+        "only the rows of known age.",
     )

@@ -27,7 +27,7 @@ from sklearn_window.intervals._refusals import show
 from sklearn_window.intervals._table import as_frame
 from sklearn_window.parametric._members import checked_family, member_of, warn_bounds
 
-# A bias of this many standard errors leaves 95% limits a coverage of 0.92.
+# A bias of this many standard errors leaves 95% confidence intervals a coverage of 0.92.
 _TOLERATED = 0.5
 
 
@@ -68,11 +68,12 @@ class WindowMixedEffects(WaldSummary, DurationEstimator):
     subject_effects_ : DataFrame
         By subject: `estimate`, the mean of its effect given its rows, and `se`.
     distribution_ : Distribution
-        The law of an interval of a new subject, where all covariates are zero. Its residual
-        curves weigh subjects by their means. A running row of a new subject follows the plain
-        average of the subjects' residual laws instead, which is shorter; `score` uses that.
+        The distribution of an interval of a new subject, where all covariates are zero. Its
+        residual curves weigh subjects by their means. A running row of a new subject follows the
+        plain average of the subjects' residual distributions instead, which is shorter; `score`
+        uses that.
     typical_distribution_ : Distribution
-        The family's law at an effect of zero.
+        The family's distribution at an effect of zero.
     log_likelihood_, aic_, bic_ : float
         With the effects integrated out, and so comparable with those of the family alone.
     covariance_type_ : str
@@ -186,14 +187,14 @@ class WindowMixedEffects(WaldSummary, DurationEstimator):
                 "leaves out. That biases the estimates; allowing for it could move "
                 f"{found.names[worst]!r} by about {abs(moves[worst]):.1f} standard errors. Use "
                 "more or longer windows of each subject, joined by a column 'subject', or fit the "
-                "family alone for the law of all intervals."
+                "family alone for the distribution of all intervals."
             )
 
     def _row_scores(self, sample: Sample) -> Array:
         return sequential_scores(self._result, sample, self._period())
 
     def summary(self, confidence: float = 0.95) -> pd.DataFrame:
-        """The estimates with their errors and limits.
+        """The estimates with their standard errors and confidence limits.
 
         Parameters
         ----------
@@ -202,8 +203,9 @@ class WindowMixedEffects(WaldSummary, DurationEstimator):
         Returns
         -------
         DataFrame
-            `estimate se lower upper` by parameter. The limits of `subject_sd` are not symmetric,
-            and hold when it is zero or nearly so; the others are as for the family alone.
+            `estimate se lower upper` by parameter. The confidence limits of `subject_sd` are not
+            symmetric, and hold when it is zero or nearly so; the others are as for the family
+            alone.
         """
         table, fit = super().summary(confidence), self._result
         table.loc[SD, ["lower", "upper"]] = fit.variation.limits(fit.sd, confidence)
@@ -212,7 +214,7 @@ class WindowMixedEffects(WaldSummary, DurationEstimator):
 
     @property
     def typical_distribution_(self) -> Distribution:
-        """The law of a subject whose effect is zero, where all covariates are zero."""
+        """The distribution of a subject whose effect is zero, where all covariates are zero."""
         check_is_fitted(self)
         return self._result.given(None, 0.0)
 
@@ -221,7 +223,8 @@ class WindowMixedEffects(WaldSummary, DurationEstimator):
         """`estimate` and `se` of each subject's effect on the log scale.
 
         Estimates are drawn towards zero, the more so the fewer rows a subject has. If
-        `subject_sd` is estimated as 0, all are 0 and their errors are `inf`, as none is valid.
+        `subject_sd` is estimated as 0, all are 0 and their standard errors are `inf`, as none is
+        valid.
         """
         check_is_fitted(self)
         effects = self._result.effects
@@ -231,19 +234,19 @@ class WindowMixedEffects(WaldSummary, DurationEstimator):
     def predict_distribution(
         self, X: Rows = None, subject: Hashable | Column | None = None
     ) -> Distribution:
-        """The law of an interval of a new subject, or of one that was fitted.
+        """The distribution of an interval of a new subject, or of one that was fitted.
 
         Parameters
         ----------
         X : DataFrame or array of rows x covariates, optional
         subject : label, or one label per row, optional
-            From the index of `subject_effects_`. The law is then averaged over what is still
-            unknown of that subject's effect, taken as normal.
+            From the index of `subject_effects_`. The distribution is then averaged over what is
+            still unknown of that subject's effect, taken as normal.
 
         Returns
         -------
         Distribution
-            One law, or one for each row or label.
+            One distribution, or one for each row or label.
         """
         covariates = self._read_rows(X)
         if subject is None:

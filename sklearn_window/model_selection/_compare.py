@@ -22,7 +22,7 @@ from sklearn_window._tools.warning_counts import commonest_new
 from sklearn_window.model_selection._folds import Entrant, Fold, FoldScores, score_folds
 from sklearn_window.model_selection._split import WindowKFold, WindowSplitter
 
-# From so many blocks on, two standard errors are a fair 95% limit.
+# From so many clusters on, two standard errors are a fair 95% limit.
 _MANY_CLUSTERS = 30
 
 
@@ -55,7 +55,7 @@ def compare_models(
     scoring : callable, optional
         A scorer, such as those of `sklearn_window.metrics`, instead of `score`.
     groups : array, optional
-        Each row's block, in the place of the table's `subject`. It reaches the searches too.
+        Each row's cluster, in the place of the table's `subject`. It reaches the searches too.
     sample_weight : array, optional
         Counts if all are whole, and else survey weights. They reach every step and scorer that
         takes weights.
@@ -66,8 +66,8 @@ def compare_models(
     -------
     DataFrame
         By name, best first: `score`, the mean over folds; `difference` from the best; and `se`,
-        that difference's standard error, from the paired blocks (or with `scoring`, folds).
-        With under 30 blocks `se` is widened by Student's t, so that two errors are still needed
+        that difference's standard error, from the paired clusters (or with `scoring`, folds).
+        With under 30 clusters `se` is widened by Student's t, so that two errors are still needed
         to tell two models apart.
 
     See Also
@@ -190,7 +190,7 @@ def _errors(scored: list[FoldScores], best: int, ids: Ids, data: Data, by_fold: 
     seen = np.bincount(tested, minlength=count) > 0
     if copies[seen].sum() < 2 or (by_fold and n_folds < 2):
         return np.full(paired.shape[1], np.nan)
-    if by_fold:  # Folds that test the same blocks again add nothing.
+    if by_fold:  # Folds that test the same clusters again add nothing.
         variance = paired.var(axis=0, ddof=1) * len(tested) / seen.sum() / n_folds
     else:
         shares = np.array([np.bincount(tested, column, count) for column in paired.T]) / n_folds

@@ -26,7 +26,7 @@ class Fold(NamedTuple):
 class FoldScores(NamedTuple):
     clusters: Array  # Those tested.
     parts: Array  # Each one's part in the divisor of the score; they sum to 1.
-    shares: Array  # Of the score, as blocks x models; one row for a scorer.
+    shares: Array  # Of the score, as clusters x models; one row for a scorer.
     warned: list[list[str]]  # By model.
 
 

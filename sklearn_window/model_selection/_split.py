@@ -1,4 +1,4 @@
-"""Splitters over blocks. They read the ids from the table, so they need no metadata routing."""
+"""Splitters over clusters. They read the ids from the table, so they need no metadata routing."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations
@@ -21,7 +21,7 @@ class WindowSplitter(BaseCrossValidator):
     __metadata_request__split: ClassVar[dict[str, bool]] = {"groups": True}
 
     def _held_out(self, n_clusters: int) -> Iterable[Array | Sequence[int]]:
-        """Check the options at once, and give the blocks of each test set."""
+        """Check the options at once, and give the clusters of each test set."""
         raise NotImplementedError
 
     def _review(self, n_clusters: int, n_rows: int) -> None:
@@ -49,9 +49,9 @@ class WindowSplitter(BaseCrossValidator):
         ----------
         X : covariates, or the table
         y : table, optional
-            Its columns `window` and `subject` give the blocks. Without them every row is one.
+            Its columns `window` and `subject` give the clusters. Without them every row is one.
         groups : array, optional
-            Each row's block, in the place of `subject`. It must not divide a window.
+            Each row's cluster, in the place of `subject`. It must not divide a window.
 
         Returns
         -------
@@ -64,9 +64,9 @@ class WindowSplitter(BaseCrossValidator):
 
 
 class WindowKFold(WindowSplitter):
-    """K folds with equally many whole blocks.
+    """K folds with equally many whole clusters.
 
-    Rows that share a window or a subject form a block. With under five such blocks the folds go
+    Rows that share a window or a subject form a cluster. With under five such clusters the folds go
     by window. They also do, with a warning, if there are more folds than subjects.
 
     Parameters
@@ -74,13 +74,13 @@ class WindowKFold(WindowSplitter):
     n_splits : int, default 5
         The number of folds, at least 2.
     shuffle : bool, default False
-        Deal the blocks at random, instead of in their order of appearance.
+        Deal the clusters at random, instead of in their order of appearance.
     random_state : int or Generator, optional
         The seed of the shuffle.
 
     See Also
     --------
-    LeaveTwoOut : Two blocks at a time.
+    LeaveTwoOut : Two clusters at a time.
     compare_models : Ranks several models on the same folds.
 
     Examples
@@ -119,21 +119,22 @@ class WindowKFold(WindowSplitter):
 
 
 class LeaveTwoOut(WindowSplitter):
-    """Hold out two blocks at a time: the smallest test set in which `GapTimeCox` can be scored.
+    """Hold out two clusters at a time: the smallest test set in which `GapTimeCox` can be scored.
 
-    Rows that share a window or a subject form a block; with under five such blocks, each window
-    is one. By default every pair is held out, which is practical for up to about a hundred blocks.
-    `n_rounds=1` tests every block once, at the cost of half as many fits as there are blocks.
+    Rows that share a window or a subject form a cluster; with under five such clusters, each window
+    is one. By default every pair is held out, which is practical for up to about a hundred
+    clusters. `n_rounds=1` tests every cluster once, at the cost of half as many fits as there are
+    clusters.
 
     Parameters
     ----------
     max_splits : int, optional
         Use a random sample of this many distinct pairs, a million at most. It may leave most
-        blocks untested, so prefer `n_rounds`.
+        clusters untested, so prefer `n_rounds`.
     random_state : int or Generator, optional
         The seed of the sample or of the rounds.
     n_rounds : int, optional
-        Pair off all blocks at random, so many times. An odd one out joins a pair.
+        Pair off all clusters at random, so many times. An odd one out joins a pair.
 
     See Also
     --------
@@ -163,7 +164,7 @@ class LeaveTwoOut(WindowSplitter):
             if value is not None:
                 check_count(name, value)
         if max_splits is not None and n_rounds is not None:
-            raise ValueError("Pass max_splits or n_rounds, not both. A round tests every block.")
+            raise ValueError("Pass max_splits or n_rounds, not both. A round tests every cluster.")
 
     def get_n_splits(
         self, X: Rows = None, y: Table | None = None, groups: Column | None = None
@@ -181,14 +182,14 @@ class LeaveTwoOut(WindowSplitter):
         count = self.n_rounds * (n_clusters // 2) if self.n_rounds else count
         if count > _MAX_SPLITS:
             raise ValueError(
-                f"{n_clusters:,} blocks give {count:,} pairs, over the limit of {_MAX_SPLITS:,}. "
+                f"{n_clusters:,} clusters give {count:,} pairs, over the limit of {_MAX_SPLITS:,}. "
                 f"Pass {self._cheaper(n_clusters // 2 <= _MAX_SPLITS)}."
             )
         return count
 
     def _cheaper(self, one_round_fits: bool) -> str:
         if one_round_fits:
-            return "n_rounds=1, which tests every block once, or a small max_splits instead"
+            return "n_rounds=1, which tests every cluster once, or a small max_splits instead"
         return "a small max_splits instead, or use WindowKFold"
 
     def _review(self, n_clusters: int, n_rows: int) -> None:

@@ -21,7 +21,7 @@ from sklearn_window.exceptions import NoEstimateError
 
 
 class Nonparametric(DurationEstimator):
-    """One law for all rows, known only as far as the data reach."""
+    """One distribution for all rows, known only as far as the data reach."""
 
     _takes_covariates = False
 

@@ -1,4 +1,4 @@
-"""The law of lifetimes from residual lives alone."""
+"""The distribution of lifetimes from residual lives alone."""
 
 from dataclasses import replace
 
@@ -22,7 +22,7 @@ _MAX_ITER = 1_000_000
 
 @documented
 class DenbyVardi(Nonparametric):
-    """The law of lifetimes from the residual lives, or current ages, of intercepted items.
+    """The distribution of lifetimes from the residual lives, or current ages, of intercepted items.
 
     It takes lc and dc rows of unknown age, exact or in bands, as `intervals.from_residuals` builds
     them, or a plain 1-D array of residual lives.
@@ -36,7 +36,7 @@ class DenbyVardi(Nonparametric):
         zero, so that a share `alpha / 2` is (Momma). "histogram" draws a line to the quantile
         from the peak of a histogram (Momma), and "auto" from a local log-linear fit at zero.
     alpha : float, default 0.1
-        The share of the residual law that the correction reshapes.
+        The proportion of the residual distribution that the correction reshapes.
     max_iter : int, optional
         Stop Denby and Vardi's iteration after this many steps, at most a million. By default its
         exact limit is computed.

@@ -45,7 +45,8 @@ class GammaProcessHazard(Nonparametric):
     Weibull's, averaged over each bin, at a large one. Rows of unknown age cannot be used, and a
     warning says so.
 
-    If the longest row ends, the last bin's hazard goes on; if not, the law is unknown beyond it.
+    If the longest row ends, the last bin's hazard goes on; if not, the distribution is unknown
+    beyond it.
 
     Parameters
     ----------
@@ -131,7 +132,8 @@ class GammaProcessHazard(Nonparametric):
     def summary(self, confidence: float = 0.95) -> pd.DataFrame:
         """The hazard by bin: `left right estimate lower upper events exposure`.
 
-        The credible limits are those of a gamma law with the posterior's mean and variance.
+        The credible intervals are those of a gamma distribution with the posterior's mean and
+        variance.
         """
         check_is_fitted(self)
         fit, edges = self._result, self._result.curve.knots

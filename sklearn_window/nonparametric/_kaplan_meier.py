@@ -27,7 +27,7 @@ class WindowKaplanMeier(Nonparametric):
     with an age as delayed entries (Winter and Földes). Backward in time, lc rows are the censored
     ones. "both" counts whole rows twice and each cut end once (Keiding and Gill); its variance
     allows for that. No direction can use dc rows of unknown age: `WindowNPMLE` does. If no row
-    starts at age 0, the law is that among intervals which reach the earliest entry.
+    starts at age 0, the distribution is that among intervals which reach the earliest entry.
 
     Parameters
     ----------

@@ -27,12 +27,12 @@ ZERO_RESIDUAL = (
 
 @documented
 class WindowNPMLE(Nonparametric):
-    """The law that maximises the likelihood of all rows, of every kind, with no family assumed.
+    """The nonparametric maximum likelihood estimate, from rows of every kind.
 
     It is Kaplan-Meier when no row is running, and Cox-Vardi when all are running at a known age.
     Beyond the longest row the curves are NaN. The mean is still estimated if there are lc rows,
-    because under stationarity the share of dc rows measures how much lies beyond; with nc and rc
-    rows alone it is NaN. With residual lives alone prefer `DenbyVardi`, which corrects the bias
+    because under stationarity the proportion of dc rows measures how much lies beyond; with nc and
+    rc rows alone it is NaN. With residual lives alone prefer `DenbyVardi`, which corrects the bias
     at the origin.
 
     Parameters
@@ -105,7 +105,7 @@ class WindowNPMLE(Nonparametric):
 
 @documented
 class CoxVardi(Nonparametric):
-    """The law of all lengths, from lengths sampled with a chance proportional to their size.
+    """The distribution of all lengths, from a sample drawn in proportion to length.
 
     It takes running rows of known age, as `intervals.from_length_biased` builds them, censored or
     not, or a plain 1-D array of the sampled lengths.
@@ -113,7 +113,7 @@ class CoxVardi(Nonparametric):
     Parameters
     ----------
     weight : callable, optional
-        The relative chance of being sampled, as a function of an array of lengths, such as
+        The relative probability of being sampled, as a function of an array of lengths, such as
         `numpy.square`; by default the length itself. `score` stays that of length bias.
 
     Attributes

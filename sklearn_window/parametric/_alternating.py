@@ -30,16 +30,16 @@ _BOTH = "from_signal(state=None), or from_spans with state= and, if need be, fil
 
 
 class WindowAlternating(WaldSummary, DurationEstimator):
-    """The laws of both states of a stationary alternating process, by the full likelihood.
+    """The distributions of both states of a stationary alternating process, by the full likelihood.
 
-    A window opens in a state with a chance proportional to that state's mean. Separate fits
-    condition on this; using it sharpens both laws, most of all when the states last about as
-    long as the window. The table must hold **every** window and both states, including the
+    A window opens in a state with a probability proportional to that state's mean. Separate fits
+    condition on this; using it sharpens both distributions, most of all when the states last about
+    as long as the window. The table must hold **every** window and both states, including the
     windows with no change.
 
     Covariates describe the window. They stretch each state's durations by a factor of its own,
-    and so also move the share of time in each. `score` is the usual one, with each row under the
-    law of its own state.
+    and so also move the proportion of time in each. `score` is the usual one, with each row under
+    the distribution of its own state.
 
     Parameters
     ----------
@@ -53,7 +53,7 @@ class WindowAlternating(WaldSummary, DurationEstimator):
         Fit every row, or the first two of each window.
     covariance : {"auto", "observed", "sandwich", "jackknife"}, default "auto"
         "observed" takes the rows as independent. The others allow for dependence within a window
-        or subject, and "auto" uses them from five such blocks on.
+        or subject, and "auto" uses them from five such clusters on.
     resolution : float, "exact" or None, default None
         The frame period, if durations are counts of frames; it may also be given to the
         families. None reads times as exact, and warns if they lie on a lattice that matters.
@@ -68,11 +68,11 @@ class WindowAlternating(WaldSummary, DurationEstimator):
     coef_ : ndarray
         The covariates' effects on the log scale of `state`.
     distributions_ : dict
-        The law of each state, where all covariates are zero.
+        The distribution of each state, where all covariates are zero.
     shares_ : dict
-        The share of time spent in each state, likewise.
+        The proportion of time spent in each state, likewise.
     log_likelihood_, aic_, bic_ : float
-        With the chances of the opening states, so not comparable with those of separate fits.
+        With the probabilities of the opening states, so not comparable with those of separate fits.
     counts_ : dict
         The rows fitted, by censoring kind.
     covariance_type_ : str
@@ -149,7 +149,9 @@ class WindowAlternating(WaldSummary, DurationEstimator):
         sample = read_table(frame, allow_states=True, allow_zero=whole)
         refuse_continued_residuals(sample)
         if whole:
-            refuse_fractions(sample, 1.0, "These laws are for whole numbers. Use continuous ones.")
+            refuse_fractions(
+                sample, 1.0, "These distributions are for whole numbers. Use continuous ones."
+            )
         elif period := self._period():
             require_frames(sample, period)
         if sample.state is None:
@@ -217,7 +219,7 @@ class WindowAlternating(WaldSummary, DurationEstimator):
         _warn_varying_covariates(sample, self._feature_names())
 
     def summary(self, confidence: float = 0.95) -> pd.DataFrame:
-        """The estimates with their errors and limits.
+        """The estimates with their standard errors and confidence limits.
 
         Parameters
         ----------
@@ -239,7 +241,7 @@ class WindowAlternating(WaldSummary, DurationEstimator):
 
     @property
     def distributions_(self) -> dict[Hashable, Distribution]:
-        """The law of each state."""
+        """The distribution of each state."""
         check_is_fitted(self)
         return {
             s: m.distribution(None) for s, m in zip(self.states_, self._result.members, strict=True)
@@ -247,7 +249,7 @@ class WindowAlternating(WaldSummary, DurationEstimator):
 
     @property
     def shares_(self) -> dict[Hashable, float]:
-        """The share of time spent in each state."""
+        """The proportion of time spent in each state."""
         means = {state: float(dist.mean()) for state, dist in self.distributions_.items()}
         return {state: mean / sum(means.values()) for state, mean in means.items()}
 
@@ -280,7 +282,7 @@ def _warn_varying_covariates(sample: Sample, names: list[str]) -> None:
     if large.any():
         warn(
             f"{[name for name, bad in zip(names, large, strict=True) if bad]} changes from row to "
-            "row within a window, but the chance of opening in a state takes it as fixed. The "
+            "row within a window, but the probability of opening in a state takes it as fixed. The "
             "estimates may be biased. Fit each state alone, with the family's own estimator."
         )
 

@@ -22,7 +22,9 @@ class CountRegression(FamilyEstimator):
     def _read_table(self, y: Table) -> Sample:
         sample = read_table(y, allow_zero=True)
         refuse_continued_residuals(sample)
-        refuse_fractions(sample, 1.0, "This law is for whole numbers. Use a continuous family.")
+        refuse_fractions(
+            sample, 1.0, "This distribution is for whole numbers. Use a continuous family."
+        )
         return sample
 
 

@@ -184,7 +184,7 @@ class WindowLogLogistic(FamilyEstimator):
     See Also
     --------
     WindowLogNormal : A similar body, with all its moments.
-    sklearn_window.distributions.LogLogistic : The law.
+    sklearn_window.distributions.LogLogistic : The distribution.
 
     References
     ----------
@@ -206,10 +206,10 @@ class WindowLogLogistic(FamilyEstimator):
 class WindowGeneralizedGamma(FamilyEstimator):
     """Generalised gamma durations, in Prentice's form.
 
-    `q = 1` is the Weibull family, `q = shape` the gamma and `q = 0` the log-normal, so the limits
-    of `q` tell which of them the data allow. R's flexsurv calls `scale`, `shape` and `q`
-    `exp(mu)`, `sigma` and `Q`. Where `shape * q` is -1 or less there is no mean. That is allowed
-    if no row is running; lc and dc rows keep the fit away, and it warns when it comes near.
+    `q = 1` is the Weibull family, `q = shape` the gamma and `q = 0` the log-normal, so the
+    confidence limits of `q` tell which of them the data allow. R's flexsurv calls `scale`, `shape`
+    and `q` `exp(mu)`, `sigma` and `Q`. Where `shape * q` is -1 or less there is no mean. That is
+    allowed if no row is running; lc and dc rows keep the fit away, and it warns when it comes near.
 
     Three parameters need a few hundred endings. With too few, `q` may run away, and the fit warns.
 
@@ -225,7 +225,7 @@ class WindowGeneralizedGamma(FamilyEstimator):
 
     See Also
     --------
-    sklearn_window.distributions.GeneralizedGamma : The law.
+    sklearn_window.distributions.GeneralizedGamma : The distribution.
     sklearn_window.inference.wald_test : Tests a value of `q`.
 
     References

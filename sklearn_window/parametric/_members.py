@@ -60,6 +60,6 @@ def member_of(owner: BaseEstimator, family: FamilyEstimator) -> FamilyEstimator:
 def warn_bounds(*members: FamilyFit) -> None:
     if any(member.on_bound for member in members):
         warn(
-            "A parameter of the family lies on its bound. These limits take that as known, so "
-            "they are too narrow. Use inference.bootstrap."
+            "A parameter of the family lies on its bound. These confidence limits take that as "
+            "known, so they are too narrow. Use inference.bootstrap."
         )

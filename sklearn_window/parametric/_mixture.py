@@ -42,9 +42,9 @@ class WindowMixture(FamilyEstimator):
     Attributes
     ----------
     weights_ : ndarray
-        Each component's share of the intervals. A long one's share of the time is larger.
+        Each component's proportion of the intervals. A long one's share of the time is larger.
     components_ : list of Distribution
-        Their laws, where all covariates are zero.
+        Their distributions, where all covariates are zero.
     crossings_ : ndarray
         The length at which each component gives way to the next, where all covariates are zero:
         the usual criterion for a bout. NaN if the next never takes over.
@@ -52,7 +52,7 @@ class WindowMixture(FamilyEstimator):
 
     See Also
     --------
-    sklearn_window.distributions.Mixture : The law.
+    sklearn_window.distributions.Mixture : The distribution.
     WindowPhaseType : Flexible too, with no kinds to interpret.
 
     References
@@ -126,12 +126,12 @@ class WindowMixture(FamilyEstimator):
 
     @property
     def weights_(self) -> Array:
-        """Each component's share of the intervals."""
+        """Each component's proportion of the intervals."""
         return self._mixture().weights
 
     @property
     def components_(self) -> list[Distribution]:
-        """The components' laws, where all covariates are zero."""
+        """The components' distributions, where all covariates are zero."""
         return self._mixture().components
 
     @property
@@ -140,7 +140,7 @@ class WindowMixture(FamilyEstimator):
         return self._mixture().crossings()
 
     def predict_membership(self, X: Rows, y: Table | None = None) -> Array:
-        """The chance that each row's interval belongs to each component.
+        """The probability that each row's interval belongs to each component.
 
         It allows for how the row was seen: one that was cut may have gone on, and one found
         running is more likely of a long kind.

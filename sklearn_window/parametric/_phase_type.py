@@ -1,4 +1,4 @@
-"""Maximum likelihood for Coxian phase-type laws."""
+"""Maximum likelihood for Coxian phase-type distributions."""
 
 import pandas as pd
 
@@ -16,20 +16,20 @@ _MAX_STARTS = 1000
 
 @documented
 class WindowPhaseType(FamilyEstimator):
-    """A Coxian law: a row of exponential phases, any of which may be the last.
+    """A Coxian distribution: a row of exponential phases, any of which may be the last.
 
-    Phase i ends at the rate `rate_i` and leads on with the chance `onward_i`. The rates are kept
-    in falling order, which makes the parameters unique. Covariates multiply every phase's
+    Phase i ends at the rate `rate_i` and leads on with the probability `onward_i`. The rates are
+    kept in falling order, which makes the parameters unique. Covariates multiply every phase's
     length by `exp(X @ coef_)`.
 
     The likelihood has local maxima, so the search starts several times. Its best point often
-    lies on a bound, with equal rates or an `onward` of 1. The law is then well fitted, but Wald
-    limits for the single parameters are not valid: bootstrap a curve instead.
+    lies on a bound, with equal rates or an `onward` of 1. The distribution is then well fitted, but
+    Wald limits for the single parameters are not valid: bootstrap a curve instead.
 
     Parameters
     ----------
     n_phases : int, default 2
-        From 1, the exponential law, to 8.
+        From 1, the exponential distribution, to 8.
     n_starts : int, default 6
         At most 1,000.
     random_state : int or Generator, default 0
@@ -45,7 +45,7 @@ class WindowPhaseType(FamilyEstimator):
     See Also
     --------
     WindowMixture : Flexible too, with components that can be narrow.
-    sklearn_window.distributions.Coxian : The law.
+    sklearn_window.distributions.Coxian : The distribution.
 
     References
     ----------
@@ -103,7 +103,7 @@ class WindowPhaseType(FamilyEstimator):
         table = super().summary(confidence)
         if self._result.on_bound:
             warn(
-                "The fit has equal rates or an onward chance of 0 or 1. These limits take that as "
-                "known, so they are too narrow. Use inference.bootstrap."
+                "The fit has equal rates or an onward probability of 0 or 1. These confidence "
+                "limits take that as known, so they are too narrow. Use inference.bootstrap."
             )
         return table

@@ -1,4 +1,4 @@
-"""Maximum likelihood for any positive SciPy law."""
+"""Maximum likelihood for any positive SciPy distribution."""
 
 import re
 from collections.abc import Sequence
@@ -17,12 +17,13 @@ class WindowFamily(FamilyEstimator):
     """Durations from any positive family of `scipy.stats`.
 
     All its shapes and its scale are fitted, and `loc` is 0. `params_` names the shapes as SciPy
-    does, so `law(**fit.params_)` is the fitted law when there are no covariates. The mean and
-    the residual law are integrated from the density, which costs some tens of Weibull fits.
+    does, so `law(**fit.params_)` is the fitted distribution when there are no covariates. The mean
+    and the residual distribution are integrated from the density, which costs some tens of Weibull
+    fits.
 
     A family may tend to a simpler one as a shape grows, as Lomax's tends to the exponential. If
     the data ask for that limit, the fit warns. So does one whose end point meets the data, for
-    which the usual errors do not hold.
+    which the usual standard errors do not hold.
 
     Parameters
     ----------
@@ -44,7 +45,7 @@ class WindowFamily(FamilyEstimator):
 
     See Also
     --------
-    sklearn_window.distributions.SciPyLaw : The fitted law.
+    sklearn_window.distributions.SciPyLaw : The fitted distribution.
 
     References
     ----------

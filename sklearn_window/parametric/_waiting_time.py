@@ -25,9 +25,9 @@ class WaitingTimeMixture(FamilyEstimator):
     """The time between events, such as prescriptions, from each person's first in a window.
 
     A share `prevalent` of the persons were already under way when the window opened, so their
-    wait follows the residual law. The rest start at a uniform time. The fitted law is that of the
-    whole time between a prevalent person's events; its 80% point is the usual length of a
-    prescription. The window should be several such times long.
+    wait follows the residual distribution. The rest start at a uniform time. The fitted
+    distribution is that of the whole time between a prevalent person's events; its 80% point is the
+    usual length of a prescription. The window should be several such times long.
 
     `y` is the waits themselves, or a table. Of a table only the lc rows count, which are each
     window's first. Later rows score 0, and so do windows with no event, since a register holds
@@ -50,7 +50,7 @@ class WaitingTimeMixture(FamilyEstimator):
     Attributes
     ----------
     prevalent_ : float
-        The prevalent share of the persons who had an event.
+        The prevalent proportion of the persons who had an event.
     length_ : float
         The length of the window.
     {shape, scale, attributes}
@@ -170,11 +170,11 @@ class WaitingTimeMixture(FamilyEstimator):
 
     @property
     def prevalent_(self) -> float:
-        """The prevalent share of the persons who had an event."""
+        """The prevalent proportion of the persons who had an event."""
         return float(self.params_["prevalent"])
 
     def predict_membership(self, X: Rows, y: Table | None = None) -> Array:
-        """The chance that the person behind each wait is prevalent, and that they are new.
+        """The probability that the person behind each wait is prevalent, and that they are new.
 
         Parameters
         ----------

@@ -1,4 +1,4 @@
-"""Plots that hold a fitted law against the rows."""
+"""Plots that hold a fitted distribution against the rows."""
 
 import copy
 from contextlib import suppress
@@ -47,9 +47,9 @@ def _times(seen: pd.Series, level: float, end: float, period: float | None, log:
 class FitDisplay(Display[dict[str, Any]]):
     """Rootzén and Zholud's pair of plots: the fit against both groups of rows.
 
-    Left, the rows running when the window opened against the fitted residual law. Right,
-    Kaplan-Meier for the others against the fitted law. The dotted line is the same family fitted
-    as if every row were whole. A fit with `resolution` is drawn as frames would show it, and
+    Left, the rows running when the window opened against the fitted residual distribution. Right,
+    Kaplan-Meier for the others against the fitted distribution. The dotted line is the same family
+    fitted as if every row were whole. A fit with `resolution` is drawn as frames would show it, and
     bands are drawn as points at their edges.
 
     Parameters

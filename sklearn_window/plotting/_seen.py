@@ -22,7 +22,7 @@ def read_fit(
     estimator, _, sample = Data.read(X, y, sample_weight).reaching(model)
     if not fits_distribution(estimator):
         raise ValueError(
-            f"{type(estimator).__name__} fits no law of durations. Use GapEffectDisplay."
+            f"{type(estimator).__name__} fits no distribution of durations. Use GapEffectDisplay."
         )
     if estimator._traits().subject_effects:
         warn(
@@ -47,7 +47,7 @@ def mean_curve(
     curve: Callable[[Distribution, Array], Array],
     times: Array,
 ) -> Array:
-    """A curve of the law as seen, averaged over the covariates of up to 500 rows."""
+    """A curve of the distribution as seen, averaged over the covariates of up to 500 rows."""
     if rows.X is None:
         return curve(distribution_as_seen(estimator, None), times)
     some = slice(None, None, 1 + len(rows) // 500)

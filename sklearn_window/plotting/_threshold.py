@@ -32,9 +32,9 @@ def _thresholds(table: Table, given: Column | None) -> Array:
 
 
 class ThresholdStabilityDisplay(Display[pd.DataFrame]):
-    """The tail's shape, and `scale - shape * threshold`, against the threshold, with 95% limits.
+    """The tail's shape, and `scale - shape * threshold`, by threshold, with confidence intervals.
 
-    Both are constant above a threshold at which the generalised Pareto law holds.
+    Both are constant above a threshold at which the generalised Pareto distribution holds.
 
     Parameters
     ----------

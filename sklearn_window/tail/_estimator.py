@@ -37,7 +37,7 @@ from sklearn_window.intervals._refusals import checked_lifetimes, refuse, refuse
 
 @documented
 class WindowGPDTail(WaldSummary, DurationEstimator):
-    """A whole law whose excesses over a threshold are generalised Pareto.
+    """A whole distribution whose excesses over a threshold are generalised Pareto.
 
     Up to the threshold it is the Kaplan-Meier estimate from all rows of known age (nc and rc,
     as a rule), whichever rows the tail uses. The shape lies between -1 and 1 if a row is running,
@@ -59,9 +59,9 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
     covariates : {"split", "scale"}, default "split"
         "split" keeps one threshold for all rows. Above it covariates multiply the scale by
         `exp(X @ coef_)`, and below it the hazard by `exp(X @ body_coef_)`. It warns if the
-        threshold is far from the tail for some rows. "scale" stretches the whole law, threshold
-        included, by `exp(X @ coef_)`, whose slopes come from the ranks of all rows. `threshold`
-        then holds where all covariates are zero. It needs exact times.
+        threshold is far from the tail for some rows. "scale" stretches the whole distribution,
+        threshold included, by `exp(X @ coef_)`, whose slopes come from the ranks of all rows.
+        `threshold` then holds where all covariates are zero. It needs exact times.
     shape_features : list of names or positions, optional
         With "split", covariates that act on the shape too: `1 + shape` is multiplied by
         `exp(x @ shape_coef_)`. Their effects are reported as `shape:<name>`.
@@ -69,9 +69,9 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
     Attributes
     ----------
     threshold_, shape_, scale_ : float
-        The threshold, and the law of the excesses, where all covariates are zero.
+        The threshold, and the distribution of the excesses, where all covariates are zero.
     tail_probability_ : float
-        The chance of exceeding the threshold, likewise.
+        The probability of exceeding the threshold, likewise.
     n_exceedances_ : int
     coef_, body_coef_, shape_coef_ : ndarray
         The covariates' effects, as above.
@@ -261,8 +261,8 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
                 raise ValueError(f"shape={shape:g} leaves shape_features nothing. Give only one.")
             if needs_mean and shape >= 1:
                 raise ValueError(
-                    f"shape={shape:g} gives a law with no mean, but the lc and dc rows need one. "
-                    "Use a shape in [-1, 1), or fit only the nc and rc rows."
+                    f"shape={shape:g} gives a distribution with no mean, but the lc and dc rows "
+                    "need one. Use a shape in [-1, 1), or fit only the nc and rc rows."
                 )
         # Effects on the shape must mean the same whether or not a fold has running rows.
         strategy = ExcessStrategy(shape, self._period(), capped=needs_mean and not effects.shaped)
@@ -286,7 +286,7 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
 
     @property
     def tail_probability_(self) -> float:
-        """The chance of exceeding the threshold, where all covariates are zero."""
+        """The probability of exceeding the threshold, where all covariates are zero."""
         return float(np.exp(self._base().log_share(None)))
 
     def summary(self, confidence: float = 0.95) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""Curves where their chances underflow, and the generalised gamma law around q = 0."""
+"""Curves where their probabilities underflow, and the generalised gamma around q = 0."""
 
 import mpmath as mp
 import numpy as np
@@ -80,7 +80,7 @@ def test_continuous_laws_far_in_both_tails():
     assert_allclose(laws.Coxian([2, 1], [0.5]).logsf(1e40), -1e40)
     assert_allclose(laws.LogNormal(1e-9).residual_logsf(np.e), -0.5e18)
     assert np.all(np.abs(laws.Gamma(2).rvs(20, 0, age=2000) - 2005) < 5)
-    # SciPy's own survival of this law is 0 from about 1e15 on.
+    # SciPy's own survival of this distribution is 0 from about 1e15 on.
     wrapped, own, t = laws.SciPyLaw(stats.fisk(1.05)), laws.LogLogistic(1.05), [0.1, 1e9, 1e30]
     for name in ("logsf", "residual_logsf"):
         assert_allclose(getattr(wrapped, name)(t), getattr(own, name)(t), rtol=1e-8)

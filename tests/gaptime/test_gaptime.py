@@ -68,7 +68,7 @@ def test_flat_prior_equals_lifelines_on_expanded_rows(daily, unknown_age):
 
 
 # R: coxph(Surv(tstart, tstop, status) ~ I(treat == "rIFN-g") + age, cgd, cluster = id, ties = ...)
-# gives the coefficients, the model-based errors and the robust errors.
+# gives the coefficients, the model-based errors and the robust standard errors.
 CGD = {
     "efron": [-1.1200824180, -0.0305485974, 0.2612781356, 0.0131455570, 0.3099309376, 0.0144474228],
     "breslow": [

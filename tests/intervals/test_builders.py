@@ -200,7 +200,7 @@ def test_resets_restart_the_clock_instead_of_events():
         (2, "rc", 0),
         (4, "rc", 2),
     ]
-    with pytest.raises(ValueError, match="does not follow the residual law"):
+    with pytest.raises(ValueError, match="does not follow the residual distribution"):
         WindowWeibull().fit(y)
     assert iv.from_events([1, 6], resets=[3], **options).age.dropna().tolist() == [0, 3, 0]
 

@@ -1,4 +1,4 @@
-"""Folds and the errors of differences go by block."""
+"""Folds and the errors of differences go by cluster."""
 
 import numpy as np
 import pandas as pd

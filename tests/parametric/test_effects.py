@@ -110,7 +110,7 @@ def test_the_ridge_equals_its_definition():
     assert_allclose(fit.log_likelihood_, likelihood(best))
     free = 4 - 0.7 * 60 * covariance.diagonal()[2:].sum()
     assert_allclose(fit.aic_, 2 * free - 2 * likelihood(best), rtol=1e-6)
-    assert "credible limits" in fit.summary().columns.name
+    assert "credible intervals" in fit.summary().columns.name
     twice = sw.WindowWeibull(alpha=0.7).fit(X, t, sample_weight=np.full(60, 2))
     assert_allclose(twice.params_, fit.params_)
 

@@ -1,4 +1,4 @@
-"""The log-logistic, the generalised gamma, and any SciPy law."""
+"""The log-logistic, the generalised gamma, and any SciPy distribution."""
 
 import numpy as np
 import pandas as pd

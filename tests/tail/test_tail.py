@@ -145,7 +145,7 @@ def test_covariates_act_by_proportional_hazards_below_the_threshold():
     )
 
 
-@pytest.mark.filterwarnings("ignore:The chance of exceeding the threshold runs")
+@pytest.mark.filterwarnings("ignore:The probability of exceeding the threshold runs")
 def test_errors_of_the_chance_of_exceeding_match_its_spread():
     found = []
     for seed in range(150):
@@ -172,7 +172,7 @@ def test_frames():
     )
     y = from_signal(frames, period=0.1, state=True)
     table = sw.WindowGPDTail(1.0, resolution=0.1).fit(y).summary()
-    # Runs that no frame catches are invisible, so the chance is that among the others.
+    # Runs that no frame catches are invisible, so the probability is that among the others.
     assert np.all(np.abs(table.estimate - [0.1, 1, 0.5 / 0.975]) < 3 * table.se)
     with pytest.raises(ValueError, match="inside a frame"):
         sw.WindowGPDTail(1.25, resolution=0.1).fit(y)
@@ -197,7 +197,7 @@ def test_frames():
     ],
 )
 def test_100car(real_data, kind, shape, count, values):
-    """The values, with plain Wald limits, come from an independent SciPy fit."""
+    """The values, with plain Wald confidence intervals, come from an independent SciPy fit."""
     y = fetch_100car(kind, real_data / "100car", False)
     fit = sw.WindowGPDTail(2, shape=shape).fit(
         from_spans(y.start, y.start + y.duration, window_stop=6)

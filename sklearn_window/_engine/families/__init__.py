@@ -1,1 +1,1 @@
-"""The engine for parametric laws: their likelihood on every kind of row, and its maximum."""
+"""The engine for parametric models: their likelihood on every kind of row, and its maximum."""

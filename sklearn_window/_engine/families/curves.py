@@ -1,8 +1,8 @@
-"""The log curves of a law as jets, and their integrals over bands.
+"""The log curves of a distribution as derivative arrays, and their integrals over bands.
 
-A jet is an array whose first axis holds a value and its derivatives, as `distributions._family`
-describes. A plain distribution gives jets of length one, so fitting and scoring share all code.
-The last axis runs over rows.
+A derivative array is an array whose first axis holds a value and its derivatives, as
+`distributions._family` describes. A plain distribution gives derivative arrays of length one, so
+fitting and scoring share all code. The last axis runs over rows.
 """
 
 from collections.abc import Callable
@@ -52,7 +52,7 @@ class Curves:
         return not np.any(self.dist._logmean() == np.inf)
 
     def area(self, low: Array, high: Array) -> Array:
-        """The area under the survival, for a law that has no mean."""
+        """The area under the survival, for a distribution that has no mean."""
         return self.dist._log_band(low, high - low)[None]
 
 
@@ -85,7 +85,7 @@ class FamilyCurves(Curves):
         )
 
     def has_mean(self) -> bool:
-        """Whether it has one with room to spare, so that the residual law's terms are accurate."""
+        """Whether the mean is finite by a margin that keeps the residual survival accurate."""
         return bool(np.all(self.family._tail_index(self.shapes) > 1.05))
 
     def area(self, low: Array, high: Array) -> Array:
@@ -99,7 +99,7 @@ class FamilyCurves(Curves):
 
 
 def log_sum(stacked: Array, factors: Array, factor_sum: float) -> tuple[Array, Array]:
-    """The jet of `log sum(factors * exp(jets))` over axis 1, and that sum over its top term.
+    """The log of `sum(factors * exp(stacked))` over axis 1, and that sum over its largest term.
 
     When the factors add up to zero, `expm1` keeps the digits of terms that are all near one.
     """
@@ -134,7 +134,7 @@ _GAUSS, _TO_ZERO = _rules()
 def _integral(
     curves: Curves, name: str, low: Array, high: Array, ramp: Callable[[Array], Array] | None = None
 ) -> Array:
-    """The jet of the log integral of a curve, times `ramp(share of the way from low to high)`."""
+    """The log integral of a curve times `ramp(fraction of the way from low to high)`."""
     parts = []
     for from_zero in (False, True):
         rows = np.flatnonzero((low == 0) == from_zero)
@@ -192,7 +192,7 @@ def residual_second_difference(curves: Curves, frames: Array, period: float) -> 
 
 
 def area_second_difference(curves: Curves, frames: Array, period: float) -> Array:
-    """`residual_second_difference` times the mean, for a law that has none."""
+    """`residual_second_difference` times the mean, for a distribution that has none."""
     times = period * np.array([frames - 1, frames, frames + 1])
     areas = np.stack([curves.area(*times[:2]), curves.area(*times[1:])], axis=1)
     derivs, kept = log_sum(areas, _DIFFERENCE, 0)

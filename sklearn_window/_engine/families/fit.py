@@ -27,7 +27,8 @@ from sklearn_window.distributions import Distribution
 from sklearn_window.distributions._base import Values
 from sklearn_window.distributions._family import DurationModel
 
-# A standard error this large on the log scale puts the 95% limits a factor 100,000 apart.
+# A standard error this large on the log scale puts the 95% confidence intervals a factor 100,000
+# apart.
 _VAGUE = 3.0
 
 
@@ -91,7 +92,7 @@ class FamilyFit(Result):
         return FamilyCurves(self.family, np.atleast_1d(self.log_scale(X)), self.linked(X).shapes)
 
     def gradient(self, derivs: Array, X: Array | None) -> Array:
-        """From a curve's jet, whose last axis is the rows of `X`, to its gradient in `point`."""
+        """From a curve's derivatives, whose last axis is the rows of `X`, to its gradient."""
         slopes, Z = [1.0, *self.linked(X).slope], self.standardized(X)
         by_core = np.stack([derivs[j] * slope for j, slope in enumerate(slopes, 1)], axis=-1)
         parts = [by_core, by_core[..., :1] * Z, by_core[..., 1:2] * Z[..., self.shaped]]
@@ -153,7 +154,7 @@ class Problem:
     def vcov(self, covariance: str, diagnosis: Diagnosis, clusters: Clusters) -> Covariance:
         found = diagnosis.found
         if not diagnosis.has_covariance or found.status == "unbounded":
-            # Robust errors would hide that these are huge.
+            # Robust standard errors would hide that these are huge.
             choose_kind(covariance, clusters, 0)
             covariance = "observed"
         objective = self.objective
@@ -217,8 +218,8 @@ class Problem:
         vague = [self.names[j] for j in wide if not self.strategy.may_be_vague(self.names[j])]
         if vague:
             warn(
-                f"The data barely determine {vague}: the limits span many orders of magnitude. "
-                "More intervals that end inside their windows are needed."
+                f"The data barely determine {vague}: the confidence limits span many orders of "
+                "magnitude. More intervals that end inside their windows are needed."
             )
         elif abs(log_scale) > 700:
             warn(

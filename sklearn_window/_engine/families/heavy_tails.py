@@ -22,7 +22,7 @@ def keep_mean(
     tolerance: float | None = None,
     max_steps: int | None = None,
 ) -> Maximum:
-    """The maximum among the laws that have a mean, if a row is running.
+    """The maximum among the distributions that have a mean, if a row is running.
 
     Newton's method can stick where the mean becomes infinite. The log mean itself then serves
     as a barrier, which is lowered step by step.
@@ -32,8 +32,8 @@ def keep_mean(
         return found
     if not np.isfinite(found.value):
         raise NoEstimateError(
-            "This law has no finite mean, but the lc and dc rows need one. Use a family with a "
-            "lighter tail, or fit only the nc and rc rows."
+            "This distribution has no finite mean, but the lc and dc rows need one. Use a family "
+            "with a lighter tail, or fit only the nc and rc rows."
         )
     point = start
     for height in (1.0, 0.1, 0.01, 0.001):
@@ -55,7 +55,7 @@ def keep_mean(
 
 
 def warn_mean(objective: Objective, found: Maximum) -> bool:
-    """Warn if running rows hold the law where its mean barely exists. True if on that edge."""
+    """Warn if running rows hold the fit where its mean barely exists. True if on that boundary."""
     index = objective.tail_index(found.point)
     if not index < _NEAR_EDGE:
         return False
@@ -63,13 +63,13 @@ def warn_mean(objective: Objective, found: Maximum) -> bool:
         "The fit lies at the boundary where the mean ceases to exist: its survival falls as "
         f"t ** -{index:.3f}, and the lc and dc rows keep that power above 1. The mean is not to "
         "be trusted, and the process may have no steady state. Fit only the nc and rc rows, "
-        "which allows a law with no mean, and report quantiles or a restricted mean."
+        "which allows a distribution with no mean, and report quantiles or a restricted mean."
     )
     return index <= _ON_EDGE
 
 
 def refuse_heavy_tail(objective: Objective, found: Maximum) -> None:
-    """Raise if a search failed because the law was spreading out without end."""
+    """Raise if a search failed because the distribution was spreading out without end."""
     sample, core = objective.sample, objective.n_core
     size = np.abs(found.direction)
     if core == 1 or size[core:].max(initial=0.0) >= 0.2 * size.max():
@@ -82,6 +82,7 @@ def refuse_heavy_tail(objective: Objective, found: Maximum) -> None:
     if not spread < 100:
         raise NoEstimateError(
             "There is no finite estimate: the tail of the residual lives (lc and dc rows) is "
-            "heavier than this family can follow, so the likelihood keeps rising as the law "
-            "spreads out. Try a family with a heavier tail: WindowLogNormal or WindowLogLogistic."
+            "heavier than this family can follow, so the likelihood keeps rising as the "
+            "distribution spreads out. Try a family with a heavier tail: WindowLogNormal or "
+            "WindowLogLogistic."
         )

@@ -29,7 +29,7 @@ _ABSENT = -25.0  # The log weight of a component for which no place was found.
 
 
 def memberships(dist: Mixture, sample: Sample, period: float | None) -> Array:
-    """The chance that each row belongs to each component, as rows x components."""
+    """The probability that each row belongs to each component, as rows x components."""
     with np.errstate(all="ignore"):
         logs = [
             row_log_likelihoods(part, sample, period) + log_entries(part, sample, period)
@@ -120,8 +120,9 @@ class MixtureStrategy(Strategy):
         if gains[worst] < costs[worst]:
             warn(
                 f"Component {worst + 1} of {count} is needless: it raises the log-likelihood by "
-                f"{max(gains[worst], 0):.1f}, where BIC asks for {costs[worst]:.1f}. The law may "
-                "fit, but its weights and components mean little. Leave that family out."
+                f"{max(gains[worst], 0):.1f}, where BIC asks for {costs[worst]:.1f}. The "
+                "distribution may fit, but its weights and components mean little. Leave that "
+                "family out."
             )
         elif warn_mean(objective, found):
             sure = False

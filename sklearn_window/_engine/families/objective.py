@@ -91,7 +91,7 @@ class Objective:
             self._sort(collapse=False)
 
     def recenter(self, origin: Array, point: Array) -> Array:
-        """Move the zero of Z to `origin`, and give the point that keeps the law of `point`."""
+        """Move the zero of Z to `origin`, and return the point that describes the same model."""
         self.design = replace(self.design, Z=self.design.Z - origin)
         self._Z, point = [Z - origin for Z in self._Z], point.copy()
         point[0] += origin @ point[self.slopes]
@@ -169,7 +169,7 @@ class Objective:
     def _sum(
         self, point: Array, pieces: Iterable[tuple[RowGroup | None, Array, Array]]
     ) -> Evaluation:
-        """Add up blocks' log-likelihoods, or for None log means, given their Z and weights."""
+        """Add up clusters' log-likelihoods, or for None log means, given their Z and weights."""
         core, slopes, last = self.n_core, self.slopes, slice(self.slopes.stop, None)
         totals, second, linked = np.zeros(self._second[-1, -1] + 1), self._second, None
         gradient, hessian = np.zeros(len(point)), np.zeros((len(point), len(point)))
@@ -276,7 +276,7 @@ class Objective:
         return bool(np.ptp(np.log(sample.total) - self.design.Z @ point[self.slopes]) < 1e-5)
 
     def make_possible(self, point: Array) -> Array:
-        """Widen the scale until every row is possible under a law with an end point."""
+        """Widen the scale until every row is possible under a distribution with an end point."""
         point = point.copy()
         with np.errstate(all="ignore"):
             for attempt in range(12):
@@ -293,7 +293,7 @@ class Objective:
         function: Function | None = None,
         max_steps: int | None = None,
     ) -> Maximum:
-        """Estimates are good to `tolerance` squared, and their errors to `tolerance`."""
+        """Estimates are good to `tolerance` squared, and their standard errors to `tolerance`."""
         if tolerance is None:  # For large samples, ten digits are enough.
             tolerance = 1e-5 if len(self.weight) > 1000 else 1e-8
 
@@ -314,7 +314,7 @@ class Objective:
 
 @cache
 def _second_places(size: int) -> Array:
-    """Where in a jet each second derivative stands."""
+    """Where in a derivative array each second derivative stands."""
     rows, columns = hessian_pairs(size)
     places = np.empty((size, size), dtype=np.intp)
     places[rows, columns] = places[columns, rows] = 1 + size + np.arange(len(rows))

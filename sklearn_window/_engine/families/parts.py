@@ -19,7 +19,7 @@ def diagnose_part(
 ) -> Diagnosis:
     """The family's verdict on its own parameters. A failure elsewhere is not held against it.
 
-    `alone` is the maximum of the family by itself, which it may hold against simpler laws.
+    `alone` is the maximum of the family by itself, which it may hold against simpler distributions.
     """
     size = np.abs(found.direction)
     part = replace(

@@ -1,4 +1,4 @@
-"""Searching the many peaks of a Coxian law's likelihood."""
+"""Searching the many peaks of a Coxian distribution's likelihood."""
 
 from dataclasses import replace
 
@@ -57,12 +57,14 @@ class PhaseStrategy(Strategy):
         ):
             warn(
                 f"The data do not determine all {self.n_phases} phases, so the single rates and "
-                "chances mean little. Lower n_phases."
+                "probabilities mean little. Lower n_phases."
             )
         return Diagnosis(found, on_bound=not found.free.all())
 
     def may_be_vague(self, name: str) -> bool:
-        return True  # Single phases are often vague while the law is not; `judge` has spoken.
+        return (
+            True  # Single phases are often vague while the distribution is not; `judge` has spoken.
+        )
 
     def describe(self, core: Array) -> Description:
         count, slope = self.n_phases, np.eye(len(core))

@@ -1,4 +1,4 @@
-"""The derivatives of each row's log-likelihood, for errors by block."""
+"""The derivatives of each row's log-likelihood, for errors by cluster."""
 
 import copy
 from itertools import combinations_with_replacement

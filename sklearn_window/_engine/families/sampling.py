@@ -61,7 +61,7 @@ class RowGroup:
     period: float | None
 
     def evaluate(self, curves: Curves) -> Array:
-        """The jet of each row's log-likelihood."""
+        """The derivative array of each row's log-likelihood."""
         return self._exact(curves) if self.period is None else self._framed(curves, self.period)
 
     def _exact(self, curves: Curves) -> Array:
@@ -106,7 +106,7 @@ class RowGroup:
 
 
 class GroupedRows:
-    """A sample's rows sorted into blocks. Equal rows share a *slot*, and so one evaluation."""
+    """A sample's rows sorted into clusters. Equal rows share a *slot*, and so one evaluation."""
 
     def __init__(self, sample: Sample, period: float | None, *, collapse: bool = True) -> None:
         self.groups: list[RowGroup] = []
@@ -174,12 +174,13 @@ def _equal_rows(columns: list[Array], X: Array | None, rows: Array) -> tuple[Arr
 
 
 def row_log_likelihoods(dist: Distribution, sample: Sample, period: float | None = None) -> Array:
-    """Each row's log-likelihood under a law, or under one law per row."""
+    """Each row's log-likelihood under a distribution, or under one distribution per row."""
     values = np.empty(len(sample))
     with np.errstate(all="ignore"):
         for group in GroupedRows(sample, period, collapse=False).groups:
             values[group.rows] = group.evaluate(Curves(dist[group.rows]))[0]
-    # A row that enters beyond the law's end point is 0 / 0, and as impossible as any other.
+    # A row that enters beyond the distribution's end point is 0 / 0, and as impossible as any
+    # other.
     return np.where(np.isnan(values), -np.inf, values)
 
 

@@ -88,12 +88,12 @@ class Strategy:
         return Description([*self.shape_names, "scale"], links, order @ core, order)
 
     def may_be_vague(self, name: str) -> bool:
-        """Whether a huge error in this parameter says nothing against the fitted law."""
+        """Whether a huge error in this parameter says nothing against the fitted distribution."""
         return False
 
 
 class FlexibleStrategy(Strategy):
-    """For a family that tends to a simpler law as a shape grows, which is then still a fit."""
+    """For a family that tends to a simpler one as a shape grows, which is then still a fit."""
 
     def _failed(self, objective: Objective, found: Maximum, names: list[str]) -> Diagnosis:
         culprits = [name for name in found.culprits(names) if name in self.shape_names]
@@ -102,9 +102,9 @@ class FlexibleStrategy(Strategy):
         refuse_heavy_tail(objective, found)
         require_finite_slopes(objective, names)
         warn(
-            f"The data do not determine {culprits}: the likelihood levels off as the law tends "
-            "to a limiting one. The curves are those of that limit, but the single parameters "
-            "mean little and no standard error applies. Use a family with fewer shapes."
+            f"The data do not determine {culprits}: the likelihood levels off as the distribution "
+            "tends to a limiting one. The curves are those of that limit, but the single "
+            "parameters mean little and no standard error applies. Use a family with fewer shapes."
         )
         return Diagnosis(found, has_covariance=False)
 
@@ -113,7 +113,7 @@ def require_finite_slopes(objective: Objective, names: list[str]) -> None:
     """Raise if the covariates set apart a group in which nothing ends.
 
     That holds for every family alike, and is plain to see in the exponential one, whereas a
-    flexible law can hide it among its other runaway parameters.
+    flexible distribution can hide it among its other runaway parameters.
     """
     if not objective.n_slopes or objective.alpha:
         return
@@ -131,8 +131,8 @@ def require_variety(sample: Sample) -> None:
     if sample.upper is None and spread < 0.01 * lengths[0] and spread <= sample.tolerance.max():
         raise NoEstimateError(
             f"There is no finite estimate of the shape: all {len(sample)} sample(s) fitted "
-            f"have the same length, {lengths[0]:g}. Use more varied data, or a law without a "
-            "shape."
+            f"have the same length, {lengths[0]:g}. Use more varied data, or a distribution "
+            "without a shape."
         )
 
 

@@ -1,4 +1,4 @@
-"""Times to a first event: residual lives for a share of the people, and uniform for the rest."""
+"""Times to a first event: residual lives for prevalent persons, and uniform for the rest."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -35,7 +35,7 @@ _MAX_LOGIT = 16.0
 
 @dataclass(frozen=True, eq=False)
 class WithShare(Result):
-    """A family with one more shape, the logit of the prevalent share, which its law ignores."""
+    """A family with one more parameter, the logit of the prevalent proportion."""
 
     inner: DurationModel
 
@@ -82,7 +82,7 @@ class WithShare(Result):
 
 @cache
 def _places(size: int) -> list[int]:
-    """Where the entries of a jet of `size` parameters stand in a jet of one more."""
+    """Where the derivatives in `size` parameters stand among those in one more."""
     columns = hessian_pairs(size + 1)[1]
     return [*range(1 + size), *(2 + size + np.flatnonzero(columns < size)).tolist()]
 
@@ -97,9 +97,9 @@ def _padded(derivs: Derivatives, size: int) -> Derivatives:
 
 
 def _sides(group: RowGroup, curves: Curves, logit: float, length: float) -> Array:
-    """The jets of a row's chance as a prevalent and as a new person, along axis 1.
+    """A row's log-likelihood as a prevalent and as a new person, along axis 1.
 
-    Only people with an event are seen, so the residual law is cut off at the window's end.
+    Only people with an event are seen, so the residual distribution is cut off at the window's end.
     """
     count = len(group.total) if curves.by_row else 1
     prevalent = group.evaluate(curves) - residual_difference(
@@ -146,7 +146,7 @@ class WaitingStrategy(Strategy):
         return made
 
     def search(self, objective: Objective) -> Maximum:
-        """From a law that is short beside the window, and from one that explains every time."""
+        """Start from durations that are short beside the window, and from long ones."""
         require_variety(objective.sample)
         short, long, last = objective.start(), objective.start(), objective.n_core - 1
         long[0], long[last] = long[0] + 0.7, 3.0
@@ -165,8 +165,8 @@ class WaitingStrategy(Strategy):
         if found.point[last] < _MAX_LOGIT or found.status != "converged":
             return super().diagnose(objective, found, names)
         warn(
-            "The prevalent share lies on its bound 1: the times show no new persons. The limits "
-            "take that as known, so they are too narrow. Use inference.bootstrap."
+            "The prevalent proportion lies on its bound 1: the times show no new persons. The "
+            "confidence limits take that as known, so they are too narrow. Use inference.bootstrap."
         )
         return Diagnosis(found, has_covariance=not warn_mean(objective, found), on_bound=True)
 

@@ -1,4 +1,4 @@
-"""The baseline hazard in calendar time: its jumps, their errors, and a smooth curve."""
+"""The baseline hazard in calendar time: its jumps, their standard errors, and a smooth curve."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -133,7 +133,7 @@ def fit_baselines(
 def _level_variances(
     sets: RiskSets, rows: Fleet, heeded: Array | float, clusters: Clusters | None
 ) -> Array:
-    """By stratum: the variance of the log baseline's height, judged by the blocks' residuals."""
+    """By stratum: the variance of the log baseline's height, judged by the clusters' residuals."""
     strata = np.zeros(len(rows), np.intp) if rows.stratum is None else rows.stratum
     if clusters is None:
         return np.zeros(strata.max() + 1)
@@ -179,7 +179,8 @@ def choose_bandwidth(baseline: Baseline) -> float:
         kernel = 1 - (np.arange(-int(width), int(width) + 1) / width) ** 2
         sums, norm = (fftconvolve(v, kernel, "same") for v in (mass, np.ones(_CELLS)))
         rate = sums / norm
-        # The last term keeps chance from choosing a rough curve where a smooth one does as well.
+        # The last term keeps probability from choosing a rough curve where a smooth one does as
+        # well.
         losses.append(exposed @ rate**2 - 2 * gain @ rate + 2.6 * noise @ (1 / norm))
     return float(widths[np.argmin(losses)] * step)
 

@@ -1,4 +1,4 @@
-"""The errors of a product-limit curve by block, as `covariance` gives them for a likelihood.
+"""The errors of a product-limit curve by cluster, as `covariance` gives them for a likelihood.
 
 The curve has a parameter for every event time, whose curvature is the number left at risk.
 """
@@ -12,7 +12,7 @@ from sklearn_window._engine.covariance import choose_kind
 from sklearn_window._engine.hazards.product_limit import ProductLimit
 from sklearn_window._helpers.typing import Array
 
-# From this many equal blocks on, the sandwich and the jackknife agree.
+# From this many equal clusters on, the sandwich and the jackknife agree.
 _MANY = 150
 _MAX_CELLS = 30_000_000
 _CHUNK = 200_000
@@ -29,7 +29,7 @@ class CurveCovariance(NamedTuple):
 
 
 def mean_factors(knots: Array, log_survival: Array, beyond: float, n_times: int) -> Array:
-    """By event time: the share of the mean that lies later, so how a jump there moves its log.
+    """By event time: the proportion of the mean that lies later, so how a jump there moves its log.
 
     `beyond` is the area under the survival after the last knot.
     """
@@ -71,7 +71,7 @@ def _leave_out(curve: ProductLimit, clusters: Clusters, factors: Array) -> tuple
 
     n_times, survey = len(curve.times), clusters.survey_factors()
     size = clusters.totals(np.ones(len(clusters.weight))) * (clusters.copies > 0)
-    # The lightest of very many blocks keep their terms in the sandwich.
+    # The lightest of very many clusters keep their terms in the sandwich.
     heavy = np.argsort(-size)[: min(np.count_nonzero(size), max(_MAX_CELLS // (n_times + 1), 200))]
     rate = curve.events / curve.at_risk
     weighted = (clusters.copies * survey)[clusters.codes] * clusters.weight
@@ -85,7 +85,7 @@ def _leave_out(curve: ProductLimit, clusters: Clusters, factors: Array) -> tuple
         rows = order[slice(*np.searchsorted(group, [first, first + step], sorter=order))]
         events, at_risk, left = curve.by_group(rows, clusters.weight[rows], group[rows] - first)
         others = 1 - left * curve.jump
-        alone = others < 1e-9  # With no other block left, Greenwood's term stands in.
+        alone = others < 1e-9  # With no other cluster left, Greenwood's term stands in.
         plain, copies = (events - at_risk * rate) * curve.jump, clusters.copies[chosen]
         extra += copies @ (summed(plain / np.where(alone, 1.0, others)) ** 2 - summed(plain) ** 2)
         own = survey[chosen, None] * at_risk * rate * curve.jump

@@ -1,4 +1,4 @@
-"""The hazard that lies ahead of some units: chances of an event, waiting times, and simulation."""
+"""The future hazard of some units: probabilities of an event, waiting times, and simulation."""
 
 from dataclasses import dataclass
 
@@ -18,7 +18,7 @@ _MAX_STEPS, _BATCH = 1e9, 1_000_000
 
 
 def draw_estimates(estimates: Estimates, count: int, rng: np.random.Generator) -> Array:
-    """Draws x parameters, with the estimates' correlations and each one's own t or normal law."""
+    """Draws x parameters, with the estimates' correlations and t or normal margins."""
     error, dof = np.sqrt(estimates.variance.value), estimates.variance.dof()
     unit = np.where(error > 0, error, 1.0)
     root = symmetric_root(estimates.vcov.covariance / unit / unit[:, None])
@@ -123,7 +123,7 @@ class Forecast:
         return Sums(*map(np.concatenate, zip(*map(overall_level, self.fit.baselines), strict=True)))
 
     def probability_limits(self, horizon: float, confidence: float) -> tuple[Array, Array]:
-        """For each unit's own chance, so with the uncertainty of its frailty."""
+        """For each unit's own probability, so with the uncertainty of its frailty."""
         assert self.stratum is not None
         fit, levels, (spent, bins) = self.fit, self._levels(), self._spent(horizon)
         hazard, by_bin = spent.sum(axis=1), np.zeros((len(spent), len(fit.levels)))

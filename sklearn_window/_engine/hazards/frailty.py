@@ -220,7 +220,7 @@ class Frailties:
         return found
 
     def _without(self, share: Array) -> Array:
-        """The Hessian when this share of each unit is left out."""
+        """The Hessian when this proportion of each unit is left out."""
         kept, units = 1 - share, self.units
         rest = replace(units, weight=units.weight * np.where(kept > 0, kept, 1.0))
         model = FrailtyLikelihood(self.cox.changed(kept=kept[units.of_row]), rest, self.fixed)

@@ -200,7 +200,7 @@ def _estimate_covariance(
 ) -> Covariance:
     """Of the point."""
     objective, found = posterior.objective, posterior.found
-    # Robust errors would hide that those of a fit that ran away are huge.
+    # Robust standard errors would hide that those of a fit that ran away are huge.
     option = problem.options.covariance if found.status == "converged" else "observed"
     prior = np.diag(objective.penalty(found.point)[2])
     vcov = estimate_covariance(

@@ -33,8 +33,8 @@ class UnitRecords(Result):
     def variance_limits(self, variance: float, error: float, critical: float) -> list[float]:
         """Limits from the likelihood of the counts, flattened until it has the standard `error`.
 
-        That allows for the other parameters and for the design. Unlike Wald's, these limits follow
-        the skew of the likelihood, and may reach zero.
+        That allows for the other parameters and for the design. Unlike Wald's, these confidence
+        limits follow the skew of the likelihood, and may reach zero.
         """
         terms = log_mixture(variance, self.events, self.expected)
         information = -self.weight @ terms[2] if variance else self.weight @ self.expected**2 / 2

@@ -24,7 +24,7 @@ def cox_likelihood(rows: Ranked, Z: Array, sample: Sample) -> tuple[PartialLikel
 def fit_slopes(
     rows: Ranked, sample: Sample, clusters: Clusters, names: list[str], covariance: str
 ) -> tuple[Array, Array, Covariance, list[str]]:
-    """The covariates' centre, the slopes, their errors, and the names of any that ran away."""
+    """The covariates' centre, the slopes, their covariance, and the names of any that diverged."""
     design = standardize(sample.X, sample.weight, names)
     likelihood, free = cox_likelihood(rows, design.Z, sample)
     reach = np.where(free, np.inf, 0.0)
@@ -34,7 +34,7 @@ def fit_slopes(
     runaway: list[str] = []
     if found.status != "converged":
         runaway = found.culprits(["", *names])
-        covariance = "observed"  # Robust errors would hide that these are huge.
+        covariance = "observed"  # Robust standard errors would hide that these are huge.
     vcov = estimate_covariance(
         covariance, found, clusters, lambda: CoxDerivatives(likelihood.at(found.point))
     )

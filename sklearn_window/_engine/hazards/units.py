@@ -1,4 +1,4 @@
-"""Units as wholes: their weights, and the chance of their counts if their risks differ.
+"""Units as wholes: their weights, and the probability of their counts if their risks differ.
 
 A unit's *frailty* is a gamma variable of mean 1 and variance v. Given d events where `expected`
 were expected, it is gamma with mean (1 + v d) / (1 + v expected) and shape 1 / v + d.
@@ -24,7 +24,7 @@ class Units:
         return np.bincount(self.of_row, values, len(self.weight)) / self.weight
 
     def clusters(self, sample: Sample) -> Clusters:
-        """The independent blocks of the units, as if each were one row."""
+        """The independent clusters of the units, as if each were one row."""
         subject = None if sample.subject is None else join_codes(sample.window, sample.subject)
         whole = replace(sample, subject=subject).take(self.first)
         return find_clusters(replace(whole, window=None, weight=self.weight))

@@ -134,7 +134,7 @@ def _refine(marginal: Marginal, point: Array) -> tuple[Maximum, SubjectPosterior
         if found.status == "converged":
             warn(
                 "The integral over the subjects' effects did not settle, so the estimates are "
-                "rough. The law may have an end point or a kink; use a smoother family."
+                "rough. The distribution may have an end point or a kink; use a smoother family."
             )
     return replace(found, point=last, value=value, hessian=hessian, n_iter=n_iter), posterior
 

@@ -122,7 +122,7 @@ def _with_sd(terms: RowDerivatives, second: Array) -> RowDerivatives:
 
 
 class SubjectDerivatives:
-    """The subjects' terms, for errors by block. They take the place of rows there.
+    """The subjects' terms, for errors by cluster. They take the place of rows there.
 
     A subject's own curvature in `sd` swings with the square of its effect, and can exceed the
     total. So each gets its expected `share` of the total instead, as in Fisher's scoring.

@@ -6,7 +6,7 @@ effect. The likelihood leaves that out, which is harmless once a subject's rows 
 
 If instead the effect stretches the pauses too, the odds are the same for all, but slow subjects
 have fewer rows and are drawn further towards the mean. To first order the log scale is then too
-low by the pauses' share of the time, times the posterior variance of an effect.
+low by the pauses' proportion of the time, times the posterior variance of an effect.
 """
 
 import numpy as np

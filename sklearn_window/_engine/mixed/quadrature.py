@@ -44,7 +44,7 @@ RULES = [hermite_rule(7), hermite_rule(15), *(stretched_rule(h, 30) for h in (0.
 
 
 class Peaks(NamedTuple):
-    """By subject: the posterior's mode, and the width of a normal law with its curvature."""
+    """By subject: the posterior's mode, and the standard deviation of its Laplace approximation."""
 
     mode: Array
     width: Array

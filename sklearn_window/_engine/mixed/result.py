@@ -1,4 +1,4 @@
-"""A fitted model of subjects that differ: its laws, their errors, and the limits of `sd`."""
+"""A fitted random-effects model: its distributions, their variances, and the interval of `sd`."""
 
 from dataclasses import dataclass, replace
 
@@ -56,7 +56,7 @@ class MixedFit(Result):
     grain: float  # The change of log scale that one interval can just tell.
 
     def given(self, X: Array | None, effect: Array | float) -> Distribution:
-        """The law at a known effect: one for all rows, or one for each."""
+        """The distribution at a known effect: one for all rows, or one for each."""
         return self.typical.distribution(X, effect)
 
     def _nodes(self, sd: float) -> tuple[Array, Array]:
@@ -66,7 +66,7 @@ class MixedFit(Result):
         return z, softmax(-(z**2) / 2)
 
     def averaged(self, X: Array | None, mean: Array | float, sd: Array | float) -> Distribution:
-        """The law over a normal effect."""
+        """The distribution over a normal effect."""
         if not np.any(sd):
             return self.given(X, mean)
         z, weights = self._nodes(float(np.max(sd)))

@@ -60,7 +60,7 @@ class Subjects:
         return terms.curvatures(np.arange(len(self.of_row)), self.within, self.of_row, len(self))
 
     def clusters(self, sample: Sample) -> Clusters:
-        """Blocks whose "rows" are the subjects. Those who share a window share a block."""
+        """Clusters whose "rows" are the subjects. Those who share a window share a cluster."""
         codes, copies = None, self.copies
         if sample.subject is not None:
             joined = join_codes(sample.window, self.of_row)[self.first_row]

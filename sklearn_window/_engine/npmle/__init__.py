@@ -1,1 +1,1 @@
-"""The engine for laws that are point masses: the nonparametric maximum likelihood."""
+"""The engine for distributions that are point masses: the nonparametric maximum likelihood."""

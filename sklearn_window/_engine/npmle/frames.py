@@ -1,8 +1,8 @@
-"""Counts of frames under a law of the runs that are seen, with no hidden law behind it.
+"""Counts of frames under a distribution of the observed runs, with no latent durations behind it.
 
-Write S[k] for the chance of more than k frames and M for the sum of all S[k]. A run of k frames
-has the chance S[k-1] - S[k] if it is whole, S[k-1] if it is cut by the end, S[k-1] / M if it was
-already running, and the sum from S[k-1] on, over M, if both.
+Write S[k] for the probability of more than k frames and M for the sum of all S[k]. A run of k
+frames has the probability S[k-1] - S[k] if it is whole, S[k-1] if it is cut by the end, S[k-1] / M
+if it was already running, and the sum from S[k-1] on, over M, if both.
 """
 
 from dataclasses import replace
@@ -24,7 +24,7 @@ def as_lifetimes(sample: Sample, period: float) -> Sample:
 
 
 def frame_log_likelihoods(dist: PiecewiseExponential, sample: Sample, period: float) -> Array:
-    """By row, for a law with knots on the frames and an exponential tail, taken at the frames."""
+    """By row, for knots on the frames and an exponential tail that is taken at the frames."""
     rows = as_lifetimes(sample, period)
     before = dist.logsf(rows.total - period * rows.ended)
     with np.errstate(all="ignore"):

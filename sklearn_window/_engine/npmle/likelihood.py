@@ -1,6 +1,6 @@
-"""The likelihood of a law that is a set of point masses.
+"""The likelihood of a distribution that is a set of point masses.
 
-The law has masses p on a grid x. Every factor of the likelihood is a mass, a survival
+The distribution has masses p on a grid x. Every factor of the likelihood is a mass, a survival
 S[j] = sum(p[j:]), or a short linear form in S and in I[j], the area under the survival beyond
 x[j]. One more unknown, the area beyond the grid, lets dc rows be longer than anything seen; it is
 the last entry of a `mass` vector.

@@ -1,4 +1,4 @@
-"""From rows to the grid on which their law may have mass, and back."""
+"""From rows to the grid on which their distribution may have mass, and back."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ TOLERANCE = 1e-9
 
 @dataclass
 class Masses:
-    """A law on a grid. `gap` is how far it is from meeting the optimality conditions."""
+    """A distribution on a grid. `gap` is how far it is from meeting the optimality conditions."""
 
     times: Array
     mass: Array

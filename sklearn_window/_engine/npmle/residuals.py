@@ -1,4 +1,4 @@
-"""The law of lifetimes from residual lives alone.
+"""The distribution of lifetimes from residual lives alone.
 
 The residual density is S / mean. So it falls, the survival is the density over its value at
 zero, and the mean is one over that value. The maximum likelihood density has a spike at zero,
@@ -37,7 +37,7 @@ def maximize_residuals(sample: Sample) -> Masses:
 
 @dataclass
 class _Density:
-    """A falling step density: `heights[j]` up to `knots[j]`, and the chance `beyond` the last."""
+    """A falling step density: `heights[j]` up to `knots[j]`, and the mass `beyond` the last."""
 
     knots: Array
     heights: Array
@@ -77,7 +77,7 @@ class Origin:
 
     @cached_property
     def tallest_bar(self) -> tuple[float, float]:
-        """The histogram's peak, and the share of the rows in that bar."""
+        """The histogram's peak, and the proportion of the rows in that bar."""
         (times, cdf), width = self.cdf, self.bin_width
         if width is None:  # Freedman and Diaconis's.
             low, high = np.interp(np.array([0.25, 0.75]) * cdf[-1], cdf, times)
@@ -102,7 +102,7 @@ class Origin:
         density, cut = self.density, self.density.quantile(alpha)
         if correction in ("flatten", "sloped"):
             density = _flatten(density, cut, self.sample)
-        if correction == "sloped":  # Half the rise of an exponential law.
+        if correction == "sloped":  # Half the rise of an exponential distribution.
             density = _join(density, cut, density.heights[0] / (1 - alpha / 2))
         elif correction == "histogram":
             density = _join(density, cut, self.tallest_bar[0])
@@ -134,7 +134,8 @@ def _join(density: _Density, cut: float, peak: float) -> _Density:
 def _log_linear_peak(times: Array, cdf: Array, sample: Sample) -> float:
     """Fit `peak * exp(-decay * t)` near zero by local likelihood, with a triangular kernel.
 
-    The kernel covers a share of the rows that shrinks as n ** -0.2. The decay cannot be negative.
+    The kernel covers a proportion of the rows that shrinks as n ** -0.2. The decay cannot be
+    negative.
     """
     share = min(2 * sample.weight.sum() ** -0.2, 0.9, cdf[-1])
     reach = np.interp(share, cdf, times)

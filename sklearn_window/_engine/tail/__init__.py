@@ -1,1 +1,1 @@
-"""The engine for the tail: a product-limit body, Pareto excesses, and the two as one law."""
+"""The engine for the tail: a product-limit body, Pareto excesses, and the two together."""

@@ -1,4 +1,4 @@
-"""A law up to a threshold: Kaplan-Meier, under proportional hazards if there are covariates."""
+"""The survival up to a threshold: Kaplan-Meier, or proportional hazards with covariates."""
 
 from dataclasses import dataclass, replace
 
@@ -64,7 +64,7 @@ def censor_at(sample: Sample, threshold: float, period: float | None) -> Sample:
     passed = exceeds | (reached & ~sample.ended & (period is None))
     if threshold > 0 and not (passed & watched).any():
         raise NoEstimateError(
-            f"The chance of exceeding {threshold:g} cannot be estimated: no nc or rc row was "
+            f"The probability of exceeding {threshold:g} cannot be estimated: no nc or rc row was "
             "seen to pass it. Lower the threshold; for residual lives alone use DenbyVardi."
         )
     duration = np.where(reached, threshold - sample.age, sample.duration)
@@ -84,7 +84,7 @@ def fit_body(
 ) -> tuple[BodyFit, Array | None]:
     """From the rows that `censor_at` gives.
 
-    If its errors are by block, there is also each row's influence on the cumulative hazard at the
+    If its errors are by cluster, there is also each row's influence on the cumulative hazard at the
     threshold, and on the log mean.
     """
     n_slopes, clusters, n_times = len(names), find_clusters(sample), len(rows.times)
@@ -97,7 +97,7 @@ def fit_body(
         if runaway:
             warn(
                 f"Below the threshold, the effect of {runaway} has no finite estimate, so "
-                "predicted chances of exceeding it are not to be trusted."
+                "predicted probabilities of exceeding it are not to be trusted."
             )
         risk = np.exp((sample.X - center) @ coef)
     curve = ProductLimit(rows, sample.weight, risk)
@@ -106,7 +106,7 @@ def fit_body(
     levels = at_knots(curve.log_survival, len(knots))
     if levels[-1] == -np.inf:
         raise NoEstimateError(
-            "The chance of exceeding the threshold cannot be estimated: at the age "
+            "The probability of exceeding the threshold cannot be estimated: at the age "
             f"{knots[np.argmin(levels)]:g} every row at risk ended, before others entered. Use a "
             "parametric family."
         )

@@ -1,4 +1,4 @@
-"""The generalised Pareto law of the excesses over a threshold."""
+"""The generalised Pareto distribution of the excesses over a threshold."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -137,7 +137,8 @@ class ExcessStrategy(Strategy):
             warn(
                 "The tail's shape lies on the bound 1, below which the lc and dc rows keep it, so "
                 "standard errors do not apply and the mean is not to be trusted. Try another "
-                "threshold, or fit only the nc and rc rows, which allows a law with no mean."
+                "threshold, or fit only the nc and rc rows, which allows a distribution with no "
+                "mean."
             )
         if self.shapes(found.point[1:2])[0] == -1:
             found = self._uniform(objective, found)
@@ -176,6 +177,6 @@ class ExcessStrategy(Strategy):
 def _warn_short_tail(shape: float) -> None:
     if shape < -0.5:
         warn(
-            f"The tail's shape is {shape:.2f}. Below -0.5 Wald limits are not valid; use "
-            "inference.profile_interval as a guide, or another threshold."
+            f"The tail's shape is {shape:.2f}. Below -0.5 Wald confidence intervals are not valid; "
+            "use inference.profile_interval as a guide, or another threshold."
         )

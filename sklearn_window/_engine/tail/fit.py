@@ -1,4 +1,4 @@
-"""The body and the excesses as one law."""
+"""The body and the excesses as one distribution."""
 
 from dataclasses import dataclass, replace
 
@@ -22,15 +22,15 @@ _MAX_KEPT = 20_000
 
 @dataclass(frozen=True, eq=False)
 class Clustering(Result):
-    """What blocks and survey weights add to the variance of the excesses' point.
+    """What clusters and survey weights add to the variance of the excesses' point.
 
-    It is a ratio of two sandwiches, by block and by row. Against the observed information, the
+    It is a ratio of two sandwiches, by cluster and by row. Against the observed information, the
     few longest rows would sway it, although the profile allows for them already.
     """
 
     by_cluster: Array
     by_row: Array
-    noise: float  # The ratio's variance, as a share of that of one sandwich.
+    noise: float  # The ratio's variance, as a proportion of that of one sandwich.
 
     def variance_of(self, vcov: Covariance, gradient: Array) -> Variance:
         with np.errstate(all="ignore"):
@@ -47,7 +47,7 @@ class TailFit(Result):
     body: BodyFit
     joints: Array
     # The covariance of the excesses' point with the body's cumulative hazard at the threshold and
-    # with its part in the log mean, each in units of its own error. Blocks tie the two fits.
+    # with its part in the log mean, each in units of its own error. Clusters tie the two fits.
     cross: Array | None = None
     rows: Excesses | None = None
     clustering: Clustering | None = None
@@ -61,7 +61,7 @@ class TailFit(Result):
         return Step(body.knots, body.log_survival, joints=self.joints, tail=tail, power=power)
 
     def log_share(self, X: Array | None) -> Array:
-        """Log of the chance of exceeding the threshold."""
+        """Log of the probability of exceeding the threshold."""
         return self.body.log_survival[-1] * self.body.risk(X)
 
     def _combined(
@@ -99,11 +99,11 @@ class TailFit(Result):
         return self._combined(below, gradient, int(of_mean), profiled=True), plain
 
     def tail_share(self, X: Array | None) -> Array:
-        """The share of the mean that lies beyond the threshold."""
+        """The proportion of the mean that lies beyond the threshold."""
         return np.atleast_1d(self.distribution(X).residual_sf(self.threshold))
 
     def log_mean_below(self, X: Array | None) -> Variance:
-        """Of the log mean, if the excesses' law were known."""
+        """Of the log mean, if the excesses' distribution were known."""
         dist, step = self.distribution(X), 1e-4
         up, down = (
             dist._varied(dist.power * np.exp(s), dist.tail).logmean() for s in (step, -step)
@@ -117,7 +117,7 @@ class TailFit(Result):
         return self._combined(self.log_mean_below(X), self.log_mean_gradient(X), 1)
 
     def share_estimate(self) -> tuple[Array, Variance]:
-        """The logit of the chance of exceeding the threshold."""
+        """The logit of the probability of exceeding the threshold."""
         log_share = np.reshape(self.log_share(None), 1)
         if log_share[0] == 0:
             return np.array([np.inf]), Variance(np.zeros(1))
@@ -172,7 +172,7 @@ def _correlation(sample: Sample, *parts: tuple[Array, Array]) -> Array:
 def _clustering(rows: Sample, influence: Array) -> Clustering:
     clusters = find_clusters(rows)
     totals, size = clusters.totals(influence), clusters.totals(np.ones(len(rows)))
-    # Only pairs of rows in one block, and unequal weights, make the two sandwiches differ.
+    # Only pairs of rows in one cluster, and unequal weights, make the two sandwiches differ.
     noise = 1.0 if rows.survey is not None else 1 - rows.weight.sum() / (clusters.copies @ size**2)
     by_cluster, by_row = (
         (totals * clusters.copies) @ totals.T,

@@ -1,8 +1,8 @@
-"""How covariates stretch a law that is left free: the log-rank estimate of their slopes.
+"""How covariates stretch a distribution that is left free: the log-rank estimate of their slopes.
 
 Divide every time by `exp(X @ coef)`. At the true slopes the covariates then have no bearing on
 which row ends next, so the score of Cox's model is zero at no effect. Rows of unknown age follow
-the residual law, which stretches alike, and are compared among themselves.
+the residual distribution, which stretches alike, and are compared among themselves.
 """
 
 from dataclasses import replace
@@ -90,8 +90,9 @@ def fit_stretch(
     change = slope(slopes)
     if np.abs(last).max() > reach or np.linalg.eigvalsh(change + change.T)[0] <= 0:
         raise NoEstimateError(
-            "There is no finite estimate of how the covariates stretch the law. This happens when "
-            "too few intervals end, overall or in one group. Use more data or fewer covariates."
+            "There is no finite estimate of how the covariates stretch the distribution. This "
+            "happens when too few intervals end, overall or in one group. Use more data or fewer "
+            "covariates."
         )
     likelihood, free = cox_likelihood(_ranked(shrunk(sample, Z @ slopes)), Z, sample)
     point = np.zeros(len(free))

@@ -93,7 +93,7 @@ class Region:
         return self._extremes(quantity, radius)
 
     def _radius(self, below: Variance, gradient: Array, of_mean: bool = False) -> Array:
-        """In signed roots of the likelihood ratio, stretched as blocks and survey weights ask."""
+        """In signed roots of the likelihood ratio, stretched as clusters and survey weights ask."""
         spread, own = self.fit.profile_variance(below, gradient, of_mean)
         radius = critical_value(self.confidence, spread.dof()) * np.sqrt(spread.value / own)
         plain = critical_value(self.confidence, np.inf)

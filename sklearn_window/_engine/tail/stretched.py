@@ -1,4 +1,4 @@
-"""A tail fit whose whole law, threshold included, is stretched by covariates."""
+"""A tail fit whose whole distribution, threshold included, is stretched by covariates."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -15,7 +15,7 @@ from sklearn_window.distributions._base import Distribution, Index
 
 
 class Stretched(Distribution):
-    """The law of `factor` times a duration of another law, with one factor for each row."""
+    """The distribution of `factor` times another duration, with one factor for each row."""
 
     def __init__(self, dist: Distribution, factor: Array) -> None:
         self.dist, self.factor = dist, np.asarray(factor)
@@ -63,7 +63,7 @@ class StretchedFit(Result):
     center: Array
     coef: Array
     vcov: Covariance  # Of the slopes.
-    pivot: Array  # The covariates of a typical excess, whose law the slopes' error leaves alone.
+    pivot: Array  # The covariates of a typical excess, where errors in the slopes have no effect.
     features: list[str]
 
     @property

@@ -9,7 +9,7 @@ from sklearn_window._helpers.typing import Array
 from sklearn_window._helpers.warn import warn
 
 MIN_EXCEEDANCES = 5
-# A threshold serves rows whose chances of exceeding it differ by less than this factor.
+# A threshold serves rows whose probabilities of exceeding it differ by less than this factor.
 _UNEVEN = 8.0
 
 
@@ -47,7 +47,7 @@ def warn_uneven_threshold(body: BodyFit, X: Array) -> None:
     most, least = body.log_survival[-1] * np.exp(np.quantile(effect, [0.025, 0.975]))
     if most - least > np.log(_UNEVEN):
         warn(
-            f"The chance of exceeding the threshold runs from {np.exp(least):.2g} to "
+            f"The probability of exceeding the threshold runs from {np.exp(least):.2g} to "
             f"{np.exp(most):.2g} over the rows of X. So one threshold is not the start of the "
             "tail for all of them, and predictions at either end can be wrong severalfold. If the "
             "covariates stretch the durations, use covariates='scale'; otherwise fit by group."
