@@ -1,0 +1,211 @@
+"""The remedies in the messages of the tools give the right answer."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+from sklearn.model_selection import GridSearchCV
+
+import sklearn_window as sw
+from sklearn_window import inference, metrics, plotting
+from sklearn_window.datasets import make_intercepted, make_windows
+from sklearn_window.distributions import Exponential, Poisson, Weibull
+from sklearn_window.intervals import (
+    cut_windows,
+    from_durations,
+    from_residuals,
+)
+from sklearn_window.model_selection import LeaveTwoOut, WindowKFold, compare_models
+from tests.remedies.cases import (
+    BANDS,
+    BOTH,
+    LENGTHS,
+    SF2,
+    Case,
+    Y,
+    exponential,
+    follow,
+    near,
+    resampled,
+    weibull,
+    weighted_mean,
+)
+
+CASES = [
+    Case(
+        "refit=True",
+        lambda: sw.predict_distribution(
+            GridSearchCV(exponential(), {}, cv=2, refit=False).fit([1, 2, 3, 6])
+        ),
+        lambda: sw.predict_distribution(
+            GridSearchCV(exponential(), {}, cv=2).fit([1, 2, 3, 6])
+        ).mean(),
+        3,
+    ),
+    Case(
+        "takes no sample_weight",
+        lambda: compare_models(
+            {0: exponential()},
+            [1, 2, 3, 6],
+            cv=2,
+            scoring=lambda fit, X: 0,
+            sample_weight=[1, 3, 2, 1],
+        ),
+        lambda: (
+            compare_models(
+                {0: exponential()},
+                [1, 2, 3, 6],
+                cv=2,
+                scoring=weighted_mean,
+                sample_weight=[1, 3, 2, 1],
+            ).score
+        ),
+        (1.75 + 4) / 2,
+    ),
+    Case(
+        "pass a list",
+        lambda: compare_models({0: exponential()}, [1, 1], cv=iter([])),
+        lambda: (
+            compare_models({0: exponential()}, [1, 1], cv=list(WindowKFold(2).split([1, 1]))).score
+        ),
+        -1,
+    ),
+    near(
+        "Make several with intervals.cut_windows",
+        lambda: compare_models(
+            {0: exponential()}, Y.assign(window=0)[["duration", "censoring", "window"]]
+        ),
+        lambda: (
+            compare_models(
+                {0: exponential()},
+                cut_windows(
+                    make_windows(Exponential(), n_windows=1, length=2000, random_state=0),
+                    10,
+                    random_state=0,
+                ),
+            ).score
+        ),
+        -10,
+    ),
+    Case(
+        "Pass shuffle=True",
+        lambda: WindowKFold(random_state=0),
+        lambda: len(list(WindowKFold(shuffle=True, random_state=0).split(Y))),
+        5,
+    ),
+    Case(
+        "at least 4 windows",
+        lambda: LeaveTwoOut(n_rounds=1).get_n_splits([1, 2, 3]),
+        lambda: LeaveTwoOut(n_rounds=1).get_n_splits([1, 2, 3, 4]),
+        2,
+    ),
+    Case(
+        "Use renewal_test",
+        lambda: inference.stationarity_test(sw.WindowNPMLE(), Y),
+        lambda: inference.renewal_test(Y, n_resamples=19, random_state=0).pvalue > 0.05,
+        True,
+    ),
+    Case(
+        "no special case of full",
+        lambda: inference.likelihood_ratio_test(
+            sw.WindowLogNormal().fit(LENGTHS**1.4), exponential().fit(LENGTHS**1.4)
+        ),
+        lambda: compare_models(
+            {"right": exponential(), "wrong": sw.WindowLogNormal()}, LENGTHS**1.4
+        ).difference["right"],
+        0,
+    ),
+    near(
+        "not WindowKaplanMeier. Use bootstrap",
+        lambda: inference.profile_interval(sw.WindowKaplanMeier(), Y, quantile=0.5),
+        lambda: resampled(sw.WindowKaplanMeier(), Y, statistic=lambda fit: fit.predict_quantile()),
+        Weibull(1.4, 2).ppf(0.5),
+    ),
+    Case(
+        "no smooth profile",
+        lambda: inference.profile_interval(
+            sw.WindowPoisson(), Poisson(9).rvs(300, 0) + 1, quantile=0.5
+        ),
+        lambda: (
+            inference.quantile_band(
+                sw.WindowPoisson().fit(Poisson(9).rvs(300, 0) + 1), q=0.5
+            ).estimate
+        ),
+        10,
+    ),
+    *(
+        near(
+            "kind='block'",
+            partial(resampled, model, y, kind="parametric"),
+            partial(resampled, model, y, statistic=lambda fit: fit.distribution_.sf(1)),
+            expected,
+        )
+        for model, y, expected in [
+            (weibull(), BANDS, 0.685),
+            (
+                sw.WindowKaplanMeier(),
+                Y.assign(censoring=Y.censoring.mask(Y.duration > 4, "rc")),
+                0.685,
+            ),
+            (sw.WindowAlternating(), BOTH, SF2),
+            (
+                sw.CoxVardi(np.sqrt),
+                make_intercepted(Weibull(5, 1), 400, observe="both", random_state=0),
+                0.41,
+            ),
+        ]
+    ),
+    *(
+        Case(
+            "exact times. Use score",
+            lambda metric=metric: metric(weibull().fit(BANDS), BANDS),
+            lambda: weibull().fit(BANDS).score(BANDS) > exponential().fit(BANDS).score(BANDS),
+            True,
+        )
+        for metric in (metrics.concordance_index, metrics.make_brier_scorer(1))
+    ),
+    Case(
+        "a level at a band's edge",
+        lambda: metrics.make_tail_scorer(0.5)(exponential().fit([1, 1]), BANDS),
+        lambda: metrics.make_tail_scorer(1)(
+            exponential().fit([1, 1]), from_durations(1, duration_upper=2)
+        ),
+        np.log(1 - np.exp(-1)),
+    ),
+    Case(
+        "Select those of age 0",
+        lambda: metrics.concordance_index(
+            exponential().fit([1, 1]), from_durations([1, 2, 3], age=[0, 0, 1])
+        ),
+        lambda: metrics.concordance_index(exponential().fit([1, 1]), from_durations([1, 2], age=0)),
+        0.5,
+    ),
+    Case(
+        "Use FitDisplay",
+        lambda: plotting.QuantileDisplay.from_estimator(
+            exponential().fit(Y), from_residuals([1, 2])
+        ),
+        lambda: plotting.FitDisplay.from_estimator(
+            exponential().fit(Y), from_residuals([1, 2])
+        ).data["running"]["data"],
+        [1, 0.5, 0, 0],
+    ),
+    Case(
+        "enough exceedances. Lower them",
+        lambda: plotting.ThresholdStabilityDisplay.from_estimator(
+            sw.WindowGPDTail(), Y, thresholds=[9]
+        ),
+        lambda: (
+            plotting.ThresholdStabilityDisplay.from_estimator(
+                sw.WindowGPDTail(), Y, thresholds=[1]
+            ).data["shape"]
+            < 0
+        ),
+        True,
+    ),
+]
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case.message)
+def test_the_remedy_gives_the_right_answer(case):
+    follow(case)
