@@ -11,7 +11,7 @@ from sklearn_window import (
     model_selection,
     plotting,
 )
-from sklearn_window.exceptions import DoubtfulFitWarning, NoEstimateError
+from sklearn_window.exceptions import DoubtfulFitWarning, ModelCheckWarning, NoEstimateError
 from sklearn_window.gaptime import GapTimeCox
 from sklearn_window.inference import predict_distribution
 from sklearn_window.mixed import WindowMixedEffects
@@ -39,7 +39,7 @@ from sklearn_window.parametric import (
 )
 from sklearn_window.tail import WindowGPDTail
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CoxVardi",
@@ -47,6 +47,7 @@ __all__ = [
     "DoubtfulFitWarning",
     "GammaProcessHazard",
     "GapTimeCox",
+    "ModelCheckWarning",
     "NoEstimateError",
     "WaitingTimeMixture",
     "WindowAlternating",

@@ -1,6 +1,6 @@
 """The error and the warning that a fit can end with."""
 
-__all__ = ["DoubtfulFitWarning", "NoEstimateError"]
+__all__ = ["DoubtfulFitWarning", "ModelCheckWarning", "NoEstimateError"]
 
 
 class NoEstimateError(ValueError):
@@ -30,11 +30,29 @@ class DoubtfulFitWarning(UserWarning):
 
     Examples
     --------
-    Before publishing, make every doubt an error.
+    Before publishing, turn every such warning into an error.
 
     >>> import warnings
     >>> import sklearn_window as sw
     >>> with warnings.catch_warnings():
     ...     warnings.simplefilter("error", sw.DoubtfulFitWarning)
     ...     fit = sw.WindowExponential().fit([1.5, 2.5])
+    """
+
+
+class ModelCheckWarning(DoubtfulFitWarning):
+    """A model check failed, so the confidence intervals and p-values may be wrong.
+
+    Whatever reports uncertainty issues it, and names the failed checks with their advice. `fit`,
+    `predict` and `score` do not. The fit's `checks_` has the details.
+
+    See Also
+    --------
+    DoubtfulFitWarning : Its base class.
+
+    Examples
+    --------
+    >>> import sklearn_window as sw
+    >>> issubclass(sw.ModelCheckWarning, sw.DoubtfulFitWarning)
+    True
     """

@@ -33,6 +33,8 @@ class Sample:
     known_tolerance: Array | None = None
     subject: Array | None = None  # Codes from 0.
     survey: Array | None = None  # The factor of `weight` that is not a count.
+    window_start: Array | None = None
+    recall_sd: Array | None = None  # Of the error in the log duration; None if all are exact.
 
     def __len__(self) -> int:
         return len(self.duration)
@@ -76,6 +78,7 @@ class Sample:
             self,
             start=None,
             stop=None,
+            window_start=None,
             window_stop=None,
             state=None,
             known_tolerance=self.tolerance,

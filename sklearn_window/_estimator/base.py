@@ -13,6 +13,7 @@ from sklearn.utils import RegressorTags, Tags
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_window._engine.sample import Sample
+from sklearn_window._estimator.checks import ModelChecks
 from sklearn_window._estimator.features import covariate_names, read_features
 from sklearn_window._estimator.formats import FORMAT, Plain, migrate
 from sklearn_window._estimator.inputs import (
@@ -58,7 +59,7 @@ def finite_scores(scores: Array, sample: Sample, traits: Traits) -> Array:
     return np.where(impossible, -PENALTY - np.log(np.where(is_density, sample.total, 1)), scores)
 
 
-class WindowEstimator(BaseEstimator):
+class WindowEstimator(ModelChecks, BaseEstimator):
     """Reading input, scoring and pickling.
 
     A subclass gives `_traits`, `_row_scores`, `predict` and `_fit`. That checks the options, calls
@@ -105,6 +106,7 @@ class WindowEstimator(BaseEstimator):
             self._fit(sample)
             if _reviewing.get():
                 self._review(sample)
+                self._run_checks(sample)
         except BaseException:
             self._forget()
             raise
@@ -147,6 +149,11 @@ class WindowEstimator(BaseEstimator):
             )
         refuse_one_column(X)
         sample = self._read_table(y)
+        if sample.recall_sd is not None and not self._traits().recall_errors:
+            raise ValueError(
+                f"{type(self).__name__} cannot allow for the errors in the column 'recall_sd'. Use "
+                "a family or WindowSpline, or drop the column to read the durations as exact."
+            )
         if sample_weight is not None:
             as_counts = getattr(self, "covariance", None) == "observed"
             sample = sample.weighted(read_weights(sample_weight, y, sample.labels), as_counts)
@@ -178,7 +185,7 @@ class WindowEstimator(BaseEstimator):
     def _blank(self) -> Self:
         """A copy for `_fit` to fill again, on rows that have been checked already."""
         blank = object.__new__(type(self))
-        blank.__dict__ = dict(vars(self))
+        blank.__dict__ = {name: item for name, item in vars(self).items() if name != "_checks_"}
         return blank
 
     def _fixed_options(self) -> dict[str, object]:

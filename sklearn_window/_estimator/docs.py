@@ -30,6 +30,10 @@ _PARTS = {
             covariates is taken off the mean log-likelihood per row. Aliased and separating
             columns then fit. Limits become credible intervals, under a normal prior on each of
             those effects with variance `1 / (alpha * rows)`.""",
+    "formula": """
+        formula : str, optional
+            The right-hand side of a model formula, such as `"road * night + bs(speed, df=4)"`. It
+            reads the columns of `X`, or of the table if that is given alone.""",
     "shape": """
         shape_ : float
             The shape where all covariates are zero.

@@ -19,6 +19,7 @@ class Traits(NamedTuple):
     period: float | None = None  # Of the frames, if durations are counts of them.
     densities: bool = False  # Whether a row that ends scores a density, which has a unit.
     subject_effects: bool = False  # Whether the model itself ties a subject's rows together.
+    recall_errors: bool = False  # Whether the likelihood allows for the column `recall_sd`.
 
 
 class Estimator(Protocol):
@@ -34,6 +35,11 @@ class Estimator(Protocol):
 
     def _review(self, sample: Sample) -> None:
         """Warn of what the fit overlooked in the data."""
+
+    def _run_checks(self, sample: Sample) -> None:
+        """Test the model's assumptions on the rows that it was fitted to, and set `checks_`."""
+
+    def _warn_failed_checks(self) -> None: ...
 
     def _feature_names(self) -> list[str]: ...
 

@@ -15,6 +15,7 @@ from sklearn_window._engine.confidence import (
     natural_values,
 )
 from sklearn_window._engine.covariance import Variance
+from sklearn_window._estimator.checks import ModelChecks
 from sklearn_window._helpers.typing import Array
 
 
@@ -48,7 +49,7 @@ def label_covariance(table: pd.DataFrame, kind: str, note: str = "") -> pd.DataF
     return table.rename_axis(columns=f"{kind} covariance" + (f", {note}" if note else ""))
 
 
-class WaldSummary:
+class WaldSummary(ModelChecks):
     """For an estimator whose `_result` has `estimates`: views of them, built when asked for."""
 
     def _estimates(self) -> Estimates:
@@ -90,5 +91,6 @@ class WaldSummary:
         probabilities. The table's corner and `attrs["covariance"]` name the covariance used.
         """
         found = self._estimates()
+        self._warn_failed_checks()
         table = wald_table(found.names, found.links, found.values, found.variance, confidence)
         return label_covariance(table, found.vcov.kind, found.vcov.note)

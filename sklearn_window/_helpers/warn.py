@@ -14,7 +14,7 @@ _collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = DoubtfulFitWarning) -> None:
     """Warn at the first line outside this package, unless a tool is collecting."""
     collected = _collected.get()
     if collected is not None:
@@ -23,7 +23,7 @@ def warn(message: str) -> None:
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, DoubtfulFitWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 @contextmanager

@@ -222,7 +222,9 @@ class Data:
         if review and isinstance(innermost(model)[0], WindowEstimator):
             with collect_warnings():  # The fit has read the same rows.
                 estimator, _, sample = self.reaching(fitted)
-            estimator._review(sample.take(sample.weight > 0))
+            sample = sample.take(sample.weight > 0)
+            estimator._review(sample)
+            estimator._run_checks(sample)
         return fitted
 
     def reaching(self, fitted: Model) -> tuple[Estimator, Rows, Sample]:

@@ -7,7 +7,6 @@ from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
 from sklearn_window._helpers.warn import warn
 from sklearn_window.intervals._refusals import name_rows
-from sklearn_window.intervals._values import to_floats
 
 
 def warn_blank_bands(duration: Array, upper: Array, ended: Array, labels: pd.Index) -> None:
@@ -28,12 +27,12 @@ def warn_blank_bands(duration: Array, upper: Array, ended: Array, labels: pd.Ind
         )
 
 
-def warn_overlong_rows(sample: Sample, window_start: pd.Series) -> None:
+def warn_overlong_rows(sample: Sample) -> None:
     """Nothing can be seen for longer than its window lasts."""
-    if sample.window_stop is None or window_start.dtype.kind not in "iuf":
+    if sample.window_stop is None or sample.window_start is None:
         return
     with np.errstate(invalid="ignore"):
-        length = sample.window_stop - to_floats(window_start, "window_start", sample.labels)
+        length = sample.window_stop - sample.window_start
     excess = sample.duration - length * (1 + 1e-6)  # Files keep only so many digits.
     if (excess > 0).any() and (odd := excess > 1e-14 * np.abs(sample.window_stop)).any():
         warn(

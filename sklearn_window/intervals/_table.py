@@ -218,8 +218,11 @@ def read_table(
     if "survey_weight" in names:
         survey = to_survey_weights(frame["survey_weight"], "survey_weight", labels)
         sample = sample.surveyed(survey)
-    if "window_start" in names:
-        warn_overlong_rows(sample, frame["window_start"])
+    if "window_start" in names and frame["window_start"].dtype.kind in "iuf":
+        sample = replace(sample, window_start=numbers("window_start"))
+        warn_overlong_rows(sample)
+    if (recall_sd := numbers("recall_sd")) is not None:
+        sample = replace(sample, recall_sd=_read_recall_sd(recall_sd, sample))
     period = numbers("event_period")
     if not allow_zero and duration.min() == 0:
         unseen = (age == 0) | (~running & (period is None))
@@ -237,6 +240,15 @@ def read_table(
         if at_risk and period is not None
         else sample
     )
+
+
+def _read_recall_sd(values: Array, sample: Sample) -> Array | None:
+    """Zero where a duration is exact, which a missing value also means."""
+    remedy = "It must be finite and not negative; use 0 or NaN for an exact duration."
+    refuse(sample, (values < 0) | (values == np.inf), "recall_sd", values, remedy)
+    remedy = "Only a row that ended at a reported time has a recall error. Set it to NaN there."
+    refuse(sample, (values > 0) & (~sample.ended | sample.banded), "recall_sd", values, remedy)
+    return np.nan_to_num(values) if np.any(values > 0) else None
 
 
 def _periods_at_risk(sample: Sample, period: Array) -> Sample:

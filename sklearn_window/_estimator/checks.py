@@ -1,0 +1,53 @@
+"""The attribute `checks_`, and the warning that goes with a failed model check."""
+
+from typing import NamedTuple
+
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from sklearn_window._engine.sample import Sample
+from sklearn_window._helpers.warn import warn
+from sklearn_window.exceptions import ModelCheckWarning
+
+
+class Check(NamedTuple):
+    """One row of `checks_`."""
+
+    name: str
+    pvalue: float
+    failed: bool
+    advice: str
+
+
+class ModelChecks:
+    """For an estimator that tests its own assumptions during `fit`."""
+
+    def _model_checks(self, sample: Sample) -> list[Check]:
+        """The checks that apply to this fit of `sample`."""
+        return []
+
+    def _run_checks(self, sample: Sample) -> None:
+        # Plain tuples, so that a pickle names no private class.
+        self._checks_ = [tuple(check) for check in self._model_checks(sample)]
+
+    def _stored_checks(self) -> list[Check]:
+        return [Check(*check) for check in vars(self).get("_checks_", ())]
+
+    @property
+    def checks_(self) -> pd.DataFrame:
+        """The model checks that apply, with the columns `pvalue`, `failed` and `advice`."""
+        check_is_fitted(self)
+        table = pd.DataFrame(self._stored_checks(), columns=list(Check._fields))
+        table = table.astype({"pvalue": float, "failed": bool})
+        return table.set_index("name").rename_axis("check")
+
+    def _warn_failed_checks(self) -> None:
+        """Whatever reports uncertainty calls this once."""
+        failed = [f"{c.name!r} failed. {c.advice}" for c in self._stored_checks() if c.failed]
+        if failed:
+            checks = " The check ".join(failed)
+            warn(
+                "The data contradict the model, so confidence intervals and p-values may be "
+                f"wrong. The check {checks}",
+                ModelCheckWarning,
+            )
