@@ -30,8 +30,8 @@ from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.inference._resampling import (
     ResamplingUnits,
     block_refitter,
-    parametric_refitter,
 )
+from sklearn_window.inference._simulation import parametric_refitter
 
 _MAX_RESAMPLES = 10_000_000
 # With fewer effective clusters, percentiles alone cover too little; and with very few, we warn.
