@@ -90,7 +90,7 @@ class Clock:
         kind = self._type(series, name, labels)
         if kind == "timedeltas":
             unit = self._need_unit(series, name)
-            return (read_timedeltas(series, name, labels) / unit).to_numpy(float, na_value=np.nan)
+            return read_timedeltas(series, name, labels) / unit.value
         if kind == "dates" and column_type(series, name, labels) == "dates":
             raise ValueError(
                 f"{name} holds dates ({series.iloc[0]}), but a length is needed. Subtract the "

@@ -1,4 +1,7 @@
-"""Whatever holds a user's columns, as pandas. Only this file knows polars and Arrow."""
+"""Whatever holds a user's columns, as pandas. Only this file knows polars and Arrow.
+
+Every column is read by `read_column`, so that no other code meets a container.
+"""
 
 import re
 import sys
@@ -52,7 +55,7 @@ def _convert(column: "nw.Series") -> pd.Series:
         values = pd.Categorical(column.to_list(), list(dtype.categories), ordered=True)
     elif dtype == nw.Categorical:
         is_arrow = column.implementation.is_pyarrow()
-        values = column.to_pandas() if is_arrow else pd.Categorical(column.to_list())
+        values = _from_dictionary(column) if is_arrow else pd.Categorical(column.to_list())
     elif dtype == nw.Boolean and column.null_count():
         values = pd.array(column.to_list(), "boolean")
     elif dtype in (nw.Int128, nw.UInt128) or (dtype.is_integer() and column.null_count()):
@@ -64,8 +67,30 @@ def _convert(column: "nw.Series") -> pd.Series:
     return pd.Series(values, name=column.name or None, copy=False)
 
 
+def _from_dictionary(column: "nw.Series") -> pd.Categorical:
+    """An Arrow dictionary, whose chunks may list different levels, repeat one, or list a null."""
+    chunks = column.to_native()
+    parts = chunks.chunks or [chunks.combine_chunks()]
+    listed = [read_column(part.dictionary, "categories") for part in parts]
+    places, levels = pd.factorize(pd.concat(listed))
+    starts = np.cumsum([0, *map(len, listed)])
+    codes = [
+        np.append(places[first:end], -1)[part.indices.cast("int64").fill_null(-1).to_numpy()]
+        for part, first, end in zip(parts, starts[:-1], starts[1:], strict=True)
+    ]
+    return pd.Categorical.from_codes(np.concatenate(codes), levels, ordered=chunks.type.ordered)
+
+
 def as_pandas(data: Table) -> Table:
-    """A polars or Arrow frame or column as its pandas twin. Anything else stays as it is."""
+    """A polars, Arrow or Arrow-backed frame or column as plain pandas. The rest stays as it is."""
+    if isinstance(data, pd.Series):
+        return read_column(data, str(data.name))
+    if isinstance(data, pd.DataFrame):
+        backed = [j for j, dtype in enumerate(data.dtypes) if isinstance(dtype, pd.ArrowDtype)]
+        frame = data.copy(deep=False) if backed else data
+        for j in backed:
+            frame.isetitem(j, read_column(data.iloc[:, j], str(data.columns[j])).array)
+        return frame
     foreign = _foreign(data)
     if foreign is None:
         return data
@@ -96,22 +121,34 @@ def is_column(values: object) -> bool:
     return _foreign(values) is not None or pd.api.types.is_list_like(values)
 
 
-def as_series(values: ByRow, name: str) -> pd.Series:
-    """A column or scalar as a Series of its natural type, with categories resolved."""
+def read_column(values: ByRow, name: str) -> pd.Series:
+    """A column or scalar in any container as a plain Series, with its index and its categories."""
     series = values if isinstance(values, pd.Series) else _wrap(values, name)
-    if isinstance(series.dtype, np.dtype):
-        return series
     if isinstance(series.dtype, pd.ArrowDtype):
-        series = as_series(series.array.__arrow_array__(), name).set_axis(series.index)
-    if isinstance(series.dtype, pd.CategoricalDtype):
-        series = pd.Series(np.asarray(series), index=series.index, name=series.name)
+        plain = _wrap(series.array.__arrow_array__(), name)
+        return plain.set_axis(series.index).rename(series.name)
     return series
+
+
+def as_series(values: ByRow, name: str) -> pd.Series:
+    """As `read_column`, with each category replaced by its value."""
+    series = read_column(values, name)
+    if not isinstance(series.dtype, pd.CategoricalDtype):
+        return series
+    levels = read_column(series.cat.categories, name).array
+    cells = levels.take(series.cat.codes.to_numpy(), allow_fill=True)
+    return pd.Series(cells, index=series.index, name=series.name)
 
 
 def _wrap(values: ByRow, name: str) -> pd.Series:
     values = as_pandas(values)
     if isinstance(values, np.ma.MaskedArray):
         values = np.ma.filled(values.astype(object), np.nan)
+    if str(getattr(values, "dtype", "")) in ("timedelta64[M]", "timedelta64[Y]"):
+        raise ValueError(
+            f"{name} holds timedeltas in months or years, which have no fixed length. Count them "
+            "as numbers, with .astype(int)."
+        )
     if callable(values):
         raise ValueError(f"{name} must hold values, but it is the function {values!r}. Call it.")
     if not pd.api.types.is_list_like(values):

@@ -8,6 +8,8 @@ from sklearn_window._helpers.typing import Array
 from sklearn_window._helpers.warn import warn
 from sklearn_window.intervals._refusals import name_rows
 
+_ENOUGH_AGES = 30
+
 
 def warn_blank_bands(duration: Array, upper: Array, ended: Array, labels: pd.Index) -> None:
     """A blank upper end makes a row exact, but on a band's edge it is more likely an open band."""
@@ -25,6 +27,40 @@ def warn_blank_bands(duration: Array, upper: Array, ended: Array, labels: pd.Ind
             "counts as exactly that long. For an open band, 'this long or more', set "
             "duration_upper to inf. For an exact length, set it to the duration."
         )
+
+
+def warn_doubtful_ages(sample: Sample) -> None:
+    """Warn if the column `age` looks like a person's age, and not like the interval's."""
+    ages = sample.age[sample.age > 0]
+    if len(ages) < _ENOUGH_AGES:
+        return
+    earliest = ages.min() if len(ages) == len(sample) else 0.0
+    if earliest > 2 * sample.duration.mean() or 15 <= earliest < ages.max() <= 120:
+        sign = f"no row is observed before the age of {earliest:g}"
+        otherwise = (
+            f"the fit is an extrapolation below that age; subtract {earliest:g} from the column to "
+            "describe the time from then on"
+        )
+    elif _is_covariate(sample):
+        sign = "it is also a covariate"
+        otherwise = "take it out of X, unless you mean to test whether entry is independent"
+    else:
+        return
+    warn(
+        "The table's column 'age' is read as delayed entry (left truncation): the time that each "
+        f"interval had already lasted when its observation began. But {sign}. If it is the age of "
+        "a person or a machine, rename it, as in y.rename(columns={'age': 'patient_age'}). If it "
+        f"is delayed entry, {otherwise}."
+    )
+
+
+def _is_covariate(sample: Sample) -> bool:
+    """Whether a covariate equals the age, perhaps after a pipeline has scaled it."""
+    rows = np.flatnonzero(~sample.ageless)[:: 1 + len(sample) // 1000]
+    if sample.X is None or len(np.unique(sample.age[rows])) < 5:
+        return False
+    age, X = (values - values.mean(axis=0) for values in (sample.age[rows], sample.X[rows]))
+    return bool(np.any((age @ X) ** 2 > (1 - 1e-9) * (age @ age) * np.sum(X**2, axis=0)))
 
 
 def warn_overlong_rows(sample: Sample) -> None:

@@ -27,7 +27,7 @@ _TIME = re.compile(
     r"\s*(?:(?P<half>[ap])\.?m\b\.?)?"
     r"\s*(?P<zone>(?:utc|gmt)?(?P<sign>[+-])(?P<east>\d\d):?(?P<more>\d\d)?|z|utc|gmt)?"
 )
-_ELAPSED = re.compile(r"\s*(-?\d+ days?,? \+?)?\d+:[0-5]\d:[0-5]\d(\.\d+)?\s*")
+_ELAPSED = re.compile(r"\s*(?:(-?\d+) days?,? \+?)?(\d+):([0-5]\d):([0-5]\d)(?:\.(\d+))?\s*")
 _UNREADABLE = (
     "That is not a date that can be read in exactly one way. Convert the column with "
     "pandas.to_datetime(..., format=...), naming the format, such as '%d/%m/%Y'."
@@ -44,16 +44,22 @@ class Instants(NamedTuple):
 
 def read_dates(series: pd.Series, name: str, labels: Labels, local: bool) -> Instants:
     """A column of dates or of text. With `local`, each is read off its own wall clock."""
+    if isinstance(series.dtype, pd.PeriodDtype):
+        series = series.dt.start_time
     if series.dtype.kind != "M":
         return _parse(series, name, labels, local)
     zone = series.dt.tz
     if zone is not None:
         series = series.dt.tz_localize(None) if local else series.dt.tz_convert(None)
-    stamps = series.to_numpy()
+    return Instants(*_seconds(series), None if local else zone)
+
+
+def _seconds(series: pd.Series) -> tuple[Array, Array]:
+    """Whole seconds and nanoseconds. A count of nanoseconds alone overflows after 292 years."""
+    values = series.to_numpy()
     per_second = 1000 ** ("s", "ms", "us", "ns").index(series.dt.unit)
-    seconds, ticks = np.divmod(stamps.view(np.int64), per_second)
-    seconds = np.where(np.isnat(stamps), np.nan, seconds)
-    return Instants(seconds, ticks * (1e9 / per_second), None if local else zone)
+    seconds, ticks = np.divmod(values.view(np.int64), per_second)
+    return np.where(np.isnat(values), np.nan, seconds), ticks * (1e9 / per_second)
 
 
 def _parse(series: pd.Series, name: str, labels: Labels, local: bool) -> Instants:
@@ -144,9 +150,26 @@ def is_elapsed(series: pd.Series) -> bool:
     return all(map(_ELAPSED.fullmatch, series.dropna()))
 
 
-def read_timedeltas(series: pd.Series, name: str, labels: Labels) -> pd.Series:
-    if series.dtype.kind != "m":
-        odd = [isinstance(cell, str) and not _ELAPSED.fullmatch(cell) for cell in series.array]
-        remedy = "Write a length as hours:minutes:seconds, or convert it with pandas.to_timedelta."
-        refuse_rows(np.array(odd, bool), labels, name, series.array, remedy)
-    return pd.to_timedelta(series)
+def read_timedeltas(series: pd.Series, name: str, labels: Labels) -> Array:
+    """A column of timedeltas or of stopwatch readings, as floats in nanoseconds."""
+    if series.dtype.kind == "m":
+        seconds, nanoseconds = _seconds(series)
+        return seconds * 1e9 + nanoseconds
+    cells = series.to_numpy(dtype=object)
+    present, lengths = ~pd.isna(cells), np.full(len(cells), np.nan)
+    lengths[present] = [_nanoseconds(cell) for cell in cells[present]]
+    remedy = "Write a length as hours:minutes:seconds, or convert it with pandas.to_timedelta."
+    refuse_rows(present & np.isnan(lengths), labels, name, series.array, remedy)
+    return lengths
+
+
+def _nanoseconds(cell: str | dt.timedelta | np.timedelta64) -> float:
+    if isinstance(cell, str):
+        if not (found := _ELAPSED.fullmatch(cell)):
+            return np.nan
+        *whole, part = found.groups("0")
+        seconds = np.dot([86400, 3600, 60, 1], [float(number) for number in whole])
+        return float(seconds * 1e9 + int(part[:9].ljust(9, "0")))
+    length = cell if isinstance(cell, dt.timedelta) else pd.Timedelta(cell)
+    microseconds = (86400 * length.days + length.seconds) * 10**6 + length.microseconds
+    return float(1000 * microseconds + getattr(length, "nanoseconds", 0))

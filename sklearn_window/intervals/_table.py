@@ -8,16 +8,21 @@ import pandas as pd
 from sklearn.utils import column_or_1d
 
 from sklearn_window._engine.sample import KINDS, Sample
-from sklearn_window._helpers.arrays import heads
 from sklearn_window._helpers.rounding import rounding_tolerance
 from sklearn_window._helpers.typing import Array, Column, Rows, Table
-from sklearn_window._helpers.warn import warn
 from sklearn_window.intervals._columns import Columns
-from sklearn_window.intervals._containers import as_pandas, as_series, column_names, is_column
+from sklearn_window.intervals._containers import (
+    as_pandas,
+    as_series,
+    column_names,
+    is_column,
+    read_column,
+)
 from sklearn_window.intervals._data_checks import warn_blank_bands, warn_overlong_rows
-from sklearn_window.intervals._refusals import refuse, refuse_rows, show
+from sklearn_window.intervals._ids import _read_subjects, read_cluster_ids, read_ids  # noqa: F401
+from sklearn_window.intervals._refusals import refuse, refuse_rows
 from sklearn_window.intervals._types import Labels
-from sklearn_window.intervals._values import to_floats, to_survey_weights, warn_spellings
+from sklearn_window.intervals._values import to_floats, to_survey_weights
 
 EVENT_HINT = (
     "For times with an event flag, as lifelines and scikit-survival hold them, call "
@@ -49,17 +54,11 @@ def frame_of(data: Table) -> pd.DataFrame:
     """Named columns in any container as a DataFrame."""
     if isinstance(data, Mapping):
         index = Columns(None, **{str(name): values for name, values in data.items()}).index
-        plain = {k: _plain(as_pandas(v), k) for k, v in data.items() if v is not None}
+        given = {k: v for k, v in data.items() if v is not None}
+        plain = {k: read_column(v, k).array if is_column(v) else v for k, v in given.items()}
         return pd.DataFrame(plain, index=index)
     frame = as_pandas(data)
     return frame if isinstance(frame, pd.DataFrame) else pd.DataFrame(frame)
-
-
-def _plain(values: Column, name: str) -> Column:
-    """Without its index, but with its categories."""
-    if isinstance(values, pd.Series | pd.Index | pd.Categorical):
-        return getattr(values, "array", values)
-    return as_series(values, name).array if is_column(values) else values
 
 
 def as_frame(y: Table) -> pd.DataFrame:
@@ -94,7 +93,7 @@ def as_frame(y: Table) -> pd.DataFrame:
 
 def read_kinds(values: Column, labels: Labels) -> Array:
     """Censoring labels as positions in `KINDS`. Case and surrounding spaces do not matter."""
-    series = values if isinstance(values, pd.Series) else as_series(values, "censoring")
+    series = read_column(values, "censoring")
     codes, found = _factorize_labels(series)
     texts = [v.decode() if isinstance(v, bytes) else str(v) for v in found]
     known = [KINDS.index(t) if t in KINDS else -1 for t in (t.strip().lower() for t in texts)]
@@ -122,35 +121,13 @@ def _factorize_labels(series: pd.Series) -> tuple[Array, list[object]]:
     return codes, distinct.tolist()
 
 
-def read_ids(values: Column, name: str, labels: Labels) -> tuple[Array, pd.Index | Array]:
-    """Codes in order of first appearance, and the ids that they stand for."""
-    series = as_series(values, name)
-    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iu":
-        numbers = series.values
-        if np.all(numbers[1:] >= numbers[:-1]):  # Sorted ids need no hashing.
-            head = heads(numbers)
-            return np.cumsum(head) - 1, numbers[head]
-    codes, ids = pd.factorize(series)
-    refuse_rows(codes < 0, labels, name, series.array, "Give every row a value, or drop the row.")
-    return codes, ids
-
-
-def _read_subjects(values: pd.Series, clusters: Array) -> Array:
-    """Codes from 0. Where the subject is missing, the row's window stands in for it."""
-    codes, ids = pd.factorize(values)
-    missing = codes < 0
-    if missing.any():
-        warn(
-            f"subject is missing in {missing.sum():,} of {len(codes):,} rows, first in row "
-            f"{show(values.index[missing.argmax()])}. Each window of such rows counts as a subject "
-            "of its own. Fill the column in, or rename it if it does not say who was observed."
-        )
-        codes = pd.factorize(np.where(missing, len(ids) + clusters, codes))[0]
-    return codes
-
-
 def read_table(
-    y: Table, *, allow_zero: bool = False, allow_states: bool = False, at_risk: bool = False
+    y: Table,
+    *,
+    allow_zero: bool = False,
+    allow_states: bool = False,
+    at_risk: bool = False,
+    resolution: float | None = None,
 ) -> Sample:
     """Check `y` and return it as arrays, which may share memory with it.
 
@@ -182,11 +159,8 @@ def read_table(
     if upper is not None:
         warn_blank_bands(duration, upper, ended, labels)
         ended, upper = _read_bands(duration, upper, ended, labels)
-    window = state = None
-    if "window" in names:
-        codes, ids = read_ids(frame["window"], "window", labels)
-        warn_spellings(ids, "window")
-        window = codes if len(ids) < len(frame) else None
+    window, subject = read_cluster_ids(frame)
+    state = None
     if "state" in names:
         state, states = read_ids(frame["state"], "state", labels)
         if len(states) > 1 and not allow_states:
@@ -207,14 +181,13 @@ def read_table(
         age,
         weight,
         upper,
-        window,
+        window if window.max() + 1 < len(frame) else None,
         start,
         stop,
         window_stop,
         state,
+        subject=subject,
     )
-    if "subject" in names:
-        sample = replace(sample, subject=_read_subjects(frame["subject"], sample.clusters))
     if "survey_weight" in names:
         survey = to_survey_weights(frame["survey_weight"], "survey_weight", labels)
         sample = sample.surveyed(survey)

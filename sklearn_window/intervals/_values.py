@@ -17,7 +17,8 @@ from sklearn_window.intervals._types import ByRow, Labels
 _CELLS: dict[str, tuple[type, ...]] = {
     "flags": (bool, np.bool_),
     "timedeltas": (dt.timedelta, np.timedelta64),
-    "dates": (dt.date, np.datetime64),
+    "dates": (dt.date, np.datetime64, pd.Period),
+    "times of day": (dt.time,),
     "numbers": (Real, Decimal),
     "text": (str,),
     "other objects": (object,),
@@ -75,6 +76,13 @@ def to_floats(values: ByRow, name: str, labels: Labels) -> Array:
             f"{name} holds dates or timedeltas ({series.iloc[0]}), but numbers are needed. "
             "Convert them with unit= ('s', 'D', ...) in a builder or in intervals.to_numbers."
         )
+    if kind == "times of day":
+        remedy = (
+            "A time of day has no date, so spans across midnight would go wrong. Join it to its "
+            "date, as in dates.astype(str) + ' ' + column.astype(str). If it is a length or a "
+            "stopwatch's reading, pass column.astype(str). Either needs unit= in a builder."
+        )
+        refuse_rows(series.notna().to_numpy(), labels, name, series.array, remedy)
     if series.dtype.kind == "c":
         raise ValueError(f"Complex data not supported: {name} must hold real numbers.")
     if kind != "numbers":
@@ -137,7 +145,7 @@ def to_label_list(values: object, name: str) -> list[object]:
 
 def warn_spellings(labels: pd.Index | Array, name: str) -> None:
     """Warn of labels that a reader would take for the same."""
-    if labels.dtype.kind != "O":
+    if labels.dtype.kind not in "OU":
         return
     seen: dict[str, object] = {}
     for label in pd.Series(labels, copy=False).unique().tolist():

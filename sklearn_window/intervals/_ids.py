@@ -1,0 +1,74 @@
+"""Columns of ids as codes, and the windows and subjects by which a table is clustered."""
+
+import numpy as np
+import pandas as pd
+
+from sklearn_window._engine.clusters import ENOUGH_CLUSTERS, count_codes, join_codes
+from sklearn_window._helpers.arrays import heads
+from sklearn_window._helpers.typing import Array, Column
+from sklearn_window._helpers.warn import warn
+from sklearn_window.intervals._containers import as_series
+from sklearn_window.intervals._refusals import refuse_rows, show
+from sklearn_window.intervals._types import Labels
+from sklearn_window.intervals._values import warn_spellings
+
+
+def read_ids(values: Column, name: str, labels: Labels) -> tuple[Array, pd.Index | Array]:
+    """Codes in order of first appearance, and the ids that they stand for."""
+    series = as_series(values, name)
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iu":
+        numbers = series.values
+        if np.all(numbers[1:] >= numbers[:-1]):  # Sorted ids need no hashing.
+            head = heads(numbers)
+            return np.cumsum(head) - 1, numbers[head]
+    codes, ids = pd.factorize(series)
+    refuse_rows(codes < 0, labels, name, series.array, "Give every row a value, or drop the row.")
+    return codes, ids
+
+
+def _read_subjects(values: pd.Series, window: Array) -> Array:
+    """Codes from 0. Where the subject is missing, the row's window stands in for it."""
+    codes, ids = pd.factorize(as_series(values, "subject"))
+    warn_spellings(ids, "subject")
+    missing = codes < 0
+    if missing.any():
+        warn(
+            f"subject is missing in {missing.sum():,} of {len(codes):,} rows, first in row "
+            f"{show(values.index[missing.argmax()])}. Each window of such rows counts as a subject "
+            "of its own. Fill the column in, or rename it if it does not say who was observed."
+        )
+        codes = pd.factorize(np.where(missing, len(ids) + window, codes))[0]
+    return codes
+
+
+def ids_restart(window: Array, subject: Array) -> bool:
+    """Whether window ids are numbered within each subject, as clips 0 to 7 of every driver.
+
+    Subjects may truly share windows, as patients share a ward, and are then one cluster. Ids are
+    taken to restart if that would leave too few clusters, and either one id serves most subjects
+    or most subjects have several.
+    """
+    joined = join_codes(window, subject)
+    if joined is subject or count_codes(joined) >= ENOUGH_CLUSTERS:
+        return False
+    count = subject.max() + 1
+    windows, subjects = np.divmod(pd.unique(window * count + subject), count)
+    return bool(max(np.bincount(windows).max(), np.sum(np.bincount(subjects) > 1)) > count / 2)
+
+
+def read_cluster_ids(frame: pd.DataFrame) -> tuple[Array, Array | None]:
+    """Each row's window and subject, as codes from 0 in order of first appearance.
+
+    Without the column `window`, every row is a window. Where window ids restart within each
+    subject, a window is a pair of a subject and an id.
+    """
+    window = np.arange(len(frame))
+    if "window" in frame:
+        window, ids = read_ids(frame["window"], "window", frame.index)
+        warn_spellings(ids, "window")
+    if "subject" not in frame:
+        return window, None
+    subject = _read_subjects(frame["subject"], window)
+    if "window" in frame and len(frame) and ids_restart(window, subject):
+        window = pd.factorize(window * (subject.max() + 1) + subject)[0]
+    return window, subject
