@@ -72,13 +72,13 @@ class CalendarModel(WindowEstimator):
         """Each event's partial log-likelihood among these units, less that of no effect.
 
         Rows without an event, and rows of unknown age, score zero. `score` is the sum per unit.
-        With a frailty, each unit's is judged from its own earlier rows.
+        With a frailty, each unit's is estimated from earlier rows only.
         """
         return super().score_samples(X, y)
 
     @property
     def reference_(self) -> Array:
-        """The covariates whose relative risk is 1, to which the baseline refers.
+        """The covariates whose hazard ratio is 1, to which the baseline refers.
 
         They are zero. Only if the data lie so far from zero that risks would overflow, as a
         calendar year may, are they the covariates' means.
@@ -87,7 +87,7 @@ class CalendarModel(WindowEstimator):
         return self._result.reference(self.coef_)
 
     def predict(self, X: Rows = None) -> Array:
-        """The relative risk `exp((X - reference_) @ coef_)` of each row."""
+        """The hazard ratio `exp((X - reference_) @ coef_)` of each row."""
         covariates = self._read_rows(X)
         if covariates is None:
             return np.ones(1 if X is None else count_rows(X))
@@ -98,7 +98,7 @@ class CalendarModel(WindowEstimator):
         return bin_of(values, rounding_tolerance(values), self.bin_edges_).reshape(np.shape(gaps))
 
     def predict_gap_effect(self, gaps: Column) -> Array:
-        """The factor psi on the hazard at each time since the last event."""
+        """The gap effect at each time since the last event: a hazard ratio to the last bin."""
         check_is_fitted(self)
         return np.exp(self._result.log_psi[self._bins(gaps)])
 

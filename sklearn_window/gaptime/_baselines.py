@@ -48,7 +48,7 @@ class Baselines:
 
     def require_covariance(self) -> None:
         if self.fit.baseline.vcov is None:
-            raise ValueError("This fit was stored without the baseline's errors. Fit it again.")
+            raise ValueError("This fit was stored without the baseline's covariance. Fit it again.")
 
     @property
     def _away(self) -> Array:
@@ -86,7 +86,7 @@ class Baselines:
         )
         if confidence is not None:
             windows = ((slice(count), 1.0) for count in counts)
-            return self._limits(baseline, at, windows, inside, method, confidence)
+            return self._confidence_band(baseline, at, windows, inside, method, confidence)
         return np.where(
             inside, np.append(0.0, np.cumsum(self._jumps(baseline, method)))[counts], np.nan
         )
@@ -108,11 +108,11 @@ class Baselines:
         windows = kernel_windows(baseline, at, width)
         inside = (at >= baseline.span[0]) & (at <= baseline.span[1])
         if confidence is not None:
-            return self._limits(baseline, at, windows, inside, method, confidence)
+            return self._confidence_band(baseline, at, windows, inside, method, confidence)
         jumps = self._jumps(baseline, method)
         return np.where(inside, [np.sum(jumps[run] * weight) for run, weight in windows], np.nan)
 
-    def _limits(
+    def _confidence_band(
         self,
         baseline: Baseline,
         at: Array,
@@ -122,7 +122,7 @@ class Baselines:
         confidence: float,
     ) -> pd.DataFrame:
         if method != "breslow":
-            raise ValueError(f"method={method!r} has no limits. Use method='breslow'.")
+            raise ValueError(f"method={method!r} has no confidence band. Use method='breslow'.")
         self.require_covariance()
         sums = sum_jumps(baseline, windows)
         sums.gradient[:, self.fit.slopes] += self._away
@@ -130,6 +130,6 @@ class Baselines:
             values = np.where(inside, np.log(sums.value * self.factor), np.nan)
         spread = sums.variance_of(self.fit.estimates.vcov)
         table = wald_table(pd.Index(at, name="time"), ["log"] * len(at), values, spread, confidence)
-        # Where no event counts, limits on the log scale say nothing of how high the hazard may be.
+        # Where no event counts, an interval on the log scale says nothing of how high the hazard may be.
         table.loc[values == -np.inf, ["se", "upper"]] = np.nan
         return table

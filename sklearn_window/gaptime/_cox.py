@@ -246,7 +246,7 @@ class GapTimeCox(WaldSummary, CalendarModel):
         table, fit = super().summary(confidence), self._result
         if fit.units is not None and fit.estimates_variance:
             critical = np.ravel(critical_value(confidence, fit.estimates.variance.dof()))[-1]
-            table.iloc[-1, 2:] = fit.units.variance_limits(
+            table.iloc[-1, 2:] = fit.units.variance_interval(
                 fit.variance, table["se"].iloc[-1], critical
             )
         return table
@@ -445,7 +445,7 @@ class GapTimeCox(WaldSummary, CalendarModel):
         Series, or with `confidence` a DataFrame of `estimate lower upper`
         """
         horizon = check_number("horizon", horizon, closed="left")
-        index, outlook = self._forecasts().outlook(
+        index, forecast = self._forecasts().forecast(
             X,
             self._read_rows(X),
             baseline,
@@ -454,10 +454,10 @@ class GapTimeCox(WaldSummary, CalendarModel):
             units=unit,
             stratum=stratum,
         )
-        probability = pd.Series(outlook.probability(horizon), index, name="probability")
+        probability = pd.Series(forecast.probability(horizon), index, name="probability")
         if confidence is None:
             return probability
-        lower, upper = outlook.probability_limits(horizon, confidence)
+        lower, upper = forecast.probability_interval(horizon, confidence)
         return probability.to_frame("estimate").assign(lower=lower, upper=upper)
 
     def predict_time_to_failure(
@@ -490,10 +490,10 @@ class GapTimeCox(WaldSummary, CalendarModel):
             `mean` and `median`. With a frailty variance of 1 or more, the mean is infinite for a
             unit that has had no event.
         """
-        index, outlook = self._forecasts().outlook(
+        index, forecast = self._forecasts().forecast(
             X, self._read_rows(X), baseline, False, age=age, units=unit, stratum=stratum
         )
-        return pd.DataFrame(dict(zip(("mean", "median"), outlook.waits(), strict=True)), index)
+        return pd.DataFrame(dict(zip(("mean", "median"), forecast.waits(), strict=True)), index)
 
     def simulate(
         self,
@@ -538,11 +538,11 @@ class GapTimeCox(WaldSummary, CalendarModel):
             check_number("horizon", horizon),
             check_count("n_draws", n_draws, 1, _MAX_DRAWS),
         )
-        index, outlook = self._forecasts().outlook(
+        index, forecast = self._forecasts().forecast(
             X, self._read_rows(X), baseline, True, age=age, units=unit, stratum=stratum
         )
         with np.errstate(over="ignore", invalid="ignore"):
-            draw, row, time = outlook.simulate(horizon, count, make_generator(random_state))
+            draw, row, time = forecast.simulate(horizon, count, make_generator(random_state))
         draws = pd.Categorical.from_codes(draw, range(count))
         return pd.DataFrame({"draw": draws, "window": index[row].to_numpy(), "time": time})
 

@@ -71,6 +71,9 @@ def _time_at_risk(sample: Sample) -> Array:
 def dispersion_test(y: Table) -> DispersionResult:
     """Test Poisson against negative binomial counts per unit, allowing for time at risk.
 
+    This is a likelihood ratio test. The Poisson lies on the boundary of the negative binomial
+    family, so the reference distribution is half a chi-square.
+
     Overdispersion means that units differ, or that events beget events; the counts cannot tell
     which, but `GapTimeCox(frailty="gamma")` can.
 
@@ -94,8 +97,8 @@ def dispersion_test(y: Table) -> DispersionResult:
 
     References
     ----------
-    Commenges, D. and Andersen, P. K. (1995). Score test of homogeneity for survival data. Lifetime
-    Data Analysis 1.
+    Self, S. G. and Liang, K.-Y. (1987). Asymptotic properties of maximum likelihood estimators and
+    likelihood ratio tests under nonstandard conditions. JASA 82.
 
     Examples
     --------

@@ -34,7 +34,7 @@ class Forecasts:
             else (covariates - self.fit.reference(coef)) @ coef
         )
 
-    def outlook(
+    def forecast(
         self,
         X: Rows,
         covariates: Array | None,

@@ -1,4 +1,4 @@
-"""Priors on the gap effect."""
+"""Priors on the gap effect, the hazard ratio by time since the last event."""
 
 import copy
 from collections.abc import Callable
@@ -9,13 +9,13 @@ from scipy.special import exprel
 from sklearn.base import BaseEstimator, clone
 
 from sklearn_window._engine.hazards.gamma_process import weibull_increments
-from sklearn_window._engine.hazards.judges import GammaJudge, GaussianJudge, symmetric_root
+from sklearn_window._engine.hazards.marginals import GammaMarginal, GaussianMarginal, symmetric_root
 from sklearn_window._engine.hazards.priors import (
     Bins,
     Evidence,
     Expansion,
     Hyperparameter,
-    Judge,
+    MarginalLikelihood,
     Values,
 )
 from sklearn_window._helpers.options import check_choice, check_count, check_number
@@ -32,13 +32,13 @@ class Prior(BaseEstimator):
     def _expand(self, bins: Bins) -> Expansion:
         raise NotImplementedError
 
-    def _diagnose(self, bins: Bins, evidence: Evidence) -> Judge:
+    def _marginal(self, bins: Bins, evidence: Evidence) -> MarginalLikelihood:
         raise NotImplementedError
 
-    def _stretches(self) -> Callable[[int], int] | None:
+    def _baseline_periods(self) -> Callable[[int], int] | None:
         return None
 
-    def _open(self, bins: Bins) -> dict[str, Hyperparameter]:
+    def _free(self, bins: Bins) -> dict[str, Hyperparameter]:
         return {k: v for k, v in self._space(bins).items() if getattr(self, k) is None}
 
     def _with(self, space: dict[str, Hyperparameter], point: Array) -> Self:
@@ -87,19 +87,19 @@ class FlatPrior(Prior):
 
 class GaussianPrior(Prior):
     def _moments(self, bins: Bins, values: Values) -> tuple[Array, Array]:
-        """The mean and covariance of log psi for each trial."""
+        """The mean and covariance of the log gap effect for each trial."""
         raise NotImplementedError
 
     def _expand(self, bins: Bins) -> Expansion:
         (mean,), (covariance,) = self._moments(bins, {})
         return Expansion(mean, symmetric_root(covariance), np.zeros(len(mean)))
 
-    def _diagnose(self, bins: Bins, evidence: Evidence) -> Judge:
-        return GaussianJudge(evidence, lambda values: self._moments(bins, values))
+    def _marginal(self, bins: Bins, evidence: Evidence) -> MarginalLikelihood:
+        return GaussianMarginal(evidence, lambda values: self._moments(bins, values))
 
 
 class RBFPrior(GaussianPrior):
-    """A Gaussian process on log psi.
+    """A Gaussian process prior on the log of the gap effect.
 
     Its covariance at the distance d is `amplitude**2 * exp(-d**2 / (2 * length_scale**2))`.
 
@@ -120,7 +120,7 @@ class RBFPrior(GaussianPrior):
     References
     ----------
     Teräväinen, T. (2014). Semiparametric estimation of a gaptime-associated hazard function.
-    PhD thesis, Columbia University. Chapter 9.
+    PhD thesis, Columbia University. Chapter 8.
 
     Examples
     --------
@@ -163,17 +163,17 @@ class RBFPrior(GaussianPrior):
 
 
 class OrnsteinUhlenbeckPrior(GaussianPrior):
-    """log psi starts at `initial` and relaxes towards zero, under random shocks.
+    """The log gap effect starts at `initial` and relaxes towards zero, under random shocks.
 
     Parameters
     ----------
     initial : float, optional
-        log psi just after an event.
+        The log gap effect just after an event.
     rate : float, optional
         The mean is `initial * exp(-rate * gap)`.
     volatility : float, optional
-        The shocks' deviation per square root of time. With 0, log psi is exactly that mean, less
-        its value in the last bin.
+        The shocks' standard deviation per square root of time. With 0, the log gap effect is
+        exactly that mean, less its value in the last bin.
 
     See Also
     --------
@@ -226,16 +226,18 @@ class OrnsteinUhlenbeckPrior(GaussianPrior):
         )
         covariance = volatility[..., None] ** 2 * earlier * exprel(-2 * rate * earlier)
         covariance *= np.exp(-rate * np.abs(gaps - gaps[:, None]))
-        if np.isnan(initial).any():  # Integrated out, under a normal distribution of deviation 5.
+        if np.isnan(initial).any():  # Integrated out, under a normal prior of standard deviation 5.
             return 0 * decay, covariance + 25 * decay[:, None] * decay[..., None]
         return initial * decay, covariance
 
 
 class GammaProcessPrior(Prior):
-    """Independent gamma increments of cumulative psi around a Weibull, `(gap / mean gap) ** shape`.
+    """A gamma process prior on the cumulative gap effect, around a Weibull.
+
+    The increments are independent, with the means of `(gap / mean gap) ** shape`.
 
     This prior is conjugate to the full likelihood, so the fit alternates with a baseline that is
-    constant over stretches of the calendar, and `ties` plays no part in it.
+    constant over periods of the calendar, and `ties` plays no part in it.
 
     Parameters
     ----------
@@ -244,7 +246,7 @@ class GammaProcessPrior(Prior):
     shape : float, optional
         Below 1, the risk falls with the time since the last event.
     n_periods : int, optional
-        The number of calendar stretches, which hold equally many event times; by default twice
+        The number of calendar periods, which hold equally many event times; by default twice
         the square root of their number.
 
     See Also
@@ -275,7 +277,7 @@ class GammaProcessPrior(Prior):
         self.shape = shape
         self.n_periods = n_periods
 
-    def _stretches(self) -> Callable[[int], int]:
+    def _baseline_periods(self) -> Callable[[int], int]:
         given = None if self.n_periods is None else check_count("n_periods", self.n_periods)
         return lambda n_times: given or int(np.ceil(2 * np.sqrt(n_times)))
 
@@ -292,12 +294,12 @@ class GammaProcessPrior(Prior):
         skew = (increments * np.array(self.precision, float)) ** -0.5
         return Expansion(np.log(increments / bins.widths), np.diag(skew), skew)
 
-    def _diagnose(self, bins: Bins, evidence: Evidence) -> Judge:
+    def _marginal(self, bins: Bins, evidence: Evidence) -> MarginalLikelihood:
         def prototype(values: Values) -> tuple[Array, Array]:
             precision, shape = self._columns(values, "precision", "shape")
             return precision, weibull_increments(bins.spans, shape[..., None])[..., 0]
 
-        return GammaJudge(evidence, bins, prototype)
+        return GammaMarginal(evidence, bins, prototype)
 
 
 _BY_NAME = {

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from sklearn_window._engine.hazards.priors import judge_points
+from sklearn_window._engine.hazards.priors import log_marginals
 from sklearn_window._helpers.options import check_choice
 from sklearn_window._helpers.typing import Model
 from sklearn_window.gaptime._drift import gap_model
@@ -27,7 +27,7 @@ _SIDE = 41
 
 
 class GapEffectDisplay(Display[pd.DataFrame]):
-    """psi against the time since the last event, with its 95% band, on logarithmic axes.
+    """The gap effect, a hazard ratio, with its 95% confidence band, on logarithmic axes.
 
     Parameters
     ----------
@@ -87,7 +87,9 @@ class GapEffectDisplay(Display[pd.DataFrame]):
             ax.fill_between(data.index, lower, upper, color=color, alpha=0.2, lw=0, label=band)
             ax.plot(data.index, estimate, color=color, lw=1.5, label=label)
         ax.axhline(1, color=GREY, lw=0.5)
-        ax.set(xscale="log", yscale="log", xlabel="Time since the last event", ylabel="Risk ratio")
+        ax.set(
+            xscale="log", yscale="log", xlabel="Time since the last event", ylabel="Hazard ratio"
+        )
         ax.use_sticky_edges = False
         ax.autoscale_view()
         label_ratios(ax.xaxis)
@@ -255,8 +257,8 @@ class MarginalLikelihoodDisplay(Display[pd.DataFrame]):
         space = {each: whole[each] for each in names}
         lines = [np.linspace(*axis.bounds, _SIDE) for axis in space.values()]
         with np.errstate(all="ignore"):
-            diagnose = prior._diagnose(bins, evidence)
-            heights = judge_points(diagnose, space, np.array(list(product(*lines))), bins)
+            marginal = prior._marginal(bins, evidence)
+            heights = log_marginals(marginal, space, np.array(list(product(*lines))), bins)
         index, columns = (
             pd.Index(axis.value(line), name=each)
             for (each, axis), line in zip(space.items(), lines, strict=True)

@@ -25,9 +25,9 @@ _CELLS = 8192
 
 @dataclass(frozen=True, eq=False)
 class BaselineCovariance(Result):
-    """What the errors of sums of Breslow's jumps need."""
+    """What the standard errors of sums of Breslow's jumps need."""
 
-    variance: Array  # Of each jump, by chance alone.
+    variance: Array  # Of each jump, with the parameters taken as known.
     at_risk: Array  # Its denominator.
     firsts: Array  # The first jump of each piece of the calendar.
     drift: Array  # Pieces x reported parameters: the gradient of a piece's log hazard.
@@ -57,17 +57,19 @@ class Baseline(Result):
         return float(at_risk @ self.breslow / (at_risk @ waits))
 
 
-class Drift(NamedTuple):
+class Sensitivity(NamedTuple):
     """How the risk sets of a fit depend on what it reports."""
 
-    reference: float  # psi in the last bin.
+    reference: float  # The gap effect in the last bin.
     moments: Array  # Periods x parameters: the gradients of their totals.
     lift: Array  # The slopes of those parameters in the reported ones.
-    heeded: Array | float  # By row: the part of a change in the baseline that no frailty absorbs.
+    unabsorbed: (
+        Array | float
+    )  # By row: the part of a change in the baseline that no frailty absorbs.
 
 
 class Sums(NamedTuple):
-    """Weighted sums of jumps, with the errors of their logs."""
+    """Weighted sums of jumps, with the variances of their logs."""
 
     value: Array
     own: Array  # The variance that does not come from the parameters.
@@ -82,36 +84,41 @@ def sum_jumps(baseline: Baseline, windows: Windows) -> Sums:
     vcov = baseline.vcov
     assert vcov is not None
     piece = np.searchsorted(vcov.firsts, np.arange(len(baseline.times)), side="right") - 1
-    by_piece, probability = [], []
+    by_piece, variances = [], []
     for run, weight in windows:
         by_piece.append(np.bincount(piece[run], baseline.breslow[run] * weight, len(vcov.firsts)))
-        probability.append(np.sum(vcov.variance[run] * weight**2))
-    parts = np.reshape(by_piece, (len(probability), len(vcov.firsts)))
+        variances.append(np.sum(vcov.variance[run] * weight**2))
+    parts = np.reshape(by_piece, (len(variances), len(vcov.firsts)))
     value = parts.sum(axis=1)
     safe = np.where(value > 0, value, np.inf)
     return Sums(
-        value, np.array(probability) / safe**2 + vcov.level, parts @ vcov.drift / safe[:, None]
+        value, np.array(variances) / safe**2 + vcov.level, parts @ vcov.drift / safe[:, None]
     )
 
 
 def overall_level(baseline: Baseline) -> Sums:
-    """The errors of the baseline's height, which the events fix when the risks are given."""
+    """The baseline's overall height, which the number of events fixes once the risks are given."""
     assert baseline.vcov is not None
     return sum_jumps(baseline, [(slice(None), baseline.vcov.at_risk)])
 
 
 def fit_baselines(
-    sets: RiskSets, rows: Fleet, runs: Runs, times: Array, drift: Drift, clusters: Clusters | None
+    sets: RiskSets,
+    rows: Fleet,
+    runs: Runs,
+    times: Array,
+    sensitivity: Sensitivity,
+    clusters: Clusters | None,
 ) -> list[Baseline]:
     """One for each stratum of `rows`, in the order of their codes, for a unit in the last bin."""
-    cox, at_risk, (start, stop) = sets.rows, sets.total / drift.reference, calendar(rows)
+    cox, at_risk, (start, stop) = sets.rows, sets.total / sensitivity.reference, calendar(rows)
     inverse_risk = np.bincount(cox.event_periods, cox.event_weight**2 / sets.event_risk)
-    inverse_risk *= drift.reference / (cox.exposure @ np.ones(cox.n_bins))
+    inverse_risk *= sensitivity.reference / (cox.exposure @ np.ones(cox.n_bins))
     squares = cox.events
     if rows.survey is not None:
         squares = np.bincount(cox.event_periods, cox.event_weight * rows.survey[cox.event_rows])
     jumps, periods, found = cox.events / at_risk, members(runs.strata, len(times)), []
-    levels = _level_variances(sets, rows, drift.heeded, clusters)
+    levels = _level_variances(sets, rows, sensitivity.unabsorbed, clusters)
     for stratum, inside in members(rows.stratum, len(rows)).items():
         own = periods.get(stratum, np.empty(0, np.intp))
         run = slice(own[0], own[-1] + 1) if len(own) else slice(0)
@@ -121,7 +128,7 @@ def fit_baselines(
         average = csr_array((share, own, np.append(firsts, len(own))), (len(firsts), len(times)))
         events = cox.events[run].sum()
         level = max(levels[stratum] - squares[run].sum() / events**2, 0.0) if events else 0.0
-        gradient = -(average @ drift.moments) @ drift.lift
+        gradient = -(average @ sensitivity.moments) @ sensitivity.lift
         vcov = BaselineCovariance(
             squares[run] / at_risk[run] ** 2, at_risk[run], firsts, gradient, level
         )
@@ -131,9 +138,9 @@ def fit_baselines(
 
 
 def _level_variances(
-    sets: RiskSets, rows: Fleet, heeded: Array | float, clusters: Clusters | None
+    sets: RiskSets, rows: Fleet, unabsorbed: Array | float, clusters: Clusters | None
 ) -> Array:
-    """By stratum: the variance of the log baseline's height, judged by the clusters' residuals."""
+    """By stratum: the variance of the log baseline's height, from the clusters' residuals."""
     strata = np.zeros(len(rows), np.intp) if rows.stratum is None else rows.stratum
     if clusters is None:
         return np.zeros(strata.max() + 1)
@@ -153,14 +160,14 @@ def _level_variances(
         squares
         * count
         / np.maximum(count - 1, 1)
-        / np.bincount(strata, sets.row_expected * heeded) ** 2
+        / np.bincount(strata, sets.row_expected * unabsorbed) ** 2
     )
 
 
 def choose_bandwidth(baseline: Baseline) -> float:
     """The half width that best predicts each jump from the others, by least squares.
 
-    Each time counts by the risk exposed at it, so that the noise of small risk sets has no say.
+    Each time counts by the risk exposed at it, so that the noise of small risk sets does not decide it.
     """
     (first, last), times, jumps = baseline.span, baseline.times, baseline.breslow
     if len(times) < 10:
@@ -179,8 +186,7 @@ def choose_bandwidth(baseline: Baseline) -> float:
         kernel = 1 - (np.arange(-int(width), int(width) + 1) / width) ** 2
         sums, norm = (fftconvolve(v, kernel, "same") for v in (mass, np.ones(_CELLS)))
         rate = sums / norm
-        # The last term keeps probability from choosing a rough curve where a smooth one does as
-        # well.
+        # The last term keeps noise from choosing a rough curve where a smooth one does as well.
         losses.append(exposed @ rate**2 - 2 * gain @ rate + 2.6 * noise @ (1 / norm))
     return float(widths[np.argmin(losses)] * step)
 

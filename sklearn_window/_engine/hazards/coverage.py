@@ -1,7 +1,7 @@
 """Sums over the rows at risk in each period, and over the periods in which each row is at risk.
 
 Within one bin a row covers a run of consecutive *periods*: event times for Cox's likelihood, or
-stretches of the calendar for a piecewise-constant baseline, of which it may cover a part. Each
+spans of the calendar for a piecewise-constant baseline, of which it may cover a part. Each
 run is stored as its two ends in a sparse difference matrix, so a product and a cumulative sum
 give all totals in time proportional to (rows + periods) x bins.
 """

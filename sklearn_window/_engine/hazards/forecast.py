@@ -10,7 +10,7 @@ from sklearn_window._engine.covariance import Variance
 from sklearn_window._engine.hazards.baseline import Sums, overall_level
 from sklearn_window._engine.hazards.gap_results import GapFit
 from sklearn_window._engine.hazards.gaps import Fleet, calendar, crossings, members
-from sklearn_window._engine.hazards.judges import symmetric_root
+from sklearn_window._engine.hazards.marginals import symmetric_root
 from sklearn_window._engine.hazards.units import mean_frailty
 from sklearn_window._helpers.typing import Array
 
@@ -88,7 +88,7 @@ class Forecast:
         return starts, widths, bins, rates * np.exp(self.fit.levels[bins])
 
     @property
-    def _warn(self) -> Array:
+    def _dispersion(self) -> Array:
         """The variance of each unit's frailty over its squared mean, given its record."""
         return self.fit.variance / (1 + self.fit.variance * self.events)
 
@@ -98,22 +98,22 @@ class Forecast:
 
     def probability(self, horizon: float) -> Array:
         hazard = self._spent(horizon)[0].sum(axis=1)
-        return -np.expm1(-hazard * _log_ratio(self._warn * hazard))
+        return -np.expm1(-hazard * _log_ratio(self._dispersion * hazard))
 
     def waits(self) -> tuple[Array, Array]:
         """The mean and the median time to the next event."""
-        (starts, widths, _, rates), warn = self._pieces(), self._warn[:, None]
+        (starts, widths, _, rates), dispersion = self._pieces(), self._dispersion[:, None]
         spent = rates[:, :-1] * widths[:, :-1]
         before = np.cumsum(np.pad(spent, ((0, 0), (1, 0))), axis=1)
         # The longer a unit lasts, the smaller its frailty is likely to be.
-        slower = 1 + warn * before
+        slower = 1 + dispersion * before
         met = spent / slower[:, :-1]
-        ratio = _log_ratio(warn * met)
-        stay = widths[:, :-1] * ratio * exprel((warn - 1) * met * ratio)
+        ratio = _log_ratio(dispersion * met)
+        stay = widths[:, :-1] * ratio * exprel((dispersion - 1) * met * ratio)
         with np.errstate(divide="ignore"):
-            last = slower[:, -1] / rates[:, -1] / np.maximum(1 - warn[:, 0], 0.0)
-        survival = np.exp(-before * _log_ratio(warn * before))
-        half = np.log(2) * exprel(warn * np.log(2))
+            last = slower[:, -1] / rates[:, -1] / np.maximum(1 - dispersion[:, 0], 0.0)
+        survival = np.exp(-before * _log_ratio(dispersion * before))
+        half = np.log(2) * exprel(dispersion * np.log(2))
         at = np.arange(len(starts)), (before < half).sum(axis=1) - 1
         median = starts[at] + (half[:, 0] - before[at]) / rates[at]
         return (survival * np.column_stack([stay, last])).sum(axis=1), median
@@ -122,7 +122,7 @@ class Forecast:
         """By stratum. A stated baseline is taken to be as well known as the fitted one's height."""
         return Sums(*map(np.concatenate, zip(*map(overall_level, self.fit.baselines), strict=True)))
 
-    def probability_limits(self, horizon: float, confidence: float) -> tuple[Array, Array]:
+    def probability_interval(self, horizon: float, confidence: float) -> tuple[Array, Array]:
         """For each unit's own probability, so with the uncertainty of its frailty."""
         assert self.stratum is not None
         fit, levels, (spent, bins) = self.fit, self._levels(), self._spent(horizon)
@@ -135,7 +135,9 @@ class Forecast:
         half_width, middle, down, up = margin_of_error(spread, confidence), 0.0, 0.0, 0.0
         if fit.variance:
             shares = np.array([[1 - confidence], [1], [1 + confidence]]) / 2
-            ends = np.log(np.maximum(gammaincinv(1 / self._warn, shares) * self._warn, 1e-300))
+            ends = np.log(
+                np.maximum(gammaincinv(1 / self._dispersion, shares) * self._dispersion, 1e-300)
+            )
             middle, (down, up) = ends[1], np.diff(ends, axis=0)
         with np.errstate(over="ignore"):
             factors = np.exp(
@@ -208,7 +210,7 @@ class Forecast:
 def _too_long(steps: float) -> str:
     return (
         f"The simulation would take {steps:.2g} steps or more, which is too many. Lower n_draws or "
-        "horizon. If an effect has no finite estimate, mend the fit first."
+        "horizon. If an effect has no finite estimate, correct the fit first."
     )
 
 

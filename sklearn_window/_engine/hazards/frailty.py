@@ -23,7 +23,7 @@ from sklearn_window._helpers.typing import Array
 class FrailtyLikelihood:
     """The parameters are those of `cox` and, unless `variance` fixes it, log1p(scale * variance).
 
-    On that scale the variance's error hardly depends on its size.
+    On that scale the variance's standard error hardly depends on its size.
     """
 
     def __init__(self, cox: PartialLikelihood, units: Units, variance: float | None) -> None:
@@ -103,9 +103,9 @@ def conjugate_gradients(
 
 
 class Frailties:
-    """The likelihood at one point, with the units' frailties at their best. It is also `Terms`.
+    """The likelihood at one point, with the frailties at their posterior means.
 
-    Its rows, as `Terms`, are the units.
+    It also gives the `Contributions` to a robust covariance, whose rows are the units.
     """
 
     def __init__(
@@ -117,14 +117,14 @@ class Frailties:
         self.variance = (
             float(np.expm1(point[-1])) / self.scale if self.fixed is None else self.fixed
         )
-        self._settle(start)
+        self._solve_frailties(start)
         weight, frailty = self.units.weight, np.exp(self.log_frailty)
-        level, self._slope, self._bend = log_mixture(self.variance, self.events, self.expected)
+        level, self._slope, self._curvature = log_mixture(self.variance, self.events, self.expected)
         own = level + frailty * self.expected - self.events * self.log_frailty
         self.value = self.sets.value + float(weight @ own)
         self._differentiate(guess)
 
-    def _settle(self, log_frailty: Array) -> None:
+    def _solve_frailties(self, log_frailty: Array) -> None:
         """Newton's method for the frailties that are their own posterior means."""
         units, variance, before = self.units, self.variance, np.inf
         for _ in range(100):
@@ -163,18 +163,20 @@ class Frailties:
             right = np.hstack([right, self.coupling(direct[:, None])])
             gradient, hessian = np.append(gradient, weight @ self._slope), np.pad(hessian, (0, 1))
             hessian[-1] = hessian[:, -1] = direct @ right
-            hessian[-1, -1] += weight @ self._bend
+            hessian[-1, -1] += weight @ self._curvature
         self.solution, residual = self._solve(right, guess, 1e-4)
         # With the residual, the error is the square of the solution's.
         through = variance * (right + residual).T @ self.solution
         self.response = variance * self.solution  # Of the log frailties to the parameters.
-        self.stretch = np.ones(len(gradient))  # The slope of the variance in its coordinate.
+        self.jacobian = np.ones(len(gradient))  # The slope of the variance in its coordinate.
         if self.fixed is None:
             self.response[:, n] += direct
-            self.stretch[n] = variance + 1 / self.scale
-        self.response *= self.stretch
-        self.gradient = gradient * self.stretch
-        self.hessian = (hessian + (through + through.T) / 2) * self.stretch * self.stretch[:, None]
+            self.jacobian[n] = variance + 1 / self.scale
+        self.response *= self.jacobian
+        self.gradient = gradient * self.jacobian
+        self.hessian = (
+            (hessian + (through + through.T) / 2) * self.jacobian * self.jacobian[:, None]
+        )
         self.hessian[n:, n:] += self.gradient[n:]
 
     @cached_property
@@ -191,13 +193,13 @@ class Frailties:
         scores = self.members @ ((terms.scores().T @ join) * self.cox.weight[:, None])
         scores /= self.units.weight[:, None]
         scores -= self.response * (self.events - np.exp(self.log_frailty) * self.expected)[:, None]
-        scores[:, self.n_cox :] += self._slope[:, None] * self.stretch[self.n_cox :]
+        scores[:, self.n_cox :] += self._slope[:, None] * self.jacobian[self.n_cox :]
         return scores.T
 
     def leverages(self, inverse: Array) -> Array:
         n = self.n_cox
         by_row = CoxDerivatives(self.sets).leverages(inverse[:n, :n]) * self.cox.weight
-        own = np.abs(self._bend) * (self.stretch[n:] ** 2 @ inverse.diagonal()[n:])
+        own = np.abs(self._curvature) * (self.jacobian[n:] ** 2 @ inverse.diagonal()[n:])
         return self.units.total(by_row) / (1 + self.variance * self.expected) + own
 
     def curvatures(self, rows: Array, weight: Array, group: Array, n_groups: int) -> Array:
@@ -208,12 +210,15 @@ class Frailties:
         found = terms.allotted(inside, share[of_row[inside]], place[of_row[inside]], n_groups)
         found = join.T @ found @ join
         members = csr_array((weight, (group, rows)), (n_groups, len(self.events)))
-        held = self.solution * self.stretch
+        held = self.solution * self.jacobian
         prior = held * (self.variance * (1 + self.variance * self.events))[:, None]
         data = self.response * (np.exp(self.log_frailty) * self.expected)[:, None]
         for j in range(len(self.point)):
             found[:, j] += members @ (prior * held[:, j, None] - data * self.response[:, j, None])
-        own = self._bend[:, None] * self.stretch[n:] ** 2 + self._slope[:, None] * self.stretch[n:]
+        own = (
+            self._curvature[:, None] * self.jacobian[n:] ** 2
+            + self._slope[:, None] * self.jacobian[n:]
+        )
         found[:, n:, n:] -= (members @ own)[:, :, None]
         for heavy in find_heavy(found, -self.hessian):
             found[heavy] = self._without(np.where(place == heavy, share, 0.0)) - self.hessian

@@ -9,7 +9,7 @@ from sklearn_window._engine.clusters import Clusters, find_clusters
 from sklearn_window._engine.confidence import Estimates, warn_singleton_effects
 from sklearn_window._engine.covariance import Contributions, Covariance, estimate_covariance
 from sklearn_window._engine.design import RIDGE_NOTE, standardize
-from sklearn_window._engine.hazards.baseline import Baseline, Drift, fit_baselines
+from sklearn_window._engine.hazards.baseline import Baseline, Sensitivity, fit_baselines
 from sklearn_window._engine.hazards.frailty import Frailties, FrailtyLikelihood
 from sklearn_window._engine.hazards.gap_results import (
     UNKNOWN,
@@ -29,10 +29,10 @@ from sklearn_window._engine.hazards.influence import CoxDerivatives
 from sklearn_window._engine.hazards.posterior import (
     LAST_STEP,
     Penalized,
-    Posterior,
+    PosteriorMode,
     Rebased,
     first_expansion,
-    settle,
+    fit_hyperparameters,
 )
 from sklearn_window._engine.hazards.priors import describe_bins, mean_square
 from sklearn_window._engine.hazards.risk_sets import PartialLikelihood, RiskSets
@@ -83,11 +83,11 @@ class GapProblem:
         )
 
     def fitted_likelihood(self) -> PartialLikelihood:
-        """Cox's, unless the prior wants a baseline that is constant over stretches."""
-        rows, stretches = self.rows, self.options.prior._stretches()
-        if stretches is None:
+        """Cox's, unless the prior wants a baseline that is piecewise constant."""
+        rows, n_periods = self.rows, self.options.prior._baseline_periods()
+        if n_periods is None:
             return self.cox
-        periods = period_runs(rows, self.options.edges, self.runs, self.times, stretches)
+        periods = period_runs(rows, self.options.edges, self.runs, self.times, n_periods)
         return PartialLikelihood(periods, self.design.Z, rows.weight, efron=False)
 
     def report(self, state: RiskSets | Frailties) -> tuple[Array, Array]:
@@ -95,7 +95,7 @@ class GapProblem:
         last, scale = self.n_bins - 1, np.ones(len(state.point))
         scale[self.cox.n_bins : len(self.cox.observed)] /= self.design.spread
         if isinstance(state, Frailties):
-            scale *= state.stretch
+            scale *= state.jacobian
         forth = np.diag(scale)
         forth[: self.cox.n_bins, last] = -1.0
         return np.delete(forth, last, axis=0), np.delete(np.diag(1 / scale), last, axis=1)
@@ -104,7 +104,7 @@ class GapProblem:
 def fit_gaps(
     sample: Fleet, options: GapOptions, features: list[str], with_covariance: bool = True
 ) -> tuple[GapFit, GapReport]:
-    """Unless `with_covariance`, nobody will read them, and their dear parts are left out."""
+    """Without `with_covariance`, as for a resample, what only standard errors need is skipped."""
     problem, prior = GapProblem(sample, options, features), options.prior
     rows, cox, size = problem.rows, problem.cox, problem.n_bins
     whole = sample.ended & ~sample.ageless
@@ -114,14 +114,16 @@ def fit_gaps(
 
     plain = problem.fitted_likelihood()
     objective = Penalized(plain, expansion, problem.ridge)
-    found = without = objective.maximize(objective.head_start() if features and size == 1 else None)
+    found = without = objective.maximize(
+        objective.quasi_newton_start() if features and size == 1 else None
+    )
     likelihood = problem.with_frailty(plain)
     if likelihood is not plain:
         objective = Penalized(likelihood, expansion, problem.ridge)
         found = objective.maximize(np.append(without.point, [1.0] * (options.variance is None)))
         if options.variance is None and found.value < without.value:
             found = objective.maximize(np.append(without.point, 0.0))
-    posterior = settle(objective, found, prior, bins)
+    posterior = fit_hyperparameters(objective, found, prior, bins)
 
     point, fitted = posterior.point, likelihood.at(posterior.point, LAST_STEP)
     state = fitted if plain is cox else problem.with_frailty(cox).at(point)
@@ -135,14 +137,14 @@ def fit_gaps(
     n_parameters = -np.sum(_observed(vcov) * state.hessian)
     if posterior.objective.skew is not None and posterior.found.status == "converged":
         evidence, follow = posterior.objective.evidence(posterior.found)
-        if with_covariance and prior._open(bins):
+        if with_covariance and prior._free(bins):
             vcov = _widen(vcov, mean_square(prior, bins, evidence), follow)
     observed, vcov = _observed(vcov), vcov.through(report)
     records, overlooked = None, ""
     if isinstance(state, Frailties):
         records = _describe_units(problem, state)
         if options.variance is None:
-            vcov, pvalue = _judge_variance(
+            vcov, pvalue = _test_variance(
                 problem, state, vcov, observed, found.value - without.value
             )
     elif with_covariance and size > 1 and converged:
@@ -179,7 +181,7 @@ def fit_gaps(
     )
 
 
-def _check_convergence(posterior: Posterior, problem: GapProblem) -> bool:
+def _check_convergence(posterior: PosteriorMode, problem: GapProblem) -> bool:
     found = posterior.found
     if found.status != "converged":
         moving = np.delete(posterior.objective.basis @ found.direction, problem.n_bins - 1)
@@ -190,13 +192,13 @@ def _check_convergence(posterior: Posterior, problem: GapProblem) -> bool:
             "or all of them. For a bin use a smoothing prior or fewer bins, for a covariate "
             "alpha=0.01, and for the unknown age unknown_age='drop'."
         )
-    elif not posterior.settled:
-        warn("The prior's hyperparameters did not settle. Fix them, or use GridSearchCV.")
-    return found.status == "converged" and posterior.settled
+    elif not posterior.converged:
+        warn("The prior's hyperparameters did not converge. Fix them, or use GridSearchCV.")
+    return found.status == "converged" and posterior.converged
 
 
 def _estimate_covariance(
-    problem: GapProblem, posterior: Posterior, terms: Contributions
+    problem: GapProblem, posterior: PosteriorMode, terms: Contributions
 ) -> Covariance:
     """Of the point."""
     objective, found = posterior.objective, posterior.found
@@ -236,10 +238,10 @@ def _describe_units(problem: GapProblem, state: Frailties) -> UnitRecords:
     return UnitRecords(labels, state.events, state.expected, units.weight)
 
 
-def _judge_variance(
+def _test_variance(
     problem: GapProblem, state: Frailties, vcov: Covariance, observed: Array, gain: float
 ) -> tuple[Covariance, float]:
-    """The errors, completed if the variance is zero, and the p-value against a variance of zero."""
+    """The covariance, completed if the variance is zero, and the p-value against a variance of zero."""
     last = np.eye(len(vcov.covariance))[-1]
     if state.variance > 0:
         design_effect = vcov.covariance[-1, -1] / vcov.observed_variance(last)
@@ -257,10 +259,12 @@ def _fit_baselines(
         sets, of_row = state.sets, state.units.of_row
         moments = state.coupling.sums(state.response)[0]
         moments[:, : state.n_cox] += sets.moments[0]
-        drift = Drift(reference, moments, lift, 1 / (1 + state.variance * state.expected)[of_row])
+        drift = Sensitivity(
+            reference, moments, lift, 1 / (1 + state.variance * state.expected)[of_row]
+        )
         clusters = replace(problem.clusters, of_row=problem.clusters.codes[of_row])
     else:
-        sets, drift = state, Drift(reference, state.moments[0], lift, 1.0)
+        sets, drift = state, Sensitivity(reference, state.moments[0], lift, 1.0)
         clusters = None if vcov.kind == "observed" else clusters
     return fit_baselines(sets, problem.rows, problem.runs, problem.times, drift, clusters)
 

@@ -51,7 +51,7 @@ class GapEffects(Result):
         return "drop" if lacking else self.unknown_age
 
     def reference(self, coef: Array) -> Array:
-        """The covariates whose relative risk is 1: zero, unless the data lie too far from there."""
+        """The covariates whose hazard ratio is 1: zero, unless the data lie too far from there."""
         return self.center * (abs(self.center @ coef) > _MAX_LOG_RISK)
 
 

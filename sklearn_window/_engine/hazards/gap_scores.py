@@ -1,4 +1,4 @@
-"""How well a fitted hazard foretells which of the units at risk has each event."""
+"""How well a fitted hazard predicts which of the units at risk has each event."""
 
 from dataclasses import replace
 
@@ -72,7 +72,7 @@ def _add_frailties(
     """The log risks with each unit's mean frailty given its past, so that no event sees itself.
 
     The baseline comes from these rows. It and the frailties depend only on each other's past, so
-    a few rounds settle both.
+    a few rounds solve for both.
     """
     units = find_units(rows)
     unit, copies = units.of_row[owner], units.weight[units.of_row[owner]]

@@ -61,7 +61,7 @@ def least_ages(sample: Sample) -> Array:
 
 
 def usable_rows(sample: Fleet, edges: Array, unknown_age: str) -> Fleet:
-    """The rows, or parts of rows, whose psi is known under this treatment of unknown ages."""
+    """The rows, or parts of rows, whose gap effect is known under this treatment of unknown ages."""
     if unknown_age == "drop":
         return sample.take(~sample.ageless)
     if unknown_age == "separate" or not len(edges):
@@ -129,9 +129,9 @@ def members(codes: Array | None, count: int) -> dict[int, Array]:
 def period_runs(
     sample: Fleet, edges: Array, events: Runs, times: Array, n_periods: Callable[[int], int]
 ) -> Runs:
-    """Runs over stretches of the calendar that each hold about as many event times.
+    """Runs over periods of the calendar that each hold about as many event times.
 
-    `n_periods` gives the number of stretches for a stratum with so many times.
+    `n_periods` gives the number of periods for a stratum with so many times.
     """
     start, stop = calendar(sample)
     inner = np.fmin(np.fmax(crossings(sample, edges), start), stop)

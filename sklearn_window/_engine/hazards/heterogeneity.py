@@ -30,11 +30,11 @@ class UnitRecords(Result):
     def frailties(self, variance: float) -> Array:
         return mean_frailty(variance, self.events, self.expected)
 
-    def variance_limits(self, variance: float, error: float, critical: float) -> list[float]:
-        """Limits from the likelihood of the counts, flattened until it has the standard `error`.
+    def variance_interval(self, variance: float, error: float, critical: float) -> list[float]:
+        """A confidence interval from the likelihood of the counts, scaled to the standard `error`.
 
-        That allows for the other parameters and for the design. Unlike Wald's, these confidence
-        limits follow the skew of the likelihood, and may reach zero.
+        The scaling allows for the other parameters and for the design. Unlike Wald's, this interval
+        follows the skew of the likelihood, and may reach zero.
         """
         terms = log_mixture(variance, self.events, self.expected)
         information = -self.weight @ terms[2] if variance else self.weight @ self.expected**2 / 2
@@ -89,9 +89,9 @@ def variance_score(
 def overlooked_frailty(
     sets: RiskSets, rows: Sample, covariance: Array, contrasts: Array, vcov: Covariance
 ) -> str:
-    """A warning, if units clearly differ and that moves some log psi by more than its error.
+    """A warning, if units clearly differ and that moves some log psi by over a standard error.
 
-    `contrasts` are the gradients of log psi, whose errors come first in `vcov`.
+    `contrasts` are the gradients of log psi, whose variances come first in `vcov`.
     """
     if rows.window is None:
         return ""
@@ -104,8 +104,8 @@ def overlooked_frailty(
         return ""
     return (
         f"The units differ in risk by more than the model explains (z = {score.z:.1f}). Units "
-        "that fail often are also those that failed lately, so this looks like a gap effect, and "
-        "psi is overstated. Use frailty='gamma'."
+        "that fail often are also those that failed lately, so this mimics a gap effect, and "
+        "the gap effect is overstated. Use frailty='gamma'."
     )
 
 

@@ -20,7 +20,7 @@ def require_information(
     tiny = min(1e-10 * cox.size, ridge[ridge > 0].min(initial=np.inf) / 2)
     keep = np.delete(np.arange(len(zero)), size - 1 if flat else slice(size))
     strengths, axes = np.linalg.eigh(information[keep][:, keep])
-    blind = keep[np.abs(axes[:, strengths < tiny]).max(axis=1, initial=0.0) > 1e-4]
+    unidentified = keep[np.abs(axes[:, strengths < tiny]).max(axis=1, initial=0.0) > 1e-4]
     one_age = size > 1 and information.diagonal()[:size].max() < 1e-10 * cox.size
     message = (
         "The gap effect cannot be identified: at every event, all units at risk are of one "
@@ -30,22 +30,22 @@ def require_information(
         warn(f"{message} The result only repeats the prior.")
     elif one_age:
         raise NoEstimateError(message)
-    if np.any(blind >= cox.n_bins):
+    if np.any(unidentified >= cox.n_bins):
         raise NoEstimateError(
-            f"The effect of {[features[j - cox.n_bins] for j in blind if j >= cox.n_bins]} cannot "
+            f"The effect of {[features[j - cox.n_bins] for j in unidentified if j >= cox.n_bins]} cannot "
             "be identified: among the units at risk together it is constant, or aliased with "
             "other covariates, the strata or the gap. Drop it."
         )
-    if np.any(blind >= size):
+    if np.any(unidentified >= size):
         raise NoEstimateError(
             "The risk at an unknown age cannot be identified: such rows are never at risk "
             "together with rows of known age. Use unknown_age='drop', or n_bins=1."
         )
-    if len(blind):
+    if len(unidentified):
         empty = np.flatnonzero(cox.exposure[:, :size].sum(axis=0) == 0)
         ends = np.concatenate([[0.0], edges, [np.inf]])
         shown = ", ".join(
-            f"({ends[j]:g}, {ends[j + 1]:g}]" for j in (empty if len(empty) else blind)[:5]
+            f"({ends[j]:g}, {ends[j + 1]:g}]" for j in (empty if len(empty) else unidentified)[:5]
         )
         why = "is empty at every event" if len(empty) else "never shares a risk set with the rest"
         raise NoEstimateError(

@@ -7,12 +7,12 @@ from sklearn_window._engine.hazards.coverage import remaining
 from sklearn_window._engine.hazards.risk_sets import RiskSets, within
 from sklearn_window._helpers.typing import Array
 
-# A group with more of the information on some effect is left out of the risk sets in earnest.
+# For a group with more than this proportion of the information, the risk sets are recomputed.
 _HEAVY = 0.25
 
 
 class CoxDerivatives:
-    """The `Terms` from which errors are estimated, for all parameters of the likelihood."""
+    """The `Contributions` of the rows to a robust covariance, for all parameters."""
 
     def __init__(self, sets: RiskSets) -> None:
         self.sets = sets
@@ -45,9 +45,9 @@ class CoxDerivatives:
         return coo_array((values, places), shape=(len(rows.Z), rows.n_periods))
 
     def leverages(self, inverse: Array) -> Array:
-        """Roughly each row's share of the information, as if the risk sets did not change.
+        """Roughly each row's proportion of the information, as if the risk sets did not change.
 
-        Of the bins only the largest share counts, since each bin is an effect of its own.
+        Of the bins only the largest proportion counts, since each bin is an effect of its own.
         """
         shares = self.shares(inverse)
         return shares[:-1].max(axis=0) + shares[-1]
@@ -120,7 +120,7 @@ class CoxDerivatives:
 
 
 def find_heavy(curvatures: Array, information: Array) -> Array:
-    """The groups that hold a large share of the information in some direction."""
+    """The groups that hold a large proportion of the information in some direction."""
     strengths, axes = np.linalg.eigh(information)
     seen = strengths > 1e-10 * strengths[-1]
     root = axes[:, seen] / np.sqrt(strengths[seen])

@@ -1,4 +1,4 @@
-"""The posterior mode of log psi and the slopes, with hyperparameters chosen along the way."""
+"""The posterior mode of the log gap effect and the coefficients, with hyperparameters chosen along the way."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -12,7 +12,7 @@ from sklearn_window._engine.newton import Evaluation, Maximum, maximize
 from sklearn_window._helpers.typing import Array
 
 _MAX_ROUNDS = 60
-# A search ends on a step shorter than this, so the sums from before it serve for the errors.
+# A search ends on a step shorter than this, so the sums from before it serve for the covariance.
 LAST_STEP = 2e-7
 
 
@@ -27,7 +27,7 @@ class Evaluated(Protocol):
     def hessian(self) -> Array: ...
 
 
-class Likelihood(Protocol):
+class GapLikelihood(Protocol):
     """Of log psi by bin, and then of parameters that the prior on psi leaves alone."""
 
     size: float
@@ -45,7 +45,7 @@ class Penalized:
     `ridge` holds the precisions of normal priors on the first of the other parameters.
     """
 
-    def __init__(self, likelihood: Likelihood, expansion: Expansion, ridge: Array) -> None:
+    def __init__(self, likelihood: GapLikelihood, expansion: Expansion, ridge: Array) -> None:
         self.likelihood, self.expansion, self.skew = likelihood, expansion, expansion.skew
         self.n_bins, self.n_z = expansion.factor.shape
         n_others = len(likelihood.lower) - self.n_bins
@@ -78,7 +78,7 @@ class Penalized:
         hessian = self.basis.T @ state.hessian @ self.basis - np.diag(d2)
         return state.value - cost, state.gradient @ self.basis - slope, hessian
 
-    def head_start(self) -> Array | None:
+    def quasi_newton_start(self) -> Array | None:
         """A point near the mode, by BFGS from the curvature at zero; None if that goes astray.
 
         Without a frailty a gradient costs a small part of a Hessian, so this leaves Newton's method
@@ -129,7 +129,7 @@ class Penalized:
 
 @dataclass
 class Rebased:
-    """Terms in the coordinates of a `Penalized`."""
+    """Contributions in the coordinates of a `Penalized`."""
 
     terms: Contributions
     basis: Array
@@ -149,11 +149,11 @@ class Rebased:
 
 
 @dataclass
-class Posterior:
+class PosteriorMode:
     prior: GapPrior  # With every hyperparameter filled in.
     objective: Penalized
     found: Maximum
-    settled: bool
+    converged: bool  # Whether the hyperparameters did.
 
     @property
     def point(self) -> Array:
@@ -162,17 +162,19 @@ class Posterior:
 
 def first_expansion(prior: GapPrior, bins: Bins) -> Expansion:
     """The prior; or one that barely restrains the fit, if there are hyperparameters to choose."""
-    if not prior._open(bins):
+    if not prior._free(bins):
         return prior._expand(bins)
     size = len(bins.centers)
     return Expansion(np.zeros(size), 2 * np.eye(size), np.zeros(size))
 
 
-def settle(objective: Penalized, found: Maximum, prior: GapPrior, bins: Bins) -> Posterior:
+def fit_hyperparameters(
+    objective: Penalized, found: Maximum, prior: GapPrior, bins: Bins
+) -> PosteriorMode:
     """From a fit under `first_expansion`, alternate between the hyperparameters and the mode."""
-    space, size = prior._open(bins), objective.n_bins
+    space, size = prior._free(bins), objective.n_bins
     if not space:
-        return Posterior(prior, objective, found, True)
+        return PosteriorMode(prior, objective, found, True)
     ridge, point = objective.ridge[objective.n_z :], objective.natural(found.point)
     coordinates = None
     for n_round in range(_MAX_ROUNDS):
@@ -191,7 +193,7 @@ def settle(objective: Penalized, found: Maximum, prior: GapPrior, bins: Bins) ->
         moved = np.ptp((point - before)[:size])
         if n_round and moved < 1e-3:
             break
-    return Posterior(filled, objective, found, bool(moved < 1e-2))
+    return PosteriorMode(filled, objective, found, bool(moved < 1e-2))
 
 
 def _guess(objective: Penalized, evidence: Evidence, others: Array, follow: Array) -> Array:

@@ -1,7 +1,8 @@
 """What the engine asks of a prior on the gap effect, and the choice of its hyperparameters.
 
-A prior writes log psi by bin as `mean + factor @ z` for coordinates z of unit scale, and knows how
-to judge its own hyperparameters. Inside, gaps are in units of the mean whole gap.
+The gap effect, psi in formulas, is a hazard ratio. A prior writes log psi by bin as
+`mean + factor @ z` for coordinates z of unit scale, and gives the marginal likelihood of its
+hyperparameters. Inside, gaps are in units of the mean whole gap.
 """
 
 from collections.abc import Callable
@@ -101,8 +102,8 @@ class Hyperparameter:
         return float(value if self.unit is None else np.log(value / self.unit))
 
 
-class Judge(Protocol):
-    """Holds hyperparameters against some evidence. They come as columns, one row for each trial."""
+class MarginalLikelihood(Protocol):
+    """Of hyperparameters, given some evidence. They come as columns, one row for each trial."""
 
     def log_marginal(self, values: Values) -> Array:
         """The log marginal likelihood of each trial."""
@@ -112,7 +113,7 @@ class Judge(Protocol):
 
 
 class GapPrior(Protocol):
-    def _open(self, bins: Bins) -> dict[str, Hyperparameter]:
+    def _free(self, bins: Bins) -> dict[str, Hyperparameter]:
         """The hyperparameters that are left to the data."""
 
     def _with(self, space: dict[str, Hyperparameter], point: Array) -> Self:
@@ -120,11 +121,11 @@ class GapPrior(Protocol):
 
     def _expand(self, bins: Bins) -> Expansion: ...
 
-    def _diagnose(self, bins: Bins, evidence: Evidence) -> Judge:
+    def _marginal(self, bins: Bins, evidence: Evidence) -> MarginalLikelihood:
         """It takes the hyperparameters that a trial does not give from this prior."""
 
-    def _stretches(self) -> Callable[[int], int] | None:
-        """From the number of event times to that of stretches with a constant baseline.
+    def _baseline_periods(self) -> Callable[[int], int] | None:
+        """From the number of event times to that of periods with a constant baseline.
 
         None stands for Cox's likelihood.
         """
@@ -140,28 +141,30 @@ def _batches(points: Array, bins: Bins) -> list[Array]:
     )
 
 
-def judge_points(
-    judge: Judge, space: dict[str, Hyperparameter], points: Array, bins: Bins
+def log_marginals(
+    marginal: MarginalLikelihood, space: dict[str, Hyperparameter], points: Array, bins: Bins
 ) -> Array:
     """The log marginal likelihood at each row of coordinates."""
-    return np.concatenate([judge.log_marginal(_trials(space, p)) for p in _batches(points, bins)])
+    return np.concatenate(
+        [marginal.log_marginal(_trials(space, p)) for p in _batches(points, bins)]
+    )
 
 
 def tune(prior: GapPrior, bins: Bins, evidence: Evidence, start: Array | None) -> Array:
     """The best coordinates: from `start`, or from the best points of a coarse grid."""
-    space, judge = prior._open(bins), prior._diagnose(bins, evidence)
+    space, marginal = prior._free(bins), prior._marginal(bins, evidence)
     lower, upper = np.array([axis.bounds for axis in space.values()]).T
     (offsets, combine), (rows, columns) = stencil(len(space)), hessian_pairs(len(space))
 
     def objective(point: Array) -> Evaluation:
-        values = judge_points(judge, space, point + offsets, bins)
+        values = log_marginals(marginal, space, point + offsets, bins)
         derivatives, hessian = combine @ (values - values[0]), np.empty((len(space),) * 2)
         hessian[rows, columns] = hessian[columns, rows] = derivatives[len(space) :]
         return float(values[0]), derivatives[: len(space)], hessian
 
     if start is None:
         grid = np.array(list(product(*np.linspace(lower, upper, 9)[1::2].T)))
-        starts = grid[np.argsort(judge_points(judge, space, grid, bins), kind="stable")[-2:]]
+        starts = grid[np.argsort(log_marginals(marginal, space, grid, bins), kind="stable")[-2:]]
     else:
         starts = start[None]
     found = (
@@ -175,13 +178,16 @@ def mean_square(prior: GapPrior, bins: Bins, evidence: Evidence) -> Array:
 
     The integral is a sum over a grid, which closes in on the part of their range that matters.
     """
-    space = {k: axis for k, axis in prior._open(bins).items() if axis.tilt is not None}
-    judge, tilt = prior._diagnose(bins, evidence), np.array([axis.tilt for axis in space.values()])
+    space = {k: axis for k, axis in prior._free(bins).items() if axis.tilt is not None}
+    marginal, tilt = (
+        prior._marginal(bins, evidence),
+        np.array([axis.tilt for axis in space.values()]),
+    )
     lower, upper = np.reshape([axis.bounds for axis in space.values()], (-1, 2)).T
     for _ in range(8):
         step = (upper - lower) / _SIDE
         points = lower + step * (np.array(list(product(range(_SIDE), repeat=len(space)))) + 0.5)
-        height = judge_points(judge, space, points, bins) + points @ tilt
+        height = log_marginals(marginal, space, points, bins) + points @ tilt
         weight = np.exp(np.nan_to_num(height - np.nanmax(height), nan=-np.inf))
         points, weight = points[weight > 1e-4], weight[weight > 1e-4]
         low = np.maximum(points.min(axis=0) - 1.5 * step, lower)
@@ -191,6 +197,6 @@ def mean_square(prior: GapPrior, bins: Bins, evidence: Evidence) -> Array:
         lower, upper = low, high
     total, weight = np.zeros_like(evidence.information), weight / weight.sum()
     for part, shares in zip(_batches(points, bins), _batches(weight, bins), strict=True):
-        shift, covariance = judge.moments(_trials(space, part))
+        shift, covariance = marginal.moments(_trials(space, part))
         total += np.tensordot(shares, covariance, 1) + (shift.T * shares) @ shift
     return total

@@ -66,7 +66,7 @@ class PartialLikelihood:
         self._last: RiskSets | None = None
 
     def _plan_steps(self, frequency: Array) -> None:
-        """Efron's rule takes d tied events in d steps, in which a share `gone` of them has left."""
+        """Efron's rule takes d tied events in d steps, in which the fraction `gone` has left."""
         count = (self.events > 0).astype(np.intp)
         if self.efron:
             copies = frequency if np.all(frequency == np.rint(frequency)) else frequency > 0
@@ -90,7 +90,7 @@ class PartialLikelihood:
         return np.append(np.bincount(self.event_bins, weight, self.n_bins), by_row @ self.Z)
 
     def changed(self, Z: Array | None = None, kept: Array | float = 1.0) -> Self:
-        """The same rows with other covariates, or with a share `kept` of each."""
+        """The same rows with other covariates, or with the fraction `kept` of each."""
         other = copy.copy(self)
         frequency = np.round(self.frequency * kept, 9)
         other._fill(self.Z if Z is None else Z, self.weight * kept, frequency)
@@ -270,7 +270,7 @@ class RiskSets:
         return hessian
 
     def event_terms(self) -> Array:
-        """Each event's share of the log partial likelihood, per unit of weight."""
+        """Each event's term in the log partial likelihood, per unit of weight."""
         rows = self.rows
         logs = np.bincount(rows.step, rows.step_weight * np.log(self.denominators), rows.n_periods)
         linear = rows.Z[rows.event_rows] @ self.point[rows.n_bins :] + self.point[rows.event_bins]
