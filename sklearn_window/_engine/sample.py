@@ -35,6 +35,9 @@ class Sample:
     survey: Array | None = None  # The factor of `weight` that is not a count.
     window_start: Array | None = None
     recall_sd: Array | None = None  # Of the error in the log duration; None if all are exact.
+    keeps_zero: Array | None = None  # Whether an interval is recorded even if it covers no frame.
+    ends_on_entry: Array | None = None  # Whether a delayed entry may cover no further frame.
+    cause: Array | None = None  # Codes from 0, or -1 for none; only for competing risks.
 
     def __len__(self) -> int:
         return len(self.duration)
