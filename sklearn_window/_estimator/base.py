@@ -14,7 +14,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.checks import ModelChecks
-from sklearn_window._estimator.features import covariate_names, read_features
+from sklearn_window._estimator.description import Described, record_data
+from sklearn_window._estimator.features import covariate_names, has_formula, read_features
 from sklearn_window._estimator.formats import FORMAT, Plain, migrate
 from sklearn_window._estimator.inputs import (
     count_rows,
@@ -27,7 +28,8 @@ from sklearn_window._estimator.protocol import Traits
 from sklearn_window._helpers.results import from_plain, to_plain
 from sklearn_window._helpers.typing import Array, Column, Rows, Table
 from sklearn_window._helpers.warn import warn
-from sklearn_window.intervals._table import is_table, read_table
+from sklearn_window.intervals._data_checks import warn_doubtful_ages
+from sklearn_window.intervals._table import as_frame, is_table, read_table
 
 # What an impossible held-out row costs in `score`, in units of log-likelihood.
 PENALTY = 1000.0
@@ -51,7 +53,7 @@ def share_per_window(values: Array, sample: Sample) -> Array:
 
 
 def finite_scores(scores: Array, sample: Sample, traits: Traits) -> Array:
-    """With the penalty in the place of `-inf`."""
+    """The scores with the penalty in the place of `-inf`."""
     impossible = scores == -np.inf
     if not impossible.any():
         return scores
@@ -59,7 +61,7 @@ def finite_scores(scores: Array, sample: Sample, traits: Traits) -> Array:
     return np.where(impossible, -PENALTY - np.log(np.where(is_density, sample.total, 1)), scores)
 
 
-class WindowEstimator(ModelChecks, BaseEstimator):
+class WindowEstimator(ModelChecks, Described, BaseEstimator):
     """Reading input, scoring and pickling.
 
     A subclass gives `_traits`, `_row_scores`, `predict` and `_fit`. That checks the options, calls
@@ -70,6 +72,8 @@ class WindowEstimator(ModelChecks, BaseEstimator):
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"sample_weight": True}
     __metadata_request__score: ClassVar[dict[str, bool]] = {"sample_weight": True}
     _takes_covariates: ClassVar[bool] = True
+    # Whether the rows that `_rows_used` leaves out also score zero, whatever their covariates.
+    _scores_used_rows_only: ClassVar[bool] = False
     counts_: dict[str, float]
 
     def _traits(self) -> Traits:
@@ -87,6 +91,14 @@ class WindowEstimator(ModelChecks, BaseEstimator):
     def _read_table(self, y: Table) -> Sample:
         return read_table(y)
 
+    def _rows_used(self, sample: Sample) -> Array | None:
+        """A mask of the rows that a fit would use, or None for all. `sample` has no covariates.
+
+        The other rows may have missing covariates, and `report` counts them as left out. They
+        still reach `_fit`, with another row's values in the place of those that are missing.
+        """
+        return None
+
     def fit(self, X: Rows, y: Table | None = None, sample_weight: Column | None = None) -> Self:
         """Fit to a table: `fit(table)`, or `fit(X, table)` with covariates.
 
@@ -94,7 +106,7 @@ class WindowEstimator(ModelChecks, BaseEstimator):
         ----------
         X : DataFrame or array of rows x covariates, None, or the table
         y : table, optional
-            See `sklearn_window.intervals`.
+            See `sklearn_window.intervals`. A formula reads its columns if it is given alone.
         sample_weight : array, optional
             Whole numbers are counts: a weight of 2 stands for the row given twice. If any is not
             whole, they are survey weights, as in the table's column `survey_weight`.
@@ -102,8 +114,10 @@ class WindowEstimator(ModelChecks, BaseEstimator):
         self._forget()
         try:
             sample = self._read(X, y, sample_weight, reset=True)
-            sample = sample.take(sample.weight > 0)
+            n_given, sample = len(sample), sample.take(sample.weight > 0)
+            warn_doubtful_ages(sample)
             self._fit(sample)
+            self._data_ = record_data(sample, self._rows_used(sample), n_given - len(sample))
             if _reviewing.get():
                 self._review(sample)
                 self._run_checks(sample)
@@ -123,7 +137,7 @@ class WindowEstimator(ModelChecks, BaseEstimator):
             read_features(self, X)
             warn("Covariates alone have no likelihood (NaN). Call score_samples(X, table).")
             return np.full(count_rows(X), np.nan)
-        return self._row_scores(self._read(X, y))
+        return self._row_scores(self._read(X, y, every_row=not self._scores_used_rows_only))
 
     def score(self, X: Rows, y: Table | None = None, sample_weight: Column | None = None) -> float:
         """The sum of `score_samples` per window. Higher is better.
@@ -137,8 +151,20 @@ class WindowEstimator(ModelChecks, BaseEstimator):
         return float(share_per_window(scores, sample).sum())
 
     def _read(
-        self, X: Rows, y: Table | None, sample_weight: Column | None = None, *, reset: bool = False
+        self,
+        X: Rows,
+        y: Table | None,
+        sample_weight: Column | None = None,
+        *,
+        reset: bool = False,
+        as_fitted: bool = False,
+        every_row: bool = False,
     ) -> Sample:
+        """The arguments of `fit` or `score`, checked. `reset` begins a new fit.
+
+        Covariates may be missing in the rows that add nothing to `score`; with `as_fitted`, in
+        those that a fit leaves out; and with `every_row`, in none.
+        """
         if not reset:
             check_is_fitted(self)
         X, y = split_arguments(X, y)
@@ -162,11 +188,26 @@ class WindowEstimator(ModelChecks, BaseEstimator):
                     "Every row has a sample_weight or a survey_weight of zero. Give at least one "
                     "row two positive weights."
                 )
-        covariates = read_features(self, X, reset=reset, weight=sample.weight)
-        if covariates is not None:
-            require_lined_up(X, len(covariates), "X", y, len(sample))
-            sample = replace(sample, X=covariates)
-        return sample
+        if X is None and has_formula(self, reset):
+            X = as_frame(y)
+        weight = None if every_row else sample.weight
+        if X is not None and not every_row and (reset or as_fitted or self._scores_used_rows_only):
+            weight = self._weight_in_fit(sample)
+        covariates = read_features(self, X, reset=reset, weight=weight)
+        if covariates is None:
+            return sample
+        require_lined_up(X, len(covariates), "X", y, len(sample))
+        return replace(sample, X=covariates)
+
+    def _weight_in_fit(self, sample: Sample) -> Array:
+        """Zero in the rows that a fit leaves out. If that is all of them, `_fit` says why."""
+        counted = sample.weight > 0
+        used = self._rows_used(sample.take(counted))
+        if used is None or not used.any():
+            return sample.weight
+        weight = sample.weight.copy()
+        weight[counted] *= used
+        return weight
 
     def _read_rows(self, X: Rows) -> Array | None:
         """The covariates of a call that predicts. Without any, `X` only counts the rows."""
@@ -185,7 +226,8 @@ class WindowEstimator(ModelChecks, BaseEstimator):
     def _blank(self) -> Self:
         """A copy for `_fit` to fill again, on rows that have been checked already."""
         blank = object.__new__(type(self))
-        blank.__dict__ = {name: item for name, item in vars(self).items() if name != "_checks_"}
+        stale = "_checks_", "_data_"
+        blank.__dict__ = {name: item for name, item in vars(self).items() if name not in stale}
         return blank
 
     def _fixed_options(self) -> dict[str, object]:

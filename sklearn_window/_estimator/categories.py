@@ -1,4 +1,4 @@
-"""A covariate with a category dtype, as contrasts with its first level."""
+"""A categorical covariate, as treatment contrasts with its first level."""
 
 from numbers import Real
 from typing import TypedDict
@@ -9,13 +9,14 @@ import pandas as pd
 from sklearn_window._helpers.typing import Array
 from sklearn_window._helpers.warn import warn
 from sklearn_window.intervals._refusals import refuse_rows
+from sklearn_window.intervals._values import warn_spellings
 
 
 class Levels(TypedDict):
     """What a fit remembers of one column. Levels are kept as text, so that pickles stay plain."""
 
     fitted: list[str]  # The first is the reference.
-    shares: list[float]  # Of the rows fitted.
+    shares: list[float]  # The proportion of the fitted rows at each level.
     absent: list[str] | None  # Declared, but in no row fitted; None if the dtype lists no levels.
 
 
@@ -25,19 +26,23 @@ def _text(level: object) -> str:
     return str(level).removesuffix(".0") if is_whole else str(level)
 
 
-def _codes(column: pd.Series, name: str) -> tuple[Array, list[str]]:
+def _codes(column: pd.Series, name: str, weight: Array | None) -> tuple[Array, list[str]]:
+    """A row of zero weight may have no level, and then gets the first."""
     values = column.astype("category").array
+    missing = values.codes < 0 if weight is None else (values.codes < 0) & (weight > 0)
     remedy = "Give such rows a level of their own, impute one, or drop them."
-    refuse_rows(values.codes < 0, column.index, f"Covariate {name!r}", values, remedy)
-    return values.codes, [_text(level) for level in values.categories.tolist()]
+    refuse_rows(missing, column.index, f"Covariate {name!r}", values, remedy)
+    return np.maximum(values.codes, 0), [_text(level) for level in values.categories.tolist()]
 
 
 def learn_levels(column: pd.Series, name: str, weight: Array | None, is_listed: bool) -> Levels:
-    codes, texts = _codes(column, name)
+    """`is_listed` says that an unordered category declares every level that there is."""
+    codes, texts = _codes(column, name, weight)
     if len(set(texts)) < len(texts):
         raise ValueError(f"Covariate {name!r} has levels that read alike: {texts}. Rename them.")
     totals = np.bincount(codes, weight, len(texts))
     fitted = [text for text, total in zip(texts, totals, strict=True) if total]
+    warn_spellings(np.array(fitted, object), f"Covariate {name!r}")
     if not totals[0] and len(fitted) > 1:
         warn(
             f"No row fitted has {texts[0]!r}, the first level of covariate {name!r}, so its "
@@ -46,7 +51,20 @@ def learn_levels(column: pd.Series, name: str, weight: Array | None, is_listed: 
         )
     absent = [text for text, total in zip(texts, totals, strict=True) if not total]
     shares = (totals[totals > 0] / totals.sum()).tolist()
+    is_listed = is_listed or getattr(column.dtype, "ordered", False)
     return Levels(fitted=fitted, shares=shares, absent=absent if is_listed else None)
+
+
+def refuse_ids(name: str, levels: Levels, n_rows: float) -> None:
+    """Refuse a category whose levels are many and small: the more, the larger each must be."""
+    count = len(levels["fitted"])
+    if count > 100 and n_rows / count < count / 20:
+        raise ValueError(
+            f"Covariate {name!r} has {count:,} levels on {n_rows:,.0f} rows, so it looks like an "
+            "id. Take it out of the covariates and give it to the table's builder as subject=, "
+            "for cluster-robust standard errors or WindowMixedEffects. If each level should have "
+            "an effect, pool the rare ones or give a ridge penalty such as alpha=0.01."
+        )
 
 
 def contrasts(column: pd.Series, name: str, levels: Levels, weight: Array | None) -> Array:
@@ -55,7 +73,7 @@ def contrasts(column: pd.Series, name: str, levels: Levels, weight: Array | None
     A level that a fold happened to lack gets the average of the others, which does not depend on
     their order. A level that was never declared is an error.
     """
-    codes, texts = _codes(column, name)
+    codes, texts = _codes(column, name, weight)
     place = pd.Index(levels["fitted"], dtype=object).get_indexer(texts)[codes]
     matrix = (place[:, None] == np.arange(1, len(levels["fitted"]))).astype(float)
     new = place < 0

@@ -1,4 +1,4 @@
-"""What an estimator remembers of its covariates, and holding later ones against that."""
+"""What an estimator remembers of its covariates, and checking later ones against that."""
 
 from collections.abc import Iterable
 from numbers import Integral
@@ -8,10 +8,24 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
-from sklearn_window._estimator.categories import Levels, contrasts, learn_levels
+from sklearn_window._estimator.categories import (
+    Levels,
+    contrasts,
+    learn_levels,
+    refuse_ids,
+)
+from sklearn_window._estimator.formula import (
+    Formula,
+    design_matrix,
+    formula_columns,
+    formula_terms,
+    learn_formula,
+    main_effects,
+)
 from sklearn_window._estimator.inputs import (
     as_covariates,
     read_covariates,
+    refuse_one_column,
     require_lined_up,
     require_room,
 )
@@ -24,10 +38,13 @@ def read_features(
 ) -> Array | None:
     """`X` as a matrix with the columns `covariate_names`. `reset` records what a fit was given.
 
-    A category that only rows of zero `weight` hold is no level.
+    Rows of zero `weight` add no level to a category, and may have missing values. Those are
+    replaced by another row's, so that the matrix is finite.
     """
-    name = type(estimator).__name__
     is_table = {"duration", "censoring"} <= set(column_names(X) or ())
+    if has_formula(estimator, reset):
+        return _read_formula(estimator, X, reset, weight, is_table)
+    name = type(estimator).__name__
     if reset:
         vars(estimator).pop("_levels_", None)
         if X is None:
@@ -35,7 +52,7 @@ def read_features(
         elif is_table:
             raise ValueError(
                 "X holds the table's own columns 'duration' and 'censoring'. Pass the table alone, "
-                "or select the covariates, as in fit(table[['x']], table)."
+                "or select the covariates, as in fit(table[['x']], table) or with formula='x'."
             )
     elif estimator.n_features_in_ and (X is None or is_table):
         raise ValueError(
@@ -48,7 +65,7 @@ def read_features(
     given = as_covariates(X)
     categories = _find_categories(given) if reset else _levels(estimator)
     if not categories:
-        matrix = read_covariates(given)
+        matrix = read_covariates(given, weight)
         _match_columns(estimator, given, matrix.shape[1], reset)
         return matrix
     if not isinstance(given, pd.DataFrame):
@@ -61,13 +78,67 @@ def read_features(
         require_lined_up(None, len(frame), "X", None, len(weight))
     if reset:
         # Polars lists the levels of an Enum only, so a fold of a Categorical forgets some.
-        lists_all = isinstance(X, pd.DataFrame)
+        lists_levels = isinstance(X, pd.DataFrame)
         estimator._levels_ = {
-            j: learn_levels(column, names[j], weight, lists_all or column.cat.ordered)
-            for j in categories
-            for column in [_as_category(frame.iloc[:, j])]
+            j: learn_levels(frame.iloc[:, j], names[j], weight, lists_levels) for j in categories
         }
+        for j, levels in estimator._levels_.items():
+            _refuse_ids(estimator, names[j], levels, len(frame), weight)
     return _expand(frame, names, _levels(estimator), weight)
+
+
+def has_formula(estimator: BaseEstimator, reset: bool = False) -> bool:
+    """Whether a new fit (`reset`), or else the one that was made, has a formula."""
+    return getattr(estimator, "formula" if reset else "_formula_", None) is not None
+
+
+def _read_formula(
+    estimator: BaseEstimator, X: Rows, reset: bool, weight: Array | None, is_table: bool
+) -> Array | None:
+    if not (reset or estimator.n_features_in_):
+        return None
+    if X is None:
+        raise ValueError(
+            f"{type(estimator).__name__} was fitted with a formula that reads the columns "
+            f"{_given_names(estimator)}. Pass a frame that holds them."
+        )
+    frame = _named_frame(X)
+    if weight is not None:
+        require_lined_up(None, len(frame), "X", None, len(weight))
+    if reset:
+        formula = estimator._formula_ = learn_formula(
+            estimator.formula,
+            frame,
+            np.ones(len(frame)) if weight is None else weight,
+            lists_levels=isinstance(X, pd.DataFrame),
+            is_table=is_table,
+        )
+        for factor in formula["factors"]:
+            if factor["levels"] is not None:
+                _refuse_ids(estimator, factor["name"], factor["levels"], len(frame), weight)
+        columns = formula_columns(formula)
+        estimator.n_features_in_ = len(columns)
+        if not columns:
+            return None
+        estimator.feature_names_in_ = np.array(columns, object)
+    return design_matrix(estimator._formula_, frame, weight)
+
+
+def _named_frame(X: Covariates) -> pd.DataFrame:
+    """The columns of an array are x0, x1 and so on, as they are without a formula."""
+    given = as_covariates(X)
+    if isinstance(given, pd.DataFrame):
+        return given
+    refuse_one_column(given)
+    frame = pd.DataFrame(given.toarray() if hasattr(given, "toarray") else given)
+    return frame.add_prefix("x")
+
+
+def _refuse_ids(
+    estimator: BaseEstimator, name: str, levels: Levels, n_rows: int, weight: Array | None
+) -> None:
+    if not getattr(estimator, "alpha", 0):  # Under a penalty, an effect for each id may be meant.
+        refuse_ids(name, levels, n_rows if weight is None else float(weight.sum()))
 
 
 def _levels(estimator: BaseEstimator) -> dict[int, Levels]:
@@ -77,18 +148,11 @@ def _levels(estimator: BaseEstimator) -> dict[int, Levels]:
 
 def _find_categories(X: Covariates) -> list[int]:
     dtypes = X.dtypes.to_numpy() if isinstance(X, pd.DataFrame) else ()
-    special = [(j, dtype) for j, dtype in enumerate(dtypes) if not isinstance(dtype, np.dtype)]
-    return [j for j, dtype in special if dtype.name.startswith(("category", "dictionary"))]
-
-
-def _as_category(column: pd.Series) -> pd.Series:
-    if isinstance(column.dtype, pd.ArrowDtype):
-        return pd.Series(as_pandas(column.array.__arrow_array__())).set_axis(column.index)
-    return column
+    return [j for j, dtype in enumerate(dtypes) if isinstance(dtype, pd.CategoricalDtype)]
 
 
 def _match_columns(estimator: BaseEstimator, X: Covariates, count: int, reset: bool) -> None:
-    """As scikit-learn's `validate_data`, which is slow, and so left the unusual cases."""
+    """As scikit-learn's `validate_data`, which is slow, and so gets only the unusual cases."""
     names = X.columns.tolist() if isinstance(X, pd.DataFrame) else None
     known = getattr(estimator, "feature_names_in_", None)
     if not reset:
@@ -109,9 +173,9 @@ def _expand(
     width = len(names) + sum(len(each["fitted"]) - 2 for each in levels.values())
     require_room(len(frame), width, True)
     parts = [
-        contrasts(_as_category(frame.iloc[:, j]), name, levels[j], weight)
+        contrasts(frame.iloc[:, j], name, levels[j], weight)
         if j in levels
-        else read_covariates(frame.iloc[:, [j]].set_axis([name], axis=1))
+        else read_covariates(frame.iloc[:, [j]].set_axis([name], axis=1), weight)
         for j, name in enumerate(names)
     ]
     return np.hstack(parts)
@@ -123,44 +187,70 @@ def _given_names(estimator: BaseEstimator) -> list[str]:
     return [f"x{column}" for column in range(estimator.n_features_in_)]
 
 
-def _names_by_column(estimator: BaseEstimator) -> list[list[str]]:
+def covariate_terms(estimator: BaseEstimator) -> dict[str, list[str]]:
+    """For each column of `X`, or each term of a formula, the names of its design columns."""
+    if has_formula(estimator):
+        return formula_terms(estimator._formula_)
     levels = _levels(estimator)
-    return [
-        [f"{name}[{level}]" for level in levels[j]["fitted"][1:]] if j in levels else [name]
+    return {
+        name: [f"{name}[{level}]" for level in levels[j]["fitted"][1:]] if j in levels else [name]
         for j, name in enumerate(_given_names(estimator))
-    ]
+    }
 
 
 def covariate_names(estimator: BaseEstimator) -> list[str]:
-    """The names of the columns of the matrix that `read_features` returns."""
-    return [name for names in _names_by_column(estimator) for name in names]
+    """The names of the columns of the design matrix that `read_features` returns."""
+    return [name for names in covariate_terms(estimator).values() for name in names]
+
+
+def reference_levels(estimator: BaseEstimator) -> dict[str, str]:
+    """The level of each category with which the others are contrasted."""
+    if has_formula(estimator):
+        formula: Formula = estimator._formula_
+        found = {each["name"]: each["levels"] for each in formula["factors"]}
+    else:
+        found = {_given_names(estimator)[j]: each for j, each in _levels(estimator).items()}
+    return {name: levels["fitted"][0] for name, levels in found.items() if levels is not None}
 
 
 def matrix_columns(
     estimator: BaseEstimator, columns: Iterable[str | int] | None, name: str
 ) -> list[int]:
-    """The columns of that matrix, in order, for the option `name`: names or positions in `X`.
+    """The columns of the design matrix, in order, for the option `name`.
 
-    A category stands for all its contrasts, and one contrast may be named on its own.
+    It lists columns of `X` by name or position, terms of the formula, or single design columns.
+    With a formula, a raw column stands for the terms that read nothing else.
     """
     if columns is None:
         return []
-    given, inside = _given_names(estimator), covariate_names(estimator)
     if not is_column(columns) or isinstance(columns, dict):
         raise ValueError(f"{name}={columns!r} is not a list. Give names or positions, in a list.")
-    sizes = [len(names) for names in _names_by_column(estimator)]
-    owner, chosen = np.repeat(np.arange(len(given)), sizes), np.zeros(len(inside), bool)
+    terms, inside = covariate_terms(estimator), covariate_names(estimator)
+    chosen: set[str] = set()
     for column in columns:
-        is_position = isinstance(column, Integral) and not isinstance(column, bool)
-        if is_position and -len(given) <= int(column) < len(given):
-            chosen |= owner == int(column) % len(given)
-        elif column in given:
-            chosen |= owner == given.index(str(column))
+        if found := _terms_named(estimator, list(terms), column):
+            chosen.update(each for term in found for each in terms[term])
         elif column in inside:
-            chosen[inside.index(str(column))] = True
+            chosen.add(str(column))
+        elif has_formula(estimator):
+            raise ValueError(
+                f"{name} holds {column!r}, but the formula's terms are {list(terms)}. Name some of "
+                "those, or add it to the formula."
+            )
         else:
             raise ValueError(
-                f"{name} holds {column!r}, but the covariates are {given}. Give their names or "
-                "positions."
+                f"{name} holds {column!r}, but the covariates are {list(terms)}. Give their names "
+                "or positions."
             )
-    return np.flatnonzero(chosen).tolist()
+    return [j for j, each in enumerate(inside) if each in chosen]
+
+
+def _terms_named(estimator: BaseEstimator, terms: list[str], column: object) -> list[str]:
+    if column in terms:
+        return [str(column)]
+    if has_formula(estimator):
+        spelled = str(column).replace(" ", "")
+        alike = [term for term in terms if term.replace(" ", "") == spelled]
+        return alike or main_effects(estimator._formula_, str(column))
+    is_position = isinstance(column, Integral) and not isinstance(column, bool)
+    return [terms[column]] if is_position and -len(terms) <= column < len(terms) else []  # type: ignore

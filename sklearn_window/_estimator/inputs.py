@@ -17,9 +17,9 @@ from sklearn_window.intervals._types import Labels
 from sklearn_window.intervals._values import column_type, to_floats
 
 _ENCODE = (
-    "Covariates must be numbers or categories. Make text a category with .astype('category'), or "
-    "encode it with OneHotEncoder(drop='first') in a Pipeline; convert numbers held as text with "
-    "pandas.to_numeric, and dates with intervals.to_numbers."
+    "Covariates must be numbers or categories. Make text a category with .astype('category'), name "
+    "it in formula=, or encode it with OneHotEncoder(drop='first') in a Pipeline; convert numbers "
+    "held as text with pandas.to_numeric, and dates with intervals.to_numbers."
 )
 # A fit holds several matrices of rows x columns, and of columns x columns.
 _MAX_CELLS, _MAX_COLUMNS = 100_000_000, 5_000
@@ -61,7 +61,7 @@ def require_room(n_rows: int, n_columns: int, expanded: bool) -> None:
     if n_columns > _MAX_COLUMNS or (expanded and n_rows * n_columns > _MAX_CELLS):
         raise ValueError(
             f"X comes to {n_columns:,} covariates on {n_rows:,} rows, too many to hold as a dense "
-            f"matrix (the confidence limits are {_MAX_COLUMNS:,} columns and {_MAX_CELLS:,} "
+            f"matrix (at most {_MAX_COLUMNS:,} columns and {_MAX_CELLS:,} "
             "cells). Select fewer, reduce them with PCA in a Pipeline, or pool rare levels with "
             "OneHotEncoder(drop='first', max_categories=...). An id belongs in the table's column "
             "'subject', not in X."
@@ -71,19 +71,22 @@ def require_room(n_rows: int, n_columns: int, expanded: bool) -> None:
 def read_covariate(column: pd.Series, name: object) -> Array:
     """One column of numbers or flags as floats."""
     label = f"Covariate {name!r}"
-    is_category = isinstance(column.dtype, pd.CategoricalDtype)
+    has_levels = isinstance(column.dtype, pd.CategoricalDtype)
     column = as_series(column, label)
     if column.dtype == object:  # Flags and numbers may stand side by side.
         column = column.map(lambda cell: int(cell) if isinstance(cell, bool | np.bool_) else cell)
-    if is_category or column_type(column, label, column.index) not in ("numbers", "flags"):
+    if has_levels or column_type(column, label, column.index) not in ("numbers", "flags"):
         refuse_rows(column.notna().to_numpy(), column.index, label, column.array, _ENCODE)
     if column.dtype == object:
         return to_floats(column, label, column.index)
     return column.to_numpy(float, na_value=np.nan)
 
 
-def read_covariates(X: Covariates) -> Array:
-    """A finite matrix of floats, which may share memory with `X`."""
+def read_covariates(X: Covariates, weight: Array | None = None) -> Array:
+    """A finite matrix of floats, which may share memory with `X`.
+
+    A row of zero `weight` may lack values, and then borrows those of a row that counts.
+    """
     if isinstance(X, pd.DataFrame) and X.size:
         dtypes = X.dtypes.to_numpy()
         require_room(len(X), X.shape[1], any(isinstance(each, pd.SparseDtype) for each in dtypes))
@@ -96,14 +99,19 @@ def read_covariates(X: Covariates) -> Array:
     else:
         values = _read_array(X)
     require_room(len(values), values.shape[1], False)
-    if not np.isfinite(values).all():
-        bad = ~np.isfinite(values)
+    if np.isfinite(values).all():
+        return values
+    bad = ~np.isfinite(values)
+    if weight is not None and len(weight) == len(values):
+        values = np.where(bad & (weight == 0)[:, None], values[weight.argmax()], values)
+        bad[weight == 0] = False
+    if bad.any():
         column = int(np.argmax(bad.any(axis=0)))
         name = X.columns[column] if isinstance(X, pd.DataFrame) else f"x{column}"
         labels = X.index if isinstance(X, pd.DataFrame) else range(len(values))
         remedy = "Covariates cannot be NaN or inf. Impute the value or drop the row."
         refuse_rows(bad[:, column], labels, f"Covariate {name!r}", values[:, column], remedy)
-    return values
+    return np.nan_to_num(values)  # No row may count, and then there is none to borrow from.
 
 
 def refuse_one_column(X: Rows) -> None:

@@ -1,0 +1,88 @@
+"""What `report` asks of an estimator. The defaults suit an accelerated failure time model."""
+
+from collections.abc import Iterable
+from typing import ClassVar, NamedTuple, TypedDict
+
+import numpy as np
+import pandas as pd
+
+from sklearn_window._engine.clusters import count_codes, join_codes
+from sklearn_window._engine.sample import Sample
+from sklearn_window._estimator.features import covariate_terms
+from sklearn_window._helpers.typing import Array
+
+
+class DataRecord(TypedDict):
+    """What a fit remembers of its rows. Counts stand for repeated rows; survey weights do not."""
+
+    kinds: list[float]  # The rows fitted, in the order of `KINDS`.
+    left_out: float
+    clusters: dict[str, int]  # The windows and subjects that the table names, among those rows.
+    means: Array | None  # Of the design matrix.
+    total_duration: float  # With `kinds`, it tells this table from others.
+
+
+def record_data(sample: Sample, fitted: Array | None, n_weightless: int) -> DataRecord:
+    """`fitted` marks the rows of `sample` that the estimator uses."""
+    rows = sample if fitted is None else sample.take(fitted)
+    frequency, clusters = rows.frequency, {}
+    if rows.window is not None:
+        clusters["windows"] = count_codes(rows.window)
+    if rows.subject is not None:
+        clusters["subjects"] = count_codes(rows.subject)
+        if (joined := count_codes(join_codes(rows.window, rows.subject))) < clusters["subjects"]:
+            clusters["clusters"] = joined
+    return DataRecord(
+        kinds=np.bincount(rows.kind, frequency, 4).tolist(),
+        left_out=float(sample.frequency.sum() - frequency.sum()) + n_weightless,
+        clusters=clusters,
+        means=None if rows.X is None else rows.weight @ rows.X / rows.weight.sum(),
+        total_duration=float(rows.weight @ rows.duration),
+    )
+
+
+class Effect(NamedTuple):
+    """A parameter that is the coefficient of a design column: `<part>:<column>`, or `<column>`."""
+
+    part: str  # Such as "shape", a state or a cause. It is empty for the main coefficients.
+    column: str
+    term: str  # With the part before it, as in the parameter's name.
+
+
+class Described:
+    _ratio: ClassVar[str] = "time ratio"
+
+    def _ratio_name(self, part: str) -> str:
+        """What the exponential of a coefficient is, in this `Effect.part` of the model."""
+        last = part.rpartition(":")[2]
+        if last.startswith("weight"):
+            return "odds ratio"
+        return "shape ratio" if last == "shape" else self._ratio
+
+    def _internal_parameters(self) -> list[str]:
+        """The names in `params_` that mean little to a reader, such as those of a basis."""
+        return []
+
+    def _report_tables(self, confidence: float) -> dict[str, pd.DataFrame]:
+        """Further tables for the page, by their titles."""
+        return {}
+
+    def _effects(self, names: Iterable[str]) -> dict[str, Effect]:
+        """Those of these parameters that are coefficients of covariates."""
+        terms = covariate_terms(self)
+        term_of = {column: term for term, columns in terms.items() for column in columns}
+        found = {}
+        for name in names:
+            starts = [0, *(j + 1 for j, sign in enumerate(name) if sign == ":")]
+            start = next((start for start in starts if name[start:] in term_of), None)
+            if start is not None:
+                prefix, column = name[:start], name[start:]
+                found[name] = Effect(prefix[:-1], column, prefix + term_of[column])
+        return found
+
+    def _terms(self, names: Iterable[str]) -> dict[str, list[str]]:
+        """The coefficients among these parameters, by column of `X` or term of the formula."""
+        found: dict[str, list[str]] = {}
+        for name, effect in self._effects(names).items():
+            found.setdefault(effect.term, []).append(name)
+        return found
