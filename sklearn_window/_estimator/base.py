@@ -16,6 +16,7 @@ from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.checks import ModelChecks
 from sklearn_window._estimator.description import Described, record_data
 from sklearn_window._estimator.features import covariate_names, has_formula, read_features
+from sklearn_window._estimator.fingerprint import take_fingerprint
 from sklearn_window._estimator.formats import FORMAT, Plain, migrate
 from sklearn_window._estimator.inputs import (
     count_rows,
@@ -27,7 +28,7 @@ from sklearn_window._estimator.inputs import (
 from sklearn_window._estimator.protocol import Traits
 from sklearn_window._helpers.results import from_plain, to_plain
 from sklearn_window._helpers.typing import Array, Column, Rows, Table
-from sklearn_window._helpers.warn import warn
+from sklearn_window._helpers.warn import warn, warn_once
 from sklearn_window.intervals._data_checks import warn_doubtful_ages
 from sklearn_window.intervals._table import as_frame, is_table, read_table
 
@@ -99,6 +100,7 @@ class WindowEstimator(ModelChecks, Described, BaseEstimator):
         """
         return None
 
+    @warn_once()
     def fit(self, X: Rows, y: Table | None = None, sample_weight: Column | None = None) -> Self:
         """Fit to a table: `fit(table)`, or `fit(X, table)` with covariates.
 
@@ -117,7 +119,9 @@ class WindowEstimator(ModelChecks, Described, BaseEstimator):
             n_given, sample = len(sample), sample.take(sample.weight > 0)
             warn_doubtful_ages(sample)
             self._fit(sample)
-            self._data_ = record_data(sample, self._rows_used(sample), n_given - len(sample))
+            self._fingerprint_ = take_fingerprint(sample)
+            used, weighted = self._rows_used(sample), sample_weight is not None
+            self._data_ = record_data(sample, used, n_given - len(sample), weighted)
             if _reviewing.get():
                 self._review(sample)
                 self._run_checks(sample)
@@ -226,7 +230,7 @@ class WindowEstimator(ModelChecks, Described, BaseEstimator):
     def _blank(self) -> Self:
         """A copy for `_fit` to fill again, on rows that have been checked already."""
         blank = object.__new__(type(self))
-        stale = "_checks_", "_data_"
+        stale = "_checks_", "_data_", "_fingerprint_"
         blank.__dict__ = {name: item for name, item in vars(self).items() if name not in stale}
         return blank
 

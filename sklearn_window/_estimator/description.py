@@ -6,9 +6,10 @@ from typing import ClassVar, NamedTuple, TypedDict
 import numpy as np
 import pandas as pd
 
-from sklearn_window._engine.clusters import count_codes, join_codes
+from sklearn_window._engine.clusters import count_codes, find_clusters
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.features import covariate_terms
+from sklearn_window._estimator.protocol import DistributionFit, fits_distribution
 from sklearn_window._helpers.typing import Array
 
 
@@ -17,12 +18,14 @@ class DataRecord(TypedDict):
 
     kinds: list[float]  # The rows fitted, in the order of `KINDS`.
     left_out: float
-    clusters: dict[str, int]  # The windows and subjects that the table names, among those rows.
+    clusters: dict[str, int]  # How many there are, and how many windows and subjects, if named.
     means: Array | None  # Of the design matrix.
-    total_duration: float  # With `kinds`, it tells this table from others.
+    weighted: bool  # Whether the fit was given `sample_weight`.
 
 
-def record_data(sample: Sample, fitted: Array | None, n_weightless: int) -> DataRecord:
+def record_data(
+    sample: Sample, fitted: Array | None, n_weightless: int, weighted: bool
+) -> DataRecord:
     """`fitted` marks the rows of `sample` that the estimator uses."""
     rows = sample if fitted is None else sample.take(fitted)
     frequency, clusters = rows.frequency, {}
@@ -30,14 +33,13 @@ def record_data(sample: Sample, fitted: Array | None, n_weightless: int) -> Data
         clusters["windows"] = count_codes(rows.window)
     if rows.subject is not None:
         clusters["subjects"] = count_codes(rows.subject)
-        if (joined := count_codes(join_codes(rows.window, rows.subject))) < clusters["subjects"]:
-            clusters["clusters"] = joined
+    clusters["clusters"] = round(find_clusters(rows).count)
     return DataRecord(
         kinds=np.bincount(rows.kind, frequency, 4).tolist(),
         left_out=float(sample.frequency.sum() - frequency.sum()) + n_weightless,
         clusters=clusters,
         means=None if rows.X is None else rows.weight @ rows.X / rows.weight.sum(),
-        total_duration=float(rows.weight @ rows.duration),
+        weighted=weighted,
     )
 
 
@@ -63,8 +65,12 @@ class Described:
         """The names in `params_` that mean little to a reader, such as those of a basis."""
         return []
 
+    def _reported_fits(self) -> dict[str, DistributionFit]:
+        """The distributions whose means and quantiles are shown, by the prefix of their rows."""
+        return {"": self._distribution_fit()} if fits_distribution(self) else {}
+
     def _report_tables(self, confidence: float) -> dict[str, pd.DataFrame]:
-        """Further tables for the page, by their titles."""
+        """Further tables of `estimate`, and perhaps `lower` and `upper`, by their titles."""
         return {}
 
     def _effects(self, names: Iterable[str]) -> dict[str, Effect]:

@@ -16,6 +16,7 @@ from sklearn_window._estimator.categories import (
 )
 from sklearn_window._estimator.formula import (
     Formula,
+    basis_columns,
     design_matrix,
     formula_columns,
     formula_terms,
@@ -201,6 +202,16 @@ def covariate_terms(estimator: BaseEstimator) -> dict[str, list[str]]:
 def covariate_names(estimator: BaseEstimator) -> list[str]:
     """The names of the columns of the design matrix that `read_features` returns."""
     return [name for names in covariate_terms(estimator).values() for name in names]
+
+
+def basis_names(estimator: BaseEstimator) -> list[str]:
+    """The design columns of a formula's splines and polynomials."""
+    return basis_columns(estimator._formula_) if has_formula(estimator) else []
+
+
+def has_interactions(estimator: BaseEstimator) -> bool:
+    terms = estimator._formula_["terms"].values() if has_formula(estimator) else ()
+    return any(len(product) > 1 for products in terms for product in products)
 
 
 def reference_levels(estimator: BaseEstimator) -> dict[str, str]:

@@ -1,0 +1,309 @@
+"""One page on a fit: its data, estimates, effects and model checks."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+import pandas as pd
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
+
+from sklearn_window._engine.bands import mean_limits_of, quantile_limits_of
+from sklearn_window._engine.sample import KINDS
+from sklearn_window._estimator.base import WindowEstimator
+from sklearn_window._estimator.description import DataRecord
+from sklearn_window._estimator.features import has_interactions, reference_levels
+from sklearn_window._estimator.protocol import DistributionFit, has_estimates
+from sklearn_window._helpers.typing import Array, Model
+from sklearn_window._helpers.warn import collect_warnings, warn_once
+from sklearn_window._tools.effects import effect_table, parameter_table
+from sklearn_window._tools.models import unwrap
+from sklearn_window.exceptions import NoEstimateError
+from sklearn_window.inference._hypotheses import wald_test
+from sklearn_window.inference._page import (
+    Section,
+    as_html,
+    as_text,
+    spell_estimate,
+    spell_number,
+    spell_pvalue,
+)
+
+_QUANTILES = {"25%": 0.25, "50%": 0.5, "75%": 0.75, "90%": 0.9}
+_LIMITS = ["estimate", "lower", "upper"]
+_ABOVE_ONE = {"time ratio": "longer durations", "hazard ratio": "earlier events"}
+_COVARIANCES = {
+    "observed": "model-based (observed information)",
+    "sandwich": "robust (sandwich)",
+    "jackknife": "robust (jackknife, with t intervals)",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Report:
+    """What `report` returns: six tables, which print as one page."""
+
+    data: pd.DataFrame
+    parameters: pd.DataFrame
+    durations: pd.DataFrame
+    effects: pd.DataFrame
+    terms: pd.DataFrame
+    checks: pd.DataFrame
+    _title: str
+    _sections: list[Section]
+
+    def __repr__(self) -> str:
+        return as_text(self._title, self._sections)
+
+    def _repr_html_(self) -> str:
+        return as_html(self._title, self._sections)
+
+
+@warn_once()
+def report(model: Model, *, confidence: float = 0.95) -> Report:
+    """One page on a fit: its data, its estimates, the effects, and whether the assumptions hold.
+
+    It prints as text, and as HTML in a notebook. Confidence intervals and p-values use the fit's
+    own covariance and degrees of freedom, so they are cluster-robust if the fit is.
+
+    Parameters
+    ----------
+    model : fitted estimator, pipeline or search
+    confidence : float, default 0.95
+
+    Returns
+    -------
+    Report
+        Its attributes are DataFrames, which are empty where they do not apply.
+
+        - `data`: the `count` of the rows fitted, of each kind, of those left out, and of clusters.
+        - `parameters`: the fit's `summary()`.
+        - `durations`: `estimate lower upper` for the mean and four quantiles, at the average
+          covariates of the rows fitted.
+        - `effects`: `ratio lower upper pvalue`, indexed as `params_`. The corner says whether they
+          are time ratios or hazard ratios, and `attrs["kinds"]` says so for each row.
+        - `terms`: `statistic df pvalue` of a joint Wald test, by column or formula term.
+        - `checks`: the fit's `checks_`.
+
+    See Also
+    --------
+    sklearn_window.plotting.EffectsDisplay : The ratios as a forest plot.
+    sklearn_window.inference.average_prediction : Durations over the whole population.
+
+    Examples
+    --------
+    >>> import sklearn_window as sw
+    >>> from lifelines.datasets import load_waltons
+    >>> flies = load_waltons()
+    >>> y = sw.intervals.from_durations(flies["T"], event=flies["E"])
+    >>> X = flies[["group"]].astype("category")
+    >>> sw.report(sw.WindowWeibull().fit(X, y)).effects.round(2)
+    time ratio      ratio  lower  upper  pvalue
+    group[miR-137]    0.5   0.46   0.55     0.0
+    """
+    estimator = cast(WindowEstimator, unwrap(model)[0])
+    check_is_fitted(estimator)
+    parameters = parameter_table(estimator, confidence)
+    effects, record = effect_table(estimator, parameters, confidence), vars(estimator).get("_data_")
+    interval = f"{100 * confidence:g}% CI"
+    with collect_warnings():  # The parameters have warned of whatever concerns them all.
+        terms = _test_terms(estimator, list(effects.index))
+        further = estimator._report_tables(confidence)
+    data, checks = _count_data(estimator, record), estimator.checks_
+    durations = _describe_durations(estimator, record, confidence)
+    sections = [
+        _data_section(data["count"]),
+        *_effect_sections(estimator, effects, interval),
+        _term_section(terms),
+        _parameter_section(estimator, parameters.drop(effects.index), interval),
+        *(_table_section(title, table, interval) for title, table in further.items()),
+        _duration_section(estimator, record, durations, interval),
+        Section("Fit", notes=[*_fit_notes(estimator, parameters), *_wrapper_notes(model)]),
+        _check_section(checks),
+    ]
+    shown = [section for section in sections if section.rows or section.notes]
+    title = " ".join(repr(estimator).split())
+    return Report(data, parameters, durations, effects, terms, checks, title, shown)
+
+
+def _count_data(estimator: WindowEstimator, record: DataRecord | None) -> pd.DataFrame:
+    """A fit from an earlier release knows only its rows by kind."""
+    kinds = [estimator.counts_[kind] for kind in KINDS] if record is None else record["kinds"]
+    counts = {"rows": sum(kinds), **dict(zip(KINDS, kinds, strict=True))}
+    if record is not None:
+        counts |= {"left out": record["left_out"], **record["clusters"]}
+    table = pd.Series(counts).to_frame("count")
+    return table.astype(int) if (table["count"] % 1 == 0).all() else table
+
+
+def _test_terms(estimator: WindowEstimator, coefficients: list[str]) -> pd.DataFrame:
+    tests = {}
+    for term, names in estimator._terms(coefficients).items():
+        tests[term] = (np.nan, len(names), np.nan)
+        if has_estimates(estimator):
+            with suppress(NoEstimateError):
+                tests[term] = wald_test(estimator, names)
+    types = {"statistic": float, "df": int, "pvalue": float}
+    index = pd.Index(list(tests), name="term")
+    return pd.DataFrame(list(map(tuple, tests.values())), index, list(types)).astype(types)
+
+
+def _describe_durations(
+    estimator: WindowEstimator, record: DataRecord | None, confidence: float
+) -> pd.DataFrame:
+    X = None if record is None or record["means"] is None else record["means"][None]
+    rows = {
+        f"{part}:{name}" if part else name: limits
+        for part, fit in estimator._reported_fits().items()
+        for name, limits in zip(["mean", *_QUANTILES], _limits(fit, X, confidence), strict=True)
+    }
+    return pd.DataFrame(list(rows.values()), list(rows), _LIMITS, float)
+
+
+def _limits(fit: DistributionFit, X: Array | None, confidence: float) -> Array:
+    """The mean and the quantiles x `_LIMITS`."""
+    shares = np.array(list(_QUANTILES.values()))[:, None]
+    with np.errstate(all="ignore"):
+        try:
+            bands = (
+                mean_limits_of(fit, X, confidence),
+                quantile_limits_of(fit, X, shares, confidence),
+            )
+        except ValueError:  # The estimator has no standard errors.
+            dist, unknown = fit.distribution(X), np.full((len(shares) + 1, 2), np.nan)
+            return np.column_stack([np.append(dist.mean(), dist.ppf(shares)), unknown])
+    return np.concatenate(bands, axis=1)[:, :, 0].T
+
+
+def _data_section(count: pd.Series) -> Section:
+    def spell(name: str) -> str:
+        return f"{count[name]:,.0f}"
+
+    title = f"Data: {spell('rows')} rows"
+    for name, word in ("windows", "in"), ("subjects", "from"):
+        if name in count:
+            title += f" {word} {spell(name)} {name.removesuffix('s' * int(count[name] == 1))}"
+    if count.get("left out"):
+        title += f", and {spell('left out')} more that the fit left out"
+    rows = [["started in the window", spell("nc"), spell("rc")]]
+    if count["lc"] or count["dc"]:
+        rows.append(["already running", spell("lc"), spell("dc")])
+    return Section(title, ["", "ended", "censored"], rows)
+
+
+def _effect_sections(
+    estimator: WindowEstimator, effects: pd.DataFrame, interval: str
+) -> Iterator[Section]:
+    kinds, basis = effects.attrs["kinds"], effects.attrs["basis"]
+    for position, kind in enumerate(dict.fromkeys(kinds.values())):
+        own = [name for name in effects.index if kinds[name] == kind]
+        rows = [
+            [name, *spell_estimate(ratio, lower, upper), spell_pvalue(pvalue)]
+            for name, ratio, lower, upper, pvalue in effects.loc[own].itertuples()
+            if name not in basis
+        ]
+        notes = []
+        if not position and (levels := reference_levels(estimator)):
+            listed = ", ".join(f"{name}[{level}]" for name, level in levels.items())
+            notes.append(f"Reference level{'s' * (len(levels) > 1)}: {listed}.")
+        if not position and has_interactions(estimator):
+            notes.append(
+                "A main effect holds where the covariates that it interacts with are zero or at "
+                "their reference levels. An interaction's ratio multiplies it."
+            )
+        if curves := estimator._terms(name for name in own if name in basis):
+            notes.append(f"No single ratio describes {', '.join(curves)}; see the joint tests.")
+        if kind == "time ratio" and "shape ratio" in kinds.values():
+            notes.append(
+                "A covariate that also acts on the shape has this ratio for the scale only."
+            )
+        title = (kind + "s" if kind.endswith("ratio") else kind).capitalize()
+        if kind in _ABOVE_ONE:
+            title += f" (above 1: {_ABOVE_ONE[kind]})"
+        yield Section(title, ["", "ratio", interval, "p"], rows, notes)
+
+
+def _term_section(terms: pd.DataFrame) -> Section:
+    """It is left out if it would only repeat the p-values of the ratios."""
+    if not (terms["df"] > 1).any():
+        return Section("")
+    rows = [
+        [term, spell_number(statistic), str(df), spell_pvalue(pvalue)]
+        for term, statistic, df, pvalue in terms.itertuples()
+    ]
+    return Section("Joint Wald tests", ["", "chi-square", "df", "p"], rows)
+
+
+def _table_section(title: str, table: pd.DataFrame, interval: str) -> Section:
+    limits = table.reindex(columns=_LIMITS).astype(float)
+    rows = [[str(name), *spell_estimate(*values)] for name, *values in limits.itertuples()]
+    if limits[_LIMITS[1:]].isna().all(axis=None):
+        return Section(title, ["", "estimate"], [row[:2] for row in rows])
+    return Section(title, ["", "estimate", interval], rows)
+
+
+def _parameter_section(estimator: WindowEstimator, table: pd.DataFrame, interval: str) -> Section:
+    shown = table.drop(estimator._internal_parameters(), errors="ignore")
+    at_zero = estimator.n_features_in_ and any("scale" in name for name in shown.index)
+    return _table_section("Parameters" + " at covariates of zero" * bool(at_zero), shown, interval)
+
+
+def _duration_section(
+    estimator: WindowEstimator, record: DataRecord | None, durations: pd.DataFrame, interval: str
+) -> Section:
+    title = "Durations"
+    if estimator.n_features_in_:
+        title += " at covariates of zero" if record is None else " at the rows' average covariates"
+    names = [name.replace("50%", "median").replace("%", "% quantile") for name in durations.index]
+    section = _table_section(title, durations.set_axis(names), interval)
+    if durations["estimate"].isna().any():
+        return section._replace(notes=["A dash: the data do not reach far enough to tell."])
+    return section
+
+
+def _fit_notes(estimator: WindowEstimator, parameters: pd.DataFrame) -> Iterator[str]:
+    if not getattr(estimator, "converged_", True):
+        yield "THE FIT DID NOT CONVERGE. Do not rely on these numbers."
+    criteria = {"log_likelihood_": "Log-likelihood", "aic_": "AIC", "bic_": "BIC"}
+    found = [
+        f"{v} {getattr(estimator, k):,.2f}" for k, v in criteria.items() if hasattr(estimator, k)
+    ]
+    if found:
+        yield ", ".join(found) + "."
+    if kind := parameters.attrs.get("covariance", getattr(estimator, "covariance_type_", None)):
+        note = parameters.attrs.get("note")
+        yield f"Standard errors: {_COVARIANCES.get(kind, kind)}{f', {note}' if note else ''}."
+
+
+def _wrapper_notes(model: Model) -> Iterator[str]:
+    while not isinstance(model, WindowEstimator):
+        if isinstance(model, Pipeline):
+            if len(model) > 1:
+                steps = ", ".join(name for name, _ in model.steps[:-1])
+                yield f"The covariates are those that leave the pipeline's steps: {steps}."
+            model = model[-1]
+        elif hasattr(model, "best_estimator_"):
+            chosen = ", ".join(f"{name}={value!r}" for name, value in model.best_params_.items())
+            yield f"A search chose {chosen}. The intervals and p-values ignore that choice."
+            model = model.best_estimator_
+        else:
+            model = model.estimator
+
+
+def _check_section(checks: pd.DataFrame) -> Section:
+    if checks.empty:
+        return Section("Model checks", notes=["None were made for this fit."])
+    failed = checks[checks["failed"]]
+    rows = [
+        [name, "FAILED" if row.failed else "passed", spell_pvalue(row.pvalue)]
+        for name, row in checks.iterrows()
+    ]
+    notes = [f"{name}: {advice}" for name, advice in failed["advice"].items()]
+    if (checks["pvalue"][~checks["failed"]] < 0.05).any():
+        notes.append(
+            "A check fails only if the discrepancy is both clear and large enough to matter."
+        )
+    count = f"{len(failed)} of {len(checks)} failed" if len(failed) else "none failed"
+    return Section(f"Model checks: {count}", ["", "result", "p"], rows, notes)
