@@ -13,7 +13,6 @@ from sklearn_window._helpers.typing import Array
 
 class Fingerprint(NamedTuple):
     rows: dict[str, float]  # By the words in which a message names each sum.
-    subjects: float
     covariates: list[float]
 
 
@@ -34,8 +33,7 @@ def take_fingerprint(sample: Sample) -> tuple[object, ...]:
             "the total of recall_sd": total(sample.recall_sd),
             "the division of the rows into states": _partition(sample.state, time),
         }
-        subjects = _partition(sample.window if sample.subject is None else sample.subject, time)
-        return rows, subjects, [] if sample.X is None else (time @ sample.X).tolist()
+        return rows, [] if sample.X is None else (time @ sample.X).tolist()
 
 
 def _partition(codes: Array | None, time: Array) -> float:

@@ -1,5 +1,6 @@
 """The clusters that folds and resamples keep whole, read from the user's arguments."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
 
@@ -7,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from sklearn_window._engine.clusters import ENOUGH_CLUSTERS, join_codes
-from sklearn_window._estimator.inputs import count_rows, require_lined_up
+from sklearn_window._engine.sample import Sample
+from sklearn_window._estimator.inputs import count_rows, is_matrix, require_lined_up
 from sklearn_window._helpers.typing import Array, Column, Table
 from sklearn_window._helpers.warn import collect_warnings, warn
 from sklearn_window.intervals._containers import column_names
+from sklearn_window.intervals._ids import read_cluster_ids, read_ids
 from sklearn_window.intervals._refusals import refuse_rows
-from sklearn_window.intervals._table import _read_subjects, as_frame, read_ids
+from sklearn_window.intervals._table import as_frame, read_table
 
 
 @dataclass(frozen=True)
@@ -34,14 +37,11 @@ class Ids:
             given = read_ids(groups, "groups", range(count))[0]
         if "window" in names or "subject" in names:
             frame = as_frame(table)
-            if "window" in names:
-                window = read_ids(frame["window"], "window", frame.index)[0]
-            if "subject" in names:
-                with collect_warnings():  # The fit speaks of missing subjects.
-                    subject = _read_subjects(frame["subject"], window)
+            with collect_warnings():  # The fit warns of missing and misspelt ids.
+                window, subject = read_cluster_ids(frame)
             if "window" in names and given is not None:
                 remedy = "groups must not divide a window. Give all its rows one group."
-                divided = divides(given, window)
+                divided = _divides(given, window)
                 refuse_rows(divided, frame.index, "window", frame["window"].array, remedy)
         return cls(window, subject, given)
 
@@ -52,7 +52,7 @@ class Ids:
         return pd.factorize(join_codes(self.window, self.subject))[0]
 
     def clusters(self, least: int = ENOUGH_CLUSTERS) -> tuple[Array, str]:
-        """The codes by which errors and resamples go, and the word for such a cluster."""
+        """The clusters of standard errors and resamples, and the word for one of them."""
         if self.groups is not None:
             return self.groups, "group"
         if self.subject is not None and count_of(joined := self.joined()) >= least:
@@ -83,8 +83,55 @@ def count_of(codes: Array) -> int:
     return int(codes.max(initial=-1)) + 1
 
 
-def divides(labels: Array, codes: Array) -> Array:
+def _divides(labels: Array, codes: Array) -> Array:
     """True for the rows whose label is not that of the last row with the same code."""
     own = np.zeros(count_of(codes), labels.dtype)
     own[codes] = labels
     return own[codes] != labels
+
+
+def _read_rows(table: Table | None) -> Sample | None:
+    """None if a splitter was given only covariates, or rows that the fit itself will refuse."""
+    if table is None or is_matrix(table):
+        return None
+    with collect_warnings(), suppress(ValueError):
+        return read_table(table, allow_zero=True, allow_states=True)
+    return None
+
+
+def scrambled(codes: Array, table: Table | None) -> Array:
+    """The same clusters, numbered in an order that is as good as random.
+
+    The order and its seed follow from what the clusters hold, so they do not depend on how the
+    rows are sorted, on the names of the ids or on the time unit.
+    """
+    rows, order, seed = _read_rows(table), np.arange(count_of(codes)), 0
+    if rows is not None and rows.duration.any():
+        unit = rows.duration.sum() / len(order)
+        contents = rows.ended * (rows.total / unit) ** 2, rows.running, rows.duration / unit
+        keys = [np.bincount(codes, values).round(8) for values in contents]
+        order, seed = np.lexsort(keys), int(abs(1000 * np.sort(keys[-1]) @ np.cos(order + 1)))
+    number = np.empty_like(order)
+    number[order] = np.random.RandomState(seed).permutation(len(order))  # Its stream is frozen.
+    return number[codes]
+
+
+def advice_for_few_windows(table: Table | None) -> str | None:
+    """How to get more clusters from a table, or None if its rows are clusters already."""
+    rows = _read_rows(table)
+    if rows is None or rows.window is None:
+        return None
+    independent = (
+        "drop the column 'window', as in y.drop(columns='window'), and name in a column 'subject' "
+        "anyone who has several"
+    )
+    if rows.start is None:
+        return f"If the rows are independent of each other, {independent}."
+    order = rows.in_time_order()
+    overlap = (rows.start + rows.duration - 16 * rows.tolerance)[order[:-1]] > rows.start[order[1:]]
+    if np.any(overlap & (np.diff(rows.window[order]) == 0)):
+        return (
+            "The intervals of a window overlap, as the stays on a ward do, so they are the "
+            f"independent units: {independent}."
+        )
+    return "Make several with intervals.cut_windows, if a window is one long record."

@@ -1,11 +1,13 @@
 """Treating an estimator, a pipeline and a search alike. The tools go through here."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
@@ -21,10 +23,11 @@ from sklearn_window._estimator.inputs import (
 from sklearn_window._estimator.protocol import Estimator, FitsDistribution, fits_distribution
 from sklearn_window._helpers.typing import Array, Column, Model, Rows, Table
 from sklearn_window._helpers.warn import collect_warnings
-from sklearn_window._tools.routing import fit_clone
+from sklearn_window._tools.routing import fit_clone, parts
 from sklearn_window.distributions import Distribution
 from sklearn_window.intervals._containers import column_names
-from sklearn_window.intervals._table import as_frame
+from sklearn_window.intervals._data_checks import warn_doubtful_ages
+from sklearn_window.intervals._table import as_frame, frame_of
 from sklearn_window.intervals._values import to_survey_weights
 
 
@@ -61,6 +64,16 @@ def innermost(model: Model) -> tuple[Any, str]:
     return model, prefix
 
 
+def refuse_frozen(model: Model) -> None:
+    """A frozen transformer is fine in a tool that refits; a frozen estimator is not."""
+    inner = innermost(model)[0]
+    if any(isinstance(p, FrozenEstimator) and innermost(p)[0] is inner for p in parts(model)):
+        raise ValueError(
+            "A FrozenEstimator is never refitted, but this tool needs new fits to the rows that it "
+            "chooses. Pass the estimator inside it, frozen.estimator."
+        )
+
+
 def fits_checked_rows(model: Model) -> bool:
     """Whether `_refitter` does all that `fit` would: no wrapper, and no subclass's own `fit`."""
     return isinstance(model, WindowEstimator) and type(model).fit is WindowEstimator.fit
@@ -95,7 +108,7 @@ def predict_distribution(model: Model, X: Rows = None) -> Distribution:
 
     See Also
     --------
-    sklearn_window.inference.survival_band : A curve with its confidence limits.
+    sklearn_window.inference.survival_band : A curve with its confidence band.
 
     Examples
     --------
@@ -114,14 +127,18 @@ def predict_distribution(model: Model, X: Rows = None) -> Distribution:
 def _take(values: Any, rows: Array) -> Any:
     if values is None:
         return None
-    return values.iloc[rows] if hasattr(values, "iloc") else values[rows]
+    if hasattr(values, "iloc"):
+        return values.iloc[rows]
+    return values.take(rows) if hasattr(values, "num_rows") else values[rows]  # Arrow, or others.
 
 
 def _with_rows(X: Rows) -> Rows:
     """Covariates in a form whose rows can be taken."""
     if sparse.issparse(X):
         return sparse.csr_array(X)
-    return np.asarray(X) if isinstance(X, list) else X
+    if isinstance(X, Mapping):
+        return frame_of(X)
+    return np.asarray(X) if isinstance(X, list | tuple) else X
 
 
 @dataclass(frozen=True)
@@ -213,22 +230,39 @@ class Data:
         return self.take(kept) if 0 < len(kept) < len(self) else self, kept
 
     def fit(self, model: Model, *, review: bool = True) -> Model:
-        """A fitted clone. Only the last fit of a search reviews the data, and only if asked."""
+        """A fitted clone. Only the last fit of a search is reviewed and checked, if asked."""
+        refuse_frozen(model)
         weight = self._weight_for(model)
         if review and isinstance(model, WindowEstimator):
             return fit_clone(model, self.arguments, weight, None, None)
         with without_review():
             fitted = fit_clone(model, self.arguments, weight, self.origin, self.groups)
         if review and isinstance(innermost(model)[0], WindowEstimator):
-            with collect_warnings():  # The fit has read the same rows.
-                estimator, _, sample = self.reaching(fitted)
+            estimator, sample = unwrap(fitted)[0], self.as_fitted(fitted)
             sample = sample.take(sample.weight > 0)
             estimator._review(sample)
             estimator._run_checks(sample)
         return fitted
 
+    def warn_of_data(self, fitted: Model) -> None:
+        """Issue a fit's warnings about these data, without those about its own estimates."""
+        estimator, X, table = self._arguments_of(fitted)
+        sample = clone(estimator)._read(X, table, self._weight_for(estimator), reset=True)
+        sample = sample.take(sample.weight > 0)
+        warn_doubtful_ages(sample)
+        estimator._review(sample)
+
+    def _arguments_of(self, fitted: Model) -> tuple[Model, Rows, Table]:
+        estimator, X = unwrap(fitted, self.arguments[0])
+        return (estimator, None, X) if self.alone else (estimator, X, self.table)
+
     def reaching(self, fitted: Model) -> tuple[Estimator, Rows, Sample]:
         """The estimator inside a fitted model, with `X` and the checked rows as it sees them."""
-        estimator, X = unwrap(fitted, self.arguments[0])
-        X, table = (None, X) if self.alone else (X, self.table)
+        estimator, X, table = self._arguments_of(fitted)
         return estimator, X, estimator._read(X, table, self._weight_for(estimator))
+
+    def as_fitted(self, fitted: Model) -> Sample:
+        """The checked rows of a model that was fitted to these data, and has warned of them."""
+        estimator, X, table = self._arguments_of(fitted)
+        with collect_warnings():
+            return estimator._read(X, table, self._weight_for(estimator), as_fitted=True)

@@ -20,6 +20,7 @@ from sklearn.utils.metadata_routing import MetadataRequest, get_routing_for_obje
 from sklearn_window._estimator.base import WindowEstimator
 from sklearn_window._helpers.typing import Array, Column, Model, Rows, Table
 from sklearn_window._helpers.warn import warn
+from sklearn_window.exceptions import NoEstimateError
 
 Function = TypeVar("Function", bound=Callable[..., float])
 
@@ -127,8 +128,9 @@ def parts(value: object) -> Iterator[BaseEstimator]:
             yield from parts(item)
 
 
-def _is_search(part: BaseEstimator) -> bool:
-    return all(name in vars(part) for name in ("estimator", "cv", "scoring"))
+def searches_in(model: Model) -> list[BaseEstimator]:
+    names = "estimator", "cv", "scoring"
+    return [part for part in parts(model) if all(name in vars(part) for name in names)]
 
 
 def fit_clone(
@@ -141,20 +143,30 @@ def fit_clone(
     """`origin` is each row's position in the user's table, by which `groups` goes."""
     model = clone(model)
     metadata = {} if weight is None else {"sample_weight": weight}
-    searches = [part for part in parts(model) if _is_search(part)]
+    searches = searches_in(model)
     if searches and origin is not None:
         metadata["groups"] = origin
         for search in searches:
             search.cv = CopiesTogether(check_cv(search.cv), groups)
     if not metadata or isinstance(model, WindowEstimator):
-        return model.fit(*arguments, **metadata)
+        return _require_a_winner(model.fit(*arguments, **metadata))
     with config_context(enable_metadata_routing=True):
         if weight is not None:
             for part in parts(model):
                 _request_weights(part)
             for search in searches:
                 search.scoring = _weighted(search.scoring)
-        return model.fit(*arguments, **metadata)
+        return _require_a_winner(model.fit(*arguments, **metadata))
+
+
+def _require_a_winner(fitted: Model) -> Model:
+    """If no candidate of a search has a score, scikit-learn takes the first."""
+    if any(np.isnan(getattr(search, "best_score_", 0.0)) for search in searches_in(fitted)):
+        raise NoEstimateError(
+            "Every candidate of the search scored NaN, so none was chosen. Give the search "
+            "error_score='raise' to see why."
+        )
+    return fitted
 
 
 def _request_weights(part: BaseEstimator) -> None:

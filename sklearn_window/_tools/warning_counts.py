@@ -1,4 +1,4 @@
-"""Summing up the doubts of many refits."""
+"""Summing up the warnings of many refits."""
 
 import re
 from collections import Counter
@@ -6,12 +6,12 @@ from collections.abc import Iterable
 
 
 def gist(message: str) -> str:
-    """A doubt's opening words, without the numbers and names that vary from fit to fit."""
+    """A warning's opening words, without the numbers and names that vary from fit to fit."""
     return re.sub(r"\[.*?\]|'[^' ]*'|[-+]?\d[\d.,]*(e[-+]?\d+)?", "", message)[:40]
 
 
 def commonest_new(warned: Iterable[list[str]], known: list[str]) -> tuple[int, str]:
-    """How many refits had a doubt that is not among the `known`, and the commonest such."""
+    """How many refits had a warning that is not among the `known`, and the commonest such."""
     old = set(map(gist, known))
     new = [found for each in warned if (found := [m for m in each if gist(m) not in old])]
     messages = [message for each in new for message in each]

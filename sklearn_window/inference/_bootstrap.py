@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
-from sklearn.frozen import FrozenEstimator
 
 from sklearn_window._engine.confidence import LINKS, critical_value
 from sklearn_window._estimator.protocol import has_estimates
@@ -20,17 +19,13 @@ from sklearn_window._helpers.options import (
     normal_quantile,
 )
 from sklearn_window._helpers.typing import Array, Column, Model, Rows, Seed, Table
-from sklearn_window._helpers.warn import collect_warnings, warn
+from sklearn_window._helpers.warn import collect_warnings, warn, warn_once
 from sklearn_window._tools.clusters import Ids
-from sklearn_window._tools.models import Data, innermost, unwrap
+from sklearn_window._tools.models import Data, unwrap
 from sklearn_window._tools.parallel import Shared, run_each
-from sklearn_window._tools.routing import parts
 from sklearn_window._tools.warning_counts import commonest_new
 from sklearn_window.exceptions import NoEstimateError
-from sklearn_window.inference._resampling import (
-    ResamplingUnits,
-    block_refitter,
-)
+from sklearn_window.inference._resampling import ResamplingUnits, block_refitter
 from sklearn_window.inference._simulation import parametric_refitter
 
 _MAX_RESAMPLES = 10_000_000
@@ -83,17 +78,16 @@ class BootstrapResult:
     def summary(self, confidence: float | None = None) -> pd.DataFrame:
         """`estimate se lower upper` by statistic, by default at the bootstrap's confidence."""
         dof = np.broadcast_to(self._freedom, len(self.estimate))
-        # Resamples of G clusters spread too little by (G - 1) / G, and their spread is itself
-        # noisy.
+        # The variance of resamples of G clusters is too small by (G - 1) / G, and is itself noisy.
         level = self.confidence if confidence is None else confidence
-        reaches = critical_value(level, dof) * np.sqrt(1 + 1 / dof)
+        quantiles = critical_value(level, dof) * np.sqrt(1 + 1 / dof)
         rows = []
-        for j, (estimate, reach) in enumerate(zip(self.estimate, reaches, strict=True)):
+        for j, (estimate, critical) in enumerate(zip(self.estimate, quantiles, strict=True)):
             values = self.replicates.iloc[:, j].dropna().to_numpy()
             if len(values) < 2:
                 rows.append([estimate, np.nan, np.nan, np.nan])
                 continue
-            z = np.array([-reach, reach])
+            z = np.array([-critical, critical])
             if self._acceleration is not None:
                 below = (np.sum(values < estimate) + np.sum(values <= estimate)) / 2
                 bias = ndtri(np.clip(below, 0.5, len(values) - 0.5) / len(values))
@@ -101,7 +95,7 @@ class BootstrapResult:
             finite = np.isfinite(values).all()
             limits = np.quantile(values, ndtr(z), method="linear" if finite else "nearest")
             if finite and dof[j] < _MANY_CLUSTERS:
-                limits = _at_least_normal(limits, estimate, values, reach)
+                limits = _at_least_normal(limits, estimate, values, critical)
             rows.append([estimate, values.std(ddof=1) if finite else np.inf, *limits])
         table = pd.DataFrame(rows, self.estimate.index, ["estimate", "se", "lower", "upper"])
         if self._note:
@@ -109,21 +103,22 @@ class BootstrapResult:
         return table
 
 
-def _at_least_normal(limits: Array, estimate: float, values: Array, reach: float) -> Array:
-    """Resamples of few clusters have no tails, and repeat the estimate's bias. Their spread holds.
+def _at_least_normal(limits: Array, estimate: float, values: Array, critical: float) -> Array:
+    """Widen a percentile interval to the normal one, on a scale that keeps the values' range.
 
-    So the confidence limits reach at least as far as that says, on a scale that keeps the values'
-    range.
+    Resamples of few clusters have no tails and repeat the estimate's bias, but their variance
+    holds.
     """
     low, high = min(values.min(), estimate), max(values.max(), estimate)
     link = LINKS["identity" if low <= 0 else "logit" if high < 1 else "log"]
     normal = link.natural(
-        link.linear(np.array(estimate)) + np.array([-1, 1]) * reach * link.linear(values).std()
+        link.linear(np.array(estimate)) + np.array([-1, 1]) * critical * link.linear(values).std()
     )
     normal = np.clip(normal, 0 if low == 0 else -np.inf, 1 if high == 1 else np.inf)
     return np.array([min(limits[0], normal[0]), max(limits[1], normal[1])])
 
 
+@warn_once()
 def bootstrap(
     estimator: Model,
     X: Rows,
@@ -140,10 +135,10 @@ def bootstrap(
     groups: Column | None = None,
     sample_weight: Column | None = None,
 ) -> BootstrapResult:
-    """Limits for any statistic of a fit, by refitting to resampled windows or subjects.
+    """Confidence intervals for any statistic of a fit, by refitting to resampled clusters.
 
-    With under 50 clusters the confidence limits are widened as Student's t asks, and with under 9
-    it warns.
+    With under 50 clusters the intervals are widened as by Student's t, and with under 9 it warns.
+    It also warns if a model check of the fit to the data failed.
 
     Parameters
     ----------
@@ -181,7 +176,7 @@ def bootstrap(
 
     See Also
     --------
-    survival_band, quantile_band, mean_band : Limits from the fit's own errors, with no refits.
+    survival_band, quantile_band, mean_band : Intervals from the fit's covariance, with no refits.
 
     References
     ----------
@@ -200,20 +195,22 @@ def bootstrap(
     check_choice("method", method, ("percentile", "bca"))
     check_count("n_resamples", n_resamples, 2, _MAX_RESAMPLES)
     normal_quantile(confidence)
-    _refuse_frozen(estimator)
     data = Data.read(X, y, sample_weight)
     ids = Ids.read(data.table, groups)
     data, kept = data.with_groups(ids.groups).counted()
     with collect_warnings() as own_warnings:
         fitted = data.fit(estimator)
-    for message in dict.fromkeys(own_warnings):
+    for message in own_warnings:
         warn(message)
+    unwrap(fitted)[0]._warn_failed_checks()
     with_covariance = statistic is not None
     if statistic is None:
         statistic, names = _default_statistic(fitted)
         estimate = pd.Series(statistic(fitted), names)
     else:
-        found = statistic(fitted)
+        with warn_once() as issued:
+            found = statistic(fitted)
+        own_warnings += issued
         index = found.index if isinstance(found, pd.Series) else None
         estimate = pd.Series(np.ravel(np.asarray(found, float)), index)
     clusters = None
@@ -246,15 +243,6 @@ def bootstrap(
         dof,
         note,
     )
-
-
-def _refuse_frozen(model: Model) -> None:
-    inner = innermost(model)[0]
-    if any(isinstance(p, FrozenEstimator) and innermost(p)[0] is inner for p in parts(model)):
-        raise ValueError(
-            "A FrozenEstimator is never refitted, so every resample would give the same answer. "
-            "Pass the estimator inside it, frozen.estimator."
-        )
 
 
 def _degrees_of_freedom(clusters: ResamplingUnits, fitted: Model, estimate: pd.Series) -> Array:
@@ -338,7 +326,7 @@ class _Job:
     def run(
         self, kind: str, count: int, n_jobs: int | None, progress: bool
     ) -> tuple[Array, list[str], list[list[str]]]:
-        """The statistics, the errors of the failures, and the doubts of those that had any."""
+        """The statistics, the errors of the failures, and the warnings of those that had any."""
         work = Shared(partial(self._prepare, kind))
         work.ready()  # Refuse at once what no resample could do.
         found = run_each(work, range(count), n_jobs, progress, "resample")
@@ -350,7 +338,10 @@ class _Job:
         if len(row) != len(self.names) or (
             isinstance(found, pd.Series) and not found.index.equals(self.names)
         ):
-            raise ValueError("The statistic has other entries than on the data as given.")
+            raise ValueError(
+                "The statistic has other entries than on the data as given. If a search chooses "
+                "among models, give a statistic that all of them have, such as a prediction."
+            )
         return row
 
 
@@ -360,18 +351,18 @@ def _report_failures(values: Array, errors: list[str], count: int) -> None:
     if errors:
         warn(
             f"{len(errors)} of {count} resamples failed and are left out, which can make the "
-            f"limits too narrow. The first: {errors[0]}"
+            f"confidence intervals too narrow. The first: {errors[0]}"
         )
     missing = np.isnan(values).any(axis=1).sum()
     if missing:
         warn(
             f"The statistic is NaN, in whole or part, in {missing} of {count} resamples, as beyond "
-            "the reach of a nonparametric fit. Its confidence limits rest on the others."
+            "the horizon of a nonparametric fit. Its confidence interval rests on the others."
         )
 
 
 def _report_warnings(warned: list[list[str]], own: list[str], count: int) -> None:
-    """Warn if many resamples have a doubt that the fit to the data did not."""
+    """Warn if many resamples gave a warning that the fit to the data did not."""
     many, example = commonest_new(warned, own)
     if many > max(_MANY_WARNINGS * count, 2):
         warn(

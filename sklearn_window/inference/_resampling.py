@@ -14,7 +14,7 @@ from sklearn_window._engine.sample import repeat_windows
 from sklearn_window._estimator.base import WindowEstimator
 from sklearn_window._helpers.typing import Array, Model
 from sklearn_window._helpers.warn import collect_warnings
-from sklearn_window._tools.clusters import Ids, count_of
+from sklearn_window._tools.clusters import Ids, advice_for_few_windows, count_of
 from sklearn_window._tools.models import Data, fits_checked_rows, unwrap
 
 _MAX_JACKKNIFE = 200
@@ -22,7 +22,7 @@ _MAX_JACKKNIFE = 200
 
 @dataclass
 class ResamplingUnits:
-    """The independent clusters of a data set. Block b stands for `mass[b]` equal ones."""
+    """The independent clusters of a data set. Cluster b stands for `mass[b]` equal ones."""
 
     of_row: Array
     mass: Array
@@ -44,12 +44,9 @@ class ResamplingUnits:
 
     def _checked(self) -> Self:
         if len(self.mass) < 2:
-            remedy = (
-                "Leave groups out."
-                if self.word == "group"
-                else "Drop the 'window' column if its rows are independent, or use "
-                "intervals.cut_windows."
-            )
+            remedy = "Leave groups out."
+            if self.word != "group":
+                remedy = advice_for_few_windows(self.data.table) or "Use more data."
             raise ValueError(
                 f"The block bootstrap needs several {self.word}s, but the table has one. {remedy}"
             )
@@ -112,18 +109,25 @@ def block_refitter(
     if fits_checked_rows(fitted):
         template = copy(fitted).set_params(**fitted._fixed_options())
         with collect_warnings():  # The fit has read the same rows.
-            return template._refitter(clusters.data.reaching(fitted)[2], with_covariance)
+            return template._refitter(clusters.data.as_fitted(fitted), with_covariance)
     model, own = _fix_options(model, fitted), unwrap(fitted)[0]
 
     def refit(copies: Array) -> Model:
         found = clusters.resample(copies).fit(model, review=False)
-        estimator = unwrap(found)[0]
-        given = (list(getattr(each, "feature_names_in_", ())) for each in (own, estimator))
-        if next(given) == next(given) != [] and estimator._feature_names() != own._feature_names():
+        if _lacks_a_level(unwrap(found)[0], own):
             raise ValueError("The resample lacks a level of a categorical covariate.")
         return found
 
     return refit
+
+
+def _lacks_a_level(refitted: Model, fitted: Model) -> bool:
+    """Whether the same columns, under the same formula, gave another design matrix."""
+    one, other = (
+        (list(getattr(each, "feature_names_in_", ())), getattr(each, "formula", None))
+        for each in (refitted, fitted)
+    )
+    return bool(one[0]) and one == other and refitted._feature_names() != fitted._feature_names()
 
 
 def _fix_options(model: Model, fitted: Model) -> Model:

@@ -1,12 +1,13 @@
 """Ranking estimators on the same folds."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from numbers import Integral
 
 import numpy as np
 import pandas as pd
-from sklearn.model_selection import BaseCrossValidator, check_cv
+from sklearn.model_selection import BaseCrossValidator, PredefinedSplit, check_cv
 
 from sklearn_window._engine.clusters import effective_count
 from sklearn_window._engine.confidence import critical_value
@@ -15,14 +16,14 @@ from sklearn_window._estimator.protocol import fits_distribution
 from sklearn_window._helpers.typing import Array, Column, Model, Rows, Table
 from sklearn_window._helpers.warn import warn
 from sklearn_window._tools.clusters import Ids, count_of
-from sklearn_window._tools.models import Data, innermost
+from sklearn_window._tools.models import Data, innermost, refuse_frozen, unwrap
 from sklearn_window._tools.parallel import Shared, run_each
-from sklearn_window._tools.routing import is_positional, takes_weights, wants_groups
-from sklearn_window._tools.warning_counts import commonest_new
-from sklearn_window.model_selection._folds import Entrant, Fold, FoldScores, score_folds
+from sklearn_window._tools.routing import is_positional, searches_in, takes_weights, wants_groups
+from sklearn_window._tools.warning_counts import commonest_new, gist
+from sklearn_window.model_selection._folds import Candidate, Fold, FoldScores, score_folds
 from sklearn_window.model_selection._split import WindowKFold, WindowSplitter
 
-# From so many clusters on, two standard errors are a fair 95% limit.
+# From so many clusters on, two standard errors give a fair 95% confidence interval.
 _MANY_CLUSTERS = 30
 
 
@@ -40,11 +41,15 @@ def compare_models(
 ) -> pd.DataFrame:
     """Cross-validate several models on the same folds, and rank them.
 
+    It passes on what the fits say of the data, and warns of folds that did not converge. Model
+    checks and warnings about estimates are left to the fit of the model that you choose.
+
     Parameters
     ----------
     estimators : mapping from name to estimator, pipeline or search
         Their scores must mean the same thing. Those that cannot use covariates are fitted to the
-        table alone, and a warning says so. A search is run again in every fold.
+        table alone, and a warning says so. A search is run again in every fold, so its `cv` must
+        be a splitter and not a list of folds.
     X : DataFrame or array of rows x covariates, None, or the table
     y : table, optional
         The table, if `X` is not.
@@ -67,8 +72,8 @@ def compare_models(
     DataFrame
         By name, best first: `score`, the mean over folds; `difference` from the best; and `se`,
         that difference's standard error, from the paired clusters (or with `scoring`, folds).
-        With under 30 clusters `se` is widened by Student's t, so that two errors are still needed
-        to tell two models apart.
+        With under 30 clusters `se` is widened by Student's t, so that two standard errors are still
+        needed to tell two models apart.
 
     See Also
     --------
@@ -94,47 +99,86 @@ def compare_models(
         raise ValueError(
             f"scoring={scoring!r} is not a scorer. Pass one from sklearn_window.metrics, or None."
         )
-    _require_one_meaning(estimators, scoring)
+    for name, model in estimators.items():
+        _require_refittable(name, model)
+    inner = {name: innermost(model)[0] for name, model in estimators.items()}
+    _require_one_meaning(inner, scoring)
     data = Data.read(X, y, sample_weight)
     ids = Ids.read(data.table, groups)
     folds = _make_folds(cv, data.with_groups(ids.groups), ids)
     data, kept = data.with_groups(ids.groups).counted()
-    blind = [k for k, m in estimators.items() if not innermost(m)[0]._traits().takes_covariates]
+    blind = [name for name, each in inner.items() if not each._traits().takes_covariates]
     if blind and data.X is not None:
         warn(f"{blind} cannot use covariates, and are fitted to the table alone.")
     weighted = scoring is not None and data.weight is not None and takes_weights(scoring)
-    entrants = [Entrant.enter(name, model, data) for name, model in estimators.items()]
+    candidates = [Candidate.fit(name, model, data) for name, model in estimators.items()]
+    # A search may have chosen other options than those of its estimator.
+    _require_one_meaning({each.name: unwrap(each.fitted)[0] for each in candidates}, scoring)
     ids = ids.take(kept)
-    work = Shared(partial(score_folds, entrants, ids, scoring, weighted))
+    work = Shared(partial(score_folds, candidates, ids, scoring, weighted))
     scored = run_each(work, folds, n_jobs, progress, "fold")
-    for j, entrant in enumerate(entrants):
-        entrant.relay_warnings(*commonest_new((f.warned[j] for f in scored), entrant.warned), folds)
+    _relay_warnings(candidates, scored)
     scores = np.mean([fold.shares.sum(axis=0) for fold in scored], axis=0)
     order = np.argsort(-scores, kind="stable")
-    errors = _errors(scored, order[0], ids, data, by_fold=scoring is not None)
+    errors = _standard_errors(scored, order[0], ids, data, by_fold=scoring is not None)
     table = {"score": scores, "difference": scores - scores[order[0]], "se": errors}
     return pd.DataFrame(table, list(estimators)).iloc[order]
 
 
-def _require_one_meaning(estimators: Mapping[str, Model], scoring: object) -> None:
-    traits = {}
-    for name, model in estimators.items():
-        inner = innermost(model)[0]
-        if not isinstance(inner, WindowEstimator):
+def _require_refittable(name: str, model: Model) -> None:
+    inner = innermost(model)[0]
+    if not isinstance(inner, WindowEstimator):
+        raise ValueError(
+            f"{name!r} is a {type(inner).__name__}, not an estimator of sklearn_window. For "
+            "lifelines, use the wrappers in sklearn_window.baselines."
+        )
+    refuse_frozen(model)
+    for search in searches_in(model):
+        if isinstance(search.cv, Iterable | PredefinedSplit):
             raise ValueError(
-                f"{name!r} is a {type(inner).__name__}, not an estimator of sklearn_window. For "
-                "lifelines, use the wrappers in sklearn_window.baselines."
+                f"The search in {name!r} has a fixed list of folds, which are positions in the "
+                "whole table, but it is run again on the training rows of each fold. Give it a "
+                "splitter, as in cv=WindowKFold()."
             )
-        traits[name] = inner._traits()
-    meanings = {name: each.score_meaning for name, each in traits.items()}
-    if len(set(meanings.values())) > 1 and getattr(scoring, "_uses_likelihood", scoring is None):
-        found = "; ".join(f"{name!r} scores {meaning}" for name, meaning in meanings.items())
-        remedy = "Compare each kind separately"
-        if not all(fits_distribution(innermost(model)[0]) for model in estimators.values()):
-            remedy += "; lifelines' rival to GapTimeCox is baselines.LifelinesTimeVaryingCox"
-        elif len({each.period for each in traits.values()}) > 1:
-            remedy += ", or give all the same resolution"
-        raise ValueError(f"These scores are not comparable: {found}. {remedy}.")
+
+
+def _require_one_meaning(estimators: Mapping[str, Model], scoring: object) -> None:
+    meanings = {name: each._traits().score_meaning for name, each in estimators.items()}
+    if len(set(meanings.values())) == 1 or not getattr(
+        scoring, "_uses_likelihood", scoring is None
+    ):
+        return
+    found = "; ".join(f"{name!r} scores {meaning}" for name, meaning in meanings.items())
+    remedy = "Compare each kind separately"
+    if len({fits_distribution(each) for each in estimators.values()}) > 1:
+        remedy += "; lifelines' rival to GapTimeCox is baselines.LifelinesTimeVaryingCox"
+    elif len({each._traits().period for each in estimators.values()}) > 1:
+        remedy += ", or give all the same resolution"
+    elif len({_conditions_on_ages(each) for each in estimators.values()}) > 1:
+        remedy += (
+            ". With onset_trend='any' the score leaves out the ages, and the running rows of "
+            "unknown age, so give that value to all models or to none. To decide whether it is "
+            "needed, read a stationary fit's checks_"
+        )
+    raise ValueError(f"These scores are not comparable: {found}. {remedy}.")
+
+
+def _conditions_on_ages(estimator: Model) -> bool:
+    options = estimator.get_params()
+    return any(name.endswith("onset_trend") and value == "any" for name, value in options.items())
+
+
+def _relay_warnings(candidates: list[Candidate], scored: list[FoldScores]) -> None:
+    """One warning for each matter, however many models and folds it concerns."""
+    matters: dict[str, dict[str, str]] = defaultdict(dict)
+    for j, each in enumerate(candidates):
+        for message in each.warned:
+            matters[gist(message)].setdefault(repr(each.name), message)
+        count, message = commonest_new((fold.warned[j] for fold in scored), each.warned)
+        if count:
+            matters[gist(message)][f"{each.name!r} in {count} of {len(scored)} folds"] = message
+    for messages in matters.values():
+        warn(f"For {', '.join(messages)}: {next(iter(messages.values()))}")
 
 
 def _make_folds(cv: BaseCrossValidator | int | None, data: Data, ids: Ids) -> list[Fold]:
@@ -179,8 +223,10 @@ def _shared(codes: Array, train: Array, test: Array) -> bool:
     return bool(np.isin(codes[test], codes[train]).any())
 
 
-def _errors(scored: list[FoldScores], best: int, ids: Ids, data: Data, by_fold: bool) -> Array:
-    """Of each model's difference from the best."""
+def _standard_errors(
+    scored: list[FoldScores], best: int, ids: Ids, data: Data, by_fold: bool
+) -> Array:
+    """The standard error of each model's difference from the best."""
     clusters, word = ids.clusters()
     count, n_folds = count_of(clusters), len(scored)
     tested = np.concatenate([fold.clusters for fold in scored])

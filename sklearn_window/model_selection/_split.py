@@ -11,7 +11,7 @@ from sklearn.model_selection import BaseCrossValidator
 from sklearn_window._helpers.options import check_count, make_generator
 from sklearn_window._helpers.typing import Array, Column, Rows, Seed, Table
 from sklearn_window._helpers.warn import warn
-from sklearn_window._tools.clusters import Ids, count_of
+from sklearn_window._tools.clusters import Ids, advice_for_few_windows, count_of, scrambled
 
 _MAX_SPLITS = 1_000_000
 _MAX_BYTES = 2e9
@@ -21,14 +21,29 @@ class WindowSplitter(BaseCrossValidator):
     __metadata_request__split: ClassVar[dict[str, bool]] = {"groups": True}
 
     def _held_out(self, n_clusters: int) -> Iterable[Array | Sequence[int]]:
-        """Check the options at once, and give the clusters of each test set."""
+        """The clusters of each test set."""
         raise NotImplementedError
+
+    def _shortage(self, n_clusters: int) -> str | None:
+        """Why so many clusters are too few, if they are."""
+        raise NotImplementedError
+
+    def _numbered(self, codes: Array, table: Table | None) -> Array:
+        """The codes to which `_held_out` refers."""
+        return codes
 
     def _review(self, n_clusters: int, n_rows: int) -> None:
         """Warn of what it would cost to hold all splits."""
 
     def _clusters(self, X: Rows, y: Table | None, groups: Column | None) -> Array:
-        return Ids.read(X if y is None else y, groups).for_folds(getattr(self, "n_splits", 0))
+        table = X if y is None else y
+        codes = Ids.read(table, groups).for_folds(getattr(self, "n_splits", 0))
+        problem = self._shortage(count := count_of(codes))
+        if problem:
+            advice = advice_for_few_windows(table) if groups is None else None
+            lower = "Lower n_splits." if count > 1 and hasattr(self, "n_splits") else None
+            raise ValueError(" ".join(filter(None, [problem, lower, advice])))
+        return self._numbered(codes, table)
 
     def _test_masks(self, codes: Array) -> Iterator[Array]:
         count = count_of(codes)
@@ -74,7 +89,9 @@ class WindowKFold(WindowSplitter):
     n_splits : int, default 5
         The number of folds, at least 2.
     shuffle : bool, default False
-        Deal the clusters at random, instead of in their order of appearance.
+        Draw the folds from `random_state`. By default they are as good as random too, but follow
+        from the clusters' contents: a table has the same folds however its rows are sorted, its
+        ids named or its times scaled.
     random_state : int or Generator, optional
         The seed of the shuffle.
 
@@ -107,12 +124,15 @@ class WindowKFold(WindowSplitter):
         """The number of folds. The arguments are not read."""
         return self.n_splits
 
+    def _shortage(self, n_clusters: int) -> str | None:
+        if n_clusters >= self.n_splits:
+            return None
+        return f"n_splits={self.n_splits} exceeds the {n_clusters} window(s) or group(s)."
+
+    def _numbered(self, codes: Array, table: Table | None) -> Array:
+        return codes if self.shuffle else scrambled(codes, table)
+
     def _held_out(self, n_clusters: int) -> Iterable[Array]:
-        if n_clusters < self.n_splits:
-            remedy = "Lower it." if n_clusters > 1 else "Make several with intervals.cut_windows."
-            raise ValueError(
-                f"n_splits={self.n_splits} exceeds the {n_clusters} window(s) or group(s). {remedy}"
-            )
         rng = make_generator(self.random_state)
         order = rng.permutation(n_clusters) if self.shuffle else np.arange(n_clusters)
         return np.array_split(order, self.n_splits)
@@ -172,12 +192,13 @@ class LeaveTwoOut(WindowSplitter):
         """The number of pairs that `split` gives for the same arguments."""
         return self._count(count_of(self._clusters(X, y, groups)))
 
+    def _shortage(self, n_clusters: int) -> str | None:
+        if n_clusters >= (least := 4 if self.n_rounds else 3):
+            return None
+        return f"LeaveTwoOut needs at least {least} windows or groups, but there are {n_clusters}."
+
     def _count(self, n_clusters: int) -> int:
-        least, pairs = 4 if self.n_rounds else 3, comb(n_clusters, 2)
-        if n_clusters < least:
-            raise ValueError(
-                f"LeaveTwoOut needs at least {least} windows or groups, but there are {n_clusters}."
-            )
+        pairs = comb(n_clusters, 2)
         count = min(pairs, self.max_splits or pairs)
         count = self.n_rounds * (n_clusters // 2) if self.n_rounds else count
         if count > _MAX_SPLITS:

@@ -14,6 +14,7 @@ from sklearn_window.intervals import (
     cut_windows,
     from_durations,
     from_residuals,
+    from_spans,
 )
 from sklearn_window.model_selection import LeaveTwoOut, WindowKFold, compare_models
 from tests.remedies.cases import (
@@ -31,6 +32,11 @@ from tests.remedies.cases import (
     weighted_mean,
 )
 
+RECORD = make_windows(Exponential(), n_windows=1, length=2000, random_state=0)
+ADMITTED = np.linspace(1, 100, len(LENGTHS))
+WARD = from_spans(
+    ADMITTED, ADMITTED + LENGTHS, window="A", window_start=0, window_stop=200, allow_overlap=True
+)
 CASES = [
     Case(
         "refit=True",
@@ -72,20 +78,29 @@ CASES = [
     ),
     near(
         "Make several with intervals.cut_windows",
-        lambda: compare_models(
-            {0: exponential()}, Y.assign(window=0)[["duration", "censoring", "window"]]
-        ),
-        lambda: (
-            compare_models(
-                {0: exponential()},
-                cut_windows(
-                    make_windows(Exponential(), n_windows=1, length=2000, random_state=0),
-                    10,
-                    random_state=0,
-                ),
-            ).score
-        ),
+        lambda: compare_models({0: exponential()}, RECORD),
+        lambda: compare_models({0: exponential()}, cut_windows(RECORD, 10, random_state=0)).score,
         -10,
+    ),
+    *(
+        near(
+            r"overlap.*independent units: drop the column 'window'",
+            partial(tool, WARD),
+            partial(tool, WARD.drop(columns="window")),
+            expected,
+        )
+        for tool, expected in [
+            (lambda y: compare_models({0: exponential()}, y).score, -1 - np.log(LENGTHS.mean())),
+            (partial(resampled, exponential()), LENGTHS.mean()),
+        ]
+    ),
+    near(
+        "fixed list of folds.*cv=WindowKFold",
+        lambda: compare_models(
+            {0: GridSearchCV(weibull(), {}, cv=list(WindowKFold().split(Y)))}, Y
+        ),
+        lambda: compare_models({0: GridSearchCV(weibull(), {}, cv=WindowKFold())}, Y).score,
+        weibull().fit(Y).score(Y),
     ),
     Case(
         "Pass shuffle=True",

@@ -10,7 +10,7 @@ from sklearn.model_selection import GroupKFold, KFold, cross_val_score
 
 import sklearn_window as sw
 from sklearn_window.distributions import Weibull
-from sklearn_window.intervals import from_durations
+from sklearn_window.intervals import from_durations, from_events
 from sklearn_window.model_selection import LeaveTwoOut, WindowKFold, compare_models
 
 MODELS = {"exponential": sw.WindowExponential(), "Weibull": sw.WindowWeibull()}
@@ -90,12 +90,12 @@ def test_counts_give_the_error_of_the_rows_they_stand_for():
     )
 
 
-def test_the_review_of_the_data_is_relayed_once_per_model():
+def test_the_review_of_the_data_is_relayed_once_for_all_models():
     y = from_durations(np.ceil(Weibull(1.4).rvs(400, 0) * 2) / 2, np.tile(["nc"] * 3 + ["rc"], 100))
     models = {"a": sw.WindowWeibull(), "b": sw.WindowGamma()}
     with pytest.warns(sw.DoubtfulFitWarning, match="multiples of 0.5") as caught:
         compare_models(models, y)
-    assert [str(each.message)[:3] for each in caught] == ["'a'", "'b'"]
+    assert [str(each.message)[:13] for each in caught] == ["For 'a', 'b':"]
 
 
 def test_step_curves_on_frames_rank_beside_the_families():
@@ -128,3 +128,21 @@ def test_pairs_that_will_not_fit_in_memory_warn():
     assert len(list(LeaveTwoOut(n_rounds=1).split(y))) == 500
     with pytest.raises(ValueError, match="not both"):
         LeaveTwoOut(10, n_rounds=1)
+
+
+def test_default_folds_mix_units_with_and_without_events():
+    rng = np.random.default_rng(0)
+    unit = np.repeat(np.arange(1000), rng.poisson(0.15, 1000))
+    ends = pd.Series(1.0, range(1000))
+    y = from_events(rng.uniform(size=len(unit)), window=unit, window_start=0, window_stop=ends)
+    events = [y.censoring.iloc[test].isin(["nc", "lc"]).sum() for _, test in WindowKFold().split(y)]
+    assert min(events) > len(unit) / 10
+    assert compare_models(MODELS, y).difference["exponential"] > -0.01
+
+
+def test_default_folds_vary_as_random_ones_do():
+    """Folds that were stratified by the outcome would hide overfitting."""
+    spreads = []
+    for t in np.random.default_rng(0).exponential(size=(200, 40)):
+        spreads.append(np.var([t[test].mean() for _, test in WindowKFold().split(t)], ddof=1))
+    assert np.mean(spreads) == pytest.approx(1 / 8, rel=0.2)
