@@ -9,8 +9,8 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 
 from sklearn_window._helpers.typing import Array
+from sklearn_window.distributions._derivatives import hessian_pairs
 from sklearn_window.distributions._differences import stencil
-from sklearn_window.distributions._family import hessian_pairs
 
 Evaluation = tuple[float, Array, Array]
 Function = Callable[[Array], Evaluation]

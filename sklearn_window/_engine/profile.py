@@ -15,22 +15,20 @@ from sklearn_window._helpers.typing import Array
 
 @dataclass
 class Target:
-    """`linear @ point + curved(point[where])`, which the coordinate `pivot` is solved from."""
+    """`linear @ point + curved(basis @ point)`, which the coordinate `pivot` is solved from."""
 
     linear: Array
     pivot: int
     natural: Callable[[Array], Array]
     curved: Callable[[Array], float] | None = None
-    where: tuple[int, ...] = ()
+    basis: Array | None = None
 
     def __call__(self, point: Array) -> Evaluation:
         value, gradient = float(self.linear @ point), self.linear.copy()
-        hessian, where = np.zeros((len(point), len(point))), list(self.where)
-        if self.curved is not None:
-            extra, slope, hessian[np.ix_(where, where)] = by_differences(self.curved)(point[where])
-            value += extra
-            gradient[where] += slope
-        return value, gradient, hessian
+        if self.curved is None or self.basis is None:
+            return value, gradient, np.zeros((len(point), len(point)))
+        extra, slope, d2 = by_differences(self.curved)(self.basis @ point)
+        return value + extra, gradient + slope @ self.basis, self.basis.T @ d2 @ self.basis
 
 
 @dataclass
@@ -62,7 +60,7 @@ class Profile:
 
         def complete(others: Array) -> tuple[Array, Array, Array]:
             point = np.insert(others, pivot, near[pivot])
-            for _ in range(20 if pivot in target.where else 1):
+            for _ in range(1 if target.curved is None else 20):
                 value, gradient, hessian = target(point)
                 point[pivot] += (level - value) / gradient[pivot]
                 if abs(level - value) < 1e-10:

@@ -37,6 +37,7 @@ class Sample:
     recall_sd: Array | None = None  # Of the error in the log duration; None if all are exact.
     keeps_zero: Array | None = None  # Whether an interval is recorded even if it covers no frame.
     ends_on_entry: Array | None = None  # Whether a delayed entry may cover no further frame.
+    follow_up: Array | None = None  # How long a row could be watched, if that was worked out.
     cause: Array | None = None  # Codes from 0, or -1 for none; only for competing risks.
 
     def __len__(self) -> int:
@@ -49,6 +50,12 @@ class Sample:
                 return self
             rows = np.flatnonzero(rows)
         return type(self)(**{k: v[rows] for k, v in vars(self).items() if v is not None})
+
+    @classmethod
+    def joined(cls, parts: "list[Sample]") -> "Sample":
+        """The rows of samples that have the same columns."""
+        names = [name for name, values in vars(parts[0]).items() if values is not None]
+        return type(parts[0])(**{k: np.concatenate([getattr(p, k) for p in parts]) for k in names})
 
     def surveyed(self, factor: Array) -> Self:
         """The rows under further survey weights, whose scale means nothing."""
@@ -172,24 +179,34 @@ class Sample:
 
     def pieces(self) -> tuple[Array, Array]:
         """Positions in time order, and which of those rows go on with the interval before."""
-        if self.window is None or not np.any(self.age > 0):
+        owner = self.subject if self.window is None else self.window
+        if owner is None or not np.any(self.age > 0):
             return np.arange(0), np.zeros(0, bool)
-        order = self.in_time_order()
+        order = np.lexsort((self.age if self.start is None else self.start, owner))
+        if self.start is None:  # As given, unless sorting by age links more rows.
+            orders = np.argsort(owner, kind="stable"), order
+            return max((self._linked(each, owner) for each in orders), key=lambda p: p[1].sum())
+        return self._linked(order, owner)
+
+    def _linked(self, order: Array, owner: Array) -> tuple[Array, Array]:
         before = np.roll(order, 1)
         reached = np.where(self.ended | self.ageless, np.nan, self.total)[before]
         meets = np.abs(self.age[order] - reached) <= self.tolerance[order]
-        return order, meets & ~self.running[order] & ~heads(self.window[order])
+        return order, meets & ~self.running[order] & ~heads(owner[order])
 
     def first_in_window(self, count: int = 1) -> Self:
         """The rows of the first `count` intervals of each window."""
+        return self if self.window is None else self.take(self.among_first(count))
+
+    def among_first(self, count: int = 1) -> Array:
         if self.window is None:
-            return self
+            return np.ones(len(self), bool)
         order, goes_on = self.pieces()
-        if not len(order):
+        if not goes_on.any():
             order, goes_on = self.in_time_order(), np.zeros(len(self), bool)
         interval, keep = np.cumsum(~goes_on), np.empty(len(self), bool)
         keep[order] = interval - np.maximum.accumulate(interval * heads(self.window[order])) < count
-        return self.take(keep)
+        return keep
 
 
 def whole_weights(weight: Array) -> Array | None:

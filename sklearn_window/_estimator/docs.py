@@ -30,6 +30,16 @@ _PARTS = {
             covariates is taken off the mean log-likelihood per row. Aliased and separating
             columns then fit. Limits become credible intervals, under a normal prior on each of
             those effects with variance `1 / (alpha * rows)`.""",
+    "onset_trend": """
+        onset_trend : float, "estimate" or "any", default 0
+            How the rate of onsets changed before each window: not at all, or as `exp(r * t)` for a
+            number r. "estimate" finds r, and needs window edges and every row of each window.
+            "any" assumes nothing: running rows of known age are left-truncated, and the others
+            are left out.""",
+    "counted_onsets": """
+        onset_trend : 0 or "any", default 0
+            0 takes the process as stationary. With "any", running rows of known age are
+            left-truncated, and the others are left out.""",
     "formula": """
         formula : str, optional
             The right-hand side of a model formula, such as `"road * night + bs(speed, df=4)"`. It

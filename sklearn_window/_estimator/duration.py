@@ -6,20 +6,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._engine.families.sampling import row_log_likelihoods
+from sklearn_window._engine.families.discrete import sampling_model
+from sklearn_window._engine.families.sampling import SamplingModel
+from sklearn_window._engine.families.simulate import simulate
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.base import WindowEstimator
 from sklearn_window._estimator.frames import (
     read_period,
-    require_frames,
     warn_lattice,
     warn_merged_runs,
 )
 from sklearn_window._estimator.inputs import count_rows
+from sklearn_window._estimator.onsets import read_onsets
 from sklearn_window._estimator.protocol import DistributionFit, Traits
 from sklearn_window._helpers.typing import Array, Rows, Table
 from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions import Distribution, PiecewiseExponential
+from sklearn_window.intervals._refusals import refuse
 from sklearn_window.intervals._table import read_table, refuse_continued_residuals
 
 
@@ -34,17 +37,44 @@ class DurationEstimator(WindowEstimator):
     def _period(self) -> float | None:
         return read_period(getattr(self, "resolution", None))
 
+    def _sampling(self) -> SamplingModel:
+        return sampling_model(self._period(), read_onsets(getattr(self, "onset_trend", 0.0)))
+
+    def _fitted_sampling(self) -> SamplingModel:
+        sampling = self._sampling()
+        if not sampling.parameters:
+            return sampling
+        found = self._result.estimates
+        return sampling.at(found.values[[found.names.index(p.name) for p in sampling.parameters]])
+
     def _traits(self) -> Traits:
-        period = self._period()
+        period, onsets = self._period(), self._sampling().onsets
         meaning = "the log-likelihood of " + (f"frames of {period:g}" if period else "durations")
-        return Traits(self._takes_covariates, meaning, period, densities=period is None)
+        if onsets.unrestricted:
+            meaning += " given the ages (onset_trend='any')"
+        traits = Traits(self._takes_covariates, meaning, period, densities=period is None)
+        return traits._replace(onset_times=onsets.estimated)
 
     def _read_table(self, y: Table) -> Sample:
-        sample, period = read_table(y), self._period()
+        return self._admitted(read_table(y, resolution=self._period()))
+
+    def _admitted(self, sample: Sample) -> Sample:
         refuse_continued_residuals(sample)
-        if period is not None:
-            require_frames(sample, period)
-        return sample
+        if sample.recall_sd is not None and not self._traits().recall_errors:
+            return sample  # The caller refuses the column.
+        sampling = self._sampling()
+        for violation in sampling.violations(sample):
+            refuse(sample, *violation)
+        return sampling.admitted(sample)
+
+    def _simulate(self, sample: Sample, rng: np.random.Generator) -> Sample:
+        dist = self._distribution_fit().distribution(sample.X)
+        if isinstance(dist, PiecewiseExponential) and dist.horizon < np.inf:
+            raise ValueError(
+                f"The distribution of {type(self).__name__} is unknown beyond {dist.horizon:g}, "
+                "so nothing can be simulated from it. Use kind='block'."
+            )
+        return simulate(self._fitted_sampling(), dist, sample, rng)
 
     def _review(self, sample: Sample) -> None:
         period = self._period()
@@ -67,6 +97,7 @@ class DurationEstimator(WindowEstimator):
         framed = self._blank()
         for name, value in self._in_frames(period).items():
             setattr(framed, name, value)
+        frames = framed._sampling().admitted(frames)
         own, other = self._result.estimates, framed._refit(frames)._result.estimates
         with np.errstate(all="ignore"):
             moves = np.nan_to_num(np.abs(other.values - own.values) / np.sqrt(own.variance.value))
@@ -78,7 +109,7 @@ class DurationEstimator(WindowEstimator):
             # The density jumps at a knot, and a row on one up to rounding belongs below it.
             shortened = sample.duration - sample.tolerance * sample.measured
             sample = replace(sample, duration=np.maximum(shortened, 0.0))
-        return row_log_likelihoods(dist, sample, period)
+        return self._fitted_sampling().row_log_likelihoods(dist, sample)
 
     @property
     def distribution_(self) -> Distribution:
@@ -105,7 +136,7 @@ class DurationEstimator(WindowEstimator):
         return by_row(X, self.predict_distribution(X).sf(_column(times, "times")))
 
     def predict_quantile(self, X: Rows = None, q: ArrayLike = 0.5) -> Array:
-        """The duration by which each share `q` has ended, as rows x proportions."""
+        """The duration by which each proportion `q` has ended, as rows x proportions."""
         return by_row(X, self.predict_distribution(X).ppf(_column(q, "q")))
 
     def predict_cumulative_hazard(
@@ -119,10 +150,10 @@ class DurationEstimator(WindowEstimator):
         with np.errstate(all="ignore"):
             usable = np.where((column > 0) & (column < np.inf), column, 0.0)
             variance = self._distribution_fit().hazard_variance(covariates, usable).value
-        spread = np.select(
+        errors = np.select(
             [np.isnan(hazard), np.isinf(hazard)], [np.nan, np.inf], np.sqrt(variance)
         )
-        return by_row(X, hazard), by_row(X, spread)
+        return by_row(X, hazard), by_row(X, errors)
 
 
 def by_row(X: Rows, values: Array) -> Array:

@@ -7,12 +7,16 @@ from typing import ClassVar
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._engine.families.fit import FamilyFit, Problem
-from sklearn_window._engine.families.objective import Effects
+from sklearn_window._engine.families.fit import Problem
+from sklearn_window._engine.families.layout import Effects
+from sklearn_window._engine.families.profiles import ModelProfile, family_profile
+from sklearn_window._engine.families.result import FamilyFit
 from sklearn_window._engine.families.strategy import Strategy
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.duration import DurationEstimator
 from sklearn_window._estimator.features import matrix_columns
+from sklearn_window._estimator.onsets import for_estimation, rows_with_likelihood
+from sklearn_window._estimator.protocol import Traits
 from sklearn_window._estimator.wald import WaldSummary
 from sklearn_window._helpers.options import check_choice, check_number
 from sklearn_window._helpers.typing import Array
@@ -33,12 +37,16 @@ class FamilyEstimator(WaldSummary, DurationEstimator):
         resolution: float | str | None = None,
         shape_features: Sequence[str | int] | None = None,
         alpha: float = 0.0,
+        onset_trend: float | str = 0.0,
+        formula: str | None = None,
     ) -> None:
         self.intervals = intervals
         self.covariance = covariance
         self.resolution = resolution
         self.shape_features = shape_features
         self.alpha = alpha
+        self.onset_trend = onset_trend
+        self.formula = formula
 
     def _strategy(self) -> Strategy:
         return Strategy(self._family)
@@ -47,21 +55,36 @@ class FamilyEstimator(WaldSummary, DurationEstimator):
         check_is_fitted(self)
         return self._result
 
+    def _traits(self) -> Traits:
+        return super()._traits()._replace(recall_errors=True)
+
     def _with_effects(self, strategy: Strategy) -> Strategy:
         strategy.effects = read_effects(self)
-        if strategy.effects.shaped and not set(strategy.shape_names) - {"prevalent"}:
+        if strategy.effects.shaped and not strategy.shape_names:
             raise ValueError(
                 f"shape_features={self.shape_features!r} has nothing to act on, since this family "
                 "has no shape. Leave it out."
             )
         return strategy
 
+    def _rows_used(self, sample: Sample) -> Array | None:
+        used = self._sampling().uses(sample)
+        if getattr(self, "intervals", "all") == "first":
+            used = used & sample.among_first()
+        return None if used.all() else used
+
     def _problem(self, sample: Sample) -> Problem:
-        check_choice("intervals", self.intervals, ("all", "first"))
-        rows = sample.first_in_window() if self.intervals == "first" else sample
+        check_choice("intervals", intervals := getattr(self, "intervals", "all"), ("all", "first"))
+        sampling = for_estimation(self._sampling(), sample, intervals)
+        rows = sample.first_in_window() if intervals == "first" else sample
+        strategy = self._with_effects(self._strategy())
         return Problem(
-            self._with_effects(self._strategy()), rows, self._period(), self._feature_names()
+            strategy, rows_with_likelihood(sampling, rows), sampling, self._feature_names()
         )
+
+    def _profile(self, sample: Sample) -> ModelProfile:
+        fit = self._result
+        return ModelProfile(*family_profile(self._problem(sample), fit), fit.estimates, fit.vcov)
 
     def _fit(self, sample: Sample) -> None:
         problem = self._problem(sample)

@@ -23,7 +23,14 @@ def migrate(owner: type, stored: Plain, stored_format: int) -> Plain:
         stored["_result"] = (_FROM_FORMAT_1[name] if name else _family)(owner, stored, state)
     if stored_format < 3 and "_result" in stored:
         stored["_result"] = renamed(stored["_result"], _CLASSES_OF_FORMAT_2, _FIELDS_OF_FORMAT_2)
+        _separate_sampling(stored["_result"])
     return stored
+
+
+def _separate_sampling(result: Plain) -> None:
+    """Format 2 held the prevalent proportion of waiting times as a last shape of the family."""
+    if isinstance(family := result.get("family"), dict) and "inner" in family:
+        result.update(family=family["inner"], shapes=result["shapes"][:-1], n_sampling=1)
 
 
 # The names that format 3 changed. A field is renamed in every class that has it.

@@ -11,7 +11,6 @@ from sklearn_window._helpers.options import check_number
 from sklearn_window._helpers.rounding import count_steps
 from sklearn_window._helpers.warn import collect_warnings, warn
 from sklearn_window.exceptions import NoEstimateError
-from sklearn_window.intervals._refusals import refuse, refuse_bands, refuse_fractions
 
 # From rows in whole frames and their period to what would move most, and by how many errors.
 Comparison = Callable[[Sample, float], tuple[str, float]]
@@ -30,17 +29,13 @@ def read_period(resolution: float | str | None) -> float | None:
     return check_number("resolution", resolution)
 
 
-def require_frames(sample: Sample, period: float) -> None:
-    remedy = f"With resolution={period:g} it must be a whole number of frames, from 1. "
-    remedy += "If cut_windows made the table, give it period=."
-    refuse_fractions(sample, period, remedy)
-    refuse(sample, sample.total < period / 2, "duration", sample.duration, remedy)
-    refuse_bands(sample, "Use bands or resolution, not both.")
-
-
 def warn_lattice(sample: Sample, compare: Comparison) -> None:
     """Warn if times that were read as exact come from a clock that is coarse enough to matter."""
-    if sample.upper is not None or sample.weight.sum() < _ENOUGH_ROWS:
+    if (
+        sample.upper is not None
+        or sample.recall_sd is not None
+        or sample.weight.sum() < _ENOUGH_ROWS
+    ):
         return
     # A first look at a few rows settles it for nearly all tables.
     whole = sample.ended & ~sample.running
@@ -90,6 +85,8 @@ def warn_merged_runs(sample: Sample, period: float, mean_error: Callable[[], flo
     near zero, half as many are missed as are seen for one frame; with a falling one, more.
     """
     if sample.window is None or sample.start is None or sample.stop is None:
+        return
+    if sample.keeps_zero is not None:  # Every interval was recorded, however short.
         return
     order = sample.in_time_order()
     before, after = order[:-1], order[1:]

@@ -3,9 +3,14 @@
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, Self, TypeGuard
 
+import numpy as np
+
 from sklearn_window._engine.confidence import Estimates
 from sklearn_window._engine.covariance import Variance
-from sklearn_window._engine.families.fit import FamilyFit, Problem
+from sklearn_window._engine.families.fit import Problem
+from sklearn_window._engine.families.profiles import ModelProfile
+from sklearn_window._engine.families.result import FamilyFit
+from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array, Column, Rows, Table
 from sklearn_window.distributions import Distribution
@@ -20,6 +25,7 @@ class Traits(NamedTuple):
     densities: bool = False  # Whether a row that ends scores a density, which has a unit.
     subject_effects: bool = False  # Whether the model itself ties a subject's rows together.
     recall_errors: bool = False  # Whether the likelihood allows for the column `recall_sd`.
+    onset_times: bool = False  # Whether `log_likelihood_`, unlike `score`, includes them.
 
 
 class Estimator(Protocol):
@@ -68,6 +74,16 @@ class DistributionFit(Protocol):
 class FitsDistribution(Estimator, Protocol):
     def _distribution_fit(self) -> DistributionFit: ...
 
+    def _fitted_sampling(self) -> SamplingModel:
+        """How rows come to be observed, with any parameters of that at their estimates."""
+
+    def _simulate(self, sample: Sample, rng: np.random.Generator) -> Sample:
+        """New rows from the fit. Each has the label of the row whose covariates it takes."""
+
+
+class HasLikelihood(Estimator, Protocol):
+    def _profile(self, sample: Sample) -> ModelProfile: ...
+
 
 class HasEstimates(Estimator, Protocol):
     def _estimates(self) -> Estimates: ...
@@ -84,6 +100,10 @@ def fits_distribution(estimator: object) -> TypeGuard[FitsDistribution]:
 
 def has_estimates(estimator: object) -> TypeGuard[HasEstimates]:
     return hasattr(estimator, "_estimates")
+
+
+def has_likelihood(estimator: object) -> TypeGuard[HasLikelihood]:
+    return hasattr(estimator, "_profile")
 
 
 def fits_family(estimator: object) -> TypeGuard[FitsFamily]:

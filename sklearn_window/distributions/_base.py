@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from sklearn_window._helpers.options import check_count, check_number, make_generator
 from sklearn_window._helpers.rounding import LENGTH_ROUNDING
 from sklearn_window._helpers.typing import Array, Seed
+from sklearn_window.distributions._derivatives import Values
 from sklearn_window.distributions._quadrature import log_integral
 
 Size: TypeAlias = int | tuple[int, ...] | None
-Values: TypeAlias = float | Array  # One for all rows, or one per row.
 Index: TypeAlias = int | slice | list[int] | Array | tuple[Array, ...]
 
 # A difference that keeps less than this proportion of its terms is integrated instead.

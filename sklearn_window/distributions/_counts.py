@@ -11,9 +11,10 @@ from scipy.special import betainc, betaln, gammainc, gammaincc, gammaln
 
 from sklearn_window._helpers.rounding import LENGTH_ROUNDING
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._base import Size, Values, on_multiples
+from sklearn_window.distributions._base import Size, on_multiples
+from sklearn_window.distributions._derivatives import Shapes, Values
 from sklearn_window.distributions._differences import differenced
-from sklearn_window.distributions._family import Family, ShapedFamily, Shapes, log_exposure
+from sklearn_window.distributions._family import Family, ShapedFamily, log_exposure
 from sklearn_window.distributions._incomplete_gamma import lower_series, mean_excess
 
 

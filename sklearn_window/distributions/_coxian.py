@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 from scipy.special import expit, logit
 
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._base import Values
+from sklearn_window.distributions._derivatives import Shapes, Values
 from sklearn_window.distributions._differences import differenced, tabulated
-from sklearn_window.distributions._family import Family, Shapes, log_exposure
+from sklearn_window.distributions._family import Family, log_exposure
 
 _TERMS = 14
 

@@ -8,8 +8,7 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._base import Values
-from sklearn_window.distributions._family import Derivatives, Shapes, hessian_pairs
+from sklearn_window.distributions._derivatives import Derivatives, Shapes, Values, hessian_pairs
 
 _STEP = 2e-4
 _GRID = 0.05  # The spacing of a table, in log time.

@@ -4,8 +4,9 @@ import numpy as np
 from scipy.special import gammaln
 
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._base import Size, Values
-from sklearn_window.distributions._family import Derivatives, Family, Shapes, log_exposure
+from sklearn_window.distributions._base import Size
+from sklearn_window.distributions._derivatives import Derivatives, Shapes, Values
+from sklearn_window.distributions._family import Family, log_exposure
 
 
 class Exponential(Family):

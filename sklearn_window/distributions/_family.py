@@ -1,36 +1,33 @@
 """Parametric families: distributions whose log curves the engine can differentiate.
 
-A family gives four *terms*: its log density, log survival, log residual survival and log mean,
-as functions of `log_t`, the log scale `eta` and its shapes. With `derive` false a term returns
-`(value,)`. Otherwise it returns a *jet*: the value, the gradient in `(eta, *shapes)`, then the
-upper triangle of the Hessian row by row. With one shape `k` that is
-`(value, d_eta, d_k, d_eta_eta, d_eta_k, d_k_k)`.
+A *duration model* gives four terms: its log density, log survival, log residual survival and log
+mean, as functions of `log_t`, the linear predictor `eta` and its shapes. Each returns a derivative
+array in `(eta, *shapes)`, as `_derivatives` describes, or with `derive` false the value alone.
+`eta` and each shape are a number or one per row.
 
-Rows run along the last axis. `eta` is a number or one per row, and so is the first shape.
+In a `Family`, `eta` is the log scale. It needs only `_log_hazard`: the four terms then come from
+quadrature, and any of them may be overridden by a closed form.
 """
 
 import copy
-from collections.abc import Callable, Sequence
-from functools import cache
+from collections.abc import Callable
 from inspect import signature
-from typing import ClassVar, Protocol, Self, TypeAlias
+from typing import ClassVar, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sklearn_window._helpers.options import check_number
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._base import Distribution, Index, Values
-
-Shapes: TypeAlias = Sequence[Values]
-Derivatives: TypeAlias = Sequence[Values] | Array
-
-
-@cache
-def hessian_pairs(size: int) -> tuple[Array, Array]:
-    """The row and column of each second derivative in a derivative array of `size` parameters."""
-    rows, columns = np.triu_indices(size)
-    return rows, columns
+from sklearn_window.distributions._base import Distribution, Index
+from sklearn_window.distributions._defaults import (
+    density_from_hazard,
+    mean_by_quadrature,
+    residual_by_quadrature,
+    survival_from_hazard,
+)
+from sklearn_window.distributions._derivatives import Derivatives, Shapes, Values
+from sklearn_window.distributions._derivatives import hessian_pairs as hessian_pairs
 
 
 class DurationModel(Protocol):
@@ -73,30 +70,36 @@ class Family(Distribution):
         self.scale = _each(lambda value: check_number("scale", value), np.array(scale, float))
 
     @staticmethod
-    def _density(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
+    def _log_hazard(log_t: Array, shapes: Shapes) -> Array:
+        """At scale 1. The shapes broadcast against the times."""
         raise NotImplementedError
 
-    @staticmethod
-    def _survival(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
-        raise NotImplementedError
+    @classmethod
+    def _density(cls, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
+        return density_from_hazard(cls, log_t, eta, shapes, derive)
 
-    @staticmethod
-    def _residual(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
-        raise NotImplementedError
+    @classmethod
+    def _survival(cls, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
+        return survival_from_hazard(cls, log_t, eta, shapes, derive)
 
-    @staticmethod
-    def _mean(eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
-        raise NotImplementedError
+    @classmethod
+    def _residual(cls, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
+        return residual_by_quadrature(cls, log_t - eta, 0.0, shapes, derive)
+
+    @classmethod
+    def _mean(cls, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
+        value, *rest = mean_by_quadrature(cls, 0.0, shapes, derive)
+        return (value + eta, *rest)
 
     @staticmethod
     def _tail_index(shapes: Shapes) -> Values:
         """The order from which moments are infinite."""
         return np.inf
 
-    @staticmethod
-    def _start(log_t: Array, weight: Array, events: float) -> list[float]:
+    @classmethod
+    def _start(cls, log_t: Array, weight: Array, events: float) -> list[float]:
         """A first guess at `(eta, *unconstrained shapes)` from the observed lengths."""
-        raise NotImplementedError
+        return [log_exposure(log_t, weight, events), *[0.0] * len(cls._reported)]
 
     @staticmethod
     def _link(free: Array) -> tuple[Array, Array, Array]:
@@ -192,16 +195,6 @@ def show(value: Values) -> str:
     if np.ndim(value) == 0:
         return f"{value:.6g}"
     return np.array2string(np.asarray(value), precision=4, threshold=10, separator=", ")
-
-
-def stack_derivatives(parts: Derivatives, shape: tuple[int, ...]) -> Array:
-    """A derivative array as one array, with each part broadcast to `shape`."""
-    if isinstance(parts, np.ndarray) and parts.shape[1:] == shape:
-        return parts
-    derivs = np.empty((len(parts), *shape))
-    for row, part in enumerate(parts):
-        derivs[row] = part
-    return derivs
 
 
 def with_power_factor(derivs: Array, u: Array, eta: Values, k: Values) -> Array:

@@ -4,14 +4,9 @@ import numpy as np
 from scipy.special import digamma, gammainccinv, gammaincinv, gammaln, zeta
 
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._base import Size, Values
-from sklearn_window.distributions._family import (
-    Derivatives,
-    ShapedFamily,
-    Shapes,
-    log_exposure,
-    moments,
-)
+from sklearn_window.distributions._base import Size
+from sklearn_window.distributions._derivatives import Derivatives, Shapes, Values
+from sklearn_window.distributions._family import ShapedFamily, log_exposure, moments
 from sklearn_window.distributions._incomplete_gamma import UpperGamma
 
 

@@ -9,9 +9,9 @@ from scipy.special import exprel
 
 from sklearn_window._helpers.options import check_number
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._base import Values
+from sklearn_window.distributions._derivatives import Derivatives, Shapes, Values
 from sklearn_window.distributions._differences import in_shapes
-from sklearn_window.distributions._family import Derivatives, ShapedFamily, Shapes, moments
+from sklearn_window.distributions._family import ShapedFamily, moments
 from sklearn_window.distributions._log_gamma import (
     density_derivatives,
     log_density,

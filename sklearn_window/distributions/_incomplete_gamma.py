@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import digamma, gammainc, gammaincc, gammaln
 
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._base import Values
+from sklearn_window.distributions._derivatives import Values
 
 # A five-point rule in the shape, for the one derivative that has no closed form.
 _OFFSETS = np.array([0.0, -2.0, -1.0, 1.0, 2.0])[:, None]

@@ -11,7 +11,7 @@ from numpy.polynomial.polynomial import polyder, polyval
 from scipy.special import digamma, erfcx, gammainc, gammaincc, gammaln, zeta
 
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._base import Values
+from sklearn_window.distributions._derivatives import Values
 from sklearn_window.distributions._incomplete_gamma import lower_series, mean_excess
 
 # g(z) = (exp(z) - 1 - z) / z**2 and its first two derivatives, as series for small z.

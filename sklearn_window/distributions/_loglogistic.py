@@ -4,15 +4,10 @@ import numpy as np
 from scipy.special import betainc, log_expit
 
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._base import Size, Values
+from sklearn_window.distributions._base import Size
+from sklearn_window.distributions._derivatives import Derivatives, Shapes, Values
 from sklearn_window.distributions._differences import in_shapes
-from sklearn_window.distributions._family import (
-    Derivatives,
-    ShapedFamily,
-    Shapes,
-    moments,
-    with_power_factor,
-)
+from sklearn_window.distributions._family import ShapedFamily, moments, with_power_factor
 
 
 def _logistic(u: Array, k: Values, power: int, derive: bool) -> Array:

@@ -4,8 +4,9 @@ import numpy as np
 from scipy.special import erfcx, log_ndtr, ndtri_exp
 
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._base import Size, Values
-from sklearn_window.distributions._family import Derivatives, ShapedFamily, Shapes, moments
+from sklearn_window.distributions._base import Size
+from sklearn_window.distributions._derivatives import Derivatives, Shapes, Values
+from sklearn_window.distributions._family import ShapedFamily, moments
 
 
 def _normal_hazard(z: Array) -> Array:

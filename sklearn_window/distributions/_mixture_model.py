@@ -9,14 +9,14 @@ from scipy.special import softmax
 
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._base import Values
-from sklearn_window.distributions._family import (
+from sklearn_window.distributions._derivatives import (
     Derivatives,
-    DurationModel,
     Shapes,
+    Values,
     hessian_pairs,
     stack_derivatives,
 )
+from sklearn_window.distributions._family import DurationModel
 from sklearn_window.distributions._mixture import Mixture
 
 _MAX_OFFSET = 30.0

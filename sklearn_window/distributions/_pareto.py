@@ -9,8 +9,9 @@ from sklearn_window._helpers.options import check_number
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.rounding import LENGTH_ROUNDING
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._base import Size, Values
-from sklearn_window.distributions._family import Derivatives, ShapedFamily, Shapes, log_exposure
+from sklearn_window.distributions._base import Size
+from sklearn_window.distributions._derivatives import Derivatives, Shapes, Values
+from sklearn_window.distributions._family import ShapedFamily, log_exposure
 
 # The second derivative of L(w) = log1p(w) / w, as a series for small w.
 _SECOND_SERIES = polynomial.polyder([(-1) ** n / (n + 1) for n in range(9)], 2)

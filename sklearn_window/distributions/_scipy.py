@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 from scipy.stats import rv_continuous
 
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._base import Distribution, Index, Values
-from sklearn_window.distributions._family import Family, Shapes, show
+from sklearn_window.distributions._base import Distribution, Index
+from sklearn_window.distributions._derivatives import Shapes, Values
+from sklearn_window.distributions._family import Family, show
 from sklearn_window.distributions._quadrature import log_integral
 
 # Beyond this many scales, a density that is not yet zero is taken to fall as a power.

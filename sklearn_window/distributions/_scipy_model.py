@@ -8,9 +8,9 @@ from scipy.stats import rv_continuous
 
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._base import Distribution, Values
+from sklearn_window.distributions._base import Distribution
+from sklearn_window.distributions._derivatives import Derivatives, Shapes, Values
 from sklearn_window.distributions._differences import in_shapes
-from sklearn_window.distributions._family import Derivatives, Shapes
 from sklearn_window.distributions._scipy import SciPyLaw, Standard, shape_names
 
 _STEP = 1e-4  # In log time, for the slope of the density.

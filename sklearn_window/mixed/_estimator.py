@@ -10,12 +10,16 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklearn_window._engine.clusters import ENOUGH_CLUSTERS
 from sklearn_window._engine.families.fit import Problem
+from sklearn_window._engine.families.sampling import SamplingModel
+from sklearn_window._engine.families.simulate import simulate
 from sklearn_window._engine.mixed.fit import SD, fit_mixed
 from sklearn_window._engine.mixed.openings import opening_moves
+from sklearn_window._engine.mixed.profile import MixedProfile
 from sklearn_window._engine.mixed.result import MixedFit
 from sklearn_window._engine.mixed.scores import sequential_scores
 from sklearn_window._engine.mixed.subjects import Subjects
 from sklearn_window._engine.sample import Sample
+from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.duration import DurationEstimator
 from sklearn_window._estimator.family import FamilyEstimator
 from sklearn_window._estimator.protocol import Traits
@@ -36,6 +40,7 @@ class _NamedSample(Sample):
     ids: Array | None = None  # Of each row's subject, as the user wrote them.
 
 
+@documented
 class WindowMixedEffects(WaldSummary, DurationEstimator):
     """A family with a normal effect of each subject on its log scale.
 
@@ -54,7 +59,8 @@ class WindowMixedEffects(WaldSummary, DurationEstimator):
     ----------
     family : estimator, default `WindowWeibull()`
         The estimator of any family. Its options hold here too, among them `resolution`,
-        `covariance` and `intervals`.
+        `covariance`, `intervals` and `onset_trend`.
+    {formula}
 
     Attributes
     ----------
@@ -111,8 +117,11 @@ class WindowMixedEffects(WaldSummary, DurationEstimator):
 
     _result: MixedFit
 
-    def __init__(self, family: FamilyEstimator | None = None) -> None:
+    def __init__(
+        self, family: FamilyEstimator | None = None, *, formula: str | None = None
+    ) -> None:
         self.family = family
+        self.formula = formula
 
     def _family(self) -> FamilyEstimator:
         return checked_family(self.family, "family")
@@ -128,7 +137,21 @@ class WindowMixedEffects(WaldSummary, DurationEstimator):
         return getattr(self.family, "covariance", "auto")
 
     def _traits(self) -> Traits:
-        return super()._traits()._replace(subject_effects=True)
+        return self._family()._traits()._replace(subject_effects=True)
+
+    def _sampling(self) -> SamplingModel:
+        return self._family()._sampling()
+
+    def _rows_used(self, sample: Sample) -> Array | None:
+        return self._family()._rows_used(sample)
+
+    def _profile(self, sample: Sample) -> MixedProfile:
+        return MixedProfile(self._pooled(sample), self._result)
+
+    def _simulate(self, sample: Sample, rng: np.random.Generator) -> Sample:
+        subjects = Subjects.of(sample)
+        effects = rng.normal(0, self._result.sd, len(subjects))[subjects.of_row]
+        return simulate(self._fitted_sampling(), self._result.given(sample.X, effects), sample, rng)
 
     def _in_frames(self, period: float) -> dict[str, object]:
         family = self._family()
@@ -191,7 +214,7 @@ class WindowMixedEffects(WaldSummary, DurationEstimator):
             )
 
     def _row_scores(self, sample: Sample) -> Array:
-        return sequential_scores(self._result, sample, self._period())
+        return sequential_scores(self._result, sample, self._fitted_sampling())
 
     def summary(self, confidence: float = 0.95) -> pd.DataFrame:
         """The estimates with their standard errors and confidence limits.

@@ -3,6 +3,7 @@
 import numpy as np
 
 from sklearn_window._engine.curve_fit import CurveFit
+from sklearn_window._engine.families.discrete import Frames
 from sklearn_window._engine.hazards.product_limit import (
     ProductLimit,
     rank_lifetimes,
@@ -59,9 +60,8 @@ def _move_of_curve(frames: Sample, period: float) -> tuple[str, float]:
     rows = frames.take(~frames.running)
     if not rows.ended.any():
         return "", 0.0
-    exact, framed = (
-        ProductLimit(rank_lifetimes(r), rows.weight) for r in (rows, as_lifetimes(rows, period))
-    )
+    counted = as_lifetimes(Frames(period=period).admitted(rows), period)
+    exact, framed = (ProductLimit(rank_lifetimes(r), rows.weight) for r in (rows, counted))
     settled = framed.at_risk - framed.events >= 10
     if not settled.any():
         return "", 0.0

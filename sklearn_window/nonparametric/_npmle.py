@@ -145,6 +145,11 @@ class CoxVardi(Nonparametric):
         sample = super()._read_table(y)
         return sample if column_names(y) else replace(sample, running=np.ones(len(sample), bool))
 
+    def _simulate(self, sample: Sample, rng: np.random.Generator) -> Sample:
+        if self.weight is not None:
+            raise ValueError("kind='parametric' simulates length bias only. Use kind='block'.")
+        return super()._simulate(sample, rng)
+
     def _bias(self, lengths: Array) -> Array:
         if self.weight is None:
             return lengths

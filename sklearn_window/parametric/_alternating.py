@@ -8,13 +8,21 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._engine.families.alternating import AlternatingFit, fit_alternating
-from sklearn_window._engine.families.fit import FamilyFit, Problem
-from sklearn_window._engine.families.sampling import row_log_likelihoods
+from sklearn_window._engine.families.alternating import (
+    AlternatingFit,
+    alternating_profile,
+    fit_alternating,
+)
+from sklearn_window._engine.families.alternating_windows import simulate_windows
+from sklearn_window._engine.families.fit import Problem
+from sklearn_window._engine.families.profiles import ModelProfile
+from sklearn_window._engine.families.result import FamilyFit
 from sklearn_window._engine.sample import Sample
+from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.duration import DurationEstimator
 from sklearn_window._estimator.family import FamilyEstimator
-from sklearn_window._estimator.frames import read_period, require_frames, warn_merged_runs
+from sklearn_window._estimator.frames import read_period, warn_merged_runs
+from sklearn_window._estimator.protocol import Traits
 from sklearn_window._estimator.wald import WaldSummary
 from sklearn_window._helpers.options import check_choice
 from sklearn_window._helpers.typing import Array, Table
@@ -22,13 +30,14 @@ from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions import Distribution
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.intervals._refusals import refuse, refuse_fractions
-from sklearn_window.intervals._table import as_frame, read_table, refuse_continued_residuals
+from sklearn_window.intervals._table import as_frame, read_table
 from sklearn_window.parametric._counts import CountRegression
 from sklearn_window.parametric._members import checked_family, member_of, warn_bounds
 
 _BOTH = "from_signal(state=None), or from_spans with state= and, if need be, fill_state="
 
 
+@documented
 class WindowAlternating(WaldSummary, DurationEstimator):
     """The distributions of both states of a stationary alternating process, by the full likelihood.
 
@@ -57,6 +66,7 @@ class WindowAlternating(WaldSummary, DurationEstimator):
     resolution : float, "exact" or None, default None
         The frame period, if durations are counts of frames; it may also be given to the
         families. None reads times as exact, and warns if they lie on a lattice that matters.
+    {formula}
 
     Attributes
     ----------
@@ -109,12 +119,14 @@ class WindowAlternating(WaldSummary, DurationEstimator):
         intervals: str = "all",
         covariance: str = "auto",
         resolution: float | str | None = None,
+        formula: str | None = None,
     ) -> None:
         self.families = families
         self.state = state
         self.intervals = intervals
         self.covariance = covariance
         self.resolution = resolution
+        self.formula = formula
 
     def _given(self) -> list[object]:
         return (
@@ -146,14 +158,12 @@ class WindowAlternating(WaldSummary, DurationEstimator):
 
     def _read_table(self, y: Table) -> Sample:
         frame, whole = as_frame(y), self._counts_steps()
-        sample = read_table(frame, allow_states=True, allow_zero=whole)
-        refuse_continued_residuals(sample)
+        sample = read_table(frame, allow_states=True, allow_zero=whole, resolution=self._period())
+        sample = self._admitted(sample)
         if whole:
             refuse_fractions(
                 sample, 1.0, "These distributions are for whole numbers. Use continuous ones."
             )
-        elif period := self._period():
-            require_frames(sample, period)
         if sample.state is None:
             raise ValueError(f"WindowAlternating needs a 'state' column. Use {_BOTH}.")
         found = sorted(frame["state"].unique().tolist(), key=lambda s: (type(s).__name__, s))
@@ -179,9 +189,34 @@ class WindowAlternating(WaldSummary, DurationEstimator):
                 f"families gives {member!r} for the state {state!r}, but intervals and covariance "
                 "hold for both states. Give them to WindowAlternating."
             )
+        if member.onset_trend != 0:
+            raise ValueError(
+                f"families gives {member!r} for the state {state!r}, but the probability of "
+                "opening in a state holds only for a stationary process. With onset_trend, fit "
+                "each state alone."
+            )
         if period := self._period():
             member.resolution = period
         return member._problem(replace(rows.without_places(), window=None, subject=None))
+
+    def _parts(self, sample: Sample) -> list[Problem]:
+        return [
+            self._part(state, sample.take(np.asarray(sample.state == code)))
+            for code, state in enumerate(self.states_)
+        ]
+
+    def _traits(self) -> Traits:
+        return super()._traits()._replace(recall_errors=not self._counts_steps())
+
+    def _rows_used(self, sample: Sample) -> Array | None:
+        return sample.among_first(2) if self.intervals == "first_two" else None
+
+    def _profile(self, sample: Sample) -> ModelProfile:
+        rows = sample.first_in_window(2) if self.intervals == "first_two" else sample
+        return alternating_profile(self._parts(rows), rows, self._result, self._described())
+
+    def _simulate(self, sample: Sample, rng: np.random.Generator) -> Sample:
+        return simulate_windows(self._result, self._sampling(), sample, rng)
 
     def _fit(self, sample: Sample) -> None:
         check_choice("intervals", self.intervals, ("all", "first_two"))
@@ -196,11 +231,9 @@ class WindowAlternating(WaldSummary, DurationEstimator):
             raise NoEstimateError(
                 f"No row is lc or dc, so no window's first state is known. Use {_BOTH}."
             )
-        problems = [
-            self._part(state, sample.take(np.asarray(sample.state == code)))
-            for code, state in enumerate(self.states_)
-        ]
-        fit = fit_alternating(problems, sample, list(map(str, self.states_)), self.covariance)
+        fit = fit_alternating(
+            self._parts(sample), sample, list(map(str, self.states_)), self.covariance
+        )
         self._result, first = fit, fit.members[0]
         self._name_likelihood(first.log_likelihood, sample.weight.sum(), len(fit.estimates.names))
         self.covariance_type_, self.converged_ = (
@@ -255,14 +288,17 @@ class WindowAlternating(WaldSummary, DurationEstimator):
 
     def _distribution_fit(self) -> FamilyFit:
         check_is_fitted(self)
-        return self._result.members[0 if self.state is None else self.states_.index(self.state)]
+        return self._result.members[self._described()]
+
+    def _described(self) -> int:
+        return 0 if self.state is None else self.states_.index(self.state)
 
     def _row_scores(self, sample: Sample) -> Array:
         scores = np.empty(len(sample))
         for code, member in enumerate(self._result.members):
             held = np.asarray(sample.state == code)
             rows = sample.take(held)
-            scores[held] = row_log_likelihoods(member.distribution(rows.X), rows, self._period())
+            scores[held] = self._sampling().row_log_likelihoods(member.distribution(rows.X), rows)
         return scores
 
 

@@ -5,23 +5,39 @@ from collections.abc import Sequence
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.family import FamilyEstimator
+from sklearn_window._estimator.protocol import Traits
 from sklearn_window._helpers.typing import Table
 from sklearn_window.distributions import NegativeBinomial, Poisson
 from sklearn_window.intervals._refusals import refuse_fractions
-from sklearn_window.intervals._table import read_table, refuse_continued_residuals
+from sklearn_window.intervals._table import read_table
 
 
 class CountRegression(FamilyEstimator):
     def __init__(
-        self, *, intervals: str = "all", covariance: str = "auto", alpha: float = 0.0
+        self,
+        *,
+        intervals: str = "all",
+        covariance: str = "auto",
+        alpha: float = 0.0,
+        onset_trend: float | str = 0.0,
+        formula: str | None = None,
     ) -> None:
         self.intervals = intervals
         self.covariance = covariance
         self.alpha = alpha
+        self.onset_trend = onset_trend
+        self.formula = formula
+
+    def _traits(self) -> Traits:
+        return super()._traits()._replace(recall_errors=False)
 
     def _read_table(self, y: Table) -> Sample:
-        sample = read_table(y, allow_zero=True)
-        refuse_continued_residuals(sample)
+        if self.onset_trend not in (0, "any"):
+            raise ValueError(
+                f"onset_trend={self.onset_trend!r} describes calendar time, but this family counts "
+                "steps. Use 0 or 'any', or a continuous family with resolution=1."
+            )
+        sample = self._admitted(read_table(y, allow_zero=True))
         refuse_fractions(
             sample, 1.0, "This distribution is for whole numbers. Use a continuous family."
         )
@@ -37,7 +53,7 @@ class WindowPoisson(CountRegression):
 
     Parameters
     ----------
-    {rows, covariance, alpha}
+    {rows, covariance, alpha, counted_onsets, formula}
 
     Attributes
     ----------
@@ -72,7 +88,7 @@ class WindowNegativeBinomial(CountRegression):
 
     Parameters
     ----------
-    {rows, covariance, shape_features, alpha}
+    {rows, covariance, shape_features, alpha, counted_onsets, formula}
 
     Attributes
     ----------
@@ -104,6 +120,14 @@ class WindowNegativeBinomial(CountRegression):
         covariance: str = "auto",
         shape_features: Sequence[str | int] | None = None,
         alpha: float = 0.0,
+        onset_trend: float | str = 0.0,
+        formula: str | None = None,
     ) -> None:
-        super().__init__(intervals=intervals, covariance=covariance, alpha=alpha)
+        super().__init__(
+            intervals=intervals,
+            covariance=covariance,
+            alpha=alpha,
+            onset_trend=onset_trend,
+            formula=formula,
+        )
         self.shape_features = shape_features

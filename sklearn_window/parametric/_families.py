@@ -21,7 +21,7 @@ class WindowExponential(FamilyEstimator):
 
     Parameters
     ----------
-    {rows, covariance, resolution, alpha}
+    {rows, covariance, resolution, alpha, onset_trend, formula}
 
     Attributes
     ----------
@@ -54,11 +54,15 @@ class WindowExponential(FamilyEstimator):
         covariance: str = "auto",
         resolution: float | str | None = None,
         alpha: float = 0.0,
+        onset_trend: float | str = 0.0,
+        formula: str | None = None,
     ) -> None:
         self.intervals = intervals
         self.covariance = covariance
         self.resolution = resolution
         self.alpha = alpha
+        self.onset_trend = onset_trend
+        self.formula = formula
 
 
 @documented
@@ -69,7 +73,7 @@ class WindowWeibull(FamilyEstimator):
 
     Parameters
     ----------
-    {rows, covariance, resolution, shape_features, alpha}
+    {rows, covariance, resolution, shape_features, alpha, onset_trend, formula}
 
     Attributes
     ----------
@@ -102,7 +106,7 @@ class WindowGamma(FamilyEstimator):
 
     Parameters
     ----------
-    {rows, covariance, resolution, shape_features, alpha}
+    {rows, covariance, resolution, shape_features, alpha, onset_trend, formula}
 
     Attributes
     ----------
@@ -134,7 +138,7 @@ class WindowLogNormal(FamilyEstimator):
 
     Parameters
     ----------
-    {rows, covariance, resolution, shape_features, alpha}
+    {rows, covariance, resolution, shape_features, alpha, onset_trend, formula}
 
     Attributes
     ----------
@@ -175,7 +179,7 @@ class WindowLogLogistic(FamilyEstimator):
 
     Parameters
     ----------
-    {rows, covariance, resolution, shape_features, alpha}
+    {rows, covariance, resolution, shape_features, alpha, onset_trend, formula}
 
     Attributes
     ----------
@@ -215,7 +219,7 @@ class WindowGeneralizedGamma(FamilyEstimator):
 
     Parameters
     ----------
-    {rows, covariance, resolution, shape_features, alpha}
+    {rows, covariance, resolution, shape_features, alpha, onset_trend, formula}
 
     Attributes
     ----------

@@ -2,7 +2,7 @@
 
 from sklearn.base import BaseEstimator, clone
 
-from sklearn_window._engine.families.fit import FamilyFit
+from sklearn_window._engine.families.result import FamilyFit
 from sklearn_window._engine.families.strategy import FlexibleStrategy, Strategy
 from sklearn_window._estimator.family import FamilyEstimator
 from sklearn_window._helpers.warn import warn
@@ -15,6 +15,8 @@ _DEFAULTS = {
     "resolution": None,
     "shape_features": None,
     "alpha": 0.0,
+    "onset_trend": 0.0,
+    "formula": None,
 }
 
 
@@ -45,6 +47,8 @@ def checked_family(family: object, where: str) -> FamilyEstimator:
             f"{where} is {family!r}, which is not the estimator of a family. Use one such as "
             "WindowWeibull(), WindowGamma() or WindowLogNormal(resolution=0.1)."
         )
+    if family.formula is not None:
+        raise ValueError(f"{where} has a formula. Give that to the outer estimator instead.")
     return family
 
 

@@ -2,10 +2,13 @@
 
 from collections.abc import Sequence
 
+from sklearn.base import clone
+
 from sklearn_window._engine.families.mixtures import MixtureStrategy, memberships
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.family import FamilyEstimator
+from sklearn_window._estimator.protocol import Traits
 from sklearn_window._helpers.options import check_count
 from sklearn_window._helpers.typing import Array, Rows, Seed, Table
 from sklearn_window.distributions import Distribution, Mixture
@@ -37,7 +40,7 @@ class WindowMixture(FamilyEstimator):
         At most 1,000.
     random_state : int or Generator, default 0
         Seeds the starts after the first three.
-    {rows, covariance, resolution, alpha}
+    {rows, covariance, resolution, alpha, onset_trend, formula}
 
     Attributes
     ----------
@@ -83,6 +86,8 @@ class WindowMixture(FamilyEstimator):
         covariance: str = "auto",
         resolution: float | str | None = None,
         alpha: float = 0.0,
+        onset_trend: float | str = 0.0,
+        formula: str | None = None,
     ) -> None:
         self.families = families
         self.n_starts = n_starts
@@ -91,6 +96,8 @@ class WindowMixture(FamilyEstimator):
         self.covariance = covariance
         self.resolution = resolution
         self.alpha = alpha
+        self.onset_trend = onset_trend
+        self.formula = formula
 
     def _strategy(self) -> MixtureStrategy:
         given = self.families
@@ -113,7 +120,10 @@ class WindowMixture(FamilyEstimator):
     def _read_table(self, y: Table) -> Sample:
         if self._strategy().family._continuous:
             return super()._read_table(y)
-        return self.families[0]._read_table(y)
+        return clone(self.families[0]).set_params(onset_trend=self.onset_trend)._read_table(y)
+
+    def _traits(self) -> Traits:
+        return super()._traits()._replace(recall_errors=self._strategy().family._continuous)
 
     def _review(self, sample: Sample) -> None:
         if self._distribution_fit().family._continuous:
@@ -156,5 +166,5 @@ class WindowMixture(FamilyEstimator):
         ndarray of rows x components
             Each row adds up to 1; it is NaN if every component rules it out.
         """
-        sample = self._read(X, y)
-        return memberships(self._mixture(sample.X), sample, self._period())
+        sample = self._read(X, y, every_row=True)
+        return memberships(self._mixture(sample.X), sample, self._fitted_sampling())

@@ -34,7 +34,7 @@ class WindowPhaseType(FamilyEstimator):
         At most 1,000.
     random_state : int or Generator, default 0
         Seeds the starts after the first two.
-    {rows, covariance, resolution, alpha}
+    {rows, covariance, resolution, alpha, onset_trend, formula}
 
     Attributes
     ----------
@@ -75,6 +75,8 @@ class WindowPhaseType(FamilyEstimator):
         covariance: str = "auto",
         resolution: float | str | None = None,
         alpha: float = 0.0,
+        onset_trend: float | str = 0.0,
+        formula: str | None = None,
     ) -> None:
         self.n_phases = n_phases
         self.n_starts = n_starts
@@ -83,11 +85,13 @@ class WindowPhaseType(FamilyEstimator):
         self.covariance = covariance
         self.resolution = resolution
         self.alpha = alpha
+        self.onset_trend = onset_trend
+        self.formula = formula
 
     def _strategy(self) -> PhaseStrategy:
         n_phases = check_count("n_phases", self.n_phases, 1, _MAX_PHASES)
         n_starts = check_count("n_starts", self.n_starts, 1, _MAX_STARTS)
-        return PhaseStrategy(n_phases, n_starts, self.random_state, self._period())
+        return PhaseStrategy(n_phases, n_starts, self.random_state)
 
     def summary(self, confidence: float = 0.95) -> pd.DataFrame:
         """`estimate se lower upper` by parameter. Warns if the fit lies on a bound.

@@ -33,7 +33,7 @@ class WindowFamily(FamilyEstimator):
     shape_features : list of names or positions, optional
         Covariates that act on the first shape too: on its logarithm if it must be positive, and
         else on the shape itself. Their effects are reported as `shape:<name>`.
-    {alpha}
+    {alpha, onset_trend, formula}
 
     Attributes
     ----------
@@ -71,6 +71,8 @@ class WindowFamily(FamilyEstimator):
         resolution: float | str | None = None,
         shape_features: Sequence[str | int] | None = None,
         alpha: float = 0.0,
+        onset_trend: float | str = 0.0,
+        formula: str | None = None,
     ) -> None:
         self.law = law
         self.intervals = intervals
@@ -78,6 +80,8 @@ class WindowFamily(FamilyEstimator):
         self.resolution = resolution
         self.shape_features = shape_features
         self.alpha = alpha
+        self.onset_trend = onset_trend
+        self.formula = formula
 
     def __repr__(self, N_CHAR_MAX: int = 700) -> str:
         name = f"scipy.stats.{getattr(self.law, 'name', '')}"

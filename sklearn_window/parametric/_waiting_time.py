@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import softmax
 
 from sklearn_window._engine.families.fit import Problem
-from sklearn_window._engine.families.waiting import WaitingStrategy, waiting_sides
+from sklearn_window._engine.families.waiting import WaitingStrategy, WaitingTimes
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.family import FamilyEstimator
@@ -45,7 +45,7 @@ class WaitingTimeMixture(FamilyEstimator):
         The frame period, when waits are counts of frames: an event on the first day is a wait of
         1 day. By default they are read as exact, with a warning if they lie on a lattice that
         matters; "exact" is silent.
-    {shape_features, alpha}
+    {shape_features, alpha, formula}
 
     Attributes
     ----------
@@ -85,6 +85,7 @@ class WaitingTimeMixture(FamilyEstimator):
         resolution: float | str | None = None,
         shape_features: Sequence[str | int] | None = None,
         alpha: float = 0.0,
+        formula: str | None = None,
     ) -> None:
         self.family = family
         self.length = length
@@ -92,10 +93,13 @@ class WaitingTimeMixture(FamilyEstimator):
         self.resolution = resolution
         self.shape_features = shape_features
         self.alpha = alpha
+        self.formula = formula
 
     def _traits(self) -> Traits:
         traits = super()._traits()
-        return traits._replace(score_meaning=f"{traits.score_meaning} to a first event")
+        return traits._replace(
+            score_meaning=f"{traits.score_meaning} to a first event", recall_errors=False
+        )
 
     def _read_table(self, y: Table) -> Sample:
         sample = super()._read_table(y)
@@ -127,14 +131,17 @@ class WaitingTimeMixture(FamilyEstimator):
         refuse(waits, unequal, "The window's length", lengths, remedy)
         return float(lengths[0]) - (self._period() or 0.0)  # A run of all frames has not ended.
 
-    def _strategy(self, length: float = np.nan) -> WaitingStrategy:
+    def _sampling(self) -> WaitingTimes:
+        return WaitingTimes(period=self._period(), length=vars(self).get("length_", np.nan))
+
+    def _strategy(self) -> WaitingStrategy:
         family = LogNormal if self.family is None else read_member(self.family, "family", self)
         if not family._continuous:
             raise ValueError(
                 f"family={self.family!r} is for whole numbers. Use a continuous family, with "
                 "resolution=1."
             )
-        return WaitingStrategy(family, length)
+        return WaitingStrategy(family)
 
     def _problem(self, sample: Sample) -> Problem:
         waits = sample.take(sample.running & sample.ended)
@@ -143,8 +150,9 @@ class WaitingTimeMixture(FamilyEstimator):
                 f"There is no finite estimate: none of the {len(sample)} rows is lc, a wait from "
                 "a window's start to its first event. Pass the waits themselves."
             )
-        strategy = self._with_effects(self._strategy(self._length(waits)))
-        return Problem(strategy, waits, self._period(), self._feature_names())
+        strategy = self._with_effects(self._strategy())
+        sampling = replace(self._sampling(), length=self._length(waits))
+        return Problem(strategy, waits, sampling, self._feature_names())
 
     def _fit(self, sample: Sample) -> None:
         problem = self._problem(sample)
@@ -158,10 +166,9 @@ class WaitingTimeMixture(FamilyEstimator):
         return {"length": self.length_}
 
     def _sides(self, waits: Sample) -> Array:
-        fit = self._distribution_fit()
-        return waiting_sides(
-            fit.distribution(waits.X), fit.shapes[-1], self.length_, waits, self._period()
-        )
+        sampling = self._fitted_sampling()
+        assert isinstance(sampling, WaitingTimes)
+        return sampling.sides(self._distribution_fit().distribution(waits.X), waits)
 
     def _row_scores(self, sample: Sample) -> Array:
         scores, first = np.zeros(len(sample)), sample.running & sample.ended
@@ -186,7 +193,7 @@ class WaitingTimeMixture(FamilyEstimator):
         ndarray of rows x 2
             NaN for a row that is not a wait.
         """
-        sample = self._read(X, y)
+        sample = self._read(X, y, every_row=True)
         probabilities, first = np.full((len(sample), 2), np.nan), sample.running & sample.ended
         with np.errstate(invalid="ignore"):
             probabilities[first] = softmax(self._sides(sample.take(first)), axis=0).T

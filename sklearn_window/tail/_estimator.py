@@ -8,13 +8,16 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_window._engine.confidence import warn_singleton_effects
-from sklearn_window._engine.families.fit import FamilyFit, Problem
+from sklearn_window._engine.families.discrete import sampling_model
+from sklearn_window._engine.families.fit import Problem
+from sklearn_window._engine.families.result import FamilyFit
 from sklearn_window._engine.families.strategy import require_variety
 from sklearn_window._engine.pieces import joined
 from sklearn_window._engine.sample import Sample
 from sklearn_window._engine.tail.body import censor_at
 from sklearn_window._engine.tail.excess import ExcessStrategy, excesses
 from sklearn_window._engine.tail.fit import TailFit, fit_tail
+from sklearn_window._engine.tail.profile import TailProfile
 from sklearn_window._engine.tail.ranks import fit_stretch, shrunk
 from sklearn_window._engine.tail.stretched import StretchedFit
 from sklearn_window._engine.tail.thresholds import (
@@ -147,7 +150,7 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
         refuse(sample, banded, "duration_upper", sample.upper, remedy)
         numbered = replace(sample, labels=np.arange(len(sample), dtype=np.int32))
         above = self._excesses(numbered, threshold)
-        below = censor_at(numbered.without_places(), threshold, above.period)
+        below = censor_at(numbered.without_places(), threshold, self._period())
         ranked = checked_lifetimes(replace(below, labels=sample.labels[below.labels]))
         fit = fit_tail(sample, above, (below, ranked), threshold, self.covariance)
         name_family_fit(self, fit.excess, above.sample)
@@ -235,6 +238,14 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
             sample = shrunk(sample, np.log(fit.factor(sample.X)))
         return self._excesses(sample, self._base().threshold)
 
+    def _profile(self, sample: Sample) -> TailProfile:
+        if isinstance(self._result, StretchedFit):
+            raise ValueError(
+                "With covariates='scale' the slopes come from ranks, which have no likelihood to "
+                "profile. Use quantile_band, which follows the profile of the tail, or bootstrap."
+            )
+        return TailProfile(self._problem(sample), self._result)
+
     def _excesses(self, sample: Sample, threshold: float) -> Problem:
         check_choice("intervals", self.intervals, ("all", "first", "first_exceedance"))
         strategy = self._strategy(needs_mean=bool(sample.running.any()))
@@ -251,7 +262,7 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
                 f"{tail.ended.sum()} of those end in view. Lower the threshold."
             )
         names = [] if sample.X is None else self._feature_names()
-        return Problem(strategy, excesses(tail, threshold), self._period(), names)
+        return Problem(strategy, excesses(tail, threshold), sampling_model(self._period()), names)
 
     def _strategy(self, needs_mean: bool) -> ExcessStrategy:
         shape, effects = self.shape, read_effects(self)
@@ -265,7 +276,7 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
                     "need one. Use a shape in [-1, 1), or fit only the nc and rc rows."
                 )
         # Effects on the shape must mean the same whether or not a fold has running rows.
-        strategy = ExcessStrategy(shape, self._period(), capped=needs_mean and not effects.shaped)
+        strategy = ExcessStrategy(shape, capped=needs_mean and not effects.shaped)
         strategy.effects, strategy.near = effects, self._near
         return strategy
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from sklearn_window import distributions as laws
-from sklearn_window.distributions._family import hessian_pairs, stack_derivatives
+from sklearn_window.distributions._derivatives import hessian_pairs, stack_derivatives
 from sklearn_window.distributions._mixture_model import MixtureModel
 from sklearn_window.distributions._scipy_model import SciPyModel
 

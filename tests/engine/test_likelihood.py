@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from sklearn_window import distributions as laws
+from sklearn_window._engine.families.discrete import sampling_model
 from sklearn_window._engine.families.objective import Objective
-from sklearn_window._engine.families.sampling import GroupedRows, row_log_likelihoods
 from sklearn_window._engine.newton import by_differences, maximize
 from sklearn_window.intervals import from_durations
 from sklearn_window.intervals._table import read_table
@@ -45,7 +45,11 @@ FRAMES = EVERY_KIND.head(12).pipe(lambda y: pd.concat([y, y.assign(duration=0.5)
 )
 def test_every_row_kind_equals_quadrature(ours, theirs):
     truth = [row_likelihood(theirs, **row) for row in EVERY_KIND.to_dict("records")]
-    assert_allclose(np.exp(row_log_likelihoods(ours, read_table(EVERY_KIND))), truth, rtol=1e-7)
+    assert_allclose(
+        np.exp(sampling_model(None).row_log_likelihoods(ours, read_table(EVERY_KIND))),
+        truth,
+        rtol=1e-7,
+    )
 
 
 @pytest.mark.parametrize(("shape", "period"), [(1.4, 0.5), (0.4, 1e-6), (6, 0.01), (2, 8.0)])
@@ -66,14 +70,16 @@ def test_frames_equal_mpmath_where_differences_cancel(shape, period):
                 r(k - 1),
             ]
             rows = read_table(from_durations([k * period] * 4, ["nc", "rc", "lc", "dc"]))
-            found = row_log_likelihoods(laws.Weibull(shape), rows, period)
+            found = sampling_model(period).row_log_likelihoods(laws.Weibull(shape), rows)
             assert_allclose(found, [float(mp.log(p)) for p in truth], rtol=1e-9, atol=1e-9)
 
 
 def test_a_band_far_in_the_tail():
     rows = read_table(from_durations([100.0], duration_upper=[100.001]))
     truth = -1e4 + np.log(-np.expm1(1e4 - 100.001**2))
-    assert_allclose(row_log_likelihoods(laws.Weibull(2), rows), truth, rtol=1e-13)
+    assert_allclose(
+        sampling_model(None).row_log_likelihoods(laws.Weibull(2), rows), truth, rtol=1e-13
+    )
 
 
 @pytest.mark.parametrize(("table", "period"), [(EVERY_KIND, None), (FRAMES, 0.5), (FRAMES, 0.001)])
@@ -92,7 +98,7 @@ def test_derivatives_equal_differences(family, shapes, table, period):
     sample = replace(
         read_table(table), X=rng.normal(size=(len(table), 2)), weight=rng.uniform(1, 2, len(table))
     )
-    objective = Objective(family, len(shapes), sample, period, ["a", "b"])
+    objective = Objective(family, len(shapes), sample, sampling_model(period), ["a", "b"])
     point = np.array([0.8, *shapes, 0.1, -0.2])
     with np.errstate(all="ignore"):
         assert_derivatives(objective, point)
@@ -101,7 +107,7 @@ def test_derivatives_equal_differences(family, shapes, table, period):
 
 
 def test_differenced_families_have_the_right_gradient():
-    objective = Objective(laws.Coxian, 4, read_table(EVERY_KIND), None, [])
+    objective = Objective(laws.Coxian, 4, read_table(EVERY_KIND), sampling_model(None), [])
     point = np.array([-0.5, -0.3, -0.6, 1.0, 0.2])
     with np.errstate(all="ignore"):
         assert_allclose(objective(point)[1], jacobian(lambda p: objective(p)[0], point), atol=1e-4)
@@ -111,7 +117,9 @@ def test_differenced_families_have_the_right_gradient():
 
 
 def test_equal_rows_share_a_slot():
-    likelihood = GroupedRows(read_table(np.tile([1.0, 2.0, 3.0], 1000)), None)
+    likelihood = sampling_model(None).grouped(
+        read_table(np.tile([1.0, 2.0, 3.0], 1000)), collapse=True
+    )
     assert likelihood.slot_weights(np.ones(3000)).tolist() == [1000] * 3
 
 

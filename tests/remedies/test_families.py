@@ -25,7 +25,6 @@ from tests.remedies.cases import (
     cox,
     follow,
     near,
-    resampled,
     weibull,
 )
 
@@ -40,12 +39,6 @@ SCALE = {"statistic": lambda fit: fit.params_["scale"]}
 
 CASES = [
     near(
-        "not WindowMixedEffects. Use bootstrap",
-        lambda: inference.profile_interval(sw.WindowMixedEffects(), DRIVERS, parameter="scale"),
-        lambda: resampled(sw.WindowMixedEffects(), DRIVERS, **SCALE),
-        2,
-    ),
-    near(
         "Use quantile_band, which follows",
         lambda: inference.profile_interval(SCALED(), *STRETCHED, quantile=0.9, at=[[0]]),
         lambda: inference.quantile_band(SCALED().fit(*STRETCHED), [[0]], q=[0.9]),
@@ -56,12 +49,6 @@ CASES = [
         lambda: inference.stationarity_test(sw.WindowAlternating(), BOTH),
         lambda: inference.stationarity_test(weibull(), BOTH.query("state == 1")).pvalue > 0.05,
         True,
-    ),
-    near(
-        "cannot simulate from WindowMixedEffects",
-        lambda: resampled(sw.WindowMixedEffects(), DRIVERS, kind="parametric"),
-        lambda: resampled(sw.WindowMixedEffects(), DRIVERS, kind="block", **SCALE),
-        2,
     ),
     near(
         "Use DenbyVardi",

@@ -49,12 +49,6 @@ CASES = [
         np.log(3),
     ),
     near(
-        "Use bands or resolution",
-        lambda: weibull(resolution=1).fit(BANDS[BANDS.duration > 0]),
-        lambda: weibull().fit(BANDS).params_,
-        [1.4, 2],
-    ),
-    near(
         "another family|fewer parameters",
         lambda: weibull().fit(
             from_durations([0, 2], duration_upper=[2, np.inf]), sample_weight=[63, 37]

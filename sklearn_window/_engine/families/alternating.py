@@ -9,12 +9,15 @@ from scipy.special import expit, log_expit
 
 from sklearn_window._engine.clusters import find_clusters
 from sklearn_window._engine.confidence import Estimates
-from sklearn_window._engine.covariance import estimate_covariance, quadratic
-from sklearn_window._engine.families.fit import FamilyFit, Problem
+from sklearn_window._engine.covariance import Covariance, estimate_covariance, quadratic
+from sklearn_window._engine.families.fit import Problem
 from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.families.parts import diagnose_part, join_estimates
+from sklearn_window._engine.families.profiles import Member, ModelProfile
+from sklearn_window._engine.families.result import FamilyFit
 from sklearn_window._engine.families.row_derivatives import for_covariance
 from sklearn_window._engine.newton import Evaluation, maximize
+from sklearn_window._engine.profile import Profile
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
@@ -24,6 +27,7 @@ from sklearn_window._helpers.typing import Array
 class AlternatingFit(Result):
     members: list[FamilyFit]  # Each has the joint log-likelihood.
     estimates: Estimates
+    vcov: Covariance | None = None  # Of the members' points, side by side.
 
 
 def fit_alternating(
@@ -32,10 +36,9 @@ def fit_alternating(
     """`problems` hold the rows of `sample` in state 0 and in state 1."""
     parts = [problem.objective for problem in problems]
     joint = Joint(parts, sample)
-    lower, upper = (np.concatenate([getattr(p, k) for p in parts]) for k in ("lower", "upper"))
-    apart = [problem.strategy.search(problem.objective) for problem in problems]
+    apart = [problem.search() for problem in problems]
     start = np.concatenate([alone.point for alone in apart])
-    found = maximize(joint, start, lower=lower, upper=upper, size=sample.weight.sum())
+    found = maximize(joint, start, lower=joint.lower, upper=joint.upper, size=sample.weight.sum())
     diagnoses = [
         diagnose_part(problem, found, own, alone.value, f"In the state {state!r}: ")
         for problem, own, alone, state in zip(problems, joint.slices, apart, states, strict=True)
@@ -56,7 +59,18 @@ def fit_alternating(
         )
         for problem, diagnosis, own in zip(problems, diagnoses, joint.slices, strict=True)
     ]
-    return AlternatingFit(members, join_estimates(members, [f"{s}:" for s in states], vcov))
+    return AlternatingFit(members, join_estimates(members, [f"{s}:" for s in states], vcov), vcov)
+
+
+def alternating_profile(
+    problems: list[Problem], sample: Sample, fit: AlternatingFit, described: int
+) -> ModelProfile:
+    joint = Joint([problem.objective for problem in problems], sample)
+    point = np.concatenate([member.point for member in fit.members])
+    profile = Profile(joint, point, joint.lower, joint.upper, sample.weight.sum())
+    parts = zip(problems, fit.members, joint.slices, strict=True)
+    members = [Member(p.strategy, member, np.eye(len(point))[own]) for p, member, own in parts]
+    return ModelProfile(profile, members, fit.estimates, fit.vcov, described)
 
 
 class Joint:
@@ -69,6 +83,8 @@ class Joint:
     def __init__(self, parts: list[Objective], sample: Sample) -> None:
         self.parts, size = parts, len(parts[0].lower)
         self.slices = [slice(0, size), slice(size, None)]
+        self.lower = np.concatenate([part.lower for part in parts])
+        self.upper = np.concatenate([part.upper for part in parts])
         opening = sample.running
         X = np.empty((1, 0)) if sample.X is None else sample.X[opening]
         self.kind = np.zeros(opening.sum(), np.intp) if sample.X is None else np.arange(len(X))

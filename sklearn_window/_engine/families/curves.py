@@ -1,40 +1,95 @@
-"""The log curves of a distribution as derivative arrays, and their integrals over bands.
+"""The log curves of a distribution as derivative arrays, and their differences and integrals.
 
-A derivative array is an array whose first axis holds a value and its derivatives, as
-`distributions._family` describes. A plain distribution gives derivative arrays of length one, so
-fitting and scoring share all code. The last axis runs over rows.
+The sampling model is written in terms of `Curves`. A fitted distribution gives values alone, and a
+duration model gives derivatives too, so fitting and scoring share all formulas.
 """
 
+import copy
 from collections.abc import Callable
-from math import isqrt
+from typing import Self
 
 import numpy as np
 
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Distribution
-from sklearn_window.distributions._base import CANCELLED, Values
-from sklearn_window.distributions._family import (
+from sklearn_window.distributions._base import CANCELLED
+from sklearn_window.distributions._derivatives import (
     Derivatives,
-    DurationModel,
-    Family,
     Shapes,
-    hessian_pairs,
+    Values,
+    array_length,
+    embedding,
+    log_sum,
     stack_derivatives,
 )
+from sklearn_window.distributions._family import DurationModel, Family
 
 
 class Curves:
-    """Values of any distribution's log curves, at log times."""
+    """Each method takes log times, whose last axis is the rows, and returns a derivative array."""
+
+    by_row: bool
+    cancelled: float  # A difference that keeps less than this of its terms is integrated instead.
+    length = 1  # Of the derivative arrays.
+    derived: dict[object, "Curves"]  # Curves that were computed from these, kept for other groups.
+
+    def take(self, rows: Array, derive: bool = True) -> "Curves":
+        """The curves of some rows; without `derive`, their values alone."""
+        raise NotImplementedError
+
+    def density(self, log_t: Array) -> Array:
+        raise NotImplementedError
+
+    def survival(self, log_t: Array) -> Array:
+        raise NotImplementedError
+
+    def residual(self, log_t: Array) -> Array:
+        raise NotImplementedError
+
+    def mean(self) -> Array:
+        raise NotImplementedError
+
+    def has_mean(self) -> bool:
+        raise NotImplementedError
+
+    def center(self) -> Values:
+        """A time in the bulk of the distribution."""
+        raise NotImplementedError
+
+    def of_cause(self, cause: int) -> "Curves":
+        """The part of these curves that belongs to the intervals which end by one cause."""
+        raise NotImplementedError
+
+    def any_cause(self) -> "Curves":
+        return self
+
+    def residual_density(self, log_t: Array) -> Array:
+        derivs, mean = self.survival(log_t), self.mean()
+        derivs -= mean if derivs.ndim == 2 else mean[:, None]
+        return derivs
+
+    def area(self, low: Array, high: Array) -> Array:
+        """The area under the survival, for a distribution that has no mean."""
+        return _integral(self, "survival", low, high)
+
+    def of_parameter(self, value: Values, slope: Values = 0.0, d2: Values = 0.0) -> Array:
+        """A function of the sampling model's parameter alone, given its two derivatives."""
+        derivs = np.zeros((self.length, *(np.shape(value) or (1,))))
+        derivs[0] = value
+        return derivs
+
+
+class FittedCurves(Curves):
+    """The values of any distribution's log curves."""
 
     def __init__(self, dist: Distribution) -> None:
-        self.dist, self.by_row = dist, bool(dist._rows)
+        self.dist, self.by_row, self.derived = dist, bool(dist._rows), {}
         # Quadrature is a last resort across kinks, and never right across steps.
-        self.cancelled = (
-            CANCELLED if dist._continuous else 0.0 if isinstance(dist, Family) else 1e-9
-        )
+        stepped = 0.0 if isinstance(dist, Family) else 1e-9
+        self.cancelled = CANCELLED if dist._continuous else stepped
 
-    def take(self, rows: Array) -> "Curves":
-        return Curves(self.dist[rows])
+    def take(self, rows: Array, derive: bool = True) -> "FittedCurves":
+        return FittedCurves(self.dist[rows])
 
     def density(self, log_t: Array) -> Array:
         return self.dist._logpdf(np.exp(log_t))[None]
@@ -51,27 +106,52 @@ class Curves:
     def has_mean(self) -> bool:
         return not np.any(self.dist._logmean() == np.inf)
 
+    def center(self) -> Values:
+        return np.exp(self.dist._log_center())
+
     def area(self, low: Array, high: Array) -> Array:
-        """The area under the survival, for a distribution that has no mean."""
         return self.dist._log_band(low, high - low)[None]
 
 
 class FamilyCurves(Curves):
-    """A family's log curves with their derivatives in `(eta, *shapes)`."""
+    """A duration model's log curves, with derivatives in `(eta, *shapes)`.
 
-    def __init__(self, family: DurationModel, eta: Values, shapes: Shapes) -> None:
-        self.family, self.eta, self.shapes = family, eta, shapes
-        self.by_row = bool(np.ndim(eta))
+    With `n_sampling`, the arrays have room for a parameter of the sampling model after those.
+    """
+
+    def __init__(
+        self, family: DurationModel, eta: Values, shapes: Shapes, n_sampling: int = 0
+    ) -> None:
+        self.family, self.eta, self.shapes, self.n_sampling = family, eta, shapes, n_sampling
+        self.by_row, self.derive = isinstance(eta, np.ndarray) and eta.ndim > 0, True
         self.cancelled = CANCELLED * family._continuous
+        self.length = array_length(1 + len(shapes) + n_sampling)
+        self._mean: Array | None = None
+        self.derived = {}
 
-    def take(self, rows: Array) -> "FamilyCurves":
-        eta, *shapes = (np.asarray(v)[rows] if np.ndim(v) else v for v in (self.eta, *self.shapes))
-        return FamilyCurves(self.family, eta, shapes)
+    def take(self, rows: Array, derive: bool = True) -> Self:
+        if not self.by_row and derive:
+            return self
+        taken = copy.copy(self)
+        taken.derived = {}
+        if self.by_row:
+            values = (np.asarray(v)[rows] if np.ndim(v) else v for v in (self.eta, *self.shapes))
+            (taken.eta, *taken.shapes), taken._mean = values, None
+        if not derive:
+            taken.derive, taken.length, taken.n_sampling, taken._mean = False, 1, 0, None
+        return taken
+
+    def _stack(self, parts: Derivatives, shape: tuple[int, ...]) -> Array:
+        derivs, own = stack_derivatives(parts, shape), 1 + len(self.shapes)
+        if not self.n_sampling:
+            return derivs
+        padded = np.zeros((self.length, *shape))
+        padded[embedding(0, own, own + self.n_sampling)] = derivs
+        return padded
 
     def density(self, log_t: Array) -> Array:
-        return stack_derivatives(
-            self.family._density(log_t, self.eta, self.shapes, True), log_t.shape
-        )
+        parts = self.family._density(log_t, self.eta, self.shapes, self.derive)
+        return self._stack(parts, log_t.shape)
 
     def survival(self, log_t: Array) -> Array:
         return self._from_one(self.family._survival, log_t)
@@ -80,44 +160,29 @@ class FamilyCurves(Curves):
         return self._from_one(self.family._residual, log_t)
 
     def mean(self) -> Array:
-        return stack_derivatives(
-            self.family._mean(self.eta, self.shapes, True), np.shape(self.eta) or (1,)
-        )
+        if self._mean is None:
+            parts = self.family._mean(self.eta, self.shapes, self.derive)
+            self._mean = self._stack(parts, np.shape(self.eta) or (1,))
+        return self._mean
 
     def has_mean(self) -> bool:
         """Whether the mean is finite by a margin that keeps the residual survival accurate."""
         return bool(np.all(self.family._tail_index(self.shapes) > 1.05))
 
-    def area(self, low: Array, high: Array) -> Array:
-        return _integral(self, "survival", low, high)
+    def center(self) -> Values:
+        return np.exp(self.eta)
+
+    def of_parameter(self, value: Values, slope: Values = 0.0, d2: Values = 0.0) -> Array:
+        derivs = super().of_parameter(value)
+        if self.n_sampling:
+            derivs[2 + len(self.shapes)], derivs[-1] = slope, d2
+        return derivs
 
     def _from_one(self, term: Callable[..., Derivatives], log_t: Array) -> Array:
-        derivs = stack_derivatives(term(log_t, self.eta, self.shapes, True), log_t.shape)
+        derivs = self._stack(term(log_t, self.eta, self.shapes, self.derive), log_t.shape)
         if self.family._continuous and log_t.min() == -np.inf:
             derivs[:, log_t == -np.inf] = 0.0
         return derivs
-
-
-def log_sum(stacked: Array, factors: Array, factor_sum: float) -> tuple[Array, Array]:
-    """The log of `sum(factors * exp(stacked))` over axis 1, and that sum over its largest term.
-
-    When the factors add up to zero, `expm1` keeps the digits of terms that are all near one.
-    """
-    top = stacked[0].max(axis=0)
-    shifted = stacked[0] - np.where(top > -np.inf, top, 0.0)
-    shares = factors * np.exp(shifted)
-    kept = shares.sum(axis=0) if factor_sum else (factors * np.expm1(shifted)).sum(axis=0)
-    value = top + np.log(np.maximum(kept, 0.0))
-    if len(stacked) == 1:
-        return value[None], kept
-    size = (isqrt(8 * len(stacked) + 1) - 3) // 2
-    rows, columns = hessian_pairs(size)
-    stacked = np.where(shares == 0, 0.0, stacked)
-    shares = shares / kept
-    first = stacked[1 : 1 + size]
-    gradient = (shares * first).sum(axis=1)
-    second = (shares * (stacked[1 + size :] + first[rows] * first[columns])).sum(axis=1)
-    return np.vstack([value, gradient, second - gradient[rows] * gradient[columns]]), kept
 
 
 def _rules() -> tuple[tuple[Array, Array], tuple[Array, Array]]:
@@ -134,8 +199,8 @@ _GAUSS, _TO_ZERO = _rules()
 def _integral(
     curves: Curves, name: str, low: Array, high: Array, ramp: Callable[[Array], Array] | None = None
 ) -> Array:
-    """The log integral of a curve times `ramp(fraction of the way from low to high)`."""
-    parts = []
+    """The log integral of a nearly flat curve, times `ramp(fraction of the way to high)`."""
+    derivs = np.empty((curves.length, len(low)))
     for from_zero in (False, True):
         rows = np.flatnonzero((low == 0) == from_zero)
         if not len(rows):
@@ -149,15 +214,17 @@ def _integral(
             way = np.expm1(span * _GAUSS[0]) / np.expm1(span)
         stacked = getattr(curves.take(rows), name)(log_t)
         stacked[0] += log_t
-        parts.append((rows, log_sum(stacked, weights * (ramp(way) if ramp else 1.0), 1)[0]))
-    derivs = np.empty((len(parts[0][1]), len(low)))
-    for rows, part in parts:
-        derivs[:, rows] = part
+        derivs[:, rows] = log_sum(stacked, weights * (ramp(way) if ramp else 1.0))[0]
     return derivs
 
 
 _DIFFERENCE = np.array([[1.0], [-1.0]])
 _SECOND_DIFFERENCE = np.array([[1.0], [-2.0], [1.0]])
+
+
+def log_subtract(larger: Array, smaller: Array) -> tuple[Array, Array]:
+    """The log of a difference, and the fraction of the larger term that it keeps."""
+    return log_sum(np.stack(np.broadcast_arrays(larger, smaller), axis=1), _DIFFERENCE, 0)
 
 
 def survival_difference(curves: Curves, low: Array, high: Array) -> Array:
@@ -175,34 +242,53 @@ def residual_difference(curves: Curves, low: Array, high: Array) -> Array:
     derivs, kept = log_sum(curves.residual(np.log([low, high])), _DIFFERENCE, 0)
     lost = kept <= curves.cancelled
     if curves.cancelled and lost.any():
-        rest = curves.take(lost)
-        derivs[:, lost] = _integral(rest, "survival", low[lost], high[lost]) - rest.mean()
+        derivs[:, lost] = _integral(curves.take(lost), "residual_density", low[lost], high[lost])
     return derivs
 
 
-def residual_second_difference(curves: Curves, frames: Array, period: float) -> Array:
-    """`log(r[k-1] - 2 r[k] + r[k+1])`: the density under a triangle, over the mean."""
+def frame_area(curves: Curves, frames: Array, period: float) -> Array:
+    """The log of A(k), the area under the survival over the period that ends at `k` frames.
+
+    Before time zero the survival is what it is at zero.
+    """
+    high = np.maximum(frames, 1) * period
+    if curves.has_mean():
+        derivs = residual_difference(curves, high - period, high) + curves.mean()
+    else:
+        derivs = curves.area(high - period, high)
+    if (none := frames == 0).any():
+        derivs[:, none] = curves.take(none).survival(np.log(frames[none]))
+        derivs[0, none] += np.log(period)
+    return derivs
+
+
+def frame_area_difference(curves: Curves, frames: Array, period: float) -> Array:
+    """`log(A(k) - A(k + 1))`, which is the integral of the density under a triangle."""
     times = period * np.array([frames - 1, frames, frames + 1])
-    derivs, kept = log_sum(curves.residual(np.log(times)), _SECOND_DIFFERENCE, 0)
+    if curves.has_mean():
+        derivs, kept = log_sum(curves.residual(np.log(times)), _SECOND_DIFFERENCE, 0)
+        derivs += curves.mean()
+    else:
+        derivs, kept = log_subtract(curves.area(*times[:2]), curves.area(*times[1:]))
     lost = kept <= curves.cancelled
     if curves.cancelled and lost.any():
-        rest = curves.take(lost)
-        derivs[:, lost] = _under_triangle(rest, times[:, lost], period) - rest.mean()
+        rest, (low, middle, high) = curves.take(lost), times[:, lost]
+        rising = _integral(rest, "density", low, middle, lambda way: way)
+        falling = _integral(rest, "density", middle, high, _falling)
+        derivs[:, lost] = log_sum(np.stack([rising, falling], axis=1), period)[0]
     return derivs
 
 
-def area_second_difference(curves: Curves, frames: Array, period: float) -> Array:
-    """`residual_second_difference` times the mean, for a distribution that has none."""
-    times = period * np.array([frames - 1, frames, frames + 1])
-    areas = np.stack([curves.area(*times[:2]), curves.area(*times[1:])], axis=1)
-    derivs, kept = log_sum(areas, _DIFFERENCE, 0)
+def no_frame_area(curves: Curves, count: int, period: float) -> Array:
+    """`log(period - A(1))`: the period times the probability of covering no frame."""
+    zero, end = np.zeros(count), np.full(count, period)
+    derivs, kept = log_subtract(*(frame_area(curves, zero + k, period) for k in (0, 1)))
     lost = kept <= curves.cancelled
     if curves.cancelled and lost.any():
-        derivs[:, lost] = _under_triangle(curves.take(lost), times[:, lost], period)
+        derivs[:, lost] = _integral(curves.take(lost), "density", zero[lost], end[lost], _falling)
+        derivs[0, lost] += np.log(period)
     return derivs
 
 
-def _under_triangle(curves: Curves, times: Array, period: float) -> Array:
-    rising = _integral(curves, "density", times[0], times[1], lambda way: way)
-    falling = _integral(curves, "density", times[1], times[2], lambda way: 1 - way)
-    return log_sum(np.stack([rising, falling], axis=1), np.array(period), 1)[0]
+def _falling(way: Array) -> Array:
+    return 1 - way

@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from sklearn_window._engine.families.discrete import sampling_model
 from sklearn_window._engine.families.heavy_tails import keep_mean, warn_mean
-from sklearn_window._engine.families.objective import Effects, Objective
-from sklearn_window._engine.families.sampling import log_entries, row_log_likelihoods
+from sklearn_window._engine.families.layout import Effects
+from sklearn_window._engine.families.objective import Objective
+from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.families.strategy import (
     Description,
     Diagnosis,
@@ -28,11 +30,11 @@ _STEPS = 60
 _ABSENT = -25.0  # The log weight of a component for which no place was found.
 
 
-def memberships(dist: Mixture, sample: Sample, period: float | None) -> Array:
+def memberships(dist: Mixture, sample: Sample, sampling: SamplingModel) -> Array:
     """The probability that each row belongs to each component, as rows x components."""
     with np.errstate(all="ignore"):
         logs = [
-            row_log_likelihoods(part, sample, period) + log_entries(part, sample, period)
+            sampling.row_log_likelihoods(part, sample, conditional=False)
             for part in dist.components
         ]
         return softmax(np.transpose(logs) + np.log(dist.weights), axis=1)
@@ -173,12 +175,12 @@ def _with(objective: Objective, family: MixtureModel) -> Objective:
     """Another mixture on the same rows."""
     sample, effects = objective.sample, Effects(alpha=objective.alpha)
     names = [""] * objective.n_slopes
-    return Objective(family, len(family._reported), sample, objective.period, names, effects)
+    return Objective(family, len(family._reported), sample, objective.sampling, names, effects)
 
 
 def _scout(objective: Objective, slopes: Array) -> Objective:
     """The regression itself, or if that is dear, one on few distinct rows with no covariates."""
-    if objective.likelihood.n_slots <= _SCOUTED or not objective.family._continuous:
+    if objective.rows.n_slots <= _SCOUTED or not objective.family._continuous:
         return objective
     sample, stretch = objective.sample, np.exp(-objective.design.Z @ slopes)
     duration, age = sample.middle * stretch, sample.age * stretch
@@ -190,7 +192,13 @@ def _scout(objective: Objective, slopes: Array) -> Objective:
         upper=None,
         X=None,
     )
-    return Objective(objective.family, objective.n_core - 1, rows, None, [])
+    return Objective(
+        objective.family,
+        objective.n_core - 1,
+        rows,
+        sampling_model(None, objective.sampling.onsets),
+        [],
+    )
 
 
 def _thinned(values: Array, count: int) -> Array:
@@ -212,7 +220,7 @@ def _has_spike(objective: Objective, point: Array) -> bool:
     """
     family, sample = objective.family, objective.sample
     exact = sample.measured
-    if objective.period or not family._continuous or not exact.any():
+    if objective.sampling.period or not family._continuous or not exact.any():
         return False
     shapes, rows = objective.linked(point, objective.design.Z).shapes, sample.take(exact)
     with np.errstate(all="ignore"):

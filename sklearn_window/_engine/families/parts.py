@@ -7,7 +7,8 @@ from scipy.linalg import block_diag
 
 from sklearn_window._engine.confidence import Estimates
 from sklearn_window._engine.covariance import Covariance
-from sklearn_window._engine.families.fit import FamilyFit, Problem
+from sklearn_window._engine.families.fit import Problem
+from sklearn_window._engine.families.result import FamilyFit
 from sklearn_window._engine.families.strategy import Diagnosis
 from sklearn_window._engine.newton import Maximum
 from sklearn_window._helpers.warn import collect_warnings, warn
@@ -33,7 +34,7 @@ def diagnose_part(
     )
     try:
         with collect_warnings() as messages:
-            diagnosis = problem.strategy.diagnose(problem.objective, part, problem.names)
+            diagnosis = problem.diagnose(part)
     except NoEstimateError as error:
         raise NoEstimateError(f"{where}{error}") from None
     for message in messages:

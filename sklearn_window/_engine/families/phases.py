@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sklearn_window._engine.families.discrete import sampling_model
 from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.families.strategy import (
     Description,
@@ -21,9 +22,9 @@ from sklearn_window.distributions import Coxian
 
 
 class PhaseStrategy(Strategy):
-    def __init__(self, n_phases: int, n_starts: int, seed: Seed, period: float | None) -> None:
+    def __init__(self, n_phases: int, n_starts: int, seed: Seed) -> None:
         self.family, self.n_phases, self.n_starts = Coxian, n_phases, n_starts
-        self.seed, self.period = seed, period
+        self.seed = seed
         phases = range(1, n_phases)
         self.shape_names = [f"rate_{i + 1}" for i in phases] + [f"onward_{i}" for i in phases]
 
@@ -32,7 +33,9 @@ class PhaseStrategy(Strategy):
         first = objective.start()
         core, slopes = objective.n_core, first[1:]
         rough = _rounded(objective.sample, objective.design.Z @ slopes)
-        scout = Objective(Coxian, core - 1, rough, None, [])
+        scout = Objective(
+            Coxian, core - 1, rough, sampling_model(None, objective.sampling.onsets), []
+        )
         best = max((scout.maximize(s, 1e-3) for s in self._starts(first[0])), key=lambda m: m.value)
         return objective.maximize(np.concatenate([best.point, slopes]), 1e-6)
 
@@ -53,7 +56,8 @@ class PhaseStrategy(Strategy):
         elif (
             found.status != "converged"
             or np.any(found.point[shapes] <= objective.lower[shapes])
-            or np.exp(found.point[0]) < 0.1 * (self.period or 0.0)  # Too fast for any frame.
+            or np.exp(found.point[0])
+            < 0.1 * (objective.sampling.period or 0.0)  # Too fast for any frame.
         ):
             warn(
                 f"The data do not determine all {self.n_phases} phases, so the single rates and "

@@ -1,195 +1,300 @@
-"""What each row contributes to the likelihood. Every fit and every score goes through here.
+"""The sampling model: how an interval comes to be a row of the table.
 
-With density f, survival S, mean m, residual survival R, age a and total t = a + duration:
+It says which rows are admissible, gives each row's likelihood, and simulates rows. With density f,
+survival S, mean m, residual survival R, age a and total t = a + duration:
 
-    row                   ended        censored     band up to T
+    row                   ended        censored     interval-censored up to T
     started in window     f(t)         S(t)         S(t) - S(T)      all over S(a)
     running, age known    f(t)         S(t)         S(t) - S(T)      all over m
     running, age unknown  S(t) / m     R(t)         R(t) - R(T)
 
-With a frame period h, write D(k) = R((k - 1) h) - R(k h) for a run of k frames. D then takes
-the place of S / m, so that f / m becomes D(k) - D(k + 1), and R(t) becomes R((k - 1) h).
+`discrete.Frames` replaces these formulas for counts of frames, and `onsets.Onsets` changes the
+running rows' when onsets were not stationary.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from enum import IntEnum
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from sklearn_window._engine.families.curves import (
     Curves,
-    area_second_difference,
+    FittedCurves,
     residual_difference,
-    residual_second_difference,
     survival_difference,
 )
+from sklearn_window._engine.families.onsets import STATIONARY, Onsets
+from sklearn_window._engine.families.recall import recalled
+from sklearn_window._engine.families.rows import (
+    Entry,
+    Exit,
+    Formula,
+    GroupedRows,
+    Parts,
+    RowGroup,
+    by_formula,
+)
 from sklearn_window._engine.sample import Sample
-from sklearn_window._helpers.arrays import heads
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Distribution
-
-# Rows are evaluated in pieces that stay in the cache, which also bounds the memory.
-_PIECE = 10_000
+from sklearn_window.distributions._derivatives import log_add
 
 
-class Entry(IntEnum):
-    FRESH = 0
-    DELAYED = 1
-    BIASED = 2
-    AGELESS = 3
+class Violation(NamedTuple):
+    """Rows that the sampling model cannot have produced, for an error that names them."""
+
+    bad: Array
+    column: str
+    values: Array
+    remedy: str
 
 
-class Exit(IntEnum):
-    CENSORED = 0
-    ENDED = 1
-    BAND = 2
+class Parameter(NamedTuple):
+    """A parameter of the sampling model. `unit` times its reported value is of order one."""
+
+    name: str
+    link: str
+    start: float
+    lower: float = -np.inf
+    upper: float = np.inf
+    unit: float = 1.0
 
 
-@dataclass
-class RowGroup:
-    """Rows that share one formula."""
+@dataclass(frozen=True)
+class SamplingModel:
+    """Exact times, seen through windows."""
 
-    entry: Entry
-    exit: Exit
-    slots: slice
-    rows: Array  # For each slot, one of the sample's rows that it stands for.
-    total: Array
-    log_total: Array
-    age: Array
-    upper: Array
-    period: float | None
+    onsets: Onsets = STATIONARY
+    period: float | None = None  # The time between frames, if durations are counts of them.
 
-    def evaluate(self, curves: Curves) -> Array:
-        """The derivative array of each row's log-likelihood."""
-        return self._exact(curves) if self.period is None else self._framed(curves, self.period)
+    # Which rows are admissible.
 
-    def _exact(self, curves: Curves) -> Array:
-        if self.entry == Entry.AGELESS:
-            if self.exit == Exit.BAND:
-                return residual_difference(curves, self.total, self.upper)
-            if self.exit == Exit.CENSORED:
-                return curves.residual(self.log_total)
-            derivs = curves.survival(self.log_total)
-            derivs -= curves.mean()
-            return derivs
-        if self.exit == Exit.BAND:
-            derivs = survival_difference(curves, self.total, self.upper)
-        else:
-            derivs = (curves.density if self.exit == Exit.ENDED else curves.survival)(
-                self.log_total
+    def violations(self, sample: Sample) -> Iterator[Violation]:
+        if sample.recall_sd is not None:
+            remedy = (
+                "Other rows were cut, so this one would have been cut too had it truly lasted "
+                "longer, and its limit of follow-up is needed. Give the table the columns 'start' "
+                "and 'window_stop', whose difference is that limit."
             )
-        if self.entry == Entry.DELAYED:
-            derivs -= curves.survival(np.log(self.age))
-        elif self.entry == Entry.BIASED:
-            derivs -= curves.mean()
-        return derivs
+            bad = (sample.recall_sd > 0) & np.isnan(self.follow_up(sample))
+            yield Violation(bad, "recall_sd", sample.recall_sd, remedy)
+            remedy = "A duration with a recall error must be positive. Correct the row."
+            bad = (sample.recall_sd > 0) & (sample.duration <= 0)
+            yield Violation(bad, "duration", sample.duration, remedy)
 
-    def _framed(self, curves: Curves, period: float) -> Array:
-        # For a run that starts in the window the mean cancels, so it need not exist.
-        meanless = self.entry in (Entry.FRESH, Entry.DELAYED) and not curves.has_mean()
+    def admitted(self, sample: Sample) -> Sample:
+        """The rows of a table, in the form that the likelihood and all estimators expect."""
+        if sample.recall_sd is None:
+            return sample
+        return replace(sample, follow_up=self.follow_up(sample))  # A subset may hold no cut row.
 
-        def at_least(frames: Array) -> Array:
-            ends = (frames - 1) * period, frames * period
-            return curves.area(*ends) if meanless else residual_difference(curves, *ends)
+    def follow_up(self, sample: Sample) -> Array:
+        """How long each row could have been watched; NaN if the table does not say."""
+        if sample.follow_up is not None:
+            return sample.follow_up
+        unknown = np.inf if sample.ended.all() else np.nan
+        if sample.start is None or sample.window_stop is None:
+            return np.where(sample.ended, unknown, sample.duration)
+        room = sample.window_stop - sample.start
+        return np.where(sample.ended, np.where(np.isnan(room), unknown, room), sample.duration)
 
-        frames, ended = np.rint(self.total / period), self.exit == Exit.ENDED
-        if self.entry == Entry.AGELESS:
-            return at_least(frames) if ended else curves.residual(np.log((frames - 1) * period))
-        d2 = area_second_difference if meanless else residual_second_difference
-        derivs = d2(curves, frames, period) if ended else at_least(frames)
-        if self.entry == Entry.FRESH:
-            derivs -= at_least(np.ones_like(frames))
-        elif self.entry == Entry.DELAYED:
-            derivs -= at_least(np.rint(self.age / period))
-        return derivs
+    def uses(self, sample: Sample) -> Array:
+        """The rows that have a likelihood."""
+        return ~sample.ageless if self.onsets.unrestricted else np.ones(len(sample), bool)
 
+    def needs_mean(self, sample: Sample) -> Array:
+        """The rows whose likelihood is defined only if the mean is finite."""
+        return sample.running & (self.onsets == STATIONARY)
 
-class GroupedRows:
-    """A sample's rows sorted into clusters. Equal rows share a *slot*, and so one evaluation."""
+    # Its own parameters, which are estimated along with the duration model's.
 
-    def __init__(self, sample: Sample, period: float | None, *, collapse: bool = True) -> None:
-        self.groups: list[RowGroup] = []
-        self.slot = np.empty(len(sample), dtype=np.intp)
-        self.n_slots = 0
-        for entry, exit, rows in _groups(sample):
+    @property
+    def parameters(self) -> list[Parameter]:
+        if not self.onsets.estimated:
+            return []
+        return [Parameter("onset_trend", "identity", 0.0, unit=self.onsets.unit)]
+
+    def at(self, values: Array) -> Self:
+        """This model with its parameters at `values`, each times its unit."""
+        if not len(values):
+            return self
+        return replace(self, onsets=self.onsets._replace(rate=values[0] / self.onsets.unit))
+
+    def simplified(self, sample: Sample) -> tuple["SamplingModel", Sample] | None:
+        """A cheaper model of the same rows from which to start, unless this one is cheap."""
+        if not (self.onsets.rate or self.onsets.estimated) and sample.recall_sd is None:
+            return None
+        onsets = self.onsets if self.onsets.unrestricted else STATIONARY
+        return replace(self, onsets=onsets), replace(sample, recall_sd=None)
+
+    # The likelihood.
+
+    def grouped(self, sample: Sample, *, collapse: bool) -> GroupedRows:
+        return GroupedRows(sample, self._parts(sample), collapse=collapse)
+
+    def _entries(self, sample: Sample) -> Array:
+        if self.onsets.unrestricted:
+            return (sample.age > 0).view(np.int8)
+        later = sample.ageless | ((sample.age > 0) & ~sample.running)
+        return 2 * sample.running.view(np.int8) + later.view(np.int8)
+
+    def _parts(self, sample: Sample) -> Parts:
+        exits = sample.ended.view(np.int8) + sample.banded.view(np.int8)
+        if sample.recall_sd is not None:
+            exits[sample.recall_sd > 0] = Exit.RECALLED
+        for formula, rows in by_formula(self._entries(sample), exits, sample.cause):
             columns = {"total": sample.duration[rows]}
-            if exit == Exit.BAND and sample.upper is not None:
+            if formula.exit == Exit.BAND and sample.upper is not None:
                 columns["upper"] = sample.upper[rows]
-            if entry in (Entry.DELAYED, Entry.BIASED):
+            if formula.entry in (Entry.DELAYED, Entry.RUNNING):
                 age = sample.age[rows]
                 columns = {name: values + age for name, values in columns.items()}
-                if entry == Entry.DELAYED:
+                plain = self.onsets == STATIONARY and formula.exit != Exit.RECALLED
+                if formula.entry == Entry.DELAYED or not plain:
                     columns["age"] = age
-            equal = _equal_rows(list(columns.values()), sample.X, rows) if collapse else None
-            if equal is None:
-                self.slot[rows] = np.arange(self.n_slots, self.n_slots + len(rows))
-            else:
-                self.slot[rows] = self.n_slots + equal[1]
-                rows, columns = rows[equal[0]], {k: v[equal[0]] for k, v in columns.items()}
-            for first in range(0, len(rows), _PIECE):
-                piece = slice(first, first + _PIECE)
-                total = columns["total"][piece]
-                age, upper = (columns.get(name, total[:0])[piece] for name in ("age", "upper"))
-                with np.errstate(divide="ignore"):
-                    log_total = np.log(total)
-                slots = slice(self.n_slots, self.n_slots + len(total))
-                self.groups.append(
-                    RowGroup(entry, exit, slots, rows[piece], total, log_total, age, upper, period)
-                )
-                self.n_slots += len(total)
+            if formula.exit == Exit.RECALLED and sample.recall_sd is not None:
+                columns["recall_sd"] = sample.recall_sd[rows]
+                columns["follow_up"] = self.follow_up(sample)[rows]
+            if self.onsets.estimated and formula.entry != Entry.DELAYED:
+                columns |= self._onset_columns(sample, rows)
+            yield formula, rows, columns
 
-    def slot_weights(self, weight: Array) -> Array:
-        return np.bincount(self.slot, weight, self.n_slots)
+    def _onset_columns(self, sample: Sample, rows: Array) -> dict[str, Array]:
+        """When each row began within its window, and for how long onsets could be seen there."""
+        start, opens, closes = sample.start, sample.window_start, sample.window_stop
+        assert start is not None and opens is not None and closes is not None
+        return {"onset": (start - opens)[rows], "length": (closes - opens)[rows]}
 
+    def log_likelihood(self, group: RowGroup, curves: Curves) -> Array:
+        """The derivative array of the log-likelihood of each of a group's slots."""
+        derivs = self._outcome(group, curves)
+        if group.entry == Entry.DELAYED:
+            derivs -= self._reaching(curves, group.columns["age"])
+            return derivs
+        if group.entry == Entry.RUNNING:
+            derivs -= self.onsets.prevalent(curves).mean()
+            if "age" in group.columns:
+                derivs += self.onsets.log_rate(curves, -self._mean_age(group.columns["age"]))
+        elif group.entry != Entry.AGELESS and (seen := self._seen(group, curves)) is not None:
+            derivs -= seen
+        if self.onsets.estimated:
+            derivs += self._onset_term(group, curves)
+        return derivs
 
-def _groups(sample: Sample) -> Iterator[tuple[Entry, Exit, Array]]:
-    later = sample.ageless | ((sample.age > 0) & ~sample.running)
-    entry = 2 * sample.running.view(np.int8) + later.view(np.int8)
-    code = 3 * entry + sample.ended.view(np.int8) + sample.banded.view(np.int8)
-    for value in range(code.max(initial=0) + 1):
-        rows = np.flatnonzero(code == value)
-        if len(rows):
-            yield Entry(value // 3), Exit(value % 3), rows
+    def _outcome(self, group: RowGroup, curves: Curves) -> Array:
+        """The numerator in the table above."""
+        if group.exit == Exit.RECALLED:
+            return recalled(group, curves, self._outcome, self.period)
+        if group.cause >= 0:
+            curves = curves.of_cause(group.cause)
+        if group.entry == Entry.AGELESS:
+            return self._residual_life(group, self.onsets.prevalent(curves))
+        return self._lifetime(group, curves)
 
+    def _lifetime(self, group: RowGroup, curves: Curves) -> Array:
+        if group.exit == Exit.BAND:
+            return survival_difference(curves, group.total, group.columns["upper"])
+        return (curves.density if group.exit == Exit.ENDED else curves.survival)(group.log_total)
 
-def _equal_rows(columns: list[Array], X: Array | None, rows: Array) -> tuple[Array, Array] | None:
-    """One position per distinct row and each row's number; None if ties are too few to pay."""
+    def _residual_life(self, group: RowGroup, curves: Curves) -> Array:
+        if group.exit == Exit.BAND:
+            return residual_difference(curves, group.total, group.columns["upper"])
+        curve = curves.residual_density if group.exit == Exit.ENDED else curves.residual
+        return curve(group.log_total)
 
-    def distinct(pick: slice) -> tuple[Array, Array]:
-        keys = [column[pick] for column in columns] + ([] if X is None else list(X[rows[pick]].T))
-        order = np.argsort(keys[0]) if len(keys) == 1 else np.lexsort(keys)
-        first = heads(*(key[order] for key in keys))
-        number = np.empty(len(order), np.intp)
-        number[order] = np.cumsum(first) - 1
-        return order[first], number
+    def _reaching(self, curves: Curves, age: Array) -> Array:
+        """What a row that enters at `age` is conditional on."""
+        return curves.survival(np.log(age))
 
-    probe = slice(None, None, 1 + len(rows) // 512)
-    lengths = np.sort(columns[0][probe])
-    if heads(lengths).sum() >= 0.8 * len(lengths):
+    def _seen(self, group: RowGroup, curves: Curves) -> Array | None:
+        """The same for a row that starts in the window; None if every such interval is seen."""
         return None
-    if (X is not None or len(columns) > 1) and len(distinct(probe)[0]) >= 0.8 * len(lengths):
-        return None
-    return distinct(slice(None))
 
+    def _mean_age(self, age: Array) -> Array:
+        return age
 
-def row_log_likelihoods(dist: Distribution, sample: Sample, period: float | None = None) -> Array:
-    """Each row's log-likelihood under a distribution, or under one distribution per row."""
-    values = np.empty(len(sample))
-    with np.errstate(all="ignore"):
-        for group in GroupedRows(sample, period, collapse=False).groups:
-            values[group.rows] = group.evaluate(Curves(dist[group.rows]))[0]
-    # A row that enters beyond the distribution's end point is 0 / 0, and as impossible as any
-    # other.
-    return np.where(np.isnan(values), -np.inf, values)
+    def _started_mass(self, group: RowGroup, curves: Curves) -> Array:
+        """The log of the expected number of started rows, at a rate of one onset at the opening."""
+        return self.onsets.log_total(curves, group.columns["length"])
 
+    def _onset_term(self, group: RowGroup, curves: Curves) -> Array:
+        """The log probability of being a running row, or of starting when the row did."""
+        running, started = self.onsets.prevalent(curves).mean(), self._started_mass(group, curves)
+        if group.entry in (Entry.RUNNING, Entry.AGELESS):
+            return running - log_add(running, started)
+        onset = self.onsets.log_rate(curves, group.columns["onset"])
+        onset -= self.onsets.log_total(curves, group.columns["length"])
+        return onset + started - log_add(running, started)
 
-def log_entries(dist: Distribution, sample: Sample, period: float | None) -> Array:
-    """The log of what each row's likelihood is divided by: how readily an interval is seen so."""
-    age = np.where(sample.running, 0.0, sample.age)
-    if period is None:
-        started = np.where(age > 0, dist._logsf(age), 0.0)
-    else:
-        before = np.maximum(np.rint(age / period) - 1, 0) * period
-        started = dist._log_band(before, np.array(period))
-    return np.where(sample.running, dist._logmean(), started)
+    def row_log_likelihoods(
+        self, dist: Distribution, sample: Sample, *, conditional: bool = True
+    ) -> Array:
+        """Each row's log-likelihood under a distribution, or under one for each row.
+
+        Onset times never count, and a row that the model does not use has 0. Unless
+        `conditional`, rows are not divided by how readily an interval comes into view, which is
+        what weighs the components of a mixture against each other.
+        """
+        values, used = np.zeros(len(sample)), np.flatnonzero(self.uses(sample))
+        model = replace(self, onsets=self.onsets._replace(estimated=False))
+        rows = sample if len(used) == len(sample) else sample.take(used)
+        with np.errstate(all="ignore"):
+            for group in model.grouped(rows, collapse=False).groups:
+                curves = FittedCurves(dist[used[group.rows]])
+                found = (model.log_likelihood if conditional else model._outcome)(group, curves)
+                if not conditional and group.entry == Entry.AGELESS:
+                    found += model.onsets.prevalent(curves).mean()
+                values[used[group.rows]] = found[0]
+        # A row that enters beyond the distribution's end point is 0 / 0, and so is impossible.
+        return np.where(np.isnan(values), -np.inf, values)
+
+    # Simulation.
+
+    def draw_onsets(self, dist: Distribution, sample: Sample, rng: np.random.Generator) -> Sample:
+        """If the likelihood uses when rows began, draw that anew, and which rows are running."""
+        if not self.onsets.estimated:
+            return sample
+        assert sample.window_start is not None and sample.window_stop is not None
+        rows, curves, rate = np.arange(len(sample)), FittedCurves(dist), self.onsets.rate
+        columns = {"total": sample.duration, **self._onset_columns(sample, rows)}
+        group = RowGroup(Formula(Entry.RUNNING, Exit.ENDED, -1), columns, rows)
+        with np.errstate(all="ignore"):
+            running = rng.uniform(size=len(rows)) < np.exp(self._onset_term(group, curves)[0])
+        level, length = rng.uniform(size=len(rows)), columns["length"]
+        onset = np.log1p(level * np.expm1(rate * length)) / rate if rate else level * length
+        if self.period:
+            onset = self.period * np.ceil(onset / self.period)
+        delayed = (sample.age > 0) & ~sample.running
+        start = sample.window_start + onset * ~running
+        age = np.where(running, rng.choice(sample.age[sample.running], len(rows)), 0.0)
+        return replace(
+            sample,
+            running=running & ~delayed,
+            start=np.where(delayed, np.asarray(sample.start), start),
+            age=np.where(delayed, sample.age, age),
+            follow_up=np.where(delayed, self.follow_up(sample), sample.window_stop - start),
+        )
+
+    def draw(self, dist: Distribution, sample: Sample, rng: np.random.Generator) -> Sample:
+        """The rows with new ages and uncensored durations, given how each came into view."""
+        age, duration = sample.age.copy(), np.empty(len(sample))
+        prevalent = sample.running & (not self.onsets.unrestricted)
+        rows = np.flatnonzero(prevalent)
+        drawn_age, duration[rows] = self.onsets.draw_running(dist[rows], len(rows), rng)
+        age[rows] = np.where(sample.ageless[rows], np.nan, drawn_age)
+        rows = np.flatnonzero(~prevalent)
+        entered = np.nan_to_num(age[rows])
+        reached = np.where(entered > 0, entered, -1.0)
+        duration[rows] = dist[rows].rvs(len(rows), rng, age=reached) - entered
+        return replace(sample, age=age, duration=duration)
+
+    def is_cut(self, dist: Distribution, drawn: Sample, follow_up: Array) -> Array:
+        """Which of the rows from `draw` outlast their follow-up."""
+        if dist._steps_on(1.0):  # A cut count is "more than", but cut steps left are "at least".
+            return drawn.duration >= follow_up + ~drawn.ageless
+        return drawn.duration >= follow_up
+
+    def recorded(self, sample: Sample) -> Sample:
+        """The inverse of `admitted`."""
+        return sample

@@ -1,12 +1,16 @@
-"""How one family's parameters are searched for, judged and reported."""
+"""Fitting strategies: how a family's maximum is searched for, diagnosed and reported."""
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from sklearn_window._engine.families.discrete import sampling_model
 from sklearn_window._engine.families.heavy_tails import keep_mean, refuse_heavy_tail, warn_mean
-from sklearn_window._engine.families.objective import NO_EFFECTS, Objective
+from sklearn_window._engine.families.layout import NO_EFFECTS
+from sklearn_window._engine.families.objective import Objective
+from sklearn_window._engine.families.onsets import Onsets
+from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.newton import Maximum
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
@@ -17,11 +21,11 @@ from sklearn_window.exceptions import NoEstimateError
 
 
 class Diagnosis(NamedTuple):
-    """A maximum that has been judged fit to report."""
+    """A maximum that is fit to report."""
 
     found: Maximum
     has_covariance: bool = True
-    on_bound: bool = False  # If so, its errors take the bound as known.
+    on_bound: bool = False  # If so, its covariance takes the bound as known.
 
 
 class Description(NamedTuple):
@@ -42,14 +46,18 @@ class Strategy:
         self.family = family
         self.shape_names = list(family._reported)
 
-    def objective(self, sample: Sample, period: float | None, features: list[str]) -> Objective:
+    def objective(self, sample: Sample, sampling: SamplingModel, features: list[str]) -> Objective:
         n_shapes = len(self.shape_names)
-        return Objective(self.family, n_shapes, sample, period, features, self.effects)
+        return Objective(self.family, n_shapes, sample, sampling, features, self.effects)
 
     def search(self, objective: Objective) -> Maximum:
         if self.shape_names:
             require_variety(objective.sample)
         return keep_mean(objective, objective.start())
+
+    def refine(self, objective: Objective, start: Array) -> Maximum:
+        """The maximum near `start`, which is that of the same rows under a simpler model."""
+        return keep_mean(objective, start)
 
     def diagnose(self, objective: Objective, found: Maximum, names: list[str]) -> Diagnosis:
         """Raise if the search found no finite maximum, and warn if it is not sure of one."""
@@ -87,6 +95,13 @@ class Strategy:
         links = [*self.family._reported.values(), "log"]
         return Description([*self.shape_names, "scale"], links, order @ core, order)
 
+    def slope_names(self, features: list[str]) -> list[str]:
+        return [*features, *(f"shape:{features[j]}" for j in self.effects.shaped)]
+
+    def describe_slopes(self, core: Array, count: int) -> Array:
+        """The matrix from the `count` slopes of a point to those that are reported."""
+        return np.eye(count)
+
     def may_be_vague(self, name: str) -> bool:
         """Whether a huge error in this parameter says nothing against the fitted distribution."""
         return False
@@ -118,8 +133,10 @@ def require_finite_slopes(objective: Objective, names: list[str]) -> None:
     if not objective.n_slopes or objective.alpha:
         return
     features = names[objective.slopes]
-    period = objective.period if objective.family._continuous else None
-    plain = Objective(Exponential, 0, objective.sample, period, features)
+    period = objective.sampling.period if objective.family._continuous else None
+    sampling = sampling_model(period, Onsets(unrestricted=objective.sampling.onsets.unrestricted))
+    rows = replace(objective.sample, recall_sd=None, cause=None)
+    plain = Objective(Exponential, 0, rows, sampling, features)
     found = plain.maximize(plain.start(), 1e-4)
     if found.status == "unbounded":
         check_convergence(found, ["scale", *features])

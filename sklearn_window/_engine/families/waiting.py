@@ -1,154 +1,113 @@
 """Times to a first event: residual lives for prevalent persons, and uniform for the rest."""
 
-from dataclasses import dataclass
-from functools import cache
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy.special import expit, log_expit
 
-from sklearn_window._engine.families.curves import (
-    Curves,
-    FamilyCurves,
-    log_sum,
-    residual_difference,
-)
+from sklearn_window._engine.families.curves import Curves, FittedCurves, residual_difference
+from sklearn_window._engine.families.discrete import sampling_model
 from sklearn_window._engine.families.heavy_tails import keep_mean, warn_mean
 from sklearn_window._engine.families.objective import Objective
-from sklearn_window._engine.families.sampling import Exit, GroupedRows, RowGroup
-from sklearn_window._engine.families.strategy import (
-    Description,
-    Diagnosis,
-    Strategy,
-    require_variety,
-)
+from sklearn_window._engine.families.rows import Exit, Parts, RowGroup
+from sklearn_window._engine.families.sampling import Parameter, SamplingModel, Violation
+from sklearn_window._engine.families.strategy import Diagnosis, Strategy, require_variety
 from sklearn_window._engine.newton import Maximum
 from sklearn_window._engine.sample import Sample
-from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
 from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions import Distribution
-from sklearn_window.distributions._base import Values
-from sklearn_window.distributions._family import Derivatives, DurationModel, Shapes, hessian_pairs
+from sklearn_window.distributions._derivatives import log_add
 
 _MAX_LOGIT = 16.0
 
 
-@dataclass(frozen=True, eq=False)
-class WithShare(Result):
-    """A family with one more parameter, the logit of the prevalent proportion."""
+@dataclass(frozen=True)
+class WaitingTimes(SamplingModel):
+    """Only persons with an event within `length` are seen. `logit` is that of being prevalent."""
 
-    inner: DurationModel
-
-    _continuous = True
+    length: float = np.nan
+    logit: float = 0.0
 
     @property
-    def _reported(self) -> dict[str, str]:
-        return {**self.inner._reported, "prevalent": "logit"}
+    def _windows(self) -> SamplingModel:
+        """The model of a prevalent person's wait, were the window endless."""
+        return sampling_model(self.period)
 
-    def _density(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
-        return _padded(self.inner._density(log_t, eta, shapes[:-1], derive), len(shapes))
+    @property
+    def parameters(self) -> list[Parameter]:
+        return [Parameter("prevalent", "logit", 1.0, -_MAX_LOGIT, _MAX_LOGIT)]
 
-    def _survival(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
-        return _padded(self.inner._survival(log_t, eta, shapes[:-1], derive), len(shapes))
+    def at(self, values: Array) -> Self:
+        return replace(self, logit=float(values[0]))
 
-    def _residual(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
-        return _padded(self.inner._residual(log_t, eta, shapes[:-1], derive), len(shapes))
+    def violations(self, sample: Sample) -> Iterator[Violation]:
+        return self._windows.violations(sample)
 
-    def _mean(self, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
-        return _padded(self.inner._mean(eta, shapes[:-1], derive), len(shapes))
+    def uses(self, sample: Sample) -> Array:
+        return sample.running & sample.ended
 
-    def _tail_index(self, shapes: Shapes) -> Values:
-        return self.inner._tail_index(shapes[:-1])
+    def _parts(self, sample: Sample) -> Parts:
+        return self._windows._parts(sample)
 
-    def _start(self, log_t: Array, weight: Array, events: float) -> list[float]:
-        """The early times are mostly residual lives, and about half an interval long."""
-        early = weight * np.where(log_t <= np.quantile(log_t, 0.7), 1.0, 0.01)
-        eta, *shapes = self.inner._start(log_t, early, early.sum())
-        return [eta + np.log(2), *shapes, 1.0]
+    def _sides(self, group: RowGroup, curves: Curves) -> tuple[Array, Array]:
+        """A row's log-likelihood as a prevalent and as a new person."""
+        count = len(group.total) if curves.by_row else 1
+        seen = residual_difference(curves, np.zeros(count), np.full(count, self.length))
+        width = np.full(len(group.total), self.period or 1.0)
+        if group.exit == Exit.BAND:
+            width = group.columns["upper"] - group.total + (self.period or 0.0)
+            width -= (self.period or 0.0) * (group.total == 0)
+        p, logit = expit(self.logit), self.logit
+        prevalent = curves.of_parameter(log_expit(logit), 1 - p, -p * (1 - p))
+        new = curves.of_parameter(log_expit(-logit) + np.log(width / self.length), -p, -p * (1 - p))
+        return self._windows.log_likelihood(group, curves) - seen + prevalent, new
 
-    def _link(self, free: Array) -> tuple[Array, Array, Array]:
-        logit = free[-1:]
-        pairs = zip(self.inner._link(free[:-1]), (logit, logit * 0 + 1, logit * 0), strict=True)
-        shapes, slope, d2 = map(np.concatenate, pairs)
-        return shapes, slope, d2
+    def log_likelihood(self, group: RowGroup, curves: Curves) -> Array:
+        return log_add(*self._sides(group, curves))
 
-    def _bounds(self, n_shapes: int) -> tuple[Array, Array]:
-        lower, upper = self.inner._bounds(n_shapes - 1)
-        return np.append(lower, -_MAX_LOGIT), np.append(upper, _MAX_LOGIT)
+    def sides(self, dist: Distribution, waits: Sample) -> Array:
+        """The values of `_sides`, as 2 x rows."""
+        values = np.empty((2, len(waits)))
+        with np.errstate(all="ignore"):
+            for group in self.grouped(waits, collapse=False).groups:
+                values[:, group.rows] = np.vstack(
+                    self._sides(group, FittedCurves(dist[group.rows]))
+                )
+        return np.where(waits.duration - waits.tolerance > self.length, -np.inf, values)
 
-    def _build(self, shapes: Shapes | Array, scale: Values) -> Distribution:
-        return self.inner._build(shapes[:-1], scale)
+    def follow_up(self, sample: Sample) -> Array:
+        return np.where(self.uses(sample), np.inf, sample.duration)
 
+    def draw(self, dist: Distribution, sample: Sample, rng: np.random.Generator) -> Sample:
+        """Rows that are not waits stay as they are."""
+        count = len(sample)
+        level = 1 - rng.uniform(size=count) * (1 - dist.residual_sf(self.length))
+        with np.errstate(all="ignore"):
+            prevalent = dist._bisect(dist._residual_logsf, np.log(level))
+        new = self.length * (1 - rng.uniform(size=count))
+        wait = np.where(rng.uniform(size=count) < expit(self.logit), prevalent, new)
+        wait = np.minimum(wait, self.length)
+        if self.period:
+            wait = np.minimum(self.period * np.ceil(wait / self.period), self.length)
+        return replace(sample, duration=np.where(self.uses(sample), wait, sample.duration))
 
-@cache
-def _places(size: int) -> list[int]:
-    """Where the derivatives in `size` parameters stand among those in one more."""
-    columns = hessian_pairs(size + 1)[1]
-    return [*range(1 + size), *(2 + size + np.flatnonzero(columns < size)).tolist()]
-
-
-def _padded(derivs: Derivatives, size: int) -> Derivatives:
-    if len(derivs) == 1:
-        return derivs
-    padded: list[Values] = [0.0] * ((size + 2) * (size + 3) // 2)
-    for place, part in zip(_places(size), derivs, strict=True):
-        padded[place] = part
-    return padded
-
-
-def _sides(group: RowGroup, curves: Curves, logit: float, length: float) -> Array:
-    """A row's log-likelihood as a prevalent and as a new person, along axis 1.
-
-    Only people with an event are seen, so the residual distribution is cut off at the window's end.
-    """
-    count = len(group.total) if curves.by_row else 1
-    prevalent = group.evaluate(curves) - residual_difference(
-        curves, np.zeros(count), np.full(count, length)
-    )
-    width = group.upper - group.total if group.exit == Exit.BAND else group.period or 1.0
-    stacked = np.stack([prevalent, np.zeros_like(prevalent)], axis=1)
-    stacked[0, 0] += log_expit(logit)
-    stacked[0, 1] = log_expit(-logit) + np.log(width / length)
-    return stacked
-
-
-def waiting_sides(
-    dist: Distribution, logit: float, length: float, sample: Sample, period: float | None
-) -> Array:
-    """Each row's log-likelihood as a prevalent and as a new person, as 2 x rows."""
-    values = np.empty((2, len(sample)))
-    with np.errstate(all="ignore"):
-        for group in GroupedRows(sample, period, collapse=False).groups:
-            values[:, group.rows] = _sides(group, Curves(dist[group.rows]), logit, length)[0]
-    return np.where(sample.duration - sample.tolerance > length, -np.inf, values)
-
-
-class WaitingObjective(Objective):
-    length: float
-
-    def _evaluate(self, group: RowGroup, curves: FamilyCurves) -> Array:
-        logit = float(curves.shapes[-1])
-        stacked, share = _sides(group, curves, logit, self.length), expit(logit)
-        stacked[self.n_core] = np.array([[1 - share], [-share]])
-        stacked[-1] = -share * (1 - share)
-        return log_sum(stacked, np.ones(()), 1)[0]
+    def is_cut(self, dist: Distribution, drawn: Sample, follow_up: Array) -> Array:
+        return ~drawn.ended
 
 
 class WaitingStrategy(Strategy):
-    def __init__(self, family: DurationModel, length: float) -> None:
-        super().__init__(WithShare(family))
-        self.length = length
-
-    def objective(self, sample: Sample, period: float | None, features: list[str]) -> Objective:
-        n_shapes = len(self.shape_names)
-        made = WaitingObjective(self.family, n_shapes, sample, period, features, self.effects)
-        made.length = self.length
-        return made
-
     def search(self, objective: Objective) -> Maximum:
         """Start from durations that are short beside the window, and from long ones."""
         require_variety(objective.sample)
-        short, long, last = objective.start(), objective.start(), objective.n_core - 1
+        # The early times are mostly residual lives, and about half an interval long.
+        log_t, weight, _, rest = objective.lengths()
+        early = weight * np.where(log_t <= np.quantile(log_t, 0.7), 1.0, 0.01)
+        short = np.append(self.family._start(log_t, early, early.sum()), rest)
+        short[0] += np.log(2)
+        long, last = short.copy(), objective.n_core
         long[0], long[last] = long[0] + 0.7, 3.0
         found = max(
             (keep_mean(objective, s, 1e-6, 60) for s in (short, long)), key=lambda m: m.value
@@ -161,12 +120,18 @@ class WaitingStrategy(Strategy):
         return found
 
     def diagnose(self, objective: Objective, found: Maximum, names: list[str]) -> Diagnosis:
-        last = objective.n_core - 1
-        if found.point[last] < _MAX_LOGIT or found.status != "converged":
+        logit = found.point[objective.n_core]
+        if logit <= -_MAX_LOGIT:
+            direction = np.eye(len(names))[objective.n_core]
+            return self._failed(
+                objective, replace(found, status="unbounded", direction=direction), names
+            )
+        if logit < _MAX_LOGIT or found.status != "converged":
             return super().diagnose(objective, found, names)
         warn(
             "The prevalent proportion lies on its bound 1: the times show no new persons. The "
-            "confidence limits take that as known, so they are too narrow. Use inference.bootstrap."
+            "confidence intervals take that as known, so they are too narrow. Use "
+            "inference.bootstrap."
         )
         return Diagnosis(found, has_covariance=not warn_mean(objective, found), on_bound=True)
 
@@ -180,10 +145,3 @@ class WaitingStrategy(Strategy):
             "WindowExponential as the family."
         )
         return Diagnosis(found, has_covariance=False)
-
-    def describe(self, core: Array) -> Description:
-        names, links, values, jacobian = super().describe(core)
-        order = [*range(len(core) - 2), len(core) - 1, len(core) - 2]
-        return Description(
-            [names[j] for j in order], [links[j] for j in order], values[order], jacobian[order]
-        )

@@ -31,7 +31,7 @@ def fit_mixed(problem: Problem, covariance: str, ids: Array) -> MixedFit:
             "There is no estimate of subject_sd from 1 sample of a subject or window. Give the "
             "table a column 'subject' with several, or fit the family alone."
         )
-    pooled = problem.strategy.search(objective)
+    pooled = problem.search()
     marginal = Marginal(objective, subjects)
     found, posterior = _search(marginal, pooled)
     diagnosis = _diagnose(problem, found, pooled)

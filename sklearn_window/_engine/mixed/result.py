@@ -7,7 +7,7 @@ from scipy.special import chdtri, softmax
 
 from sklearn_window._engine.confidence import Estimates
 from sklearn_window._engine.covariance import Covariance, Variance
-from sklearn_window._engine.families.fit import FamilyFit
+from sklearn_window._engine.families.result import FamilyFit
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Distribution, Mixture
@@ -59,7 +59,7 @@ class MixedFit(Result):
         """The distribution at a known effect: one for all rows, or one for each."""
         return self.typical.distribution(X, effect)
 
-    def _nodes(self, sd: float) -> tuple[Array, Array]:
+    def nodes(self, sd: float) -> tuple[Array, Array]:
         """Equal steps in z, fine enough for the family's curves. Means draw on the upper side."""
         step = max(min(0.5, 0.3 * self.grain / sd), 0.01)
         z = step * np.arange(-np.ceil(8 / step), np.ceil(min(8 + 2 * sd, 30) / step) + 1)
@@ -69,7 +69,7 @@ class MixedFit(Result):
         """The distribution over a normal effect."""
         if not np.any(sd):
             return self.given(X, mean)
-        z, weights = self._nodes(float(np.max(sd)))
+        z, weights = self.nodes(float(np.max(sd)))
         return Mixture([self.given(X, mean + sd * node) for node in z], weights)
 
     def distribution(self, X: Array | None) -> Distribution:
@@ -79,7 +79,7 @@ class MixedFit(Result):
         if self.vcov is None or not self.sd:
             return self.typical.hazard_variance(X, times)
         gradient, overall = np.zeros(()), self.distribution(X).logsf(times)
-        for z, weight in zip(*self._nodes(self.sd), strict=True):
+        for z, weight in zip(*self.nodes(self.sd), strict=True):
             point = np.append(self.typical.point[0] + self.sd * z, self.typical.point[1:])
             node = replace(self.typical, point=point)
             share = weight * np.exp(node.distribution(X).logsf(times) - overall)[..., None]

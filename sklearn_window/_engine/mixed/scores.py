@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sklearn_window._engine.families.sampling import row_log_likelihoods
+from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.mixed.quadrature import find_peaks, stretched_rule
 from sklearn_window._engine.mixed.result import MixedFit
 from sklearn_window._engine.mixed.subjects import Subjects
@@ -11,19 +11,19 @@ from sklearn_window._helpers.arrays import heads
 from sklearn_window._helpers.typing import Array
 
 
-def sequential_scores(fit: MixedFit, sample: Sample, period: float | None) -> Array:
+def sequential_scores(fit: MixedFit, sample: Sample, sampling: SamplingModel) -> Array:
     """Their weighted sum over a subject is the log-likelihood of a new subject with those rows.
 
     One set of nodes serves all of a subject's partial integrals: it is fine where the last
     posterior is narrow, and reaches as far as the prior.
     """
     if not fit.sd:
-        return row_log_likelihoods(fit.given(sample.X, 0.0), sample, period)
+        return sampling.row_log_likelihoods(fit.given(sample.X, 0.0), sample)
     subjects = Subjects.of(sample)
 
     def given(z: Array) -> Array:
         dist = fit.given(sample.X, fit.sd * z[subjects.of_row])
-        return row_log_likelihoods(dist, sample, period)
+        return sampling.row_log_likelihoods(dist, sample)
 
     # A row that no effect makes possible must not take the later ones with it.
     trials = [given(np.full(len(subjects), z)) for z in (0.0, 8.0)]

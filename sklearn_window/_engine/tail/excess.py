@@ -5,9 +5,11 @@ from typing import Self
 
 import numpy as np
 
-from sklearn_window._engine.families.fit import FamilyFit
-from sklearn_window._engine.families.objective import Effects, Objective
-from sklearn_window._engine.families.sampling import row_log_likelihoods
+from sklearn_window._engine.families.discrete import sampling_model
+from sklearn_window._engine.families.layout import Effects
+from sklearn_window._engine.families.objective import Objective
+from sklearn_window._engine.families.result import FamilyFit
+from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.families.strategy import (
     Description,
     Diagnosis,
@@ -64,7 +66,9 @@ class Excesses(Result):
         columns = {name: values for name, values in vars(self).items() if name != "period"}
         sample = Sample(np.arange(len(self.duration)), **columns)
         names = [""] * len(fit.center)
-        return Objective(fit.family, 1, sample, self.period, names, Effects(fit.shaped))
+        return Objective(
+            fit.family, 1, sample, sampling_model(self.period), names, Effects(fit.shaped)
+        )
 
 
 class ExcessStrategy(Strategy):
@@ -72,9 +76,9 @@ class ExcessStrategy(Strategy):
 
     near: FamilyFit | None = None  # A fit to nearly the same rows.
 
-    def __init__(self, shape: float | None, period: float | None, capped: bool) -> None:
+    def __init__(self, shape: float | None, capped: bool) -> None:
         super().__init__(GeneralizedPareto if capped else UncappedPareto())
-        self.shape, self.period, self.capped = shape, period, capped
+        self.shape, self.capped = shape, capped
 
     def _free(self, shape: float) -> float:
         with np.errstate(divide="ignore"):
@@ -84,15 +88,15 @@ class ExcessStrategy(Strategy):
         shape = self.family._link(free)[0][0]
         return bool((abs(shape) if self.capped else -shape) > 1 - _NEAR_BOUND)
 
-    def objective(self, sample: Sample, period: float | None, features: list[str]) -> Objective:
-        objective = super().objective(sample, period, features)
+    def objective(self, sample: Sample, sampling: SamplingModel, features: list[str]) -> Objective:
+        objective = super().objective(sample, sampling, features)
         if self.shape is not None:
             fixed = max(self._free(self.shape), objective.lower[1])
             objective.lower[1] = objective.upper[1] = fixed
         return objective
 
     def search(self, objective: Objective) -> Maximum:
-        if objective.shaped:
+        if objective.effects.shaped:
             return super().search(objective)
         sample, near = objective.sample, self.near
         few = self.shape is None and sample.weight @ sample.ended < _FEW * len(objective.lower)
@@ -114,7 +118,7 @@ class ExcessStrategy(Strategy):
 
     def diagnose(self, objective: Objective, found: Maximum, names: list[str]) -> Diagnosis:
         shape = np.min(objective.linked(found.point, objective.design.Z).shapes[0])
-        if objective.shaped:
+        if objective.effects.shaped:
             if not shape > -0.99:
                 raise NoEstimateError(
                     "There is no finite estimate: for some rows the tail's shape runs to its "
@@ -148,12 +152,12 @@ class ExcessStrategy(Strategy):
         """The search stops just short of -1. Take the last step, keeping every row possible."""
         sample, point = objective.sample, found.point.copy()
         eta = point[0] + objective.design.Z @ point[2:]
-        if self.period is None:
+        if objective.sampling.period is None:
             reach = np.log(np.maximum(sample.total, np.finfo(float).tiny)) - eta
             shortfall = max((reach + np.where(sample.measured, 0.0, 1e-9)).max(), 0.0)
             point[0] += shortfall
             eta += shortfall
-        rows = row_log_likelihoods(GeneralizedPareto(-1.0, np.exp(eta)), sample, self.period)
+        rows = objective.sampling.row_log_likelihoods(GeneralizedPareto(-1.0, np.exp(eta)), sample)
         return replace(found, point=point, value=float(sample.weight @ rows))
 
     def shapes(self, free: Array) -> Array:

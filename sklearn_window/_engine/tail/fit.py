@@ -7,7 +7,8 @@ import numpy as np
 from sklearn_window._engine.clusters import find_clusters
 from sklearn_window._engine.confidence import Estimates
 from sklearn_window._engine.covariance import Covariance, Variance, quadratic
-from sklearn_window._engine.families.fit import FamilyFit, Problem
+from sklearn_window._engine.families.fit import Problem
+from sklearn_window._engine.families.result import FamilyFit
 from sklearn_window._engine.hazards.product_limit import Ranked, scoring_joints
 from sklearn_window._engine.sample import Sample
 from sklearn_window._engine.tail.body import BodyFit, fit_body
@@ -136,9 +137,9 @@ def fit_tail(
     typical = excess.distribution(excess.center[None])
     mean = float(np.ravel(typical.mean())[0])
     body, influence = fit_body(*below, threshold, mean, covariance, above.features)
-    if above.period and threshold > 0:
+    if above.sampling.period and threshold > 0:
         # Frames see the survival averaged over a frame; take the tail's first frame out.
-        seen = np.ravel(typical.restricted_mean(above.period))[0] / above.period
+        seen = np.ravel(typical.restricted_mean(above.sampling.period))[0] / above.sampling.period
         levels = body.log_survival.copy()
         levels[-1] = min(levels[-1] - np.log(seen), levels[-2])
         body = replace(body, log_survival=levels)
@@ -153,7 +154,7 @@ def fit_tail(
         if vcov.observed is not None:
             clustering = _clustering(above.sample, moves)
     keep = len(above.sample) <= _MAX_KEPT and "shape" in excess.estimates.names
-    rows = Excesses.of(above.sample, above.period) if keep else None
+    rows = Excesses.of(above.sample, above.sampling.period) if keep else None
     joints = scoring_joints(sample, ~sample.ageless)
     return TailFit(threshold, excess, body, joints, cross, rows, clustering)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from sklearn_window._engine.confidence import Estimates
 from sklearn_window._engine.covariance import Covariance, Variance
-from sklearn_window._engine.families.fit import FamilyFit
+from sklearn_window._engine.families.result import FamilyFit
 from sklearn_window._engine.tail.fit import TailFit
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array

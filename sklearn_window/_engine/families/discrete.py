@@ -1,0 +1,170 @@
+"""The sampling model for durations that are counts of frames, one period h apart.
+
+An interval begins anywhere between two frames. With A(k) the area under the survival from
+(k - 1) h to k h, it covers k frames or more with probability A(k) / h. So A(k) takes the place of
+the survival, and A(k) - A(k + 1) that of the density. A run that starts in the window is seen only
+if it covers a frame, unless the table keeps zeros. A running row of unknown age has k frames or
+more left with probability R((k - 1) h). Both ends of an interval-censored count are included.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sklearn_window._engine.families.curves import (
+    Curves,
+    frame_area,
+    frame_area_difference,
+    log_subtract,
+    no_frame_area,
+    residual_difference,
+)
+from sklearn_window._engine.families.onsets import STATIONARY, Onsets
+from sklearn_window._engine.families.rows import Entry, Exit, Parts, RowGroup
+from sklearn_window._engine.families.sampling import SamplingModel, Violation
+from sklearn_window._engine.sample import Sample
+from sklearn_window._helpers.rounding import count_steps
+from sklearn_window._helpers.typing import Array
+from sklearn_window.distributions import Distribution
+
+
+def sampling_model(period: float | None, onsets: Onsets = STATIONARY) -> SamplingModel:
+    return SamplingModel(onsets) if period is None else Frames(onsets, period)
+
+
+@dataclass(frozen=True)
+class Frames(SamplingModel):
+    period: float = 1.0
+
+    def violations(self, sample: Sample) -> Iterator[Violation]:
+        yield from super().violations(sample)
+        remedy = (
+            f"With resolution={self.period:g} it must be a whole number of frames, from 1. If "
+            "cut_windows made the table, give it period=."
+        )
+        counted = True if sample.recall_sd is None else sample.recall_sd == 0
+        columns = {"duration": sample.duration, "age": sample.age, "duration_upper": sample.upper}
+        for name, values in columns.items():
+            if values is not None:
+                off = count_steps(values, self.period, sample.tolerance)[1]
+                yield Violation(off & (counted | (name == "age")), name, values, remedy)
+        none = (sample.total < self.period / 2) & counted & ~sample.banded
+        yield Violation(
+            none & ~_marked(sample.keeps_zero, sample), "duration", sample.duration, remedy
+        )
+
+    def admitted(self, sample: Sample) -> Sample:
+        """A delayed entry's age, and a cut row's total, become the run's least possible length.
+
+        A row that enters late was seen on at least one more frame. That frame also tells that the
+        row which it continues did not end on its own last frame.
+        """
+        return self._shifted(super().admitted(sample), self.period)
+
+    def recorded(self, sample: Sample) -> Sample:
+        return self._shifted(sample, -self.period)
+
+    def _shifted(self, sample: Sample, step: float) -> Sample:
+        late = (sample.age > 0) & ~sample.running & ~_marked(sample.ends_on_entry, sample)
+        if not late.any():
+            return sample
+        (order, goes_on), continued = sample.pieces(), np.zeros(len(sample))
+        continued[np.roll(order, 1)[goes_on & late[order]]] = step
+        shift = step * late
+        return replace(
+            sample,
+            age=sample.age + shift,
+            duration=sample.duration - shift + continued,
+            upper=None if sample.upper is None else sample.upper - shift,
+            follow_up=self.follow_up(sample) - shift + continued,
+        )
+
+    def _entries(self, sample: Sample) -> Array:
+        entries = super()._entries(sample)
+        whole = (entries == Entry.STARTED) & ~sample.running & _marked(sample.keeps_zero, sample)
+        return np.where(whole, np.int8(Entry.STARTED_OR_ZERO), entries)
+
+    def _parts(self, sample: Sample) -> Parts:
+        if self.onsets.unrestricted:  # A running row, too, was seen on at least one more frame.
+            shift = self.period * sample.running
+            upper = None if sample.upper is None else sample.upper - shift
+            duration = sample.duration - shift
+            follow_up = self.follow_up(sample) - shift
+            sample = replace(
+                sample, age=sample.age + shift, duration=duration, upper=upper, follow_up=follow_up
+            )
+        for formula, rows, columns in super()._parts(sample):
+            for name in columns.keys() & {"total", "upper", "age"}:
+                if name == "age" or formula.exit != Exit.RECALLED:
+                    columns[name] = self.period * np.rint(columns[name] / self.period)
+            yield formula, rows, columns
+
+    def _onset_columns(self, sample: Sample, rows: Array) -> dict[str, Array]:
+        """An interval began within the period before its first frame, and before the last frame."""
+        own, period = super()._onset_columns(sample, rows), self.period
+        columns = {"onset": own["onset"] - period / 2, "length": own["length"] - period}
+        return columns | {"keeps_zero": _marked(sample.keeps_zero, sample)[rows]}
+
+    def _lifetime(self, group: RowGroup, curves: Curves) -> Array:
+        frames = group.total / self.period
+        if group.entry != Entry.STARTED_OR_ZERO:
+            frames = np.maximum(frames, 1)
+        if group.exit == Exit.CENSORED:
+            return frame_area(curves, frames, self.period)
+        if group.exit == Exit.BAND:
+            beyond = frame_area(curves, group.columns["upper"] / self.period + 1, self.period)
+            return log_subtract(frame_area(curves, frames, self.period), beyond)[0]
+        derivs = frame_area_difference(curves, np.maximum(frames, 1), self.period)
+        if (none := frames == 0).any():
+            derivs[:, none] = no_frame_area(curves.take(none), int(none.sum()), self.period)
+        return derivs
+
+    def _residual_life(self, group: RowGroup, curves: Curves) -> Array:
+        before = np.maximum(group.total - self.period, 0.0)
+        if group.exit == Exit.CENSORED:
+            return curves.residual(np.log(before))
+        return residual_difference(curves, before, group.columns.get("upper", group.total))
+
+    def _reaching(self, curves: Curves, age: Array) -> Array:
+        return frame_area(curves, age / self.period, self.period)
+
+    def _first_frame(self, group: RowGroup, curves: Curves) -> Array:
+        return frame_area(curves, np.ones(len(group.total) if curves.by_row else 1), self.period)
+
+    def _seen(self, group: RowGroup, curves: Curves) -> Array:
+        if group.entry == Entry.STARTED_OR_ZERO:
+            return curves.of_parameter(np.log(self.period))
+        return self._first_frame(group, curves)
+
+    def _mean_age(self, age: Array) -> Array:
+        return age + self.period / 2
+
+    def _started_mass(self, group: RowGroup, curves: Curves) -> Array:
+        seen = self._first_frame(group, curves) - curves.of_parameter(np.log(self.period))
+        return super()._started_mass(group, curves) + seen * ~group.columns["keeps_zero"]
+
+    def draw(self, dist: Distribution, sample: Sample, rng: np.random.Generator) -> Sample:
+        period, age, duration = self.period, sample.age.copy(), np.empty(len(sample))
+        prevalent = sample.running & (not self.onsets.unrestricted)
+        rows = np.flatnonzero(prevalent)
+        drawn_age, left = self.onsets.draw_running(dist[rows], len(rows), rng)
+        age[rows] = np.where(sample.ageless[rows], np.nan, period * np.floor(drawn_age / period))
+        duration[rows] = period * np.ceil(left / period)
+        entered = np.rint(np.nan_to_num(age) / period)
+        keeps_zero = _marked(sample.keeps_zero, sample)
+        least = np.maximum(entered + sample.running, ~keeps_zero)
+        rows = np.flatnonzero(~prevalent)
+        while len(rows):  # An interval begins anywhere between two frames.
+            whole = dist[rows].rvs(len(rows), rng, age=(least[rows] - 1) * period)
+            frames = np.floor(whole / period + rng.uniform(size=len(rows)))
+            duration[rows] = period * (frames - entered[rows])
+            rows = rows[frames < least[rows]]
+        return replace(sample, age=age, duration=duration)
+
+    def is_cut(self, dist: Distribution, drawn: Sample, follow_up: Array) -> Array:
+        return drawn.duration > follow_up - self.period / 2
+
+
+def _marked(flags: Array | None, sample: Sample) -> Array:
+    return np.zeros(len(sample), bool) if flags is None else flags

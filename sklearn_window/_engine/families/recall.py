@@ -1,0 +1,52 @@
+"""Durations that were reported with a log-normal error: the column `recall_sd`.
+
+The likelihood of a report is that of the true duration times the density of the error, integrated
+over the true durations that would have been seen to end.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from sklearn_window._engine.families.curves import Curves
+from sklearn_window._engine.families.rows import Entry, RowGroup
+from sklearn_window._helpers.typing import Array
+from sklearn_window.distributions._derivatives import log_add, log_sum
+from sklearn_window.distributions._quadrature import integrate
+
+_REACH = 7.0  # Errors of more standard deviations are left out.
+_SUMMED = 40  # With frames, this many counts are added one by one, and further ones integrated.
+
+
+def recalled(
+    group: RowGroup,
+    curves: Curves,
+    exact: Callable[[RowGroup, Curves], Array],
+    period: float | None,
+) -> Array:
+    """`exact` gives the likelihood of rows that were seen to end."""
+    age = group.columns.get("age", np.zeros(len(group.total)))
+    sd, follow_up = group.columns["recall_sd"], group.columns["follow_up"]
+    # A delayed row in frames has had its first frame moved from its duration to its age.
+    moved = period if period and group.entry == Entry.DELAYED else 0.0
+    reported = group.total - age + moved
+
+    def joint(true: Array, slots: Array, derive: bool) -> Array:
+        slots = np.broadcast_to(slots, true.shape).ravel()
+        rows = group.ending_at(slots, true.ravel() + age[slots] - moved)
+        derivs = exact(rows, curves.take(slots, derive and curves.length > 1))
+        z = np.log(reported[slots] / true.ravel()) / sd[slots]
+        derivs[0] -= z * z / 2 + np.log(np.sqrt(2 * np.pi) * sd[slots] * reported[slots])
+        return derivs.reshape(len(derivs), *true.shape)
+
+    high = np.minimum(reported * np.exp(_REACH * sd), follow_up + moved - (period or 0.0) / 2)
+    low = np.minimum(reported, high) * np.exp(-_REACH * sd)
+    if period is None:
+        return integrate(joint, low, high - low, curves.length > 1)
+    counts = np.maximum(np.floor(low / period), 1) + np.arange(_SUMMED)[:, None]
+    possible = (counts + 0.5) * period < follow_up + moved
+    summed = log_sum(joint(counts * period, np.arange(len(sd)), True), 1.0 * possible)[0]
+    low = (counts[-1] + 0.5) * period
+    rest = integrate(joint, low, np.maximum(high - low, 0.0), curves.length > 1)
+    rest[0] -= np.log(period)
+    return log_add(summed, rest)

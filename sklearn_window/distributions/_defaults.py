@@ -1,0 +1,124 @@
+"""A duration model's terms where it has no closed form: from its hazard, by quadrature."""
+
+from typing import Protocol
+
+import numpy as np
+
+from sklearn_window._helpers.typing import Array
+from sklearn_window.distributions._derivatives import (
+    Derivatives,
+    Shapes,
+    Values,
+    stack_derivatives,
+)
+from sklearn_window.distributions._differences import in_shapes
+from sklearn_window.distributions._quadrature import integrate_beyond, interpolated, log_integral
+
+_STEP = 1e-3  # In log time, for the slope and curvature of the log hazard.
+
+
+class HasHazard(Protocol):
+    def _log_hazard(self, log_t: Array, shapes: Shapes) -> Array: ...
+
+    def _survival(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives: ...
+
+
+class HasSurvival(Protocol):
+    def _survival(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives: ...
+
+
+def _log_cumulative_hazard(model: HasHazard, u: Array, shapes: Shapes) -> Array:
+    """At scale 1. For each distinct set of shapes, a time adds a short piece to the one before."""
+    columns = np.broadcast_arrays(*shapes) if len(shapes) else [np.zeros(())]
+    sets, which = np.unique(np.reshape(columns, (len(columns), -1)), axis=1, return_inverse=True)
+    u, which = np.broadcast_arrays(u, which.reshape(columns[0].shape))
+    found = np.empty(u.size)
+    order = np.argsort(which, axis=None, kind="stable")
+    runs = np.split(order, np.cumsum(np.bincount(which.ravel()))[:-1])
+    for own, rows in zip(sets.T[:, : len(shapes)], runs, strict=False):
+
+        def cumulative(log_t: Array, own: Array = own) -> Array:
+            times, place = np.unique(np.exp(np.minimum(log_t, 700.0)), return_inverse=True)
+            low = np.append(0.0, times[:-1])
+            pieces = log_integral(
+                lambda t, _: model._log_hazard(np.log(t), [*own]), low, times - low
+            )
+            return np.logaddexp.accumulate(pieces)[None, place]
+
+        found[rows] = interpolated(cumulative, u.ravel()[rows])[0]
+    return found.reshape(u.shape)
+
+
+def _log_hazard_slopes(model: HasHazard, u: Array, shapes: Shapes) -> tuple[Array, Array, Array]:
+    """The log hazard at scale 1, and its first two derivatives in log time."""
+    here, up, down = (model._log_hazard(u + step, shapes) for step in (0.0, _STEP, -_STEP))
+    return here, (up - down) / (2 * _STEP), (up + down - 2 * here) / _STEP**2
+
+
+def _units(shapes: Shapes) -> Shapes:
+    return [np.where(shape > 0, shape, 1.0) for shape in shapes]
+
+
+def survival_from_hazard(
+    model: HasHazard, log_t: Array, eta: Values, shapes: Shapes, derive: bool
+) -> Derivatives:
+    u = np.asarray(log_t - eta)
+    if not derive:
+        return (-np.exp(_log_cumulative_hazard(model, u, shapes)),)
+
+    def curve(moved: Shapes) -> tuple[Array, Array, Array]:
+        level, slope, _ = _log_hazard_slopes(model, u, moved)
+        rise = np.exp(u + level)
+        return -np.exp(_log_cumulative_hazard(model, u, moved)), rise, -rise * (1 + slope)
+
+    return in_shapes(curve, shapes, _units(shapes), u.ndim)
+
+
+def density_from_hazard(
+    model: HasHazard, log_t: Array, eta: Values, shapes: Shapes, derive: bool
+) -> Array:
+    u = np.asarray(log_t - eta)
+
+    def curve(moved: Shapes) -> tuple[Array, Array, Array]:
+        level, slope, curvature = _log_hazard_slopes(model, u, moved)
+        return level - eta, -slope - 1, curvature
+
+    if derive:
+        hazard = in_shapes(curve, shapes, _units(shapes), u.ndim)
+    else:
+        hazard = (model._log_hazard(u, shapes) - eta,)
+    shape = np.broadcast_shapes(u.shape, *map(np.shape, shapes))
+    survival = stack_derivatives(model._survival(log_t, eta, shapes, derive), shape)
+    return survival + stack_derivatives(hazard, shape)
+
+
+def _area_beyond(
+    model: HasSurvival, log_t: Array, eta: Values, shapes: Shapes, derive: bool
+) -> Array:
+    """The log of the area under the survival, from each time to infinity."""
+    shape = np.broadcast_shapes(np.shape(log_t), np.shape(eta), *map(np.shape, shapes))
+    flat = [np.broadcast_to(v, shape).ravel() if np.ndim(v) else v for v in (eta, *shapes)]
+    shared = not any(map(np.ndim, flat))
+
+    def survival(t: Array, cells: Array, derive: bool) -> Array:
+        eta, *own = (np.asarray(v)[cells] if np.ndim(v) else v for v in flat)
+        return stack_derivatives(model._survival(np.log(t), eta, own, derive), t.shape)
+
+    def areas(log_low: Array) -> Array:
+        return integrate_beyond(survival, np.exp(log_low), np.exp(flat[0]), derive, shared)
+
+    log_low = np.broadcast_to(log_t, shape).ravel()
+    found = interpolated(areas, log_low) if shared else areas(log_low)
+    return found.reshape(len(found), *shape)
+
+
+def mean_by_quadrature(model: HasSurvival, eta: Values, shapes: Shapes, derive: bool) -> Array:
+    return _area_beyond(model, np.array(-np.inf), eta, shapes, derive)
+
+
+def residual_by_quadrature(
+    model: HasSurvival, log_t: Array, eta: Values, shapes: Shapes, derive: bool
+) -> Array:
+    area = _area_beyond(model, log_t, eta, shapes, derive)
+    mean = mean_by_quadrature(model, eta, shapes, derive)
+    return area - mean.reshape(len(mean), *[1] * (area.ndim - mean.ndim), *mean.shape[1:])
