@@ -14,6 +14,7 @@ from sklearn_window import (
 from sklearn_window.exceptions import DoubtfulFitWarning, ModelCheckWarning, NoEstimateError
 from sklearn_window.gaptime import GapTimeCox
 from sklearn_window.inference import predict_distribution
+from sklearn_window.inference._report import report
 from sklearn_window.mixed import WindowMixedEffects
 from sklearn_window.nonparametric import (
     CoxVardi,
@@ -76,4 +77,5 @@ __all__ = [
     "model_selection",
     "plotting",
     "predict_distribution",
+    "report",
 ]

@@ -22,7 +22,7 @@ from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.duration import DurationEstimator
 from sklearn_window._estimator.family import FamilyEstimator
 from sklearn_window._estimator.frames import read_period, warn_merged_runs
-from sklearn_window._estimator.protocol import Traits
+from sklearn_window._estimator.protocol import DistributionFit, Traits
 from sklearn_window._estimator.wald import WaldSummary
 from sklearn_window._helpers.options import check_choice
 from sklearn_window._helpers.typing import Array, Table
@@ -289,6 +289,9 @@ class WindowAlternating(WaldSummary, DurationEstimator):
     def _distribution_fit(self) -> FamilyFit:
         check_is_fitted(self)
         return self._result.members[self._described()]
+
+    def _reported_fits(self) -> dict[str, DistributionFit]:
+        return {str(s): m for s, m in zip(self.states_, self._result.members, strict=True)}
 
     def _described(self) -> int:
         return 0 if self.state is None else self.states_.index(self.state)

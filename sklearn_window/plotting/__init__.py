@@ -5,6 +5,7 @@ after `plot` the axes in `ax_` and the figure in `figure_`.
 """
 
 from sklearn_window._helpers.public import publish
+from sklearn_window.plotting._effects import EffectsDisplay
 from sklearn_window.plotting._fit import FitDisplay, QuantileDisplay
 from sklearn_window.plotting._gaps import (
     BaselineDisplay,
@@ -22,6 +23,7 @@ from sklearn_window.plotting._threshold import (
 __all__ = [
     "BaselineDisplay",
     "CrossValidationDisplay",
+    "EffectsDisplay",
     "FitDisplay",
     "GapEffectDisplay",
     "LifetimesDisplay",

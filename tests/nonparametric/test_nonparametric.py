@@ -117,11 +117,14 @@ def test_the_solver_reduces_to_kaplan_meier_with_delayed_entry():
     y = from_durations(
         rng.integers(1, 6, 80), rng.choice(["nc", "rc"], 80), age=rng.integers(0, 3, 80)
     )
-    found, fit = maximize_masses(MassProblem(read_table(y))), sw.WindowNPMLE().fit(y)
+    found, fit = (
+        maximize_masses(MassProblem(read_table(y))),
+        sw.WindowNPMLE(resolution="exact").fit(y),
+    )
     assert_allclose(found.log_likelihood, fit.log_likelihood_)
     assert_allclose(
         1 - np.cumsum(found.mass)[:-1],
-        sw.WindowKaplanMeier().fit(y).distribution_.sf(found.times[:-1]),
+        sw.WindowKaplanMeier(resolution="exact").fit(y).distribution_.sf(found.times[:-1]),
         atol=1e-8,
     )
 
