@@ -1,21 +1,28 @@
-"""Pointwise confidence intervals for a fitted distribution's curves and mean, as tables."""
+"""Pointwise confidence bands for a fitted distribution's curves and mean, as tables."""
 
 import numpy as np
 import pandas as pd
 
 from sklearn_window._engine.bands import mean_limits_of, quantile_limits_of, survival_limits_of
 from sklearn_window._estimator.duration import by_row
-from sklearn_window._estimator.protocol import DistributionFit
+from sklearn_window._estimator.protocol import FitsDistribution
 from sklearn_window._helpers.options import normal_quantile
 from sklearn_window._helpers.typing import Array, Column, Model, Rows
-from sklearn_window._helpers.warn import warn
+from sklearn_window._helpers.warn import warn, warn_once
 from sklearn_window._tools.models import unwrap_distribution
 
 
-def _read(model: Model, X: Rows, confidence: float) -> tuple[DistributionFit, Array | None, Rows]:
+def _read(model: Model, X: Rows, confidence: float) -> tuple[FitsDistribution, Array | None, Rows]:
     normal_quantile(confidence)
     estimator, inner = unwrap_distribution(model, X)
-    return estimator._distribution_fit(), estimator._read_rows(inner), inner
+    return estimator, estimator._read_rows(inner), inner
+
+
+def _warn(estimator: FitsDistribution, X: Array | None, times: Array | None) -> None:
+    """`times` are times x rows of `X`, or one column for all rows. None stands for the mean."""
+    estimator._warn_failed_checks()
+    if hasattr(estimator, "_warn_extrapolation"):
+        estimator._warn_extrapolation(X, times)
 
 
 def _table(X: Rows, inner: Rows, band: Array, at: pd.Index | None) -> pd.DataFrame:
@@ -27,6 +34,7 @@ def _table(X: Rows, inner: Rows, band: Array, at: pd.Index | None) -> pd.DataFra
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
 
 
+@warn_once()
 def survival_band(
     model: Model, X: Rows = None, *, times: Column, confidence: float = 0.95
 ) -> pd.DataFrame:
@@ -52,7 +60,7 @@ def survival_band(
     See Also
     --------
     quantile_band, mean_band
-    bootstrap : For estimators with no errors of their own.
+    bootstrap : For estimators with no standard errors of their own.
 
     References
     ----------
@@ -69,19 +77,21 @@ def survival_band(
     1          0.4    0.4    0.4
     2          0.1    0.1    0.1
     """
-    fit, covariates, inner = _read(model, X, confidence)
-    at = np.ravel(times)
-    fit.distribution(None).sf(at)  # It words the error for times that are not numbers.
+    estimator, covariates, inner = _read(model, X, confidence)
+    fit, at = estimator._distribution_fit(), np.ravel(times)
+    fit.distribution(None).sf(at)  # This raises for times that are not numbers.
     order = np.argsort(at)
     with np.errstate(all="ignore"):
         band = survival_limits_of(fit, covariates, at[order, None], confidence)
+    _warn(estimator, covariates, at[:, None].astype(float))
     return _table(X, inner, band[:, np.argsort(order)], pd.Index(at, name="time"))
 
 
+@warn_once()
 def quantile_band(
     model: Model, X: Rows = None, *, q: Column, confidence: float = 0.95
 ) -> pd.DataFrame:
-    """The durations by which the shares `q` have ended, with pointwise confidence intervals.
+    """The durations by which the proportions `q` have ended, with pointwise confidence intervals.
 
     The confidence limits use the fit's own covariance and degrees of freedom, and are symmetric on
     the log scale. Above a tail's threshold they follow its profile likelihood, and so reach further
@@ -94,18 +104,18 @@ def quantile_band(
     X : DataFrame or array, optional
         The covariates of the distributions wanted.
     q : float or array
-        Shares in [0, 1].
+        Probabilities in [0, 1].
     confidence : float, default 0.95
 
     Returns
     -------
     DataFrame
-        `estimate lower upper` by share, or by row of `X` and share.
+        `estimate lower upper` by `q`, or by row of `X` and `q`.
 
     See Also
     --------
     survival_band, mean_band
-    profile_interval : The profile likelihood's limits for a family's quantile.
+    profile_interval : The profile likelihood interval of a family's quantile.
 
     References
     ----------
@@ -121,15 +131,17 @@ def quantile_band(
     q
     0.99       3.0    2.9    3.1
     """
-    fit, covariates, inner = _read(model, X, confidence)
-    shares = np.ravel(q)
+    estimator, covariates, inner = _read(model, X, confidence)
+    fit, q = estimator._distribution_fit(), np.ravel(q)
     with np.errstate(all="ignore"):
-        band = quantile_limits_of(fit, covariates, shares[:, None], confidence)
-    return _table(X, inner, band, pd.Index(shares, name="q"))
+        band = quantile_limits_of(fit, covariates, q[:, None], confidence)
+    _warn(estimator, covariates, band[0])
+    return _table(X, inner, band, pd.Index(q, name="q"))
 
 
+@warn_once()
 def mean_band(model: Model, X: Rows = None, *, confidence: float = 0.95) -> pd.DataFrame:
-    """The mean duration, with confidence limits.
+    """The mean duration, with its confidence interval.
 
     The confidence limits use the fit's own covariance and degrees of freedom, and are symmetric on
     the log scale. A tail's follow its profile likelihood, and the upper one is `inf` if the data
@@ -164,9 +176,10 @@ def mean_band(model: Model, X: Rows = None, *, confidence: float = 0.95) -> pd.D
        estimate  lower  upper
     0       0.9    0.9    0.9
     """
-    fit, covariates, inner = _read(model, X, confidence)
+    estimator, covariates, inner = _read(model, X, confidence)
     with np.errstate(all="ignore"):
-        band = mean_limits_of(fit, covariates, confidence)
+        band = mean_limits_of(estimator._distribution_fit(), covariates, confidence)
+    _warn(estimator, covariates, None)
     if not np.isfinite(band[0]).all():
         warn(
             "The fitted distribution has no mean, or the data do not reach far enough to give one. "

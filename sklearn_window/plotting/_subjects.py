@@ -1,4 +1,4 @@
-"""A plot of the subjects' effects."""
+"""A plot of the subjects' random effects."""
 
 from typing import Self
 
@@ -55,7 +55,7 @@ class SubjectEffectsDisplay(Display[pd.DataFrame]):
         ----------
         estimator : fitted WindowMixedEffects, alone or in a pipeline or search
         confidence : float, default 0.95
-            Of each subject's limits. None are drawn if `subject_sd` is estimated as 0.
+            Of each subject's interval. None are drawn if `subject_sd` is estimated as 0.
         ax : Axes, optional
 
         Returns
@@ -67,9 +67,10 @@ class SubjectEffectsDisplay(Display[pd.DataFrame]):
             raise ValueError(
                 f"This display needs a WindowMixedEffects, not {type(fitted).__name__}."
             )
+        fitted._warn_failed_checks()
         effects = fitted.subject_effects_.sort_values("estimate", kind="stable")
-        center, reach = effects["estimate"], normal_quantile(confidence) * effects.pop("se")
-        return cls(np.exp(effects.assign(lower=center - reach, upper=center + reach))).plot(ax)
+        center, margin = effects["estimate"], normal_quantile(confidence) * effects.pop("se")
+        return cls(np.exp(effects.assign(lower=center - margin, upper=center + margin))).plot(ax)
 
     def _draw(self, ax: Axes) -> None:
         data, count = self.data, len(self.data)

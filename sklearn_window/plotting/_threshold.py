@@ -130,7 +130,9 @@ class ThresholdStabilityDisplay(Display[pd.DataFrame]):
 
     def _draw(self, *axes: Axes) -> None:
         data, labels = self.data, {"shape": "Shape", "scale": "Scale - shape x threshold"}
-        half_widths = np.array(data.attrs.get("reach", 1.96 * data[["shape_se", "scale_se"]]))
+        half_widths = np.array(
+            data.attrs.get("margin_of_error", 1.96 * data[["shape_se", "scale_se"]])
+        )
         half_widths[np.isinf(half_widths)] = np.nan
         for panel, (column, label), bars in zip(axes, labels.items(), half_widths.T, strict=True):
             panel.errorbar(
