@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn import config_context
-from sklearn.feature_selection import RFE, SequentialFeatureSelector
+from sklearn.compose import make_column_transformer
+from sklearn.feature_selection import RFE, SelectFromModel, SequentialFeatureSelector
 from sklearn.inspection import partial_dependence, permutation_importance
 from sklearn.model_selection import (
     GridSearchCV,
@@ -18,7 +19,7 @@ from sklearn.model_selection import (
     validation_curve,
 )
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
 
 import sklearn_window as sw
 from sklearn_window import inference, metrics
@@ -56,6 +57,32 @@ def test_selecting_features():
     assert chosen.get_support().tolist() == [True, False]
     with pytest.raises(ValueError, match=r"y must be an interval table|could not convert"):
         RFE(MODEL).fit(X, Y)
+
+
+def test_a_category_is_encoded_before_features_are_selected():
+    given = pd.DataFrame({"site": pd.Categorical(Y.window % 3), "noise": X.noise, "x": X.x})
+    encode = make_column_transformer(
+        (OneHotEncoder(drop="first"), ["site"]), remainder=StandardScaler()
+    )
+    for select in (
+        SelectFromModel(MODEL, max_features=1),
+        SequentialFeatureSelector(MODEL, n_features_to_select=1, cv=list(CV.split(Y))),
+    ):
+        chosen = make_pipeline(encode, select).fit(given, Y)
+        assert chosen.get_feature_names_out().tolist() == ["remainder__x"]
+
+
+def test_a_learning_curve_without_covariates_takes_none_as_y():
+    sizes, _, tested = learning_curve(MODEL, Y, None, cv=CV, train_sizes=[1.0])
+    train, test = next(CV.split(Y))
+    fit = sw.WindowWeibull().fit(Y.iloc[train[: sizes[0]]])
+    assert tested[0, 0] == pytest.approx(fit.score(Y.iloc[test]))
+
+
+def test_a_step_that_returns_a_series_needs_the_table_twice_to_be_refused():
+    pipeline = make_pipeline(FunctionTransformer(lambda y: y["start"]), sw.WindowWeibull())
+    with pytest.raises(ValueError, match=r"X is 1-D.*frame\[\['x'\]\]"):
+        pipeline.fit(Y, Y)
 
 
 def test_curves_and_predictions_over_folds():
