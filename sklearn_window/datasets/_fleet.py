@@ -104,4 +104,5 @@ def make_fleet(
         resume=back,
         drop_outside=True,
     )
+    table.attrs.clear()  # The rows left out are the failures before the window.
     return table.sort_values("window", kind="stable", ignore_index=True)

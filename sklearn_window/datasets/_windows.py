@@ -56,11 +56,11 @@ class _Source:
 
     def _residuals(self, count: int, rng: np.random.Generator) -> Array:
         """Pick a cell by its area under the survival, then a point in it by rejection."""
-        edges = np.unique(np.append(0.0, self.law.isf(expit(np.linspace(-300, 30, 3301)))))
-        edges = edges[np.isfinite(edges)]
-        nodes, weights = np.polynomial.legendre.leggauss(8)
-        low, width = edges[:-1], np.diff(edges)
-        areas = width * (self.law.sf(low[:, None] + width[:, None] * (nodes + 1) / 2) @ weights) / 2
+        # Only a heavy tail needs the far quantiles, which SciPy cannot give for many others.
+        for depth in (12, 20, 30, 300):
+            low, width, areas = self._cells(depth)
+            if areas.sum() > self.mean * (1 - 1e-5):
+                break
         areas[-1] += max(self.mean - areas.sum(), 0.0)
         cell = rng.choice(len(areas), count, p=areas / areas.sum())
         left, todo = np.empty(count), np.arange(count)
@@ -69,6 +69,16 @@ class _Source:
             bar = self.law.sf(low[cell[todo]]) * rng.uniform(size=len(todo))
             todo = todo[self.law.sf(left[todo]) < bar]
         return left
+
+    def _cells(self, depth: int) -> tuple[Array, Array, Array]:
+        """The starts, widths and areas of cells that reach to a survival of `exp(-depth)`."""
+        nodes, weights = np.polynomial.legendre.leggauss(8)
+        with np.errstate(all="ignore"):
+            edges = self.law.isf(expit(np.arange(-10 * depth, 121) / 10))
+            edges = np.unique(np.append(0.0, edges[(edges > 0) & (edges < np.inf)]))
+            low, width = edges[:-1], np.diff(edges)
+            survival = self.law.sf(low[:, None] + width[:, None] * (nodes + 1) / 2)
+        return low, width, width * (np.fmax(survival, 0.0) @ weights) / 2
 
 
 def make_windows(

@@ -3,12 +3,14 @@
 from sklearn_window.intervals._clock import to_numbers
 from sklearn_window.intervals._durations import from_durations, from_length_biased, from_residuals
 from sklearn_window.intervals._events import from_events
+from sklearn_window.intervals._next_state import next_state
 from sklearn_window.intervals._reshape import cut_windows, merge_gaps
 from sklearn_window.intervals._signal import from_signal
 from sklearn_window.intervals._spans import from_spans
 from sklearn_window.intervals._start_stop import from_start_stop
 from sklearn_window.intervals._table import check_intervals
-from sklearn_window.intervals._transitions import from_toggles, from_transitions
+from sklearn_window.intervals._toggles import from_toggles
+from sklearn_window.intervals._transitions import from_transitions
 
 __all__ = [
     "check_intervals",
@@ -23,5 +25,6 @@ __all__ = [
     "from_toggles",
     "from_transitions",
     "merge_gaps",
+    "next_state",
     "to_numbers",
 ]

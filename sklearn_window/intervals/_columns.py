@@ -10,7 +10,10 @@ from sklearn_window.intervals._refusals import refuse_rows, show
 from sklearn_window.intervals._types import ByRow, Reader, Unit
 from sklearn_window.intervals._values import to_flags, to_floats, to_labels
 
-__all__ = ["Columns", "as_series", "require_same_index", "to_floats"]
+__all__ = ["Columns", "require_same_index", "to_floats"]
+
+# pandas copies a table's `attrs` in every operation, so they must stay small.
+_MAX_LISTED = 10_000
 
 
 class Columns:
@@ -24,6 +27,8 @@ class Columns:
         leader = next(iter(indexed or self._by_row), None)
         self.index = pd.RangeIndex(1) if leader is None else self.given[leader].index
         self.has_index = bool(indexed)
+        self.places = np.arange(len(self.index))  # Of the rows that remain, among those given.
+        self._left_out = np.zeros(len(self.index), bool)
         for name in self._by_row:
             column = self.given[name]
             if len(column) != len(self.index):
@@ -42,8 +47,19 @@ class Columns:
 
     def keep(self, rows: Array) -> None:
         """Forget all other rows."""
-        self.index = self.index[rows]
+        self.leave_out(~rows)
+        self.index, self.places = self.index[rows], self.places[rows]
         self.given.update({name: self.given[name].iloc[rows] for name in self._by_row})
+
+    def leave_out(self, rows: Array) -> None:
+        """Note rows that the user asked to have left out, for `report`."""
+        self._left_out[self.places[rows]] = True
+
+    def report(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The table, with the number and the positions of the rows left out in its `attrs`."""
+        if len(rows := np.flatnonzero(self._left_out)):
+            table.attrs = {"n_left_out": len(rows), "left_out": rows[:_MAX_LISTED].tolist()}
+        return table
 
     def refuse(self, bad: Array, name: str, remedy: str) -> None:
         """Raise for the `bad` rows, showing the values as they were given."""

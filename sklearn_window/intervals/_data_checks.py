@@ -29,6 +29,16 @@ def warn_blank_bands(duration: Array, upper: Array, ended: Array, labels: pd.Ind
         )
 
 
+def warn_causes_of_cut_rows(cause: pd.Series, sample: Sample) -> None:
+    """Only a warning, since all estimators but that of competing risks ignore the column."""
+    if (odd := cause.notna().to_numpy() & ~sample.ended).any():
+        warn(
+            f"{name_rows(odd, sample.labels, 'cause', cause.array)}, which was not seen to end. "
+            "The column says how an interval ended, so blank it in cut rows, as with "
+            "y.cause.where(y.censoring.isin(['nc', 'lc'])). If it means something else, rename it."
+        )
+
+
 def warn_doubtful_ages(sample: Sample) -> None:
     """Warn if the column `age` looks like a person's age, and not like the interval's."""
     ages = sample.age[sample.age > 0]
@@ -70,6 +80,8 @@ def warn_overlong_rows(sample: Sample) -> None:
     with np.errstate(invalid="ignore"):
         length = sample.window_stop - sample.window_start
     excess = sample.duration - length * (1 + 1e-6)  # Files keep only so many digits.
+    if sample.recall_sd is not None:  # A recalled duration may be too long.
+        excess[sample.recall_sd > 0] = 0.0
     if (excess > 0).any() and (odd := excess > 1e-14 * np.abs(sample.window_stop)).any():
         warn(
             f"{name_rows(odd, sample.labels, 'duration', sample.duration)}, more than the "

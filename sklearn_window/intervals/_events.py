@@ -7,15 +7,25 @@ import pandas as pd
 
 from sklearn_window._helpers.arrays import expand_ranges, heads, keyed, latest_before
 from sklearn_window._helpers.options import check_choice
-from sklearn_window._helpers.rounding import count_steps
 from sklearn_window._helpers.typing import Array, Table
 from sklearn_window.intervals._columns import Columns
-from sklearn_window.intervals._containers import as_pandas, as_series, is_column
+from sklearn_window.intervals._containers import (
+    as_pandas,
+    as_series,
+    is_column,
+)
+from sklearn_window.intervals._marks import outage_marks, read_marks
+from sklearn_window.intervals._periods import (
+    floor_column,
+    floor_times,
+    require_whole_periods,
+    set_period,
+)
 from sklearn_window.intervals._placing import refuse_overlaps, time_order, window_tolerance
 from sklearn_window.intervals._refusals import refuse_rows
 from sklearn_window.intervals._start_stop import gap_table
 from sklearn_window.intervals._types import ByRow, ByWindow, Length, Unit
-from sklearn_window.intervals._values import check_switches, to_flags
+from sklearn_window.intervals._values import check_switches, take_or_missing, to_flags
 from sklearn_window.intervals._windows import Windows
 
 
@@ -35,10 +45,13 @@ def from_events(
     period: Length | None = None,
     subject: ByWindow | None = None,
     survey_weight: ByWindow | None = None,
+    marks: Table | None = None,
 ) -> pd.DataFrame:
-    """A table of the gaps between each unit's events, sorted by unit and time.
+    """A table of the gaps between each unit's events.
 
-    Covariates by unit line up as `covariates.loc[y.window]`.
+    Each unit's rows are together, in the order of time. Units come in the order in which they first
+    appear in `window`, and those without events come last. Covariates by unit line up as
+    `covariates.loc[y.window]`.
 
     Parameters
     ----------
@@ -76,6 +89,11 @@ def from_events(
         The person or sampling unit behind the window. Errors, folds and resamples go by it.
     survey_weight : scalar, column or mapping by window id, optional
         A sampling or inverse-probability weight, whose scale means nothing.
+    marks : frame or dict of columns, optional
+        What is known of each event, row for row with `time`. Each mark gives the columns `<name>`,
+        of the event that ends a row, and `previous_<name>`, of the unit's last event before it.
+        They are missing where the table holds no such event. Only `previous_<name>` is known while
+        the gap runs, so only it can be a covariate. Merged events take the marks of the first.
 
     Returns
     -------
@@ -98,10 +116,18 @@ def from_events(
     1       5.0        nc      A
     2       3.0        rc      A
     3      10.0        dc      B
+    >>> marks = {"damage": [0.5, 4.0]}
+    >>> y = from_events([2, 7], window="A", window_start=0, window_stop=10, marks=marks)
+    >>> y[["duration", "damage", "previous_damage"]]
+       duration  damage  previous_damage
+    0       2.0     0.5              NaN
+    1       5.0     4.0              0.5
+    2       3.0     NaN              4.0
     """
     check_choice("age_from", age_from, ("event", "resume"))
     check_switches(merge_overlaps=merge_overlaps, drop_outside=drop_outside)
     columns = Columns(unit, time=time, window=0 if window is None else window, resume=resume)
+    given_marks = read_marks(marks, columns)
     windows = Windows(
         columns,
         drop_outside,
@@ -113,13 +139,14 @@ def from_events(
     )
     windows.warn_unused_keys()
     clock = columns.clock
-    step = 0.0 if period is None else clock.step(period, "period")
-    clock.local = clock.days(step) >= 1
-    opens, closes, code, failed, back = _read_outages(windows, step, drop_outside, merge_overlaps)
-    tolerance, fresh = (
-        window_tolerance(opens, closes),
-        windows.by_window("starts_at_event", to_flags),
+    step = set_period(clock, period)
+    times = _read_times(columns)
+    opens, closes = windows.common_edges(step=step)
+    events, first, failed, back = _find_outages(
+        windows, *times, opens, closes, step, drop_outside, merge_overlaps
     )
+    code, tolerance = windows.codes[events[first]], window_tolerance(opens, closes)
+    fresh = windows.by_window("starts_at_event", to_flags)
     opens = opens - step * ~fresh  # A row is at risk from the period after its start.
 
     # Each unit has one row before its first outage, and one after each outage.
@@ -132,11 +159,14 @@ def from_events(
     stop = np.where(ended, np.roll(np.concatenate([opens, failed])[order], -1), closes[owner])
     # An event in the last period is still followed by a cut row of one frame.
     at_risk = stop - start + step * (~ended & (start < zero + step / 2)) > tolerance[owner]
+    # The outages on either side of each row; -1 for none.
+    before = np.maximum(order - len(opens), -1)
+    sides = np.column_stack([before, np.roll(before, -1)])[at_risk]
     owner, start, stop, ended, zero = (a[at_risk] for a in (owner, start, stop, ended, zero))
     if resets is not None:
-        marks = _read_resets(resets, windows, opens, step, tolerance)
-        row, start, stop, last, zero = _split_at(marks, owner, start, stop, tolerance[owner])
-        owner, ended = owner[row], ended[row] & last
+        keys = _read_resets(resets, windows, opens, step, tolerance)
+        row, start, stop, last, zero = _split_at(keys, owner, start, stop, tolerance[owner])
+        owner, ended, sides = owner[row], ended[row] & last, sides[row]
         zero = np.fmax(zero, known[owner])
     more = windows.sampling(owner)
     if step:
@@ -145,12 +175,15 @@ def from_events(
         start, stop = start + step * (start > zero + step / 2), stop + step * ~ended
         more["event_period"] = np.full(len(owner), step)
     edges, ids = (opens[owner], closes[owner] + step), windows.ids.array[owner]
-    return gap_table(start, stop, ended, zero, *edges, clock.origin, None, ids, **more)
+    table = gap_table(start, stop, ended, zero, *edges, clock.origin, None, ids, **more)
+    for name, values in outage_marks(given_marks, columns, events, first).items():
+        table[name] = take_or_missing(values, np.where(ended, sides[:, 1], -1))
+        table[f"previous_{name}"] = take_or_missing(values, sides[:, 0])
+    return columns.report(table)
 
 
-def _read_outages(windows: Windows, step: float, drop: bool, merge: bool) -> tuple[Array, ...]:
-    """The edges by unit; then the unit, event and resumption of each outage that matters."""
-    columns, code = windows.columns, windows.codes
+def _read_times(columns: Columns) -> tuple[Array, Array]:
+    """When each event happened, and when its unit was back at risk."""
     remedy = (
         "If the row stands for a unit without events, leave it out and name the unit in a "
         "window_stop mapping: without such units the gaps look too short."
@@ -163,18 +196,28 @@ def _read_outages(windows: Windows, step: float, drop: bool, merge: bool) -> tup
             "time if it was never out."
         )
         columns.refuse(np.isnan(back), "resume", remedy)
-    all_opens, all_closes = windows.common_edges(step=step)
+    return failed, back
+
+
+def _find_outages(
+    windows: Windows,
+    failed: Array,
+    back: Array,
+    all_opens: Array,
+    all_closes: Array,
+    step: float,
+    drop: bool,
+    merge: bool,
+) -> tuple[Array, ...]:
+    """The events that matter, in order; and of each outage its first event, its start and end."""
+    columns, code, exact = windows.columns, windows.codes, failed
     opens, closes = all_opens[code], all_closes[code]
     tolerance = window_tolerance(opens, closes)
-    columns.refuse(
-        back < failed - tolerance - step, "resume", "A unit cannot resume before its event."
-    )
     if step:
-        _require_periods(windows, all_opens, all_closes, failed, step)
-        failed, back = (_floor(times, opens, step, tolerance) for times in (failed, back))
-        columns.refuse(
-            back < failed - tolerance, "resume", "A unit cannot resume before its event."
-        )
+        require_whole_periods(windows, all_opens, all_closes, np.arange(len(all_opens)), step)
+        failed = floor_column(windows, "time", failed, opens, step, tolerance)
+        back = floor_times(back, opens, step, tolerance)
+    columns.refuse(back < failed - tolerance, "resume", "A unit cannot resume before its event.")
     outside = (failed < opens - tolerance) | (failed > closes + tolerance)
     if not drop:
         windows.refuse_outside(outside, "time", opens, closes)
@@ -182,29 +225,10 @@ def _read_outages(windows: Windows, step: float, drop: bool, merge: bool) -> tup
         _refuse_repeats(windows, np.where(outside, np.inf, failed), back, tolerance, step)
     # An outage that began before the window still keeps the unit from being at risk in it.
     keep = ~outside | ((failed < opens) & (back > opens - step / 2))
-    return all_opens, all_closes, *_merge(code[keep], failed[keep], back[keep], tolerance[keep])
-
-
-def _require_periods(
-    windows: Windows, opens: Array, closes: Array, failed: Array, step: float
-) -> None:
-    tolerance, code, clock = window_tolerance(opens, closes), windows.codes, windows.columns.clock
-    months = "For months or years, count them, as in 12 * year + month, and pass period=1."
-    off = count_steps(closes - opens, step, tolerance)[1]
-    if off.any():
-        raise ValueError(
-            f"{windows.describe(off, opens, closes, np.arange(len(off)))} With period={step:g}, "
-            "the edges name the first and the last period by their beginnings, so they must be a "
-            f"whole number of periods apart. {months}"
-        )
-    if clock.dated and clock.days(step) >= 28:
-        off = count_steps(failed - opens[code], step, tolerance[code])[1]
-        windows.columns.refuse(off, "time", f"It is not the beginning of a period. {months}")
-
-
-def _floor(times: Array, opens: Array, step: float, tolerance: Array) -> Array:
-    """The beginning of the period that holds each time."""
-    return opens + step * np.floor((times - opens + tolerance) / step)
+    columns.leave_out(~keep)
+    events = np.flatnonzero(keep)[time_order(code[keep], exact[keep])]
+    first, back = _merge(code[events], failed[events], back[events], tolerance[events])
+    return events, first, failed[events[first]], back
 
 
 def _refuse_repeats(
@@ -215,10 +239,8 @@ def _refuse_repeats(
         # Repeats within a period are one event, and so is a relapse in the period of the repair.
         again = pd.Series(keyed(windows.codes, failed)).duplicated().to_numpy()
         remedy = f"They fall during the repair after an event. You can {remedy}"
-        reach, failed = (
-            np.where(np.isinf(failed), -np.inf, back - tolerance),
-            np.where(again, np.inf, failed),
-        )
+        reach = np.where(np.isinf(failed), -np.inf, back - tolerance)
+        failed = np.where(again, np.inf, failed)
     else:
         remedy = (
             "They repeat an event, or fall during the repair after one. If the log is kept by "
@@ -229,12 +251,11 @@ def _refuse_repeats(
     refuse_overlaps(windows.columns, "time", windows.codes, failed, reach, remedy)
 
 
-def _merge(code: Array, failed: Array, back: Array, tolerance: Array) -> tuple[Array, Array, Array]:
-    """Events in order, with those that overlap merged."""
-    order = time_order(code, failed)
-    code, failed, back = code[order], failed[order], np.maximum(back, failed)[order]
-    first = np.flatnonzero(failed >= latest_before(back + tolerance[order], heads(code)))
-    return code[first], failed[first], np.maximum.reduceat(back, first)
+def _merge(code: Array, failed: Array, back: Array, tolerance: Array) -> tuple[Array, Array]:
+    """For events in order: where each run of overlapping ones begins, and when it is over."""
+    back = np.maximum(back, failed)
+    first = np.flatnonzero(failed >= latest_before(back + tolerance, heads(code)))
+    return first, np.maximum.reduceat(back, first)
 
 
 def _read_resets(
@@ -258,28 +279,27 @@ def _read_resets(
         remedy = "Its label is no known unit. Name units without events in a window_stop mapping."
         refuse_rows(code < 0, series.index, "resets", series.array, remedy)
     else:
-        code, times = (
-            np.repeat(np.arange(len(tolerance)), len(times)),
-            np.tile(times, len(tolerance)),
-        )
+        code = np.repeat(np.arange(len(opens)), len(times))
+        times = np.tile(times, len(opens))
     if step:
-        times = _floor(times, opens[code], step, tolerance[code])
-    code, times, _ = _merge(code, times, times, tolerance[code])
-    return keyed(np.append(-1, code), np.append(0.0, times))
+        times = floor_times(times, opens[code], step, tolerance[code])
+    order = time_order(code, times)
+    distinct = order[_merge(code[order], times[order], times[order], tolerance[code[order]])[0]]
+    return keyed(np.append(-1, code[distinct]), np.append(0.0, times[distinct]))
 
 
 def _split_at(
-    marks: Array, owner: Array, start: Array, stop: Array, tolerance: Array
+    resets: Array, owner: Array, start: Array, stop: Array, tolerance: Array
 ) -> tuple[Array, ...]:
     """Cut rows at resets: each piece's row, start, stop, whether it is last, and its reset."""
-    low = np.searchsorted(marks, keyed(owner, start + tolerance), side="right")
-    high = np.maximum(np.searchsorted(marks, keyed(owner, stop - tolerance)), low)
+    low = np.searchsorted(resets, keyed(owner, start + tolerance), side="right")
+    high = np.maximum(np.searchsorted(resets, keyed(owner, stop - tolerance)), low)
     row, after = expand_ranges(low, high + 1)
-    before, last = marks[after - 1], after == high[row]
+    before, last = resets[after - 1], after == high[row]
     return (
         row,
         np.where(after == low[row], start[row], before.imag),
-        np.where(last, stop[row], marks[np.minimum(after, len(marks) - 1)].imag),
+        np.where(last, stop[row], resets[np.minimum(after, len(resets) - 1)].imag),
         last,
         np.where(before.real == owner[row], before.imag, np.nan),
     )

@@ -1,8 +1,10 @@
-"""Spans on their windows' time lines: order, overlaps, near misses, gaps and unseen time.
+"""Spans on their windows' time lines: order, overlaps, gaps and unseen time.
 
-Spans are held in a frame with the columns `PARTS`, the window's `code`, and whatever goes into the
-table unchanged.
+Spans are held as the columns `PARTS`, the window's `code`, `hidden` for those in an unknown state,
+and whatever goes into the table unchanged.
 """
+
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,6 +19,7 @@ from sklearn_window.intervals._values import to_label_list
 from sklearn_window.intervals._windows import SAMPLING, Windows
 
 PARTS = ("start", "stop", "duration", "opens", "closes")
+Spans: TypeAlias = dict[str, Array]
 
 
 def window_tolerance(opens: Array, closes: Array, *positions: Array) -> Array:
@@ -62,18 +65,6 @@ def find_unknown(states: Array, unknown: object) -> Array:
             "it out."
         )
     return hidden
-
-
-def next_start(code: Array, start: Array, stop: Array) -> Array:
-    """Of the later starts in each span's window, the nearest to its stop; inf if there is none."""
-    keys = np.append(np.sort(keyed(code, start), kind="stable"), keyed(np.array([-1]), np.zeros(1)))
-    after = np.searchsorted(keys[:-1], keyed(code, np.maximum(stop, np.nextafter(start, np.inf))))
-    early, late = (
-        np.where((key.real == code) & (key.imag > start), key.imag, np.inf)
-        for key in (keys[after - 1], keys[after])
-    )
-    with np.errstate(invalid="ignore"):  # An open stop may have no later start.
-        return np.where(np.abs(stop - early) < late - stop, early, late)
 
 
 def fill(spans: pd.DataFrame, all_opens: Array, all_closes: Array, state: object) -> pd.DataFrame:
@@ -124,11 +115,17 @@ def _cut_at_hidden(spans: pd.DataFrame, tolerance: float) -> pd.DataFrame:
     opens, closes = np.maximum(opens, low), np.minimum(closes, high)
     seen = np.minimum(stop, closes) - np.maximum(start, opens)
     is_cut = (start < low - rounding) | (stop > high + rounding)
-    return spans.iloc[row].assign(opens=opens, closes=closes)[seen > rounding + tolerance * is_cut]
+    keep = (seen > rounding + tolerance * is_cut) | (start == stop)  # Within one period.
+    return spans.iloc[row].assign(opens=opens, closes=closes)[keep]
 
 
 def table_of_spans(
-    spans: pd.DataFrame, windows: Windows, *, keep_age: bool = False, tolerance: float = 0.0
+    spans: pd.DataFrame,
+    windows: Windows,
+    *,
+    keep_age: bool = False,
+    tolerance: float = 0.0,
+    period: float = 0.0,
 ) -> pd.DataFrame:
     """The table of spans that reach into their windows, broken where they are `hidden`."""
     if spans["hidden"].any():
@@ -136,7 +133,7 @@ def table_of_spans(
     if not len(spans):
         raise ValueError("The table would be empty: no span was seen inside its window.")
     start, stop, duration, opens, closes = (spans[name].to_numpy() for name in PARTS)
-    return clip_to_windows(
+    table = clip_to_windows(
         start,
         stop,
         opens,
@@ -148,15 +145,17 @@ def table_of_spans(
         spans.index,
         window=windows.ids.array[spans["code"].to_numpy()] if windows.named else None,
         state=spans["state"].array.copy() if "state" in spans else None,
-        age=_ages(start, opens, closes) if keep_age else None,
+        age=_ages(start, opens, closes, period) if keep_age else None,
+        span_period=np.full(len(spans), period) if period else None,
         **{name: spans[name].array.copy() for name in SAMPLING if name in spans},
     )
+    return windows.columns.report(table)
 
 
-def _ages(begin: Array, opens: Array, closes: Array) -> Array:
-    """A start at the very edge was cut by the recording, and so tells no age."""
+def _ages(begin: Array, opens: Array, closes: Array, period: float) -> Array:
+    """An exact start at the very edge was cut by the recording, and so tells no age."""
     age, rounding = difference(opens, begin), window_tolerance(opens, closes, begin)
-    return np.select([age > rounding, age < -rounding], [age, 0.0], np.nan)
+    return np.select([age > rounding, age < period - rounding], [age, 0.0], np.nan)
 
 
 def clip_to_windows(

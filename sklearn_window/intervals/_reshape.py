@@ -12,16 +12,17 @@ from sklearn_window._helpers.warn import warn
 from sklearn_window.intervals._placing import clip_to_windows, window_tolerance
 from sklearn_window.intervals._refusals import refuse, refuse_bands
 from sklearn_window.intervals._table import as_frame, make_table, read_table
-from sklearn_window.intervals._values import check_switches, to_floats
+from sklearn_window.intervals._values import check_switches, take_or_missing, to_floats
 
 _MAX_WINDOWS = 10_000_000
 _MAX_ROWS = 50_000_000
+_PERIODS = ("event_period", "span_period")
 
 
 def read_placed(y: Table, user: str) -> tuple[pd.DataFrame, Sample, Array, Array, Array, Array]:
     """A table whose rows have a place in time: its frame, sample, starts, stops and edges."""
     frame = as_frame(y)
-    sample = read_table(frame, allow_states=True)
+    sample = read_table(frame, allow_states=True, resolution="any")
     missing = [name for name in ("start", "stop") if name not in frame]
     if missing:
         raise ValueError(
@@ -47,6 +48,17 @@ def _carried(frame: pd.DataFrame, name: str, rows: Array) -> Array | None:
     return frame[name].array[rows] if name in frame else None
 
 
+def _with_endings(
+    table: pd.DataFrame, frame: pd.DataFrame, rows: Array, unchanged: Array
+) -> pd.DataFrame:
+    """Add the cause of `rows` where they still end, and their recall error where `unchanged`."""
+    ended = table["censoring"].isin(["nc", "lc"]).to_numpy()
+    for name, kept in ("cause", ended), ("recall_sd", ended & unchanged):
+        if name in frame:
+            table[name] = take_or_missing(frame[name].array, np.where(kept, rows, -1))
+    return table
+
+
 def merge_gaps(y: Table, max_gap: float, *, trim: bool = False) -> pd.DataFrame:
     """Join the intervals of a window that are at most `max_gap` apart, as glances into tasks.
 
@@ -66,7 +78,8 @@ def merge_gaps(y: Table, max_gap: float, *, trim: bool = False) -> pd.DataFrame:
     Returns
     -------
     DataFrame
-        Sorted by window and time. Each row has the index label of its first part.
+        Sorted by window and time. Each row has the index label of its first part and the
+        `cause` of its last. A row that was joined or trimmed loses its `recall_sd`.
 
     See Also
     --------
@@ -97,7 +110,7 @@ def merge_gaps(y: Table, max_gap: float, *, trim: bool = False) -> pd.DataFrame:
             "The table mixes states, and joining across a gap would swallow the other state's "
             "rows. Select one state first, or use max_gap=0."
         )
-    order = np.lexsort((start, closes, state, sample.clusters))
+    order = np.lexsort((stop, start, closes, state, sample.clusters))
     tolerance = window_tolerance(opens, closes, stop)
     reach = latest_before(
         (stop + max_gap + tolerance)[order],
@@ -112,27 +125,32 @@ def merge_gaps(y: Table, max_gap: float, *, trim: bool = False) -> pd.DataFrame:
                 "keep them apart, give them different windows."
             )
     n_parts = np.diff(head, append=len(order))
-    cut_at_end = ~sample.ended[order] & (stop[order] == np.repeat(end, n_parts))
-    ended = ~np.logical_or.reduceat(cut_at_end, head)
+    at_end = stop[order] == np.repeat(end, n_parts)
+    ended = ~np.logical_or.reduceat(at_end & ~sample.ended[order], head)
+    last = order[np.maximum.reduceat(np.where(at_end, np.arange(len(order)), 0), head)]
     duration = np.where(n_parts == 1, sample.duration[first], difference(end, start[first]))
     margin = max_gap if trim else 0.0
     opens, closes = opens[first] + margin, closes[first] - margin
-    inside = np.minimum(end, closes) - np.maximum(start[first], opens) > tolerance[first]
+    room = np.minimum.reduce([end - opens, closes - start[first], closes - opens])
+    inside = room > tolerance[first]
     keep = np.flatnonzero(inside)[
         np.lexsort((start[first][inside], sample.clusters[first][inside]))
     ]
     rows = first[keep]
     start, end, ended, duration = start[rows], end[keep], ended[keep], duration[keep]
     running, index = sample.running[rows], frame.index[rows]
-    names = ("window", "state", "subject", "survey_weight")
+    names = ("window", "state", "subject", "survey_weight", *_PERIODS)
     more = {name: _carried(frame, name, rows) for name in names}
     if trim:
-        return clip_to_windows(
+        table = clip_to_windows(
             start, end, opens[keep], closes[keep], duration, ended, running, 0.0, index, **more
         )
-    more |= {"start": start, "stop": end}
-    more |= {k: _carried(frame, k, rows) for k in ("age", "window_start", "window_stop")}
-    return make_table(duration, ended, running, index, **more)
+    else:
+        more |= {"start": start, "stop": end}
+        more |= {k: _carried(frame, k, rows) for k in ("age", "window_start", "window_stop")}
+        table = make_table(duration, ended, running, index, **more)
+    unchanged = (n_parts[keep] == 1) & (table["duration"].to_numpy() == duration)
+    return _with_endings(table, frame, last[keep], unchanged)
 
 
 def _subjects(frame: pd.DataFrame) -> pd.Series:
@@ -188,14 +206,15 @@ def cut_windows(
         Seeds the windows' positions.
     period : float, optional
         For records of frames: windows then open and close between frames, so that the result can
-        be fitted with `resolution=period`. A log built with `period` needs none here.
+        be fitted with `resolution=period`. A table built with `period` needs none here.
 
     Returns
     -------
     DataFrame
         With new `window` ids, times as on the records, the old id in `record` and the old index
         label in `source`. `subject` is the record's subject, or else the record itself, so that
-        errors allow for windows that share one.
+        standard errors allow for windows that share one. A row whose end is cut off loses its
+        `cause`, and one that is cut at either end its `recall_sd`.
 
     See Also
     --------
@@ -224,8 +243,8 @@ def cut_windows(
     if n_windows is None:
         n_windows = int((spans // length).sum())
     check_count("n_windows", n_windows, 1, _MAX_WINDOWS)
-    if period is None and "event_period" in frame:
-        period = float(frame["event_period"].max())
+    if period is None:
+        period = next((float(frame[name].max()) for name in _PERIODS if name in frame), None)
     rng = make_generator(random_state)
     chosen, offset = _draw_places(spans, length, period, n_windows, rng)
     places = np.sort(keyed(chosen, opens[member][chosen] + offset))
@@ -255,7 +274,9 @@ def cut_windows(
         subject=_subjects(frame).array[rows],
         survey_weight=_carried(frame, "survey_weight", rows),
         event_period=_carried(frame, "event_period", rows),
+        span_period=_carried(frame, "span_period", rows),
     )
+    table = _with_endings(table, frame, rows, table["duration"].to_numpy() == sample.duration[rows])
     if "age" in frame:
         table["age"] = sample.age[rows]
         table.loc[table["start"] == table["window_start"], "age"] = np.nan

@@ -10,7 +10,8 @@ from sklearn_window._helpers.warn import warn
 from sklearn_window.intervals._clock import Clock, unit_of
 from sklearn_window.intervals._columns import Columns
 from sklearn_window.intervals._containers import as_pandas, as_series
-from sklearn_window.intervals._placing import find_unknown, time_order
+from sklearn_window.intervals._frame_times import index_times, number_frames, warn_skipping_index
+from sklearn_window.intervals._placing import find_unknown
 from sklearn_window.intervals._table import make_table
 from sklearn_window.intervals._types import ByRow, ByWindow, Length, Unit
 from sklearn_window.intervals._values import to_label_list, warn_spellings
@@ -49,8 +50,9 @@ def from_signal(
         window, and rows are numbered or take a DataFrame's index.
     time : column, optional
         The time of each frame of a 1-D signal, in any order; by default its index, if that holds
-        dates or timedeltas. A jump of one and a half periods or more breaks the window. Without
-        times, the frames are taken to follow each other as given.
+        dates, periods or timedeltas, as may the columns of a 2-D frame. A jump of one and a half
+        periods or more breaks the window. Without times, the frames are taken to follow each other
+        as given.
     unknown : label or list of labels, optional
         Values that break the window as a missing one does.
     unit : str or timedelta, optional
@@ -85,10 +87,14 @@ def from_signal(
     values = _as_frames(values)
     sampling = {"subject": subject, "survey_weight": survey_weight}
     if values.ndim == 1:
-        stamps = _index_times(values, unit) if time is None else time
+        index = values.index if time is None and isinstance(values, pd.Series) else None
+        stamps = time if index is None else index_times(index, unit, window is not None)
         columns = Columns(unit, values=values, time=stamps, window=0 if window is None else window)
         windows = Windows(columns, False, **sampling)
-        order, number, zero = _number_frames(windows, step, time is None, unit is None)
+        windows.refuse_restarting_ids()
+        order, number, zero = number_frames(windows, step, time is None and unit is None)
+        if index is not None and stamps is None:
+            warn_skipping_index(index, order, windows.codes)
         frames, record = columns.raw("values")[order], windows.codes[order]
         owner = np.arange(len(windows.ids))
     else:
@@ -98,9 +104,17 @@ def from_signal(
         if window is None:
             window = values.index.array if isinstance(values, pd.DataFrame) else np.arange(count)
         windows = Windows(Columns(values=np.arange(count), window=window), False, **sampling)
+        windows.refuse_restarting_ids()
         frames, owner = as_series(np.ravel(values), "values").array, windows.codes
-        record, number = np.divmod(np.arange(count * width), width)
-        zero = np.zeros(count)
+        stamps = index_times(values.columns, unit) if isinstance(values, pd.DataFrame) else None
+        timeline = Windows(Columns(unit, values=np.arange(width), time=stamps, window=0))
+        order, number, zero = number_frames(timeline, step, unit is None)
+        record, number, zero = (
+            np.arange(count).repeat(width),
+            np.tile(number, count),
+            zero.repeat(count),
+        )
+        frames = frames[record * width + np.tile(order, count)]
     codes, found = _read_states(frames, state, unknown)
     stretch = heads(record, codes < 0, number - np.arange(len(number)))
     first = np.flatnonzero(stretch | heads(codes))
@@ -140,63 +154,6 @@ def _as_frames(values: Table) -> Array | pd.Series | pd.DataFrame:
     if frames.shape[1:] == (1,):
         warn("values has one column, so each row is a window of one frame. Pass the column itself.")
     return frames
-
-
-def _index_times(values: Array | pd.Series, unit: Unit) -> pd.Index | None:
-    index = getattr(values, "index", None)
-    if not isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
-        return None
-    # Months and working days differ in length, but an index with a frequency has no hole.
-    return None if unit is None and index.freq is not None and index.freq.n > 0 else index
-
-
-def _number_frames(
-    windows: Windows, period: float, from_index: bool, unitless: bool
-) -> tuple[Array, Array, Array]:
-    """The frames in order, each one's number within its window, and each window's first time."""
-    columns, code = windows.columns, windows.codes
-    order, zero = np.argsort(code, kind="stable"), np.zeros(len(windows.ids))
-    head, steps = heads(code[order]), np.ones(len(code), np.int64)
-    if "time" in columns:
-        counted = from_index and unitless  # Then nothing relates the index to the period.
-        if counted:
-            columns.clock = Clock("s")
-        time = columns.positions("time")
-        by_time = time_order(code, time)
-        gaps = np.diff(time[by_time])[~head[1:]]
-        tick = period
-        if counted and len(gaps):
-            tick = float(np.quantile(gaps, 0.5, method="lower"))
-        if counted and np.any(gaps <= tick / 2):
-            warn(
-                "The dates in the index of values repeat or are irregular, so the frames are taken "
-                "to follow each other as given. To confirm that, pass values.to_numpy()."
-            )
-        else:
-            order, steps[~head] = by_time, np.floor(gaps / tick + 0.5)
-            crowded = np.zeros(len(code), bool)
-            crowded[order] = steps == 0
-            remedy = (
-                f"It is less than half a period ({period:g}) after another frame. Correct period, "
-                "drop repeated frames, or tell recordings apart with window=."
-            )
-            columns.refuse(crowded, "time", remedy)
-            if not counted:
-                _require_period(gaps, steps[~head] == 1, period)
-                zero = time[order[head]] + columns.clock.origin
-    number = np.cumsum(steps)
-    return order, number - number[head][code[order]], zero
-
-
-def _require_period(gaps: Array, adjacent: Array, period: float) -> None:
-    """Jitter cancels along a stretch of frames, but a wrong period adds up."""
-    count, stretches = adjacent.sum(), np.count_nonzero(heads(adjacent) & adjacent)
-    drift = abs(gaps[adjacent].sum() / period - count)
-    if drift > 0.02 * count + 0.5 * stretches or (len(gaps) > 2 and not count):
-        raise ValueError(
-            f"period is {period:g}, but the frames are usually {np.median(gaps):g} apart in the "
-            "table's unit. Correct period or unit. For irregular times, use from_transitions."
-        )
 
 
 def _read_states(frames: Array, state: object, unknown: object) -> tuple[Array, pd.Index]:

@@ -3,24 +3,32 @@
 import numpy as np
 import pandas as pd
 
-from sklearn_window._helpers.arrays import keyed
-from sklearn_window._helpers.rounding import difference, rounding_tolerance
+from sklearn_window._helpers.rounding import count_steps, difference, rounding_tolerance
 from sklearn_window._helpers.typing import Array
 from sklearn_window._helpers.warn import warn
 from sklearn_window.intervals._columns import Columns
 from sklearn_window.intervals._containers import is_column
+from sklearn_window.intervals._near_misses import close_gaps, warn_near_misses
+from sklearn_window.intervals._periods import floor_column, require_whole_periods, set_period
 from sklearn_window.intervals._placing import (
     PARTS,
+    Spans,
     fill,
     find_unknown,
-    next_start,
     refuse_overlaps,
     table_of_spans,
     window_tolerance,
 )
 from sklearn_window.intervals._types import ByRow, ByWindow, Length, Unit
 from sklearn_window.intervals._values import check_switches, warn_spellings
-from sklearn_window.intervals._windows import Windows
+from sklearn_window.intervals._windows import RESTARTING_IDS, Windows
+
+_BACKWARDS = "The span stops before its start. Correct the row."
+_ZERO_LENGTH = (
+    "The span has length zero. If the times are dates, or name other whole periods, pass period= "
+    "(1, with unit='D') and fit with that resolution. If a stop is the last frame of its span, add "
+    "one frame to every stop. If the row is a mistake, drop it."
+)
 
 
 def from_spans(
@@ -42,6 +50,7 @@ def from_spans(
     still_running: bool = False,
     subject: ByWindow | None = None,
     survey_weight: ByWindow | None = None,
+    period: Length | None = None,
 ) -> pd.DataFrame:
     """A table from spans in time, in the order and with the index given.
 
@@ -86,11 +95,20 @@ def from_spans(
         The person or sampling unit behind the window. Errors, folds and resamples go by it.
     survey_weight : scalar, column or mapping by window id, optional
         A sampling or inverse-probability weight, whose scale means nothing.
+    period : float, timedelta or str, optional
+        For spans recorded by date: 1 with `unit="D"`. A time then names the whole period that
+        holds it, counted from `window_start`, and the edges are the first and the last period
+        watched. A span is censored only if it starts before the first or stops after the last,
+        and one within a single period is kept, with the duration 0. Fit the result with
+        `resolution` equal to the period.
 
     Returns
     -------
     DataFrame
-        The interval table, with positions and window edges.
+        The interval table, with positions and window edges. With `period`, a duration counts the
+        boundaries between periods that the span covers, such as the midnights of a stay. A cut
+        row thus reaches one period beyond the inclusive edge, and the column `span_period` holds
+        the period.
 
     See Also
     --------
@@ -107,6 +125,9 @@ def from_spans(
     0       1.0        lc    0.0   1.0
     1       2.0        nc    2.0   4.0
     2       1.0        rc    5.0   6.0
+    >>> stays = from_spans([0, 3, 6], [2, 3, 9], window_start=1, window_stop=7, period=1)
+    >>> stays.duration.tolist(), stays.censoring.tolist()
+    ([2.0, 0.0, 2.0], ['lc', 'nc', 'rc'])
     """
     check_switches(
         allow_overlap=allow_overlap,
@@ -120,6 +141,11 @@ def from_spans(
         raise ValueError("unknown and fill_state need state=.")
     if fill_state is not None and (allow_overlap or is_column(fill_state)):
         raise ValueError("fill_state must be one label, and needs spans that do not overlap.")
+    if period is not None and fill_state is not None:
+        raise ValueError(
+            "fill_state cannot be used with period, since whole periods do not tell whether spans "
+            "that touch have a gap between them. Give the gaps as spans of their own."
+        )
     columns = Columns(unit, start=start, stop=stop, duration=duration, window=window, state=state)
     windows = Windows(
         columns,
@@ -129,41 +155,43 @@ def from_spans(
         subject=subject,
         survey_weight=survey_weight,
     )
+    step = set_period(columns.clock, period)
     reach = columns.clock.step(tolerance, "tolerance", closed="left")
-    name, code = "duration" if stop is None else "stop", windows.codes
-    begin, end, length = _read_ends(columns, name, still_running)
-    opens, all_opens = windows.edge("window_start", begin)
-    closes, all_closes = windows.edge("window_stop", end)
-    windows.require_order(opens, closes, code)
+    if step and reach:
+        raise ValueError("Give either period or tolerance: whole periods cannot miss by a tick.")
+    name = "duration" if stop is None else "stop"
+    begin, end, length = _read_ends(columns, name, still_running, step)
+    opens, all_opens = windows.edge("window_start", None if step else begin)
+    closes, all_closes = windows.edge("window_stop", None if step else end)
+    windows.require_order(opens, closes, windows.codes, step)
     remedy = "The span has not ended, and neither has its window. Give window_stop as a time."
     columns.refuse(np.isinf(end) & np.isinf(closes), name, remedy)
     rounding = window_tolerance(opens, closes, begin, np.minimum(end, closes))
-    if reach:
-        moved = _meet(code, begin, end, opens, closes, reach + rounding, allow_overlap)
-        length = np.where((moved[0] == begin) & (moved[1] == end), length, difference(*moved[::-1]))
-        begin, end = moved
-    remedy = "The span has length zero. If stops are inclusive, add one step; else drop the row."
-    columns.refuse(
-        length <= (0.0 if stop is None else rounding_tolerance(0.0, begin, end)), name, remedy
-    )
-    outside = (end <= opens + rounding) | (begin >= closes - rounding)
-    if not drop_outside:
-        windows.refuse_outside(outside, "start", opens, closes)
-    parts = dict(zip(PARTS, (begin, end, length, opens, closes), strict=True), code=code)
+    parts = dict(zip(PARTS, (begin, end, length, opens, closes), strict=True), code=windows.codes)
     if state is not None:
         parts["state"] = columns.labels("state")
         warn_spellings(parts["state"], "state")
-    parts["hidden"] = find_unknown(parts.get("state", code), unknown)
+    parts["hidden"] = find_unknown(parts.get("state", windows.codes), unknown)
+    if step:
+        parts = _in_periods(parts, windows, name, step, rounding)
+    else:
+        parts = close_gaps(parts, reach, allow_overlap) if reach else parts
+        least = 0.0 if stop is None else rounding_tolerance(0.0, begin, end)
+        columns.refuse(parts["duration"] <= least, name, _ZERO_LENGTH)
+    outside = parts["stop"] <= parts["opens"] + rounding
+    outside |= parts["start"] >= parts["closes"] - rounding
+    if not drop_outside:
+        windows.refuse_outside(outside, "start", opens, closes)
+    columns.leave_out(outside)
     if windows.named and not allow_overlap:
-        remedy = (
-            "If a window may hold several items at once, pass allow_overlap=True. If the spans "
-            "should only touch, pass tolerance=; if one marks time out of view, pass unknown=."
-        )
-        free = outside | parts["hidden"]
-        seen = np.where(free, np.inf, begin), np.where(free, -np.inf, end - rounding)
-        refuse_overlaps(columns, "start", code, *seen, remedy)
-    if not reach and len(code):
-        _warn_near_misses(parts, rounding, windows.named, fill_state is not None)
+        _refuse_overlaps(parts, windows, outside, step / 2 if step else rounding)
+    uses_neighbours = reach or unknown is not None or windows.has_edge_from_rows()
+    if uses_neighbours and len(windows.ids) > 1 and windows.ids_restart():
+        warn(f"{RESTARTING_IDS} As it is, their spans are placed in one window.")
+    if step:
+        _warn_clipped(parts, step)
+    elif not reach:
+        warn_near_misses(parts, windows.named, fill_state is not None)
     sampling = windows.sampling() if fill_state is None else {}
     spans = pd.DataFrame(parts | sampling, index=columns.index, copy=False)
     if outside.any():
@@ -171,10 +199,11 @@ def from_spans(
     if fill_state is not None:
         spans = fill(spans, all_opens, all_closes, fill_state)
         spans = spans.assign(**windows.sampling(spans["code"].to_numpy()))
-    return table_of_spans(spans, windows, keep_age=keep_age, tolerance=reach)
+    return table_of_spans(spans, windows, keep_age=keep_age, tolerance=reach, period=step)
 
 
-def _read_ends(columns: Columns, name: str, still_running: bool) -> tuple[Array, Array, Array]:
+def _read_ends(columns: Columns, name: str, still_running: bool, step: float) -> tuple[Array, ...]:
+    """Each span's start, stop and length, where `name` is the column that says how it ends."""
     remedy = "If the span was already running when its window opened, give the window's start."
     begin = columns.positions("start", remedy)
     given = columns.times(name) if name == "stop" else columns.lengths(name)
@@ -187,66 +216,58 @@ def _read_ends(columns: Columns, name: str, still_running: bool) -> tuple[Array,
     columns.refuse(np.isnan(given), name, remedy)
     end, length = (given, difference(given, begin)) if name == "stop" else (begin + given, given)
     rounding = rounding_tolerance(0.0, begin, end) if name == "stop" else 0.0
-    columns.refuse(length < -rounding, name, "The span stops before its start. Correct the row.")
+    # A stop given as a date may come before a start with a time of day; see `_in_periods`.
+    columns.refuse(length < -rounding - step, name, _BACKWARDS)
     return begin, end, length
 
 
-def _meet(
-    code: Array, begin: Array, end: Array, opens: Array, closes: Array, reach: Array, many: bool
-) -> tuple[Array, Array]:
-    """Starts and stops, moved to what lies within `reach` of them."""
-    target = np.minimum(next_start(code, begin, end), closes)
-    for edge in target, opens:
-        with np.errstate(invalid="ignore"):
-            meets = (np.abs(edge - end) <= reach) & (edge > begin)
-        end = np.where(meets, edge, end)
-    # Of spans that follow each other, only the first in view can have been running at the edge.
-    record = np.unique(keyed(code, opens), return_inverse=True)[1]
-    first = np.full(len(code), np.inf)
-    np.minimum.at(first, record, np.where(end > opens, begin, np.inf))
-    meets = (np.abs(begin - opens) <= reach) & (end > opens) & (many | (begin == first[record]))
-    begin = np.where(meets, opens, begin)
-    return np.where((np.abs(begin - closes) <= reach) & (end > closes), closes, begin), end
+def _in_periods(spans: Spans, windows: Windows, name: str, step: float, rounding: Array) -> Spans:
+    """The spans between the beginnings of periods, in windows that reach one period further."""
+    begin, end, length, opens, closes = (spans[part] for part in PARTS)
+    require_whole_periods(windows, opens, closes, windows.codes, step)
+    if name == "duration":
+        remedy = f"With period={step:g}, it is the stop's period less the start's: a whole number."
+        off = count_steps(np.nan_to_num(length, posinf=0.0), step, rounding)[1]
+        windows.columns.refuse(off, name, remedy)
+    begin = floor_column(windows, "start", begin, opens, step, rounding)
+    end = floor_column(windows, name, end, opens, step, rounding)
+    windows.columns.refuse(end < begin, name, _BACKWARDS)
+    length = step * np.rint((end - begin) / step)
+    return spans | dict(zip(PARTS, (begin, end, length, opens - step, closes + step), strict=True))
 
 
-def _usual_miss(gaps: Array, rounding: float, length: float) -> float:
-    """The size of the gaps, if most are tiny, or most are one short step of a clock; else 0."""
-    gaps = np.sort(gaps[np.isfinite(gaps)])
-    if not len(gaps) or (usual := gaps[len(gaps) // 2]) <= rounding:
-        return 0.0
-    same = np.count_nonzero(np.abs(gaps - usual) <= rounding)
-    is_step = same >= max(4, len(gaps) / 2) and usual <= length / 5
-    return usual if is_step or usual <= length / 100 else 0.0
+def _refuse_overlaps(spans: Spans, windows: Windows, outside: Array, slack: Array | float) -> None:
+    """Raise where spans in view overlap by more than `slack`."""
+    free = outside | spans["hidden"]
+    # A span within one period comes before a longer one that starts in that period.
+    start = np.where(free, np.inf, spans["start"] - (spans["duration"] == 0) * slack / 2)
+    reach = np.where(free, -np.inf, spans["stop"] - slack)
+    remedy = (
+        "If a window may hold several items at once, pass allow_overlap=True. If the spans should "
+        "only touch, pass tolerance=; if one marks time out of view, pass unknown=."
+    )
+    if windows.ids_restart():
+        remedy = f"{RESTARTING_IDS} {remedy}"
+    refuse_overlaps(windows.columns, "start", windows.codes, start, reach, remedy)
 
 
-def _warn_near_misses(parts: dict[str, Array], rounding: Array, named: bool, filled: bool) -> None:
-    """Warn where spans that just fail to meet would be taken as whole, or be filled between."""
-    begin, end, length, opens, closes = (parts[name] for name in PARTS)
-    hidden, widest = parts["hidden"], rounding.max()
-    room = np.concatenate([begin - opens, closes - np.minimum(end, np.finfo(float).max)])
-    nearest = np.min(room, where=room > widest, initial=np.inf)
-    matters = filled or hidden.any()
-    typical = np.median(np.minimum(length, closes - opens))
-    if not matters and nearest > typical / 5:
+def _warn_clipped(spans: Spans, step: float) -> None:
+    """Warn if spans pile up in an edge's period and none goes beyond: they were cut beforehand."""
+    begin, end, _, opens, closes = (spans[name] for name in PARTS)
+    n_periods = (closes - opens) / step - 1
+    if not len(begin) or np.isinf(n_periods).all():
         return
-    miss = 0.0
-    if named:
-        following = next_start(parts["code"], begin, end)
-        gaps = following - np.minimum(end, np.finfo(float).max)
-        miss = _usual_miss(gaps, widest, typical)
-        if not miss and hidden.any():
-            before = np.isin(keyed(parts["code"], following), keyed(parts["code"], begin)[hidden])
-            miss = _usual_miss(gaps[before | hidden], widest, typical)
-        if not (matters or nearest <= 1.5 * miss):
-            miss = 0.0
-    for side in room.reshape(2, -1):
-        # No span reaches this edge, but several end at the same short distance from it.
-        least = side.min()
-        if widest < least <= typical / 100 and np.count_nonzero(side <= least + widest) >= 3:
-            miss = max(miss, least)
-    if miss:
-        warn(
-            f"Spans miss each other, or their window's edge, by about {miss:.3g}. A span that "
-            "misses an edge or an unknown span counts as whole, not as censored, and fill_state "
-            f"fills every gap. If they should meet, pass tolerance={1.5 * miss:.3g}."
-        )
+    expected = np.sum(1 / n_periods)
+    sides = {
+        "start in the first": (begin - opens, "their true start, or any earlier one"),
+        "stop in the last": (closes - end, "a missing stop, and pass still_running=True"),
+    }
+    for where, (room, remedy) in sides.items():
+        count = np.count_nonzero(room < 1.5 * step)
+        if room.min() > step / 2 and 3 * expected + 4 < count < len(room):
+            warn(
+                f"{count:,} spans {where} period watched, and none goes beyond it. With period=, "
+                "they count as not censored there. If they were cut at that edge, give them "
+                f"{remedy}."
+            )
+            return

@@ -110,6 +110,7 @@ def from_start_stop(
         subject=subject,
         survey_weight=survey_weight,
     )
+    windows.refuse_restarting_ids()
     code = windows.codes
     opens, closes = windows.edge("window_start", begin)[0], windows.edge("window_stop", end)[0]
     remedy = "A unit is at risk in one row at a time. Correct the times or the unit ids."

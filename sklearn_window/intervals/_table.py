@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,11 @@ from sklearn_window.intervals._containers import (
     is_column,
     read_column,
 )
-from sklearn_window.intervals._data_checks import warn_blank_bands, warn_overlong_rows
+from sklearn_window.intervals._data_checks import (
+    warn_blank_bands,
+    warn_causes_of_cut_rows,
+    warn_overlong_rows,
+)
 from sklearn_window.intervals._ids import _read_subjects, read_cluster_ids, read_ids  # noqa: F401
 from sklearn_window.intervals._refusals import refuse, refuse_rows
 from sklearn_window.intervals._types import Labels
@@ -28,6 +33,12 @@ EVENT_HINT = (
     "For times with an event flag, as lifelines and scikit-survival hold them, call "
     "intervals.from_durations(time, event=(status == code)) with the code that means 'it ended'; "
     "for start-stop rows, intervals.from_start_stop."
+)
+# The columns that have a meaning.
+COLUMNS = (
+    *("duration", "censoring", "age", "duration_upper", "recall_sd", "cause", "state"),
+    *("window", "subject", "survey_weight", "start", "stop", "window_start", "window_stop"),
+    *("event_period", "span_period"),
 )
 _KIND_NAMES = np.array(KINDS, dtype=object)
 
@@ -127,13 +138,17 @@ def read_table(
     allow_zero: bool = False,
     allow_states: bool = False,
     at_risk: bool = False,
-    resolution: float | None = None,
+    resolution: float | Literal["any"] | None = None,
 ) -> Sample:
     """Check `y` and return it as arrays, which may share memory with it.
 
     Models in calendar time pass `at_risk`, so that every row is at risk on (start, stop].
+    Spans within one period pass only under the `resolution` of that period, or under "any".
     """
     frame = as_frame(y)
+    if frame.attrs:  # pandas would copy them with every column.
+        frame = frame.copy(deep=False)
+        frame.attrs = {}
     labels, names = frame.index, set(frame.columns.tolist())
     if not len(frame):
         raise ValueError("The table is empty (0 rows). At least one interval is needed.")
@@ -193,19 +208,28 @@ def read_table(
         sample = sample.surveyed(survey)
     if "window_start" in names and frame["window_start"].dtype.kind in "iuf":
         sample = replace(sample, window_start=numbers("window_start"))
-        warn_overlong_rows(sample)
     if (recall_sd := numbers("recall_sd")) is not None:
         sample = replace(sample, recall_sd=_read_recall_sd(recall_sd, sample))
-    period = numbers("event_period")
+    warn_overlong_rows(sample)
+    if (span_period := numbers("span_period")) is not None:
+        keeps_zero = span_period > 0
+        sample = replace(sample, keeps_zero=keeps_zero if keeps_zero.any() else None)
+        if not allow_zero and resolution != "any":
+            _require_resolution(sample, span_period, resolution)
+    if (period := numbers("event_period")) is not None:
+        sample = replace(sample, ends_on_entry=period > 0)
     if not allow_zero and duration.min() == 0:
         unseen = (age == 0) | (~running & (period is None))
+        if sample.keeps_zero is not None:
+            unseen &= running | ~sample.keeps_zero
         refuse(
             sample,
             (duration == 0) & ended & ~sample.banded & unseen,
             "duration",
             duration,
             "An interval that was seen whole cannot have length zero. If it was too short to "
-            "measure, give the limit of measurement in duration_upper; otherwise drop the row. "
+            "measure, give the limit of measurement in duration_upper. If the durations are "
+            "differences of dates, build the table with intervals.from_spans(..., period=1). "
             "For counts, pass allow_zero=True and use WindowPoisson or WindowNegativeBinomial.",
         )
     return (
@@ -213,6 +237,22 @@ def read_table(
         if at_risk and period is not None
         else sample
     )
+
+
+def _require_resolution(sample: Sample, period: Array, resolution: float | None) -> None:
+    """Raise if a table that counts whole periods is read in another way than it was built."""
+    if resolution is None:
+        bad = (period > 0) & (sample.total == 0) & sample.ended
+    else:
+        bad = (period > 0) & ~np.isclose(period, resolution, rtol=1e-9, atol=0)
+    if bad.any():
+        step = period[bad.argmax()]
+        remedy = (
+            f"The table counts whole periods of {step:g} (its column span_period), and a span "
+            f"within one period has the duration 0. Fit it with resolution={step:g}, as in "
+            f"WindowWeibull(resolution={step:g})."
+        )
+        refuse(sample, bad, "duration", sample.duration, remedy)
 
 
 def _read_recall_sd(values: Array, sample: Sample) -> Array | None:
@@ -282,7 +322,9 @@ def check_intervals(y: Table) -> pd.DataFrame:
     1       5.0        rc
     """
     frame = as_frame(y)
-    sample = read_table(frame, allow_states=True)
+    sample = read_table(frame, allow_states=True, resolution="any")
+    if "cause" in frame:
+        warn_causes_of_cut_rows(frame["cause"], sample)
     tidy = make_table(sample.duration.copy(), sample.ended, sample.running, frame.index)
     return frame.assign(duration=tidy["duration"].array, censoring=tidy["censoring"].array)
 

@@ -30,7 +30,8 @@ NOT_NUMBERS = (
 )
 
 
-def _holds(cell: type) -> str:
+def cell_type(cell: type) -> str:
+    """The key of `_CELLS` for a cell of this class."""
     return next(kind for kind, types in _CELLS.items() if issubclass(cell, types))
 
 
@@ -43,12 +44,12 @@ def column_type(series: pd.Series, name: str, labels: Labels) -> str:
         return _DTYPES[series.dtype.kind]
     items = series.to_numpy(dtype=object)
     present = ~pd.isna(items)
-    kinds = {_holds(cell) for cell in set(map(type, items[present]))}
+    kinds = {cell_type(cell) for cell in set(map(type, items[present]))}
     if kinds in ({"dates", "text"}, {"timedeltas", "text"}):
         kinds.remove("text")
     if len(kinds) <= 1:
         return next(iter(kinds), "nothing")
-    each = np.array([_holds(type(item)) for item in items])
+    each = np.array([cell_type(type(item)) for item in items])
     times = [kind for kind in ("dates", "timedeltas") if kind in kinds]
     main = times[0] if times else "numbers" if "numbers" in kinds else each[present][0]
     remedy = f"Other rows hold {main}, and a column must have one type. "
@@ -110,7 +111,7 @@ def to_flags(values: ByRow, name: str, labels: Labels) -> Array:
     if series.dtype.kind in "biuf":
         numbers = series.to_numpy(float, na_value=np.nan)
     else:
-        plain = [_holds(type(item)) in ("flags", "numbers") for item in series.array]
+        plain = [cell_type(type(item)) in ("flags", "numbers") for item in series.array]
         numbers = np.where(plain, series.to_numpy(dtype=object), np.nan).astype(float)
     remedy = (
         "Use True or 1, and False or 0. For other codes, compare the column with the code that "
@@ -136,6 +137,14 @@ def to_labels(values: ByRow, name: str, labels: Labels) -> Array:
     remedy = "Give every row a value, or drop the row."
     refuse_rows(series.isna().to_numpy(), labels, name, series.array, remedy)
     return series.array.copy()
+
+
+def take_or_missing(values: Array, rows: Array) -> Array:
+    """A column's values at `rows`, missing where that is -1. Integers and flags keep their type."""
+    series = pd.Series(values, copy=False)
+    if series.dtype.kind in "iub":
+        series = series.convert_dtypes()
+    return series.array.take(rows, allow_fill=True)
 
 
 def to_label_list(values: object, name: str) -> list[object]:

@@ -9,11 +9,16 @@ from sklearn_window._helpers.typing import Array
 from sklearn_window._helpers.warn import warn
 from sklearn_window.intervals._columns import Columns, require_same_index
 from sklearn_window.intervals._containers import as_series, is_column
+from sklearn_window.intervals._ids import ids_restart, read_ids
 from sklearn_window.intervals._refusals import refuse_rows, show
 from sklearn_window.intervals._types import ByWindow, Reader
 from sklearn_window.intervals._values import to_labels, to_survey_weights, warn_spellings
 
-_EDGES = ("window_start", "window_stop")
+_EDGES = {"window_start": "first", "window_stop": "last"}
+RESTARTING_IDS = (
+    "Different subjects have the same window id. If the ids restart within each subject, make them "
+    "unique, as in window=subject.astype(str) + '-' + window.astype(str)."
+)
 SAMPLING: dict[str, Reader] = {"subject": to_labels, "survey_weight": to_survey_weights}
 
 
@@ -150,6 +155,22 @@ class Windows:
         refuse_rows(differs, self.columns.index, name, self._rows[name].array, remedy)
         return values[rows]
 
+    def ids_restart(self) -> bool:
+        """Whether the window ids seem to be numbered within each subject."""
+        if not (self.named and "subject" in self._rows and len(self.codes)):
+            return False
+        return ids_restart(self.codes, self._subject_codes())
+
+    def _subject_codes(self) -> Array:
+        return read_ids(self._rows["subject"], "subject", self.columns.index)[0]
+
+    def refuse_restarting_ids(self) -> None:
+        """For records in which a window is one subject's time line."""
+        if self.ids_restart():
+            subject = self._subject_codes()
+            first = subject[np.unique(self.codes, return_index=True)[1]]
+            self.columns.refuse(subject != first[self.codes], "window", RESTARTING_IDS)
+
     def sampling(self, codes: Array | None = None) -> dict[str, Array]:
         """The columns `subject` and `survey_weight`: for the rows given, or for new rows."""
         found = {
@@ -161,15 +182,21 @@ class Windows:
             warn_spellings(found["subject"], "subject")
         return found
 
+    def has_edge_from_rows(self) -> bool:
+        return any(map(self._is_from_rows, _EDGES))
+
+    def _is_from_rows(self, name: str) -> bool:
+        return name in self._scalars and self._scalars[name].tolist() == [_EDGES[name]]
+
     def edge(self, name: str, extent: Array | None = None) -> tuple[Array, Array]:
         """An edge by row and by window. "first" and "last" take it from the rows' `extent`."""
-        word, extreme = ("first", np.fmin) if name == "window_start" else ("last", np.fmax)
+        extreme = np.fmin if name == "window_start" else np.fmax
         by_row, by_window = None, np.full(len(self.ids), np.nan)
-        if name in self._scalars and self._scalars[name].tolist() == [word]:
+        if self._is_from_rows(name):
             if extent is None:
                 raise ValueError(
-                    f"{name}={word!r} would put an event at every window's edge. Give the time at "
-                    "which observation began or ended."
+                    f"{name}={_EDGES[name]!r} would put an event at every window's edge. Give the "
+                    "time at which observation began or ended."
                 )
             extreme.at(by_window, self.codes, extent)
         elif name in self._rows:
@@ -188,6 +215,7 @@ class Windows:
 
     def common_edges(self, extent: Array | None = None, step: float = 0.0) -> tuple[Array, Array]:
         """Finite edges by window, for records in which a window's rows share them."""
+        self.refuse_restarting_ids()
         edges = []
         for name in _EDGES:
             by_row, by_window = self.edge(name, extent)
