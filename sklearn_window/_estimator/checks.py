@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from sklearn_window._engine.clusters import ENOUGH_CLUSTERS, count_codes, join_codes
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.warn import warn
 from sklearn_window.exceptions import ModelCheckWarning
@@ -17,6 +19,21 @@ class Check(NamedTuple):
     pvalue: float
     failed: bool
     advice: str
+
+
+def check_clusters(sample: Sample) -> list[Check]:
+    """The check `clusters`, if the table names subjects. It is a count, so it has no p-value."""
+    if sample.subject is None:
+        return []
+    count = count_codes(join_codes(sample.window, sample.subject))
+    if count >= ENOUGH_CLUSTERS:
+        return [Check("clusters", np.nan, False, "")]
+    advice = (
+        f"The table has {count} independent subject(s), and {ENOUGH_CLUSTERS} are needed to "
+        "estimate how subjects differ. The confidence intervals describe these subjects only, not "
+        "the population. If that is what you want, drop the column 'subject'."
+    )
+    return [Check("clusters", np.nan, True, advice)]
 
 
 class ModelChecks:
