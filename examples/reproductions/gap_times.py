@@ -43,10 +43,14 @@ def show(columns):
     print(pd.DataFrame(columns).fillna("").to_string(), flush=True)
 
 
-def fit_and_warnings(model, *data):
+def with_warnings(call, *arguments, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        return model.fit(*data), " ".join(str(each.message) for each in caught)
+        return call(*arguments, **options), " ".join(str(each.message) for each in caught)
+
+
+def fit_and_warnings(model, *data):
+    return with_warnings(model.fit, *data)
 
 
 def covers(table, truth):
@@ -66,7 +70,7 @@ def gamma_risks(rng, variance, count):
 
 
 def fleet():
-    """Error in log psi at the bins' centres; coverage of the bands there and at 3 to 30 days."""
+    """Error in the log gap effect, and coverage, at the bins' centres and at 3 to 30 days."""
 
     def sample(options, seed):
         y, found = make_fleet(random_state=seed, **options), {}
@@ -95,8 +99,8 @@ def fleet():
     show({title: repeat(partial(sample, options), 200) for title, options in designs.items()})
 
 
-def blocks():
-    """Coverage for a null covariate and for psi, in designs with few clusters."""
+def clusters():
+    """Coverage for a null covariate and for the gap effect, in designs with few clusters."""
 
     def sample(n_units, size, held, weights, frailty, seed):
         rng, owner = np.random.default_rng(seed), np.arange(n_units) // size
@@ -141,7 +145,7 @@ def blocks():
 
 
 def frailty():
-    """300 units with three events each. Early psi is that of the first 10 days."""
+    """300 units with three events each. The early gap effect is that of the first 10 days."""
 
     def sample(variance, early, shape, seed):
         rng = np.random.default_rng(seed)
@@ -166,7 +170,7 @@ def frailty():
             "psi(7)": fit.predict_gap_effect(7),
             "bands cover": covers(fit.gap_effect_[:-1], truth[:-1] / truth[-1]),
             "variance": fit.frailty_variance_,
-            "its confidence limits cover": covers(limits, variance) if shape == "gamma" else np.nan,
+            "its interval covers": covers(limits, variance) if shape == "gamma" else np.nan,
             "test rejects at 5%": fit.frailty_pvalue_ < 0.05,
         }
 
@@ -178,6 +182,71 @@ def frailty():
         "equal, smooth psi": (0, None, "gamma"),
     }
     show({title: repeat(partial(sample, *design), 200) for title, design in designs.items()})
+
+
+def clinics():
+    """Coverage with a frailty of variance 1 that a clinic's patients share."""
+
+    def sample(n_clinics, size, recurrent, seed):
+        rng, clinic = np.random.default_rng(seed), np.arange(n_clinics * size) // size
+        X = pd.DataFrame({"own": rng.normal(size=len(clinic)), "clinic's": clinic % 2})
+        risk = gamma_risks(rng, 1, n_clinics)[clinic] * np.exp(0.4 * X.own)
+        if recurrent:  # The patients also differ, which the model does not know.
+            risk *= gamma_risks(rng, 0.5, len(clinic))
+            y = make_fleet(len(clinic), gap_effect=None, risk=risk, random_state=rng)
+        else:
+            life = rng.exponential(1 / risk)
+            y = from_start_stop(0, life.clip(max=2), life < 2, window=X.index)
+        model = sw.GapTimeCox(n_bins=1, frailty="gamma", frailty_by="subject")
+        table = model.fit(X.loc[y.window], y.assign(subject=clinic[y.window])).summary()
+        truths = dict(zip(table.index, (0.4, 0, 1), strict=True))
+        return {k: covers(table.loc[k], v) for k, v in truths.items()} | {
+            "mean variance": model.frailty_variance_
+        }
+
+    designs = {
+        "40 clinics of 10": (40, 10, False),
+        "10 of 30": (10, 30, False),
+        "40 of 5, recurrent": (40, 5, True),
+    }
+    show({title: repeat(partial(sample, *design), 200) for title, design in designs.items()})
+
+
+def history():
+    """A frailty of variance 1 in 100 units, with the number of earlier events as a covariate."""
+
+    def sample(transform, seed):
+        rng = np.random.default_rng(seed)
+        risk = gamma_risks(rng, 1, 100)
+        y = make_fleet(100, gap_effect=None, rate=0.002, risk=risk, random_state=rng)
+        X = transform(y.groupby("window").cumcount()).to_frame("earlier")
+        fit, said = fit_and_warnings(sw.GapTimeCox(n_bins=1, frailty="gamma"), X, y)
+        covered = covers(fit.summary().iloc[-1], 1)
+        return {"covers": covered, "warns": bool(said), "silent miss": not (covered or said)}
+
+    show({f.__name__: repeat(partial(sample, f), 150) for f in (np.positive, np.log1p)})
+
+
+def short():
+    """`risk_ratio(smooth=True)` at a gap of 0.25, when psi = 1 + 15 exp(-gap / decay)."""
+
+    def sample(decay, seed):
+        def effect(gap):
+            return 1 + 15 * np.exp(-gap / decay)
+
+        y = make_fleet(600, gap_effect=effect, rate=0.002, random_state=seed)
+        fit = sw.GapTimeCox().fit(y)
+        table, said = with_warnings(fit.risk_ratio, [0.25], smooth=True)
+        covered, finer = covers(table, effect(0.25)), np.geomspace(0.125, fit.bin_edges_[-1], 19)
+        followed = sw.GapTimeCox(bin_edges=finer).fit(y).risk_ratio([0.25], smooth=True)
+        return {
+            "covers": covered,
+            "warns": bool(said),
+            "silent miss": not (covered or said),
+            "covers after the advice": covers(followed, effect(0.25)),
+        }
+
+    show({f"decay {decay}": repeat(partial(sample, decay), 100) for decay in (0.2, 0.5, 2, 6)})
 
 
 def split_at(y, now):
@@ -213,7 +282,7 @@ def mains():
 
 
 def forecasts():
-    """Coverage of the baseline's limits, and of forecasts for the next 90 days, in 300 units."""
+    """Coverage of the baseline's bands, and of forecasts for the next 90 days, in 300 units."""
 
     def sample(variance, seed):
         rng = np.random.default_rng(seed)
@@ -252,6 +321,107 @@ def forecasts():
         }
 
     show({f"variance {variance}": repeat(partial(sample, variance), 200) for variance in (0, 1)})
+
+
+def seasons():
+    """`forecast` for 90 days from the baseline of a year before, in seasonal fleets of 400."""
+
+    def sample(variance, now, by, seed):
+        rng, owner = np.random.default_rng(seed), np.arange(400) // (10 if by == "subject" else 1)
+        x = rng.normal(size=400)
+        risk = gamma_risks(rng, variance, 400)[owner] * np.exp(0.3 * x)
+        y = make_fleet(400, now + 90, rate=0.002, risk=risk, random_state=rng)
+        past, later = split_at(y, now)
+        if by == "subject":
+            past["subject"] = owner[past.window]
+        data = x[past.window, None], past
+        fit = sw.GapTimeCox(frailty="gamma" if variance else None, frailty_by=by).fit(*data)
+        ahead = fit.forecast(*data, horizon=90, baseline_from=now - 365.25, confidence=0.95)
+        total, some = ahead.attrs["total"], ahead.sort_index().iloc[:50]
+        ages = fit.rank_units(*data).age.sort_index().to_numpy()[:50]
+        probability, expected = true_future(ages, 0.002 * risk[:50], now)
+        return {
+            "total forecast": total["expected"],
+            "total observed": len(later),
+            "their difference": total["expected"] - len(later),
+            "the total's interval covers": total["lower"] <= len(later) <= total["upper"],
+            "units with an event, forecast": ahead.probability.sum(),
+            "units with an event, observed": later.window.nunique(),
+            "a unit's probability is covered": probability_in(some, "probability", probability),
+            "its expected number is covered": probability_in(some, "expected", expected),
+        }
+
+    def probability_in(table, name, truth):
+        return np.mean((table[f"{name}_lower"] <= truth) & (truth <= table[f"{name}_upper"]))
+
+    def true_future(age, rate, now, step=0.25):
+        """By following the distribution of each unit's time since its last event."""
+        times = np.arange(step / 2, 90, step)
+        renewed, first = np.zeros((len(age), len(times))), np.ones(len(age))
+        expected = np.zeros(len(age))
+        for k, time in enumerate(times):
+            hazard = rate * season(now + time) * step
+            new = first * hazard * infant(age + time)
+            again = renewed[:, :k] * hazard[:, None] * infant(time - times[:k])
+            first, renewed[:, :k] = first - new, renewed[:, :k] - again
+            renewed[:, k] = new + again.sum(axis=1)
+            expected += renewed[:, k] * (1 + hazard * infant(0) / 2)
+        return 1 - first, expected
+
+    designs = {
+        "high season": (0, 770, "window"),
+        "low season": (0, 960, "window"),
+        "frailty 0.5": (0.5, 770, "window"),
+        "shared by 10": (0.5, 915, "subject"),
+    }
+    show({title: repeat(partial(sample, *design), 200) for title, design in designs.items()})
+
+
+def checks():
+    """How often `proportional_hazards` fails: first where it holds, then where it does not."""
+
+    def lives(count, early, share, seed):
+        """The covariate's hazard ratio is `early` until time 0.5, and then 1.5."""
+        rng = np.random.default_rng(seed)
+        x = rng.uniform(size=count) < share
+        life = rng.exponential(np.where(x, 1 / early, 1.0))
+        life = np.where(life < 0.5, life, 0.5 + rng.exponential(np.where(x, 1 / 1.5, 1.0)))
+        y = from_start_stop(0, life.clip(max=2), life < 2, window=range(count))
+        X = np.column_stack([x, rng.normal(size=count), rng.lognormal(size=count)])
+        return {"fails": sw.GapTimeCox(n_bins=1).fit(X, y).checks_.failed["proportional_hazards"]}
+
+    def fleets(count, variance, options, change, seed):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=count)
+        risk = gamma_risks(rng, variance, count) * np.exp(0.3 * x)
+        rate = 0.002 if count > 50 else 0.006
+        y = change(make_fleet(count, rate=rate, risk=risk, random_state=rng))
+        fit = sw.GapTimeCox(**options).fit(x[y.window, None], y)
+        return {"fails": fit.checks_.failed["proportional_hazards"]}
+
+    def daily(y):
+        y = y.assign(start=np.ceil(y.start), stop=np.ceil(y.stop)).query("stop > start")
+        event = y.censoring.isin(["nc", "lc"])
+        return from_start_stop(y.start, y.stop, event, window=y.window, starts_at_event=False)
+
+    def surveyed(y):
+        return y.assign(survey_weight=1 + 9 * (y.window % 4 == 0))
+
+    same = pd.DataFrame.copy
+    designs = {
+        "30 lives": partial(lives, 30, 1.5, 0.5),
+        "300 lives, 5% exposed": partial(lives, 300, 1.5, 0.05),
+        "1,000 lives": partial(lives, 1000, 1.5, 0.5),
+        "20 units": partial(fleets, 20, 0, {}, same),
+        "300 units": partial(fleets, 300, 0, {}, same),
+        "by date": partial(fleets, 300, 0, {}, daily),
+        "survey weights": partial(fleets, 300, 0, {}, surveyed),
+        "a frailty": partial(fleets, 300, 0.5, {"frailty": "gamma", "n_bins": 10}, same),
+        "a frailty ignored, one bin": partial(fleets, 300, 0.5, {"n_bins": 1}, same),
+        "1,000 lives, ratio 2 then 1.5": partial(lives, 1000, 2, 0.5),
+        "1,000 lives, ratio 3 then 1.5": partial(lives, 1000, 3, 0.5),
+    }
+    show(pd.DataFrame({title: repeat(design, 400) for title, design in designs.items()}).T)
 
 
 def tests():
@@ -307,7 +477,8 @@ def lanl():
 
 
 if __name__ == "__main__":
-    studies = {f.__name__: f for f in (fleet, blocks, frailty, mains, forecasts, tests, lanl)}
+    studies = {f.__name__: f for f in (fleet, clusters, frailty, clinics, history, short)}
+    studies |= {f.__name__: f for f in (mains, forecasts, seasons, tests, checks, lanl)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--share", type=float, default=1.0, help="of the full number of samples")

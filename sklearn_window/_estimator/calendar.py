@@ -30,6 +30,13 @@ class CalendarModel(WindowEstimator):
     _result: GapEffects
     bin_edges_: Array
     coef_: Array
+    n_bins: int
+    bin_edges: Column | None
+    _ratio = "hazard ratio"
+    _scores_used_rows_only = True
+
+    def _one_bin(self) -> bool:
+        return self.n_bins == 1 if self.bin_edges is None else not np.size(self.bin_edges)
 
     def _read_table(self, y: Table) -> Fleet:
         sample = as_fleet(read_table(y, at_risk=True))

@@ -8,11 +8,13 @@ from sklearn_window._engine.hazards.gaps import as_fleet, event_runs, usable_row
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.bins import choose_edges
 from sklearn_window._estimator.calendar import CalendarModel
-from sklearn_window._helpers.typing import Column
+from sklearn_window._estimator.docs import documented
+from sklearn_window._helpers.typing import Array, Column
 from sklearn_window.baselines._lifelines import covariate_columns, quiet_lifelines, without_counts
 from sklearn_window.exceptions import NoEstimateError
 
 
+@documented
 class LifelinesTimeVaryingCox(CalendarModel):
     """`lifelines.CoxTimeVaryingFitter` in calendar time, scored like `GapTimeCox`.
 
@@ -25,6 +27,7 @@ class LifelinesTimeVaryingCox(CalendarModel):
         Bins of the time since the last event, between quantiles of the whole gaps.
     bin_edges : array, optional
         The inner edges instead.
+    {formula}
 
     Attributes
     ----------
@@ -56,14 +59,19 @@ class LifelinesTimeVaryingCox(CalendarModel):
     True
     """
 
-    def __init__(self, n_bins: int = 1, bin_edges: Column | None = None) -> None:
+    def __init__(
+        self, n_bins: int = 1, bin_edges: Column | None = None, formula: str | None = None
+    ) -> None:
         self.n_bins = n_bins
         self.bin_edges = bin_edges
+        self.formula = formula
+
+    def _rows_used(self, sample: Sample) -> Array | None:
+        return None if self._one_bin() else ~sample.ageless
 
     def _fit(self, sample: Sample) -> None:
         self.bin_edges_ = edges = choose_edges(self.n_bins, self.bin_edges, sample)
-        one_bin = self.n_bins == 1 if self.bin_edges is None else not len(edges)
-        rows = usable_rows(as_fleet(sample), edges, "last_bin" if one_bin else "drop")
+        rows = usable_rows(as_fleet(sample), edges, "last_bin" if self._one_bin() else "drop")
         if not rows.ended.any():
             raise NoEstimateError("There is no finite estimate: no event ends a gap of known age.")
         self.counts_, rows = rows.counts(), without_counts(rows)

@@ -16,9 +16,9 @@ from sklearn_window._engine.hazards.gap_results import GapFit
 from sklearn_window._estimator.wald import wald_table
 from sklearn_window._helpers.options import check_choice, check_number
 from sklearn_window._helpers.rounding import rounding_tolerance
-from sklearn_window._helpers.typing import Array, Column
-from sklearn_window.intervals._columns import to_floats
-from sklearn_window.intervals._refusals import show
+from sklearn_window._helpers.typing import Array
+from sklearn_window.gaptime._labels import as_index, locate
+from sklearn_window.intervals._types import ByRow
 
 
 @dataclass(frozen=True)
@@ -27,24 +27,23 @@ class Baselines:
 
     fit: GapFit
 
-    def places(self, labels: Column | None) -> Array:
-        """Where each stratum stands among the fit's baselines."""
+    def places(self, labels: ByRow | None) -> ByRow:
+        """Where a stratum, or each of several, stands among the fit's baselines."""
         strata = self.fit.strata
         if strata is None:
             if labels is not None:
                 raise ValueError("stratum is given, but the fit has no strata. Leave it out.")
-            return np.zeros(1, np.intp)
-        known = f"Give stratum= one of {pd.Index(strata)[:10].tolist()}."
+            return 0
+        known = f"Give stratum= one of {pd.Series(strata[:10]).tolist()}."
         if labels is None:
             raise ValueError(f"Each stratum has a baseline of its own. {known}")
-        asked = pd.Index(labels)
-        places: Array = pd.Index(strata).get_indexer(asked)
-        if np.any(places < 0):
-            raise ValueError(f"The fit has no stratum {show(asked[np.argmin(places)])}. {known}")
-        return places
+        return locate(strata, labels, "stratum", known)
 
-    def of(self, stratum: object) -> Baseline:
-        return self.fit.baselines[self.places(None if stratum is None else [stratum])[0]]
+    def of(self, stratum: ByRow | None) -> Baseline:
+        place = self.places(stratum)
+        if not isinstance(place, int):
+            raise ValueError(f"stratum={stratum!r} names several strata. Give one.")
+        return self.fit.baselines[place]
 
     def require_covariance(self) -> None:
         if self.fit.baseline.vcov is None:
@@ -74,12 +73,14 @@ class Baselines:
         ]
         if self.fit.strata is None:
             return parts[0]
-        return pd.concat(parts, keys=list(self.fit.strata), names=["stratum"])
+        steps, sizes = pd.concat(parts), [len(part) for part in parts]
+        strata = as_index(np.repeat(self.fit.strata, sizes), "stratum")
+        return steps.set_axis(pd.MultiIndex.from_arrays([strata, steps.index]))
 
     def cumulative(
-        self, times: Column, method: str, stratum: object, confidence: float | None
+        self, at: Array, method: str, stratum: ByRow | None, confidence: float | None
     ) -> Array | pd.DataFrame:
-        baseline, at = self.of(stratum), to_floats(times, "times", range(np.size(times)))
+        baseline = self.of(stratum)
         counts, inside = (
             baseline.count_until(at),
             at - rounding_tolerance(0.0, at) <= baseline.span[1],
@@ -93,13 +94,13 @@ class Baselines:
 
     def smooth(
         self,
-        times: Column,
+        at: Array,
         bandwidth: float | None,
         method: str,
-        stratum: object,
+        stratum: ByRow | None,
         confidence: float | None,
     ) -> Array | pd.DataFrame:
-        baseline, at = self.of(stratum), to_floats(times, "times", range(np.size(times)))
+        baseline = self.of(stratum)
         width = (
             choose_bandwidth(baseline)
             if bandwidth is None
@@ -130,6 +131,6 @@ class Baselines:
             values = np.where(inside, np.log(sums.value * self.factor), np.nan)
         spread = sums.variance_of(self.fit.estimates.vcov)
         table = wald_table(pd.Index(at, name="time"), ["log"] * len(at), values, spread, confidence)
-        # Where no event counts, an interval on the log scale says nothing of how high the hazard may be.
+        # Without an event, an interval on the log scale sets no upper bound on the hazard.
         table.loc[values == -np.inf, ["se", "upper"]] = np.nan
         return table

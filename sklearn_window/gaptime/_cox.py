@@ -1,6 +1,6 @@
 """Cox's model with a gap effect."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Self
 
@@ -9,42 +9,54 @@ import pandas as pd
 from scipy.interpolate import CubicSpline
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._engine.confidence import critical_value
+from sklearn_window._engine.clusters import find_clusters
+from sklearn_window._engine.hazards.drift import drift_scores
 from sklearn_window._engine.hazards.forecast import draw_estimates
-from sklearn_window._engine.hazards.gap_fit import fit_gaps
-from sklearn_window._engine.hazards.gap_results import GapFit, GapOptions
-from sklearn_window._engine.hazards.gaps import Fleet, as_fleet
+from sklearn_window._engine.hazards.gap_fit import GapProblem, fit_gaps
+from sklearn_window._engine.hazards.gap_results import GapOptions
+from sklearn_window._engine.hazards.gaps import Fleet, as_fleet, usable_rows
 from sklearn_window._engine.hazards.units import unevenly_weighted
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.bins import choose_edges
-from sklearn_window._estimator.calendar import CalendarModel, read_gaps
-from sklearn_window._estimator.inputs import split_arguments
-from sklearn_window._estimator.wald import WaldSummary, wald_table
+from sklearn_window._estimator.calendar import read_gaps
+from sklearn_window._estimator.checks import Check, check_clusters
+from sklearn_window._estimator.docs import documented
+from sklearn_window._estimator.wald import wald_table
 from sklearn_window._helpers.options import check_choice, check_count, check_number, make_generator
-from sklearn_window._helpers.typing import Array, Column, Rows, Seed, Table
+from sklearn_window._helpers.typing import Array, Column, Seed, Table
 from sklearn_window._helpers.warn import warn
-from sklearn_window.gaptime._baselines import Baselines
-from sklearn_window.gaptime._forecast import Forecasts, Rates
+from sklearn_window.gaptime._checks import check_drift, describe_left_out, warn_unresolved_gaps
+from sklearn_window.gaptime._forecast import MAX_DRAWS, Forecasting
+from sklearn_window.gaptime._labels import (
+    as_index,
+    read_strata,
+    read_times,
+    time_index,
+    window_labels,
+)
 from sklearn_window.gaptime._priors import FlatPrior, Prior, make_prior
-from sklearn_window.intervals._refusals import refuse
-from sklearn_window.intervals._table import as_frame, read_ids
+from sklearn_window.intervals._clock import Clock
+from sklearn_window.intervals._containers import as_series
+from sklearn_window.intervals._refusals import refuse, refuse_rows
+from sklearn_window.intervals._table import as_frame
+from sklearn_window.intervals._types import ByRow, Unit
 
-_MAX_DRAWS = 1_000_000
 
+@documented
+class GapTimeCox(Forecasting):
+    """Cox's model for recurrent events, with an effect of the time since the last event.
 
-class GapTimeCox(WaldSummary, CalendarModel):
-    """The hazard `baseline(calendar time) * psi(time since the last event) * exp(X @ coef_)`.
-
-    The baseline is left free, so whatever strikes all units at once, such as a season, is not
-    mistaken for an effect of the last event. psi is constant on bins (edge, next edge] and is 1
-    in the last. A unit is a window. Rows are at risk on (start, stop]; X holds one row of
-    covariates for each.
+    The hazard is `baseline(calendar time) * psi(time since the last event) * exp(X @ coef_)`. The
+    baseline is left free, so whatever strikes all units at once, such as a season, is not mistaken
+    for an effect of the last event. The gap effect psi is a hazard ratio: it is constant on bins
+    (edge, next edge], and 1 in the last. A unit is a window. Rows are at risk on (start, stop], and
+    X holds one row of covariates for each.
 
     Parameters
     ----------
     prior : {"rbf", "ou", "gamma", "flat"} or a prior of `sklearn_window.gaptime`, default "rbf"
-        How psi is smoothed. The estimate is the mode under the best hyperparameters, and its
-        limits integrate over those that were left to the data.
+        How the gap effect is smoothed. The estimate is the posterior mode under the best
+        hyperparameters, and its intervals integrate over those that were left to the data.
     n_bins : int, default 20
         Bins between quantiles of the whole gaps; fewer if those are tied. At most 500, and 100
         million rows x bins. One bin is the ordinary Cox model.
@@ -55,27 +67,33 @@ class GapTimeCox(WaldSummary, CalendarModel):
         the tied rows, as R's survival does.
     unknown_age : {"auto", "drop", "last_bin", "separate"}, default "auto"
         Leave out rows of unknown age, let them join once they have outlasted the last edge, or
-        give them a level of psi of their own. "auto" keeps all rows if there is one bin, since
+        give them a hazard ratio of their own. "auto" keeps all rows if there is one bin, since
         ages then do not matter; otherwise it is "separate" with a frailty and "drop" without.
     covariance : {"auto", "observed", "sandwich", "jackknife"}, default "auto"
-        Errors from the model, or from the spread between units (between subjects, if the table
-        has them). "auto" takes the latter from five such clusters on, as the jackknife with t
-        limits unless the sandwich agrees with it. A frailty already allows for units, so "auto"
-        then takes the model's errors unless there are subjects or survey weights.
+        Model-based, or robust with the units as clusters (the subjects, if the table has them).
+        "auto" is robust from five clusters on: the jackknife with t intervals, unless the sandwich
+        agrees with it. A frailty already allows for units, so "auto" is then model-based unless
+        there are subjects or survey weights.
     frailty : "gamma" or float, optional
-        Multiply each unit's hazard by a gamma variable of mean 1, whose variance is estimated or
-        is the number given. Counts that are equal within every unit then count whole units, and
-        survey weights must be equal within units.
-    strata : str, optional
-        A column of the table. Each of its values has a baseline of its own.
+        A random effect: each unit's hazard is multiplied by a gamma variable of mean 1, whose
+        variance is estimated or is the number given. Counts that are equal within every unit then
+        count whole units, and survey weights must be equal within units.
+    strata : str or list of str, optional
+        Columns of the table. Each value, or each tuple of values, has a baseline of its own.
     alpha : float, default 0
-        A ridge penalty of `alpha / 2` per row on the squared slopes of standardised covariates.
-        Aliased and separating columns then fit. Limits are credible intervals under the normal
-        prior that the penalty stands for, so they do not cover an effect that it shrinks much.
+        A ridge penalty of `alpha / 2` per row on the squared coefficients of standardised
+        covariates. Aliased and separating columns then fit. Intervals become credible intervals
+        under the normal prior that the penalty stands for, so they do not cover an effect that it
+        shrinks much.
+    frailty_by : {"window", "subject"}, default "window"
+        Whether each window has a frailty of its own, or all the windows of a `subject` share one,
+        as the patients of a clinic may.
+    {formula}
 
     Attributes
     ----------
     coef_ : ndarray
+        The log hazard ratio of each covariate.
     params_ : Series
         `log_psi[j]` for each bin but the last, `log_psi[unknown]` if that is a level of its own,
         the coefficients, and `frailty_variance` if it is estimated.
@@ -84,7 +102,7 @@ class GapTimeCox(WaldSummary, CalendarModel):
     bin_edges_, bin_centers_ : ndarray
         The inner edges, and the mean whole gap in each bin, at which the prior is evaluated.
     frailty_variance_ : float
-        Zero without a frailty. `summary` gives its confidence limits.
+        Zero without a frailty. `summary` gives its confidence interval.
     frailty_pvalue_ : float
         With `frailty="gamma"`: the likelihood-ratio test of a variance of zero, against half a
         chi-square.
@@ -93,6 +111,8 @@ class GapTimeCox(WaldSummary, CalendarModel):
         integrated out.
     aic_, bic_ : float
         With the effective number of parameters, and the number of events.
+    checks_ : DataFrame
+        The model checks `proportional_hazards` and `clusters`, where they apply.
     counts_ : dict
         The rows of each kind that were fitted.
     covariance_type_ : str
@@ -104,7 +124,7 @@ class GapTimeCox(WaldSummary, CalendarModel):
     --------
     sklearn_window.gaptime.proportional_hazards_test : Whether the effects drift.
     sklearn_window.intervals.from_events : The table, from a log of events.
-    sklearn_window.plotting.GapEffectDisplay : psi with its band.
+    sklearn_window.plotting.GapEffectDisplay : The gap effect with its confidence band.
 
     References
     ----------
@@ -123,7 +143,6 @@ class GapTimeCox(WaldSummary, CalendarModel):
     7         4.0  1.0    3.0    6.0
     """
 
-    _result: GapFit
     _with_covariance = True
 
     def __init__(
@@ -135,8 +154,10 @@ class GapTimeCox(WaldSummary, CalendarModel):
         unknown_age: str = "auto",
         covariance: str = "auto",
         frailty: str | float | None = None,
-        strata: str | None = None,
+        strata: str | Sequence[str] | None = None,
         alpha: float = 0.0,
+        frailty_by: str = "window",
+        formula: str | None = None,
     ) -> None:
         self.prior = prior
         self.n_bins = n_bins
@@ -147,6 +168,8 @@ class GapTimeCox(WaldSummary, CalendarModel):
         self.frailty = frailty
         self.strata = strata
         self.alpha = alpha
+        self.frailty_by = frailty_by
+        self.formula = formula
 
     def set_params(self, **params: object) -> Self:
         """Set options. `prior__<name>` also works when the prior is given as a string."""
@@ -159,52 +182,76 @@ class GapTimeCox(WaldSummary, CalendarModel):
         check_choice("ties", self.ties, ("efron", "breslow"))
         return self.ties == "efron"
 
-    def _options(self, edges: Array) -> GapOptions:
+    def _unknown_age(self) -> str:
         check_choice("unknown_age", self.unknown_age, ("auto", "drop", "last_bin", "separate"))
+        if self.unknown_age != "auto":
+            return self.unknown_age
+        return "last_bin" if self._one_bin() else "drop" if self.frailty is None else "separate"
+
+    def _options(self, edges: Array) -> GapOptions:
         prior, frailty, variance = make_prior(self.prior), self.frailty is not None, None
         if isinstance(self.frailty, str):
             check_choice("frailty", self.frailty, ("gamma",))
         elif frailty:
             variance = check_number("frailty", self.frailty, closed="left")
-        unknown_age = self.unknown_age
-        if unknown_age == "auto":
-            one_bin = self.n_bins == 1 if self.bin_edges is None else not len(edges)
-            unknown_age = "last_bin" if one_bin else "separate" if frailty else "drop"
         return GapOptions(
             prior if len(edges) else FlatPrior(),
             edges,
             self._efron(),
-            unknown_age,
+            self._unknown_age(),
             self.covariance,
             frailty,
             variance,
             check_number("alpha", self.alpha, closed="left"),
+            self.frailty_by,
         )
 
     def _read_table(self, y: Table) -> Fleet:
+        check_choice("frailty_by", self.frailty_by, ("window", "subject"))
         frame = as_frame(y)
         sample = super()._read_table(frame)
         if self.frailty is not None:
-            sample = replace(sample, unit_label=frame.get("window", frame.index).to_numpy())
+            sample = replace(sample, unit_label=self._frailty_labels(frame, sample))
         if self.strata is None:
             return sample
-        if not isinstance(self.strata, Hashable) or self.strata not in frame:
-            shown = repr(self.strata) if isinstance(self.strata, Hashable) else "..."
+        codes, labels = read_strata(frame, self.strata)
+        return replace(sample, stratum=codes, stratum_label=labels)
+
+    def _frailty_labels(self, frame: pd.DataFrame, sample: Sample) -> Array:
+        if self.frailty_by == "window":
+            return window_labels(frame, sample)
+        if "subject" not in frame:
             raise ValueError(
-                f"strata={shown} must name a column of the table, which has {list(frame)}. Add "
-                "one, as in y.assign(site=sites.loc[y.window].to_numpy()), and pass strata='site'."
+                "frailty_by='subject' needs the column 'subject' in the table. Add it, as in "
+                "y.assign(subject=clinics.loc[y.window].to_numpy())."
             )
-        codes, labels = read_ids(frame[self.strata], self.strata, frame.index)
-        return replace(sample, stratum=codes, stratum_label=np.asarray(labels)[codes])
+        subjects = as_series(frame["subject"], "subject")
+        remedy = "With frailty_by='subject', every row needs one."
+        refuse_rows(subjects.isna().to_numpy(), frame.index, "subject", subjects.array, remedy)
+        return subjects.to_numpy()
+
+    def _rows_used(self, sample: Sample) -> Array | None:
+        treatment = self._unknown_age()
+        if treatment == "drop":
+            return ~sample.ageless
+        if treatment == "separate" or self._one_bin():
+            return None
+        edges = choose_edges(self.n_bins, self.bin_edges, sample)
+        numbered = replace(as_fleet(sample), labels=np.arange(len(sample)))
+        return np.isin(numbered.labels, usable_rows(numbered, edges, treatment).labels)
 
     def _fit(self, sample: Sample) -> None:
         options = self._options(choose_edges(self.n_bins, self.bin_edges, sample))
         if options.frailty:
+            by = options.frailty_by
             remedy = (
-                "A frailty belongs to a whole unit, so a weight that is not a count must be the "
-                "same in all of a window's rows. Give each window one weight."
+                f"A frailty belongs to a whole {by}, so a weight that is not a count must be the "
+                f"same in all of its rows. Give each {by} one weight."
             )
-            refuse(sample, unevenly_weighted(sample), "The scaled weight", sample.weight, remedy)
+            uneven = unevenly_weighted(sample, by)
+            refuse(sample, uneven, "The scaled weight", sample.weight, remedy)
+        elif options.frailty_by != "window":
+            raise ValueError("frailty_by is given, but there is no frailty. Add frailty='gamma'.")
         with np.errstate(all="ignore"):  # A fit that runs away overflows, and says so itself.
             names = self._feature_names()
             result, report = fit_gaps(as_fleet(sample), options, names, self._with_covariance)
@@ -226,29 +273,47 @@ class GapTimeCox(WaldSummary, CalendarModel):
         return super(GapTimeCox, template)._refitter(sample, with_covariance)
 
     def _review(self, sample: Sample) -> None:
-        if self._result.overlooked:
-            warn(self._result.overlooked)
+        notes, n_covariates = [self._result.overlooked], len(self.coef_)
+        if self.unknown_age == "auto" and self._result.unknown_age == "drop" and n_covariates:
+            notes.append(describe_left_out(sample, units_differ=bool(notes[0])))
+        if any(notes):
+            warn(" ".join(filter(None, notes)))
 
-    def _baselines(self) -> Baselines:
-        check_is_fitted(self)
-        return Baselines(self._result)
+    def _model_checks(self, sample: Sample) -> list[Check]:
+        return [*check_clusters(sample), *check_drift(self._result, self._feature_names())]
 
-    def _forecasts(self) -> Forecasts:
-        check_is_fitted(self)
-        return Forecasts(self._result, self.bin_edges_)
+    def _likelihood_facts(self) -> dict[str, object]:
+        """What two fits must share, beyond their rows, for a likelihood ratio to mean anything."""
+        fit = self._result
+        return {
+            "the number of strata": len(fit.baselines),
+            "the rule for ties": self.ties,
+            "the risk sets, which strata and times decide": fit.risk_sets
+            and float(f"{fit.risk_sets:.9g}"),
+        }
+
+    def _internal_parameters(self) -> list[str]:
+        return self._estimates().names[: len(self.bin_edges_)]
+
+    def _report_tables(self, confidence: float) -> dict[str, pd.DataFrame]:
+        if not len(self.bin_edges_):
+            return {}
+        edges = [f"{edge:.3g}" for edge in self.bin_edges_]
+        if len(set(edges)) < len(edges):
+            edges = [f"{edge:.10g}" for edge in self.bin_edges_]
+        labels = [f"{a} to {b}" for a, b in zip(["0", *edges], edges, strict=False)]
+        table = self._ratios(self.bin_edges_, confidence, False).drop(columns="se")
+        return {f"Gap effect (hazard ratios against gaps over {edges[-1]})": table.set_axis(labels)}
 
     def summary(self, confidence: float = 0.95) -> pd.DataFrame:
         """`estimate se lower upper` by parameter.
 
-        The table's corner and `attrs["covariance"]` name the covariance used. The confidence limits
-        of `frailty_variance` follow its likelihood, and may reach zero.
+        The table's corner and `attrs["covariance"]` name the covariance used. The confidence
+        interval of `frailty_variance` follows its likelihood, and may reach zero.
         """
-        table, fit = super().summary(confidence), self._result
-        if fit.units is not None and fit.estimates_variance:
-            critical = np.ravel(critical_value(confidence, fit.estimates.variance.dof()))[-1]
-            table.iloc[-1, 2:] = fit.units.variance_interval(
-                fit.variance, table["se"].iloc[-1], critical
-            )
+        table = super().summary(confidence)
+        if self._result.estimates_variance:
+            table.iloc[-1, 2:] = self._result.variance_interval(confidence)
         return table
 
     @property
@@ -259,50 +324,60 @@ class GapTimeCox(WaldSummary, CalendarModel):
 
     @property
     def frailties_(self) -> pd.Series:
-        """By unit, the mean of its frailty given its record."""
+        """By window or subject, the posterior mean of its frailty."""
         check_is_fitted(self)
         units = self._result.units
         if units is None:
             raise AttributeError("frailties_ needs a fit with frailty='gamma'.")
-        index = pd.Index(units.labels, name="window")
+        index = as_index(units.labels, self._result.frailty_by)
         return pd.Series(units.frailties(self._result.variance), index, name="frailty")
 
     def _gap_gradients(self, gaps: Column, smooth: bool) -> Array:
-        """Gaps x estimates: log psi is linear in them."""
-        by_bin = self._baselines().fit.level_gradients()[:-1]
+        """Gaps x estimates: the log gap effect is linear in them."""
+        fit = self._baselines().fit
+        by_bin = fit.level_gradients()[:-1]
         if not smooth or len(by_bin) == 1:
             return by_bin[self._bins(np.ravel(gaps))]
-        centers = self.bin_centers_
+        centers, at = self.bin_centers_, read_gaps(gaps)
         spline = CubicSpline(np.log(centers), by_bin, bc_type="natural")
-        gradients: Array = spline(np.log(np.clip(read_gaps(gaps), centers[0], centers[-1])))
+        warn_unresolved_gaps(fit, spline, at, self.bin_edges_)
+        gradients: Array = spline(np.log(np.clip(at, centers[0], centers[-1])))
         return gradients
+
+    def _ratios(self, gaps: Column, confidence: float, smooth: bool) -> pd.DataFrame:
+        gradient, found = self._gap_gradients(gaps, smooth), self._estimates()
+        index, variance = pd.Index(np.ravel(gaps), name="gap"), found.vcov.variance_of(gradient)
+        return wald_table(
+            index, ["log"] * len(index), gradient @ found.values, variance, confidence
+        )
 
     def risk_ratio(
         self, gaps: Column, confidence: float = 0.95, *, smooth: bool = False
     ) -> pd.DataFrame:
-        """psi at each time since an event: the risk relative to a unit in the last bin.
+        """The gap effect at each time since an event: the hazard ratio against the last bin.
 
         Parameters
         ----------
         gaps : array
         confidence : float, default 0.95
-            With a smoothing prior the confidence limits are pointwise credible intervals.
+            With a smoothing prior the intervals are pointwise credible intervals.
         smooth : bool, default False
-            Join the bins' centres by a natural cubic spline in the logs of gap and psi. A step's
-            limits are for the bin's average, so use this for the risk at one particular gap.
+            Join the bins' centres by a natural cubic spline in the logs of gap and ratio. A step's
+            interval is for the bin's average, so use this for one particular gap. The curve is
+            level before the first centre, and warns there if that could be far off.
 
         Returns
         -------
         DataFrame
             `estimate se lower upper` by gap.
         """
-        gradient, found = self._gap_gradients(gaps, smooth), self._estimates()
-        index, spread = pd.Index(np.ravel(gaps), name="gap"), found.vcov.variance_of(gradient)
-        return wald_table(index, ["log"] * len(index), gradient @ found.values, spread, confidence)
+        table = self._ratios(gaps, confidence, smooth)
+        self._warn_failed_checks()
+        return table
 
     @property
     def gap_effect_(self) -> pd.DataFrame:
-        """psi by bin with 95% confidence intervals: `left right estimate lower upper`."""
+        """The gap effect by bin, with 95% intervals: `left right estimate lower upper`."""
         check_is_fitted(self)
         right = np.append(self.bin_edges_, np.inf)
         table = self.risk_ratio(right).reset_index(drop=True)[["estimate", "lower", "upper"]]
@@ -311,9 +386,9 @@ class GapTimeCox(WaldSummary, CalendarModel):
     def sample_gap_effect(
         self, gaps: Column, n_draws: int = 1000, *, smooth: bool = False, random_state: Seed = None
     ) -> pd.DataFrame:
-        """Curves of psi drawn from its posterior, for limits on anything computed from it.
+        """Posterior draws of the gap effect, for an interval on anything computed from it.
 
-        log psi is drawn from the normal or t approximation that `gap_effect_` takes its band from.
+        Its log is drawn from the normal or t approximation that `gap_effect_` takes its band from.
 
         Parameters
         ----------
@@ -330,8 +405,9 @@ class GapTimeCox(WaldSummary, CalendarModel):
         """
         gradient, count = (
             self._gap_gradients(gaps, smooth),
-            check_count("n_draws", n_draws, 1, _MAX_DRAWS),
+            check_count("n_draws", n_draws, 1, MAX_DRAWS),
         )
+        self._warn_failed_checks()
         draws = draw_estimates(self._estimates(), count, make_generator(random_state))
         with np.errstate(over="ignore"):
             return pd.DataFrame(
@@ -348,8 +424,9 @@ class GapTimeCox(WaldSummary, CalendarModel):
         times: Column,
         *,
         method: str = "breslow",
-        stratum: object = None,
+        stratum: ByRow | None = None,
         confidence: float | None = None,
+        time_unit: Unit = None,
     ) -> Array | pd.DataFrame:
         """The baseline hazard summed up to each calendar time; NaN after observation ended.
 
@@ -359,20 +436,24 @@ class GapTimeCox(WaldSummary, CalendarModel):
         Parameters
         ----------
         times : array
-            On the table's clock; `intervals.to_numbers` converts dates.
+            On the table's clock, or dates with `time_unit`.
         method : {"breslow", "inverse_risk"}, default "breslow"
             Events over the summed risks of the units at risk, or events each divided by its own
-            unit's risk over the number at risk. The second is noisier, and has no limits.
+            unit's risk over the number at risk. The second is noisier, and has no confidence band.
         stratum : label, optional
-            Needed if the fit has strata.
+            Needed if the fit has strata; a tuple if they have several columns.
         confidence : float, optional
-            Ask for limits at this level.
+            Ask for a pointwise confidence band at this level.
+        time_unit : str or timedelta, optional
+            The unit in which the builder counted dates, such as "D". `times` may then be dates.
 
         Returns
         -------
         ndarray, or with `confidence` a DataFrame of `estimate se lower upper`
         """
-        return self._baselines().cumulative(times, method, stratum, confidence)
+        at = read_times(times, "times", time_unit)
+        found = self._baselines().cumulative(at, method, stratum, confidence)
+        return self._dated(found, times, time_unit)
 
     def predict_baseline(
         self,
@@ -380,195 +461,99 @@ class GapTimeCox(WaldSummary, CalendarModel):
         *,
         bandwidth: float | None = None,
         method: str = "breslow",
-        stratum: object = None,
+        stratum: ByRow | None = None,
         confidence: float | None = None,
+        time_unit: Unit = None,
     ) -> Array | pd.DataFrame:
         """The baseline hazard at each calendar time; NaN outside the time observed.
 
         Parameters
         ----------
         times : array
-            On the table's clock; `intervals.to_numbers` converts dates.
-        bandwidth : float, optional
+            On the table's clock, or dates with `time_unit`.
+        bandwidth : float or timedelta, optional
             The half width of Epanechnikov's kernel, which is rescaled near the ends. By default
             it is chosen by cross-validation.
         method : {"breslow", "inverse_risk"}, default "breslow"
             The jumps to smooth; see `predict_cumulative_baseline`.
         stratum : label, optional
-            Needed if the fit has strata.
+            Needed if the fit has strata; a tuple if they have several columns.
         confidence : float, optional
-            Ask for limits at this level. They are for the smoothed curve, whose peaks are a
-            little lower than the hazard's.
+            Ask for a pointwise confidence band at this level. It is for the smoothed curve, whose
+            peaks are a little lower than the hazard's.
+        time_unit : str or timedelta, optional
+            The unit in which the builder counted dates, such as "D". `times` may then be dates.
 
         Returns
         -------
         ndarray, or with `confidence` a DataFrame of `estimate se lower upper`
         """
-        return self._baselines().smooth(times, bandwidth, method, stratum, confidence)
+        at = read_times(times, "times", time_unit)
+        width = None if bandwidth is None else Clock(time_unit).step(bandwidth, "bandwidth")
+        found = self._baselines().smooth(at, width, method, stratum, confidence)
+        return self._dated(found, times, time_unit)
 
-    def predict_failure_probability(
+    def _baseline_curve(
         self,
-        X: Rows = None,
-        *,
-        age: Column,
-        horizon: float,
-        baseline: Rates,
-        unit: Column | None = None,
-        stratum: Column | None = None,
-        confidence: float | None = None,
-    ) -> pd.Series | pd.DataFrame:
-        """Each unit's probability of at least one event within `horizon`.
-
-        Parameters
-        ----------
-        X : DataFrame or array, optional
-            One row per unit, taken to stay as it is.
-        age : float or array
-            The time since each unit's last event. NaN stands for an unknown age, if the fit has
-            one bin or a level for that.
-        horizon : float
-        baseline : float, Series, or a dict of either by stratum
-            The baseline hazard to come, which the past cannot tell: one rate, such as
-            `predict_baseline` gives for the same season, or rates indexed by the time from now
-            at which each begins.
-        unit : label or array, optional
-            Windows of the fit, whose records then tell of their frailty. Without it, the
-            probability is averaged over the frailties of new units.
-        stratum : label or array, optional
-            Each unit's stratum. Needed for a dict of baselines, and for limits.
-        confidence : float, optional
-            Ask for limits on each unit's own probability. They allow for the errors of the fit and
-            for the unit's unknown frailty, but take the baseline's course as stated.
-
-        Returns
-        -------
-        Series, or with `confidence` a DataFrame of `estimate lower upper`
-        """
-        horizon = check_number("horizon", horizon, closed="left")
-        index, forecast = self._forecasts().forecast(
-            X,
-            self._read_rows(X),
-            baseline,
-            confidence is not None,
-            age=age,
-            units=unit,
-            stratum=stratum,
-        )
-        probability = pd.Series(forecast.probability(horizon), index, name="probability")
-        if confidence is None:
-            return probability
-        lower, upper = forecast.probability_interval(horizon, confidence)
-        return probability.to_frame("estimate").assign(lower=lower, upper=upper)
-
-    def predict_time_to_failure(
-        self,
-        X: Rows = None,
-        *,
-        age: Column,
-        baseline: Rates,
-        unit: Column | None = None,
-        stratum: Column | None = None,
+        cumulative: bool,
+        bandwidth: float | None,
+        method: str,
+        stratum: ByRow | None,
+        confidence: float | None,
+        time_unit: Unit,
     ) -> pd.DataFrame:
-        """Each unit's time to its next event.
-
-        Parameters
-        ----------
-        X : DataFrame or array, optional
-            One row per unit, taken to stay as it is.
-        age : float or array
-            The time since each unit's last event; NaN if unknown.
-        baseline : float, Series, or a dict of either by stratum
-            One rate, or rates indexed by the time from now at which each begins.
-        unit : label or array, optional
-            Windows of the fit, whose records then tell of their frailty.
-        stratum : label or array, optional
-            Each unit's stratum, for a dict of baselines.
-
-        Returns
-        -------
-        DataFrame
-            `mean` and `median`. With a frailty variance of 1 or more, the mean is infinite for a
-            unit that has had no event.
-        """
-        index, forecast = self._forecasts().forecast(
-            X, self._read_rows(X), baseline, False, age=age, units=unit, stratum=stratum
+        baseline = self._baselines().of(stratum)
+        width = None if bandwidth is None else Clock(time_unit).step(bandwidth, "bandwidth")
+        times = np.linspace(*baseline.span, 500)
+        level = confidence if method == "breslow" and baseline.vcov is not None else None
+        found = (
+            self.predict_cumulative_baseline(
+                times, method=method, stratum=stratum, confidence=level
+            )
+            if cumulative
+            else self.predict_baseline(
+                times, bandwidth=width, method=method, stratum=stratum, confidence=level
+            )
         )
-        return pd.DataFrame(dict(zip(("mean", "median"), forecast.waits(), strict=True)), index)
+        table = found if isinstance(found, pd.DataFrame) else pd.DataFrame({"estimate": found})
+        return table.set_axis(time_index(times, time_unit))
 
-    def simulate(
-        self,
-        X: Rows = None,
-        *,
-        age: Column,
-        horizon: float,
-        baseline: Rates,
-        unit: Column | None = None,
-        stratum: Column | None = None,
-        n_draws: int = 1000,
-        random_state: Seed = None,
-    ) -> pd.DataFrame:
-        """Run the units forward: possible futures, for limits on counts and costs.
+    def _dated(
+        self, found: Array | pd.DataFrame, times: Column, time_unit: Unit
+    ) -> Array | pd.DataFrame:
+        """A baseline as it is returned: a confidence band is indexed as its times were given."""
+        if not isinstance(found, pd.DataFrame):
+            return found
+        self._warn_failed_checks()
+        return found.set_axis(time_index(found.index.to_numpy(), time_unit, times))
 
-        Each draw takes its own parameters and frailties from their posteriors. An event restarts
-        the unit's gap clock, and the unit is at risk again at once.
+    def _marginal_surface(self, parameters: tuple[str, str] | None) -> pd.DataFrame:
+        bins, evidence = self._result.bins, self._result.evidence
+        if bins is None or evidence is None:
+            raise ValueError(
+                "This fit has no marginal likelihood. Fit a smoothing prior, such as prior='rbf', "
+                "with several bins."
+            )
+        return make_prior(self.prior_)._surface(bins, evidence, parameters)
 
-        Parameters
-        ----------
-        X : DataFrame or array, optional
-            One row per unit, taken to stay as it is.
-        age : float or array
-            The time since each unit's last event; NaN if unknown.
-        horizon : float
-        baseline : float, Series, or a dict of either by stratum
-            One rate, or rates indexed by the time from now at which each begins.
-        unit : label or array, optional
-            Windows of the fit, whose records then tell of their frailty.
-        stratum : label or array, optional
-            Each unit's stratum. Needed if the fit has strata.
-        n_draws : int, default 1000
-        random_state : int or Generator, optional
-
-        Returns
-        -------
-        DataFrame
-            One row per event: its `draw`, its `window`, and its `time` from now. `draw` is a
-            category, so that `draw.value_counts()` includes the draws without any event.
-        """
-        horizon, count = (
-            check_number("horizon", horizon),
-            check_count("n_draws", n_draws, 1, _MAX_DRAWS),
+    def _drift_tests(self, sample: Sample, terms: bool) -> pd.DataFrame:
+        fit, features = self._result, self._feature_names()
+        options = self._options(self.bin_edges_)._replace(
+            unknown_age=fit.unknown_age_of_new_rows, variance=fit.variance
         )
-        index, forecast = self._forecasts().forecast(
-            X, self._read_rows(X), baseline, True, age=age, units=unit, stratum=stratum
+        problem = GapProblem(as_fleet(sample), options, features)
+        size, rows = problem.cox.n_bins, problem.rows
+        groups = self._terms(features) if terms else {name: [name] for name in features}
+        effects = [(k, size + pd.Index(features).get_indexer(v)) for k, v in groups.items()]
+        if size > 1:
+            effects.insert(0, ("gap effect", np.delete(np.arange(size), len(fit.log_psi) - 1)))
+        if not effects:
+            raise ValueError("The fit has no effect to test: it has one bin and no covariates.")
+        effects.append(("all", np.concatenate([places for _, places in effects])))
+        clock = (problem.times - problem.times.min()) / (np.ptp(problem.times) or 1.0)
+        robust = rows.subject is not None or rows.survey is not None
+        scores = drift_scores(
+            problem.risk_sets(fit), clock, find_clusters(rows) if robust else None
         )
-        with np.errstate(over="ignore", invalid="ignore"):
-            draw, row, time = forecast.simulate(horizon, count, make_generator(random_state))
-        draws = pd.Categorical.from_codes(draw, range(count))
-        return pd.DataFrame({"draw": draws, "window": index[row].to_numpy(), "time": time})
-
-    def rank_units(
-        self, X: Rows, y: Table | None = None, *, time: float | None = None
-    ) -> pd.DataFrame:
-        """The units at risk at a calendar time, riskiest first.
-
-        Parameters
-        ----------
-        X : DataFrame or array of rows x covariates, None, or the table
-        y : table, optional
-        time : float, optional
-            By default the table's end.
-
-        Returns
-        -------
-        DataFrame
-            By unit: `age`, `age_known`, and `risk`, the factor on the baseline. A unit that fails
-            at that very time has age zero. If its last event was not seen, `age` is a lower bound,
-            and `risk` is that of an unknown age. A fit that has no such level gives NaN, unless
-            the bound lies in the last bin.
-
-            With a frailty, `risk` includes `frailty`, judged from the unit's rows up to `time`.
-            With strata, the order is by `hazard`: `risk` times the mean baseline of the `stratum`.
-        """
-        sample, frame = as_fleet(self._read(X, y)), as_frame(split_arguments(X, y)[1])
-        units = pd.Index(frame.get("window", frame.index), name="window")
-        return self._forecasts().rank(sample, units, time)
+        found = [scores.test(places) for _, places in effects]
+        return pd.DataFrame(found, [name for name, _ in effects], ["statistic", "df"])

@@ -1,186 +1,377 @@
-"""What an operator asks of a fitted gap-time model: which unit fails next, and when."""
+"""What an operator asks of a fitted gap-time model: which unit fails next, when, and how often."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
-from typing import TypeAlias
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._engine.hazards.forecast import Forecast, past_records
+from sklearn_window._engine.hazards.forecast import Forecast
 from sklearn_window._engine.hazards.gap_results import GapFit
-from sklearn_window._engine.hazards.gaps import Fleet, bin_of, calendar, least_ages, usable_rows
-from sklearn_window._engine.hazards.units import mean_frailty
-from sklearn_window._estimator.inputs import count_rows, require_lined_up
-from sklearn_window._helpers.options import check_number
-from sklearn_window._helpers.typing import Array, Column, Rows
+from sklearn_window._engine.hazards.gaps import as_fleet, calendar
+from sklearn_window._estimator.calendar import CalendarModel
+from sklearn_window._estimator.inputs import count_rows, require_lined_up, split_arguments
+from sklearn_window._estimator.wald import WaldSummary
+from sklearn_window._helpers.options import check_count, check_number, make_generator
+from sklearn_window._helpers.typing import Array, Column, Rows, Seed, Table
 from sklearn_window.gaptime._baselines import Baselines
-from sklearn_window.intervals._columns import Columns, to_floats
-from sklearn_window.intervals._refusals import show
+from sklearn_window.gaptime._future import Rates, replayed_baseline, stated_baseline
+from sklearn_window.gaptime._labels import as_index, locate, read_time, time_index, window_labels
+from sklearn_window.gaptime._units import UnitsAtRisk, find_units_at_risk
+from sklearn_window.intervals._clock import Clock
+from sklearn_window.intervals._columns import Columns
+from sklearn_window.intervals._refusals import refuse
+from sklearn_window.intervals._table import as_frame
+from sklearn_window.intervals._types import ByRow, Length, Unit
 
-Rates: TypeAlias = float | pd.Series | Mapping[Hashable, float | pd.Series]
+MAX_DRAWS = 1_000_000
+_UNKNOWN_AGES = "For unknown ages, fit such rows with unknown_age='separate'."
 
 
-@dataclass(frozen=True)
-class Forecasts:
-    fit: GapFit
-    edges: Array
+class Forecasting(WaldSummary, CalendarModel):
+    """The methods of `GapTimeCox` that look ahead."""
 
-    def _log_risk(self, covariates: Array | None, count: int) -> Array:
-        coef = self.fit.estimates.values[self.fit.slopes]
-        return (
-            np.zeros(count)
-            if covariates is None
-            else (covariates - self.fit.reference(coef)) @ coef
-        )
+    _result: GapFit
+
+    def _baselines(self) -> Baselines:
+        check_is_fitted(self)
+        return Baselines(self._result)
 
     def forecast(
         self,
         X: Rows,
-        covariates: Array | None,
+        y: Table | None = None,
+        *,
+        horizon: Length,
+        baseline: Rates | None = None,
+        baseline_from: ByRow | None = None,
+        confidence: float | None = None,
+        time_unit: Unit = None,
+    ) -> pd.DataFrame:
+        """Each unit's probability of an event, and expected number, after the end of the table.
+
+        Every unit that is at risk at the end starts from its own age, its last covariates, and
+        what its record says of its frailty. The expected number includes the events that earlier
+        ones bring on within the horizon; after an event, a unit is at risk again at once.
+
+        Parameters
+        ----------
+        X : DataFrame or array of rows x covariates, None, or the table
+        y : table, optional
+        horizon : float or timedelta
+        baseline : float, Series, or a dict of either by stratum, optional
+            The baseline hazard to come: one rate, or rates indexed by the time from the table's end
+            at which each begins. With `time_unit`, the index may hold timedeltas or dates.
+        baseline_from : float or date, optional
+            Instead of `baseline`: a past time from which the fitted baseline is replayed, such as
+            one year before the table's end.
+        confidence : float, optional
+            Ask for intervals at this level. They allow for the covariance of the fit, the unknown
+            frailties and the noise in a replayed baseline, but not for a future that differs from
+            the baseline chosen.
+        time_unit : str or timedelta, optional
+            The unit in which the builder counted dates, such as "D".
+
+        Returns
+        -------
+        DataFrame
+            `probability` and `expected` by unit. `attrs["period"]` holds the start and the end of
+            the forecast, and `attrs["total"]["expected"]` the sum over the units.
+
+            With `confidence`, the columns `probability_lower`, `probability_upper`,
+            `expected_lower` and `expected_upper` bound each unit's own true values. In
+            `attrs["total"]`, `lower` and `upper` are a prediction interval for the number of events
+            that will be observed in all units, from a simulation with a fixed seed.
+
+        Examples
+        --------
+        >>> import sklearn_window as sw
+        >>> y = sw.datasets.make_fleet(300, random_state=0)
+        >>> ahead = sw.GapTimeCox().fit(y).forecast(y, horizon=90, baseline_from=915 - 365)
+        >>> ahead.shape, ahead.columns.tolist()
+        ((300, 2), ['probability', 'expected'])
+        """
+        if (baseline is None) == (baseline_from is None):
+            raise ValueError(
+                "Give either baseline, the hazard to come, or baseline_from, a past time from "
+                "which to replay the fitted one."
+            )
+        length, fit = Clock(time_unit).step(horizon, "horizon"), self._baselines().fit
+        now, units = self._units_at_risk(X, y, None, time_unit)
+        rows = units.rows
+        if rows.stratum_label is not None:
+            remedy = "The fit has no such stratum. Leave those units out."
+            refuse(rows, units.stratum < 0, "The stratum", rows.stratum_label, remedy)
+        age = np.where(units.bins < 0, np.nan, np.where(units.known, units.age, np.inf))
+        if np.isnan(fit.levels[-1]):
+            remedy = f"This unit has no event in the table, so its bin is unknown. {_UNKNOWN_AGES}"
+            refuse(rows, np.isnan(age), "age", age, remedy)
+        if baseline is None:
+            since = read_time(baseline_from, "baseline_from", time_unit)
+            future = replayed_baseline(fit, since, length, units.stratum, time_unit)
+        else:
+            future = stated_baseline(fit, baseline, units.stratum, now, time_unit)
+        records = units.events, units.expected, units.group
+        ahead = Forecast(
+            fit,
+            self.bin_edges_,
+            *self._risks(rows.X, len(age)),
+            age,
+            *records,
+            future,
+            units.stratum,
+        )
+        columns = {"probability": ahead.probability(length), "expected": ahead.count(length)}
+        total = {"expected": float(columns["expected"].sum())}
+        if confidence is not None:
+            self._require_uncertainty(confidence)
+            for name, interval in zip(
+                list(columns), (ahead.probability_interval, ahead.count_interval), strict=True
+            ):
+                columns[f"{name}_lower"], columns[f"{name}_upper"] = interval(length, confidence)
+            with np.errstate(over="ignore", invalid="ignore"):
+                total["lower"], total["upper"] = ahead.total_interval(length, confidence).tolist()
+        table = pd.DataFrame(columns, units.index).iloc[np.argsort(rows.clusters)]
+        period = time_index(np.array([now, now + length]), time_unit)
+        table.attrs.update(period=period.tolist(), total=total)
+        return table
+
+    def predict_failure_probability(
+        self,
+        X: Rows = None,
+        *,
+        age: Column,
+        horizon: float,
         baseline: Rates,
-        with_covariance: bool,
-        **by_unit: Column | None,
+        unit: Column | None = None,
+        stratum: Column | None = None,
+        confidence: float | None = None,
+    ) -> pd.Series | pd.DataFrame:
+        """Each unit's probability of at least one event within `horizon`.
+
+        Parameters
+        ----------
+        X : DataFrame or array, optional
+            One row per unit, taken to stay as it is.
+        age : float or array
+            The time since each unit's last event. NaN stands for an unknown age, if the fit has
+            one bin or a level for that.
+        horizon : float
+        baseline : float, Series, or a dict of either by stratum
+            The baseline hazard to come, which the past cannot tell: one rate, such as
+            `predict_baseline` gives for the same season, or rates indexed by the time from now
+            at which each begins.
+        unit : label or array, optional
+            Labels in `frailties_`, whose records then inform the frailty. Without it, the
+            probability is averaged over the frailties of new units.
+        stratum : label or array, optional
+            Each unit's stratum. Needed for a dict of baselines, and for intervals.
+        confidence : float, optional
+            Ask for an interval on each unit's own probability. It allows for the fit's covariance
+            and for the unit's unknown frailty, but takes the baseline's course as stated.
+
+        Returns
+        -------
+        Series, or with `confidence` a DataFrame of `estimate lower upper`
+        """
+        horizon = check_number("horizon", horizon, closed="left")
+        index, ahead = self._describe_future(
+            X, baseline, age, unit, stratum, confidence is not None
+        )
+        probability = pd.Series(ahead.probability(horizon), index, name="probability")
+        if confidence is None:
+            return probability
+        self._require_uncertainty(confidence)
+        lower, upper = ahead.probability_interval(horizon, confidence)
+        return probability.to_frame("estimate").assign(lower=lower, upper=upper)
+
+    def predict_time_to_failure(
+        self,
+        X: Rows = None,
+        *,
+        age: Column,
+        baseline: Rates,
+        unit: Column | None = None,
+        stratum: Column | None = None,
+    ) -> pd.DataFrame:
+        """Each unit's time to its next event.
+
+        Parameters
+        ----------
+        X : DataFrame or array, optional
+            One row per unit, taken to stay as it is.
+        age : float or array
+            The time since each unit's last event; NaN if unknown.
+        baseline : float, Series, or a dict of either by stratum
+            One rate, or rates indexed by the time from now at which each begins.
+        unit : label or array, optional
+            Labels in `frailties_`, whose records then inform the frailty.
+        stratum : label or array, optional
+            Each unit's stratum, for a dict of baselines.
+
+        Returns
+        -------
+        DataFrame
+            `mean` and `median`. With a frailty variance of 1 or more, the mean is infinite for a
+            unit that has had no event.
+        """
+        index, ahead = self._describe_future(X, baseline, age, unit, stratum, False)
+        return pd.DataFrame(dict(zip(("mean", "median"), ahead.waits(), strict=True)), index)
+
+    def simulate(
+        self,
+        X: Rows = None,
+        *,
+        age: Column,
+        horizon: float,
+        baseline: Rates,
+        unit: Column | None = None,
+        stratum: Column | None = None,
+        n_draws: int = 1000,
+        random_state: Seed = None,
+    ) -> pd.DataFrame:
+        """Run the units forward: possible futures, for prediction intervals on counts and costs.
+
+        Each draw takes its own parameters and frailties from their posteriors. An event restarts
+        the unit's gap clock, and the unit is at risk again at once.
+
+        Parameters
+        ----------
+        X : DataFrame or array, optional
+            One row per unit, taken to stay as it is.
+        age : float or array
+            The time since each unit's last event; NaN if unknown.
+        horizon : float
+        baseline : float, Series, or a dict of either by stratum
+            One rate, or rates indexed by the time from now at which each begins.
+        unit : label or array, optional
+            Labels in `frailties_`, whose records then inform the frailty.
+        stratum : label or array, optional
+            Each unit's stratum. Needed if the fit has strata.
+        n_draws : int, default 1000
+        random_state : int or Generator, optional
+
+        Returns
+        -------
+        DataFrame
+            One row per event: its `draw`, its `window`, and its `time` from now. `draw` is a
+            category, so that `draw.value_counts()` includes the draws without any event.
+        """
+        horizon, count = (
+            check_number("horizon", horizon),
+            check_count("n_draws", n_draws, 1, MAX_DRAWS),
+        )
+        index, ahead = self._describe_future(X, baseline, age, unit, stratum, True)
+        self._require_uncertainty()
+        with np.errstate(over="ignore", invalid="ignore"):
+            draw, row, time = ahead.simulate(horizon, count, make_generator(random_state))
+        draws = pd.Categorical.from_codes(draw, range(count))
+        return pd.DataFrame({"draw": draws, "window": index[row].to_numpy(), "time": time})
+
+    def rank_units(
+        self, X: Rows, y: Table | None = None, *, time: ByRow | None = None, time_unit: Unit = None
+    ) -> pd.DataFrame:
+        """The units at risk at a calendar time, riskiest first.
+
+        Parameters
+        ----------
+        X : DataFrame or array of rows x covariates, None, or the table
+        y : table, optional
+        time : float or date, optional
+            By default the table's end.
+        time_unit : str or timedelta, optional
+            The unit in which the builder counted dates, such as "D". `time` may then be a date.
+
+        Returns
+        -------
+        DataFrame
+            By unit: `age`, `age_known`, and `risk`, the factor on the baseline. A unit that fails
+            at that very time has age zero. If its last event was not seen, `age` is a lower bound,
+            and `risk` is that of an unknown age. A fit that has no such level gives NaN, unless
+            the bound lies in the last bin.
+
+            With a frailty, `risk` includes `frailty`, estimated from the unit's rows up to `time`.
+            With strata, the order is by `hazard`: `risk` times the mean baseline of the `stratum`.
+        """
+        return self._units_at_risk(X, y, time, time_unit)[1].ranking(self._result)
+
+    def _units_at_risk(
+        self, X: Rows, y: Table | None, time: ByRow | None, time_unit: Unit
+    ) -> tuple[float, UnitsAtRisk]:
+        sample = as_fleet(self._read(X, y, every_row=True))
+        labels = window_labels(as_frame(split_arguments(X, y)[1]), sample)
+        now = calendar(sample)[1].max() if time is None else read_time(time, "time", time_unit)
+        fit, edges = self._result, self.bin_edges_
+        return now, find_units_at_risk(fit, edges, sample, labels, now, time_unit)
+
+    def _require_uncertainty(self, confidence: float = 0.95) -> None:
+        check_number("confidence", confidence, 0, 1)
+        self._baselines().require_covariance()
+        self._warn_failed_checks()
+
+    def _risks(self, covariates: Array | None, count: int) -> tuple[Array, Array]:
+        """For `count` units: the covariates less the fit's centre, and their hazard ratios."""
+        fit = self._result
+        centered = np.empty((1, 0)) if covariates is None else covariates - fit.center
+        return (
+            np.broadcast_to(centered, (count, centered.shape[1])),
+            np.broadcast_to(np.exp(fit.log_risk(covariates)), count),
+        )
+
+    def _describe_future(
+        self,
+        X: Rows,
+        baseline: Rates,
+        age: Column,
+        unit: ByRow | None,
+        stratum: ByRow | None,
+        with_strata: bool,
     ) -> tuple[pd.Index, Forecast]:
-        """The units' labels, and their hazards ahead. `by_unit` is age, units and stratum."""
-        fit, baselines, columns = self.fit, Baselines(self.fit), Columns(**by_unit)
-        ages, count = self._read_ages(columns), 1 if X is None else count_rows(X)
+        """The labels of units that are described by hand, and their hazards ahead."""
+        covariates, fit = self._read_rows(X), self._result
+        records, place = fit.units, None
+        if unit is not None and records is not None:
+            remedy = f"A unit is a {fit.frailty_by}. For units without a record, leave unit out."
+            unit = locate(records.labels, unit, "unit", remedy)
+        if with_strata or isinstance(baseline, Mapping) or stratum is not None:
+            place = self._baselines().places(stratum)
+        by_unit = {"age": age, "unit": unit, "stratum": place}
+        columns, count = Columns(**by_unit), 1 if X is None else count_rows(X)
+        ages = columns.lengths("age")
+        remedy = "Give the time since the unit's last event; for long ago, the last bin edge."
+        columns.refuse((ages < 0) | (ages == np.inf), "age", remedy)
+        if np.isnan(fit.levels[-1]):
+            columns.refuse(np.isnan(ages), "age", f"{remedy} {_UNKNOWN_AGES}")
         for name, values in by_unit.items():
             if count > 1 and len(columns) > 1 and pd.api.types.is_list_like(values):
                 require_lined_up(values, len(columns), name, X, count)
+
         index, count = columns.index, max(count, len(columns))
+        labels = None if unit is None else np.asarray(columns.labels("unit"))
+        events, expected, group = np.zeros(count), np.zeros(count), np.arange(count)
+        if labels is not None and records is not None:
+            own = np.broadcast_to(labels, count)
+            events, expected, labels = (
+                records.events[own],
+                records.expected[own],
+                records.labels[labels],
+            )
+            group = own if fit.frailty_by == "subject" else group
         if isinstance(X, pd.DataFrame) and len(X) == count:
             index = X.index
         elif len(index) != count:
             index = pd.RangeIndex(count)
-        elif "units" in columns and not columns.has_index:
-            index = pd.Index(columns.labels("units"), name="window")
-
-        def spread(values: Array) -> Array:
-            return np.broadcast_to(values, (count, *values.shape[1:]))
-
-        places = None
-        if with_covariance:
-            baselines.require_covariance()
-        if with_covariance or isinstance(baseline, Mapping) or "stratum" in columns:
-            strata = columns.labels("stratum") if "stratum" in columns else None
-            places = spread(baselines.places(strata))
-        changes, rates = self._read_rates(baseline, places)
-        events, expected = self._read_records(columns)
+        elif labels is not None and not columns.has_index:
+            index = as_index(labels, fit.frailty_by)
+        places = None if place is None else np.broadcast_to(np.asarray(place), count)
         return index, Forecast(
             fit,
-            self.edges,
-            spread(np.empty((1, 0)) if covariates is None else covariates - fit.center),
-            spread(np.exp(self._log_risk(covariates, 1))),
-            spread(ages),
-            spread(events),
-            spread(expected),
-            changes,
-            spread(rates),
+            self.bin_edges_,
+            *self._risks(covariates, count),
+            np.broadcast_to(ages, count),
+            events,
+            expected,
+            group,
+            stated_baseline(fit, baseline, places),
             places,
         )
-
-    def _read_ages(self, columns: Columns) -> Array:
-        ages = columns.lengths("age")
-        remedy = "Give the time since the unit's last event; for long ago, the last bin edge."
-        columns.refuse((ages < 0) | (ages == np.inf), "age", remedy)
-        if np.isnan(self.fit.levels[-1]):
-            remedy = f"{remedy} For unknown ages, fit such rows with unknown_age='separate'."
-            columns.refuse(np.isnan(ages), "age", remedy)
-        return ages
-
-    def _read_records(self, columns: Columns) -> tuple[Array, Array]:
-        """Each unit's events and expected events. Without a frailty, they say nothing."""
-        records = self.fit.units
-        if records is None or "units" not in columns:
-            return np.zeros(1), np.zeros(1)
-        labels = pd.Index(records.labels)
-        first = np.flatnonzero(~labels.duplicated())  # A resample holds copies of a unit.
-        asked = pd.Index(columns.labels("units"))
-        places = labels[first].get_indexer(asked)
-        if np.any(places < 0):
-            raise ValueError(
-                f"unit={show(asked[np.argmin(places)])} is not among the windows of the fit. For "
-                "units without a record, leave unit out."
-            )
-        return records.events[first[places]], records.expected[first[places]]
-
-    def _read_rates(self, baseline: Rates, places: Array | None) -> tuple[Array, Array]:
-        """The times from now at which any baseline changes, and each unit's rate from each."""
-        if not isinstance(baseline, Mapping):
-            changes, levels = _read_baseline(baseline)
-            return changes, levels[None]
-        if self.fit.strata is None or places is None:
-            raise ValueError(
-                "baseline is a mapping, but the fit has no strata. Give one rate, or a Series."
-            )
-        used, back = np.unique(places, return_inverse=True)
-        labels = pd.Index(self.fit.strata)[used]
-        if missing := [label for label in labels if label not in baseline]:
-            raise ValueError(f"baseline lacks the stratum {show(missing[0])}. Give it a rate.")
-        parts = [_read_baseline(baseline[label]) for label in labels]
-        changes = np.unique(np.concatenate([own for own, _ in parts]))
-        rates = [levels[np.searchsorted(own, changes, side="right") - 1] for own, levels in parts]
-        return changes, np.array(rates)[back]
-
-    def rank(self, sample: Fleet, units: pd.Index, time: float | None) -> pd.DataFrame:
-        """`units` holds each row's unit."""
-        fit, (start, stop), tolerance = self.fit, calendar(sample), sample.tolerance
-        now = stop.max() if time is None else check_number("time", time, -np.inf)
-        rows = np.flatnonzero((start <= now + tolerance) & (now <= stop + tolerance))
-        if not len(rows):
-            raise ValueError(
-                f"No unit is at risk at time={now:g}. Use {start.min():g} to {stop.max():g}."
-            )
-        rows = rows[np.argsort(start[rows], kind="stable")]
-        rows = rows[~units[rows].duplicated(keep="last")]
-        failed = sample.ended[rows] & (stop[rows] <= now + tolerance[rows])
-        age = np.where(failed, 0.0, least_ages(sample)[rows] + np.maximum(now - start[rows], 0.0))
-        known, bins = failed | ~sample.ageless[rows], bin_of(age, tolerance[rows], self.edges)
-        placed = known | ((bins == len(self.edges)) & (fit.log_unknown is None))
-        log_risk = fit.levels[np.where(placed, bins, -1)]
-        log_risk += self._log_risk(None if sample.X is None else sample.X[rows], len(rows))
-        table = pd.DataFrame(
-            {"age": age, "age_known": known, "risk": np.exp(log_risk)}, units[rows]
-        )
-        if fit.units is not None:
-            table["frailty"] = self._frailties(sample, now)[sample.clusters[rows]]
-            table["risk"] *= table["frailty"]
-        if sample.stratum_label is None:
-            return table.sort_values("risk", ascending=False, kind="stable")
-        rates = np.array([*(each.mean_rate() for each in fit.baselines), np.nan])
-        table["stratum"] = sample.stratum_label[rows]
-        table["hazard"] = table["risk"] * rates[self._strata(sample)[rows]] * Baselines(fit).factor
-        return table.sort_values("hazard", ascending=False, kind="stable")
-
-    def _strata(self, sample: Fleet) -> Array:
-        """Each row's place among the baselines; -1 in a stratum that the fit has not seen."""
-        if sample.stratum_label is None:
-            return np.zeros(len(sample), np.intp)
-        places: Array = pd.Index(self.fit.strata).get_indexer(pd.Index(sample.stratum_label))
-        return places
-
-    def _frailties(self, sample: Fleet, now: float) -> Array:
-        """By window, from its rows up to `now`."""
-        windows = sample.clusters
-        rows = usable_rows(
-            replace(sample, window=windows), self.edges, self.fit.unknown_age_of_new_rows
-        )
-        by_row = past_records(self.fit, self.edges, rows, self._strata(rows), now)
-        events, expected = (np.bincount(rows.clusters, v, windows.max() + 1) for v in by_row)
-        return mean_frailty(self.fit.variance, events, expected)
-
-
-def _read_baseline(baseline: float | pd.Series) -> tuple[Array, Array]:
-    """The times from now at which the baseline changes, and its level from each."""
-    if not isinstance(baseline, pd.Series):
-        return np.zeros(1), np.array([check_number("baseline", baseline)])
-    changes = to_floats(baseline.index, "baseline's index", baseline.index)
-    levels = to_floats(baseline, "baseline", baseline.index)
-    valid = len(levels) and changes[0] == 0 and np.all(np.diff(changes) > 0)
-    if not (valid and np.all((levels >= 0) & (levels < np.inf)) and levels[-1] > 0):
-        raise ValueError(
-            "baseline must be indexed by times from now that rise from 0, and hold finite rates, "
-            "none negative and the last positive."
-        )
-    return changes, levels

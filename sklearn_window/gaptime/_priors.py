@@ -2,9 +2,11 @@
 
 import copy
 from collections.abc import Callable
+from itertools import product
 from typing import Self
 
 import numpy as np
+import pandas as pd
 from scipy.special import exprel
 from sklearn.base import BaseEstimator, clone
 
@@ -17,9 +19,12 @@ from sklearn_window._engine.hazards.priors import (
     Hyperparameter,
     MarginalLikelihood,
     Values,
+    log_marginals,
 )
 from sklearn_window._helpers.options import check_choice, check_count, check_number
 from sklearn_window._helpers.typing import Array
+
+_SIDE = 41  # Points along each axis of a surface that is drawn.
 
 
 class Prior(BaseEstimator):
@@ -46,6 +51,29 @@ class Prior(BaseEstimator):
         for (name, axis), coordinate in zip(space.items(), point, strict=True):
             setattr(filled, name, float(axis.value(coordinate)))
         return filled
+
+    def _surface(
+        self, bins: Bins, evidence: Evidence, parameters: tuple[str, str] | None
+    ) -> pd.DataFrame:
+        """The log marginal likelihood, less its maximum, over two hyperparameters."""
+        whole = self._space(bins)
+        names = list(whole)[-2:] if parameters is None else list(parameters)
+        for name in names:
+            check_choice("parameters", name, whole)
+        if len(set(names)) != 2 or len(names) != 2:
+            raise ValueError(f"parameters={parameters!r} is not valid. Name two of {list(whole)}.")
+        space = {name: whole[name] for name in names}
+        lines = [np.linspace(*axis.bounds, _SIDE) for axis in space.values()]
+        with np.errstate(all="ignore"):
+            points = np.array(list(product(*lines)))
+            heights = log_marginals(self._marginal(bins, evidence), space, points, bins)
+        index, columns = (
+            pd.Index(axis.value(line), name=name)
+            for (name, axis), line in zip(space.items(), lines, strict=True)
+        )
+        table = pd.DataFrame((heights - np.nanmax(heights)).reshape(_SIDE, -1), index, columns)
+        table.attrs["chosen"] = [getattr(self, name) for name in names]
+        return table
 
     def _columns(self, values: Values, *names: str) -> list[Array]:
         """Hyperparameters as columns of one length: those on trial, or else this prior's own."""

@@ -1,17 +1,12 @@
 """Plots of a gap-time model."""
 
-from itertools import product
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from sklearn_window._engine.hazards.priors import log_marginals
-from sklearn_window._helpers.options import check_choice
 from sklearn_window._helpers.typing import Model
-from sklearn_window.gaptime._drift import gap_model
-from sklearn_window.gaptime._priors import Prior
-from sklearn_window.intervals._clock import as_dates
+from sklearn_window.gaptime._protocol import unwrap_gap_effect
 from sklearn_window.intervals._types import Unit
 from sklearn_window.plotting._base import (
     GREY,
@@ -22,8 +17,6 @@ from sklearn_window.plotting._base import (
     label_dates,
     label_ratios,
 )
-
-_SIDE = 41
 
 
 class GapEffectDisplay(Display[pd.DataFrame]):
@@ -66,7 +59,7 @@ class GapEffectDisplay(Display[pd.DataFrame]):
         -------
         GapEffectDisplay
         """
-        fitted = gap_model(estimator, cls.__name__)
+        fitted = unwrap_gap_effect(estimator, cls.__name__)
         centers = fitted.bin_centers_
         if smooth:
             data = fitted.risk_ratio(np.geomspace(centers[0], centers[-1], 200), smooth=True)
@@ -114,7 +107,7 @@ class BaselineDisplay(Display[pd.Series]):
     --------
     >>> import sklearn_window as sw
     >>> fit = sw.GapTimeCox(n_bins=8).fit(sw.datasets.make_fleet(100, random_state=0))
-    >>> sw.plotting.BaselineDisplay.from_estimator(fit, unit="D").data.index[-1].year
+    >>> sw.plotting.BaselineDisplay.from_estimator(fit, time_unit="D").data.index[-1].year
     1972
     """
 
@@ -131,6 +124,7 @@ class BaselineDisplay(Display[pd.Series]):
         confidence: float | None = 0.95,
         unit: Unit = None,
         name: str | None = None,
+        time_unit: Unit = None,
     ) -> Self:
         """Draw a fit's baseline.
 
@@ -147,33 +141,26 @@ class BaselineDisplay(Display[pd.Series]):
         stratum : label, optional
             The one to draw, if the fit has strata.
         confidence : float or None, default 0.95
-            Of the pointwise band, which only Breslow's estimate has.
+            Of the pointwise confidence band, which only Breslow's estimate has.
         unit : str or timedelta, optional
-            The unit in which the builder counted dates, such as "D". The axis then shows dates.
+            Another name for `time_unit`.
         name : str, optional
             The curve's name, when several share the axes; by default the stratum's.
+        time_unit : str or timedelta, optional
+            The unit in which the builder counted dates, such as "D". The axis then shows dates.
 
         Returns
         -------
         BaselineDisplay
         """
-        fitted = gap_model(estimator, cls.__name__)
-        baselines = fitted._baselines()
-        times = np.linspace(*baselines.of(stratum).span, 500)
-        if method != "breslow" or baselines.fit.baseline.vcov is None:
-            confidence = None
-        found = (
-            baselines.cumulative(times, method, stratum, confidence)
-            if cumulative
-            else baselines.smooth(times, bandwidth, method, stratum, confidence)
+        fitted = unwrap_gap_effect(estimator, cls.__name__)
+        time_unit = unit if time_unit is None else time_unit
+        table = fitted._baseline_curve(
+            cumulative, bandwidth, method, stratum, confidence, time_unit
         )
-        table = found if isinstance(found, pd.DataFrame) else pd.DataFrame({"estimate": found})
-        data = pd.Series(
-            table["estimate"].to_numpy(),
-            times if unit is None else as_dates(times, unit),
-            name="Cumulative baseline hazard" if cumulative else "Baseline hazard",
-        )
-        if confidence is not None:
+        title = "Cumulative baseline hazard" if cumulative else "Baseline hazard"
+        data = table["estimate"].rename(title).rename_axis(None)
+        if "lower" in table:
             data.attrs["limits"] = table[["lower", "upper"]].to_numpy().T.tolist()
         if name is None and stratum is not None:
             name = str(stratum)
@@ -240,32 +227,8 @@ class MarginalLikelihoodDisplay(Display[pd.DataFrame]):
         -------
         MarginalLikelihoodDisplay
         """
-        fitted = gap_model(estimator, cls.__name__)
-        bins, evidence, prior = fitted._result.bins, fitted._result.evidence, fitted.prior_
-        if bins is None or evidence is None:
-            raise ValueError(
-                "This fit has no marginal likelihood. Fit a smoothing prior, such as prior='rbf', "
-                "with several bins."
-            )
-        assert isinstance(prior, Prior)
-        whole = prior._space(bins)
-        names = list(whole)[-2:] if parameters is None else list(parameters)
-        for each in names:
-            check_choice("parameters", each, whole)
-        if len(set(names)) != 2 or len(names) != 2:
-            raise ValueError(f"parameters={parameters!r} is not valid. Name two of {list(whole)}.")
-        space = {each: whole[each] for each in names}
-        lines = [np.linspace(*axis.bounds, _SIDE) for axis in space.values()]
-        with np.errstate(all="ignore"):
-            marginal = prior._marginal(bins, evidence)
-            heights = log_marginals(marginal, space, np.array(list(product(*lines))), bins)
-        index, columns = (
-            pd.Index(axis.value(line), name=each)
-            for (each, axis), line in zip(space.items(), lines, strict=True)
-        )
-        data = pd.DataFrame((heights - np.nanmax(heights)).reshape(_SIDE, -1), index, columns)
-        data.attrs["chosen"] = [getattr(prior, each) for each in names]
-        return cls(data).plot(ax)
+        fitted = unwrap_gap_effect(estimator, cls.__name__)
+        return cls(fitted._marginal_surface(parameters)).plot(ax)
 
     def _draw(self, ax: Axes) -> None:
         data, levels = self.data, [-32, -16, -8, -4, -2, -1, 0]

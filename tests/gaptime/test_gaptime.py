@@ -300,7 +300,9 @@ def test_lanl_from_date_strings(real_data):
     y = from_events(log["Prob Started"], merge_overlaps=True, **options)
     assert y.window.nunique() == 400
     with pytest.warns(sw.DoubtfulFitWarning, match="units differ"):
-        assert sw.GapTimeCox().fit(y).risk_ratio([0.5]).lower.iloc[0] > 3
+        fit = sw.GapTimeCox().fit(y)
+    with pytest.warns(sw.ModelCheckWarning, match="gap effect grows weaker"):
+        assert fit.risk_ratio([0.5]).lower.iloc[0] > 3
 
 
 @pytest.mark.parametrize(

@@ -63,9 +63,7 @@ class Sensitivity(NamedTuple):
     reference: float  # The gap effect in the last bin.
     moments: Array  # Periods x parameters: the gradients of their totals.
     lift: Array  # The slopes of those parameters in the reported ones.
-    unabsorbed: (
-        Array | float
-    )  # By row: the part of a change in the baseline that no frailty absorbs.
+    unabsorbed: Array | float  # By row: the part of a change in baseline that no frailty absorbs.
 
 
 class Sums(NamedTuple):
@@ -74,6 +72,10 @@ class Sums(NamedTuple):
     value: Array
     own: Array  # The variance that does not come from the parameters.
     gradient: Array
+
+    @classmethod
+    def join(cls, parts: Iterable["Sums"]) -> "Sums":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def variance_of(self, vcov: Covariance) -> Variance:
         return vcov.variance_of(self.gradient).plus(Variance(self.own))
@@ -167,7 +169,7 @@ def _level_variances(
 def choose_bandwidth(baseline: Baseline) -> float:
     """The half width that best predicts each jump from the others, by least squares.
 
-    Each time counts by the risk exposed at it, so that the noise of small risk sets does not decide it.
+    Each time is weighted by the risk exposed at it, so that small risk sets add little noise.
     """
     (first, last), times, jumps = baseline.span, baseline.times, baseline.breslow
     if len(times) < 10:

@@ -1,6 +1,8 @@
-"""The future hazard of some units: probabilities of an event, waiting times, and simulation."""
+"""The future hazard of some units: probabilities, waiting times, counts and simulation."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import exprel, gammaincinv, ndtr, stdtrit
@@ -11,6 +13,7 @@ from sklearn_window._engine.hazards.baseline import Sums, overall_level
 from sklearn_window._engine.hazards.gap_results import GapFit
 from sklearn_window._engine.hazards.gaps import Fleet, calendar, crossings, members
 from sklearn_window._engine.hazards.marginals import symmetric_root
+from sklearn_window._engine.hazards.renewal import Renewal, frailty_nodes
 from sklearn_window._engine.hazards.units import mean_frailty
 from sklearn_window._helpers.typing import Array
 
@@ -57,9 +60,16 @@ def past_records(
     return events, expected
 
 
+class FutureBaseline(NamedTuple):
+    changes: Array  # The times from now at which it changes.
+    rates: Array  # Strata x changes; one row if all strata share it.
+    # By stratum, the uncertainty of its height. By default, that of the whole fitted baseline's.
+    height: Sums | None = None
+
+
 @dataclass(frozen=True)
 class Forecast:
-    """Arrays by unit, but for `edges` and `changes`."""
+    """The arrays are by unit, but for `edges`."""
 
     fit: GapFit
     edges: Array
@@ -68,9 +78,20 @@ class Forecast:
     age: Array  # NaN if unknown.
     events: Array  # The unit's record; zeros for a unit that has none.
     expected: Array
-    changes: Array  # The times from now at which the baseline changes.
-    rates: Array  # Units x changes.
+    group: Array  # Equal for units that share a frailty.
+    baseline: FutureBaseline
     stratum: Array | None  # Places in `fit.baselines`, if they are known.
+
+    @property
+    def _course(self) -> Array:
+        """Each unit's row of the baseline's rates."""
+        if self.stratum is None or len(self.baseline.rates) == 1:
+            return np.zeros(len(self.age), np.intp)
+        return self.stratum
+
+    @property
+    def _mean_risk(self) -> Array:
+        return self.risk * mean_frailty(self.fit.variance, self.events, self.expected)
 
     def _bins(self, age: Array) -> Array:
         return np.where(np.isnan(age), len(self.edges) + 1, np.searchsorted(self.edges, age))
@@ -78,13 +99,14 @@ class Forecast:
     def _pieces(self) -> tuple[Array, Array, Array, Array]:
         """Units x pieces of constant hazard: starts, widths, bins, rates at the mean frailty."""
         turns = np.fmax(self.edges - self.age[:, None], 0.0)
-        starts = np.sort(np.hstack([turns, np.tile(self.changes, (len(turns), 1))]), axis=1)
+        starts = np.sort(
+            np.hstack([turns, np.tile(self.baseline.changes, (len(turns), 1))]), axis=1
+        )
         widths = np.diff(starts, axis=1, append=np.inf)
         middle = starts + np.where(widths < np.inf, widths / 2, 1.0 + starts)
         bins = self._bins(self.age[:, None] + middle)
-        place = np.searchsorted(self.changes, middle, side="right") - 1
-        risk = self.risk * mean_frailty(self.fit.variance, self.events, self.expected)
-        rates = np.take_along_axis(self.rates, place, axis=1) * risk[:, None]
+        place = np.searchsorted(self.baseline.changes, middle, side="right") - 1
+        rates = self.baseline.rates[self._course[:, None], place] * self._mean_risk[:, None]
         return starts, widths, bins, rates * np.exp(self.fit.levels[bins])
 
     @property
@@ -118,14 +140,28 @@ class Forecast:
         median = starts[at] + (half[:, 0] - before[at]) / rates[at]
         return (survival * np.column_stack([stay, last])).sum(axis=1), median
 
-    def _levels(self) -> Sums:
-        """By stratum. A stated baseline is taken to be as well known as the fitted one's height."""
-        return Sums(*map(np.concatenate, zip(*map(overall_level, self.fit.baselines), strict=True)))
+    def _counts(self, horizon: float, factors: Array) -> Array:
+        """The expected number of events if the risks are multiplied by `factors`: units x cases."""
+        found, psi = np.empty(factors.shape), np.exp(self.fit.levels)
+        for course, own in members(self._course, len(self.age)).items():
+            rates = self.baseline.rates[course]
+            renewal = Renewal(self.edges, psi, self.baseline.changes, rates, horizon)
+            found[own] = renewal.expected(self.age[own], self._mean_risk[own, None] * factors[own])
+        return found
 
-    def probability_interval(self, horizon: float, confidence: float) -> tuple[Array, Array]:
-        """For each unit's own probability, so with the uncertainty of its frailty."""
+    def count(self, horizon: float) -> Array:
+        """The expected number of events, averaged over each unit's frailty."""
+        nodes, weights = frailty_nodes(self._dispersion)
+        return (self._counts(horizon, nodes) * weights).sum(axis=1)
+
+    def _past_heights(self) -> Sums:
+        return Sums.join(map(overall_level, self.fit.baselines))
+
+    def _risk_interval(self, horizon: float, confidence: float) -> Array:
+        """Two factors on each unit's hazard, from the fit's covariance and its unknown frailty."""
         assert self.stratum is not None
-        fit, levels, (spent, bins) = self.fit, self._levels(), self._spent(horizon)
+        fit, (spent, bins) = self.fit, self._spent(horizon)
+        levels = self.baseline.height or self._past_heights()
         hazard, by_bin = spent.sum(axis=1), np.zeros((len(spent), len(fit.levels)))
         np.add.at(by_bin, (np.arange(len(spent))[:, None], bins), spent)
         gradient = by_bin / np.where(hazard > 0, hazard, 1.0)[:, None] @ fit.level_gradients()
@@ -139,52 +175,79 @@ class Forecast:
                 np.maximum(gammaincinv(1 / self._dispersion, shares) * self._dispersion, 1e-300)
             )
             middle, (down, up) = ends[1], np.diff(ends, axis=0)
-        with np.errstate(over="ignore"):
-            factors = np.exp(
-                [middle - np.hypot(half_width, down), middle + np.hypot(half_width, up)]
+        return np.exp(
+            np.minimum(
+                [middle - np.hypot(half_width, down), middle + np.hypot(half_width, up)], 200
             )
-        lower, upper = -np.expm1(-hazard * np.minimum(factors, 1e300))
-        return lower, upper
+        )
+
+    def probability_interval(self, horizon: float, confidence: float) -> Array:
+        """The lower and upper ends for each unit's own probability."""
+        hazard = self._spent(horizon)[0].sum(axis=1)
+        return -np.expm1(-hazard * self._risk_interval(horizon, confidence))
+
+    def count_interval(self, horizon: float, confidence: float) -> Array:
+        """The same for its own expected number."""
+        return self._counts(horizon, self._risk_interval(horizon, confidence).T).T
+
+    def total_interval(self, horizon: float, confidence: float) -> Array:
+        """A prediction interval for the number of events in all units, by a seeded simulation."""
+        count = int(np.clip(1e7 // len(self.age), 400, 2000))
+        futures = self._futures(horizon, count, np.random.default_rng(0))
+        totals = sum(np.bincount(draw, minlength=count) for draw, _, _ in futures)
+        ends = np.quantile(totals, [(1 - confidence) / 2, (1 + confidence) / 2], method="weibull")
+        return np.array([np.floor(ends[0]), np.ceil(ends[1])])
 
     def simulate(
         self, horizon: float, count: int, rng: np.random.Generator
     ) -> tuple[Array, Array, Array]:
-        """The draw, unit and time of each event. A draw has its own parameters and frailties."""
+        """The draw, unit and time of each event, in that order."""
+        futures = self._futures(horizon, count, rng)
+        draw, unit, time = map(np.concatenate, zip(*futures, strict=True))
+        order = np.lexsort((time, unit, draw))
+        return draw[order], unit[order], time[order]
+
+    def _futures(
+        self, horizon: float, count: int, rng: np.random.Generator
+    ) -> Iterator[tuple[Array, Array, Array]]:
+        """The same in batches of draws. Each draw has its own parameters and frailties."""
         assert self.stratum is not None
-        fit, levels, n_units = self.fit, self._levels(), len(self.age)
+        fit, levels, n_units = self.fit, self._past_heights(), len(self.age)
         if count * n_units > _MAX_STEPS:
             raise ValueError(_too_long(count * n_units))
         moves = draw_estimates(fit.estimates, count, rng) - fit.estimates.values
         psi = np.exp(fit.levels + moves @ fit.level_gradients().T)
         own = rng.standard_normal((count, len(levels.own))) * np.sqrt(levels.own)
-        height, bins = own + moves @ levels.gradient.T, slice(fit.slopes.start)
         # In a unit's past, a higher psi and the lower baseline that goes with it cancel.
-        past = height - moves[:, bins] @ levels.gradient[:, bins].T
-        variance = (
-            np.maximum(fit.variance + moves[:, -1] * fit.estimates_variance, 1e-12)
-            if fit.units
-            else None
+        rest = slice(fit.slopes.start, None)
+        past = own + moves[:, rest] @ levels.gradient[:, rest].T
+        if (future := self.baseline.height) is not None:
+            own += rng.standard_normal(own.shape) * np.sqrt(np.maximum(future.own - levels.own, 0))
+        height = own + moves @ (future or levels).gradient.T
+        variance = np.maximum(
+            fit.variance + moves[:, -1:].sum(axis=1) * fit.estimates_variance, 1e-12
         )
-        found, budget, size = [], _MAX_STEPS, max(_BATCH // n_units, 1)
-        for first in range(0, count, size):
-            draws = slice(first, first + size)
-            linear = moves[draws, fit.slopes] @ self.X.T
-            risk = self.risk * np.exp(linear + height[draws][:, self.stratum])
-            if variance is not None:
-                expected = self.expected * np.exp(linear + past[draws][:, self.stratum])
-                shape = 1 / variance[draws, None]
-                risk *= rng.gamma(shape + self.events) / (shape + expected)
+        _, first, group = np.unique(self.group, return_index=True, return_inverse=True)
+        group_X = np.zeros((len(first), self.X.shape[1]))
+        np.add.at(group_X, group, self.X / np.bincount(group)[group, None])
+        budget, size = _MAX_STEPS, max(_BATCH // n_units, 1)
+        for start in range(0, count, size):
+            draws = slice(start, start + size)
+            slopes = moves[draws, fit.slopes]
+            risk = self.risk * np.exp(slopes @ self.X.T + height[draws][:, self.stratum])
+            if fit.units is not None:
+                change = slopes @ group_X.T + past[draws][:, self.stratum[first]]
+                shape, expected = 1 / variance[draws, None], self.expected[first] * np.exp(change)
+                risk *= (rng.gamma(shape + self.events[first]) / (shape + expected))[:, group]
             draw, unit, time, budget = self._thin(risk, psi[draws], horizon, budget, rng)
-            found.append((draw + first, unit, time))
-        draw, unit, time = map(np.concatenate, zip(*found, strict=True))
-        order = np.lexsort((time, unit, draw))
-        return draw[order], unit[order], time[order]
+            yield draw + start, unit, time
 
     def _thin(
         self, risk: Array, psi: Array, horizon: float, budget: float, rng: np.random.Generator
     ) -> tuple[Array, Array, Array, float]:
         """Propose events at a ceiling of each unit's hazard, and accept them by the hazard."""
-        peak = np.nanmax(psi, axis=1)[:, None] * self.rates[:, self.changes <= horizon].max(axis=1)
+        changes, rates, course = *self.baseline[:2], self._course
+        peak = np.nanmax(psi, axis=1)[:, None] * rates[:, changes <= horizon].max(axis=1)[course]
         ceiling = risk * peak
         steps = ceiling * horizon
         if not (steps.sum() < budget and steps.max() < 1e6):
@@ -194,7 +257,7 @@ class Forecast:
         now, last = wait[draw, unit] / ceiling[draw, unit], -self.age[unit]
         found = [(draw[:0], unit[:0], now[:0])]
         while len(now):
-            rate = self.rates[unit, np.searchsorted(self.changes, now, side="right") - 1]
+            rate = rates[course[unit], np.searchsorted(changes, now, side="right") - 1]
             fails = (
                 rng.uniform(size=len(now)) * peak[draw, unit]
                 < rate * psi[draw, self._bins(now - last)]

@@ -5,12 +5,14 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtrc
 
-from sklearn_window._engine.clusters import Clusters, find_clusters
+from sklearn_window._engine.clusters import ENOUGH_CLUSTERS, Clusters, find_clusters
 from sklearn_window._engine.confidence import Estimates, warn_singleton_effects
 from sklearn_window._engine.covariance import Contributions, Covariance, estimate_covariance
 from sklearn_window._engine.design import RIDGE_NOTE, standardize
 from sklearn_window._engine.hazards.baseline import Baseline, Sensitivity, fit_baselines
+from sklearn_window._engine.hazards.drift import drift_scores, event_ranks
 from sklearn_window._engine.hazards.frailty import Frailties, FrailtyLikelihood
+from sklearn_window._engine.hazards.frailty_profile import search_variance, warn_rival_variances
 from sklearn_window._engine.hazards.gap_results import (
     UNKNOWN,
     VARIANCE,
@@ -70,9 +72,10 @@ class GapProblem:
         self.cox = PartialLikelihood(
             self.runs, self.design.Z, rows.weight, options.efron, rows.frequency
         )
-        self.units = find_units(self.sample, rows) if options.frailty else None
+        by = options.frailty_by
+        self.units = find_units(self.sample, rows, by) if options.frailty else None
         self.clusters = (
-            find_clusters(rows) if self.units is None else self.units.clusters(self.sample)
+            find_clusters(rows) if self.units is None else self.units.clusters(self.sample, by)
         )
         self.names = [f"log_psi[{j}]" for j in range(len(edges))] + [UNKNOWN] * self.separate
         self.names += features + [VARIANCE] * (options.frailty and options.variance is None)
@@ -89,6 +92,12 @@ class GapProblem:
             return self.cox
         periods = period_runs(rows, self.options.edges, self.runs, self.times, n_periods)
         return PartialLikelihood(periods, self.design.Z, rows.weight, efron=False)
+
+    def risk_sets(self, fit: GapFit) -> RiskSets:
+        """At the estimates of a fit to these rows, with any frailties at their posterior means."""
+        slopes = fit.estimates.values[fit.slopes] * self.design.spread
+        state = self.with_frailty(self.cox).at(np.append(fit.levels[: self.cox.n_bins], slopes))
+        return state.sets if isinstance(state, Frailties) else state
 
     def report(self, state: RiskSets | Frailties) -> tuple[Array, Array]:
         """The slopes of the reported parameters in the point, and back with psi = 1 at last."""
@@ -117,12 +126,13 @@ def fit_gaps(
     found = without = objective.maximize(
         objective.quasi_newton_start() if features and size == 1 else None
     )
-    likelihood = problem.with_frailty(plain)
-    if likelihood is not plain:
+    likelihood, drops = problem.with_frailty(plain), None
+    if isinstance(likelihood, FrailtyLikelihood):
         objective = Penalized(likelihood, expansion, problem.ridge)
-        found = objective.maximize(np.append(without.point, [1.0] * (options.variance is None)))
-        if options.variance is None and found.value < without.value:
-            found = objective.maximize(np.append(without.point, 0.0))
+        if options.variance is None:
+            found, drops = search_variance(objective, likelihood, without)
+        else:
+            found = objective.maximize(without.point)
     posterior = fit_hyperparameters(objective, found, prior, bins)
 
     point, fitted = posterior.point, likelihood.at(posterior.point, LAST_STEP)
@@ -167,7 +177,12 @@ def fit_gaps(
         unknown_age=options.unknown_age,
         log_unknown=float(estimate[size - 1]) if problem.separate else None,
         variance=variance,
+        frailty_by=options.frailty_by,
+        drift=_measure_drift(problem, state) if with_covariance and converged else None,
+        risk_sets=float(cox.events @ np.log(cox.exposure @ np.ones(cox.n_bins))),
     )
+    if drops is not None and with_covariance:
+        warn_rival_variances(drops, *fit.variance_interval(0.95))
     n_parameters = np.clip(n_parameters, 0, len(estimate)) + np.count_nonzero(~posterior.found.free)
     return fit, GapReport(
         posterior.prior,
@@ -232,6 +247,34 @@ def _widen(vcov: Covariance, mean_square: Array, follow: Array) -> Covariance:
     return _add(vcov, (moves * np.maximum(values, 0.0)) @ moves.T)
 
 
+def _measure_drift(problem: GapProblem, state: RiskSets | Frailties) -> Array | None:
+    """See `GapFit.drift`.
+
+    The gap effect is tested as a whole, for growing stronger or weaker, and its hazard ratio is
+    that between its extreme bins. A covariate's is that between its two values, or else that over
+    two standard deviations.
+    """
+    size, cox, Z = problem.n_bins, problem.cox, problem.design.Z
+    if cox.n_periods < 2 or not (size > 1 or Z.shape[1]):
+        return None
+    sets = state.sets if isinstance(state, Frailties) else state
+    clusters = problem.clusters if problem.units is None else find_clusters(problem.rows)
+    robust = clusters.need_robust_covariance and clusters.count >= ENOUGH_CLUSTERS
+    scores = drift_scores(
+        sets, event_ranks(problem.times, cox.events), clusters if robust else None
+    )
+    directions = np.eye(len(sets.point))[cox.n_bins - (size > 1) :]
+    if size > 1:
+        log_psi = sets.point[:size] - sets.point[size - 1]
+        directions[0] = np.pad(log_psi / (np.ptp(log_psi) or 1.0), (0, len(sets.point) - size))
+    # Rows of unknown age grow older together, so their level drifts even if the model holds.
+    pvalue, change = (scores.given(size) if problem.separate else scores).along(directions)
+    for j in np.flatnonzero(pvalue[int(size > 1) :] < 0.05):  # Others cannot fail, at any size.
+        low, high = Z[:, j].min(), Z[:, j].max()
+        change[j + (size > 1)] *= 2.0 if np.any((low < Z[:, j]) & (Z[:, j] < high)) else high - low
+    return np.array([pvalue, change])
+
+
 def _describe_units(problem: GapProblem, state: Frailties) -> UnitRecords:
     units, labels = state.units, problem.sample.unit_label
     labels = np.arange(len(units.first)) if labels is None else labels[units.first]
@@ -241,7 +284,7 @@ def _describe_units(problem: GapProblem, state: Frailties) -> UnitRecords:
 def _test_variance(
     problem: GapProblem, state: Frailties, vcov: Covariance, observed: Array, gain: float
 ) -> tuple[Covariance, float]:
-    """The covariance, completed if the variance is zero, and the p-value against a variance of zero."""
+    """The covariance, completed at a variance of zero, and the p-value against that."""
     last = np.eye(len(vcov.covariance))[-1]
     if state.variance > 0:
         design_effect = vcov.covariance[-1, -1] / vcov.observed_variance(last)

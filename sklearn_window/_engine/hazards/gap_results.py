@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sklearn_window._engine.confidence import Estimates
+from sklearn_window._engine.confidence import Estimates, critical_value
 from sklearn_window._engine.hazards.baseline import Baseline
 from sklearn_window._engine.hazards.heterogeneity import UnitRecords
 from sklearn_window._engine.hazards.priors import Bins, Evidence, GapPrior
@@ -26,6 +26,7 @@ class GapOptions(NamedTuple):
     frailty: bool = False
     variance: float | None = None  # Of the frailty, if it is fixed.
     alpha: float = 0.0
+    frailty_by: str = "window"
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,7 @@ class GapEffects(Result):
     unknown_age: str = field(default="drop", kw_only=True)
     log_unknown: float | None = field(default=None, kw_only=True)  # If that is a level of its own.
     variance: float = field(default=0.0, kw_only=True)  # Of the frailty.
+    frailty_by: str = field(default="window", kw_only=True)
 
     @property
     def levels(self) -> Array:
@@ -67,6 +69,10 @@ class GapFit(GapEffects):
     bins: Bins | None = None
     evidence: Evidence | None = None
     overlooked: str = ""  # A warning about the data, which resamples need not repeat.
+    # For the gap effect, if there is one, and each covariate: the p-value against a constant log
+    # hazard ratio, and the estimated change in it from the first event to the last.
+    drift: Array | None = None
+    risk_sets: float | None = None  # A sum that tells whether two fits compare the same rows.
 
     @property
     def baselines(self) -> list[Baseline]:
@@ -81,6 +87,19 @@ class GapFit(GapEffects):
     @property
     def estimates_variance(self) -> bool:
         return len(self.estimates.names) > self.slopes.stop
+
+    def log_risk(self, X: Array | None) -> Array:
+        """The log hazard ratio of each row of covariates, against the reference."""
+        coef = self.estimates.values[self.slopes]
+        return np.zeros(1) if X is None else (X - self.reference(coef)) @ coef
+
+    def variance_interval(self, confidence: float) -> list[float]:
+        """The confidence interval of an estimated frailty variance."""
+        assert self.units is not None
+        variance = self.estimates.variance
+        critical = np.ravel(critical_value(confidence, variance.dof()))[-1]
+        error = np.sqrt(max(variance.value[-1], 0.0))
+        return self.units.variance_interval(self.variance, error, critical)
 
     def level_gradients(self) -> Array:
         """Of `levels`, in the estimates."""

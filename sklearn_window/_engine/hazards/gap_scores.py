@@ -36,7 +36,7 @@ def event_gains(sample: Fleet, edges: Array, fit: GapEffects, coef: Array, efron
     cox = PartialLikelihood(runs, np.empty((len(owner), 0)), weight, efron, frequency)
     offset = linear[owner]
     if fit.variance:
-        offset = _add_frailties(cox, point, offset, rows, owner, runs, times, fit.variance)
+        offset = _add_frailties(cox, point, offset, rows, owner, runs, times, fit)
         cox = cox.changed(kept=known[owner] * 1.0)
     gain = RiskSets(cox, point, offset).event_terms() - RiskSets(cox, 0 * point).event_terms()
     events = owner[runs.event_rows]
@@ -67,14 +67,14 @@ def _add_frailties(
     owner: Array,
     runs: Runs,
     times: Array,
-    variance: float,
+    fit: GapEffects,
 ) -> Array:
     """The log risks with each unit's mean frailty given its past, so that no event sees itself.
 
     The baseline comes from these rows. It and the frailties depend only on each other's past, so
     a few rounds solve for both.
     """
-    units = find_units(rows)
+    units = find_units(rows, by=fit.frailty_by)
     unit, copies = units.of_row[owner], units.weight[units.of_row[owner]]
     ends = keyed(unit, times[runs.cuts[:, -1] - 1])
     order = np.argsort(ends)
@@ -89,5 +89,5 @@ def _add_frailties(
     frailty = np.ones(len(owner))
     for _ in range(4):
         expected = RiskSets(cox, point, linear + np.log(frailty)).row_expected / frailty
-        frailty = mean_frailty(variance, events, np.maximum(earlier(expected), 0.0))
+        frailty = mean_frailty(fit.variance, events, np.maximum(earlier(expected), 0.0))
     return linear + np.log(frailty)

@@ -61,7 +61,7 @@ def least_ages(sample: Sample) -> Array:
 
 
 def usable_rows(sample: Fleet, edges: Array, unknown_age: str) -> Fleet:
-    """The rows, or parts of rows, whose gap effect is known under this treatment of unknown ages."""
+    """The rows, or parts of rows, that have a bin under this treatment of unknown ages."""
     if unknown_age == "drop":
         return sample.take(~sample.ageless)
     if unknown_age == "separate" or not len(edges):

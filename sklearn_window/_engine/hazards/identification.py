@@ -31,10 +31,10 @@ def require_information(
     elif one_age:
         raise NoEstimateError(message)
     if np.any(unidentified >= cox.n_bins):
+        names = [features[j - cox.n_bins] for j in unidentified if j >= cox.n_bins]
         raise NoEstimateError(
-            f"The effect of {[features[j - cox.n_bins] for j in unidentified if j >= cox.n_bins]} cannot "
-            "be identified: among the units at risk together it is constant, or aliased with "
-            "other covariates, the strata or the gap. Drop it."
+            f"The effect of {names} cannot be identified: among the units at risk together it is "
+            "constant, or aliased with other covariates, the strata or the gap. Drop it."
         )
     if np.any(unidentified >= size):
         raise NoEstimateError(

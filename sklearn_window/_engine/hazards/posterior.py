@@ -1,4 +1,4 @@
-"""The posterior mode of the log gap effect and the coefficients, with hyperparameters chosen along the way."""
+"""The posterior mode of the gap effect and the coefficients, and the choice of hyperparameters."""
 
 from dataclasses import dataclass
 from typing import Protocol

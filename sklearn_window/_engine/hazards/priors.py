@@ -18,8 +18,8 @@ from sklearn_window._engine.newton import Evaluation, maximize
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
+from sklearn_window.distributions._derivatives import hessian_pairs
 from sklearn_window.distributions._differences import stencil
-from sklearn_window.distributions._family import hessian_pairs
 
 Values: TypeAlias = dict[str, Array]
 

@@ -115,26 +115,16 @@ class PartialLikelihood:
 class RiskSets:
     """A partial likelihood at one point. Each part is computed when it is first asked for.
 
-    `offset` is added to the rows' log risks. `emphasis` multiplies each period's terms.
+    `offset` is added to the rows' log risks.
     """
 
-    def __init__(
-        self,
-        rows: PartialLikelihood,
-        point: Array,
-        offset: Array | None = None,
-        emphasis: Array | None = None,
-    ) -> None:
+    def __init__(self, rows: PartialLikelihood, point: Array, offset: Array | None = None) -> None:
         # A copy without the cache, since a cycle would keep large arrays until the next collection.
         self.rows = rows = copy.copy(rows)
         rows._last = None
         self.point, self.offset = point, offset
         self.step_weight, self.event_weight = rows.step_weight, rows.event_weight
         self.observed = rows.observed
-        if emphasis is not None:
-            self.step_weight = rows.step_weight * emphasis[rows.step]
-            self.event_weight = rows.event_weight * emphasis[rows.event_periods]
-            self.observed = rows.sum_events(self.event_weight)
         self.psi, self.risk = np.exp(point[: rows.n_bins]), rows.weight  # With weight, without psi.
         # Each tier's risks (zero for other rows), and the periods in which it is at risk.
         self.tiers: list[tuple[Array, Array | None]] = [(self.risk, None)]
@@ -149,6 +139,17 @@ class RiskSets:
         if len(rows.tied):
             ending = np.bincount(rows.event_periods, self.event_risk, rows.n_periods)
             self.denominators -= rows.gone * ending[rows.step]
+
+    def emphasized(self, emphasis: Array) -> "RiskSets":
+        """The same risk sets, with each period's terms in the likelihood multiplied."""
+        other, rows = object.__new__(RiskSets), self.rows
+        weighted = {"hazards", "squares", "expected", "row_expected", "_bin_expected"}
+        weighted |= {"value", "gradient", "hessian"}
+        other.__dict__ = {name: item for name, item in vars(self).items() if name not in weighted}
+        other.step_weight = self.step_weight * emphasis[rows.step]
+        other.event_weight = self.event_weight * emphasis[rows.event_periods]
+        other.observed = rows.sum_events(other.event_weight)
+        return other
 
     def _sum_risks(self, linear: Array) -> Array:
         rows, linear = self.rows, np.clip(linear, -750, 750)

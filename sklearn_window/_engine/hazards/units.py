@@ -1,7 +1,8 @@
 """Units as wholes: their weights, and the probability of their counts if their risks differ.
 
 A unit's *frailty* is a gamma variable of mean 1 and variance v. Given d events where `expected`
-were expected, it is gamma with mean (1 + v d) / (1 + v expected) and shape 1 / v + d.
+were expected, it is gamma with mean (1 + v d) / (1 + v expected) and shape 1 / v + d. Here a unit
+is whatever has a frailty: a window, or with `frailty_by="subject"` all the windows of a subject.
 """
 
 from dataclasses import dataclass, replace
@@ -23,31 +24,42 @@ class Units:
         """Sums of values that hold the rows' weights, for one copy of each unit."""
         return np.bincount(self.of_row, values, len(self.weight)) / self.weight
 
-    def clusters(self, sample: Sample) -> Clusters:
+    def clusters(self, sample: Sample, by: str) -> Clusters:
         """The independent clusters of the units, as if each were one row."""
         subject = None if sample.subject is None else join_codes(sample.window, sample.subject)
         whole = replace(sample, subject=subject).take(self.first)
-        return find_clusters(replace(whole, window=None, weight=self.weight))
+        found = find_clusters(replace(whole, window=None, weight=self.weight))
+        if by == "window":
+            notes = [found.note, "frailty by window"] if subject is not None else [found.note]
+            return replace(found, note=", ".join(notes))
+        # A subject's frailty does not allow for the differences between its windows.
+        notes = ["survey weights"] * (sample.survey is not None) + ["frailty by subject"]
+        return replace(found, hold_several=True, note=", ".join(notes))
 
 
-def find_units(sample: Sample, rows: Sample | None = None) -> Units:
-    """The windows of `sample`, and their place among its `rows`.
+def frailty_codes(sample: Sample, by: str) -> Array:
+    """Codes that are equal for the rows which share a frailty."""
+    return sample.subject if by == "subject" and sample.subject is not None else sample.clusters
+
+
+def find_units(sample: Sample, rows: Sample | None = None, by: str = "window") -> Units:
+    """The windows or subjects of `sample`, and their place among its `rows`.
 
     Counts that are equal within every unit count units. Others repeat rows within their unit.
     """
-    windows = sample.clusters
-    first = np.full(windows.max() + 1, -1)
-    first[windows] = np.arange(len(sample))
+    codes = frailty_codes(sample, by)
+    first = np.full(codes.max() + 1, -1)
+    first[codes] = np.arange(len(sample))
     number, first = np.cumsum(first >= 0) - 1, first[first >= 0]
     weight, frequency = sample.weight[first], sample.frequency
-    if np.any(frequency != frequency[first][number[windows]]):
+    if np.any(frequency != frequency[first][number[codes]]):
         weight = weight / frequency[first]
-    return Units(number[windows if rows is None else rows.clusters], weight, first)
+    return Units(number[codes if rows is None else frailty_codes(rows, by)], weight, first)
 
 
-def unevenly_weighted(sample: Sample) -> Array:
+def unevenly_weighted(sample: Sample, by: str) -> Array:
     """The rows whose weight is neither their unit's nor a whole multiple of that."""
-    units = find_units(sample)
+    units = find_units(sample, by=by)
     ratio = sample.weight / units.weight[units.of_row]
     odd = np.abs(ratio - np.rint(ratio)) > 1e-9 * ratio
     if sample.survey is None:
