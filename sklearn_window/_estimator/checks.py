@@ -43,7 +43,8 @@ class ModelChecks:
         """The checks that apply to this fit of `sample`."""
         return []
 
-    def _run_checks(self, sample: Sample) -> None:
+    def _run_checks(self, sample: Sample, solved: object = None) -> None:
+        """`solved` is what `_fit` returned: its `Problem`, which then need not be built again."""
         # Plain tuples, so that a pickle names no private class.
         self._checks_ = [tuple(check) for check in self._model_checks(sample)]
 
