@@ -1,5 +1,7 @@
 """The base of the hazard models whose baseline runs in calendar time."""
 
+from dataclasses import replace
+
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
@@ -61,7 +63,7 @@ class CalendarModel(WindowEstimator):
             remedy,
         )
         refuse_bands(sample, "The calendar baseline needs exact times.")
-        return sample
+        return replace(sample, known_tolerance=tolerance)
 
     def _efron(self) -> bool:
         return True

@@ -51,10 +51,10 @@ def describe_left_out(sample: Sample, units_differ: bool) -> str:
 
 
 def warn_unresolved_gaps(fit: GapFit, spline: CubicSpline, gaps: Array, edges: Array) -> None:
-    """Warn of gaps before the first bin's centre, where the curve is held level, if that may matter.
+    """Warn of gaps before the first bin's centre, where the curve is level, if that may matter.
 
-    It may if the curve is still steep there, or if the gap is far shorter than the bin's. `spline`
-    gives the gradients of the log gap effect in the estimates, by log gap.
+    It may if the curve is still steep at the centre, or if the gap is far shorter than that.
+    `spline` gives the gradients of the log gap effect in the estimates, by log gap.
     """
     first, estimates = spline.x[0], fit.estimates
     shortest = max(gaps.min(initial=np.inf), np.exp(first) / 20)

@@ -15,6 +15,7 @@ from sklearn_window._engine.hazards.forecast import draw_estimates
 from sklearn_window._engine.hazards.gap_fit import GapProblem, fit_gaps
 from sklearn_window._engine.hazards.gap_results import GapOptions
 from sklearn_window._engine.hazards.gaps import Fleet, as_fleet, usable_rows
+from sklearn_window._engine.hazards.influence import CoxDerivatives
 from sklearn_window._engine.hazards.units import unevenly_weighted
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.bins import choose_edges
@@ -550,10 +551,10 @@ class GapTimeCox(Forecasting):
         if not effects:
             raise ValueError("The fit has no effect to test: it has one bin and no covariates.")
         effects.append(("all", np.concatenate([places for _, places in effects])))
-        clock = (problem.times - problem.times.min()) / (np.ptp(problem.times) or 1.0)
+        clock = (problem.times - np.median(problem.times)) / (np.ptp(problem.times) or 1.0)
         robust = rows.subject is not None or rows.survey is not None
         scores = drift_scores(
-            problem.risk_sets(fit), clock, find_clusters(rows) if robust else None
+            CoxDerivatives(problem.risk_sets(fit)), clock, find_clusters(rows) if robust else None
         )
         found = [scores.test(places) for _, places in effects]
         return pd.DataFrame(found, [name for name, _ in effects], ["statistic", "df"])

@@ -8,8 +8,9 @@ from scipy.special import chdtrc
 
 from sklearn_window._engine.clusters import Clusters
 from sklearn_window._engine.hazards.influence import CoxDerivatives
-from sklearn_window._engine.hazards.risk_sets import RiskSets
 from sklearn_window._helpers.typing import Array
+
+_MANY_EVENTS = 20_000
 
 
 class DriftScores(NamedTuple):
@@ -47,23 +48,30 @@ class DriftScores(NamedTuple):
         return chdtrc(1, statistic), score / np.where(known, information, np.inf)
 
 
-def drift_scores(sets: RiskSets, clock: Array, clusters: Clusters | None) -> DriftScores:
-    """`clock` has a value of order one for each period. With `clusters` the variance is robust."""
-    clock = clock - np.average(clock, weights=sets.rows.events)
+def drift_scores(terms: CoxDerivatives, clock: Array, clusters: Clusters | None) -> DriftScores:
+    """`clock` is by period, from about -0.5 to 0.5. With `clusters` the variance is robust."""
+    sets = terms.sets
     first, tiny = sets.emphasized(clock), 1e-10 * sets.rows.size
     explained = first.hessian @ pinvh(sets.hessian, atol=tiny)
     score = first.gradient - explained @ sets.gradient
-    variance = information = explained @ first.hessian - sets.emphasized(clock**2).hessian
+    squares = clock**2
+    second = sets.emphasized(squares).hessian if np.ptp(squares) else sets.hessian * squares[0]
+    variance = information = explained @ first.hessian - second
     if clusters is not None:
         totals = clusters.totals(CoxDerivatives(first).scores())
-        totals -= explained @ clusters.totals(CoxDerivatives(sets).scores())
+        totals -= explained @ clusters.totals(terms.scores())
         variance = (totals * clusters.copies) @ totals.T
     return DriftScores(score, information, variance, tiny)
 
 
-def event_ranks(times: Array, events: Array) -> Array:
-    """A clock from 0 to 1 that runs with the events, so that no late event has great leverage."""
-    if np.all(times[1:] > times[:-1]):
-        return (np.cumsum(events) - events / 2) / events.sum()
-    distinct, place = np.unique(times, return_inverse=True)
-    return event_ranks(distinct, np.bincount(place, events))[place]
+def event_clock(times: Array, events: Array) -> Array:
+    """A clock that advances by 1 over the events, evenly, so that no late one has great leverage.
+
+    With many events there is power to spare. Each half of them then takes its mean time, which
+    saves a Hessian.
+    """
+    if not np.all(times[1:] > times[:-1]):
+        distinct, place = np.unique(times, return_inverse=True)
+        return event_clock(distinct, np.bincount(place, events))[place]
+    clock = (np.cumsum(events) - events / 2) / events.sum() - 0.5
+    return clock if len(times) < _MANY_EVENTS else np.where(clock < 0, -0.25, 0.25)

@@ -192,7 +192,7 @@ class Forecast:
 
     def total_interval(self, horizon: float, confidence: float) -> Array:
         """A prediction interval for the number of events in all units, by a seeded simulation."""
-        count = int(np.clip(1e7 // len(self.age), 400, 2000))
+        count = int(np.clip(1e7 // len(self.age), 400, 1000))
         futures = self._futures(horizon, count, np.random.default_rng(0))
         totals = sum(np.bincount(draw, minlength=count) for draw, _, _ in futures)
         ends = np.quantile(totals, [(1 - confidence) / 2, (1 + confidence) / 2], method="weibull")
@@ -247,25 +247,28 @@ class Forecast:
     ) -> tuple[Array, Array, Array, float]:
         """Propose events at a ceiling of each unit's hazard, and accept them by the hazard."""
         changes, rates, course = *self.baseline[:2], self._course
-        peak = np.nanmax(psi, axis=1)[:, None] * rates[:, changes <= horizon].max(axis=1)[course]
-        ceiling = risk * peak
-        steps = ceiling * horizon
+        highest = rates[:, changes <= horizon].max(axis=1)[course]
+        risk = risk * highest
+        steps = risk * np.nanmax(psi, axis=1)[:, None] * horizon
         if not (steps.sum() < budget and steps.max() < 1e6):
             raise ValueError(_too_long(steps.sum() + _MAX_STEPS - budget))
-        wait = rng.standard_exponential(steps.shape)
-        draw, unit = np.nonzero(wait < steps)
-        now, last = wait[draw, unit] / ceiling[draw, unit], -self.age[unit]
+        # Until its next event, a unit can only pass into later bins.
+        peak = np.hstack([np.maximum.accumulate(psi[:, -2::-1], axis=1)[:, ::-1], psi[:, -1:]])
+        ceiling = peak[:, self._bins(self.age)]
+        wait = rng.standard_exponential(risk.shape)
+        draw, unit = np.nonzero(wait < risk * ceiling * horizon)
+        ceiling, last = ceiling[draw, unit], -self.age[unit]
+        now = wait[draw, unit] / (risk[draw, unit] * ceiling)
         found = [(draw[:0], unit[:0], now[:0])]
         while len(now):
             rate = rates[course[unit], np.searchsorted(changes, now, side="right") - 1]
-            fails = (
-                rng.uniform(size=len(now)) * peak[draw, unit]
-                < rate * psi[draw, self._bins(now - last)]
-            )
+            bins = self._bins(now - last)
+            fails = rng.uniform(size=len(now)) * highest[unit] * ceiling < rate * psi[draw, bins]
             found.append((draw[fails], unit[fails], now[fails]))
-            last = np.where(fails, now, last)
-            now = now + rng.standard_exponential(len(now)) / ceiling[draw, unit]
-            draw, unit, last, now = (values[now <= horizon] for values in (draw, unit, last, now))
+            last, ceiling = np.where(fails, now, last), peak[draw, np.where(fails, 0, bins)]
+            now = now + rng.standard_exponential(len(now)) / (risk[draw, unit] * ceiling)
+            going = np.flatnonzero(now <= horizon)
+            draw, unit, last, now, ceiling = (v[going] for v in (draw, unit, last, now, ceiling))
         draw, unit, now = map(np.concatenate, zip(*found, strict=True))
         return draw, unit, now, budget - steps.sum()
 

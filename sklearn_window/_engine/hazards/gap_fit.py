@@ -10,7 +10,7 @@ from sklearn_window._engine.confidence import Estimates, warn_singleton_effects
 from sklearn_window._engine.covariance import Contributions, Covariance, estimate_covariance
 from sklearn_window._engine.design import RIDGE_NOTE, standardize
 from sklearn_window._engine.hazards.baseline import Baseline, Sensitivity, fit_baselines
-from sklearn_window._engine.hazards.drift import drift_scores, event_ranks
+from sklearn_window._engine.hazards.drift import drift_scores, event_clock
 from sklearn_window._engine.hazards.frailty import Frailties, FrailtyLikelihood
 from sklearn_window._engine.hazards.frailty_profile import search_variance, warn_rival_variances
 from sklearn_window._engine.hazards.gap_results import (
@@ -26,7 +26,7 @@ from sklearn_window._engine.hazards.heterogeneity import (
     overlooked_frailty,
     variance_score,
 )
-from sklearn_window._engine.hazards.identification import require_information
+from sklearn_window._engine.hazards.identification import is_informative, require_information
 from sklearn_window._engine.hazards.influence import CoxDerivatives
 from sklearn_window._engine.hazards.posterior import (
     LAST_STEP,
@@ -119,13 +119,14 @@ def fit_gaps(
     whole = sample.ended & ~sample.ageless
     bins = describe_bins(sample if whole.any() else rows, whole, options.edges, rows.total.max())
     expansion = first_expansion(prior, bins)
-    require_information(cox, options.edges, expansion.skew is None, features, problem.ridge)
-
-    plain = problem.fitted_likelihood()
-    objective = Penalized(plain, expansion, problem.ridge)
-    found = without = objective.maximize(
-        objective.quasi_newton_start() if features and size == 1 else None
-    )
+    flat, plain = expansion.skew is None, problem.fitted_likelihood()
+    objective, start = Penalized(plain, expansion, problem.ridge), None
+    if features and cox.n_bins == 1:
+        start = objective.quasi_newton_start(problem.design.correlation)
+    # What cannot be identified has no information at any point, so that of the start will do.
+    if start is None or not is_informative(cox.at(objective.natural(start))):
+        require_information(cox, options.edges, flat, features, problem.ridge)
+    found = without = objective.maximize(start)
     likelihood, drops = problem.with_frailty(plain), None
     if isinstance(likelihood, FrailtyLikelihood):
         objective = Penalized(likelihood, expansion, problem.ridge)
@@ -142,7 +143,10 @@ def fit_gaps(
     if VARIANCE in problem.names[-1:] and options.frailty:
         estimate[-1] = variance
     converged = _check_convergence(posterior, problem)
-    terms = fitted if isinstance(fitted, Frailties) else CoxDerivatives(fitted)
+    by_row = CoxDerivatives(state.sets if isinstance(state, Frailties) else state)
+    terms: Contributions = by_row
+    if fitted is not by_row.sets:
+        terms = fitted if isinstance(fitted, Frailties) else CoxDerivatives(fitted)
     vcov, evidence, pvalue = _estimate_covariance(problem, posterior, terms), None, None
     n_parameters = -np.sum(_observed(vcov) * state.hessian)
     if posterior.objective.skew is not None and posterior.found.status == "converged":
@@ -178,7 +182,7 @@ def fit_gaps(
         log_unknown=float(estimate[size - 1]) if problem.separate else None,
         variance=variance,
         frailty_by=options.frailty_by,
-        drift=_measure_drift(problem, state) if with_covariance and converged else None,
+        drift=_measure_drift(problem, by_row) if with_covariance and converged else None,
         risk_sets=float(cox.events @ np.log(cox.exposure @ np.ones(cox.n_bins))),
     )
     if drops is not None and with_covariance:
@@ -247,21 +251,20 @@ def _widen(vcov: Covariance, mean_square: Array, follow: Array) -> Covariance:
     return _add(vcov, (moves * np.maximum(values, 0.0)) @ moves.T)
 
 
-def _measure_drift(problem: GapProblem, state: RiskSets | Frailties) -> Array | None:
+def _measure_drift(problem: GapProblem, terms: CoxDerivatives) -> Array | None:
     """See `GapFit.drift`.
 
     The gap effect is tested as a whole, for growing stronger or weaker, and its hazard ratio is
     that between its extreme bins. A covariate's is that between its two values, or else that over
     two standard deviations.
     """
-    size, cox, Z = problem.n_bins, problem.cox, problem.design.Z
+    size, cox, Z, sets = problem.n_bins, problem.cox, problem.design.Z, terms.sets
     if cox.n_periods < 2 or not (size > 1 or Z.shape[1]):
         return None
-    sets = state.sets if isinstance(state, Frailties) else state
     clusters = problem.clusters if problem.units is None else find_clusters(problem.rows)
     robust = clusters.need_robust_covariance and clusters.count >= ENOUGH_CLUSTERS
     scores = drift_scores(
-        sets, event_ranks(problem.times, cox.events), clusters if robust else None
+        terms, event_clock(problem.times, cox.events), clusters if robust else None
     )
     directions = np.eye(len(sets.point))[cox.n_bins - (size > 1) :]
     if size > 1:

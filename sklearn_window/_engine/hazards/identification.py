@@ -2,10 +2,18 @@
 
 import numpy as np
 
-from sklearn_window._engine.hazards.risk_sets import PartialLikelihood
+from sklearn_window._engine.hazards.risk_sets import PartialLikelihood, RiskSets
 from sklearn_window._helpers.typing import Array
 from sklearn_window._helpers.warn import warn
 from sklearn_window.exceptions import NoEstimateError
+
+
+def is_informative(sets: RiskSets) -> bool:
+    """Whether these risk sets clearly identify every coefficient."""
+    bins = sets.rows.n_bins
+    information = -sets.hessian[bins:, bins:]
+    finite = np.isfinite(information).all()
+    return bool(finite and np.linalg.eigvalsh(information)[0] > 1e-6 * sets.rows.size)
 
 
 def require_information(

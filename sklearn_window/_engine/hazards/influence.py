@@ -1,5 +1,7 @@
 """What each row, or group of rows, adds to a partial likelihood's gradient and curvature."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
@@ -19,6 +21,10 @@ class CoxDerivatives:
 
     def scores(self) -> Array:
         """Score residuals per unit of weight, as parameters x rows, under the same tie rule."""
+        return self._scores
+
+    @cached_property
+    def _scores(self) -> Array:
         sets, rows = self.sets, self.sets.rows
         q0, q1, q2 = sets.squares
         pull = sets.blend(q0, q1)
@@ -115,7 +121,9 @@ class CoxDerivatives:
             for j, column in enumerate(Z.T):
                 half[:, bins + j] = members @ (own * column[:, None])
         for j in range(size):
-            half[:, j] += by_group @ remaining(pull * mean[:, j, None]) / 2
+            triangle = by_group @ remaining(pull[:, j:] * mean[:, j, None])
+            triangle[:, 0] /= 2
+            half[:, j, j:] += triangle
         return half + np.swapaxes(half, 1, 2)
 
 

@@ -1,6 +1,7 @@
 """The posterior mode of the gap effect and the coefficients, and the choice of hyperparameters."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -78,36 +79,41 @@ class Penalized:
         hessian = self.basis.T @ state.hessian @ self.basis - np.diag(d2)
         return state.value - cost, state.gradient @ self.basis - slope, hessian
 
-    def quasi_newton_start(self) -> Array | None:
-        """A point near the mode, by BFGS from the curvature at zero; None if that goes astray.
+    def _first_order(self, point: Array) -> tuple[float, Array]:
+        state, (cost, slope, _) = self.likelihood.at(self.natural(point)), self.penalty(point)
+        return state.value - cost, state.gradient @ self.basis - slope
+
+    def quasi_newton_start(self, correlation: Array) -> Array | None:
+        """A point near the mode of a fit with one bin, by BFGS; None if that goes astray.
 
         Without a frailty a gradient costs a small part of a Hessian, so this leaves Newton's method
-        one or two of those to compute.
+        only one of those to compute. The covariates' `correlation` gives the first curvature.
         """
-        point = np.zeros(len(self.lower))
-        value, gradient, hessian = self(point)
-        inverse = invert_information(hessian, np.ones(len(point), bool))
+        point, first = np.zeros(len(self.lower)), len(self.lower) - len(correlation)
+        (value, gradient), guess = self._first_order(point), np.pad(correlation, (first, 0))
+        hessian = -self.likelihood.size * guess - np.diag(self.ridge)
+        inverse = invert_information(hessian, np.arange(len(point)) >= first)
         for _ in range(15):
             step = inverse @ gradient
             length = np.abs(step).max(initial=0.0)
-            if length < 2e-9:
+            if length < LAST_STEP / 4:
                 break
-            point = point + step
-            state, (cost, slope, _) = self.likelihood.at(self.natural(point)), self.penalty(point)
-            if not (state.value - cost > value - 1e-12 * abs(value) and length < 2):
+            point, before, slope = point + step, value, gradient
+            value, gradient = self._first_order(point)
+            if not (value > before - 1e-12 * abs(before) and length < 2):
                 return None
-            change, value = gradient - (state.gradient @ self.basis - slope), state.value - cost
+            change = slope - gradient
             turn = np.eye(len(point)) - np.outer(step, change) / (step @ change)
             inverse = turn @ inverse @ turn.T + np.outer(step, step) / (step @ change)
-            gradient = gradient - change
         return point
 
     def maximize(self, start: Array | None = None) -> Maximum:
         size, zero = self.likelihood.size, np.zeros(len(self.lower))
-        found = maximize(self, zero if start is None else start, lower=self.lower, size=size)
+        search = partial(maximize, self, lower=self.lower, size=size, tolerance=LAST_STEP / 2)
+        found = search(zero if start is None else start)
         if start is None or found.status == "converged":
             return found
-        return maximize(self, zero, lower=self.lower, size=size)
+        return search(zero)
 
     def evidence(self, found: Maximum) -> tuple[Evidence, Array]:
         """What the data say about log psi, and how the other parameters follow it."""

@@ -56,13 +56,14 @@ def describe_bins(sample: Sample, whole: Array, inner: Array, longest: float) ->
     """From the gaps marked `whole`, or else from all. A bin without any is taken at its middle."""
     chosen = whole if whole.any() else slice(None)
     gaps, weight = sample.total[chosen], sample.weight[chosen]
-    last = inner.max(initial=0.0)
+    unit, last = float(weight @ gaps / weight.sum()), inner.max(initial=0.0)
+    if not len(inner):
+        return Bins(inner, np.ones(1), unit)
     edges = np.concatenate([[0.0], inner, [longest if longest > 1.001 * last else 2 * last]])
     which, size = bin_of(gaps, sample.tolerance[chosen], inner), len(inner) + 1
     count = np.bincount(which, weight, size)
     means = np.bincount(which, weight * gaps, size) / np.where(count > 0, count, 1.0)
     centers = np.where(count > 0, means, (edges[1:] + edges[:-1]) / 2)
-    unit = float(np.average(gaps, weights=weight))
     return Bins(inner / unit, centers / unit, unit)
 
 

@@ -76,11 +76,16 @@ class PartialLikelihood:
                     f"{_MAX_TIED:,} for ties='efron'. Use ties='breslow'."
                 )
             count = np.bincount(self.event_periods, copies, self.n_periods).astype(np.intp)
+        self.tied = np.flatnonzero(count > 1)
+        self.untied = bool(np.all(count == 1))  # Then the steps are the periods.
+        if self.untied:
+            self.step, self.step_weight = np.arange(self.n_periods), self.events
+            self.tied_events = self.tie_of_event = self.tied
+            return
         self.step = np.repeat(np.arange(self.n_periods), count)
         within = np.arange(len(self.step)) - (np.cumsum(count) - count)[self.step]
         self.gone = within / count[self.step]
         self.step_weight = self.events[self.step] / count[self.step]
-        self.tied = np.flatnonzero(count > 1)
         self.tied_events = np.flatnonzero(count[self.event_periods] > 1)
         self.tie_of_event = (np.cumsum(count > 1) - 1)[self.event_periods[self.tied_events]]
 
@@ -124,7 +129,6 @@ class RiskSets:
         rows._last = None
         self.point, self.offset = point, offset
         self.step_weight, self.event_weight = rows.step_weight, rows.event_weight
-        self.observed = rows.observed
         self.psi, self.risk = np.exp(point[: rows.n_bins]), rows.weight  # With weight, without psi.
         # Each tier's risks (zero for other rows), and the periods in which it is at risk.
         self.tiers: list[tuple[Array, Array | None]] = [(self.risk, None)]
@@ -133,9 +137,8 @@ class RiskSets:
             linear = rows.Z @ point[rows.n_bins :]
             by_bin = self._sum_risks(linear if offset is None else linear + offset)
         self.by_bin = by_bin * self.psi  # periods x bins
-        self.total = self.by_bin @ np.ones(rows.n_bins)
-        self.event_risk = self.risk[rows.event_rows] * self.psi[rows.event_bins]
-        self.denominators = self.total[rows.step]
+        self.total = _sum_bins(self.by_bin)
+        self.denominators = self.total if rows.untied else self.total[rows.step]
         if len(rows.tied):
             ending = np.bincount(rows.event_periods, self.event_risk, rows.n_periods)
             self.denominators -= rows.gone * ending[rows.step]
@@ -144,17 +147,19 @@ class RiskSets:
         """The same risk sets, with each period's terms in the likelihood multiplied."""
         other, rows = object.__new__(RiskSets), self.rows
         weighted = {"hazards", "squares", "expected", "row_expected", "_bin_expected"}
-        weighted |= {"value", "gradient", "hessian"}
+        weighted |= {"observed", "value", "gradient", "hessian"}
         other.__dict__ = {name: item for name, item in vars(self).items() if name not in weighted}
         other.step_weight = self.step_weight * emphasis[rows.step]
         other.event_weight = self.event_weight * emphasis[rows.event_periods]
-        other.observed = rows.sum_events(other.event_weight)
         return other
 
     def _sum_risks(self, linear: Array) -> Array:
-        rows, linear = self.rows, np.clip(linear, -750, 750)
-        self.risk = rows.weight * np.exp(linear)
-        if np.ptp(linear) < _TIER:
+        rows, low, high = self.rows, linear.min(), linear.max()
+        if not -750 < low <= high < 750:
+            linear = np.clip(linear, -750, 750)
+        self.risk = np.exp(linear)
+        self.risk *= rows.weight
+        if high - low < _TIER:
             self.tiers = [(self.risk, None)]
             return rows.coverage.among_rows(self.risk) * rows.occupied
         tier = np.floor((linear - linear.min()) / _TIER)
@@ -170,14 +175,21 @@ class RiskSets:
     def _over_steps(self, power: int) -> list[Array]:
         """By period, the sums of `gone**j / denominator**power` for j up to `power`."""
         rows, terms = self.rows, self.step_weight / self.denominators**power
-        sums: list[Array] = [np.bincount(rows.step, terms, rows.n_periods)]
-        for _ in range(power):
-            if len(rows.tied):
-                terms = terms * rows.gone
-                sums.append(np.bincount(rows.step, terms, rows.n_periods))
-            else:
-                sums.append(np.zeros(rows.n_periods))
-        return sums
+        if rows.untied:
+            return [terms, *np.zeros((power, len(terms)))]
+        return [
+            np.bincount(rows.step, terms * rows.gone**j, rows.n_periods) for j in range(power + 1)
+        ]
+
+    @cached_property
+    def event_risk(self) -> Array:
+        return self.risk[self.rows.event_rows] * self.psi[self.rows.event_bins]
+
+    @cached_property
+    def observed(self) -> Array:
+        rows = self.rows
+        plain = self.event_weight is rows.event_weight
+        return rows.observed if plain else rows.sum_events(self.event_weight)
 
     @cached_property
     def hazards(self) -> list[Array]:
@@ -198,11 +210,15 @@ class RiskSets:
         """Risk-weighted sums of the regressors: over each risk set, and over each tie's events."""
         rows, at_risk = self.rows, self.by_bin
         if rows.Z.shape[1]:
-            parts = [
-                within(running(changes.T @ rows.Z), present)
-                for changes, (_, present) in zip(self.changes, self.tiers, strict=True)
-            ]
-            at_risk = np.hstack([at_risk, sum(parts[1:], parts[0])])
+            at_risk = np.empty((rows.n_periods, len(self.point)))
+            at_risk[:, : rows.n_bins], sums = self.by_bin, at_risk[:, rows.n_bins :]
+            if len(self.tiers) == 1:
+                running(self.changes[0].T @ rows.Z, out=sums)
+            else:
+                sums[:] = sum(
+                    within(running(changes.T @ rows.Z), present)
+                    for changes, (_, present) in zip(self.changes, self.tiers, strict=True)
+                )
         ending, tied = np.zeros((len(rows.tied), at_risk.shape[1])), rows.tied_events
         if len(tied):
             risk, bins = self.event_risk[tied], rows.n_bins
@@ -229,13 +245,14 @@ class RiskSets:
         ]
         expected, tied = sum(parts[1:], parts[0]), rows.tied_events
         expected *= self.psi
-        spared = self.event_risk[tied] * relief[rows.event_periods[tied]]
-        expected[rows.event_rows[tied], rows.event_bins[tied]] -= spared
+        if len(tied):
+            spared = self.event_risk[tied] * relief[rows.event_periods[tied]]
+            expected[rows.event_rows[tied], rows.event_bins[tied]] -= spared
         return expected
 
     @cached_property
     def row_expected(self) -> Array:
-        return self.expected @ np.ones(self.rows.n_bins)
+        return _sum_bins(self.expected)
 
     @cached_property
     def value(self) -> float:
@@ -280,6 +297,10 @@ class RiskSets:
         return linear - logs[rows.event_periods] / rows.events[rows.event_periods]
 
 
+def _sum_bins(values: Array) -> Array:
+    return values[:, 0] if values.shape[1] == 1 else values @ np.ones(values.shape[1])
+
+
 def within(values: Array, present: Array | None) -> Array:
     """Values by period, with zeros where a tier is not at risk."""
     return values if present is None else (values.T * present).T
@@ -288,7 +309,7 @@ def within(values: Array, present: Array | None) -> Array:
 def gram(matrix: Array, weight: Array) -> Array:
     """`matrix.T @ diag(weight) @ matrix`, in pieces that fit the processor's cache."""
     size = matrix.shape[1]
-    total, step = np.zeros((size, size)), max(30_000 // max(size, 1), 1000)
+    total, step = np.zeros((size, size)), max(60_000 // max(size, 1), 1000)
     for first in range(0, len(matrix), step):
         piece = matrix[first : first + step]
         total += (piece.T * weight[first : first + step]) @ piece
