@@ -12,6 +12,7 @@ from sklearn_window.distributions._lognormal import LogNormal
 from sklearn_window.distributions._mixture import Mixture
 from sklearn_window.distributions._pareto import GeneralizedPareto
 from sklearn_window.distributions._piecewise import PiecewiseExponential, Step
+from sklearn_window.distributions._remaining import Remaining as _Remaining  # noqa: F401
 from sklearn_window.distributions._sampled import Sampled
 from sklearn_window.distributions._scipy import SciPyLaw
 from sklearn_window.distributions._weibull import Weibull

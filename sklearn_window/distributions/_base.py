@@ -1,7 +1,7 @@
 """What every duration distribution offers."""
 
 from collections.abc import Callable
-from typing import Any, Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -47,6 +47,11 @@ class Distribution:
     """
 
     _continuous = True  # Whether the survival is the integral of `_logpdf`.
+    # By name, so that methods can return subclasses whose modules import this one.
+    _subclasses: ClassVar[dict[str, Callable[..., "Distribution"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        Distribution._subclasses.setdefault(cls.__name__, cls)
 
     def _logsf(self, t: Array) -> Array:
         raise NotImplementedError
@@ -166,12 +171,18 @@ class Distribution:
 
     def sampled(self, period: float) -> "Distribution":
         """The distribution of the runs that are seen on frames `period` apart; see `Sampled`."""
-        from sklearn_window.distributions._sampled import Sampled  # It is a Distribution itself.
+        return Distribution._subclasses["Sampled"](self, period)
 
-        return Sampled(self, period)
+    def remaining(self, age: ArrayLike) -> "Distribution":
+        """The distribution of the time left to an interval that has outlasted `age`.
+
+        `age` is a number, or one for each row. For an interval that was found running at an
+        unknown age, use `residual_sf` and the other residual curves instead.
+        """
+        return Distribution._subclasses["Remaining"](self, age)
 
     def _curve(self, curve: Callable[[Array], Array], t: Any, before: float, after: float) -> Any:
-        t = _as_numbers(t)
+        t = as_numbers(t)
         with np.errstate(all="ignore"):
             values = curve(np.where((t >= 0) & (t < np.inf), t, 1.0))
         return np.select([t < 0, t == np.inf, np.isnan(t)], [before, after, np.nan], values)[()]
@@ -223,7 +234,7 @@ class Distribution:
 
         By default a distribution with knots is cut at the last of them, and any other is not cut.
         """
-        end = _as_numbers(self._usual_horizon() if horizon is None else horizon)
+        end = as_numbers(self._usual_horizon() if horizon is None else horizon)
         if not np.all(end >= 0):
             check_number("horizon", float(end.min()), closed="both")
         with np.errstate(all="ignore"):
@@ -292,7 +303,7 @@ class Distribution:
             left = np.exp(self.residual_logsf(t) + self.logmean() - reached)
             if self._continuous and np.any(reached < _REMOTE):
                 left = np.where(reached < _REMOTE, np.exp(-self.loghazard(t)), left)
-        return self._if_mean(left, np.inf) - np.minimum(_as_numbers(t), 0)
+        return self._if_mean(left, np.inf) - np.minimum(as_numbers(t), 0)
 
     def ppf(self, q: ArrayLike) -> Any:
         """The duration by which a share `q` has ended."""
@@ -357,7 +368,7 @@ def on_multiples(times: Array, period: float) -> bool:
     return bool(np.all(np.abs(times - np.rint(times / period) * period) <= LENGTH_ROUNDING * times))
 
 
-def _as_numbers(values: Any) -> Array:
+def as_numbers(values: Any) -> Array:
     array = np.asarray(values)
     if array.dtype.kind not in "iuf":
         raise ValueError(
@@ -368,7 +379,7 @@ def _as_numbers(values: Any) -> Array:
 
 
 def _as_shares(q: Any) -> Array:
-    shares = _as_numbers(q)
+    shares = as_numbers(q)
     bad = ~((shares >= 0) & (shares <= 1))
     if bad.any():
         raise ValueError(f"q={shares[bad].flat[0]:g} is not a probability. Use values in [0, 1].")
