@@ -16,6 +16,7 @@ from sklearn_window.distributions._quadrature import log_integral
 _FAR = 1e50
 # Many of SciPy's survivals are 1 - cdf, and have lost digits below this log.
 _DOUBTFUL = -12.0
+_STEP = 1e-3  # In log time, for the density of a family that gives only its cdf.
 
 
 def shape_names(law: rv_continuous) -> list[str]:
@@ -27,12 +28,25 @@ class Standard:
 
     def __init__(self, law: rv_continuous) -> None:
         self.law = law
+        own = (getattr(type(law), n) is not getattr(rv_continuous, n) for n in ("_pdf", "_logpdf"))
+        self.has_density = any(own)
 
     def logpdf(self, x: Values, shapes: Shapes) -> Array:
-        value = self.law.logpdf(x, *shapes)
+        if self.has_density:
+            value = self.law.logpdf(x, *shapes)
+        else:  # SciPy's own derivative has a fixed step, and so is noise at both ends.
+            curve = np.array([self.law.cdf(x * np.exp(k * _STEP), *shapes) for k in (-2, -1, 1, 2)])
+            slope = (8 * (curve[2] - curve[1]) - (curve[3] - curve[0])) / (12 * _STEP)
+            value = np.log(np.maximum(slope, 0.0) / x)
         return np.where(np.isnan(value), -np.inf, value)  # Overflow, far out.
 
     def tail_index(self, shapes: Shapes) -> Array:
+        if not self.has_density:  # The power at the last times where 1 - cdf still has digits.
+            times = np.exp(np.arange(-20.0, 116.0))
+            levels = np.log(self.law.sf(times, *(np.expand_dims(s, -1) for s in shapes)))
+            last = np.maximum((levels > -25).sum(axis=-1, keepdims=True) - 1, 1)
+            near, far = (np.take_along_axis(levels, last + k, -1)[..., 0] for k in (-1, 0))
+            return np.where((far < -15) | (last[..., 0] == len(times) - 1), near - far, np.inf)
         near, far = (self.logpdf(x, shapes) for x in (_FAR, _FAR * 1e10))
         return np.where(far > -np.inf, (near - far) / np.log(1e10) - 1, np.inf)
 
@@ -59,7 +73,11 @@ class Standard:
         """A time in the bulk of the distribution, at which to divide an integral over all times."""
         log_x = np.arange(-20.0, 21.0) - 0.5
         heights = self.logpdf(np.exp(log_x), [np.expand_dims(s, -1) for s in shapes]) + log_x
-        return np.asarray(np.exp(log_x[heights.argmax(axis=-1)]))
+        peak = np.array(np.exp(log_x[heights.argmax(axis=-1)]))
+        if (missed := heights.max(axis=-1) < -20).any():  # It is narrower than the grid.
+            median = self.law.ppf(0.5, *(np.broadcast_to(s, missed.shape)[missed] for s in shapes))
+            peak[missed] = np.where((median > 0) & (median < np.inf), median, peak[missed])
+        return peak
 
     def log_integral(
         self, order: int, low: Array, high: Array, shapes: list[Array], origin: Array

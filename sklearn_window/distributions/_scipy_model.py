@@ -59,6 +59,27 @@ class SciPyModel(Result):
         with np.errstate(all="ignore"):
             return Standard(self.law).tail_index(shapes)
 
+    def irregularity(self, shapes: Shapes) -> str | None:
+        """What makes the likelihood irregular at these shapes, if anything does."""
+        standard = Standard(self.law)
+        with np.errstate(all="ignore"):
+            ends, others = (
+                np.array(self.law.support(*own))
+                for own in (shapes, [np.abs(s) + 1 for s in shapes])
+            )
+            for end, other, inward in zip(ends, others, (1, -1), strict=True):
+                if 0 < end < np.inf:
+                    # An end that only some shapes have is harmless if the density fades out there.
+                    near, far = standard.logpdf(end * (1 + inward * np.array([1e-6, 1e-4])), shapes)
+                    if 0 < other < np.inf or far - near < 2 * np.log(100):
+                        return "an end point that is estimated"
+            low, high = np.log(self.law.ppf([0.002, 0.998], *shapes))
+            curvature = np.abs(
+                np.diff(standard.logpdf(np.exp(np.linspace(low, high, 801)), shapes), 2)
+            )
+        kinked = curvature[3:-3] > 20 * np.maximum(curvature[:-6], curvature[6:]) + 1e-6
+        return "a kink in its density" if kinked.any() else None
+
     def _units(self, shapes: Shapes, room: Values = 1.0) -> Shapes:
         pairs = zip(shapes, self.positive, strict=True)
         return [room * (shape if positive else 1.0) for shape, positive in pairs]

@@ -5,11 +5,29 @@ from collections.abc import Sequence
 
 from scipy.stats import rv_continuous
 
-from sklearn_window._engine.families.strategy import FlexibleStrategy, Strategy
+from sklearn_window._engine.families.objective import Objective
+from sklearn_window._engine.families.strategy import Diagnosis, FlexibleStrategy, Strategy
+from sklearn_window._engine.newton import Maximum
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.family import FamilyEstimator
+from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions._scipy import require_scipy_family
 from sklearn_window.distributions._scipy_model import SciPyModel
+
+
+class _SciPyStrategy(FlexibleStrategy):
+    family: SciPyModel
+
+    def diagnose(self, objective: Objective, found: Maximum, names: list[str]) -> Diagnosis:
+        diagnosis = super().diagnose(objective, found, names)
+        shapes = list(self.shapes(found.point[objective.layout.shapes]))
+        if diagnosis.has_covariance and (what := self.family.irregularity(shapes)):
+            warn(
+                f"scipy.stats.{self.family.law.name} has {what}, so its likelihood is not regular "
+                "and its confidence intervals can be far too narrow. Use a smooth family without "
+                "an end point, or WindowSpline."
+            )
+        return diagnosis
 
 
 @documented
@@ -22,8 +40,8 @@ class WindowFamily(FamilyEstimator):
     fits.
 
     A family may tend to a simpler one as a shape grows, as Lomax's tends to the exponential. If
-    the data ask for that limit, the fit warns. So does one whose end point meets the data, for
-    which the usual standard errors do not hold.
+    the data ask for that limit, the fit warns. So does one with an estimated end point or a kink,
+    for which the usual standard errors do not hold.
 
     Parameters
     ----------
@@ -88,7 +106,7 @@ class WindowFamily(FamilyEstimator):
         return re.sub(r"<scipy\.stats\S*_gen object at \w+>", name, super().__repr__(N_CHAR_MAX))
 
     def _strategy(self) -> Strategy:
-        return FlexibleStrategy(SciPyModel.of(require_scipy_family(self.law)))
+        return _SciPyStrategy(SciPyModel.of(require_scipy_family(self.law)))
 
     @property
     def shape_(self) -> float:
