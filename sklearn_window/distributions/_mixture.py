@@ -21,7 +21,8 @@ class Mixture(Distribution):
     components : list of Distribution
         The distributions, each for all rows or one per row.
     weights : array
-        The proportion of the intervals, not of the time, that follows each. They add up to 1.
+        The proportion of the intervals, not of the time, that follows each. They add up to 1. An
+        array of components x rows gives each row weights of its own.
 
     See Also
     --------
@@ -42,9 +43,11 @@ class Mixture(Distribution):
                 f"components={components!r} is not valid. Use distributions of this package; "
                 "SciPyLaw wraps one of SciPy's."
             )
-        shares = self.weights
-        if not (shares.shape == (len(self.components),) and np.all(shares > 0)) or not np.isclose(
-            shares.sum(), 1, rtol=0, atol=1e-9
+        given = self.weights
+        if not (
+            given.shape[:1] == (len(self.components),)
+            and np.all(given > 0)
+            and np.allclose(given.sum(axis=0), 1, rtol=0, atol=1e-9)
         ):
             raise ValueError(
                 f"weights={weights!r} is not valid. Give each of the {len(self.components)} "
@@ -68,14 +71,15 @@ class Mixture(Distribution):
 
     @property
     def _rows(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(*(dist._rows for dist in self.components))
+        return np.broadcast_shapes(
+            self.weights.shape[1:], *(dist._rows for dist in self.components)
+        )
 
     def __getitem__(self, rows: Index) -> Self:
-        return (
-            type(self)([dist[rows] for dist in self.components], self.weights)
-            if self._rows
-            else self
-        )
+        if not self._rows:
+            return self
+        weights = self.weights if self.weights.ndim == 1 else [each[rows] for each in self.weights]
+        return type(self)([dist[rows] for dist in self.components], weights)
 
     def _mix(self, logs: Iterable[Array]) -> Array:
         return reduce(np.logaddexp, map(np.add, np.log(self.weights), logs))
@@ -158,7 +162,7 @@ class Mixture(Distribution):
         """
         found, way = [], np.linspace(0, 1, 257).reshape(-1, *[1] * len(self._rows))
         for (one, other), odds in zip(
-            pairwise(self.components), np.diff(np.log(self.weights)), strict=True
+            pairwise(self.components), np.diff(np.log(self.weights), axis=0), strict=True
         ):
             with np.errstate(all="ignore"):
                 low, high = np.log(one.ppf(0.001)), np.log(other.ppf(0.999))

@@ -13,6 +13,7 @@ from sklearn_window.distributions._derivatives import (
     Derivatives,
     Shapes,
     Values,
+    array_length,
     hessian_pairs,
     stack_derivatives,
 )
@@ -88,15 +89,17 @@ class MixtureModel(Result):
         derivs[0] = value
         return derivs
 
-    def _total(self, eta: Values, shapes: Shapes, derive: bool, of_time: bool) -> Array:
-        """The log of the sum of the raw weights, or of those times the means."""
+    def _total(self, shapes: Shapes, derive: bool, of_time: bool) -> Array:
+        """The log of the sum of the raw weights, or of those times the means, by row."""
+        rows = np.shape(shapes[-1]) if len(shapes) else ()
 
         def term(family: DurationModel, eta: Values, own: Shapes) -> Array:
             if of_time:
-                return stack_derivatives(family._mean(eta, own, derive), (1,))
-            return np.zeros(((len(own) + 2) * (len(own) + 3) // 2 if derive else 1, 1))
+                return stack_derivatives(family._mean(eta, own, derive), rows or (1,))
+            return np.zeros((array_length(1 + len(own)) if derive else 1, *(rows or (1,))))
 
-        return self._sum(term, eta, shapes)[:, 0]
+        total = self._sum(term, 0.0, shapes)
+        return total if rows else total[:, 0]
 
     def _curve(self, name: str, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Array:
         shape, of_time = np.shape(log_t - eta), name == "_residual"
@@ -111,7 +114,8 @@ class MixtureModel(Result):
             return derivs
 
         derivs = self._sum(term, 0.0, shapes)
-        derivs -= self._total(0.0, shapes, derive, of_time).reshape(axes)
+        total = self._total(shapes, derive, of_time)
+        derivs -= total.reshape(len(total), *[1] * (derivs.ndim - total.ndim), *total.shape[1:])
         return derivs
 
     def _density(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
@@ -124,9 +128,7 @@ class MixtureModel(Result):
         return self._curve("_residual", log_t, eta, shapes, derive)
 
     def _mean(self, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
-        value, *rest = self._total(0.0, shapes, derive, True) - self._total(
-            0.0, shapes, derive, False
-        )
+        value, *rest = self._total(shapes, derive, True) - self._total(shapes, derive, False)
         return eta + value, *rest
 
     def _tail_index(self, shapes: Shapes) -> Values:
@@ -163,7 +165,10 @@ class MixtureModel(Result):
 
     def _link(self, free: Array) -> tuple[Array, Array, Array]:
         ratios = free[sum(self.sizes) :]
-        parts = [family._link(np.array(own)) for family, own, _, _ in self.parts(free)]
+        parts = [
+            family._link(np.array(own).reshape(len(own), *free.shape[1:]))
+            for family, own, _, _ in self.parts(free)
+        ]
         parts.append((ratios, np.ones_like(ratios), np.zeros_like(ratios)))
         shapes, slope, d2 = map(np.concatenate, zip(*parts, strict=True))
         return shapes, slope, d2
@@ -184,7 +189,7 @@ class MixtureModel(Result):
         parts = list(self.parts(shapes))
         parts = [parts[j] for j in self.order(shapes)]
         dists = [family._build(own, scale * np.exp(offset)) for family, own, offset, _ in parts]
-        return Mixture(dists, softmax([part[3] for part in parts]))
+        return Mixture(dists, softmax(np.broadcast_arrays(*(part[3] for part in parts)), axis=0))
 
 
 @cache

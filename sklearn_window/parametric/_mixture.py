@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 from sklearn.base import clone
 
-from sklearn_window._engine.families.mixtures import MixtureStrategy, memberships
+from sklearn_window._engine.families.mixtures import MixtureStrategy, memberships, weight_effects
+from sklearn_window._engine.families.strategy import Strategy
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.docs import documented
-from sklearn_window._estimator.family import FamilyEstimator
+from sklearn_window._estimator.family import FamilyEstimator, read_effects
+from sklearn_window._estimator.features import matrix_columns
 from sklearn_window._estimator.protocol import Traits
 from sklearn_window._helpers.options import check_count
 from sklearn_window._helpers.typing import Array, Rows, Seed, Table
@@ -25,7 +28,7 @@ class WindowMixture(FamilyEstimator):
 
     Components are numbered by rising mean. `params_` has each one's shapes and scale, as
     `shape_1` and `scale_1`, and every weight but the last. Covariates stretch all components
-    alike and leave the weights alone.
+    alike, and `weight_features` move their weights too.
 
     The likelihood has local maxima, so the search starts several times. It also rises without end
     when a component sits on a few tied lengths, and such peaks are passed over. The fit warns if
@@ -41,11 +44,16 @@ class WindowMixture(FamilyEstimator):
     random_state : int or Generator, default 0
         Seeds the starts after the first three.
     {rows, covariance, resolution, alpha, onset_trend, formula}
+    weight_features : list of names or positions, optional
+        Covariates that also move the log odds of each component against the last. Their effects
+        are reported as `weight_1:<name>` and so on.
 
     Attributes
     ----------
     weights_ : ndarray
         Each component's proportion of the intervals. A long one's share of the time is larger.
+    weight_coef_ : ndarray of (components - 1) x weight features
+        Their effects on those log odds, in the order of `X`.
     components_ : list of Distribution
         Their distributions, where all covariates are zero.
     crossings_ : ndarray
@@ -88,6 +96,7 @@ class WindowMixture(FamilyEstimator):
         alpha: float = 0.0,
         onset_trend: float | str = 0.0,
         formula: str | None = None,
+        weight_features: Sequence[str | int] | None = None,
     ) -> None:
         self.families = families
         self.n_starts = n_starts
@@ -98,6 +107,7 @@ class WindowMixture(FamilyEstimator):
         self.alpha = alpha
         self.onset_trend = onset_trend
         self.formula = formula
+        self.weight_features = weight_features
 
     def _strategy(self) -> MixtureStrategy:
         given = self.families
@@ -116,6 +126,12 @@ class WindowMixture(FamilyEstimator):
             )
         n_starts = check_count("n_starts", self.n_starts, 1, _MAX_STARTS)
         return MixtureStrategy(MixtureModel(families), n_starts, self.random_state)
+
+    def _with_effects(self, strategy: Strategy) -> Strategy:
+        assert isinstance(strategy, MixtureStrategy)
+        columns = matrix_columns(self, self.weight_features, "weight_features")
+        strategy.effects = weight_effects(strategy.family, columns, read_effects(self).alpha)
+        return strategy
 
     def _read_table(self, y: Table) -> Sample:
         if self._strategy().family._continuous:
@@ -138,6 +154,18 @@ class WindowMixture(FamilyEstimator):
     def weights_(self) -> Array:
         """Each component's proportion of the intervals."""
         return self._mixture().weights
+
+    @property
+    def weight_coef_(self) -> Array:
+        """The effects of `weight_features` on each component's log odds against the last."""
+        fit = self._distribution_fit()
+        values = fit.estimates.values[len(fit.estimates.values) - len(fit.shaped) :]
+        return values.reshape(len(self.weights_) - 1, -1)
+
+    @property
+    def shape_coef_(self) -> Array:
+        """Empty: no covariate acts on a component's shape."""
+        return np.empty(0)
 
     @property
     def components_(self) -> list[Distribution]:

@@ -10,7 +10,8 @@ import sklearn_window as sw
 from sklearn_window.datasets import make_windows
 from sklearn_window.distributions import Exponential, LogNormal, Mixture
 from sklearn_window.intervals import from_durations, from_events
-from tests.oracles import argmax, rescaled, residual_sf
+from tests.oracles import argmax, jacobian, rescaled, residual_sf
+from tests.processes import observe
 
 TRUTH = Mixture([LogNormal(0.4, 0.5), LogNormal(0.5, 3)], [0.7, 0.3])
 Y = make_windows(TRUTH, Exponential(2), n_windows=400, length=8, random_state=0)
@@ -128,3 +129,45 @@ def test_dispensings_equal_rwtdttt(real_data):
     fit = sw.WaitingTimeMixture(length=365).fit(first.dt.day_of_year - 0.5)
     assert_allclose(fit.predict_quantile(q=[0.5, 0.8])[0], [68.81, 85.06], atol=0.01)
     assert fit.prevalent_ == pytest.approx(0.735, abs=1e-3)
+
+
+def kinds(rng, x, odds=(0.3, 1.0)):
+    """Short intervals, whose log odds against the long ones move with x."""
+    short = rng.uniform(size=len(x)) < stats.logistic.cdf(odds[0] + odds[1] * x)
+    return rng.lognormal(np.where(short, np.log(0.5), np.log(4)), 0.4) * np.exp(0.2 * x)
+
+
+@pytest.mark.parametrize("cell", [{}, {"trend": 0.2, "ages": True}], ids=str)
+def test_covariates_move_the_weights(cell):
+    y = observe(np.random.default_rng(0), 1500, draw=kinds, covariate=True, **cell)
+    options = {"weight_features": ["x"], "onset_trend": "any" if cell else 0.0, "n_starts": 3}
+    fit = sw.WindowMixture([sw.WindowLogNormal()] * 2, **options).fit(y[["x"]], y)
+    truth = [0.4, 0.5, 0.4, 4, stats.logistic.cdf(0.3), 0.2, 1.0]
+    assert list(fit.params_.index[-3:]) == ["weight_1", "x", "weight_1:x"]
+    assert np.all(np.abs(fit.params_ - truth) < 3.5 * fit.standard_errors_)
+    new = pd.DataFrame({"x": [-1.0, 2.0]})
+    odds = stats.logistic.ppf(fit.weights_[0]) + fit.weight_coef_[0, 0] * new.x
+    assert_allclose(fit.predict_distribution(new).weights[0], stats.logistic.cdf(odds))
+    assert_allclose(fit.score_samples(y[["x"]], y).sum(), fit.log_likelihood_)
+    assert_allclose(fit.predict_membership(y[["x"]], y).sum(axis=1), 1)
+
+
+def test_weight_effects_of_three_components_equal_a_direct_fit():
+    rng = np.random.default_rng(1)
+    x = rng.normal(1, 2, 600)
+    logits = np.column_stack([0.4 * x, 0.5 - 0.3 * x, 0 * x])
+    t = rng.lognormal(
+        np.array([0.0, 2.0, 4.0])[(logits + rng.gumbel(size=(600, 3))).argmax(1)], 0.3
+    )
+    model = sw.WindowMixture([sw.WindowLogNormal()] * 3, weight_features=[0], n_starts=3)
+    fit = model.fit(x[:, None], t)
+
+    def log_likelihood(p):
+        weights = np.array([p[6], p[7], 1 - p[6] - p[7]]) * np.exp(np.outer(x, [p[9], p[10], 0]))
+        parts = stats.lognorm.pdf(t[:, None], p[0:6:2], scale=np.outer(np.exp(p[8] * x), p[1:6:2]))
+        return np.log((weights * parts).sum(axis=1) / weights.sum(axis=1)).sum()
+
+    point = fit.params_.to_numpy()
+    assert_allclose(log_likelihood(point), fit.log_likelihood_)
+    hessian = jacobian(lambda p: jacobian(log_likelihood, p, 1e-4), point, 1e-4)
+    assert_allclose(fit.standard_errors_, np.sqrt(np.diag(np.linalg.inv(-hessian))), rtol=1e-3)

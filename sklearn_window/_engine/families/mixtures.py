@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.special import logsumexp, softmax
 
 from sklearn_window._engine.families.discrete import sampling_model
@@ -37,7 +38,7 @@ def memberships(dist: Mixture, sample: Sample, sampling: SamplingModel) -> Array
             sampling.row_log_likelihoods(part, sample, conditional=False)
             for part in dist.components
         ]
-        return softmax(np.transpose(logs) + np.log(dist.weights), axis=1)
+        return softmax(np.transpose(logs) + np.log(dist.weights).T, axis=1)
 
 
 class MixtureStrategy(Strategy):
@@ -47,13 +48,22 @@ class MixtureStrategy(Strategy):
         super().__init__(family)
         self.n_starts, self.seed = n_starts, seed
 
+    def _weight_columns(self, effects: Effects) -> list[int]:
+        return list(effects.shaped[: len(effects.shaped) // max(len(self.family.families) - 1, 1)])
+
+    def _with(self, objective: Objective, family: MixtureModel) -> Objective:
+        """Another mixture on the same rows."""
+        effects = weight_effects(family, self._weight_columns(objective.effects), objective.alpha)
+        sample, n_shapes = objective.sample, len(family._reported)
+        return Objective(family, n_shapes, sample, objective.sampling, objective.names, effects)
+
     def search(self, objective: Objective) -> Maximum:
         """Explore from every start on thinned rows, then finish the best that is no spike."""
         if any(self.family.sizes):
             require_variety(objective.sample)
         log_t, weight, events, slopes = objective.lengths()
-        scout = _scout(objective, slopes)
-        own = slopes[: scout.n_slopes]
+        scout = _scout(objective, slopes[: objective.n_slopes])
+        own = slopes if scout is objective else slopes[:0]
         peaks = [
             scout.maximize(np.append(start, own), 1e-3, max_steps=_STEPS)
             for start in self._starts(log_t, weight, events)
@@ -93,12 +103,15 @@ class MixtureStrategy(Strategy):
         if not others:
             return objective.maximize(objective.start())
         fewer = MixtureModel(others)
-        found = MixtureStrategy(fewer, self.n_starts, self.seed).search(_with(objective, fewer))
+        found = MixtureStrategy(fewer, self.n_starts, self.seed).search(
+            self._with(objective, fewer)
+        )
         core = 1 + len(fewer._reported)
         points, logits = fewer.split(found.point[:core])
         spare = np.array(last._start(*objective.lengths()[:3]))
         point = self.family.join([*points, spare], np.append(logits, logits.max() + _ABSENT))
         point = np.append(point, found.point[core:])
+        point = np.pad(point, (0, objective.layout.size - len(point)))
         with np.errstate(all="ignore"):
             value, _, hessian = objective(point)
         none = np.zeros(len(point))
@@ -117,14 +130,22 @@ class MixtureStrategy(Strategy):
             return Diagnosis(found, has_covariance=False)
         order = self.family.order(self.shapes(found.point[1:core]))
         gains = [self._gain(objective, found, j) for j in order]
-        costs = [(2 + self.family.sizes[j]) * np.log(max(objective.size, 2)) / 2 for j in order]
+        sizes = np.add(self.family.sizes, 2 + len(self._weight_columns(objective.effects)))[order]
+        costs = sizes * np.log(max(objective.size, 2)) / 2
         worst = int(np.argmin(np.subtract(gains, costs) + 1e-3 * np.arange(count)[::-1]))
         if gains[worst] < costs[worst]:
+            # AIC asks for a gain of one for each parameter, and so does held-out prediction.
+            useful = gains[worst] > sizes[worst]
             warn(
-                f"Component {worst + 1} of {count} is needless: it raises the log-likelihood by "
+                f"Component {worst + 1} of {count} is "
+                f"{'weakly supported' if useful else 'needless'}: it raises the log-likelihood by "
                 f"{max(gains[worst], 0):.1f}, where BIC asks for {costs[worst]:.1f}. The "
-                "distribution may fit, but its weights and components mean little. Leave that "
-                "family out."
+                "distribution may fit, but its weights and components mean little. "
+                + (
+                    "It may still improve predictions, so keep it for those if compare_models does."
+                    if useful
+                    else "Leave that family out."
+                )
             )
         elif warn_mean(objective, found):
             sure = False
@@ -140,11 +161,29 @@ class MixtureStrategy(Strategy):
         """How much the likelihood falls when a component goes, and the others adapt."""
         points, logits = self.family.split(found.point[: objective.n_core])
         kept = [j for j in range(len(points)) if j != dropped]
-        fewer = _with(objective, MixtureModel([self.family.families[j] for j in kept]))
-        slopes = found.point[objective.n_core :]
+        fewer = self._with(objective, MixtureModel([self.family.families[j] for j in kept]))
+        by_weight = found.point[objective.slopes.stop :].reshape(len(points) - 1, -1)
+        by_weight = np.pad(by_weight, ((1, 0), (0, 0)))[kept]
+        slopes = np.append(
+            found.point[objective.n_core : objective.slopes.stop], by_weight[1:] - by_weight[0]
+        )
         start = np.append(self.family.join([points[j] for j in kept], logits[kept]), slopes)
         other = fewer.maximize(fewer.start() if len(kept) == 1 else start, 1e-3, max_steps=_STEPS)
         return np.inf if _has_spike(fewer, other.point) else found.value - other.value
+
+    def slope_names(self, features: list[str]) -> list[str]:
+        numbers, columns = range(1, len(self.family.families)), self._weight_columns(self.effects)
+        return [*features, *(f"weight_{k}:{features[j]}" for k in numbers for j in columns)]
+
+    def describe_slopes(self, core: Array, count: int) -> Array:
+        """Each component's log odds against the longest. A point has those against the first."""
+        order, columns = (
+            self.family.order(self.shapes(core[1:])),
+            self._weight_columns(self.effects),
+        )
+        axes = np.eye(len(order))[order, 1:]
+        contrasts = np.kron(axes[:-1] - axes[-1], np.eye(len(columns)))
+        return block_diag(np.eye(count - len(contrasts)), contrasts)
 
     def may_be_vague(self, name: str) -> bool:
         return name.startswith("weight_")
@@ -171,11 +210,11 @@ class MixtureStrategy(Strategy):
         return Description(names, links, np.array(values), np.array(rows))
 
 
-def _with(objective: Objective, family: MixtureModel) -> Objective:
-    """Another mixture on the same rows."""
-    sample, effects = objective.sample, Effects(alpha=objective.alpha)
-    names = [""] * objective.n_slopes
-    return Objective(family, len(family._reported), sample, objective.sampling, names, effects)
+def weight_effects(family: MixtureModel, columns: list[int], alpha: float) -> Effects:
+    """These covariates move the log odds of every component but the first."""
+    others, n_shapes = len(family.families) - 1, len(family._reported)
+    targets = [j for j in range(n_shapes - others, n_shapes) for _ in columns]
+    return Effects(columns * others, alpha, targets)
 
 
 def _scout(objective: Objective, slopes: Array) -> Objective:
@@ -222,13 +261,13 @@ def _has_spike(objective: Objective, point: Array) -> bool:
     exact = sample.measured
     if objective.sampling.period or not family._continuous or not exact.any():
         return False
-    shapes, rows = objective.linked(point, objective.design.Z).shapes, sample.take(exact)
+    shapes, rows = objective.linked(point, objective.design.Z[exact]).shapes, sample.take(exact)
     with np.errstate(all="ignore"):
         dist = family._build(shapes, np.exp(point[0]))
         assert isinstance(dist, Mixture)
         lengths = rows.total * np.exp(-objective.design.Z[exact] @ point[objective.slopes])
         logs = [part._logpdf(lengths) for part in dist.components]
-        shares = softmax(logs + np.log(dist.weights)[:, None], axis=0) * rows.weight
+        shares = softmax(logs + np.log(dist.weights).reshape(len(logs), -1), axis=0) * rows.weight
         value = np.unique(np.round(np.log(lengths), 6), return_inverse=True)[1]
         masses = np.array([np.bincount(value, share) for share in shares])
         distinct = masses.sum(axis=1) ** 2 / (masses**2).sum(axis=1) - objective.n_slopes
