@@ -11,6 +11,7 @@ from sklearn_window import (
     model_selection,
     plotting,
 )
+from sklearn_window.competing import WindowCompetingRisks
 from sklearn_window.exceptions import DoubtfulFitWarning, ModelCheckWarning, NoEstimateError
 from sklearn_window.gaptime import GapTimeCox
 from sklearn_window.inference import predict_distribution
@@ -52,6 +53,7 @@ __all__ = [
     "NoEstimateError",
     "WaitingTimeMixture",
     "WindowAlternating",
+    "WindowCompetingRisks",
     "WindowExponential",
     "WindowFamily",
     "WindowGPDTail",

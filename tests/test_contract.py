@@ -119,7 +119,7 @@ LAYERS = [
     {"intervals"},
     {"_estimator", "datasets"},
     {"parametric", "tail", "nonparametric", "baselines"},
-    {"mixed"},
+    {"mixed", "competing", "boosting"},
     {"_tools"},
     {"gaptime"},
     {"inference", "model_selection", "metrics", "plotting"},

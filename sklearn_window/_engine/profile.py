@@ -60,7 +60,7 @@ class Profile:
 
         def complete(others: Array) -> tuple[Array, Array, Array]:
             point = np.insert(others, pivot, near[pivot])
-            for _ in range(1 if target.curved is None else 20):
+            for _ in range(20 if target.basis is not None and target.basis[:, pivot].any() else 1):
                 value, gradient, hessian = target(point)
                 point[pivot] += (level - value) / gradient[pivot]
                 if abs(level - value) < 1e-10:

@@ -37,6 +37,7 @@ class Sample:
     recall_sd: Array | None = None  # Of the error in the log duration; None if all are exact.
     keeps_zero: Array | None = None  # Whether an interval is recorded even if it covers no frame.
     ends_on_entry: Array | None = None  # Whether a delayed entry may cover no further frame.
+    in_epochs: Array | None = None  # Whether states are defined frame by frame.
     follow_up: Array | None = None  # How long a row could be watched, if that was worked out.
     cause: Array | None = None  # Codes from 0, or -1 for none; only for competing risks.
 

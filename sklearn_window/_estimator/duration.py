@@ -15,6 +15,7 @@ from sklearn_window._estimator.frames import (
     read_period,
     warn_lattice,
     warn_merged_runs,
+    warn_unseen_intervals,
 )
 from sklearn_window._estimator.inputs import count_rows
 from sklearn_window._estimator.onsets import read_onsets
@@ -80,6 +81,8 @@ class DurationEstimator(WindowEstimator):
         period = self._period()
         if period is not None:
             warn_merged_runs(sample, period, lambda: self._mean_error(sample))
+            center = None if sample.X is None else sample.X.mean(axis=0, keepdims=True)
+            warn_unseen_intervals(sample, period, self._distribution_fit().distribution(center))
         elif getattr(self, "resolution", "exact") is None:
             warn_lattice(sample, self._move_in_frames)
 
@@ -133,17 +136,17 @@ class DurationEstimator(WindowEstimator):
 
     def predict_survival_function(self, X: Rows = None, times: ArrayLike | None = None) -> Array:
         """The probability of lasting longer than each of `times`, as rows x times."""
-        return by_row(X, self.predict_distribution(X).sf(_column(times, "times")))
+        return by_row(X, self.predict_distribution(X).sf(read_column(times, "times")))
 
     def predict_quantile(self, X: Rows = None, q: ArrayLike = 0.5) -> Array:
         """The duration by which each proportion `q` has ended, as rows x proportions."""
-        return by_row(X, self.predict_distribution(X).ppf(_column(q, "q")))
+        return by_row(X, self.predict_distribution(X).ppf(read_column(q, "q")))
 
     def predict_cumulative_hazard(
         self, X: Rows = None, times: ArrayLike | None = None, *, return_std: bool = False
     ) -> Array | tuple[Array, Array]:
         """Minus the log survival as rows x times, and on request its standard error."""
-        covariates, column = self._read_rows(X), _column(times, "times")
+        covariates, column = self._read_rows(X), read_column(times, "times")
         hazard = 0.0 - self._distribution_fit().distribution(covariates).logsf(column)
         if not return_std:
             return by_row(X, hazard)
@@ -162,7 +165,7 @@ def by_row(X: Rows, values: Array) -> Array:
     return np.array(np.broadcast_to(values.T, (n_rows, len(values))))
 
 
-def _column(values: ArrayLike | None, name: str) -> Array:
+def read_column(values: ArrayLike | None, name: str) -> Array:
     if values is None or np.ndim(values) > 1:
         raise ValueError(f"{name} must be a number or a 1-D array. Without covariates pass X=None.")
     return np.reshape(np.asarray(values), (-1, 1))

@@ -10,6 +10,7 @@ from sklearn_window._helpers.lattice import find_step, spell_step
 from sklearn_window._helpers.options import check_number
 from sklearn_window._helpers.rounding import count_steps
 from sklearn_window._helpers.warn import collect_warnings, warn
+from sklearn_window.distributions import Distribution
 from sklearn_window.exceptions import NoEstimateError
 
 # From rows in whole frames and their period to what would move most, and by how many errors.
@@ -78,6 +79,32 @@ def _could_matter(sample: Sample, step: float) -> bool:
     return bool(np.sqrt(sample.weight.sum()) * effect > 0.5)
 
 
+def _nothing_is_missed(sample: Sample) -> bool:
+    return sample.keeps_zero is not None or sample.in_epochs is not None
+
+
+def _epoch_advice(period: float) -> str:
+    return (
+        "If states are defined epoch by epoch, nothing is missed: say so with the column "
+        f"epoch_period={period:g}, and describe the runs with distribution_.sampled({period:g})."
+    )
+
+
+def warn_unseen_intervals(sample: Sample, period: float, typical: Distribution) -> None:
+    """Warn if the fit puts most intervals between two frames, where only its shape speaks."""
+    if _nothing_is_missed(sample) or not typical._continuous:
+        return
+    unseen = 1 - float(np.mean(typical.restricted_mean(period))) / period
+    if unseen > 0.5:
+        warn(
+            f"The fit rests on durations that nobody saw: it puts {unseen:.0%} of all intervals "
+            "between two frames, where only the family's shape speaks, and its mean and quantiles "
+            "depend on that. If such intervals were recorded, as stays within one day are, keep "
+            f"them with intervals.from_spans(period={period:g}). Otherwise report "
+            f"distribution_.sampled({period:g}), the distribution of the runs that are seen."
+        )
+
+
 def warn_merged_runs(sample: Sample, period: float, mean_error: Callable[[], float]) -> None:
     """Warn if pauses so often last one frame that many others must have fallen between frames.
 
@@ -86,7 +113,7 @@ def warn_merged_runs(sample: Sample, period: float, mean_error: Callable[[], flo
     """
     if sample.window is None or sample.start is None or sample.stop is None:
         return
-    if sample.keeps_zero is not None:  # Every interval was recorded, however short.
+    if _nothing_is_missed(sample):
         return
     order = sample.in_time_order()
     before, after = order[:-1], order[1:]
@@ -102,5 +129,6 @@ def warn_merged_runs(sample: Sample, period: float, mean_error: Callable[[], flo
             f"{one:,.0f} pauses between runs last a single frame, so others fell between frames "
             f"and joined two runs into one. That makes the fitted distribution about {merged:.0%} "
             "too long, which is more than its standard error. Sample faster, or describe the runs "
-            f"as they were seen with WindowKaplanMeier(resolution={period:g})."
+            f"as they were seen with WindowKaplanMeier(resolution={period:g}). "
+            + _epoch_advice(period)
         )

@@ -54,5 +54,12 @@ def for_estimation(sampling: SamplingModel, sample: Sample, intervals: str) -> S
             + (f"intervals={intervals!r}" if intervals != "all" else f"the table has {held} rows")
             + ". Fit all rows, or use onset_trend='any' or a number."
         )
+    (order, goes_on), late = sample.pieces(), (sample.age > 0) & ~sample.running
+    late[order[goes_on]] = False
+    remedy = (
+        "This row entered late, so intervals that ended at an earlier age went unseen, but "
+        "onset_trend='estimate' counts every onset in a window. Use onset_trend='any' or a number."
+    )
+    refuse(sample, late, "age", sampling.recorded(sample).age, remedy)
     unit = float(np.median(edges["window_stop"] - edges["window_start"]))
     return replace(sampling, onsets=sampling.onsets._replace(unit=unit))

@@ -1,6 +1,6 @@
 """All that a tool may ask of an estimator, beyond its public methods."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple, Protocol, Self, TypeGuard
 
 import numpy as np
@@ -85,6 +85,15 @@ class HasLikelihood(Estimator, Protocol):
     def _profile(self, sample: Sample) -> ModelProfile: ...
 
 
+class HasCauses(FitsDistribution, Protocol):
+    causes_: list[Hashable]
+
+    def _incidence_limits(
+        self, X: Array | None, cause: Hashable, times: Array, confidence: float
+    ) -> Array:
+        """The estimate, lower and upper limit of a cumulative incidence, as 3 x times x rows."""
+
+
 class HasEstimates(Estimator, Protocol):
     def _estimates(self) -> Estimates: ...
 
@@ -96,6 +105,10 @@ class FitsFamily(FitsDistribution, HasEstimates, Protocol):
 
 def fits_distribution(estimator: object) -> TypeGuard[FitsDistribution]:
     return hasattr(estimator, "_distribution_fit")
+
+
+def has_causes(estimator: object) -> TypeGuard[HasCauses]:
+    return hasattr(estimator, "_incidence_limits")
 
 
 def has_estimates(estimator: object) -> TypeGuard[HasEstimates]:

@@ -105,7 +105,8 @@ def _area_beyond(
         return stack_derivatives(model._survival(np.log(t), eta, own, derive), t.shape)
 
     def areas(log_low: Array) -> Array:
-        return integrate_beyond(survival, np.exp(log_low), np.exp(flat[0]), derive, shared)
+        guide = None if shared else lambda t, cells: survival(t, cells, False)[0]
+        return integrate_beyond(survival, np.exp(log_low), np.exp(flat[0]), derive, guide)
 
     log_low = np.broadcast_to(log_t, shape).ravel()
     found = interpolated(areas, log_low) if shared else areas(log_low)

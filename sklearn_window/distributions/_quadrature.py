@@ -30,6 +30,8 @@ def _clenshaw_curtis(count: int) -> tuple[Array, Array]:
 
 _NODES, _FINE = _clenshaw_curtis(25)
 _COARSE = _clenshaw_curtis(13)[1]
+_TAU_STEP = 0.3
+_TAU = _TAU_STEP * np.arange(-12, 12)[:, None]
 
 
 def log_integral(curve: Integrand, low: Array, width: Array) -> Array:
@@ -84,22 +86,63 @@ def _sum_runs(derivs: Array, firsts: Array) -> Array:
 
 
 def integrate_beyond(
-    curve: Differentiable, low: Array, center: Values, derive: bool, shared: bool
+    curve: Differentiable, low: Array, center: Values, derive: bool, guide: Integrand | None
 ) -> Array:
     """The integrals from each `low` to infinity. `center` is a time in the bulk of the curve.
 
-    If all cells have the same curve, each integral adds only a short piece to the next.
+    Without a `guide`, all cells have the same curve, and each integral adds only a short piece to
+    the next. Otherwise the guide is a log survival, which the curve falls with.
     """
-    if not shared:
-        middle = np.maximum(low, center)
-        near = integrate(curve, low, middle - low, derive)
-        return log_add(near, integrate(curve, middle, np.full(len(low), np.inf), derive))
+    if guide is not None:
+        center = center + np.zeros(len(low))
+        parts = [
+            _by_one_rule(curve, guide, cells, low[cells], center[cells], derive)
+            for cells in _pieces(np.ones(len(low)), _PIECE // 8)
+        ]
+        found, missed = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
+        if missed.any():
+            cells, low, middle = (
+                np.flatnonzero(missed),
+                low[missed],
+                np.maximum(low, center)[missed],
+            )
+
+            def own(t: Array, some: Array, derive: bool) -> Array:
+                return curve(t, cells[some], derive)
+
+            far = integrate(own, middle, np.full(len(low), np.inf), derive)
+            found[:, missed] = log_add(integrate(own, low, middle - low, derive), far)
+        return found
     times, place = np.unique(np.append(low, np.ravel(center)[0]), return_inverse=True)
     widths = np.diff(times, append=np.inf)
     derivs = integrate(lambda t, cells, d: curve(t, 0 * cells, d), times, widths, derive)
     for power in range((len(times) - 1).bit_length()):  # A cumulative sum, by doubling.
         derivs[:, : -(2**power)] = log_add(derivs[:, : -(2**power)], derivs[:, 2**power :])
     return derivs[:, place[:-1]]
+
+
+def _by_one_rule(
+    curve: Differentiable, guide: Integrand, cells: Array, low: Array, center: Array, derive: bool
+) -> tuple[Array, Array]:
+    """Integrals to infinity by a double-exponential rule, and which of them it fails on.
+
+    The rule is in the further cumulative hazard, taken as a power of the further time.
+    """
+    level, log_width = guide(low[None], cells)[0], np.log(center)
+    for _ in range(3):  # Newton's method for the time over which that hazard reaches 2.
+        hazards = np.log(level - guide(low + np.exp([log_width, log_width + 0.5]), cells))
+        power = np.clip(2 * (hazards[1] - hazards[0]), 0.1, 50.0)
+        log_width = log_width + np.clip((np.log(2) - hazards[0]) / power, -10, 10)
+    usable = np.isfinite(log_width + power)
+    log_width, power = np.where(usable, log_width, np.log(center)), np.where(usable, power, 1.0)
+    inward = np.exp(-_TAU) * np.maximum(1 / power, 1.0) / 2
+    log_further = log_width + _TAU / power - inward
+    stacked = curve(low + np.exp(log_further), cells, derive)
+    stacked[0] += log_further + np.log((1 / power + inward) * _TAU_STEP)
+    found = log_sum(stacked)[0]
+    terms = np.exp(stacked[0] - found[0])
+    agrees = np.abs(2 * terms[::2].sum(axis=0) - 1) < 1e-4  # The error is about its square.
+    return found, ~(agrees & (np.maximum(terms[0], terms[-1]) < 1e-7))
 
 
 def interpolated(function: Callable[[Array], Array], x: Array) -> Array:

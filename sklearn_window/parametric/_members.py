@@ -3,9 +3,14 @@
 from sklearn.base import BaseEstimator, clone
 
 from sklearn_window._engine.families.result import FamilyFit
+from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.families.strategy import FlexibleStrategy, Strategy
+from sklearn_window._engine.sample import Sample
+from sklearn_window._estimator.duration import DurationEstimator
 from sklearn_window._estimator.family import FamilyEstimator
-from sklearn_window._helpers.warn import warn
+from sklearn_window._estimator.protocol import Traits
+from sklearn_window._helpers.typing import Array, Table
+from sklearn_window._helpers.warn import collect_warnings, warn
 from sklearn_window.distributions._family import DurationModel
 from sklearn_window.parametric._families import WindowWeibull
 
@@ -23,7 +28,9 @@ _DEFAULTS = {
 def read_member(member: object, option: str, owner: FamilyEstimator) -> DurationModel:
     """The family of an estimator that serves only to name it."""
     strategy = member._strategy() if isinstance(member, FamilyEstimator) else None
-    if strategy is None or type(strategy) not in (Strategy, FlexibleStrategy):
+    if strategy is None or not (
+        type(strategy) is Strategy or isinstance(strategy, FlexibleStrategy)
+    ):
         raise ValueError(
             f"{option} holds {member!r}, which is not a single family. Give an estimator such as "
             "WindowLogNormal(), WindowWeibull() or WindowFamily(scipy.stats.invgauss)."
@@ -59,6 +66,48 @@ def member_of(owner: BaseEstimator, family: FamilyEstimator) -> FamilyEstimator:
     for name in vars(owner).keys() - {*own, "_result"}:
         member.__dict__[name] = vars(owner)[name]
     return member
+
+
+class FamilyWrapper(DurationEstimator):
+    """An estimator that takes how its rows were sampled, and its covariance, from `family`."""
+
+    family: object
+
+    def _family(self) -> FamilyEstimator:
+        return checked_family(self.family, "family")
+
+    @property
+    def resolution(self) -> float | str | None:
+        """That of `family`, where it is set."""
+        return getattr(self._family(), "resolution", "exact")
+
+    @property
+    def covariance(self) -> str:
+        """That of `family`, where it is set."""
+        return self._family().covariance
+
+    def _sampling(self) -> SamplingModel:
+        return self._family()._sampling()
+
+    def _traits(self) -> Traits:
+        return self._family()._traits()
+
+    def _read_table(self, y: Table) -> Sample:
+        return self._family()._read_table(y)
+
+    def _rows_used(self, sample: Sample) -> Array | None:
+        return self._family()._rows_used(sample)
+
+    def _in_frames(self, period: float) -> dict[str, object]:
+        family = self._family()
+        return {"family": clone(family).set_params(**family._in_frames(period))}
+
+    def _review(self, sample: Sample) -> None:
+        with collect_warnings() as messages:
+            super()._review(sample)
+        where = f" Here resolution is an option of the family, not of {type(self).__name__}."
+        for message in messages:
+            warn(message + where * (self.resolution is None))
 
 
 def warn_bounds(*members: FamilyFit) -> None:

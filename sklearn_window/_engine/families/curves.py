@@ -13,6 +13,7 @@ import numpy as np
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Distribution
 from sklearn_window.distributions._base import CANCELLED
+from sklearn_window.distributions._competing import CompetingModel, CompetingRisks
 from sklearn_window.distributions._derivatives import (
     Derivatives,
     Shapes,
@@ -23,6 +24,7 @@ from sklearn_window.distributions._derivatives import (
     stack_derivatives,
 )
 from sklearn_window.distributions._family import DurationModel, Family
+from sklearn_window.distributions._quadrature import integrate_beyond, interpolated
 
 
 class Curves:
@@ -56,16 +58,50 @@ class Curves:
         """A time in the bulk of the distribution."""
         raise NotImplementedError
 
+    def cause_density(self, cause: int, log_t: Array) -> Array:
+        raise NotImplementedError
+
+    def beyond(
+        self,
+        log_t: Array,
+        integrand: Callable[["Curves", Array, Array], Array],
+        guide: Callable[["Curves", Array], Array] = lambda own, t: own.survival(np.log(t)),
+        chained: bool = True,
+    ) -> Array:
+        """The log integral of `integrand(curves, t, lower limit)` from each time to infinity.
+
+        It falls about as `guide` does. It is `chained` if it does not depend on the lower limit.
+        """
+        rows = np.broadcast_to(np.arange(log_t.shape[-1]), log_t.shape).ravel()
+
+        def integrals(log_low: Array) -> Array:
+            low, shared = np.exp(log_low), chained and not self.by_row
+            return integrate_beyond(
+                lambda t, cells, derive: integrand(self.take(rows[cells], derive), t, low[cells]),
+                low,
+                self.take(rows).center(),
+                self.length > 1,
+                None if shared else lambda t, cells: guide(self.take(rows[cells], False), t)[0],
+            )
+
+        found = integrals(log_t.ravel()) if self.by_row else interpolated(integrals, log_t.ravel())
+        return found.reshape(self.length, *log_t.shape)
+
     def of_cause(self, cause: int) -> "Curves":
         """The part of these curves that belongs to the intervals which end by one cause."""
-        raise NotImplementedError
+        if cause not in self.derived:
+            self.derived[cause] = CauseCurves(self, cause)
+        return self.derived[cause]
 
     def any_cause(self) -> "Curves":
         return self
 
     def residual_density(self, log_t: Array) -> Array:
-        derivs, mean = self.survival(log_t), self.mean()
-        derivs -= mean if derivs.ndim == 2 else mean[:, None]
+        return self._per_mean(self.survival(log_t))
+
+    def _per_mean(self, derivs: Array) -> Array:
+        """In place."""
+        derivs -= self.mean() if derivs.ndim == 2 else self.mean()[:, None]
         return derivs
 
     def area(self, low: Array, high: Array) -> Array:
@@ -93,6 +129,10 @@ class FittedCurves(Curves):
 
     def density(self, log_t: Array) -> Array:
         return self.dist._logpdf(np.exp(log_t))[None]
+
+    def cause_density(self, cause: int, log_t: Array) -> Array:
+        assert isinstance(self.dist, CompetingRisks)
+        return self.dist._cause_logpdf(cause, np.exp(log_t))[None]
 
     def survival(self, log_t: Array) -> Array:
         return self.dist._logsf(np.exp(log_t))[None]
@@ -153,6 +193,11 @@ class FamilyCurves(Curves):
         parts = self.family._density(log_t, self.eta, self.shapes, self.derive)
         return self._stack(parts, log_t.shape)
 
+    def cause_density(self, cause: int, log_t: Array) -> Array:
+        assert isinstance(self.family, CompetingModel)
+        parts = self.family._cause_density(cause, log_t, self.eta, self.shapes, self.derive)
+        return self._stack(parts, log_t.shape)
+
     def survival(self, log_t: Array) -> Array:
         return self._from_one(self.family._survival, log_t)
 
@@ -183,6 +228,49 @@ class FamilyCurves(Curves):
         if self.family._continuous and log_t.min() == -np.inf:
             derivs[:, log_t == -np.inf] = 0.0
         return derivs
+
+
+class CauseCurves(Curves):
+    """The density of ending by one cause, and its integrals in the place of the other curves.
+
+    The mean stays that of all intervals, which is what a running row was sampled by.
+    """
+
+    def __init__(self, curves: Curves, cause: int) -> None:
+        self.curves, self.cause, self.derived = curves, cause, {}
+        self.by_row, self.length, self.cancelled = curves.by_row, curves.length, 0.05
+
+    def take(self, rows: Array, derive: bool = True) -> Curves:
+        return self.curves.take(rows, derive).of_cause(self.cause)
+
+    def density(self, log_t: Array) -> Array:
+        return self.curves.cause_density(self.cause, log_t)
+
+    def survival(self, log_t: Array) -> Array:
+        return self.curves.beyond(log_t, lambda own, t, _: own.cause_density(self.cause, np.log(t)))
+
+    def residual(self, log_t: Array) -> Array:
+        def excess(own: Curves, t: Array, low: Array) -> Array:
+            derivs = own.cause_density(self.cause, np.log(t))
+            derivs[0] += np.log(np.maximum(t - low, 0.0))
+            return derivs
+
+        return self._per_mean(self.curves.beyond(log_t, excess, chained=False))
+
+    def mean(self) -> Array:
+        return self.curves.mean()
+
+    def has_mean(self) -> bool:
+        return self.curves.has_mean()
+
+    def center(self) -> Values:
+        return self.curves.center()
+
+    def any_cause(self) -> Curves:
+        return self.curves
+
+    def of_parameter(self, value: Values, slope: Values = 0.0, d2: Values = 0.0) -> Array:
+        return self.curves.of_parameter(value, slope, d2)
 
 
 def _rules() -> tuple[tuple[Array, Array], tuple[Array, Array]]:

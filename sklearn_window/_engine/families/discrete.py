@@ -27,6 +27,7 @@ from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.rounding import count_steps
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Distribution
+from sklearn_window.distributions._quadrature import integrate
 
 
 def sampling_model(period: float | None, onsets: Onsets = STATIONARY) -> SamplingModel:
@@ -101,20 +102,33 @@ class Frames(SamplingModel):
             yield formula, rows, columns
 
     def _onset_columns(self, sample: Sample, rows: Array) -> dict[str, Array]:
-        """An interval began within the period before its first frame, and before the last frame."""
-        own, period = super()._onset_columns(sample, rows), self.period
-        columns = {"onset": own["onset"] - period / 2, "length": own["length"] - period}
+        """An interval that begins after the last frame is not seen."""
+        columns = super()._onset_columns(sample, rows)
+        columns["length"] -= self.period
         return columns | {"keeps_zero": _marked(sample.keeps_zero, sample)[rows]}
+
+    def _area(self, curves: Curves, frames: Array) -> Array:
+        """log A(k). A trend weights the area by how long before a frame the interval began."""
+        if not self.onsets.trending:
+            return frame_area(curves, frames, self.period)
+        low = np.maximum(frames - 1, 0) * self.period
+
+        def weighted(t: Array, rows: Array, derive: bool) -> Array:
+            own = curves.take(rows, derive)
+            survival = own.survival(np.log(t * (frames[rows] > 0)))
+            return survival + self.onsets.log_rate(own, low[rows] - t)
+
+        return integrate(weighted, low, np.full(len(low), self.period), curves.length > 1)
 
     def _lifetime(self, group: RowGroup, curves: Curves) -> Array:
         frames = group.total / self.period
         if group.entry != Entry.STARTED_OR_ZERO:
             frames = np.maximum(frames, 1)
         if group.exit == Exit.CENSORED:
-            return frame_area(curves, frames, self.period)
-        if group.exit == Exit.BAND:
-            beyond = frame_area(curves, group.columns["upper"] / self.period + 1, self.period)
-            return log_subtract(frame_area(curves, frames, self.period), beyond)[0]
+            return self._area(curves, frames)
+        if group.exit == Exit.BAND or self.onsets.trending:
+            last = group.columns["upper"] / self.period if group.exit == Exit.BAND else frames
+            return log_subtract(self._area(curves, frames), self._area(curves, last + 1))[0]
         derivs = frame_area_difference(curves, np.maximum(frames, 1), self.period)
         if (none := frames == 0).any():
             derivs[:, none] = no_frame_area(curves.take(none), int(none.sum()), self.period)
@@ -127,21 +141,25 @@ class Frames(SamplingModel):
         return residual_difference(curves, before, group.columns.get("upper", group.total))
 
     def _reaching(self, curves: Curves, age: Array) -> Array:
-        return frame_area(curves, age / self.period, self.period)
+        return self._area(curves, age / self.period)
 
     def _first_frame(self, group: RowGroup, curves: Curves) -> Array:
-        return frame_area(curves, np.ones(len(group.total) if curves.by_row else 1), self.period)
+        return self._area(curves, np.ones(len(group.total) if curves.by_row else 1))
+
+    def _one_period(self, curves: Curves) -> Array:
+        """log A(0), the expected number of onsets between a frame and the one before."""
+        return self.onsets.log_total(curves, np.array([self.period]), -1)
 
     def _seen(self, group: RowGroup, curves: Curves) -> Array:
         if group.entry == Entry.STARTED_OR_ZERO:
-            return curves.of_parameter(np.log(self.period))
+            return self._one_period(curves)
         return self._first_frame(group, curves)
 
-    def _mean_age(self, age: Array) -> Array:
-        return age + self.period / 2
+    def _onset_rate(self, group: RowGroup, curves: Curves) -> Array:
+        return super()._onset_rate(group, curves) + self._one_period(curves)
 
     def _started_mass(self, group: RowGroup, curves: Curves) -> Array:
-        seen = self._first_frame(group, curves) - curves.of_parameter(np.log(self.period))
+        seen = self._first_frame(group, curves) - self._one_period(curves)
         return super()._started_mass(group, curves) + seen * ~group.columns["keeps_zero"]
 
     def draw(self, dist: Distribution, sample: Sample, rng: np.random.Generator) -> Sample:
@@ -157,7 +175,9 @@ class Frames(SamplingModel):
         rows = np.flatnonzero(~prevalent)
         while len(rows):  # An interval begins anywhere between two frames.
             whole = dist[rows].rvs(len(rows), rng, age=(least[rows] - 1) * period)
-            frames = np.floor(whole / period + rng.uniform(size=len(rows)))
+            frames = np.floor(
+                (whole + self.onsets.draw_times(np.full(len(rows), period), rng)) / period
+            )
             duration[rows] = period * (frames - entered[rows])
             rows = rows[frames < least[rows]]
         return replace(sample, age=age, duration=duration)

@@ -46,7 +46,12 @@ class Problem:
     def names(self) -> list[str]:
         """Of the entries of a point."""
         strategy, own = self.strategy, [each.name for each in self.sampling.parameters]
-        return ["scale", *strategy.shape_names, *own, *strategy.slope_names(self.features)]
+        return [
+            strategy.scale_name,
+            *strategy.shape_names,
+            *own,
+            *strategy.slope_names(self.features),
+        ]
 
     def fit(self, covariance: str) -> FamilyFit:
         diagnosis = self.diagnose(self.search())
@@ -99,7 +104,7 @@ class Problem:
         )
         raw[core:] /= np.append([each.unit for each in own], design.spread[layout.column])[:, None]
         at_zero = raw[:core] @ point
-        if layout.shape_terms:
+        if objective.n_slopes:
             raw[first:] = strategy.describe_slopes(at_zero, layout.size - first) @ raw[first:]
         names, links, values, slope = strategy.describe(at_zero)
         jacobian = np.vstack([slope @ raw[:core], raw[core:]])

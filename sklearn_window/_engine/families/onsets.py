@@ -13,7 +13,6 @@ from scipy.special import exprel
 from sklearn_window._engine.families.curves import Curves
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Distribution
-from sklearn_window.distributions._quadrature import integrate_beyond, interpolated
 
 # If M exceeds a typical duration by more than this on the log scale, it is taken as infinite.
 _DIVERGENT = 40.0
@@ -25,9 +24,13 @@ class Onsets(NamedTuple):
     unrestricted: bool = False  # No assumption: running rows are conditional on their ages.
     unit: float = 1.0  # The parameter that is searched for is `rate * unit`.
 
+    @property
+    def trending(self) -> bool:
+        return bool(self.rate or self.estimated)
+
     def prevalent(self, curves: Curves) -> Curves:
         """The curves whose mean and residual distribution are those of the running rows."""
-        if not (self.rate or self.estimated):
+        if not self.trending:
             return curves
         if self not in curves.derived:
             curves.derived[self] = WeightedCurves(curves, self)
@@ -45,6 +48,11 @@ class Onsets(NamedTuple):
         slope = np.where(small, 0.5 + z / 12 - z**3 / 720, -1 / np.expm1(-z) - 1 / z)
         d2 = np.where(small, 1 / 12 - z * z / 240, 1 / z**2 - np.exp(-size) / np.expm1(-size) ** 2)
         return curves.of_parameter(value, slope * scaled, d2 * scaled**2)
+
+    def draw_times(self, length: Array, rng: np.random.Generator) -> Array:
+        """An onset between 0 and each `length`."""
+        level, rate = rng.uniform(size=len(length)), self.rate
+        return np.log1p(level * np.expm1(rate * length)) / rate if rate else level * length
 
     def draw_running(
         self, dist: Distribution, count: int, rng: np.random.Generator
@@ -92,19 +100,15 @@ class WeightedCurves(Curves):
     def _beyond(self, curve: str, log_t: Array) -> Array:
         """The integral over the age a of `exp(-r a)` times a curve at `t + a`."""
         curves, onsets = self.curves, self.onsets
-        rows = np.broadcast_to(np.arange(log_t.shape[-1]), log_t.shape).ravel()
 
-        def integrand(t: Array, cells: Array, derive: bool) -> Array:
-            own = curves.take(rows[cells], derive)
-            return getattr(own, curve)(np.log(t)) + onsets.log_rate(own, -t)
+        def weighted(own: Curves, name: str, t: Array) -> Array:
+            return getattr(own, name)(np.log(t)) + onsets.log_rate(own, -t)
 
-        def integrals(log_low: Array) -> Array:
-            low, center = np.exp(log_low), curves.take(rows).center()
-            found = integrate_beyond(integrand, low, center, self.length > 1, not self.by_row)
-            return found + onsets.log_rate(curves, low)
+        def guide(own: Curves, t: Array) -> Array:
+            return weighted(own.any_cause(), "survival", t)
 
-        found = integrals(log_t.ravel()) if self.by_row else interpolated(integrals, log_t.ravel())
-        return found.reshape(self.length, *log_t.shape)
+        found = curves.beyond(log_t, lambda own, t, _: weighted(own, curve, t), guide)
+        return found + onsets.log_rate(curves, np.exp(log_t))
 
     def mean(self) -> Array:
         if self._mean is None:
@@ -116,9 +120,6 @@ class WeightedCurves(Curves):
                 self._mean = self._beyond("survival", np.full(len(center), -np.inf))
                 self._mean[:, self._mean[0] > np.log(center) + _DIVERGENT] = np.nan
         return self._mean
-
-    def _per_mean(self, derivs: Array) -> Array:
-        return derivs - (self.mean() if derivs.ndim == 2 else self.mean()[:, None])
 
     def residual(self, log_t: Array) -> Array:
         return self._per_mean(self._beyond("survival", log_t))

@@ -1,5 +1,6 @@
 """The parameters and quantiles of a parametric model, as targets of its profile likelihood."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -70,7 +71,24 @@ class ModelProfile:
     def quantile(self, q: float, X: Array | None) -> Target:
         basis = self._core_basis(X)
         pivot, level = int(self.described.select[0].argmax()), np.log1p(-q)
-        return Target(0 * basis[0], pivot, np.exp, lambda core: self._log_time(core, level), basis)
+        return self._time_target(basis, pivot, np.exp, lambda core: self._log_time(core, level))
+
+    def _time_target(
+        self,
+        basis: Array,
+        pivot: int,
+        natural: Callable[[Array], Array],
+        log_time: Callable[[Array], float],
+    ) -> Target:
+        """A log time. If the linear predictor is a log scale, it is linear in that, and cheaper."""
+        values = basis @ self.profile.point
+        with np.errstate(all="ignore"):
+            moved = log_time(values + np.eye(len(values))[0]) - log_time(values)
+        if abs(moved - 1) < 1e-9:
+            return Target(
+                basis[0], pivot, natural, lambda v: log_time(np.append(0.0, v)), basis[1:]
+            )
+        return Target(0 * basis[0], pivot, natural, log_time, basis)
 
     def variances(self, gradient: Array, X: Array | None) -> tuple[Variance, Array]:
         """A target's variance by the fit's covariance, and by the likelihood's curvature alone."""

@@ -123,7 +123,7 @@ class SamplingModel:
 
     def simplified(self, sample: Sample) -> tuple["SamplingModel", Sample] | None:
         """A cheaper model of the same rows from which to start, unless this one is cheap."""
-        if not (self.onsets.rate or self.onsets.estimated) and sample.recall_sd is None:
+        if not self.onsets.trending and sample.recall_sd is None:
             return None
         onsets = self.onsets if self.onsets.unrestricted else STATIONARY
         return replace(self, onsets=onsets), replace(sample, recall_sd=None)
@@ -175,7 +175,7 @@ class SamplingModel:
         if group.entry == Entry.RUNNING:
             derivs -= self.onsets.prevalent(curves).mean()
             if "age" in group.columns:
-                derivs += self.onsets.log_rate(curves, -self._mean_age(group.columns["age"]))
+                derivs += self.onsets.log_rate(curves, -group.columns["age"])
         elif group.entry != Entry.AGELESS and (seen := self._seen(group, curves)) is not None:
             derivs -= seen
         if self.onsets.estimated:
@@ -211,8 +211,8 @@ class SamplingModel:
         """The same for a row that starts in the window; None if every such interval is seen."""
         return None
 
-    def _mean_age(self, age: Array) -> Array:
-        return age
+    def _onset_rate(self, group: RowGroup, curves: Curves) -> Array:
+        return self.onsets.log_rate(curves, group.columns["onset"])
 
     def _started_mass(self, group: RowGroup, curves: Curves) -> Array:
         """The log of the expected number of started rows, at a rate of one onset at the opening."""
@@ -223,7 +223,7 @@ class SamplingModel:
         running, started = self.onsets.prevalent(curves).mean(), self._started_mass(group, curves)
         if group.entry in (Entry.RUNNING, Entry.AGELESS):
             return running - log_add(running, started)
-        onset = self.onsets.log_rate(curves, group.columns["onset"])
+        onset = self._onset_rate(group, curves)
         onset -= self.onsets.log_total(curves, group.columns["length"])
         return onset + started - log_add(running, started)
 
@@ -256,13 +256,12 @@ class SamplingModel:
         if not self.onsets.estimated:
             return sample
         assert sample.window_start is not None and sample.window_stop is not None
-        rows, curves, rate = np.arange(len(sample)), FittedCurves(dist), self.onsets.rate
+        rows, curves = np.arange(len(sample)), FittedCurves(dist)
         columns = {"total": sample.duration, **self._onset_columns(sample, rows)}
         group = RowGroup(Formula(Entry.RUNNING, Exit.ENDED, -1), columns, rows)
         with np.errstate(all="ignore"):
             running = rng.uniform(size=len(rows)) < np.exp(self._onset_term(group, curves)[0])
-        level, length = rng.uniform(size=len(rows)), columns["length"]
-        onset = np.log1p(level * np.expm1(rate * length)) / rate if rate else level * length
+        onset = self.onsets.draw_times(columns["length"], rng)
         if self.period:
             onset = self.period * np.ceil(onset / self.period)
         delayed = (sample.age > 0) & ~sample.running

@@ -20,7 +20,7 @@ def simulate(
     cut = sampling.is_cut(dist, drawn, follow_up)
     drawn = replace(drawn, duration=np.where(cut, follow_up, drawn.duration), ended=~cut)
     if sample.upper is not None:
-        drawn = _interval_censor(drawn, sample, sampling.period or 0.0)
+        drawn = _interval_censor(drawn, sample, follow_up, sampling.period or 0.0)
     drawn = sampling.recorded(drawn)
     if sample.start is not None:
         drawn = replace(drawn, stop=sample.start + drawn.duration)
@@ -48,11 +48,15 @@ def _complete(follow_up: Array, sample: Sample, rng: np.random.Generator) -> Arr
     return np.where(unknown, np.append(times, np.inf)[place], follow_up)
 
 
-def _interval_censor(drawn: Sample, sample: Sample, period: float) -> Sample:
-    """Put the new durations into the table's own bands. In frames a band includes its end."""
+def _interval_censor(drawn: Sample, sample: Sample, follow_up: Array, period: float) -> Sample:
+    """Put the new durations into the table's own bands, which the end of follow-up cuts short.
+
+    In frames a band includes its upper end.
+    """
     assert sample.upper is not None
     banded = sample.banded
     lower, upper = sample.duration[banded], sample.upper[banded] + period
+    upper = np.where(upper < follow_up[banded] - sample.tolerance[banded], upper, lower)
     edges = np.unique(np.concatenate([[0.0], lower, upper]))
     edges = edges[np.append(True, np.diff(edges) > 1e-9 * edges[1:])]
 
@@ -71,7 +75,9 @@ def _interval_censor(drawn: Sample, sample: Sample, period: float) -> Sample:
     else:
         coarse = ~np.isin(band, exact) & ((band < len(edges) - 1) | (not len(exact)))
     coarse &= drawn.ended
-    ends = np.where(coarse, np.append(edges[1:], np.inf)[band] - period, np.nan)
+    ends = np.where(
+        coarse, np.minimum(np.append(edges[1:], np.inf)[band], follow_up) - period, np.nan
+    )
     return replace(
         drawn,
         duration=np.where(coarse, edges[band], drawn.duration),

@@ -40,7 +40,7 @@ class Description(NamedTuple):
 class Strategy:
     """The plain case: a likelihood with one peak, at finite shapes."""
 
-    effects = NO_EFFECTS
+    effects, scale_name = NO_EFFECTS, "scale"
 
     def __init__(self, family: DurationModel) -> None:
         self.family = family
