@@ -27,7 +27,7 @@ from sklearn_window.intervals._data_checks import (
 from sklearn_window.intervals._ids import _read_subjects, read_cluster_ids, read_ids  # noqa: F401
 from sklearn_window.intervals._refusals import refuse, refuse_rows
 from sklearn_window.intervals._types import Labels
-from sklearn_window.intervals._values import to_floats, to_survey_weights
+from sklearn_window.intervals._values import column_type, to_floats, to_survey_weights
 
 EVENT_HINT = (
     "For times with an event flag, as lifelines and scikit-survival hold them, call "
@@ -206,8 +206,10 @@ def read_table(
     if "survey_weight" in names:
         survey = to_survey_weights(frame["survey_weight"], "survey_weight", labels)
         sample = sample.surveyed(survey)
-    if "window_start" in names and frame["window_start"].dtype.kind in "iuf":
-        sample = replace(sample, window_start=numbers("window_start"))
+    if "window_start" in names:  # A user's own frame may hold dates under this name.
+        opens = as_series(frame["window_start"], "window_start")
+        if column_type(opens, "window_start", labels) == "numbers":
+            sample = replace(sample, window_start=to_floats(opens, "window_start", labels))
     if (recall_sd := numbers("recall_sd")) is not None:
         sample = replace(sample, recall_sd=_read_recall_sd(recall_sd, sample))
     warn_overlong_rows(sample)

@@ -131,6 +131,7 @@ class LifetimesDisplay(Display[dict[str, Any]]):
         max_lines: int = 80,
         name: str | None = None,
         unit: Unit = None,
+        time_unit: Unit = None,
     ) -> Self:
         """Draw the rows of known age.
 
@@ -147,6 +148,8 @@ class LifetimesDisplay(Display[dict[str, Any]]):
         name : str, optional
             The group's name, when several share the axes.
         unit : str or timedelta, optional
+            Another name for `time_unit`.
+        time_unit : str or timedelta, optional
             The unit in which the builder counted dates, such as "D". The axis then shows dates.
 
         Returns
@@ -154,7 +157,7 @@ class LifetimesDisplay(Display[dict[str, Any]]):
         LifetimesDisplay
         """
         _, sample, start, stop, _, _ = read_placed(y, "LifetimesDisplay")
-        days = 0.0 if unit is None else Clock(unit).days(1e9) / 1e9
+        days = Clock(unit if time_unit is None else time_unit).days(1e9) / 1e9
         rows = {
             "start": start,
             "stop": stop,
@@ -162,11 +165,8 @@ class LifetimesDisplay(Display[dict[str, Any]]):
             "gap": sample.total,
             "ended": sample.ended,
         }
-        options: dict[str, float] = {
-            "log_gap": log_gap,
-            "max_lines": check_count("max_lines", max_lines, 0),
-        }
-        options["days"] = days
+        max_lines = check_count("max_lines", max_lines, 0)
+        options = {"log_gap": log_gap, "max_lines": max_lines, "days": days}
         return cls({"rows": pd.DataFrame(rows)[~sample.ageless], **options}).plot(ax, name=name)
 
     def _draw(self, ax: Axes) -> None:

@@ -8,7 +8,13 @@ import pytest
 from scipy import io as matlab
 from scipy import stats
 
-from sklearn_window.datasets import _100car, fetch_100car, make_fleet, make_windows
+from sklearn_window.datasets import (
+    _100car,
+    fetch_100car,
+    make_fleet,
+    make_intercepted,
+    make_windows,
+)
 from sklearn_window.distributions import Exponential, Weibull
 
 
@@ -24,6 +30,20 @@ def test_windows_are_stationary_from_time_zero(law, dependence):
     for t in (0.1, 1, 5):
         assert (left > t).mean() == pytest.approx(Weibull(0.5).residual_sf(t), abs=0.015)
     assert (y.start > 0).sum() / 20_000 == pytest.approx(6 / 4, rel=0.025)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [stats.invgauss(0.5), stats.rice(2), stats.lomax(1.5), stats.fisk(2.5), stats.beta(2, 0.5)],
+    ids=lambda law: law.dist.name,
+)
+def test_scipy_distributions_give_their_residual_lives(law):
+    grid = np.linspace(0, law.ppf(0.9), 2001)
+    below = np.cumsum(law.sf((grid[1:] + grid[:-1]) / 2)) * grid[1] / law.mean()
+    windows = make_windows(law, n_windows=10_000, length=1.01 * grid[-1], random_state=0)
+    found = make_intercepted(law, 10_000, observe="both", random_state=0)
+    for left in windows.duration[windows.start == 0], found.duration, found.age:
+        assert np.abs(np.searchsorted(np.sort(left), grid[1:]) / 10_000 - below).max() < 0.017
 
 
 def test_windows_that_hold_an_interval():

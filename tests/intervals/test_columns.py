@@ -1,6 +1,6 @@
 """A column is read as a whole, to one type, from any container; or it is refused."""
 
-from datetime import date, datetime, timedelta
+from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 
 import numpy as np
@@ -78,6 +78,36 @@ def test_a_stop_in_the_year_9999_has_not_come(never):
     assert (y.duration.tolist(), kinds(y)) == ([2, 11], "nc rc")
 
 
+@pytest.mark.parametrize("container", [list, np.array, pa.array, pl.Series])
+@pytest.mark.parametrize(
+    "cell", [timedelta(222_144), np.timedelta64(222_144 * 86400, "s"), "222144 days 00:00:00"]
+)
+def test_timedeltas_of_centuries_do_not_overflow(cell, container):
+    column = (
+        np.array([cell]).astype("m8[ms]")
+        if container is pl.Series and isinstance(cell, np.timedelta64)
+        else [cell]
+    )
+    assert from_durations(container(column), unit="D").duration.tolist() == [222_144]
+
+
+def test_timedeltas_in_months_are_refused():
+    months = np.array([2], "m8[M]")
+    with pytest.raises(ValueError, match="no fixed length"):
+        from_durations(months, unit="D")
+    assert from_durations(months.astype(int)).duration.tolist() == [2]
+
+
+@pytest.mark.parametrize("container", [pd.Series, pa.array, pl.Series])
+def test_times_of_day_are_refused_and_both_remedies_work(container):
+    clock = pd.Series([time(23, 30), time(0, 15)])
+    with pytest.raises(ValueError, match=r"23:30:00 in row 0.*no date"):
+        to_numbers(container(clock.tolist()), "min")
+    dates = pd.Series([date(2021, 1, 1), date(2021, 1, 2)])
+    assert np.diff(to_numbers(dates.astype(str) + " " + clock.astype(str), "min")) == 45
+    assert to_numbers(clock.astype(str), "min").tolist() == [1410, 15]
+
+
 def test_a_missing_stop_names_still_running():
     with pytest.raises(ValueError, match="still_running=True"):
         from_spans([1, 4], [2, None], window_stop=6)
@@ -89,6 +119,8 @@ def test_ids_that_read_alike_stay_apart_with_a_warning():
     ids = pd.Series(["North", "north", "North "])
     with pytest.warns(DoubtfulFitWarning, match="'North' and 'north'"):
         assert from_durations([1, 2, 3], window=ids).window.nunique() == 3
+    with pytest.warns(DoubtfulFitWarning, match="subject holds both"):
+        sw.WindowExponential().fit(from_durations([1, 2, 3]).assign(subject=ids))
     tidy = ids.astype(str).str.strip().str.lower()
     assert from_durations([1, 2, 3], window=tidy).window.nunique() == 1
 

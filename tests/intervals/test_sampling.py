@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+import sklearn_window as sw
 from sklearn_window import intervals as iv
 from sklearn_window.exceptions import DoubtfulFitWarning
 from sklearn_window.intervals._table import read_table
@@ -48,6 +49,47 @@ def test_a_missing_subject_is_its_window():
     with pytest.warns(DoubtfulFitWarning, match="missing in 3 of 4 rows, first in row 0"):
         assert read_table(y).subject.tolist() == [0, 1, 0, 2]
     assert read_table(y.rename(columns={"subject": "topic"})).subject is None
+
+
+def test_clips_numbered_within_each_subject_fit_and_fold_as_with_unique_ids(windows):
+    unique = windows.assign(subject=windows.window // 8)
+    restarting = unique.assign(window=unique.window % 8)
+    for model in sw.WindowWeibull(), sw.WindowWeibull(intervals="first"):
+        expected, score = model.fit(unique).summary(), model.score(unique)
+        assert model.fit(restarting).summary().equals(expected)
+        assert model.score(restarting) == score
+    folds = (sw.model_selection.WindowKFold().split(y) for y in (unique, restarting))
+    assert all(np.array_equal(a[1], b[1]) for a, b in zip(*folds, strict=True))
+    assert iv.merge_gaps(restarting, 0.5).duration.equals(iv.merge_gaps(unique, 0.5).duration)
+
+
+@pytest.mark.parametrize(
+    ("window", "subject", "n_windows"),
+    [
+        (np.arange(60) // 20, np.arange(60), 3),
+        (
+            np.append(np.arange(60) // 6, range(10)),
+            np.append(range(60), np.arange(6, 66, 6) % 60),
+            10,
+        ),
+        (np.arange(60) // 2, np.arange(60) // 10 * 2 + np.arange(60) % 2, 30),
+        (np.arange(60) // 4 + np.arange(60) % 4, np.arange(60) // 4, 60),
+        (np.zeros(60), np.arange(60) // 2, 30),
+    ],
+    ids=["wards", "wards with transfers", "couples", "nights named by date", "one clip each"],
+)
+def test_windows_that_subjects_truly_share_stay_whole(window, subject, n_windows):
+    y = iv.from_durations(1.0, window=window, subject=subject)
+    assert read_table(y).n_windows == n_windows
+
+
+def test_edges_taken_from_spans_need_unique_ids():
+    subject, window = (pd.Series(ids) for ids in ([1, 1, 2, 2], [0, 1, 0, 1]))
+    spans = {"start": [0, 2, 4, 6], "duration": 1, "window_start": "first", "window_stop": "last"}
+    with pytest.warns(DoubtfulFitWarning, match="ids restart within each subject"):
+        iv.from_spans(**spans, window=window, subject=subject)
+    window = subject.astype(str) + "-" + window.astype(str)
+    assert set(iv.from_spans(**spans, window=window, subject=subject).censoring) == {"dc"}
 
 
 def test_cut_windows_remember_who_was_recorded():

@@ -3,10 +3,11 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+from lifelines.datasets import load_lung
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
-from sklearn_window import WindowGPDTail, WindowWeibull
+from sklearn_window import DoubtfulFitWarning, WindowGPDTail, WindowWeibull
 from sklearn_window.intervals import check_intervals, from_durations
 
 
@@ -37,6 +38,31 @@ def test_plain_durations_are_complete():
 def test_open_and_empty_bands_are_censored_and_exact():
     y = from_durations([1, 2], duration_upper=[np.inf, 2])
     assert check_intervals(y).censoring.tolist() == ["rc", "nc"]
+
+
+@pytest.mark.parametrize("days", [1, 30.4])
+def test_a_patients_age_warns_once_until_it_is_renamed(days):
+    """R: survreg(Surv(time, status) ~ 1, lung) has the scale exp(6.0349)."""
+    lung = load_lung()
+    y = lung.assign(duration=lung.time / days, censoring=np.where(lung.status, "nc", "rc"))
+    for X in None, y[["age"]]:
+        with pytest.warns(DoubtfulFitWarning, match="delayed entry.*patient_age") as caught:
+            WindowWeibull(resolution="exact").fit(X, y)
+        assert len(caught) == 1
+    fit = WindowWeibull(resolution="exact").fit(y.rename(columns={"age": "patient_age"}))
+    assert fit.scale_ * days == pytest.approx(np.exp(6.0349), rel=1e-4)
+
+
+def test_true_delayed_entry_warns_only_if_it_is_late_or_a_covariate():
+    rng = np.random.default_rng(0)
+    y = from_durations(rng.exponential(5, 500), age=rng.uniform(0, 30, 500))
+    WindowWeibull().fit(y)
+    with pytest.warns(DoubtfulFitWarning, match="covariate"):
+        WindowWeibull().fit(y[["age"]].to_numpy() / 10 - 1, y)
+    late = y.assign(age=y.age - y.age.min() + 65)
+    with pytest.warns(DoubtfulFitWarning, match="subtract 65"):
+        WindowWeibull().fit(late)
+    assert WindowWeibull().fit(late.assign(age=late.age - 65)).scale_ == pytest.approx(5, rel=0.3)
 
 
 def test_fits_leave_their_input_alone(windows):
