@@ -57,6 +57,6 @@ ax.plot(t, [(terms > x).mean() for x in t], color="0.8", lw=6, label="full recor
 for name, fit in fits.items():
     ax.plot(t, fit.distribution_.sf(t), label=name)
 ax.axvline(8, color="0.5", ls=":")
-ax.set(xlabel="Years in office (dotted: the windows' length)", ylabel="Share still sitting")
+ax.set(xlabel="Years in office (dotted: the windows' length)", ylabel="Proportion still sitting")
 ax.legend()
 plt.show()

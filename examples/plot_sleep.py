@@ -73,7 +73,7 @@ print(f"The truth: {truth.sf(5):.3f} and {truth.sampled(0.5).sf(5):.3f}.")
 
 brief = fit.summary().loc["weight_1"]
 print(
-    f"{brief.estimate:.0%} of deep-sleep bouts (95% confidence intervals {brief.lower:.0%} to "
+    f"{brief.estimate:.0%} of deep-sleep bouts (95% confidence interval {brief.lower:.0%} to "
     f"{brief.upper:.0%}) were of the brief kind,\nwhich gave way to the other kind at "
     f"{fit.crossings_[0]:.1f} min."
 )

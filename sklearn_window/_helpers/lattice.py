@@ -1,17 +1,16 @@
-"""Finding the step of a clock from the lengths that it measured."""
+"""Finding the sampling period from the lengths that were measured with it."""
 
 import numpy as np
 
 from sklearn_window._helpers.typing import Array
 
 _PROBE = 256
-# Exports round a step such as 1/30 s to a few decimals, so lengths may miss by this proportion of
-# it.
+# Exports round a step such as 1/30 s to a few decimals, so lengths may miss by this part of it.
 _MISS = 0.04
 
 
 def find_step(lengths: Array, counts: Array) -> float | None:
-    """The longest step of which all `lengths` are nearly multiples, if ties hint at a clock."""
+    """The longest step of which all `lengths` are nearly multiples, if ties hint at a period."""
     pick = slice(None, None, 1 + len(lengths) // _PROBE)
     probe = np.sort(lengths[pick])
     if len(probe) < 2 or not probe[-1] > 0:
@@ -24,7 +23,7 @@ def find_step(lengths: Array, counts: Array) -> float | None:
         apart = np.diff(probe) > 1e-7 * probe[1:]
     values = probe[np.append(True, apart) & (probe > 0)]
     gaps = np.diff(values, prepend=0.0)
-    # Rounded ends make near twins of one length, so a gap must be more than a hair of the others.
+    # Rounding splits one length into close values, so gaps far below the others do not count.
     smallest = gaps[gaps > 2 * _MISS * np.quantile(gaps[:12], 0.75)].min()
     for parts in range(1, 6):
         step = _refine(values, smallest / parts)
@@ -35,9 +34,9 @@ def find_step(lengths: Array, counts: Array) -> float | None:
 
 def _refine(values: Array, step: float) -> float | None:
     """Sharpen the step on ever longer values, and give up at the first that misses."""
-    reach = values[0] + 3 * step
+    longest = values[0] + 3 * step
     while True:
-        known = values[: np.searchsorted(values, reach, side="right")]
+        known = values[: np.searchsorted(values, longest, side="right")]
         steps = np.rint(known / step)
         if not steps.any():
             return None
@@ -46,7 +45,7 @@ def _refine(values: Array, step: float) -> float | None:
             return None
         if len(known) == len(values):
             return step
-        reach = max(2 * reach, values[len(known)])
+        longest = max(2 * longest, values[len(known)])
 
 
 def spell_step(step: float, lengths: Array) -> tuple[str, float]:

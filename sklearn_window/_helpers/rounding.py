@@ -1,6 +1,6 @@
 """Comparing times up to the rounding of the numbers they were computed from.
 
-A *slack* is the amount by which two times may differ and still be the same time. It is always
+A *tolerance* is the amount by which two times may differ and still be the same time. It is always
 proportional to the numbers involved, so it follows any change of unit or origin.
 """
 

@@ -41,7 +41,8 @@ def make_fleet(
     days : float, default 915
         The length of the window.
     gap_effect : callable or None, default `1 + 11 * exp(-gap / 6)`
-        psi as a bounded function of an array of days since the last failure. None is no effect.
+        The hazard ratio, as a bounded function of an array of days since the last failure. None is
+        no effect.
     rate : float, default 0.0024
         Failures per day.
     season : float, default 0.6
@@ -75,9 +76,9 @@ def make_fleet(
     risks = np.array(np.broadcast_to(risk, n_units), float)
     for extreme in (risks.min(), risks.max()):
         check_number("risk", extreme)
-    psi = np.ones_like if gap_effect is None else gap_effect
+    ratio = np.ones_like if gap_effect is None else gap_effect
     span = days + 3 * _YEAR
-    peak = 1.05 * np.max(psi(np.append(0.0, np.geomspace(1e-6, span, 4000))))
+    peak = 1.05 * np.max(ratio(np.append(0.0, np.geomspace(1e-6, span, 4000))))
     ceiling = rate * np.exp(season) * peak * risks
     if not ceiling.sum() * span < _MAX_CANDIDATES:
         raise ValueError(
@@ -89,8 +90,8 @@ def make_fleet(
     last, found = now - rng.exponential(1 / rate, n_units), []
     while len(unit):  # Thinning: propose at the ceiling, and accept by the true hazard.
         now = now + rng.exponential(1 / ceiling[unit])
-        share = np.exp(season * (np.sin(2 * np.pi * now / _YEAR) - 1)) * psi(now - last) / peak
-        fails = (rng.uniform(size=len(unit)) < share) & (now < days)
+        accepted = np.exp(season * (np.sin(2 * np.pi * now / _YEAR) - 1)) * ratio(now - last) / peak
+        fails = (rng.uniform(size=len(unit)) < accepted) & (now < days)
         last = np.where(fails, now, last)
         now = now + fails * rng.exponential(repair, len(unit))
         found.append((unit[fails], last[fails], now[fails]))

@@ -23,17 +23,17 @@ _MAX_ROWS = 50_000_000
 class _Source:
     """Draws from one of our distributions, or from a frozen `scipy.stats` distribution."""
 
-    def __init__(self, law: AnyDistribution, name: str, count: int) -> None:
-        self.law, self.ours = law, isinstance(law, Distribution)
-        if not isinstance(law, Distribution) and not (
-            hasattr(law, "isf") and np.all(law.support()[0] >= 0)
+    def __init__(self, dist: AnyDistribution, name: str, count: int) -> None:
+        self.dist, self.ours = dist, isinstance(dist, Distribution)
+        if not isinstance(dist, Distribution) and not (
+            hasattr(dist, "isf") and np.all(dist.support()[0] >= 0)
         ):
             raise ValueError(
-                f"{name}={law!r} is not a distribution of durations. Give one from "
+                f"{name}={dist!r} is not a distribution of durations. Give one from "
                 "sklearn_window.distributions, or a frozen scipy.stats distribution of positive "
                 "values."
             )
-        self.mean = np.asarray(law.mean())
+        self.mean = np.asarray(dist.mean())
         if not np.all(np.isfinite(self.mean)):
             raise ValueError(
                 f"{name} has the mean {self.mean}, but a stationary process needs a finite one."
@@ -46,19 +46,24 @@ class _Source:
             )
 
     def of(self, rows: Array) -> AnyDistribution:
-        return self.law[rows] if self.by_row else self.law
+        return self.dist[rows] if self.by_row else self.dist
 
     def found_running(self, rows: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """The time left to intervals found running, and the survival at their whole length."""
-        law = self.of(rows)
-        left = law.residual_rvs(len(rows), rng) if self.ours else self._residuals(len(rows), rng)
-        return left, law.sf(left) * (1 - rng.uniform(size=len(rows)))
+        dist = self.of(rows)
+        left = dist.residual_rvs(len(rows), rng) if self.ours else self._residuals(len(rows), rng)
+        return left, dist.sf(left) * (1 - rng.uniform(size=len(rows)))
 
     def _residuals(self, count: int, rng: np.random.Generator) -> Array:
         """Pick a cell by its area under the survival, then a point in it by rejection."""
         # Only a heavy tail needs the far quantiles, which SciPy cannot give for many others.
         for depth in (12, 20, 30, 300):
-            low, width, areas = self._cells(depth)
+            try:
+                low, width, areas = self._cells(depth)
+            except (RuntimeError, OverflowError):
+                if depth == 12:
+                    raise
+                break
             if areas.sum() > self.mean * (1 - 1e-5):
                 break
         areas[-1] += max(self.mean - areas.sum(), 0.0)
@@ -66,18 +71,18 @@ class _Source:
         left, todo = np.empty(count), np.arange(count)
         while len(todo):
             left[todo] = low[cell[todo]] + width[cell[todo]] * rng.uniform(size=len(todo))
-            bar = self.law.sf(low[cell[todo]]) * rng.uniform(size=len(todo))
-            todo = todo[self.law.sf(left[todo]) < bar]
+            bar = self.dist.sf(low[cell[todo]]) * rng.uniform(size=len(todo))
+            todo = todo[self.dist.sf(left[todo]) < bar]
         return left
 
     def _cells(self, depth: int) -> tuple[Array, Array, Array]:
         """The starts, widths and areas of cells that reach to a survival of `exp(-depth)`."""
         nodes, weights = np.polynomial.legendre.leggauss(8)
         with np.errstate(all="ignore"):
-            edges = self.law.isf(expit(np.arange(-10 * depth, 121) / 10))
+            edges = self.dist.isf(expit(np.arange(-10 * depth, 121) / 10))
             edges = np.unique(np.append(0.0, edges[(edges > 0) & (edges < np.inf)]))
             low, width = edges[:-1], np.diff(edges)
-            survival = self.law.sf(low[:, None] + width[:, None] * (nodes + 1) / 2)
+            survival = self.dist.sf(low[:, None] + width[:, None] * (nodes + 1) / 2)
         return low, width, width * (np.fmax(survival, 0.0) @ weights) / 2
 
 
@@ -152,9 +157,9 @@ def make_windows(
             f"{_MAX_ROWS:,}. Lower n_windows or length."
         )
     rng, todo, pieces = make_generator(random_state), np.arange(n_windows), []
-    share = np.broadcast_to(main.mean / cycle, n_windows)
+    occupancy = np.broadcast_to(main.mean / cycle, n_windows)
     while len(todo):
-        piece = _run(main, pause, todo, share[todo], lengths, dependence, rng)
+        piece = _run(main, pause, todo, occupancy[todo], lengths, dependence, rng)
         held = np.zeros(n_windows, bool) | bool(count_empty)
         held[piece[0][piece[1] == 0]] = True
         keep = held[piece[0]] & (bool(both_states) | (piece[1] == 0))
@@ -184,13 +189,13 @@ def _run(
     main: _Source,
     pause: _Source | None,
     window: Array,
-    share: Array,
+    occupancy: Array,
     lengths: Array,
     dependence: float,
     rng: np.random.Generator,
 ) -> list[Array]:
     """Window, state, start and uncut length of every interval that starts in the windows."""
-    state = (rng.uniform(size=len(window)) >= share).astype(int)
+    state = (rng.uniform(size=len(window)) >= occupancy).astype(int)
     score = rng.standard_normal(len(window))
     whole = np.empty(len(window))
     now = np.zeros(len(window))
@@ -236,7 +241,8 @@ def make_intercepted(
     follow_up : float, optional
         Follow-up stops after this time.
     bands : array, optional
-        Inner edges of stages: only the stage in which the time left falls is recorded.
+        Inner edges of stages. Only the stage in which the time left falls is recorded, so the rows
+        are interval-censored.
     random_state : int or Generator, optional
         Seeds the draws.
 

@@ -13,7 +13,7 @@ from sklearn_window.intervals._values import to_flags, to_floats, to_labels
 __all__ = ["Columns", "require_same_index", "to_floats"]
 
 # pandas copies a table's `attrs` in every operation, so they must stay small.
-_MAX_LISTED = 10_000
+_MAX_LISTED = 1_000
 
 
 class Columns:

@@ -11,20 +11,22 @@ from sklearn_window.intervals._refusals import name_rows
 _ENOUGH_AGES = 30
 
 
-def warn_blank_bands(duration: Array, upper: Array, ended: Array, labels: pd.Index) -> None:
-    """A blank upper end makes a row exact, but on a band's edge it is more likely an open band."""
+def warn_blank_upper_bounds(duration: Array, upper: Array, ended: Array, labels: pd.Index) -> None:
+    """A blank upper bound makes a row exact, but among grouped lengths it may mean 'or more'."""
     blank, edges = ended & np.isnan(upper), np.unique(upper[(upper > duration) & (upper < np.inf)])
     if not (blank.any() and len(edges)):
         return
     odd = blank & (duration >= edges[-1])
     top = np.unique(duration[odd])
-    is_top_band = len(edges) > 1 and len(top) == 1 and (top[0] == edges[-1] or (odd == blank).all())
-    if not is_top_band:
+    is_top_group = (
+        len(edges) > 1 and len(top) == 1 and (top[0] == edges[-1] or (odd == blank).all())
+    )
+    if not is_top_group:
         odd = blank & np.isin(duration[blank], edges).all()
     if odd.any():
         warn(
             f"{name_rows(odd, labels, 'duration', duration)} and has no duration_upper, so it "
-            "counts as exactly that long. For an open band, 'this long or more', set "
+            "counts as exactly that long. If it means 'this long or more', set "
             "duration_upper to inf. For an exact length, set it to the duration."
         )
 

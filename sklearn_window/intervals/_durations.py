@@ -51,14 +51,16 @@ def from_durations(
     duration : column
         The observed part of each interval: numbers, or timedeltas with `unit`.
     censoring : str or column, default "nc"
-        "nc" whole, "rc" cut by the window's end, "lc" already running when the window opened,
-        "dc" both.
+        "nc" for a whole interval, "rc" for a right-censored one, "lc" for one that was already
+        running (prevalent) when the window opened, and "dc" for one that is both.
     window : column, optional
         The window in which each row was seen. By default every row has its own.
     age : column, optional
-        Time already elapsed when observation of the row began; NaN if unknown.
+        The time that the interval had already lasted when its observation began, as under delayed
+        entry (left truncation); NaN if unknown. It is not the age of a person.
     duration_upper : column, optional
-        The interval ended between `duration` and this: inf for an open band, NaN for an exact row.
+        For interval-censored rows, which ended between `duration` and this. It is inf for "this
+        long or more", and NaN for an exact row.
     unit : str or timedelta, optional
         The unit in which to count timedeltas, such as "s" or "D".
     allow_zero : bool, default False
@@ -67,7 +69,8 @@ def from_durations(
         Instead of `censoring`: True or 1 where the interval ended, and False or 0 where
         follow-up stopped first. Any other code is an error.
     subject : scalar, column or mapping by window id, optional
-        The person or sampling unit behind the window. Errors, folds and resamples go by it.
+        The person or sampling unit behind the window: the cluster for standard errors, folds and
+        resamples.
     survey_weight : scalar, column or mapping by window id, optional
         A sampling or inverse-probability weight, whose scale means nothing.
 
@@ -130,11 +133,13 @@ def from_residuals(
     window : column, optional
         The window in which each row was seen. By default every row has its own.
     duration_upper : column, optional
-        The interval ended between `duration` and this: inf for an open band, NaN for an exact row.
+        For interval-censored rows, which ended between `duration` and this. It is inf for "this
+        long or more", and NaN for an exact row.
     unit : str or timedelta, optional
         The unit in which to count timedeltas, such as "s" or "D".
     subject : scalar, column or mapping by window id, optional
-        The person or sampling unit behind the window. Errors, folds and resamples go by it.
+        The person or sampling unit behind the window: the cluster for standard errors, folds and
+        resamples.
     survey_weight : scalar, column or mapping by window id, optional
         A sampling or inverse-probability weight, whose scale means nothing.
 
@@ -191,11 +196,13 @@ def from_length_biased(
     window : column, optional
         The window in which each row was seen. By default every row has its own.
     duration_upper : column, optional
-        The interval ended between `duration` and this: inf for an open band, NaN for an exact row.
+        For interval-censored rows, which ended between `duration` and this. It is inf for "this
+        long or more", and NaN for an exact row.
     unit : str or timedelta, optional
         The unit in which to count timedeltas, such as "s" or "D".
     subject : scalar, column or mapping by window id, optional
-        The person or sampling unit behind the window. Errors, folds and resamples go by it.
+        The person or sampling unit behind the window: the cluster for standard errors, folds and
+        resamples.
     survey_weight : scalar, column or mapping by window id, optional
         A sampling or inverse-probability weight, whose scale means nothing.
 

@@ -80,13 +80,15 @@ def from_events(
         Count repeated events, and events during a repair, as part of one outage.
     drop_outside : bool, default False
         Leave out events outside their window, or whose unit a mapping of edges does not list.
+        The table's `attrs["left_out"]` gives their positions.
     period : float, timedelta or str, optional
         For a log kept by date: 1 with `unit="D"`. A time then names the whole period that holds
         it, counted from `window_start`; both edges are inclusive; and repeats within a period
         are one event. After a repair or reset the new gap is at risk from the next period. Fit
         the result with `resolution` equal to the period.
     subject : scalar, column or mapping by window id, optional
-        The person or sampling unit behind the window. Errors, folds and resamples go by it.
+        The person or sampling unit behind the window: the cluster for standard errors, folds and
+        resamples.
     survey_weight : scalar, column or mapping by window id, optional
         A sampling or inverse-probability weight, whose scale means nothing.
     marks : frame or dict of columns, optional
@@ -234,12 +236,12 @@ def _find_outages(
 def _refuse_repeats(
     windows: Windows, failed: Array, back: Array, tolerance: Array, step: float
 ) -> None:
-    remedy = "pass merge_overlaps=True to count each such cluster as one outage."
+    remedy = "pass merge_overlaps=True to count each such run of events as one outage."
     if step:
         # Repeats within a period are one event, and so is a relapse in the period of the repair.
         again = pd.Series(keyed(windows.codes, failed)).duplicated().to_numpy()
         remedy = f"They fall during the repair after an event. You can {remedy}"
-        reach = np.where(np.isinf(failed), -np.inf, back - tolerance)
+        until = np.where(np.isinf(failed), -np.inf, back - tolerance)
         failed = np.where(again, np.inf, failed)
     else:
         remedy = (
@@ -247,8 +249,8 @@ def _refuse_repeats(
             "date, pass period= (1, with unit='D') and fit with that resolution. If the times are "
             f"exact, {remedy}"
         )
-        reach = np.where(np.isinf(failed), -np.inf, back + tolerance)
-    refuse_overlaps(windows.columns, "time", windows.codes, failed, reach, remedy)
+        until = np.where(np.isinf(failed), -np.inf, back + tolerance)
+    refuse_overlaps(windows.columns, "time", windows.codes, failed, until, remedy)
 
 
 def _merge(code: Array, failed: Array, back: Array, tolerance: Array) -> tuple[Array, Array]:

@@ -29,11 +29,11 @@ def _rounding(spans: Spans) -> Array:
 def close_gaps(spans: Spans, tolerance: float, overlap: bool) -> Spans:
     """The spans with their starts and stops moved to what lies within `tolerance` of them."""
     begin, end, length, opens, closes = (spans[name] for name in PARTS)
-    code, hidden, reach = spans["code"], spans["hidden"], tolerance + _rounding(spans)
+    code, hidden, max_miss = spans["code"], spans["hidden"], tolerance + _rounding(spans)
 
     def move(times: Array, target: Array, allowed: Array) -> Array:
         with np.errstate(invalid="ignore"):
-            return np.where((np.abs(target - times) <= reach) & allowed, target, times)
+            return np.where((np.abs(target - times) <= max_miss) & allowed, target, times)
 
     for edge in np.minimum(_nearest(code, end, keyed(code, begin), begin), closes), opens:
         end = move(end, edge, edge > begin)
@@ -65,7 +65,7 @@ def _usual_miss(gaps: Array, rounding: float, length: float) -> float:
 
 
 def _miss_at_hidden(spans: Spans, rounding: float, length: float) -> float:
-    """The size of the gaps beside unknown spans, if far more are tiny than chance would give."""
+    """The size of the gaps beside unknown spans, if too many are tiny for a coincidence."""
     code, hidden = spans["code"], spans["hidden"]
     begin, end = spans["start"], np.minimum(spans["stop"], np.finfo(float).max)
     before = begin[hidden] - _nearest(code[hidden], begin[hidden], keyed(code, end)[~hidden])

@@ -35,18 +35,18 @@ def time_order(code: Array, time: Array) -> Array:
 
 
 def refuse_overlaps(
-    columns: Columns, name: str, window: Array, start: Array, reach: Array, remedy: str
+    columns: Columns, name: str, window: Array, start: Array, until: Array, remedy: str
 ) -> None:
-    """Raise where a row starts before the `reach` of an earlier row in its window."""
+    """Raise where a row starts before an earlier row of its window is over, at `until`."""
     order = time_order(window, start)
     head = heads(window[order])
-    clash = start[order] < latest_before(reach[order], head)
+    clash = start[order] < latest_before(until[order], head)
     if clash.any():
         bad = np.zeros(len(start), bool)
         bad[order[clash]] = True
         row = int(np.argmax(bad))
         earlier = order[: int(np.argmax(order == row))]
-        other = earlier[(window[earlier] == window[row]) & (reach[earlier] > start[row])][-1]
+        other = earlier[(window[earlier] == window[row]) & (until[earlier] > start[row])][-1]
         where = show(columns.raw("window")[row])
         first = f"The first of these overlaps row {show(columns.index[other])} in window {where}."
         columns.refuse(bad, name, f"{first} {remedy}")

@@ -11,12 +11,11 @@ from sklearn_window._helpers.typing import Array, Seed, Table
 from sklearn_window._helpers.warn import warn
 from sklearn_window.intervals._placing import clip_to_windows, window_tolerance
 from sklearn_window.intervals._refusals import refuse, refuse_bands
-from sklearn_window.intervals._table import as_frame, make_table, read_table
+from sklearn_window.intervals._table import PERIODS, as_frame, make_table, read_table
 from sklearn_window.intervals._values import check_switches, take_or_missing, to_floats
 
 _MAX_WINDOWS = 10_000_000
 _MAX_ROWS = 50_000_000
-_PERIODS = ("event_period", "span_period")
 
 
 def read_placed(y: Table, user: str) -> tuple[pd.DataFrame, Sample, Array, Array, Array, Array]:
@@ -112,14 +111,14 @@ def merge_gaps(y: Table, max_gap: float, *, trim: bool = False) -> pd.DataFrame:
         )
     order = np.lexsort((stop, start, closes, state, sample.clusters))
     tolerance = window_tolerance(opens, closes, stop)
-    reach = latest_before(
+    joins_until = latest_before(
         (stop + max_gap + tolerance)[order],
         heads(sample.clusters[order], state[order], closes[order]),
     )
-    head = np.flatnonzero(start[order] > reach)
+    head = np.flatnonzero(start[order] > joins_until)
     first, end = order[head], np.maximum.reduceat(stop[order], head)
     for name, values in ("subject", sample.subject), ("survey_weight", sample.survey):
-        if values is not None and heads(values[order])[start[order] <= reach].any():
+        if values is not None and heads(values[order])[start[order] <= joins_until].any():
             warn(
                 f"Rows that differ in {name} were joined, and took the value of the first. To "
                 "keep them apart, give them different windows."
@@ -139,7 +138,7 @@ def merge_gaps(y: Table, max_gap: float, *, trim: bool = False) -> pd.DataFrame:
     rows = first[keep]
     start, end, ended, duration = start[rows], end[keep], ended[keep], duration[keep]
     running, index = sample.running[rows], frame.index[rows]
-    names = ("window", "state", "subject", "survey_weight", *_PERIODS)
+    names = ("window", "state", "subject", "survey_weight", *PERIODS)
     more = {name: _carried(frame, name, rows) for name in names}
     if trim:
         table = clip_to_windows(
@@ -244,7 +243,7 @@ def cut_windows(
         n_windows = int((spans // length).sum())
     check_count("n_windows", n_windows, 1, _MAX_WINDOWS)
     if period is None:
-        period = next((float(frame[name].max()) for name in _PERIODS if name in frame), None)
+        period = next((float(frame[name].max()) for name in PERIODS if name in frame), None)
     rng = make_generator(random_state)
     chosen, offset = _draw_places(spans, length, period, n_windows, rng)
     places = np.sort(keyed(chosen, opens[member][chosen] + offset))
@@ -275,6 +274,7 @@ def cut_windows(
         survey_weight=_carried(frame, "survey_weight", rows),
         event_period=_carried(frame, "event_period", rows),
         span_period=_carried(frame, "span_period", rows),
+        epoch_period=_carried(frame, "epoch_period", rows),
     )
     table = _with_endings(table, frame, rows, table["duration"].to_numpy() == sample.duration[rows])
     if "age" in frame:

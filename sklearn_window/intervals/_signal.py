@@ -59,7 +59,8 @@ def from_signal(
         The unit in which to count dates and timedeltas; by default the one in which `period` is
         written. If there is none, the usual step of a dated index counts as one period.
     subject : scalar, column or mapping by window id, optional
-        The person or sampling unit behind the window. Errors, folds and resamples go by it.
+        The person or sampling unit behind the window: the cluster for standard errors, folds and
+        resamples.
     survey_weight : scalar, column or mapping by window id, optional
         A sampling or inverse-probability weight, whose scale means nothing.
 

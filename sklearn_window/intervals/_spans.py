@@ -76,7 +76,7 @@ def from_spans(
         Let a window hold several items at once, such as the patients on a ward.
     drop_outside : bool, default False
         Leave out spans that lie wholly outside their window, or whose window a mapping of edges
-        does not list.
+        does not list. The table's `attrs["left_out"]` gives their positions.
     keep_age : bool, default False
         Trust a start before the window as the true onset, and record the age it implies.
     unknown : label or list of labels, optional
@@ -92,7 +92,8 @@ def from_spans(
     still_running : bool, default False
         Read a missing stop or duration as a span that outlasted its window.
     subject : scalar, column or mapping by window id, optional
-        The person or sampling unit behind the window. Errors, folds and resamples go by it.
+        The person or sampling unit behind the window: the cluster for standard errors, folds and
+        resamples.
     survey_weight : scalar, column or mapping by window id, optional
         A sampling or inverse-probability weight, whose scale means nothing.
     period : float, timedelta or str, optional
@@ -156,8 +157,8 @@ def from_spans(
         survey_weight=survey_weight,
     )
     step = set_period(columns.clock, period)
-    reach = columns.clock.step(tolerance, "tolerance", closed="left")
-    if step and reach:
+    max_miss = columns.clock.step(tolerance, "tolerance", closed="left")
+    if step and max_miss:
         raise ValueError("Give either period or tolerance: whole periods cannot miss by a tick.")
     name = "duration" if stop is None else "stop"
     begin, end, length = _read_ends(columns, name, still_running, step)
@@ -175,7 +176,7 @@ def from_spans(
     if step:
         parts = _in_periods(parts, windows, name, step, rounding)
     else:
-        parts = close_gaps(parts, reach, allow_overlap) if reach else parts
+        parts = close_gaps(parts, max_miss, allow_overlap) if max_miss else parts
         least = 0.0 if stop is None else rounding_tolerance(0.0, begin, end)
         columns.refuse(parts["duration"] <= least, name, _ZERO_LENGTH)
     outside = parts["stop"] <= parts["opens"] + rounding
@@ -185,12 +186,12 @@ def from_spans(
     columns.leave_out(outside)
     if windows.named and not allow_overlap:
         _refuse_overlaps(parts, windows, outside, step / 2 if step else rounding)
-    uses_neighbours = reach or unknown is not None or windows.has_edge_from_rows()
+    uses_neighbours = max_miss or unknown is not None or windows.has_edge_from_rows()
     if uses_neighbours and len(windows.ids) > 1 and windows.ids_restart():
         warn(f"{RESTARTING_IDS} As it is, their spans are placed in one window.")
     if step:
         _warn_clipped(parts, step)
-    elif not reach:
+    elif not max_miss:
         warn_near_misses(parts, windows.named, fill_state is not None)
     sampling = windows.sampling() if fill_state is None else {}
     spans = pd.DataFrame(parts | sampling, index=columns.index, copy=False)
@@ -199,7 +200,7 @@ def from_spans(
     if fill_state is not None:
         spans = fill(spans, all_opens, all_closes, fill_state)
         spans = spans.assign(**windows.sampling(spans["code"].to_numpy()))
-    return table_of_spans(spans, windows, keep_age=keep_age, tolerance=reach, period=step)
+    return table_of_spans(spans, windows, keep_age=keep_age, tolerance=max_miss, period=step)
 
 
 def _read_ends(columns: Columns, name: str, still_running: bool, step: float) -> tuple[Array, ...]:
@@ -236,19 +237,21 @@ def _in_periods(spans: Spans, windows: Windows, name: str, step: float, rounding
     return spans | dict(zip(PARTS, (begin, end, length, opens - step, closes + step), strict=True))
 
 
-def _refuse_overlaps(spans: Spans, windows: Windows, outside: Array, slack: Array | float) -> None:
-    """Raise where spans in view overlap by more than `slack`."""
+def _refuse_overlaps(
+    spans: Spans, windows: Windows, outside: Array, allowed: Array | float
+) -> None:
+    """Raise where spans in view overlap by more than `allowed`."""
     free = outside | spans["hidden"]
     # A span within one period comes before a longer one that starts in that period.
-    start = np.where(free, np.inf, spans["start"] - (spans["duration"] == 0) * slack / 2)
-    reach = np.where(free, -np.inf, spans["stop"] - slack)
+    start = np.where(free, np.inf, spans["start"] - (spans["duration"] == 0) * allowed / 2)
+    until = np.where(free, -np.inf, spans["stop"] - allowed)
     remedy = (
         "If a window may hold several items at once, pass allow_overlap=True. If the spans should "
         "only touch, pass tolerance=; if one marks time out of view, pass unknown=."
     )
     if windows.ids_restart():
         remedy = f"{RESTARTING_IDS} {remedy}"
-    refuse_overlaps(windows.columns, "start", windows.codes, start, reach, remedy)
+    refuse_overlaps(windows.columns, "start", windows.codes, start, until, remedy)
 
 
 def _warn_clipped(spans: Spans, step: float) -> None:

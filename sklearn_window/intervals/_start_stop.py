@@ -73,7 +73,8 @@ def from_start_stop(
     unit : str or timedelta, optional
         The unit in which to count dates, such as "D".
     subject : scalar, column or mapping by window id, optional
-        The person or sampling unit behind the window. Errors, folds and resamples go by it.
+        The person or sampling unit behind the window: the cluster for standard errors, folds and
+        resamples.
     survey_weight : scalar, column or mapping by window id, optional
         A sampling or inverse-probability weight, whose scale means nothing.
 

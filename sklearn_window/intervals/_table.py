@@ -20,11 +20,11 @@ from sklearn_window.intervals._containers import (
     read_column,
 )
 from sklearn_window.intervals._data_checks import (
-    warn_blank_bands,
+    warn_blank_upper_bounds,
     warn_causes_of_cut_rows,
     warn_overlong_rows,
 )
-from sklearn_window.intervals._ids import _read_subjects, read_cluster_ids, read_ids  # noqa: F401
+from sklearn_window.intervals._ids import read_cluster_ids, read_ids
 from sklearn_window.intervals._refusals import refuse, refuse_rows
 from sklearn_window.intervals._types import Labels
 from sklearn_window.intervals._values import column_type, to_floats, to_survey_weights
@@ -34,11 +34,17 @@ EVENT_HINT = (
     "intervals.from_durations(time, event=(status == code)) with the code that means 'it ended'; "
     "for start-stop rows, intervals.from_start_stop."
 )
+# The columns that say how time was counted, with the fields of `Sample` that mark their rows.
+PERIODS = {
+    "event_period": "ends_on_entry",
+    "span_period": "keeps_zero",
+    "epoch_period": "in_epochs",
+}
 # The columns that have a meaning.
 COLUMNS = (
     *("duration", "censoring", "age", "duration_upper", "recall_sd", "cause", "state"),
     *("window", "subject", "survey_weight", "start", "stop", "window_start", "window_stop"),
-    *("event_period", "span_period"),
+    *PERIODS,
 )
 _KIND_NAMES = np.array(KINDS, dtype=object)
 
@@ -172,8 +178,8 @@ def read_table(
         age = np.fmax(age, given_age)
     upper = numbers("duration_upper")
     if upper is not None:
-        warn_blank_bands(duration, upper, ended, labels)
-        ended, upper = _read_bands(duration, upper, ended, labels)
+        warn_blank_upper_bounds(duration, upper, ended, labels)
+        ended, upper = _read_upper_bounds(duration, upper, ended, labels)
     window, subject = read_cluster_ids(frame)
     state = None
     if "state" in names:
@@ -213,31 +219,39 @@ def read_table(
     if (recall_sd := numbers("recall_sd")) is not None:
         sample = replace(sample, recall_sd=_read_recall_sd(recall_sd, sample))
     warn_overlong_rows(sample)
-    if (span_period := numbers("span_period")) is not None:
-        keeps_zero = span_period > 0
-        sample = replace(sample, keeps_zero=keeps_zero if keeps_zero.any() else None)
-        if not allow_zero and resolution != "any":
-            _require_resolution(sample, span_period, resolution)
-    if (period := numbers("event_period")) is not None:
-        sample = replace(sample, ends_on_entry=period > 0)
-    if not allow_zero and duration.min() == 0:
-        unseen = (age == 0) | (~running & (period is None))
-        if sample.keeps_zero is not None:
-            unseen &= running | ~sample.keeps_zero
-        refuse(
-            sample,
-            (duration == 0) & ended & ~sample.banded & unseen,
-            "duration",
-            duration,
-            "An interval that was seen whole cannot have length zero. If it was too short to "
-            "measure, give the limit of measurement in duration_upper. If the durations are "
-            "differences of dates, build the table with intervals.from_spans(..., period=1). "
-            "For counts, pass allow_zero=True and use WindowPoisson or WindowNegativeBinomial.",
-        )
-    return (
-        _periods_at_risk(sample, np.nan_to_num(period))
-        if at_risk and period is not None
-        else sample
+    periods = {
+        name: np.nan_to_num(to_floats(frame[name], name, labels))
+        for name in PERIODS
+        if name in names
+    }
+    if periods:
+        sample = replace(sample, **{PERIODS[name]: step > 0 for name, step in periods.items()})
+    if not allow_zero:
+        if "span_period" in periods and resolution != "any":
+            _require_resolution(sample, periods["span_period"], resolution)
+        _refuse_zeros(sample)
+    if at_risk and "event_period" in periods:
+        return _periods_at_risk(sample, periods["event_period"])
+    return sample
+
+
+def _refuse_zeros(sample: Sample) -> None:
+    """Raise for rows that ended at once, unless they have a likelihood."""
+    if sample.duration.min() > 0:
+        return
+    started, is_new = ~sample.running, sample.age == 0
+    bad = is_new | (started if sample.ends_on_entry is None else started & ~sample.ends_on_entry)
+    if sample.keeps_zero is not None:
+        bad &= ~(started & sample.keeps_zero)
+    refuse(
+        sample,
+        bad & (sample.duration == 0) & sample.ended & ~sample.banded,
+        "duration",
+        sample.duration,
+        "An interval that was seen whole cannot have length zero. If it was too short to measure, "
+        "give the limit of measurement in duration_upper. If the durations are differences of "
+        "dates, build the table with intervals.from_spans(..., period=1). For counts, pass "
+        "allow_zero=True and use WindowPoisson or WindowNegativeBinomial.",
     )
 
 
@@ -285,10 +299,10 @@ def _periods_at_risk(sample: Sample, period: Array) -> Sample:
     )
 
 
-def _read_bands(
+def _read_upper_bounds(
     duration: Array, upper: Array, ended: Array, labels: Labels
 ) -> tuple[Array, Array | None]:
-    """A band with no upper end is a censored row, and one with no width an exact row."""
+    """An interval-censored row with no upper bound is cut, and one with equal bounds is exact."""
     tolerance = rounding_tolerance(duration)
     name = "duration_upper"
     refuse_rows(upper < duration - tolerance, labels, name, upper, "It must not be below duration.")
@@ -304,12 +318,13 @@ def check_intervals(y: Table) -> pd.DataFrame:
     Parameters
     ----------
     y : pandas, polars or Arrow frame, dict, structured array or 1-D array
-        A 1-D array means complete durations.
+        A 1-D array means complete durations. A `cause` on a row that was cut draws a warning.
 
     Returns
     -------
     DataFrame
-        With float durations and lower-case censoring labels. An open band has become a cut row.
+        With float durations and lower-case censoring labels. A row whose `duration_upper` is inf
+        has become a cut row.
 
     See Also
     --------

@@ -59,9 +59,10 @@ def from_toggles(
         the window: spans are cut and censored there.
     drop_outside : bool, default False
         Leave out spans that lie wholly outside their window, or whose window a mapping of edges
-        does not list.
+        does not list. The table's `attrs["left_out"]` gives their positions.
     subject : scalar, column or mapping by window id, optional
-        The person or sampling unit behind the window. Errors, folds and resamples go by it.
+        The person or sampling unit behind the window: the cluster for standard errors, folds and
+        resamples.
     survey_weight : scalar, column or mapping by window id, optional
         A sampling or inverse-probability weight, whose scale means nothing.
     tolerance : float or timedelta, default 0
@@ -105,9 +106,9 @@ def from_toggles(
         subject=subject,
         survey_weight=survey_weight,
     )
-    reach = columns.clock.step(tolerance, "tolerance", closed="left")
+    max_miss = columns.clock.step(tolerance, "tolerance", closed="left")
     is_start, series = _read_starts(columns), log.code * (log.state.max(initial=0) + 1) + log.state
-    order = _alternating_rows(log, series, is_start, reach)
+    order = _alternating_rows(log, series, is_start, max_miss)
     _report_unpaired(columns, ~log.marked(order), unpaired)
 
     at, is_start, head = log.time[order], is_start[order], heads(series[order])
@@ -115,15 +116,15 @@ def from_toggles(
     start = np.where(is_start, at, np.minimum(log.opens[order], at))[leads]
     stop = np.where(is_last, np.maximum(log.closes[order], at), np.roll(at, -1))
     spans = log.spans(order[leads], start, np.where(is_start, stop, at)[leads], unknown)
-    if reach:
-        spans = close_gaps(spans, reach, overlap=True)
+    if max_miss:
+        spans = close_gaps(spans, max_miss, overlap=True)
     else:
         warn_near_misses(spans, share_windows=True)
     rounding = log.tolerance[spans["row"]]
     outside = spans["stop"] < spans["opens"] - rounding
     outside |= spans["start"] > spans["closes"] + rounding
     log.leave_outside(log.marked(order[outside[np.cumsum(leads) - 1]]))
-    return log.table(spans, reach)
+    return log.table(spans, max_miss)
 
 
 def _read_starts(columns: Columns) -> Array:
@@ -137,7 +138,7 @@ def _read_starts(columns: Columns) -> Array:
     return columns.flags("starts")
 
 
-def _alternating_rows(log: Log, series: Array, is_start: Array, reach: float) -> Array:
+def _alternating_rows(log: Log, series: Array, is_start: Array, max_miss: float) -> Array:
     """The rows that pair, in an order in which STARTs and STOPs alternate within each series."""
     order = time_order(series, log.time)
     if not len(order):
@@ -145,7 +146,7 @@ def _alternating_rows(log: Log, series: Array, is_start: Array, reach: float) ->
     starts, head = is_start[order], heads(series[order])
     gap = np.diff(log.time[order], prepend=0) - log.tolerance[order]
     # A second START just before a STOP is a span that overlaps the last one by a tick.
-    late = ~starts & np.roll(starts & ~head, 1) & np.roll(starts, 2) & (gap <= reach)
+    late = ~starts & np.roll(starts & ~head, 1) & np.roll(starts, 2) & (gap <= max_miss)
     new_moment = head | ((gap > 0) & ~late)
     first, moment = np.flatnonzero(new_moment), np.cumsum(new_moment) - 1
 

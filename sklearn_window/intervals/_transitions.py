@@ -51,8 +51,10 @@ def from_transitions(
         The unit in which to count dates and timedeltas, such as "s" or "D".
     drop_outside : bool, default False
         Leave out rows after their window's end, or whose window a mapping of edges does not list.
+        The table's `attrs["left_out"]` gives their positions.
     subject : scalar, column or mapping by window id, optional
-        The person or sampling unit behind the window. Errors, folds and resamples go by it.
+        The person or sampling unit behind the window: the cluster for standard errors, folds and
+        resamples.
     survey_weight : scalar, column or mapping by window id, optional
         A sampling or inverse-probability weight, whose scale means nothing.
 

@@ -18,11 +18,11 @@ from sklearn_window.datasets import (
 from sklearn_window.distributions import Exponential, Weibull
 
 
-@pytest.mark.parametrize("law", [Weibull(0.5, 1), stats.weibull_min(0.5)], ids=["ours", "scipy"])
+@pytest.mark.parametrize("dist", [Weibull(0.5, 1), stats.weibull_min(0.5)], ids=["ours", "scipy"])
 @pytest.mark.parametrize("dependence", [0, 0.9])
-def test_windows_are_stationary_from_time_zero(law, dependence):
+def test_windows_are_stationary_from_time_zero(dist, dependence):
     y = make_windows(
-        law, stats.uniform(1, 2), n_windows=20_000, dependence=dependence, random_state=0
+        dist, stats.uniform(1, 2), n_windows=20_000, dependence=dependence, random_state=0
     )
     for t in (0, 0.5, 2, 5.9):
         assert ((y.start <= t) & (t < y.stop)).sum() / 20_000 == pytest.approx(0.5, abs=0.012)
@@ -33,15 +33,15 @@ def test_windows_are_stationary_from_time_zero(law, dependence):
 
 
 @pytest.mark.parametrize(
-    "law",
+    "dist",
     [stats.invgauss(0.5), stats.rice(2), stats.lomax(1.5), stats.fisk(2.5), stats.beta(2, 0.5)],
-    ids=lambda law: law.dist.name,
+    ids=lambda dist: dist.dist.name,
 )
-def test_scipy_distributions_give_their_residual_lives(law):
-    grid = np.linspace(0, law.ppf(0.9), 2001)
-    below = np.cumsum(law.sf((grid[1:] + grid[:-1]) / 2)) * grid[1] / law.mean()
-    windows = make_windows(law, n_windows=10_000, length=1.01 * grid[-1], random_state=0)
-    found = make_intercepted(law, 10_000, observe="both", random_state=0)
+def test_scipy_distributions_give_their_residual_lives(dist):
+    grid = np.linspace(0, dist.ppf(0.9), 2001)
+    below = np.cumsum(dist.sf((grid[1:] + grid[:-1]) / 2)) * grid[1] / dist.mean()
+    windows = make_windows(dist, n_windows=10_000, length=1.01 * grid[-1], random_state=0)
+    found = make_intercepted(dist, 10_000, observe="both", random_state=0)
     for left in windows.duration[windows.start == 0], found.duration, found.age:
         assert np.abs(np.searchsorted(np.sort(left), grid[1:]) / 10_000 - below).max() < 0.017
 

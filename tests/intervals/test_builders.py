@@ -227,7 +227,7 @@ def test_merge_gaps():
     assert len(iv.merge_gaps(broken, 5)) == 2
 
 
-def test_cut_windows_recover_the_law():
+def test_cut_windows_recover_the_distribution():
     records = make_windows(
         Weibull(1.4, 2), Exponential(3), n_windows=20, length=5000, random_state=0
     )

@@ -67,7 +67,7 @@ def test_periods_as_timedeltas():
     assert y.duration.tolist() == [72, 48, 24]
 
 
-def test_the_advice_on_repeated_events_gives_the_true_law():
+def test_the_advice_on_repeated_events_gives_the_true_distribution():
     times = np.cumsum(10 * np.random.default_rng(0).weibull(0.7, (3000, 120)), axis=1) - 300
     unit, event = np.nonzero((times >= 0) & (times < 60))
     log = {"time": np.floor(times[unit, event]), "window": unit, "window_start": 0}

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import sklearn_window as sw
 from sklearn_window import intervals as iv
+from sklearn_window.intervals._table import read_table
 
 WEEK = {"window_start": 1, "window_stop": 7, "period": 1}
 
@@ -54,6 +55,13 @@ def test_windows_cut_from_a_long_record_recover_the_truth():
     record = iv.from_spans(**stays(30_000, 10_000), **options)
     y = iv.cut_windows(record, 5, n_windows=3000, random_state=0).drop(columns="subject")
     assert_allclose(sw.WindowWeibull(resolution=1).fit(y).params_, [0.8, 3], rtol=0.03)
+
+
+def test_epochs_are_marked_and_survive_cutting():
+    y = iv.from_signal([1, 1, 0] * 9, period=30, state=1).assign(epoch_period=30)
+    for table in y, iv.merge_gaps(y, 30), iv.cut_windows(y, 90, random_state=0):
+        assert read_table(table).in_epochs.all()
+        assert not (table.duration % 30).any()
 
 
 def test_a_time_names_the_day_that_holds_it_in_its_own_zone():

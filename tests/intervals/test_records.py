@@ -93,7 +93,7 @@ def test_a_row_longer_than_its_window_warns():
     assert rows(from_spans([1, 1], duration=y.duration, window_stop=6)) == [(5, "rc"), (2, "nc")]
 
 
-def test_a_blank_top_band_warns_and_inf_opens_it():
+def test_a_blank_upper_bound_warns_and_inf_opens_it():
     """R: survreg(Surv(c(NA, 5, 10, 20), c(5, 10, 20, NA), type = "interval2") ~ 1, weights = n)."""
     with pytest.warns(DoubtfulFitWarning, match="duration_upper to inf"):
         from_durations([0, 5, 10, 20], duration_upper=[5, 10, 20, None])

@@ -35,7 +35,7 @@ def test_plain_durations_are_complete():
     }
 
 
-def test_open_and_empty_bands_are_censored_and_exact():
+def test_infinite_and_equal_upper_bounds_mean_censored_and_exact():
     y = from_durations([1, 2], duration_upper=[np.inf, 2])
     assert check_intervals(y).censoring.tolist() == ["rc", "nc"]
 
