@@ -86,7 +86,8 @@ def as_pandas(data: Table) -> Table:
     if isinstance(data, pd.Series):
         return read_column(data, str(data.name))
     if isinstance(data, pd.DataFrame):
-        backed = [j for j, dtype in enumerate(data.dtypes) if isinstance(dtype, pd.ArrowDtype)]
+        dtypes = data.dtypes.to_numpy()
+        backed = [j for j, dtype in enumerate(dtypes) if isinstance(dtype, pd.ArrowDtype)]
         frame = data.copy(deep=False) if backed else data
         for j in backed:
             frame.isetitem(j, read_column(data.iloc[:, j], str(data.columns[j])).array)

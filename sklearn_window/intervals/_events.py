@@ -161,14 +161,12 @@ def from_events(
     stop = np.where(ended, np.roll(np.concatenate([opens, failed])[order], -1), closes[owner])
     # An event in the last period is still followed by a cut row of one frame.
     at_risk = stop - start + step * (~ended & (start < zero + step / 2)) > tolerance[owner]
-    # The outages on either side of each row; -1 for none.
-    before = np.maximum(order - len(opens), -1)
-    sides = np.column_stack([before, np.roll(before, -1)])[at_risk]
+    place = np.flatnonzero(at_risk)
     owner, start, stop, ended, zero = (a[at_risk] for a in (owner, start, stop, ended, zero))
     if resets is not None:
         keys = _read_resets(resets, windows, opens, step, tolerance)
         row, start, stop, last, zero = _split_at(keys, owner, start, stop, tolerance[owner])
-        owner, ended, sides = owner[row], ended[row] & last, sides[row]
+        owner, ended, place = owner[row], ended[row] & last, place[row]
         zero = np.fmax(zero, known[owner])
     more = windows.sampling(owner)
     if step:
@@ -178,9 +176,11 @@ def from_events(
         more["event_period"] = np.full(len(owner), step)
     edges, ids = (opens[owner], closes[owner] + step), windows.ids.array[owner]
     table = gap_table(start, stop, ended, zero, *edges, clock.origin, None, ids, **more)
-    for name, values in outage_marks(given_marks, columns, events, first).items():
-        table[name] = take_or_missing(values, np.where(ended, sides[:, 1], -1))
-        table[f"previous_{name}"] = take_or_missing(values, sides[:, 0])
+    if given_marks:
+        outage = np.append(np.maximum(order - len(opens), -1), -1)  # Before each row; -1 for none.
+        for name, values in outage_marks(given_marks, columns, events, first).items():
+            table[name] = take_or_missing(values, np.where(ended, outage[place + 1], -1))
+            table[f"previous_{name}"] = take_or_missing(values, outage[place])
     return columns.report(table)
 
 

@@ -113,6 +113,8 @@ def _require_period(windows: Windows, gaps: Array, code: Array, period: float) -
 
     Each window is checked alone, and then all together, since short ones say little alone.
     """
+    if np.all(np.abs(gaps - period) <= 0.02 * period):
+        return
     adjacent = gaps < 1.5 * period
     parts = [np.ones(len(gaps)), adjacent, heads(code, adjacent) & adjacent, adjacent * gaps]
     totals = np.array([np.bincount(code, part, len(windows.ids)) for part in parts])

@@ -115,7 +115,8 @@ def from_signal(
             np.tile(number, count),
             zero.repeat(count),
         )
-        frames = frames[record * width + np.tile(order, count)]
+        if stamps is not None:
+            frames = frames[record * width + np.tile(order, count)]
     codes, found = _read_states(frames, state, unknown)
     stretch = heads(record, codes < 0, number - np.arange(len(number)))
     first = np.flatnonzero(stretch | heads(codes))

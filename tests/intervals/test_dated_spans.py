@@ -50,6 +50,12 @@ def test_the_fit_recovers_the_truth(keep_age):
     assert_allclose(sw.WindowWeibull(resolution=1).fit(y).params_, [0.8, 3], rtol=0.015)
 
 
+def test_numbers_of_nights_alone_recover_the_truth():
+    given = stays(40_000, 1)
+    y = iv.from_durations(given["stop"] - given["start"], allow_zero=True).assign(span_period=1)
+    assert_allclose(sw.WindowWeibull(resolution=1).fit(y).params_, [0.8, 3], rtol=0.02)
+
+
 def test_windows_cut_from_a_long_record_recover_the_truth():
     options = {"window": "ward", "allow_overlap": True, "window_stop": 9999, "period": 1}
     record = iv.from_spans(**stays(30_000, 10_000), **options)
