@@ -110,11 +110,8 @@ def from_signal(
         stamps = index_times(values.columns, unit) if isinstance(values, pd.DataFrame) else None
         timeline = Windows(Columns(unit, values=np.arange(width), time=stamps, window=0))
         order, number, zero = number_frames(timeline, step, unit is None)
-        record, number, zero = (
-            np.arange(count).repeat(width),
-            np.tile(number, count),
-            zero.repeat(count),
-        )
+        record, number = np.arange(count).repeat(width), np.tile(number, count)
+        zero = zero.repeat(count)
         if stamps is not None:
             frames = frames[record * width + np.tile(order, count)]
     codes, found = _read_states(frames, state, unknown)

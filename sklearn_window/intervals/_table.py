@@ -91,9 +91,11 @@ def as_frame(y: Table) -> pd.DataFrame:
                 f"y must be an interval table or a 1-D array of complete durations, but it has "
                 f"shape {shape}. {EVENT_HINT}"
             )
-        frame = as_series(values, "y").to_frame("duration")
-    else:
-        frame = frame_of(y)
+        return _require_columns(as_series(values, "y").to_frame("duration"))
+    return _require_columns(frame_of(y))
+
+
+def _require_columns(frame: pd.DataFrame) -> pd.DataFrame:
     names = frame.columns.tolist()
     if names == ["duration"]:
         return frame.assign(censoring="nc")
@@ -151,7 +153,8 @@ def read_table(
     Models in calendar time pass `at_risk`, so that every row is at risk on (start, stop].
     Spans within one period pass only under the `resolution` of that period, or under "any".
     """
-    frame = as_frame(y)
+    # Each column is converted as it is read, so a DataFrame is spared the cost of `frame_of`.
+    frame = _require_columns(y) if isinstance(y, pd.DataFrame) else as_frame(y)
     if frame.attrs:  # pandas would copy them with every column.
         frame = frame.copy(deep=False)
         frame.attrs = {}

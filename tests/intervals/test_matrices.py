@@ -160,6 +160,7 @@ def test_a_builder_reads_each_column_alike_in_every_container(builder, name):
 def test_a_table_is_read_alike_in_every_container(name):
     def read(column, kind):
         table = {"duration": RECORD["duration"], "censoring": RECORD["censoring"], name: column}
+        table = pd.DataFrame(table) if isinstance(column, pd.Series) else table
         sample = read_table(table, allow_states=True)
         return {k: v for k, v in vars(sample).items() if v is not None}
 
