@@ -58,7 +58,7 @@ class Coverage:
         covered = cuts[:, 1:] > cuts[:, :-1]
         if self.n_bins == 1:
             ends = np.compress(covered[:, 0], cuts, axis=0)
-            bins, per_row = np.zeros(len(ends), np.int32), covered[:, 0]
+            bins, per_row = np.zeros(len(ends), np.int32), covered[:, 0].astype(np.intp)
         else:
             row, bins = np.divmod(np.flatnonzero(covered).astype(np.int32), np.int32(self.n_bins))
             first = row * np.intp(self.n_bins + 1) + bins

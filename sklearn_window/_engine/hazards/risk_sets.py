@@ -79,7 +79,8 @@ class PartialLikelihood:
         self.tied = np.flatnonzero(count > 1)
         self.untied = bool(np.all(count == 1))  # Then the steps are the periods.
         if self.untied:
-            self.step, self.step_weight = np.arange(self.n_periods), self.events
+            self.step: Array = np.arange(self.n_periods)
+            self.step_weight: Array = self.events
             self.tied_events = self.tie_of_event = self.tied
             return
         self.step = np.repeat(np.arange(self.n_periods), count)
