@@ -86,9 +86,10 @@ class FamilyEstimator(WaldSummary, DurationEstimator):
         fit = self._result
         return ModelProfile(*family_profile(self._problem(sample), fit), fit.estimates, fit.vcov)
 
-    def _fit(self, sample: Sample) -> None:
+    def _fit(self, sample: Sample) -> Problem:
         problem = self._problem(sample)
         self._keep(problem.fit(self.covariance), problem.sample)
+        return problem
 
     def _keep(self, fit: FamilyFit, sample: Sample) -> None:
         self._result = fit

@@ -199,7 +199,7 @@ class WindowCompetingRisks(WaldSummary, FamilyWrapper):
         family = self._family_of(cause).set_params(intervals="all", onset_trend=0.0)
         return replace(family._problem(own), sampling=sampling)
 
-    def _fit(self, sample: Sample) -> None:
+    def _fit(self, sample: Sample) -> Problem:
         problem = self._problem(sample)
         self._result = fit = problem.fit(self.covariance)
         name_family_fit(self, fit, problem.sample)
@@ -207,6 +207,7 @@ class WindowCompetingRisks(WaldSummary, FamilyWrapper):
             fit.estimates.names.index(f"{c}:{x}") for c in self.causes_ for x in problem.features
         ]
         self.coef_ = fit.estimates.values[place].reshape(len(self.causes_), -1)
+        return problem
 
     def _profile(self, sample: Sample) -> ModelProfile:
         problem, fit = self._problem(sample), self._result

@@ -154,10 +154,10 @@ class WaitingTimeMixture(FamilyEstimator):
         sampling = replace(self._sampling(), length=self._length(waits))
         return Problem(strategy, waits, sampling, self._feature_names())
 
-    def _fit(self, sample: Sample) -> None:
-        problem = self._problem(sample)
+    def _fit(self, sample: Sample) -> Problem:
+        problem = super()._fit(sample)
         self.length_ = self._length(problem.sample)
-        self._keep(problem.fit(self.covariance), problem.sample)
+        return problem
 
     def _review(self, sample: Sample) -> None:
         super()._review(sample.take(sample.running & sample.ended))

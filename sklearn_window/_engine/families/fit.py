@@ -1,7 +1,7 @@
 """Fitting a parametric model, from checked rows to a result."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +17,7 @@ from sklearn_window._engine.covariance import (
 from sklearn_window._engine.design import RIDGE_NOTE
 from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.families.result import FamilyFit
+from sklearn_window._engine.families.row_derivatives import RowDerivatives
 from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.families.strategy import Diagnosis, Strategy
 from sklearn_window._engine.families.trend import climb_with_trend, diagnose_trend
@@ -37,6 +38,7 @@ class Problem:
     sample: Sample
     sampling: SamplingModel
     features: list[str]
+    _last: dict[bytes, RowDerivatives] = field(default_factory=dict, init=False)
 
     @cached_property
     def objective(self) -> Objective:
@@ -73,6 +75,13 @@ class Problem:
             self.objective, self.strategy.diagnose(self.objective, found, self.names)
         )
 
+    def terms(self, point: Array) -> RowDerivatives:
+        """The rows' derivatives. The last are kept for the covariance and the checks."""
+        if self._last.keys() != {key := point.tobytes()}:
+            self._last.clear()
+            self._last[key] = self.objective.terms(point)
+        return self._last[key]
+
     def vcov(self, covariance: str, diagnosis: Diagnosis, clusters: Clusters) -> Covariance:
         found = diagnosis.found
         if not diagnosis.has_covariance or found.status == "unbounded":
@@ -82,7 +91,7 @@ class Problem:
         objective = self.objective
         prior = objective.penalty if objective.penalized else None
         return estimate_covariance(
-            covariance, found, clusters, lambda: objective.terms(found.point), prior=prior
+            covariance, found, clusters, lambda: self.terms(found.point), prior=prior
         )
 
     def report(self, diagnosis: Diagnosis, vcov: Covariance) -> FamilyFit:
