@@ -11,6 +11,7 @@ from sklearn_window import (
     model_selection,
     plotting,
 )
+from sklearn_window.boosting import WindowGradientBoosting
 from sklearn_window.competing import WindowCompetingRisks
 from sklearn_window.exceptions import DoubtfulFitWarning, ModelCheckWarning, NoEstimateError
 from sklearn_window.gaptime import GapTimeCox
@@ -59,6 +60,7 @@ __all__ = [
     "WindowGPDTail",
     "WindowGamma",
     "WindowGeneralizedGamma",
+    "WindowGradientBoosting",
     "WindowKaplanMeier",
     "WindowLogLogistic",
     "WindowLogNormal",

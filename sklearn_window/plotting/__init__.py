@@ -12,6 +12,7 @@ from sklearn_window.plotting._gaps import (
     GapEffectDisplay,
     MarginalLikelihoodDisplay,
 )
+from sklearn_window.plotting._incidence import CumulativeIncidenceDisplay
 from sklearn_window.plotting._records import LifetimesDisplay, WindowsDisplay
 from sklearn_window.plotting._subjects import SubjectEffectsDisplay
 from sklearn_window.plotting._threshold import (
@@ -23,6 +24,7 @@ from sklearn_window.plotting._threshold import (
 __all__ = [
     "BaselineDisplay",
     "CrossValidationDisplay",
+    "CumulativeIncidenceDisplay",
     "EffectsDisplay",
     "FitDisplay",
     "GapEffectDisplay",

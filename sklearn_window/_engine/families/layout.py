@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._derivatives import Shapes
+from sklearn_window.distributions._derivatives import Shapes, count_parameters, hessian_places
 from sklearn_window.distributions._family import DurationModel
 
 
@@ -83,3 +83,14 @@ class Layout:
                 for term in self.shape_terms:
                     part[term.owner - 1] = by_row[term.owner - 1]
         return Linked(*linked)
+
+
+def chain_rule(derivs: Array, linked: Linked) -> None:
+    """From derivatives in the shapes to those in their free values, in place."""
+    second = hessian_places(count_parameters(derivs))
+    for j, (slope, d2) in enumerate(zip(linked.slope, linked.d2, strict=True), 1):
+        places = second[j].tolist()
+        for place in (*places, places[j]):
+            derivs[place] *= slope
+        derivs[places[j]] += derivs[1 + j] * d2
+        derivs[1 + j] *= slope

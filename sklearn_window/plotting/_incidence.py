@@ -1,0 +1,142 @@
+"""The cumulative incidence of each cause, over what the rows show with no model."""
+
+from collections.abc import Hashable
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from sklearn_window._engine.families.discrete import sampling_model
+from sklearn_window._engine.hazards.product_limit import ProductLimit, rank_lifetimes
+from sklearn_window._engine.npmle.frames import as_lifetimes
+from sklearn_window._engine.sample import Sample
+from sklearn_window._estimator.protocol import HasCauses
+from sklearn_window._helpers.typing import Array, Column, Model, Rows, Table
+from sklearn_window._tools.models import Data
+from sklearn_window.exceptions import NoEstimateError
+from sklearn_window.inference._incidence import unwrap_causes
+from sklearn_window.intervals._refusals import refuse_bands
+from sklearn_window.plotting._base import _GROUPS, GREY, Axes, Display, Panels
+
+
+def _aalen_johansen(rows: Sample, n_causes: int) -> tuple[Array, Array]:
+    """The times of endings, and causes x times. Unknown causes are shared out like the known."""
+    curve, cause = ProductLimit(rank_lifetimes(rows), rows.weight), np.asarray(rows.cause)
+    falls = -np.diff(np.exp(curve.log_survival), prepend=1.0) / curve.events
+    known = (rows.weight @ (cause >= 0)) / (rows.weight @ rows.ended)
+    counts = [curve.among_ending(rows.weight * (cause == code)) for code in range(n_causes)]
+    return curve.times, np.cumsum(counts * falls, axis=1) / known
+
+
+def _fitted(estimator: HasCauses, rows: Sample, code: int, times: Array) -> Array:
+    """The probability that a row which starts in a window ends by the cause within each time."""
+    some = rows.take(np.arange(len(rows))[:: len(rows) if rows.X is None else 1 + len(rows) // 100])
+    pairs = some.take(np.tile(np.arange(len(some)), len(times)))
+    zero, yes = np.zeros(len(pairs)), np.ones(len(pairs), bool)
+    bands = Sample(
+        pairs.labels,
+        duration=zero,
+        ended=yes,
+        running=~yes,
+        age=zero,
+        weight=pairs.weight,
+        upper=np.repeat(times, len(some)),
+        keeps_zero=pairs.keeps_zero,
+        cause=np.full(len(pairs), code),
+    )
+    dist = estimator._distribution_fit().distribution(pairs.X)
+    values = np.exp(sampling_model(estimator._traits().period).row_log_likelihoods(dist, bands))
+    return np.average(values.reshape(len(times), -1), axis=1, weights=some.weight)
+
+
+class CumulativeIncidenceDisplay(Display[dict[Hashable, dict[str, pd.Series]]]):
+    """Each cause's fitted cumulative incidence, over the Aalen-Johansen estimate.
+
+    That estimate uses the rows of known age, with left truncation, and assumes no model. A fit
+    with `resolution` is drawn as frames would show it.
+
+    Parameters
+    ----------
+    data : dict
+        For each cause, the curves "data" and "fit" as Series by time.
+
+    See Also
+    --------
+    sklearn_window.WindowCompetingRisks : The model.
+    FitDisplay : The fit of the time to any ending.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sklearn_window as sw
+    >>> death, home = np.random.default_rng(0).exponential([[3], [1]], (2, 300))
+    >>> y = sw.intervals.from_durations(np.minimum(death, home))
+    >>> y["cause"] = np.where(death < home, "death", "home")
+    >>> fit = sw.WindowCompetingRisks().fit(y)
+    >>> list(sw.plotting.CumulativeIncidenceDisplay.from_estimator(fit, y).data)
+    ['death', 'home']
+    """
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Model,
+        X: Rows,
+        y: Table | None = None,
+        *,
+        ax: Panels = None,
+        sample_weight: Column | None = None,
+        name: str | None = None,
+    ) -> Self:
+        """Compare a fitted model with a table.
+
+        Parameters
+        ----------
+        estimator : fitted `WindowCompetingRisks`, alone or in a pipeline or search
+        X, y, sample_weight
+            The table, or covariates and the table, as for `fit`. With covariates the fitted
+            curves are averaged over the rows that started in a window.
+        ax : matplotlib Axes, optional
+        name : str, optional
+            The group's name, when several share the axes.
+
+        Returns
+        -------
+        CumulativeIncidenceDisplay
+        """
+        fitted = unwrap_causes(estimator, None)[0]
+        sample = Data.read(X, y, sample_weight).reaching(estimator)[2]
+        rows, period = sample.take(~sample.ageless & (sample.weight > 0)), fitted._traits().period
+        refuse_bands(rows, "The Aalen-Johansen estimate needs exact times. Use incidence_band.")
+        if not np.any(np.asarray(rows.cause) >= 0):
+            raise NoEstimateError(
+                "No row of known age has a cause, so there is no Aalen-Johansen estimate. Draw "
+                "inference.incidence_band instead."
+            )
+        lifetimes = rows if period is None else as_lifetimes(rows, period)
+        steps, seen = _aalen_johansen(lifetimes, len(fitted.causes_))
+        times = np.linspace(0, rows.total.max(), 81)[1:]
+        times = times if period is None else np.unique(period * np.ceil(times / period - 1e-9))
+        started = rows if rows.running.all() else rows.take(~rows.running)
+        data = {
+            cause: {
+                "data": pd.Series(np.append(0.0, seen[code]), np.append(0.0, steps)),
+                "fit": pd.Series(
+                    np.append(0.0, _fitted(fitted, started, code, times)), np.append(0.0, times)
+                ),
+            }
+            for code, cause in enumerate(fitted.causes_)
+        }
+        return cls(data).plot(ax, name=name)
+
+    def _draw(self, ax: Axes) -> None:
+        for number, (cause, curves) in enumerate(self.data.items()):
+            color, (fit, seen) = _GROUPS[number % len(_GROUPS)], (curves["fit"], curves["data"])
+            ax.step(seen.index, seen, where="post", color=color, alpha=0.45, linewidth=3)
+            ax.plot(fit.index, fit, color=color, linewidth=1.3, label=self._label(str(cause)))
+        ax.plot([], [], color=GREY, alpha=0.45, linewidth=3, label="Aalen-Johansen")
+        ax.set(xlabel="Duration", ylabel="Cumulative incidence", xlim=0, ylim=0)
+        lines = ax.get_lines()
+        lines = [line for line in lines if not str(line.get_label()).startswith("_child")]
+        for text in ax.legend(lines, [str(line.get_label()) for line in lines]).get_texts():
+            text.set_parse_math(False)
