@@ -156,3 +156,25 @@ def test_the_parametric_bootstrap_of_waiting_times_draws_new_persons_too(resolut
     assert_allclose(model.fit(waits).standard_errors_["prevalent"], 0.021, atol=0.002)
     assert_allclose(found.std(), model.standard_errors_, rtol=0.3)
     assert found["prevalent"].mean() == pytest.approx(model.prevalent_, abs=0.01)
+
+
+def test_a_fit_that_rests_on_unseen_intervals_warns():
+    def brief(rng, x):
+        return rng.weibull(0.45, len(x)) * 0.3
+
+    y = observe(np.random.default_rng(11), 5000, draw=brief, frames=True, zeros=True, edges=False)
+    seen = y[y.duration > 0].drop(columns="span_period")
+    with pytest.warns(sw.DoubtfulFitWarning, match="durations that nobody saw"):
+        fit = sw.WindowWeibull(resolution=1).fit(seen)
+    assert_allclose(fit.distribution_.sampled(1).mean(), seen.duration.mean(), rtol=0.02)
+    assert_allclose(sw.WindowWeibull(resolution=1).fit(y).params_, [0.45, 0.3], rtol=0.08)
+    assert sw.WindowWeibull(resolution=1).fit(seen.assign(epoch_period=1)).shape_ == fit.shape_
+
+
+def test_states_that_are_defined_by_epoch_hide_no_pauses():
+    asleep = np.random.default_rng(12).uniform(size=(20, 300)) < 0.7
+    y = sw.intervals.from_signal(asleep, period=30, state=True)
+    with pytest.warns(sw.DoubtfulFitWarning, match="epoch_period=30"):
+        sw.WindowExponential(resolution=30).fit(y)
+    fit = sw.WindowExponential(resolution=30).fit(y.assign(epoch_period=30))
+    assert fit.distribution_.sampled(30).mean() == pytest.approx(30 / 0.3, rel=0.05)

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import optimize, stats
 
 import sklearn_window as sw
 from sklearn_window._engine.families.alternating import Joint
@@ -170,3 +170,32 @@ def test_whole_number_families_go_with_each_other():
     assert_allclose(sw.WindowAlternating(sw.WindowPoisson()).fit(y).params_, [3, 6], rtol=0.1)
     with pytest.raises(ValueError, match="only with another"):
         sw.WindowAlternating({0: sw.WindowPoisson(), 1: sw.WindowWeibull()}).fit(y)
+
+
+def test_the_profile_likelihood_and_the_parametric_bootstrap_use_the_opening_states():
+    y = make_windows(
+        Exponential(1), Exponential(3), n_windows=300, length=0.7, both_states=True, random_state=0
+    )
+    model = sw.WindowAlternating(sw.WindowExponential(), state=1, covariance="observed")
+    fit = model.fit(y)
+
+    def log_likelihood(means):  # Of a two-state Markov chain.
+        own, ended = means[y.state], y.censoring.isin(["nc", "lc"])
+        opening = np.log(own / means.sum())[y.censoring.isin(["lc", "dc"])]
+        return opening.sum() - np.sum(y.duration / own + ended * np.log(own))
+
+    def profile(mean):
+        return -optimize.minimize_scalar(lambda x: -log_likelihood(np.array([np.exp(x), mean]))).fun
+
+    limits = sw.inference.profile_interval(model, y, parameter="1:scale")
+    assert_allclose([fit.log_likelihood_ - profile(end) for end in limits], 1.920729, rtol=1e-5)
+    median = sw.inference.profile_interval(model, y, quantile=0.5)
+    assert_allclose(median, np.log(2) * np.array(limits), rtol=1e-6)
+    found = sw.inference.bootstrap(model, y, kind="parametric", n_resamples=60, random_state=0)
+    assert_allclose(found.replicates.std(), fit.standard_errors_, rtol=0.25)
+    assert_allclose(
+        found.replicates.corr().iloc[0, 1],
+        fit.covariance_.iloc[0, 1] / fit.standard_errors_.prod(),
+        atol=0.25,
+    )
+    assert_allclose(found.replicates.mean(), fit.params_, rtol=0.05)

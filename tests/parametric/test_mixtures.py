@@ -171,3 +171,12 @@ def test_weight_effects_of_three_components_equal_a_direct_fit():
     assert_allclose(log_likelihood(point), fit.log_likelihood_)
     hessian = jacobian(lambda p: jacobian(log_likelihood, p, 1e-4), point, 1e-4)
     assert_allclose(fit.standard_errors_, np.sqrt(np.diag(np.linalg.inv(-hessian))), rtol=1e-3)
+
+
+def test_a_component_that_predicts_better_is_not_called_needless():
+    truth = Mixture([LogNormal(0.5, 1), LogNormal(0.5, 3.2)], [0.7, 0.3])
+    with pytest.warns(sw.DoubtfulFitWarning, match="weakly supported") as caught:
+        fit = two(n_starts=3).fit(durations := truth.rvs(500, 0))
+    assert "Leave" not in str(caught[0].message)
+    new = truth.rvs(20_000, 1)
+    assert fit.score(new) > sw.WindowLogNormal().fit(durations).score(new)
