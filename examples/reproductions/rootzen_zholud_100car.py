@@ -2,8 +2,9 @@
 
     python examples/reproductions/rootzen_zholud_100car.py [--data-home DIR] [--figures DIR]
 
-The data are downloaded unless DIR holds them. Limits are plain Wald confidence intervals here, as
-in the paper.
+The data are downloaded unless DIR holds them. Confidence intervals are plain Wald ones here, as
+in the paper. If DIR also holds event_glances.csv, the study's glance sequences around crashes, the
+script adds what those glances end on.
 """
 
 import argparse
@@ -94,6 +95,35 @@ with warnings.catch_warnings():
             families = list(rivals(resolution=resolution).items())[:-3]
             table[label] = pd.Series({k: round(model.fit(y).aic_, 1) for k, model in families})
         print(f"\nHeld-out {name}, as frames", table.to_string(), sep="\n")
+
+
+def what_glances_end_on(path):
+    """Competing risks for the glance sequences around crashes and near-crashes."""
+    records = pd.read_csv(path)
+    place = records.location.str.lower()
+    y = sw.intervals.from_spans(
+        records.begin_sync / 10,
+        duration=records.duration / 10,
+        window=records.event_id,
+        window_start="first",
+        window_stop="last",
+        state=place,
+        unknown="no video",
+    )
+    y = sw.intervals.merge_gaps(y, 0)
+    following = sw.intervals.next_state(y)
+    y["cause"] = following.map(lambda s: "road" if s == "forward" else "elsewhere", "ignore")
+    y = y[y.state != "forward"].drop(columns="state")
+    fit = sw.WindowCompetingRisks(sw.WindowLogLogistic(resolution=0.1)).fit(y)
+    print("\nWhere the eyes go after a glance away from the road ahead", sw.report(fit), sep="\n")
+    print(
+        "These clips were cut around crashes and near-crashes, so they are not stationary. The "
+        "fit describes such moments, not ordinary driving."
+    )
+
+
+if arguments.data_home and (events := Path(arguments.data_home) / "event_glances.csv").exists():
+    what_glances_end_on(events)
 
 figure_3 = FitDisplay.from_estimator(weibull, glances).figure_
 figure_3.suptitle("Figure 3: glances and the fitted Weibull")
