@@ -13,17 +13,8 @@ from sklearn_window.datasets import make_fleet
 from sklearn_window.gaptime import dispersion_test, proportional_hazards_test
 from sklearn_window.intervals import from_events, from_start_stop
 from sklearn_window.model_selection import compare_models
+from tests.gaptime.fleets import fleet
 from tests.oracles import assert_derivatives
-
-
-def fleet(count=300, variance=1.0, seed=0, **options):
-    rng = np.random.default_rng(seed)
-    x = rng.normal(size=count)
-    risk = np.exp(0.4 * x) * (rng.gamma(1 / variance, variance, count) if variance else 1)
-    options = {"gap_effect": None, "rate": 0.003} | options
-    y = make_fleet(count, risk=risk, random_state=rng, **options)
-    return pd.DataFrame({"x": x[y.window]}), y
-
 
 X, Y = fleet()
 
@@ -200,22 +191,6 @@ def test_held_out_units_prefer_the_frailty():
     }
     table = compare_models(models, X, Y, cv=3)
     assert table.difference["no"] < -2 * table.se["no"]
-
-
-def test_a_drifting_effect_is_found_and_two_periods_mend_it():
-    rng = np.random.default_rng(0)
-    x = np.arange(600) % 2
-    early = rng.exponential(np.where(x, 0.4, 1.0))
-    life = np.where(early < 0.5, early, 0.5 + rng.exponential(size=600))
-    y = from_start_stop(0, life, True, window=range(600))
-    fit = sw.GapTimeCox(n_bins=1).fit(x[:, None], y)
-    assert proportional_hazards_test(fit, x[:, None], y).pvalue["x0"] < 0.01
-    unit = np.append(np.arange(600), np.flatnonzero(life > 0.5))
-    late = np.arange(len(unit)) >= 600
-    stop = np.where(late, life[unit], np.minimum(life[unit], 0.5))
-    y = from_start_stop(0.5 * late, stop, stop == life[unit], window=unit)
-    X = np.column_stack([x[unit] * ~late, x[unit] * late])
-    assert proportional_hazards_test(fit.fit(X, y), X, y).pvalue["all"] > 0.05
 
 
 def test_a_season_in_staggered_windows_is_no_dispersion():

@@ -10,6 +10,8 @@ from sklearn_window.intervals import (
 )
 from tests.remedies.cases import FIRSTS, FLEET, SITES, Case, chance, cox, follow, near
 
+RATES = pd.Series({0: 0.001, 1: 0.01})
+QUIET = from_start_stop(0, [10], [0], window=0, starts_at_event=False)
 CASES = [
     Case(
         "starts_at_event=True",
@@ -58,6 +60,25 @@ CASES = [
             cox(n_bins=1, strata="site").fit(SITES), stratum=[0, 1], baseline={0: 0.01, 1: 0.02}
         ),
         1 - np.exp([-1, -2]),
+    ),
+    Case(
+        r"baseline.to_dict\(\)",
+        lambda: chance(cox(n_bins=1, strata="site").fit(SITES), stratum=[0, 1], baseline=RATES),
+        lambda: chance(
+            cox(n_bins=1, strata="site").fit(SITES), stratum=[0, 1], baseline=RATES.to_dict()
+        ),
+        1 - np.exp([-0.1, -1]),
+    ),
+    near(
+        "its bin is unknown.*unknown_age='separate'",
+        lambda: cox(n_bins=2).fit(FLEET).forecast(QUIET, horizon=100, baseline=0.005),
+        lambda: (
+            cox(n_bins=2, unknown_age="separate")
+            .fit(FLEET)
+            .forecast(QUIET, horizon=100, baseline=0.005)
+            .expected
+        ),
+        0.5,
     ),
     Case(
         "Give one rate, or a Series",

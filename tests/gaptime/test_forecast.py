@@ -1,0 +1,197 @@
+"""Forecasts from the end of a table, and calendar times as dates."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import sklearn_window as sw
+from sklearn_window import plotting
+from sklearn_window._engine.hazards.renewal import Renewal, frailty_nodes
+from sklearn_window.intervals import from_events, to_numbers
+from tests.gaptime.fleets import ended, fleet
+
+X, Y = fleet(120, 0.5, gap_effect=lambda gap: np.where(gap <= 10, 6.0, 1.0))
+SEASON = pd.Series([0.01, 0.0, 0.003], [0, 20, 35])
+
+
+@pytest.fixture(scope="module")
+def frail():
+    return sw.GapTimeCox("flat", bin_edges=[10, 60], frailty="gamma").fit(X, Y)
+
+
+@pytest.fixture(scope="module")
+def plain():
+    return sw.GapTimeCox(n_bins=1, covariance="observed").fit(X, Y)
+
+
+def test_expected_counts_solve_the_renewal_equation_of_a_dead_time():
+    """After each event nothing happens for 1, so the k-th comes at k - 1 plus a gamma variable."""
+    renewal = Renewal(np.ones(1), np.array([0, 1, np.nan]), np.zeros(1), np.ones(1), 6.0)
+    rates, k = np.array([0.1, 1.0, 2.0]), np.arange(1, 8)[:, None]
+    for age, wait in (5.0, 0.0), (0.25, 0.75):
+        truth = stats.gamma.cdf((6 - wait - (k - 1)) * rates, k).sum(axis=0)
+        assert_allclose(renewal.expected(np.array([age]), rates[None])[0], truth, rtol=2e-3)
+
+
+@settings(max_examples=15)
+@given(st.floats(1e-9, 1e4), st.floats(0.1, 500), st.floats(0, 50))
+def test_without_a_gap_effect_the_expected_count_is_the_cumulative_hazard(risk, horizon, age):
+    changes, rates = SEASON.index.to_numpy(float), SEASON.to_numpy()
+    renewal = Renewal(np.array([3.0, 9.0]), np.ones(4), changes, rates, horizon)
+    truth = risk * (0.01 * min(horizon, 20) + 0.003 * max(horizon - 35, 0))
+    assert_allclose(renewal.expected(np.array([age]), np.array([[risk]])), truth, rtol=1e-5)
+
+
+def test_the_nodes_of_a_frailty_have_its_moments():
+    variances = np.array([1e-6, 0.3, 4.0])
+    nodes, weights = frailty_nodes(variances)
+    assert_allclose((nodes**3 * weights).sum(axis=1), (1 + variances) * (1 + 2 * variances))
+
+
+def test_a_forecast_equals_a_plain_simulation_of_each_unit(frail):
+    ahead = frail.forecast(X, Y, horizon=60, baseline=SEASON)
+    assert ahead.index.tolist() == Y.window.unique().tolist()
+    now, rng = frail.rank_units(X, Y), np.random.default_rng(0)
+    unit = now.query("age_known").age.idxmin()
+    shape = 1 / frail.frailty_variance_ + ended(Y)[Y.window == unit].sum()
+    risk = rng.gamma(shape, frail.frailties_[unit] / shape, 20_000)
+    risk *= frail.predict(X[Y.window == unit])[0]
+    psi, last, count = frail.gap_effect_.estimate.to_numpy(), -now.age[unit], np.zeros(len(risk))
+    for time in np.arange(0.1, 60, 0.2):
+        hazard = 0.2 * SEASON.asof(time) * risk * psi[np.searchsorted([10, 60], time - last)]
+        fails = rng.uniform(size=len(risk)) < hazard
+        last, count = np.where(fails, time, last), count + fails
+    assert_allclose(ahead.loc[unit], [np.mean(count > 0), count.mean()], rtol=0.025)
+    assert ahead.expected[unit] > 1.3 * ahead.probability[unit]
+
+
+def test_simulated_futures_have_the_expected_count_and_the_interval_of_the_total(frail):
+    ahead = frail.forecast(X, Y, horizon=60, baseline=SEASON, confidence=0.9)
+    now, total = frail.rank_units(X, Y), ahead.attrs["total"]
+    by_hand = {"age": now.age.where(now.age_known), "unit": now.index, "baseline": SEASON}
+    units = X.groupby(Y.window).last().loc[now.index]
+    assert_allclose(
+        frail.predict_failure_probability(units, horizon=60, confidence=0.9, **by_hand),
+        ahead.filter(like="probability").loc[now.index],
+    )
+    counts = frail.simulate(units, horizon=60, random_state=1, **by_hand).draw.value_counts()
+    assert_allclose(counts.mean(), total["expected"], rtol=0.05)
+    assert_allclose(counts.quantile([0.05, 0.95]), [total["lower"], total["upper"]], rtol=0.08)
+
+
+def test_a_replay_has_the_baseline_and_the_noise_of_its_period(plain):
+    """Without a gap effect or a frailty the counts are Poisson, given the parameters."""
+    ahead = plain.forecast(X, Y, horizon=50, baseline_from=0, confidence=0.95)
+    units = X.groupby(Y.window).last()
+    level = plain.predict_cumulative_baseline([50])[0]
+    assert_allclose(ahead.expected, level * plain.predict(units))
+    assert_allclose(ahead.probability, -np.expm1(-ahead.expected))
+    unit = units.x.idxmax()
+    moved = sw.GapTimeCox(n_bins=1, covariance="observed").fit(X - units.x[unit], Y)
+    band = moved.predict_cumulative_baseline([50], confidence=0.95)[["lower", "upper"]].iloc[0]
+    assert_allclose(ahead.loc[unit, ["expected_lower", "expected_upper"]], band, rtol=1e-4)
+    assert_allclose(ahead.filter(like="probability_").loc[unit], -np.expm1(-band), rtol=1e-4)
+    total, past = ahead.attrs["total"], np.sum(ended(Y) & (Y.stop <= 50))
+    deviation = np.sqrt(total["expected"] + total["expected"] ** 2 / past)
+    assert_allclose(total["upper"] - total["lower"], 2 * 1.96 * deviation, rtol=0.12)
+
+
+def test_a_units_interval_is_that_of_its_frailty_when_the_fit_is_precise():
+    y = fleet(1500, 0.5)[1]
+    fit = sw.GapTimeCox(n_bins=1, frailty=0.5).fit(y)
+    ahead = fit.forecast(y, horizon=100, baseline=0.002, confidence=0.9).loc[3]
+    shape = 2 + ended(y)[y.window == 3].sum()
+    frailty = stats.gamma(shape, scale=fit.frailties_[3] / shape)
+    assert_allclose(
+        ahead.filter(like="expected"),
+        0.2 * np.append(frailty.mean(), frailty.interval(0.9)),
+        rtol=0.01,
+    )
+
+
+def test_a_shared_frailty_makes_a_subjects_units_fail_together():
+    y = Y.assign(subject=Y.window // 20)
+    fit = sw.GapTimeCox(n_bins=1, frailty=1.0, frailty_by="subject").fit(y)
+    expected = fit.forecast(y, horizon=100, baseline=0.01).expected
+    assert_allclose(expected, fit.frailties_[expected.index // 20])
+    new = from_events([], window=[], window_start=0, window_stop=dict.fromkeys(range(50), 1e-3))
+    total = fit.forecast(new.assign(subject=0), horizon=100, baseline=0.01, confidence=0.8)
+    assert total.attrs["total"]["lower"] < 12 and total.attrs["total"]["upper"] > 90
+
+
+def test_strata_of_several_columns_are_tuples():
+    y = Y.assign(site=np.where(Y.window % 2, "north", "south"), old=Y.window % 3 == 0)
+    fit = sw.GapTimeCox(n_bins=1, strata=["site", "old"]).fit(X, y)
+    fit = pickle.loads(pickle.dumps(fit))
+    joined = y.assign(both=y.site + y.old.astype(str))
+    one = sw.GapTimeCox(n_bins=1, strata="both").fit(X, joined)
+    assert_allclose(fit.summary(), one.summary())
+    assert_allclose(
+        fit.predict_baseline([400], stratum=("north", True)),
+        one.predict_baseline([400], stratum="northTrue"),
+    )
+    replay = {"horizon": 200, "baseline_from": 300, "confidence": 0.9}
+    assert_allclose(fit.forecast(X, y, **replay), one.forecast(X, joined, **replay))
+    assert len(fit.cumulative_baseline_) == len(one.cumulative_baseline_)
+    assert fit.rank_units(X, y).stratum[1] == ("north", False)
+    rates, zero = {("north", True): 0.01, ("south", False): 0.02}, pd.DataFrame({"x": [0.0, 0.0]})
+    ahead = {"age": 5, "horizon": 100, "baseline": rates}
+    given = pd.DataFrame(list(rates))
+    for stratum, hazards in (("north", True), [1, 1]), (list(rates), [1, 2]), (given, [1, 2]):
+        found = fit.predict_failure_probability(zero, stratum=stratum, **ahead)
+        assert_allclose(found, -np.expm1(-np.array(hazards)))
+    with pytest.warns(sw.DoubtfulFitWarning, match="'north' and 'North '"):
+        fit.fit(X, y.assign(site=y.site.mask(y.window == 119, "North ")))
+
+
+def test_ids_that_restart_in_each_subject_are_pairs():
+    y = Y.assign(subject=Y.window // 10, window=Y.window % 10)
+    fit = sw.GapTimeCox(n_bins=1, frailty=0.5).fit(y)
+    ahead = fit.forecast(y, horizon=100, baseline=0.01)
+    assert ahead.index[13] == fit.frailties_.index[13] == (1, 3)
+    alone = fit.predict_failure_probability(age=1, horizon=100, baseline=0.01, unit=(1, 3))
+    assert_allclose(alone, ahead.probability.iloc[13])
+
+
+def test_dates_go_in_and_come_out():
+    opened, days = pd.Timestamp("2021-04-01"), pd.to_timedelta(Y.stop[ended(Y)], "D").dt.round("s")
+    closed = dict.fromkeys(range(120), opened + pd.Timedelta(days=915))
+    edges = {"window_start": opened, "window_stop": closed, "unit": "D"}
+    y = from_events(opened + days, window=Y.window[ended(Y)], **edges)
+    fit, date = sw.GapTimeCox(n_bins=1).fit(y), "2022-10-03"
+    day = to_numbers(date, "D")
+    for predict in fit.predict_baseline, fit.predict_cumulative_baseline:
+        band = predict([date], confidence=0.9, time_unit="D")
+        assert band.index.tolist() == [pd.Timestamp(date)]
+        assert_allclose(band, predict([day], confidence=0.9))
+        with pytest.raises(ValueError, match="time_unit='D'"):
+            predict([date])
+    zoned = pd.to_datetime([date]).tz_localize("Asia/Tokyo")
+    assert fit.predict_baseline(zoned, confidence=0.9, time_unit="D").index[0].hour == 0
+    assert fit.rank_units(y, time=date, time_unit="D").equals(fit.rank_units(y, time=day))
+    ahead = fit.forecast(y, horizon=pd.Timedelta(weeks=2), baseline_from=date, time_unit="D")
+    assert_allclose(ahead, fit.forecast(y, horizon=14, baseline_from=day))
+    assert ahead.attrs["period"] == [pd.Timestamp("2023-10-03"), pd.Timestamp("2023-10-17")]
+    monthly = pd.Series([9, 0.01, 0.02], pd.date_range("2023-09-01", periods=3, freq="MS"))
+    assert_allclose(fit.forecast(y, horizon=30, baseline=monthly, time_unit="D").expected, 0.31)
+    with pytest.raises(ValueError, match="forecast begins at 2023-10-03"):
+        fit.forecast(y, horizon=30, baseline=monthly[2:], time_unit="D")
+    with pytest.raises(ValueError, match="from 2021-04-01 to 2023-10-03"):
+        fit.forecast(y, horizon=400, baseline_from=date, time_unit="D")
+    assert plotting.BaselineDisplay.from_estimator(fit, time_unit="D").data.index[0] == opened
+
+
+def test_forecasts_that_cannot_be_made(plain):
+    for options in {}, {"baseline": 0.01, "baseline_from": 0}:
+        with pytest.raises(ValueError, match="either baseline"):
+            plain.forecast(X, Y, horizon=10, **options)
+    with pytest.warns(sw.DoubtfulFitWarning, match="holds no event"):
+        assert not plain.forecast(X, Y, horizon=1e-4, baseline_from=0).expected.any()
+    with pytest.raises(ValueError, match="confidence=95"):
+        plain.forecast(X, Y, horizon=10, baseline=0.01, confidence=95)
