@@ -18,6 +18,8 @@ _BOLD_STEPS = 12
 _FEW_ATOMS = 400
 # An atom this near one at which a row ended needs no mass, unless few rows are at risk.
 _NEAR = 16
+# Per row. Newton's step divides by the prices, so smaller ones would magnify its rounding errors.
+_LEAST_PRICE = 1e-6
 
 
 def maximize_masses(problem: MassProblem) -> Masses:
@@ -91,7 +93,7 @@ def _climb(problem: MassLikelihood) -> tuple[Array, int]:
     with np.errstate(all="ignore"):
         price = fair_price()
         for n_iter in range(1, _MAX_STEPS + 1):
-            step, rise = newton_step(problem, mass, price, fair_price(), powers, linear)
+            step, rise = newton_step(problem, mass, np.maximum(price, _LEAST_PRICE * size), fair_price(), powers, linear)
             safe, now = _within(mass, step), merit(mass)
             bold = [x for x in (1.0, 0.5) if x > safe and n_iter <= _BOLD_STEPS]
             for length in bold + [safe / 2**j for j in range(30)]:
