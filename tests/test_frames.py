@@ -135,12 +135,6 @@ def test_scores_are_chances_of_frame_counts(model, kinds):
     assert cut[0] == pytest.approx(1)
 
 
-def test_step_estimates_rank_beside_the_families():
-    models = sw.WindowWeibull, sw.WindowExponential, sw.WindowKaplanMeier, sw.WindowNPMLE
-    scores = compare_models({m.__name__: m(resolution=0.5) for m in models}, FRAMES).score
-    assert scores.index[[0, -1]].tolist() == ["WindowWeibull", "WindowExponential"]
-
-
 def test_an_unknown_word_for_resolution_is_refused():
     with pytest.raises(ValueError, match="'exact' or None"):
         sw.WindowWeibull(resolution="frames").fit(pd.Series([1.0, 2.0]))

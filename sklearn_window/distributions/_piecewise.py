@@ -19,7 +19,8 @@ class PiecewiseExponential(Distribution):
     Parameters
     ----------
     knots, log_survival : arrays
-        Increasing times from 0, and the log survival at each, from 0.
+        Increasing times from 0, and the log survival at each. It is 0 at first, unless durations
+        can be zero.
     tail : Distribution, optional
         The distribution of the excess over the last knot. Without it, and unless the survival has
         reached zero, the distribution is unknown from there on and its curves are NaN.
@@ -55,7 +56,8 @@ class PiecewiseExponential(Distribution):
         if not (
             self.knots.ndim == 1
             and self.knots.shape == self.log_survival.shape
-            and self.knots[:1].tolist() == self.log_survival[:1].tolist() == [0]
+            and self.knots[:1].tolist() == [0]
+            and self.log_survival[0] <= 0
             and np.all(self.knots[1:] > self.knots[:-1])
             and np.all(self.log_survival[1:] <= self.log_survival[:-1])
         ):
@@ -125,11 +127,11 @@ class PiecewiseExponential(Distribution):
         widths = np.append(np.diff(self.knots), 0.0)
         rest = np.maximum(self.knots[piece] + widths[piece] - t, 0.0)
         life = np.zeros(np.broadcast_shapes(t.shape, self.power.shape))
-        for power, share in _interpolate_powers(self.power):
+        for power, weight in _interpolate_powers(self.power):
             areas = power * self.log_survival + np.log(widths * exprel(-power * rates * widths))
             later = np.append(np.logaddexp.accumulate(areas[::-1])[::-1], -np.inf)[piece + 1]
             ahead = np.where(later > -np.inf, np.exp(later - power * self._body_logsf(t, piece)), 0)
-            life += share * (rest * exprel(-power * rates[piece] * rest) + ahead)
+            life += weight * (rest * exprel(-power * rates[piece] * rest) + ahead)
         return np.maximum(life, 0.0)
 
     def _log_body_area(self, t: Array) -> Array:
@@ -181,9 +183,9 @@ class PiecewiseExponential(Distribution):
         steps, falls = np.arange(1, order + 1)[:, None], self._rates()[:-1] * widths
         rises = comb(order, steps) * starts ** (order - steps) * (widths / unit) ** steps
         body = np.zeros(self.power.shape)
-        for power, share in _interpolate_powers(self.power):
+        for power, weight in _interpolate_powers(self.power):
             kept = np.where(falls < np.inf, hyp1f1(steps, steps + 1, -power * falls), 0.0)
-            body = body + share * (
+            body = body + weight * (
                 (rises * kept).sum(axis=0) @ np.exp(power * self.log_survival[:-1])
             )
         total, reached = np.log(body) + order * np.log(unit), self.power * self.log_survival[-1]
@@ -231,7 +233,7 @@ class Step(PiecewiseExponential):
     Parameters
     ----------
     knots, log_survival : arrays
-        Increasing times from 0, and the log survival from each on, from 0.
+        Increasing times from 0, and the log survival from each on.
     joints : array, optional
         The times near which the steps are joined for scoring.
     **options
@@ -289,7 +291,7 @@ class Step(PiecewiseExponential):
 
 
 def _interpolate_powers(power: Array) -> Any:
-    """Yield a few powers, each with its proportion in the result for every row.
+    """Yield a few powers, each with its weight in the result for every row.
 
     Areas cost a pass over the knots per power. They are analytic in the log power, so with many
     different powers Chebyshev interpolation gives ten digits from a few dozen passes.

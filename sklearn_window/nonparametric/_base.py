@@ -6,15 +6,15 @@ from sklearn_window._engine.curve_fit import CurveFit
 from sklearn_window._engine.families.discrete import Frames
 from sklearn_window._engine.hazards.product_limit import (
     ProductLimit,
+    at_knots,
     rank_lifetimes,
     scoring_joints,
 )
 from sklearn_window._engine.npmle.frames import as_lifetimes, frame_log_likelihoods
-from sklearn_window._engine.npmle.problem import TOLERANCE, Masses
+from sklearn_window._engine.npmle.problem import TOLERANCE, MassFit
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.duration import DurationEstimator
 from sklearn_window._estimator.frames import warn_lattice
-from sklearn_window._helpers.arrays import heads
 from sklearn_window._helpers.typing import Array
 from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions import Step
@@ -25,6 +25,8 @@ class Nonparametric(DurationEstimator):
     """One distribution for all rows, known only as far as the data reach."""
 
     _takes_covariates = False
+    # Whether `resolution` gives the distribution of the frame counts, or of what underlies them.
+    _describes_counts = True
 
     def _review(self, sample: Sample) -> None:
         if getattr(self, "resolution", "exact") is None and not sample.ended.all():
@@ -32,7 +34,7 @@ class Nonparametric(DurationEstimator):
 
     def _row_scores(self, sample: Sample) -> Array:
         period = self._period()
-        if period is None:
+        if period is None or not self._describes_counts:
             return super()._row_scores(sample)
         return frame_log_likelihoods(self._result.curve.smoothed(), sample, period)
 
@@ -41,7 +43,7 @@ class Nonparametric(DurationEstimator):
         self.horizon_ = fit.curve.horizon
         self.counts_ = sample.counts()
 
-    def _keep_masses(self, found: Masses, sample: Sample, *, maximum: bool = True) -> None:
+    def _keep_masses(self, found: MassFit, sample: Sample, *, maximum: bool = True) -> None:
         self.log_likelihood_, self.n_iter_ = found.log_likelihood, found.n_iter
         self.optimality_gap_ = found.gap
         self.converged_ = bool(found.gap <= TOLERANCE)
@@ -85,15 +87,16 @@ def step_from_masses(times: Array, mass: Array, area_beyond: float, sample: Samp
     survival = np.append(survival, 0.0 if area_beyond == 0 else survival[-1]) / survival[0]
     with np.errstate(divide="ignore"):
         levels = np.log(survival)
-    knots = np.append(0.0, times)
-    rising = heads(knots)
-    return Step(knots[rising], levels[rising], joints=scoring_joints(sample), tail_area=area_beyond)
+    knots = np.union1d(0.0, times)
+    levels = at_knots(levels[1:], times, knots)
+    return Step(knots, levels, joints=scoring_joints(sample), tail_area=area_beyond)
 
 
 def step_from_curve(curve: ProductLimit, end: float, sample: Sample) -> Step:
     """A product-limit curve, known up to the longest length seen, `end`."""
     count = int(np.argmax(curve.exhausted)) + 1 if curve.exhausted.any() else len(curve.times)
-    knots, levels = np.append(0.0, curve.times[:count]), np.append(0.0, curve.log_survival[:count])
+    knots = np.union1d(0.0, curve.times[:count])
+    levels = at_knots(curve.log_survival, curve.times, knots)
     if curve.exhausted.any() and curve.rows.first.max() >= count:
         warn(
             f"Every row at risk at the age {knots[-1]:g} ended before others entered, so the curve "

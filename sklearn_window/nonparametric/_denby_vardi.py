@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sklearn_window._engine.coarse import as_bands
 from sklearn_window._engine.curve_fit import CurveFit
 from sklearn_window._engine.npmle.problem import MassProblem
 from sklearn_window._engine.npmle.residuals import CORRECTIONS, Origin, maximize_residuals
@@ -24,8 +25,8 @@ _MAX_ITER = 1_000_000
 class DenbyVardi(Nonparametric):
     """The distribution of lifetimes from the residual lives, or current ages, of intercepted items.
 
-    It takes lc and dc rows of unknown age, exact or in bands, as `intervals.from_residuals` builds
-    them, or a plain 1-D array of residual lives.
+    It takes lc and dc rows of unknown age, exact or interval-censored, as
+    `intervals.from_residuals` builds them, or a plain 1-D array of residual lives.
 
     Parameters
     ----------
@@ -33,7 +34,7 @@ class DenbyVardi(Nonparametric):
         What replaces the spike in the residual density at zero. Without a correction the mean is
         about half the truth. "flatten" caps the density at its value at the `alpha` quantile
         (Denby and Vardi), which leaves no lifetime below that. "sloped" lets the cap rise towards
-        zero, so that a share `alpha / 2` is (Momma). "histogram" draws a line to the quantile
+        zero, so that a proportion `alpha / 2` is (Momma). "histogram" draws a line to the quantile
         from the peak of a histogram (Momma), and "auto" from a local log-linear fit at zero.
     alpha : float, default 0.1
         The proportion of the residual distribution that the correction reshapes.
@@ -43,6 +44,9 @@ class DenbyVardi(Nonparametric):
     bin_width : float, optional
         Of the histogram, in the table's unit; by default Freedman and Diaconis's. Narrow bars
         are noisy, so the tallest is too tall; wide ones flatten the peak.
+    resolution : float, optional
+        The frame period, when durations are counts of frames. A count of k is then a residual life
+        between k - 1 and k periods, and the distribution is that of the underlying lifetimes.
 
     Attributes
     ----------
@@ -59,6 +63,9 @@ class DenbyVardi(Nonparametric):
 
     References
     ----------
+    Denby, L. and Vardi, Y. (1986). The survival curve with decreasing density. Technometrics 28,
+    359-367.
+
     {residuals}
 
     Examples
@@ -69,6 +76,8 @@ class DenbyVardi(Nonparametric):
     [50.]
     """
 
+    _describes_counts = False
+
     def __init__(
         self,
         correction: str | None = "auto",
@@ -76,11 +85,13 @@ class DenbyVardi(Nonparametric):
         max_iter: int | None = None,
         *,
         bin_width: float | None = None,
+        resolution: float | None = None,
     ) -> None:
         self.correction = correction
         self.alpha = alpha
         self.max_iter = max_iter
         self.bin_width = bin_width
+        self.resolution = resolution
 
     def _read_table(self, y: Table) -> Sample:
         sample = super()._read_table(y)
@@ -100,6 +111,8 @@ class DenbyVardi(Nonparametric):
             "intervals.from_residuals. For other rows use WindowNPMLE.",
         )
         require_an_end(sample)
+        if period := self._period():
+            sample = as_bands(sample, period)
         instant = sample.ended & ~sample.banded & (sample.duration == 0)
         refuse(sample, instant, "duration", sample.duration, ZERO_RESIDUAL)
         if self.max_iter is None:

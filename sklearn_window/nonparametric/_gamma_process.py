@@ -9,6 +9,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import gammaincinv, softmax
 from sklearn.utils.validation import check_is_fitted
 
+from sklearn_window._engine.coarse import as_bands
 from sklearn_window._engine.covariance import observed_covariance
 from sklearn_window._engine.curve_fit import CurveFit
 from sklearn_window._engine.hazards.gamma_process import log_marginal, weibull_increments
@@ -57,6 +58,10 @@ class GammaProcessHazard(Nonparametric):
         Bins between quantiles of the whole durations, at most 500.
     bin_edges : array, optional
         The inner edges instead.
+    resolution : float, optional
+        The frame period, when durations are counts of frames. A count of k is then a duration
+        within half a period of k periods, and each edge moves to the middle of its period. The
+        first bin's hazard is taken to hold for the intervals that are too short to be seen.
 
     Attributes
     ----------
@@ -84,16 +89,27 @@ class GammaProcessHazard(Nonparametric):
 
     _result: BinnedHazardFit
 
+    _describes_counts = False
+
     def __init__(
-        self, precision: float | None = None, n_bins: int = 20, bin_edges: Column | None = None
+        self,
+        precision: float | None = None,
+        n_bins: int = 20,
+        bin_edges: Column | None = None,
+        *,
+        resolution: float | None = None,
     ) -> None:
         self.precision = precision
         self.n_bins = n_bins
         self.bin_edges = bin_edges
+        self.resolution = resolution
+
+    def _rows_used(self, sample: Sample) -> Array:
+        return ~sample.ageless
 
     def _fit(self, sample: Sample) -> None:
         refuse_bands(sample, "GammaProcessHazard needs exact times. Use WindowNPMLE.")
-        rows = sample.take(~sample.ageless)
+        rows = sample.take(self._rows_used(sample))
         require_an_end(rows, "rows of known age")
         if len(rows) < len(sample):
             warn(
@@ -101,6 +117,12 @@ class GammaProcessHazard(Nonparametric):
                 "unknown age. Select the other rows yourself, or use WindowNPMLE."
             )
         total, inner = rows.total, choose_edges(self.n_bins, self.bin_edges, rows)
+        if period := self._period():
+            inner = period * np.unique(np.floor(inner / period + 1e-9) + 0.5)
+            rows = as_bands(rows, period)
+            inner = inner[inner > rows.age.min() + period / 4]
+            assert rows.upper is not None
+            total = rows.age + np.fmax(rows.duration, rows.upper)
         self.bin_edges_ = inner[inner < np.max(total - rows.tolerance)]
         edges = np.concatenate([[0.0], self.bin_edges_, [total.max()]])
         widths, bins = np.diff(edges), bin_of(total, rows.tolerance, self.bin_edges_)
@@ -113,6 +135,10 @@ class GammaProcessHazard(Nonparametric):
         exposure = _time_in_bins(total, rows.weight, edges) - _time_in_bins(
             rows.age, rows.weight, edges
         )
+        if period:
+            exposure = _less_unused_frames(
+                exposure, counts, bins[rows.ended], rows.take(rows.ended)
+            )
         posterior = _Posterior(edges, counts, np.maximum(exposure, 0.0) / widths)
         if self.precision is None:
             self.precision_ = posterior.best_precision()
@@ -122,9 +148,8 @@ class GammaProcessHazard(Nonparametric):
         closed = rows.ended[total >= total.max() - rows.tolerance].all()
         tail = Exponential(widths[-1] / mean[-1]) if closed else None
         dist = PiecewiseExponential(edges, -np.append(0.0, np.cumsum(mean)), tail=tail)
-        self._keep(
-            BinnedHazardFit(dist, counts, exposure, mean / widths, variance / widths**2), rows
-        )
+        fit = BinnedHazardFit(dist, counts, exposure, mean / widths, variance / widths**2)
+        self._keep(fit, sample.take(self._rows_used(sample)))
 
     def _fixed_options(self) -> dict[str, Any]:
         return {"bin_edges": self.bin_edges_}
@@ -155,6 +180,20 @@ def _time_in_bins(times: Array, weight: Array, edges: Array) -> Array:
     bins, size = np.searchsorted(edges[1:-1], times), len(edges) - 1
     passed = weight.sum() - np.cumsum(np.bincount(bins, weight, size))
     return passed * np.diff(edges) + np.bincount(bins, weight * (times - edges[bins]), size)
+
+
+def _less_unused_frames(exposure: Array, counts: Array, bins: Array, ended: Sample) -> Array:
+    """The exposure, less what the rows that `ended` are expected to have left of their last frame.
+
+    The expectation is under each bin's own maximum likelihood hazard, which a few EM steps find.
+    """
+    assert ended.upper is not None
+    width, unused = ended.upper - ended.duration, np.full(len(ended), 0.5)
+    for _ in range(10):
+        found = exposure - np.bincount(bins, ended.weight * width * unused, len(counts))
+        x = counts[bins] / found[bins] * width
+        unused = -1 / np.expm1(-x) - 1 / x
+    return found
 
 
 class _Posterior:
@@ -188,8 +227,8 @@ class _Posterior:
         found = self._mode(precision)
         axes = np.linalg.cholesky(observed_covariance(found).covariance + 1e-14 * np.eye(2))
         with np.errstate(all="ignore"):
-            for reach in (8, 16, 32):
-                line = np.linspace(-reach, reach, 5 * reach + 1)
+            for radius in (8, 16, 32):
+                line = np.linspace(-radius, radius, 5 * radius + 1)
                 points = found.point + np.stack(np.meshgrid(line, line), axis=-1) @ axes.T
                 density = np.nan_to_num(self._log_density(precision, points), nan=-np.inf)
                 if max(density[[0, -1]].max(), density[:, [0, -1]].max()) < density.max() - 15:

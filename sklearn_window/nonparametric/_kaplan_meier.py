@@ -15,6 +15,7 @@ from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.wald import label_covariance
 from sklearn_window._helpers.options import check_choice
+from sklearn_window._helpers.typing import Array
 from sklearn_window.intervals._refusals import checked_lifetimes, refuse, refuse_bands
 from sklearn_window.nonparametric._base import Nonparametric, require_an_end, step_from_curve
 
@@ -45,10 +46,13 @@ class WindowKaplanMeier(Nonparametric):
     See Also
     --------
     WindowNPMLE : Uses every row, under stationarity.
-    sklearn_window.inference.survival_band : Limits at times of your choice.
+    sklearn_window.inference.survival_band : Confidence intervals at times of your choice.
 
     References
     ----------
+    Winter, B. B. and Földes, A. (1988). A product-limit estimator for use with length-biased data.
+    The Canadian Journal of Statistics 16, 337-355.
+
     {renewals}
 
     Examples
@@ -72,21 +76,19 @@ class WindowKaplanMeier(Nonparametric):
         self.covariance = covariance
         self.resolution = resolution
 
+    def _rows_used(self, sample: Sample) -> Array:
+        if self.direction == "forward":
+            return ~sample.ageless
+        return sample.ended | (~sample.running & (self.direction == "both"))
+
     def _fit(self, sample: Sample) -> None:
         check_choice("direction", self.direction, ("forward", "backward", "both"))
         refuse_bands(sample, "A product-limit estimate needs exact times. Use WindowNPMLE.")
-        if self.direction == "forward":
-            usable = ~sample.ageless
-        else:
+        if self.direction != "forward":
             remedy = "Delayed entry has no meaning backward in time. Use direction='forward'."
-            refuse(
-                sample,
-                (sample.age > 0) | (sample.running & ~sample.ageless),
-                "age",
-                sample.age,
-                remedy,
-            )
-            usable = sample.ended | (~sample.running & (self.direction == "both"))
+            delayed = (sample.age > 0) | (sample.running & ~sample.ageless)
+            refuse(sample, delayed, "age", sample.age, remedy)
+        usable = self._rows_used(sample)
         used = rows = sample.without_places().take(usable)
         if self.direction != "forward":
             whole, zeros = used.ended & ~used.running, np.zeros(len(used))
@@ -112,14 +114,14 @@ class WindowKaplanMeier(Nonparametric):
     def summary(self, confidence: float = 0.95) -> pd.DataFrame:
         """The survival by event time: `estimate se lower upper at_risk events nelson_aalen`.
 
-        Limits are symmetric in the log cumulative hazard, so they stay in [0, 1].
+        Confidence limits are symmetric in the log cumulative hazard, so they stay in [0, 1].
         """
         hazards, fit = self.nelson_aalen_, self._result
-        hazard, spread = 0.0 - fit.curve.logsf(fit.times), fit.hazard_variance(None, fit.times)
-        lower, upper = survival_limits(hazard, margin_of_error(spread, confidence))
+        hazard, variance = 0.0 - fit.curve.logsf(fit.times), fit.hazard_variance(None, fit.times)
+        lower, upper = survival_limits(hazard, margin_of_error(variance, confidence))
         columns = {
             "estimate": np.exp(-hazard),
-            "se": np.exp(-hazard) * np.where(np.isinf(hazard), 0.0, np.sqrt(spread.value)),
+            "se": np.exp(-hazard) * np.where(np.isinf(hazard), 0.0, np.sqrt(variance.value)),
             "lower": lower,
             "upper": upper,
             "at_risk": fit.at_risk,

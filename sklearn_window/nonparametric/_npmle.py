@@ -45,8 +45,8 @@ class WindowNPMLE(Nonparametric):
 
     See Also
     --------
-    WindowKaplanMeier : Needs no stationarity, and has limits of its own.
-    sklearn_window.inference.bootstrap : Limits for this one.
+    WindowKaplanMeier : Needs no stationarity, and has confidence intervals of its own.
+    sklearn_window.inference.bootstrap : Confidence intervals for this one.
 
     References
     ----------
@@ -70,22 +70,20 @@ class WindowNPMLE(Nonparametric):
         given, period = sample, self._period()
         if period:
             sample = as_lifetimes(sample, period)
-        instant = sample.ended & ~sample.banded & (sample.total == 0)
+        instant = sample.ended & ~sample.banded & (sample.total == 0) & ~(sample.age < 0)
         refuse(sample, instant, "duration", sample.duration, ZERO_RESIDUAL)
         # A cut row of length zero is a factor of one, and has no place on the grid.
-        rows = sample.take(
-            sample.ended | (sample.duration > 0) | (sample.running & ~sample.ageless)
-        )
-        spanning = rows.ageless & ~rows.ended
-        if spanning.any() and np.array_equal(spanning, rows.running):
+        informative = sample.ended | (sample.duration > np.fmin(sample.age, 0.0))
+        rows = sample.take(informative | (sample.running & ~sample.ageless))
+        if _all_running_rows_span(rows):
             warn(
                 "Every running row spans its whole window (dc), so the likelihood keeps rising "
                 "with the mean. The curve rests on the other rows; its mean is too low."
             )
-            rows = rows.take(~spanning)
+            rows = rows.take(~rows.running)
         if rows.running.any() or rows.upper is not None:
             self._keep_masses(maximize_masses(MassProblem(rows, period=period)), rows)
-            if rows.ageless.all() and rows.upper is None:
+            if rows.ageless.all() and rows.upper is None and not period:
                 warn(
                     "From residual lives alone this estimate is biased at the origin, and its mean "
                     "is about half the truth. Use DenbyVardi."
@@ -100,7 +98,16 @@ class WindowNPMLE(Nonparametric):
             self.optimality_gap_, self.converged_ = 0.0, True
             self._keep(CurveFit(step_from_curve(curve, rows.total.max(), rows)), rows)
         if period:  # A cut run of one frame says nothing, but was not left out.
-            self.counts_ = given.counts()
+            used = self._rows_used(given)
+            self.counts_ = (given if used is None else given.take(used)).counts()
+
+    def _rows_used(self, sample: Sample) -> Array | None:
+        return ~sample.running if _all_running_rows_span(sample) else None
+
+
+def _all_running_rows_span(rows: Sample) -> bool:
+    spanning = rows.ageless & ~rows.ended
+    return bool(spanning.any()) and np.array_equal(spanning, rows.running)
 
 
 @documented
@@ -115,6 +122,9 @@ class CoxVardi(Nonparametric):
     weight : callable, optional
         The relative probability of being sampled, as a function of an array of lengths, such as
         `numpy.square`; by default the length itself. `score` stays that of length bias.
+    resolution : float, optional
+        The frame period, when lengths are counts of frames. The distribution is then that of the
+        runs that are seen, and `score` is the probability of the frame counts.
 
     Attributes
     ----------
@@ -127,6 +137,12 @@ class CoxVardi(Nonparametric):
 
     References
     ----------
+    Cox, D. R. (1969). Some sampling problems in technology. In Johnson, N. L. and Smith, H., Jr.
+    (eds), New Developments in Survey Sampling, 506-527. Wiley.
+
+    Vardi, Y. (1982). Nonparametric estimation in the presence of length bias. Annals of
+    Statistics 10, 616-620.
+
     {renewals}
 
     Examples
@@ -138,8 +154,11 @@ class CoxVardi(Nonparametric):
     [3.]
     """
 
-    def __init__(self, weight: Callable[[Array], Array] | None = None) -> None:
+    def __init__(
+        self, weight: Callable[[Array], Array] | None = None, *, resolution: float | None = None
+    ) -> None:
         self.weight = weight
+        self.resolution = resolution
 
     def _read_table(self, y: Table) -> Sample:
         sample = super()._read_table(y)
@@ -175,7 +194,10 @@ class CoxVardi(Nonparametric):
             "For other rows use WindowNPMLE.",
         )
         require_an_end(sample)
-        problem = MassProblem(sample, self._bias)
+        period = self._period()
+        problem = MassProblem(
+            as_lifetimes(sample, period) if period else sample, self._bias, period
+        )
         if sample.ended.all() and sample.upper is None:  # One step gives the closed form.
             found = problem.iterated(1)
         else:

@@ -7,18 +7,28 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from sklearn_window._engine.coarse import Imputation, as_bands
 from sklearn_window._engine.confidence import warn_singleton_effects
 from sklearn_window._engine.families.discrete import sampling_model
 from sklearn_window._engine.families.fit import Problem
+from sklearn_window._engine.families.onsets import Onsets
 from sklearn_window._engine.families.result import FamilyFit
+from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.families.strategy import require_variety
+from sklearn_window._engine.npmle.frames import as_lifetimes
 from sklearn_window._engine.pieces import joined
 from sklearn_window._engine.sample import Sample
 from sklearn_window._engine.tail.body import censor_at
 from sklearn_window._engine.tail.excess import ExcessStrategy, excesses
 from sklearn_window._engine.tail.fit import TailFit, fit_tail
-from sklearn_window._engine.tail.profile import TailProfile
-from sklearn_window._engine.tail.ranks import fit_stretch, shrunk
+from sklearn_window._engine.tail.imputed import (
+    band_around,
+    warn_imputed,
+    wide_bands,
+    with_earliest_entries_at_zero,
+)
+from sklearn_window._engine.tail.profile import StretchedProfile, TailProfile
+from sklearn_window._engine.tail.ranks import RankEstimate, rescaled
 from sklearn_window._engine.tail.stretched import StretchedFit
 from sklearn_window._engine.tail.thresholds import (
     MIN_EXCEEDANCES,
@@ -28,14 +38,15 @@ from sklearn_window._engine.tail.thresholds import (
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.duration import DurationEstimator
 from sklearn_window._estimator.family import name_family_fit, read_effects
+from sklearn_window._estimator.onsets import rows_with_likelihood
 from sklearn_window._estimator.wald import WaldSummary, label_covariance, wald_table
 from sklearn_window._helpers.options import check_choice, check_number
 from sklearn_window._helpers.rounding import count_steps, rounding_tolerance
 from sklearn_window._helpers.typing import Array
-from sklearn_window._helpers.warn import collect_warnings
+from sklearn_window._helpers.warn import collect_warnings, warn
 from sklearn_window.distributions import GeneralizedPareto
 from sklearn_window.exceptions import NoEstimateError
-from sklearn_window.intervals._refusals import checked_lifetimes, refuse, refuse_bands
+from sklearn_window.intervals._refusals import checked_lifetimes
 
 
 @documented
@@ -43,14 +54,18 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
     """A whole distribution whose excesses over a threshold are generalised Pareto.
 
     Up to the threshold it is the Kaplan-Meier estimate from all rows of known age (nc and rc,
-    as a rule), whichever rows the tail uses. The shape lies between -1 and 1 if a row is running,
-    since such a row needs a mean. Otherwise it has no upper bound.
+    as a rule), whichever rows the tail uses. The shape lies between -1 and 1 if a row is running
+    and onsets are stationary, since such a row needs a mean. Otherwise it has no upper bound.
+
+    Interval-censored rows above the threshold enter the likelihood as they are. The others, and
+    with `covariates="scale"` all of them and counts of frames too, get times within their bands
+    as the fit expects. A warning says if the bands are too wide for that.
 
     Parameters
     ----------
     threshold : float, optional
         Rows strictly longer than this form the tail. Five are needed, or one that ends if
-        `shape` is given. With `resolution`, it must be a whole number of frames.
+        `shape` is given. With `resolution` and "split", it must be a whole number of frames.
     threshold_quantile : float, default 0.9
         Without `threshold`, this quantile of the observed lengths is used. If ties put it on the
         longest length, a lower one is taken, with a warning.
@@ -62,12 +77,18 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
     covariates : {"split", "scale"}, default "split"
         "split" keeps one threshold for all rows. Above it covariates multiply the scale by
         `exp(X @ coef_)`, and below it the hazard by `exp(X @ body_coef_)`. It warns if the
-        threshold is far from the tail for some rows. "scale" stretches the whole distribution,
-        threshold included, by `exp(X @ coef_)`, whose slopes come from the ranks of all rows.
-        `threshold` then holds where all covariates are zero. It needs exact times.
+        threshold is far from the tail for some rows. "scale" is an accelerated failure time model:
+        all durations and the threshold are multiplied by the time ratio `exp(X @ coef_)`, whose
+        slopes come from the ranks of all rows. `threshold` then holds where all covariates are
+        zero.
     shape_features : list of names or positions, optional
         With "split", covariates that act on the shape too: `1 + shape` is multiplied by
         `exp(x @ shape_coef_)`. Their effects are reported as `shape:<name>`.
+    onset_trend : float or "any", default 0
+        How the rate of onsets changed before each window: not at all, or as `exp(r * t)` for a
+        positive number r. "any" assumes nothing, and leaves out the running rows of unknown age.
+        Those of known age are always left-truncated.
+    {formula}
 
     Attributes
     ----------
@@ -89,7 +110,7 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
 
     See Also
     --------
-    sklearn_window.inference.quantile_band : Limits for far quantiles, by the profile likelihood.
+    sklearn_window.inference.quantile_band : Profile likelihood intervals for far quantiles.
     sklearn_window.plotting.ThresholdStabilityDisplay : Helps to choose the threshold.
 
     References
@@ -122,6 +143,8 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
         resolution: float | str | None = None,
         covariates: str = "split",
         shape_features: Sequence[str | int] | None = None,
+        onset_trend: float | str = 0.0,
+        formula: str | None = None,
     ) -> None:
         self.threshold = threshold
         self.threshold_quantile = threshold_quantile
@@ -131,58 +154,141 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
         self.resolution = resolution
         self.covariates = covariates
         self.shape_features = shape_features
+        self.onset_trend = onset_trend
+        self.formula = formula
+
+    def _sampling(self) -> SamplingModel:
+        sampling = super()._sampling()
+        if sampling.onsets.estimated or sampling.onsets.rate < 0:
+            reason = (
+                "needs the whole distribution of the running rows, but the tail uses only those "
+                "above the threshold"
+                if sampling.onsets.estimated
+                else "needs a tail lighter than an exponential, which a Pareto tail may not be"
+            )
+            raise ValueError(f"onset_trend={self.onset_trend!r} {reason}. Use onset_trend='any'.")
+        return sampling
+
+    def _rows_used(self, sample: Sample) -> Array | None:
+        used = self._sampling().uses(sample)
+        return None if used.all() else used
+
+    def _accelerates(self, sample: Sample) -> bool:
+        return self.covariates == "scale" and sample.X is not None
+
+    def _ratio_name(self, part: str) -> str:
+        if part:
+            return "hazard ratio" if part == "body" else super()._ratio_name(part)
+        return "time ratio" if self.covariates == "scale" else "excess ratio"
 
     def _fit(self, sample: Sample) -> None:
         check_choice("covariates", self.covariates, ("split", "scale"))
         sample = joined(sample)
+        used = rows_with_likelihood(self._sampling(), sample)
         if self.shape is None:
-            require_variety(sample)
-        if self.covariates == "split" or sample.X is None:
-            self._result, _ = self._fit_parts(sample, self._choose_threshold(sample, 1.0))
-            self.threshold_ = self._result.threshold
+            require_variety(used)
+        if self._accelerates(sample):
+            self._check_accelerated(used)
+            fit = self._fit_accelerated
         else:
-            self._fit_stretched(sample, sample.X)
+            self.threshold_ = self._choose_threshold(used, 1.0, self._period())
+            fit = self._fit_split
+        imputation, dist, self._wide_bands_ = self._imputation(sample), None, []
+        if imputation is None:
+            fit(sample, self.covariance)
+            return
+        # The first fit finds the survival at the bands' ends, and the second its course between.
+        with collect_warnings():
+            for constant_hazard in False, True:
+                fit(imputation.completed(dist, constant_hazard), "observed")
+                dist = self._result.distribution(imputation.part.X)
+        fit(rows := imputation.completed(dist), self.covariance)
+        threshold = self._base().threshold
+        if isinstance(self._result, StretchedFit):
+            in_tail = rows.total > threshold * self._result.factor(rows.X)
+        else:
+            in_tail, self._wide_bands_ = rows.total > threshold, wide_bands(imputation)
+            if band := band_around(self._wide_bands_, np.array(threshold)):
+                warn(
+                    f"The threshold {threshold:g} lies within a band that holds many rows, so the "
+                    f"tail rests on how they are spread. Use threshold={band[1]:g}."
+                )
+        warn_imputed(imputation, self._result.distribution(imputation.part.X), in_tail)
 
-    def _fit_parts(self, sample: Sample, threshold: float) -> tuple[TailFit, Sample]:
+    def _imputation(self, sample: Sample) -> Imputation | None:
+        """For the rows that need exact times and lack them, if there are any."""
+        period = self._period()
+        if self._accelerates(sample):
+            sample, period = as_bands(sample, period) if period else sample, None
+            chosen = sample.banded
+        else:
+            chosen = sample.banded & ~sample.exceeds(self.threshold_ + (period or 0.0))
+        return Imputation(sample, chosen, period) if chosen.any() else None
+
+    def _fit_split(self, sample: Sample, covariance: str) -> None:
+        self._result, _ = self._fit_parts(sample, self.threshold_, self._period(), covariance)
+
+    def _fit_parts(
+        self, sample: Sample, threshold: float, period: float | None, covariance: str
+    ) -> tuple[TailFit, Sample]:
         """The fit, and its excesses, which are labelled by their place in `sample`."""
-        remedy = "Bands must lie above the threshold. For others use WindowNPMLE."
-        banded = sample.banded & ~sample.exceeds(threshold)
-        refuse(sample, banded, "duration_upper", sample.upper, remedy)
         numbered = replace(sample, labels=np.arange(len(sample), dtype=np.int32))
-        above = self._excesses(numbered, threshold)
-        below = censor_at(numbered.without_places(), threshold, self._period())
+        above = self._excesses(numbered, threshold, period)
+        below = censor_at(numbered.without_places(), threshold, period)
         ranked = checked_lifetimes(replace(below, labels=sample.labels[below.labels]))
-        fit = fit_tail(sample, above, (below, ranked), threshold, self.covariance)
+        fit = fit_tail(sample, above, (below, ranked), threshold, covariance)
         name_family_fit(self, fit.excess, above.sample)
         self.body_coef_, self.converged_ = fit.body.coef, self.converged_ and fit.body.converged
         self.n_exceedances_ = sum(self.counts_.values())
         return fit, above.sample
 
-    def _fit_stretched(self, sample: Sample, X: Array) -> None:
-        remedy = "covariates='scale' needs exact times. Use covariates='split', or a family."
-        refuse_bands(sample, remedy)
-        if self._period():
-            raise ValueError(f"resolution={self.resolution:g} counts frames, but {remedy}")
+    def _check_accelerated(self, sample: Sample) -> None:
         if read_effects(self).shaped:
             raise ValueError(
                 "covariates='scale' gives all rows one shape. Leave shape_features out, or use "
                 "covariates='split'."
             )
-        names = self._feature_names()
-        center, coef, vcov = fit_stretch(sample, names, self.covariance)
-        log_factor = (X - center) @ coef
-        rows = shrunk(sample, log_factor)
+        if self._sampling().onsets.rate and sample.ageless.any():
+            raise ValueError(
+                f"Under onset_trend={self.onset_trend:g} the covariates do not simply multiply the "
+                "time that a running row has left, so covariates='scale' cannot rank such rows. "
+                "Use onset_trend='any', or covariates='split'."
+            )
+        if period := self._period():  # Refuse length-biased totals while they can still be told.
+            checked_lifetimes(as_lifetimes(sample.take(sample.running & ~sample.ageless), period))
+
+    def _ranks(self, sample: Sample, covariance: str) -> RankEstimate:
+        rows = sample.take(self._sampling().uses(sample))
+        return RankEstimate(rows, self._feature_names(), covariance)
+
+    def _fit_accelerated(self, sample: Sample, covariance: str) -> None:
+        assert sample.X is not None
+        ranks = self._ranks(sample, covariance)
+        center, coef, names = ranks.center, ranks.coef, self._feature_names()
+        log_factor = (sample.X - center) @ coef
+        rows = rescaled(sample, log_factor)
+        if period := self._period():
+            rows = with_earliest_entries_at_zero(rows, sample.age == period / 2)
         with np.errstate(over="ignore"):
             unit = float(np.exp(center @ coef))
-        base, above = self._fit_parts(rows, self._choose_threshold(rows, unit))
+        threshold = self._choose_threshold(rows.take(self._sampling().uses(rows)), unit, None)
+        base, above = self._fit_parts(rows, threshold, None, covariance)
         ended = above.weight * above.ended
-        pivot = ended @ X[above.labels] / ended.sum()
-        self._result = fit = StretchedFit(base, center, coef, vcov, pivot, names)
+        pivot = ended @ sample.X[above.labels] / ended.sum()
+        self._result = fit = StretchedFit(base, center, coef, ranks.vcov, pivot, names)
         self.coef_, self.threshold_ = coef, base.threshold * float(fit.factor(None))
         self.covariance_type_ = fit.estimates.vcov.kind
         value = self.log_likelihood_ - ended @ log_factor[above.labels]
         self._name_likelihood(value, self.n_exceedances_, len(fit.estimates.names))
         warn_singleton_effects(fit.estimates)
+
+    def _warn_extrapolation(self, X: Array | None, times: Array | None) -> None:
+        if band := band_around(vars(self).get("_wide_bands_", []), times):
+            warn(
+                f"Many rows are only known to end between {band[0]:g} and {band[1]:g}. The curve "
+                "in between is an interpolation, whose error the confidence intervals there and "
+                "for the mean leave out. Use times on the bands' edges, or WindowSpline."
+            )
 
     def _base(self) -> TailFit:
         check_is_fitted(self)
@@ -207,23 +313,17 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
         if sample.X is not None and isinstance(self._result, TailFit):
             warn_uneven_threshold(self._result.body, sample.X)
 
-    def _move_in_frames(self, frames: Sample, period: float) -> tuple[str, float]:
-        if isinstance(self._result, TailFit):
-            return super()._move_in_frames(frames, period)
-        with collect_warnings():  # Only "split" reads frames, so it stands in.
-            split = self._blank().set_params(covariates="split", threshold=self._base().threshold)
-            return split._refit(frames)._move_in_frames(frames, period)
-
     def _in_frames(self, period: float) -> dict[str, object]:
-        threshold = period * np.floor(self.threshold_ / period + 0.05)
+        threshold = self.threshold_
+        if isinstance(self._result, TailFit):
+            threshold = period * np.floor(threshold / period + 0.05)
         return super()._in_frames(period) | {"threshold": threshold}
 
-    def _choose_threshold(self, sample: Sample, unit: float) -> float:
+    def _choose_threshold(self, sample: Sample, unit: float, period: float | None) -> float:
         """`unit` is how much longer these rows are than those of covariates zero."""
-        period = self._period()
         if self.threshold is None:
-            share = check_number("threshold_quantile", self.threshold_quantile, 0, 1, closed="left")
-            return threshold_at(sample, share, period)
+            q = check_number("threshold_quantile", self.threshold_quantile, 0, 1, closed="left")
+            return threshold_at(sample, q, period)
         threshold = check_number("threshold", self.threshold, closed="left")
         if period and count_steps(np.array(threshold), period, rounding_tolerance(threshold))[1]:
             raise ValueError(
@@ -232,28 +332,36 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
             )
         return threshold * unit
 
+    def _completed(self, sample: Sample) -> Sample:
+        """The rows with exact times where the fit needed them."""
+        imputation = self._imputation(sample := joined(sample))
+        if imputation is None:
+            return sample
+        return imputation.completed(self._result.distribution(imputation.part.X))
+
     def _problem(self, sample: Sample) -> Problem:
-        sample, fit = joined(sample), self._result
-        if isinstance(fit, StretchedFit):
-            sample = shrunk(sample, np.log(fit.factor(sample.X)))
-        return self._excesses(sample, self._base().threshold)
+        sample, fit = self._completed(sample), self._result
+        if isinstance(fit, TailFit):
+            return self._excesses(sample, fit.threshold, self._period())
+        rows = rescaled(sample, np.log(fit.factor(sample.X)))
+        return self._excesses(rows, fit.base.threshold, None)
 
     def _profile(self, sample: Sample) -> TailProfile:
-        if isinstance(self._result, StretchedFit):
-            raise ValueError(
-                "With covariates='scale' the slopes come from ranks, which have no likelihood to "
-                "profile. Use quantile_band, which follows the profile of the tail, or bootstrap."
-            )
-        return TailProfile(self._problem(sample), self._result)
+        problem, fit = self._problem(sample), self._result
+        if isinstance(fit, TailFit):
+            return TailProfile(problem, fit)
+        return StretchedProfile(problem, fit, self._ranks(self._completed(sample), self.covariance))
 
-    def _excesses(self, sample: Sample, threshold: float) -> Problem:
+    def _excesses(self, sample: Sample, threshold: float, period: float | None) -> Problem:
         check_choice("intervals", self.intervals, ("all", "first", "first_exceedance"))
-        strategy = self._strategy(needs_mean=bool(sample.running.any()))
+        sampling = self._sampling()
+        strategy = self._strategy(bool(sampling.needs_mean(sample).any()))
         if self.intervals == "first":
             sample = sample.first_in_window()
         tail = sample.take(sample.exceeds(threshold))
         if self.intervals == "first_exceedance":
             tail = tail.first_in_window()
+        tail = tail.take(sampling.uses(tail))
         count = max(len(tail), tail.weight.sum())
         if count < (MIN_EXCEEDANCES if self.shape is None else 1) or not tail.ended.any():
             raise NoEstimateError(
@@ -262,7 +370,8 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
                 f"{tail.ended.sum()} of those end in view. Lower the threshold."
             )
         names = [] if sample.X is None else self._feature_names()
-        return Problem(strategy, excesses(tail, threshold), sampling_model(self._period()), names)
+        sampling = sampling_model(period, Onsets(sampling.onsets.rate))
+        return Problem(strategy, excesses(tail, threshold, period), sampling, names)
 
     def _strategy(self, needs_mean: bool) -> ExcessStrategy:
         shape, effects = self.shape, read_effects(self)
@@ -298,17 +407,17 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
     @property
     def tail_probability_(self) -> float:
         """The probability of exceeding the threshold, where all covariates are zero."""
-        return float(np.exp(self._base().log_share(None)))
+        return float(np.exp(self._base().log_tail_probability(None)))
 
     def summary(self, confidence: float = 0.95) -> pd.DataFrame:
         """`estimate se lower upper` for the excesses, `tail_probability` and the body's slopes."""
         top, fit = super().summary(confidence), self._base()
         parts = [
             top,
-            wald_table(["tail_probability"], ["logit"], *fit.share_estimate(), confidence),
+            wald_table(["tail_probability"], ["logit"], *fit.logit_tail_probability(), confidence),
         ]
         if len(slopes := fit.body.coef):
             names = [f"body:{name}" for name in self._feature_names()]
-            spread = fit.body.vcov.variance_of(np.eye(len(names)))
-            parts.append(wald_table(names, ["identity"] * len(names), slopes, spread, confidence))
+            variance = fit.body.vcov.variance_of(np.eye(len(names)))
+            parts.append(wald_table(names, ["identity"] * len(names), slopes, variance, confidence))
         return label_covariance(pd.concat(parts), self.covariance_type_, top.attrs.get("note", ""))

@@ -324,3 +324,21 @@ def test_rows_and_covariates_that_cannot_be_used_are_named(windows):
         sw.WindowNPMLE().fit(from_residuals([1, 2, 4]))
     with pytest.warns(sw.DoubtfulFitWarning, match="spans its whole window"):
         sw.WindowNPMLE().fit(SMALL.drop(index=3))
+
+
+@pytest.mark.parametrize("seed", [2, 37, 38])
+def test_the_npmle_converges_where_rounding_errors_once_stalled_it(seed):
+    y = make_windows(Weibull(1.4, 2), Exponential(2), n_windows=570, length=5, random_state=seed)
+    assert sw.WindowNPMLE().fit(y).optimality_gap_ < 1e-9
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_window.DoubtfulFitWarning")
+@pytest.mark.parametrize(
+    "model",
+    [*map(sw.WindowKaplanMeier, ["forward", "backward", "both"]), sw.GammaProcessHazard()],
+    ids=repr,
+)
+def test_the_report_counts_the_rows_that_were_used(model, windows):
+    fit = model.fit(windows)
+    assert fit._data_["kinds"] == list(fit.counts_.values())
+    assert fit._data_["left_out"] == len(windows) - sum(fit.counts_.values()) > 0

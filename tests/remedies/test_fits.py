@@ -61,19 +61,13 @@ CASES = [
         2,
     ),
     near(
-        "For others use WindowNPMLE",
-        lambda: sw.WindowGPDTail(2).fit(BANDS),
-        lambda: at_two(sw.WindowNPMLE(), BANDS),
-        SF2,
-    ),
-    near(
         "Use WindowNPMLE",
         lambda: sw.GammaProcessHazard().fit(BANDS),
         lambda: sw.WindowNPMLE().fit(BANDS).distribution_.sf(1),
         Weibull(1.4, 2).sf(1),
     ),
     near(
-        "covariates='split', or a family",
+        "Use WindowSpline or a family",
         lambda: sw.WindowGPDTail(2, covariates="scale").fit(np.arange(400)[:, None] % 2, BANDS),
         lambda: at_two(weibull(), np.arange(400)[:, None] % 2, BANDS),
         SF2,

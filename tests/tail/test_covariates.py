@@ -68,15 +68,61 @@ def test_the_error_of_the_stretch_matches_its_spread():
     assert errors.mean() == pytest.approx(slopes.std(), rel=0.2)
 
 
-def test_what_a_stretch_cannot_do():
-    X, y = stretched(500, 0)
-    model = sw.WindowGPDTail(shape=0, covariates="scale")
-    with pytest.raises(ValueError, match="quantile_band"):
-        profile_interval(model, X, y, quantile=0.999)
-    with pytest.raises(ValueError, match="needs exact times"):
-        model.set_params(resolution=0.1).fit(X, np.ceil(y * 10) / 10)
+def test_time_ratios_leave_one_shape():
     with pytest.raises(ValueError, match="one shape"):
-        sw.WindowGPDTail(covariates="scale", shape_features=["x"]).fit(X, y)
+        sw.WindowGPDTail(covariates="scale", shape_features=["x"]).fit(*stretched(500, 0))
+
+
+@pytest.mark.parametrize("covariates", ["split", "scale"])
+@pytest.mark.parametrize("level", "ac")
+def test_a_group_in_which_nothing_ends_has_no_estimate(covariates, level):
+    X, t = stretched(600, 0)
+    X["g"] = pd.Categorical(np.tile(list("abc"), 200))
+    y = sw.intervals.from_durations(t, np.where(X.g == level, "rc", "nc"))
+    model = sw.WindowGPDTail(1.0, shape=0, covariates=covariates)
+    with pytest.raises(sw.NoEstimateError, match=r"g.*c"):
+        model.fit(X, y)
+    kept = X.g != level
+    assert model.fit(X[kept][["g"]] == "b", y[kept]).converged_
+
+
+def log_rank(t, x):
+    """The standardised log-rank statistic of exact, distinct times."""
+    x = np.asarray(x)[np.argsort(-np.asarray(t))]
+    mean, square = (np.cumsum(v) / np.arange(1, len(x) + 1) for v in (x, x * x))
+    return (x - mean).sum() / np.sqrt((square - mean**2).sum())
+
+
+def test_the_interval_of_a_time_ratio_inverts_the_log_rank_test():
+    X, y = stretched(400, 1)
+    fit = sw.WindowGPDTail(1.0, covariates="scale").fit(X, y)
+    slopes = [*profile_interval(fit, X, y, parameter="x"), fit.coef_[0]]
+    statistics = [log_rank(y / np.exp(slope * X.x), X.x) for slope in slopes]
+    assert_allclose(statistics, [-1.96, 1.96, 0], atol=0.04)
+
+
+def test_profiles_under_time_ratios_agree_with_the_bands_and_wald():
+    X, y = stretched(4000, 0)
+    X = X.assign(x=X.x + 3, z=X.x + np.random.default_rng(1).normal(size=4000))
+    fit, at = sw.WindowGPDTail(0.3, covariates="scale").fit(X, y), X.head(1) * 0 + [6, 0]
+    table = fit.summary()
+    for name in fit.params_.index:
+        limits = profile_interval(fit, X, y, parameter=name)
+        assert_allclose(limits, table.loc[name, "lower":], atol=0.25 * table.se[name])
+    band = quantile_band(fit, at, q=0.99).iloc[0]
+    assert_allclose(profile_interval(fit, X, y, quantile=0.99, at=at), band[1:], rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("covariates", "ratio"), [("split", "excess ratio"), ("scale", "time ratio")]
+)
+def test_a_formula_and_its_report(covariates, ratio):
+    X, t = stretched(1000, 0)
+    y = sw.intervals.from_durations(t).assign(x=X.x, z=X.x.to_numpy()[::-1])
+    fit = sw.WindowGPDTail(covariates=covariates, formula="z + I(z**2)").fit(y)
+    by_hand = sw.WindowGPDTail(covariates=covariates).fit(np.c_[y.z, y.z**2], t)
+    assert_allclose(fit.summary(), by_hand.summary())
+    assert ratio in str(sw.report(fit)).lower()
 
 
 def test_a_group_on_scale_and_shape_is_a_fit_per_group():

@@ -1,4 +1,4 @@
-"""The errors of a product-limit curve by cluster, as `covariance` gives them for a likelihood.
+"""The cluster-robust variance of a product-limit curve, as `covariance` gives a likelihood's.
 
 The curve has a parameter for every event time, whose curvature is the number left at risk.
 """
@@ -28,17 +28,17 @@ class CurveCovariance(NamedTuple):
     sum_dof: float
 
 
-def mean_factors(knots: Array, log_survival: Array, beyond: float, n_times: int) -> Array:
+def mean_factors(knots: Array, log_survival: Array, beyond: float, times: Array) -> Array:
     """By event time: the proportion of the mean that lies later, so how a jump there moves its log.
 
     `beyond` is the area under the survival after the last knot.
     """
     areas = np.append(np.exp(log_survival[:-1]) * np.diff(knots), beyond)
     later = np.cumsum(areas[::-1])[::-1]
-    return np.append(later[1:] / later[0], np.zeros(n_times))[:n_times]
+    return later[np.searchsorted(knots, times, side="right") - 1] / later[0]
 
 
-def curve_errors(
+def curve_covariance(
     option: str, curve: ProductLimit, clusters: Clusters, factors: Array
 ) -> CurveCovariance:
     """`factors` has the weight of each event time in the sum."""

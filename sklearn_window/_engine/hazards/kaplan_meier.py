@@ -1,13 +1,14 @@
-"""A product-limit curve with its errors, as a result."""
+"""A product-limit curve with its standard errors, as a result."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from sklearn_window._engine.bands import step_quantiles
 from sklearn_window._engine.clusters import Clusters
 from sklearn_window._engine.covariance import Variance
 from sklearn_window._engine.curve_fit import CurveFit
-from sklearn_window._engine.hazards.curve_errors import curve_errors, mean_factors
+from sklearn_window._engine.hazards.curve_errors import curve_covariance, mean_factors
 from sklearn_window._engine.hazards.product_limit import ProductLimit, at_knots
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Step
@@ -20,7 +21,7 @@ class ProductLimitFit(CurveFit):
     at_risk: Array
     events: Array
     dof: Array | None = None  # By knot.
-    mean_error: tuple[float, float] | None = None  # The log mean's variance and freedom.
+    mean_error: tuple[float, float] | None = None  # The log mean's variance and its dof.
     kind: str = ""
     note: str = ""
 
@@ -34,19 +35,22 @@ class ProductLimitFit(CurveFit):
         variance, dof = self.mean_error
         return Variance(np.array([variance]), lambda: dof)
 
+    def quantile_band(self, X: Array | None, q: Array, confidence: float) -> Array:
+        return step_quantiles(self, X, q, confidence, [self.curve.knots])
+
 
 def fit_covariance(
     curve: ProductLimit, dist: Step, clusters: Clusters, covariance: str
 ) -> ProductLimitFit:
-    factors = mean_factors(dist.knots, dist.log_survival, 0.0, len(curve.times))
-    vcov, count = curve_errors(covariance, curve, clusters, factors), len(dist.knots)
+    factors = mean_factors(dist.knots, dist.log_survival, 0.0, curve.times)
+    vcov = curve_covariance(covariance, curve, clusters, factors)
     return ProductLimitFit(
         dist,
-        at_knots(vcov.variance, count),
+        at_knots(vcov.variance, curve.times, dist.knots),
         curve.times,
         curve.at_risk,
         curve.events,
-        None if vcov.dof is None else at_knots(vcov.dof, count, np.inf),
+        None if vcov.dof is None else at_knots(vcov.dof, curve.times, dist.knots, np.inf),
         (float(vcov.sum_variance), float(vcov.sum_dof)),
         vcov.kind,
         clusters.note,

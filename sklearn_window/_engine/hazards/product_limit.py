@@ -1,4 +1,4 @@
-"""The Kaplan-Meier estimator with delayed entry, and its variance by row or by window."""
+"""The Kaplan-Meier estimator with delayed entry, and its variance by row or by cluster."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -41,7 +41,7 @@ def rank_rows(entry: Array | None, exit: Array, ended: Array, tolerance: Array) 
 
 
 def rank_lifetimes(sample: Sample) -> Ranked:
-    """Rows of known age, on the clock of their own length."""
+    """Rows of known age, with the age as their time axis."""
     entry = sample.age if sample.age.any() else None
     return rank_rows(entry, sample.total, sample.ended, sample.tolerance)
 
@@ -158,10 +158,10 @@ def _cumsum_by_run(values: Array, head: Array) -> Array:
     return total - (total - values)[head][np.cumsum(head) - 1]
 
 
-def at_knots(values: Array, count: int, first: float = 0.0) -> Array:
-    """Values by event time, on `count` knots: time 0, the event times, and perhaps one more."""
-    padded = np.concatenate([np.full((1, *values.shape[1:]), first), values[: count - 1]])
-    return padded if len(padded) == count else np.concatenate([padded, padded[-1:]])
+def at_knots(values: Array, times: Array, knots: Array, first: float = 0.0) -> Array:
+    """The step function that is `first` at the start, and has `values` from `times` on."""
+    padded = np.concatenate([np.full((1, *values.shape[1:]), first), values])
+    return padded[np.searchsorted(times, knots, side="right")]
 
 
 def scoring_joints(sample: Sample, among: Array | bool = True) -> Array:
@@ -171,5 +171,5 @@ def scoring_joints(sample: Sample, among: Array | bool = True) -> Array:
     if not len(lengths):
         return lengths
     count = int(np.ceil(2 * max(weight.sum(), len(weight)) ** (1 / 3)))
-    shares = np.arange(1, min(count, 1000)) / min(count, 1000)
-    return np.unique(weighted_quantile(lengths, weight, shares, interpolate=False))
+    q = np.arange(1, min(count, 1000)) / min(count, 1000)
+    return np.unique(weighted_quantile(lengths, weight, q, interpolate=False))

@@ -1,4 +1,4 @@
-"""Cox's model on the clock of the durations themselves."""
+"""Cox's model with the age of an interval as its time axis."""
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from sklearn_window._helpers.typing import Array
 
 
 def cox_likelihood(rows: Ranked, Z: Array, sample: Sample) -> tuple[PartialLikelihood, Array]:
-    """Cox's likelihood with one bin, and which parameters are free: all but that bin's log psi."""
+    """Cox's likelihood with one bin, and which parameters are free: all but the gap effect."""
     ended, cuts = np.flatnonzero(rows.ended), np.column_stack([rows.first, rows.last])
     runs = Runs(cuts, len(rows.times), ended, rows.last[ended] - 1, np.zeros_like(ended))
     likelihood = PartialLikelihood(runs, Z, sample.weight, True, sample.frequency)
@@ -27,16 +27,16 @@ def fit_slopes(
     """The covariates' centre, the slopes, their covariance, and the names of any that diverged."""
     design = standardize(sample.X, sample.weight, names)
     likelihood, free = cox_likelihood(rows, design.Z, sample)
-    reach = np.where(free, np.inf, 0.0)
+    bound = np.where(free, np.inf, 0.0)
     found = maximize(
-        likelihood, np.zeros(len(reach)), lower=-reach, upper=reach, size=likelihood.size
+        likelihood, np.zeros(len(bound)), lower=-bound, upper=bound, size=likelihood.size
     )
-    runaway: list[str] = []
+    diverged: list[str] = []
     if found.status != "converged":
-        runaway = found.culprits(["", *names])
+        diverged = found.culprits(["", *names])
         covariance = "observed"  # Robust standard errors would hide that these are huge.
     vcov = estimate_covariance(
         covariance, found, clusters, lambda: CoxDerivatives(likelihood.at(found.point))
     )
-    raw = np.eye(len(reach))[1:] / design.spread[:, None]
-    return design.center, raw @ found.point, vcov.through(raw), runaway
+    raw = np.eye(len(bound))[1:] / design.spread[:, None]
+    return design.center, raw @ found.point, vcov.through(raw), diverged

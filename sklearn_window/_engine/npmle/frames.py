@@ -10,30 +10,42 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import exprel
 
+from sklearn_window._engine.coarse import from_zero
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import PiecewiseExponential
 
 
 def as_lifetimes(sample: Sample, period: float) -> Sample:
-    """A cut run of k frames is only known to outlast k - 1, and so is one that enters at k."""
-    earlier = ~sample.running & (sample.age > 0)
-    frames = np.rint(sample.duration / period) + earlier - ~sample.ended
-    age = np.rint(sample.age / period) - earlier
-    return replace(sample, duration=period * np.maximum(frames, 0.0), age=period * age)
+    """Counts of frames in the convention of exact times, in which a bound is one that is exceeded.
+
+    A run of k frames or more exceeds k - 1. That holds for a cut row, a delayed entry and the lower
+    end of a band. A row that could have covered no frame enters at the age of -1 frame.
+    """
+    delayed, zero = ~sample.running & (sample.age > 0), from_zero(sample)
+    frames = np.rint(sample.duration / period) + delayed - (~sample.ended | sample.banded)
+    return replace(
+        sample,
+        duration=period * np.maximum(frames, -1.0 * zero),
+        age=period * (np.rint(sample.age / period) - delayed - zero),
+        upper=None if sample.upper is None else period * (np.rint(sample.upper / period) + delayed),
+    )
 
 
 def frame_log_likelihoods(dist: PiecewiseExponential, sample: Sample, period: float) -> Array:
     """By row, for knots on the frames and an exponential tail that is taken at the frames."""
     rows = as_lifetimes(sample, period)
-    before = dist.logsf(rows.total - period * rows.ended)
+    low, high = rows.total - period * (rows.ended & ~rows.banded), rows.total
+    if rows.upper is not None:
+        high = np.fmax(high, np.fmax(rows.age, 0.0) + rows.upper)
     with np.errstate(all="ignore"):
-        whole = before + np.log(-np.expm1(dist.logsf(rows.total) - before))
+        before, after = levels = dist.logsf([low, high])
+        levels[:, rows.ageless] = _log_sum_from(
+            dist, np.array([low, high])[:, rows.ageless], period
+        )
+        found = before + np.where(rows.ended, np.log(-np.expm1(after - before)), 0.0)
         mean = _log_sum_from(dist, np.zeros(1), period)
-        found = np.where(rows.ended & ~rows.ageless, whole, before)
-        spanning = rows.ageless & ~rows.ended
-        found[spanning] = _log_sum_from(dist, rows.total[spanning], period)
-        found -= np.where(rows.running, mean, dist.logsf(np.fmax(rows.age, 0.0)))
+        found -= np.where(rows.running, mean, dist.logsf(rows.age))
     return np.where(np.isnan(found), -np.inf, found)
 
 

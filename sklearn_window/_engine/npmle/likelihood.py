@@ -91,7 +91,7 @@ class MassLikelihood:
         return mass
 
     def excess(self, mass: Array) -> Array:
-        """By how large a share each mass gains more than it costs."""
+        """By how large a proportion each mass gains more than it costs."""
         with np.errstate(all="ignore"):
             gain, cost = self.balance(mass)
             gain -= cost

@@ -15,7 +15,7 @@ TOLERANCE = 1e-9
 
 
 @dataclass
-class Masses:
+class MassFit:
     """A distribution on a grid. `gap` is how far it is from meeting the optimality conditions."""
 
     times: Array
@@ -43,7 +43,8 @@ class MassProblem:
         period: float | None = None,
     ) -> None:
         ageless, banded, weight = sample.ageless, sample.banded, sample.weight
-        exact, delayed = sample.ended & ~banded, ~sample.running & (sample.age > 0)
+        origin = np.nanmin(sample.age, initial=0.0)  # It is negative if a count can be zero.
+        exact, delayed = sample.ended & ~banded, ~sample.running & (sample.age > origin)
         self.times, (own, top, entry) = _keys(sample, delayed)
         wanted = np.zeros(2 * len(self.times), bool)
         wanted[-1] = np.any(~sample.ended & (own == len(wanted) - 2))
@@ -71,8 +72,8 @@ class MassProblem:
             """Of the area beyond a key's time, or of the survival from the key on."""
             inside = atom_of[key] < size
             row, key, area = row[inside], key[inside], area[inside]
-            reach = x[atom_of[key]] - self.times[key // 2] / self.unit
-            return [row, atom_of[key], sign * np.where(area, reach, 1.0), sign * area]
+            width = x[atom_of[key]] - self.times[key // 2] / self.unit
+            return [row, atom_of[key], sign * np.where(area, width, 1.0), sign * area]
 
         count, entering = int(is_form.sum()), np.zeros(size + 1)
         entering[0] = weight @ (~sample.running & ~delayed)
@@ -105,10 +106,10 @@ class MassProblem:
         times[after] = np.minimum(nudged, (times[after] + following) / 2)
         return times
 
-    def iterated(self, steps: int) -> Masses:
+    def iterated(self, steps: int) -> MassFit:
         return self.result(self.likelihood.iterate(self.likelihood.uniform(), steps), steps)
 
-    def result(self, mass: Array, n_iter: int) -> Masses:
+    def result(self, mass: Array, n_iter: int) -> MassFit:
         mass = mass / mass[:-1].sum()
         value, gap = self.likelihood.value(mass) + self._offset, self.likelihood.gap(mass)
         kept = mass[:-1] > 0
@@ -125,7 +126,7 @@ class MassProblem:
             if open_ended and area != 0:
                 first = np.union1d(first, len(times) - 1)
             times, masses = times[first], np.add.reduceat(masses, first)
-        return Masses(times, masses, area, float(value), gap, n_iter)
+        return MassFit(times, masses, area, float(value), gap, n_iter)
 
 
 def _keys(sample: Sample, delayed: Array) -> tuple[Array, list[Array]]:

@@ -13,7 +13,7 @@ from scipy.optimize import brentq, isotonic_regression
 from scipy.special import ndtr
 
 from sklearn_window._engine.hazards.product_limit import ProductLimit, rank_rows
-from sklearn_window._engine.npmle.problem import Masses, MassProblem
+from sklearn_window._engine.npmle.problem import MassFit, MassProblem
 from sklearn_window._engine.npmle.solver import maximize_masses
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
@@ -22,8 +22,8 @@ CORRECTIONS = ("auto", "flatten", "sloped", "histogram", "none")
 _MAX_BARS = 1_000_000
 
 
-def maximize_residuals(sample: Sample) -> Masses:
-    """Unless rows are cut early or banded, it is the closest falling density to the histogram."""
+def maximize_residuals(sample: Sample) -> MassFit:
+    """Without early cuts or bands, this is the falling density closest to the histogram."""
     problem, duration, ended = MassProblem(sample), sample.duration, sample.ended
     if sample.upper is not None or np.any(duration[~ended] < duration[ended].max()):
         return maximize_masses(problem)
@@ -47,9 +47,9 @@ class _Density:
         knots = np.append(0.0, self.knots)
         return knots, np.append(0.0, np.cumsum(self.heights * np.diff(knots)))
 
-    def quantile(self, share: float) -> float:
+    def quantile(self, proportion: float) -> float:
         knots, cdf = self.cdf()
-        return float(np.interp(share, cdf, knots))
+        return float(np.interp(proportion, cdf, knots))
 
     def piece(self, time: float) -> int:
         return min(int(np.searchsorted(self.knots, time)), len(self.knots) - 1)
@@ -58,7 +58,7 @@ class _Density:
 class Origin:
     """What the rows, and the maximum `found` for them, say of the residual density near zero."""
 
-    def __init__(self, found: Masses, sample: Sample, bin_width: float | None) -> None:
+    def __init__(self, found: MassFit, sample: Sample, bin_width: float | None) -> None:
         self.sample, self.bin_width = sample, bin_width
         self.mean = float(found.mass @ found.times + found.area_beyond)
         survival = np.cumsum(found.mass[::-1])[::-1]
@@ -83,14 +83,14 @@ class Origin:
             low, high = np.interp(np.array([0.25, 0.75]) * cdf[-1], cdf, times)
             width = 2 * (high - low) / (self.sample.weight @ self.sample.ended) ** (1 / 3)
         edges = width * np.arange(min(np.ceil(times[-1] / width), _MAX_BARS) + 1)
-        share = float(np.diff(np.interp(edges, times, cdf)).max())
-        return share / width, share
+        proportion = float(np.diff(np.interp(edges, times, cdf)).max())
+        return proportion / width, proportion
 
     def check(self) -> dict[str, float]:
         """Momma's check: is the uncorrected mean lower than the tallest bar's count allows?"""
-        peak, share = self.tallest_bar
+        peak, proportion = self.tallest_bar
         weight = self.sample.weight
-        count = share * weight.sum() ** 2 / (weight @ (weight / self.sample.frequency))
+        count = proportion * weight.sum() ** 2 / (weight @ (weight / self.sample.frequency))
         return {
             "uncorrected_mean": self.mean,
             "histogram_mean": float(1 / peak),
@@ -137,11 +137,11 @@ def _log_linear_peak(times: Array, cdf: Array, sample: Sample) -> float:
     The kernel covers a proportion of the rows that shrinks as n ** -0.2. The decay cannot be
     negative.
     """
-    share = min(2 * sample.weight.sum() ** -0.2, 0.9, cdf[-1])
-    reach = np.interp(share, cdf, times)
+    proportion = min(2 * sample.weight.sum() ** -0.2, 0.9, cdf[-1])
+    bandwidth = np.interp(proportion, cdf, times)
     edges = np.linspace(0.0, 1.0, 257)
     middle = (edges[1:] + edges[:-1]) / 2
-    seen = np.diff(np.interp(reach * edges, times, cdf)) * (1 - middle)
+    seen = np.diff(np.interp(bandwidth * edges, times, cdf)) * (1 - middle)
 
     def fitted(decay: float) -> Array:
         return np.exp(-decay * middle) * (1 - middle)
@@ -150,4 +150,4 @@ def _log_linear_peak(times: Array, cdf: Array, sample: Sample) -> float:
         return float(np.average(middle, weights=fitted(decay)) - np.average(middle, weights=seen))
 
     decay = 0.0 if mismatch(0) <= 0 else 200.0 if mismatch(200) >= 0 else brentq(mismatch, 0, 200)
-    return float(seen.sum() / (fitted(decay).mean() * reach))
+    return float(seen.sum() / (fitted(decay).mean() * bandwidth))

@@ -7,7 +7,7 @@ those that would gain until none does. On each such set it runs a primal-dual in
 import numpy as np
 
 from sklearn_window._engine.npmle.likelihood import MassLikelihood
-from sklearn_window._engine.npmle.problem import TOLERANCE, Masses, MassProblem
+from sklearn_window._engine.npmle.problem import TOLERANCE, MassFit, MassProblem
 from sklearn_window._engine.npmle.steps import newton_step
 from sklearn_window._helpers.arrays import heads
 from sklearn_window._helpers.typing import Array
@@ -22,17 +22,17 @@ _NEAR = 16
 _LEAST_PRICE = 1e-6
 
 
-def maximize_masses(problem: MassProblem) -> Masses:
+def maximize_masses(problem: MassProblem) -> MassFit:
     """Iterate until the optimality conditions hold within `TOLERANCE`."""
     whole, n_iter = problem.likelihood, 0
     if len(whole) <= 5 * _FEW_ATOMS or not whole.forms.are_short:
-        return problem.result(*_climb(whole))
+        return problem.result(*_interior_point(whole))
     needed = whole.at > 0
     budget = max(_FEW_ATOMS, int(needed.sum()) // 4)
     keep = _first_atoms(needed, budget)
     for _ in range(_MAX_ROUNDS):
         keep[-1] = True
-        found, steps = _climb(whole.restricted(np.flatnonzero(keep)))
+        found, steps = _interior_point(whole.restricted(np.flatnonzero(keep)))
         mass, n_iter = np.zeros(len(whole) + 1), n_iter + steps
         mass[np.append(keep, True)] = found
         excess = whole.excess(mass)[:-1]
@@ -43,7 +43,7 @@ def maximize_masses(problem: MassProblem) -> Masses:
             keep = mass[:-1] > 0
         keep[_best_and_spread(gaining, excess[gaining], budget)] = True
         del found, mass, excess
-    return problem.result(*_climb(whole))
+    return problem.result(*_interior_point(whole))
 
 
 def _first_atoms(needed: Array, budget: int) -> Array:
@@ -62,7 +62,7 @@ def _best_and_spread(atoms: Array, excess: Array, budget: int) -> Array:
     return np.append(atoms[excess == best], atoms[:: 1 + len(atoms) // budget])
 
 
-def _climb(problem: MassLikelihood) -> tuple[Array, int]:
+def _interior_point(problem: MassLikelihood) -> tuple[Array, int]:
     """Each mass has a price, and their product is led to the weight of the rows that ended there.
 
     Where none did, it is led to a barrier that falls to zero.
@@ -93,7 +93,9 @@ def _climb(problem: MassLikelihood) -> tuple[Array, int]:
     with np.errstate(all="ignore"):
         price = fair_price()
         for n_iter in range(1, _MAX_STEPS + 1):
-            step, rise = newton_step(problem, mass, np.maximum(price, _LEAST_PRICE * size), fair_price(), powers, linear)
+            step, rise = newton_step(
+                problem, mass, np.maximum(price, _LEAST_PRICE * size), fair_price(), powers, linear
+            )
             safe, now = _within(mass, step), merit(mass)
             bold = [x for x in (1.0, 0.5) if x > safe and n_iter <= _BOLD_STEPS]
             for length in bold + [safe / 2**j for j in range(30)]:

@@ -6,9 +6,10 @@ import numpy as np
 
 from sklearn_window._engine.clusters import find_clusters
 from sklearn_window._engine.covariance import Covariance, Variance
-from sklearn_window._engine.hazards.curve_errors import curve_errors, mean_factors
+from sklearn_window._engine.hazards.curve_errors import curve_covariance, mean_factors
 from sklearn_window._engine.hazards.product_limit import ProductLimit, Ranked, at_knots
 from sklearn_window._engine.hazards.slopes import fit_slopes
+from sklearn_window._engine.npmle.frames import as_lifetimes
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
@@ -58,18 +59,17 @@ class BodyFit(Result):
 
 def censor_at(sample: Sample, threshold: float, period: float | None) -> Sample:
     """The rows of known age, censored at the threshold."""
+    sample = as_lifetimes(sample, period) if period else sample
     exceeds, tolerance = sample.exceeds(threshold), sample.tolerance
     watched, reached = sample.age < threshold - tolerance, sample.total >= threshold - tolerance
     # A row that is split just at the threshold reaches it in one piece and exceeds it in the next.
-    passed = exceeds | (reached & ~sample.ended & (period is None))
+    passed = exceeds | (reached & ~sample.ended)
     if threshold > 0 and not (passed & watched).any():
         raise NoEstimateError(
             f"The probability of exceeding {threshold:g} cannot be estimated: no nc or rc row was "
             "seen to pass it. Lower the threshold; for residual lives alone use DenbyVardi."
         )
-    duration = np.where(reached, threshold - sample.age, sample.duration)
-    if period:  # A cut run of k frames is only known to outlast k - 1.
-        duration = np.where(sample.ended | exceeds, duration, duration - period)
+    duration = np.where(reached, threshold - np.fmax(sample.age, 0.0), sample.duration)
     censored = replace(sample, duration=duration, ended=sample.ended & ~exceeds, upper=None)
     return censored.take(watched)
 
@@ -84,26 +84,26 @@ def fit_body(
 ) -> tuple[BodyFit, Array | None]:
     """From the rows that `censor_at` gives.
 
-    If its errors are by cluster, there is also each row's influence on the cumulative hazard at the
-    threshold, and on the log mean.
+    If its standard errors are cluster-robust, there is also each row's influence on the cumulative
+    hazard at the threshold, and on the log mean.
     """
     n_slopes, clusters, n_times = len(names), find_clusters(sample), len(rows.times)
     covariance = covariance if clusters.count > n_slopes + 1 or covariance == "auto" else "observed"
     center, coef = np.zeros((2, n_slopes))
     slopes, risk, converged = Covariance("observed", np.zeros((n_slopes, n_slopes))), None, True
     if sample.X is not None and n_times:
-        center, coef, slopes, runaway = fit_slopes(rows, sample, clusters, names, covariance)
-        converged = not runaway
-        if runaway:
+        center, coef, slopes, diverged = fit_slopes(rows, sample, clusters, names, covariance)
+        converged = not diverged
+        if diverged:
             warn(
-                f"Below the threshold, the effect of {runaway} has no finite estimate, so "
+                f"Below the threshold, the effect of {diverged} has no finite estimate, so "
                 "predicted probabilities of exceeding it are not to be trusted."
             )
         risk = np.exp((sample.X - center) @ coef)
     curve = ProductLimit(rows, sample.weight, risk)
-    inner = rows.times[rows.times < threshold]
-    knots = np.concatenate([[0.0], inner, [threshold][: threshold > 0]])
-    levels = at_knots(curve.log_survival, len(knots))
+    times = np.minimum(rows.times, threshold)
+    knots = np.union1d(times, [0.0, threshold])
+    levels = at_knots(curve.log_survival, times, knots)
     if levels[-1] == -np.inf:
         raise NoEstimateError(
             "The probability of exceeding the threshold cannot be estimated: at the age "
@@ -115,23 +115,21 @@ def fit_body(
         for j, column in enumerate((sample.X - center).T):
             drift[:, j] = jumps * curve.among_at_risk(sample.weight * risk * column) / curve.at_risk
     beyond = np.exp(levels[-1]) * min(mean_excess, 1e300)
-    factors = mean_factors(knots, levels, beyond, n_times)
-    vcov, pull = (
-        curve_errors(covariance, curve, clusters, factors),
-        max(float(factors @ jumps), 1e-150),
-    )
+    factors = mean_factors(knots, levels, beyond, times)
+    vcov = curve_covariance(covariance, curve, clusters, factors)
+    slope = max(float(factors @ jumps), 1e-150)  # Of the log mean, in a factor on the hazard.
     body = BodyFit(
         knots,
         levels,
-        at_knots(vcov.variance, len(knots)),
-        at_knots(np.cumsum(drift, axis=0), len(knots)),
+        at_knots(vcov.variance, times, knots),
+        at_knots(np.cumsum(drift, axis=0), times, knots),
         center,
         coef,
         slopes,
         converged,
-        None if vcov.dof is None else at_knots(vcov.dof, len(knots), np.inf),
-        (float(vcov.sum_variance / pull**2), float(vcov.sum_dof)),
-        factors @ drift / pull,
+        None if vcov.dof is None else at_knots(vcov.dof, times, knots, np.inf),
+        (float(vcov.sum_variance / slope**2), float(vcov.sum_dof)),
+        factors @ drift / slope,
     )
     if vcov.kind == "observed":
         return body, None

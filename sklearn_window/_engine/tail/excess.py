@@ -5,9 +5,11 @@ from typing import Self
 
 import numpy as np
 
+from sklearn_window._engine.coarse import as_delayed
 from sklearn_window._engine.families.discrete import sampling_model
 from sklearn_window._engine.families.layout import Effects
 from sklearn_window._engine.families.objective import Objective
+from sklearn_window._engine.families.onsets import Onsets
 from sklearn_window._engine.families.result import FamilyFit
 from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.families.strategy import (
@@ -30,15 +32,16 @@ _FEW = 25
 _NEAR_BOUND = 1e-5
 
 
-def excesses(over: Sample, threshold: float) -> Sample:
+def excesses(over: Sample, threshold: float, period: float | None) -> Sample:
     """Rows that exceed the threshold, as rows of their own. A known age becomes a delayed entry."""
+    over = as_delayed(over, period)
     below = np.maximum(threshold - np.fmax(over.age, 0.0), 0.0)
     return replace(
         over,
         duration=np.maximum(over.duration - below, 0.0),
         upper=None if over.upper is None else over.upper - below,
         age=np.where(over.age - threshold <= over.tolerance, 0.0, over.age - threshold),
-        running=over.ageless,
+        keeps_zero=None,
     )
 
 
@@ -54,21 +57,20 @@ class Excesses(Result):
     upper: Array | None
     X: Array | None
     period: float | None
+    onset_trend: float = 0.0
 
     @classmethod
-    def of(cls, rows: Sample, period: float | None) -> Self:
+    def of(cls, rows: Sample, sampling: SamplingModel) -> Self:
         X = None if rows.X is None else rows.X.copy()  # It may be the caller's own array.
-        return cls(
-            rows.duration, rows.ended, rows.running, rows.age, rows.weight, rows.upper, X, period
-        )
+        columns = rows.duration, rows.ended, rows.running, rows.age, rows.weight, rows.upper, X
+        return cls(*columns, sampling.period, sampling.onsets.rate)
 
     def objective(self, fit: FamilyFit) -> Objective:
-        columns = {name: values for name, values in vars(self).items() if name != "period"}
+        columns = dict(vars(self))
+        sampling = sampling_model(columns.pop("period"), Onsets(columns.pop("onset_trend")))
         sample = Sample(np.arange(len(self.duration)), **columns)
         names = [""] * len(fit.center)
-        return Objective(
-            fit.family, 1, sample, sampling_model(self.period), names, Effects(fit.shaped)
-        )
+        return Objective(fit.family, 1, sample, sampling, names, Effects(fit.shaped))
 
 
 class ExcessStrategy(Strategy):
@@ -153,8 +155,8 @@ class ExcessStrategy(Strategy):
         sample, point = objective.sample, found.point.copy()
         eta = point[0] + objective.design.Z @ point[2:]
         if objective.sampling.period is None:
-            reach = np.log(np.maximum(sample.total, np.finfo(float).tiny)) - eta
-            shortfall = max((reach + np.where(sample.measured, 0.0, 1e-9)).max(), 0.0)
+            beyond = np.log(np.maximum(sample.total, np.finfo(float).tiny)) - eta
+            shortfall = max((beyond + np.where(sample.measured, 0.0, 1e-9)).max(), 0.0)
             point[0] += shortfall
             eta += shortfall
         rows = objective.sampling.row_log_likelihoods(GeneralizedPareto(-1.0, np.exp(eta)), sample)

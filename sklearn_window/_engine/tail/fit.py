@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sklearn_window._engine.bands import step_quantiles, wald_mean, wald_quantiles, wald_survival
 from sklearn_window._engine.clusters import find_clusters
 from sklearn_window._engine.confidence import Estimates
 from sklearn_window._engine.covariance import Covariance, Variance, quadratic
@@ -13,6 +14,7 @@ from sklearn_window._engine.hazards.product_limit import Ranked, scoring_joints
 from sklearn_window._engine.sample import Sample
 from sklearn_window._engine.tail.body import BodyFit, fit_body
 from sklearn_window._engine.tail.excess import Excesses
+from sklearn_window._engine.tail.region import Region
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Step
@@ -48,7 +50,8 @@ class TailFit(Result):
     body: BodyFit
     joints: Array
     # The covariance of the excesses' point with the body's cumulative hazard at the threshold and
-    # with its part in the log mean, each in units of its own error. Clusters tie the two fits.
+    # with its part in the log mean, each in units of its own standard error. Clusters tie the two
+    # fits.
     cross: Array | None = None
     rows: Excesses | None = None
     clustering: Clustering | None = None
@@ -61,7 +64,7 @@ class TailFit(Result):
         body, tail, power = self.body, self.excess.distribution(X), self.body.risk(X)
         return Step(body.knots, body.log_survival, joints=self.joints, tail=tail, power=power)
 
-    def log_share(self, X: Array | None) -> Array:
+    def log_tail_probability(self, X: Array | None) -> Array:
         """Log of the probability of exceeding the threshold."""
         return self.body.log_survival[-1] * self.body.risk(X)
 
@@ -90,16 +93,16 @@ class TailFit(Result):
     def profile_variance(
         self, below: Variance, gradient: Array, of_mean: bool = False
     ) -> tuple[Variance, Array]:
-        """The spread that a profile should match, and the variance that it has by itself.
+        """The variance that a profile should match, and the one that it has by itself.
 
-        The quantity has the spread `below` from the body, and moves with the body's cumulative
+        The quantity has the variance `below` from the body, and moves with the body's cumulative
         hazard, or `of_mean` with its area. `gradient` is in the excesses' point.
         """
         assert self.excess.vcov is not None
         plain = below.value + self.excess.vcov.observed_variance(gradient)
         return self._combined(below, gradient, int(of_mean), profiled=True), plain
 
-    def tail_share(self, X: Array | None) -> Array:
+    def tail_part_of_mean(self, X: Array | None) -> Array:
         """The proportion of the mean that lies beyond the threshold."""
         return np.atleast_1d(self.distribution(X).residual_sf(self.threshold))
 
@@ -112,21 +115,54 @@ class TailFit(Result):
         return self.body.level_variance(X, np.atleast_1d(up - down) / (2 * step))
 
     def log_mean_gradient(self, X: Array | None) -> Array:
-        return self.tail_share(X)[:, None] * self.excess.log_mean_gradient(X)
+        return self.tail_part_of_mean(X)[:, None] * self.excess.log_mean_gradient(X)
 
     def log_mean_variance(self, X: Array | None) -> Variance:
         return self._combined(self.log_mean_below(X), self.log_mean_gradient(X), 1)
 
-    def share_estimate(self) -> tuple[Array, Variance]:
+    def logit_tail_probability(self) -> tuple[Array, Variance]:
         """The logit of the probability of exceeding the threshold."""
-        log_share = np.reshape(self.log_share(None), 1)
-        if log_share[0] == 0:
+        log_tail_probability = np.reshape(self.log_tail_probability(None), 1)
+        if log_tail_probability[0] == 0:
             return np.array([np.inf]), Variance(np.zeros(1))
         hazard = self.body.hazard_variance(None, np.array([[-1]]))
         with np.errstate(over="ignore", divide="ignore"):
-            rest = -np.expm1(log_share)
-            spread = Variance(hazard.value[0] / rest / rest, lambda: np.ravel(hazard.dof()))
-            return log_share - np.log(rest), spread
+            rest = -np.expm1(log_tail_probability)
+            variance = Variance(hazard.value[0] / rest / rest, lambda: np.ravel(hazard.dof()))
+            return log_tail_probability - np.log(rest), variance
+
+    @property
+    def _profiled(self) -> bool:
+        """Whether confidence bands above the threshold follow the profile likelihood."""
+        return self.rows is not None and self.excess.vcov is not None
+
+    def survival_band(self, X: Array | None, times: Array, confidence: float) -> Array:
+        band = wald_survival(self, X, times, confidence)
+        if self._profiled and (far := (times > self.threshold) & (times < np.inf)).any():
+            some = far.any(axis=1)
+            limits = Region(self, X, confidence).survival(np.where(far, times, 0.0)[some])
+            band[1:, some] = np.where(far[some], limits, band[1:, some])
+        return band
+
+    def quantile_band(self, X: Array | None, q: Array, confidence: float) -> Array:
+        band = wald_quantiles(self, X, q, confidence)
+        stepped = np.array([~(band[0] > self.threshold)] * 2)
+        if self._profiled and (far := ~stepped[0] & (band[0] < np.inf)).any():
+            some, at = far.any(axis=1), np.where(far, band[0], 0.0)
+            band[1:, far] = Region(self, X, confidence).quantile(q[some], at[some])[:, far[some]]
+            stepped[0] |= far & (band[1] <= self.threshold)
+        if (some := stepped.any(axis=(0, 2))).any():
+            knots, median = self.body.knots, np.max(self.excess.distribution(X).isf(0.5))
+            grids = knots, np.append(knots, knots[-1] + median * np.geomspace(1e-4, 2e2, 500))
+            limits = step_quantiles(self, X, q[some], confidence, grids)[1:]
+            band[1:, some] = np.where(stepped[:, some], limits, band[1:, some])
+        return band
+
+    def mean_band(self, X: Array | None, confidence: float) -> Array:
+        if not self._profiled:
+            return wald_mean(self, X, confidence)
+        estimate = np.reshape(self.distribution(X).mean(), (1, -1))
+        return np.array([estimate, *Region(self, X, confidence).mean()])
 
 
 def fit_tail(
@@ -137,11 +173,11 @@ def fit_tail(
     typical = excess.distribution(excess.center[None])
     mean = float(np.ravel(typical.mean())[0])
     body, influence = fit_body(*below, threshold, mean, covariance, above.features)
-    if above.sampling.period and threshold > 0:
+    if above.sampling.period:
         # Frames see the survival averaged over a frame; take the tail's first frame out.
         seen = np.ravel(typical.restricted_mean(above.sampling.period))[0] / above.sampling.period
         levels = body.log_survival.copy()
-        levels[-1] = min(levels[-1] - np.log(seen), levels[-2])
+        levels[-1] = min(levels[-1] - np.log(seen), np.append(0.0, levels)[-2])
         body = replace(body, log_survival=levels)
     cross = clustering = None
     vcov = excess.vcov
@@ -154,7 +190,7 @@ def fit_tail(
         if vcov.observed is not None:
             clustering = _clustering(above.sample, moves)
     keep = len(above.sample) <= _MAX_KEPT and "shape" in excess.estimates.names
-    rows = Excesses.of(above.sample, above.sampling.period) if keep else None
+    rows = Excesses.of(above.sample, above.sampling) if keep else None
     joints = scoring_joints(sample, ~sample.ageless)
     return TailFit(threshold, excess, body, joints, cross, rows, clustering)
 
@@ -163,9 +199,9 @@ def _correlation(sample: Sample, *parts: tuple[Array, Array]) -> Array:
     """Between two sets of estimates, each given as some rows and the influence of those."""
     clusters, moves = find_clusters(sample), []
     for place, influence in parts:
-        spread = np.zeros((len(influence), len(sample)))
-        spread[:, place] = influence
-        totals = clusters.totals(spread) * np.sqrt(clusters.copies)
+        by_row = np.zeros((len(influence), len(sample)))
+        by_row[:, place] = influence
+        totals = clusters.totals(by_row) * np.sqrt(clusters.copies)
         moves.append(totals / np.maximum(np.linalg.norm(totals, axis=1, keepdims=True), 1e-300))
     return moves[0] @ moves[1].T
 

@@ -1,4 +1,4 @@
-"""Limits for the tail's curves from its profile likelihood in the shape.
+"""Confidence limits for the tail's curves from its profile likelihood in the shape.
 
 Far out, a curve depends on the shape so unevenly that delta-method limits fall well short above.
 So the likelihood is followed along its ridge, shape by shape. Given the shape, the log scale and
@@ -7,6 +7,7 @@ which is the profile interval to within about a percent, for any number of quant
 """
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
@@ -15,33 +16,31 @@ from scipy.special import exprel
 from sklearn_window._engine.confidence import critical_value
 from sklearn_window._engine.covariance import Variance, observed_covariance, quadratic
 from sklearn_window._engine.families.objective import Objective
-from sklearn_window._engine.tail.fit import TailFit
 from sklearn_window._helpers.typing import Array
+
+if TYPE_CHECKING:
+    from sklearn_window._engine.tail.fit import TailFit
 
 _MAX_RADIUS = 12.0
 _CHUNK = 500
 # Directions on a sphere: along the ridge, then to a longer scale and to a longer body.
 _ALONG, _AROUND = np.linspace(-np.pi / 2, np.pi / 2, 41), np.linspace(0, np.pi / 2, 13)
 
-# From the cells in hand, the shape, the log scale, and the body's move in errors, to a quantity
-# that rises with the last two.
+# From the cells in hand, the shape, the log scale, and the body's move in standard errors, to a
+# quantity that rises with the last two.
 Quantity = Callable[[Array, Array, Array, Array], Array]
 
 
 class Region:
     """For the cells `(quantity, row of X)` of one tail; every argument is quantities x rows."""
 
-    def __init__(self, fit: TailFit, X: Array | None, confidence: float) -> None:
+    def __init__(self, fit: "TailFit", X: Array | None, confidence: float) -> None:
         self.fit, self.X, self.confidence = fit, X, confidence
-        self.log_share = np.atleast_1d(fit.log_share(X))
+        self.log_tail_probability = np.atleast_1d(fit.log_tail_probability(X))
         self.body = fit.body.hazard_variance(X, np.array([[-1]]))
 
-    @staticmethod
-    def applies(fit: TailFit) -> bool:
-        return fit.rows is not None and fit.excess.vcov is not None
-
     def _hazard_at_threshold(self, shape: tuple[int, ...]) -> Callable[[Array, Array], Array]:
-        level = np.broadcast_to(-self.log_share, shape).reshape(-1, 1, 1)
+        level = np.broadcast_to(-self.log_tail_probability, shape).reshape(-1, 1, 1)
         error = np.broadcast_to(np.sqrt(self.body.value), shape).reshape(-1, 1, 1)
         relative = error / np.where(level > 0, level, 1.0)
         return lambda cells, move: level[cells] * np.exp(-move * relative[cells])
@@ -62,9 +61,9 @@ class Region:
 
         return self._extremes(quantity, radius)
 
-    def quantile(self, shares: Array, estimate: Array) -> Array:
+    def quantile(self, q: Array, estimate: Array) -> Array:
         radius = self._hazard_radius(estimate)
-        hazard = np.broadcast_to(-np.log1p(-shares), radius.shape).ravel()
+        hazard = np.broadcast_to(-np.log1p(-q), radius.shape).ravel()
         reached = self._hazard_at_threshold(radius.shape)
 
         def quantity(cells: Array, shape: Array, eta: Array, move: Array) -> Array:
@@ -77,25 +76,25 @@ class Region:
         fit, X = self.fit, self.X
         below = fit.log_mean_below(X)
         radius = self._radius(below, fit.log_mean_gradient(X), of_mean=True)[None]
-        area, log_share, error = (
+        area, log_tail_probability, error = (
             np.broadcast_to(values, radius.shape).reshape(-1, 1, 1)
             for values in (
                 fit.distribution(X).restricted_mean(),
-                self.log_share,
+                self.log_tail_probability,
                 np.sqrt(np.nan_to_num(below.value)),
             )
         )
 
         def quantity(cells: Array, shape: Array, eta: Array, move: Array) -> Array:
-            beyond = np.exp(log_share[cells] + eta) / np.maximum(1 - shape, 0.0)
+            beyond = np.exp(log_tail_probability[cells] + eta) / np.maximum(1 - shape, 0.0)
             return (area[cells] + beyond) * np.exp(move * error[cells])
 
         return self._extremes(quantity, radius)
 
     def _radius(self, below: Variance, gradient: Array, of_mean: bool = False) -> Array:
-        """In signed roots of the likelihood ratio, stretched as clusters and survey weights ask."""
-        spread, own = self.fit.profile_variance(below, gradient, of_mean)
-        radius = critical_value(self.confidence, spread.dof()) * np.sqrt(spread.value / own)
+        """In signed roots of the likelihood ratio, adjusted for clusters and survey weights."""
+        variance, own = self.fit.profile_variance(below, gradient, of_mean)
+        radius = critical_value(self.confidence, variance.dof()) * np.sqrt(variance.value / own)
         plain = critical_value(self.confidence, np.inf)
         return np.minimum(np.where(np.isfinite(radius), radius, plain), _MAX_RADIUS)
 
@@ -112,9 +111,9 @@ class Region:
             shapes, by_row = self._along_ridge(Z[rows], flat[own].max())
             for first in range(0, len(own), _CHUNK):
                 cells = own[first : first + _CHUNK]
-                reach, row = flat[cells, None], (first + np.arange(len(cells))) % len(rows)
-                root = np.clip(reach * np.sin(_ALONG), shapes.x[0], shapes.x[-1])
-                rest = np.sqrt(np.maximum(reach**2 - root**2, 0.0))[..., None]
+                own_radius, row = flat[cells, None], (first + np.arange(len(cells))) % len(rows)
+                root = np.clip(own_radius * np.sin(_ALONG), shapes.x[0], shapes.x[-1])
+                rest = np.sqrt(np.maximum(own_radius**2 - root**2, 0.0))[..., None]
                 eta, error = _evaluate_by_row(by_row, root, row)
                 for side, (sign, extreme) in enumerate(((-1, np.min), (1, np.max))):
                     scale = eta + sign * rest * np.cos(_AROUND) * error
@@ -125,7 +124,7 @@ class Region:
         return found.reshape(2, *radius.shape)
 
     def _along_ridge(self, Z: Array, radius: float) -> tuple[PchipInterpolator, PchipInterpolator]:
-        """By signed root: the rows' shape, and each one's log scale and its error given that."""
+        """By signed root: the rows' shape and, given that, each log scale with its error."""
         excess, rows = self.fit.excess, self.fit.rows
         assert rows is not None
         objective = rows.objective(excess)

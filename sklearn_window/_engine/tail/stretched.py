@@ -1,11 +1,11 @@
-"""A tail fit whose whole distribution, threshold included, is stretched by covariates."""
+"""An accelerated failure time model whose baseline, threshold included, is a tail fit."""
 
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from sklearn_window._engine.confidence import Estimates
+from sklearn_window._engine.confidence import Estimates, margin_of_error
 from sklearn_window._engine.covariance import Covariance, Variance
 from sklearn_window._engine.families.result import FamilyFit
 from sklearn_window._engine.tail.fit import TailFit
@@ -21,7 +21,7 @@ class Stretched(Distribution):
         self.dist, self.factor = dist, np.asarray(factor)
 
     def __repr__(self) -> str:
-        return f"<{self.dist!r}, stretched>"
+        return f"<{self.dist!r}, rescaled>"
 
     @property
     def _rows(self) -> tuple[int, ...]:
@@ -86,12 +86,26 @@ class StretchedFit(Result):
         return np.nan_to_num(times * self.base.distribution(None).hazard(times))
 
     def hazard_variance(self, X: Array | None, times: Array) -> Variance:
-        own, stretch = times / np.atleast_1d(self.factor(X)), self.factor_variance(X)
-        moved = Variance(self.hazard_slope(own) ** 2 * stretch.value, stretch.dof)
+        own, factor = times / np.atleast_1d(self.factor(X)), self.factor_variance(X)
+        moved = Variance(self.hazard_slope(own) ** 2 * factor.value, factor.dof)
         return self.base.hazard_variance(None, own).plus(moved)
 
     def log_mean_variance(self, X: Array | None) -> Variance:
         return self.base.log_mean_variance(None).plus(self.factor_variance(X))
+
+    def survival_band(self, X: Array | None, times: Array, confidence: float) -> Array:
+        own = times / np.atleast_1d(self.factor(X))
+        hazards = -np.log(self.base.survival_band(None, own, confidence))[[0, 2, 1]]
+        margin = margin_of_error(self.factor_variance(X), confidence)
+        return np.exp(-_widened(hazards, margin * self.hazard_slope(own) / hazards[0]))[[0, 2, 1]]
+
+    def quantile_band(self, X: Array | None, q: Array, confidence: float) -> Array:
+        band = self.base.quantile_band(None, q, confidence) * self.factor(X)
+        return _widened(band, margin_of_error(self.factor_variance(X), confidence))
+
+    def mean_band(self, X: Array | None, confidence: float) -> Array:
+        band = self.base.mean_band(None, confidence) * self.factor(X)
+        return _widened(band, margin_of_error(self.factor_variance(X), confidence))
 
     @property
     def estimates(self) -> Estimates:
@@ -107,3 +121,10 @@ class StretchedFit(Result):
         else:
             vcov = own.vcov.through(np.eye(size + count)[:, :size]).plus(vcov)
         return Estimates(own.names + self.features, own.links + ["identity"] * count, values, vcov)
+
+
+def _widened(band: Array, margin: Array) -> Array:
+    """A band of positive values, with the `margin` of an independent error in their log."""
+    away = np.hypot(np.log(band[1:] / band[0]), margin)
+    limits = band[0] * np.exp([-away[0], away[1]])
+    return np.concatenate([band[:1], np.where(np.isnan(limits), band[1:], limits)])

@@ -13,15 +13,18 @@ MIN_EXCEEDANCES = 5
 _UNEVEN = 8.0
 
 
-def threshold_at(sample: Sample, share: float, period: float | None) -> float:
+def threshold_at(sample: Sample, q: float, period: float | None) -> float:
     """A quantile of the lengths that the intervals were seen to reach."""
     weight = final_weights(sample)
     rows = sample.take(weight > 0)
-    found = float(weighted_quantile(rows.total, weight[weight > 0], share, interpolate=not period))
-    return found if rows.exceeds(found).any() else _below_ties(rows, share)
+    coarse = bool(period) or rows.banded.any()  # Then the threshold is a frame or a band's edge.
+    lengths = rows.total - (period or 0.0) * rows.banded
+    found = float(weighted_quantile(lengths, weight[weight > 0], q, interpolate=not coarse))
+    found = max(found, 0.0)
+    return found if rows.exceeds(found).any() else _below_ties(rows, q)
 
 
-def _below_ties(sample: Sample, share: float) -> float:
+def _below_ties(sample: Sample, q: float) -> float:
     """The highest length that enough ended rows exceed, for a quantile that nothing exceeds."""
     lengths, ended = sample.total, np.sort(sample.total[sample.ended])
     enough = ended[-MIN_EXCEEDANCES] if len(ended) >= MIN_EXCEEDANCES else 0.0
@@ -29,8 +32,8 @@ def _below_ties(sample: Sample, share: float) -> float:
     if not len(lower):
         return float(lengths.max())
     warn(
-        f"threshold_quantile={share:g} falls on the longest length, {lengths.max():g}, which many "
-        f"rows share, so the threshold is {lower.max():g} instead. Choose one with threshold=."
+        f"threshold_quantile={q:g} falls on the longest length, {lengths.max():g}, which many "
+        f"rows q, so the threshold is {lower.max():g} instead. Choose one with threshold=."
     )
     return float(lower.max())
 
@@ -50,5 +53,5 @@ def warn_uneven_threshold(body: BodyFit, X: Array) -> None:
             f"The probability of exceeding the threshold runs from {np.exp(least):.2g} to "
             f"{np.exp(most):.2g} over the rows of X. So one threshold is not the start of the "
             "tail for all of them, and predictions at either end can be wrong severalfold. If the "
-            "covariates stretch the durations, use covariates='scale'; otherwise fit by group."
+            "covariates multiply the durations, use covariates='scale'; otherwise fit by group."
         )
