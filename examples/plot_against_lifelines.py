@@ -33,7 +33,7 @@ _, ax = plt.subplots(layout="constrained")
 ax.plot(t, truth.sf(t), color="0.8", lw=6, label="truth")
 for name, model in models.items():
     ax.plot(t, model.distribution_.sf(t), label=name)
-ax.set(xlabel="Duration", ylabel="Survival")
+ax.set(xlabel="Duration", ylabel="Survival probability")
 ax.legend()
 
 # %%

@@ -24,7 +24,7 @@ months = Weibull(0.8, np.where(town, 7.0, 5.0)).residual_rvs(random_state=rng)
 survey = pd.DataFrame(
     {
         "district": district,
-        "area": pd.Categorical(np.where(town, "town", "country")),
+        "area": np.where(town, "town", "country"),
         "weight": np.where(town, 250, 1000),
         "months": np.minimum(np.floor(months), 36),  # Completed months; 36 is "36 or more".
     }
@@ -32,8 +32,9 @@ survey = pd.DataFrame(
 print(survey.head())
 
 # %%
-# An answer of 3 completed months is a band from 3 to 4, and the top answer is an open band. The
-# district and the weight go into the table, and from there into every error, fold and resample.
+# An answer of 3 completed months is interval-censored between 3 and 4, and the top answer is
+# right-censored. The district and the weight go into the table, and from there into every standard
+# error, fold and resample.
 
 y = sw.intervals.from_residuals(
     survey.months,
@@ -41,10 +42,8 @@ y = sw.intervals.from_residuals(
     subject=survey.district,
     survey_weight=survey.weight,
 )
-X = survey[["area"]]
-fit = sw.WindowWeibull().fit(X, y)
-print(fit.summary().round(2))
-print(f"Area: p = {sw.inference.wald_test(fit, 'area').pvalue:.1g}")
+fit = sw.WindowWeibull(formula="area").fit(survey, y)
+print(sw.report(fit))
 
 # %%
 # The fit follows the answers. The distribution of whole attempts is much shorter than they are.
@@ -53,23 +52,25 @@ _, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 areas = pd.DataFrame({"area": ["country", "town"]}, index=["country", "town"])
 times = np.arange(37)
 band = sw.inference.survival_band(fit, areas, times=times)
-for area, law in zip(areas.index, fit.predict_distribution(areas), strict=True):
-    (line,) = left.plot(times, law.residual_sf(times), label=f"{area}: fit")
+for area, fitted in zip(areas.index, fit.predict_distribution(areas), strict=True):
+    (line,) = left.plot(times, fitted.residual_sf(times), label=f"{area}: fit")
     answers = survey.months[survey.area == area].to_numpy()
     left.plot(times, (answers[:, None] >= times).mean(axis=0), ".", color=line.get_color())
     right.plot(band.loc[area].estimate, label=area)
     right.fill_between(times, band.loc[area].lower, band.loc[area].upper, alpha=0.25)
-left.set(title="Answers (dots)", xlabel="Months so far", ylabel="Share with a longer time")
+left.set(title="Answers (dots)", xlabel="Months so far", ylabel="Proportion with a longer time")
 right.set(title="Whole attempts", xlabel="Months to pregnancy")
 left.legend(frameon=False)
 right.legend(frameon=False)
 
 # %%
-# The sentence to report:
+# A figure for the whole population must undo two biases: the survey's design, and the length bias
+# that makes attempts in towns easier to find.
 
-year, naive = band.loc["town", 12], (survey.months[town] >= 12).mean()
+year = sw.inference.average_prediction(fit, survey, y, times=12).loc[12]
+naive = np.average(survey.months >= 12, weights=survey.weight)
 print(
-    f"In towns, {year.estimate:.0%} of attempts (95% confidence intervals {year.lower:.0%} to "
+    f"{year.estimate:.0%} of all attempts (95% confidence interval {year.lower:.0%} to "
     f"{year.upper:.0%}) lasted over a year,\nalthough {naive:.0%} of those under way had."
 )
 plt.show()

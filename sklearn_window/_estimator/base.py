@@ -73,6 +73,7 @@ class WindowEstimator(ModelChecks, Described, BaseEstimator):
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"sample_weight": True}
     __metadata_request__score: ClassVar[dict[str, bool]] = {"sample_weight": True}
     _takes_covariates: ClassVar[bool] = True
+    _allows_missing: ClassVar[bool] = False  # Whether covariates may be NaN, without a formula.
     # Whether the rows that `_rows_used` leaves out also score zero, whatever their covariates.
     _scores_used_rows_only: ClassVar[bool] = False
     counts_: dict[str, float]
@@ -80,7 +81,8 @@ class WindowEstimator(ModelChecks, Described, BaseEstimator):
     def _traits(self) -> Traits:
         raise NotImplementedError
 
-    def _fit(self, sample: Sample) -> None:
+    def _fit(self, sample: Sample) -> object:
+        """It may return the `Problem` that it solved, which the model checks then reuse."""
         raise NotImplementedError
 
     def _review(self, sample: Sample) -> None:
@@ -93,7 +95,7 @@ class WindowEstimator(ModelChecks, Described, BaseEstimator):
         return read_table(y)
 
     def _rows_used(self, sample: Sample) -> Array | None:
-        """A mask of the rows that a fit would use, or None for all. `sample` has no covariates.
+        """A mask of the rows that a fit would use, or None for all. `sample.X` may be None.
 
         The other rows may have missing covariates, and `report` counts them as left out. They
         still reach `_fit`, with another row's values in the place of those that are missing.
@@ -118,13 +120,13 @@ class WindowEstimator(ModelChecks, Described, BaseEstimator):
             sample = self._read(X, y, sample_weight, reset=True)
             n_given, sample = len(sample), sample.take(sample.weight > 0)
             warn_doubtful_ages(sample)
-            self._fit(sample)
+            solved = self._fit(sample)
             self._fingerprint_ = take_fingerprint(sample)
             used, weighted = self._rows_used(sample), sample_weight is not None
             self._data_ = record_data(sample, used, n_given - len(sample), weighted)
             if _reviewing.get():
                 self._review(sample)
-                self._run_checks(sample)
+                self._run_checks(sample, solved)
         except BaseException:
             self._forget()
             raise
@@ -255,6 +257,7 @@ class WindowEstimator(ModelChecks, Described, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.required = tags.target_tags.positive_only = True
         tags.input_tags.sparse = self._takes_covariates
+        tags.input_tags.allow_nan = self._allows_missing
         # `score` is no R squared, but tools such as partial_dependence ask for a regressor.
         tags.estimator_type, tags.regressor_tags = "regressor", RegressorTags(poor_score=True)
         return tags

@@ -32,7 +32,9 @@ def _codes(column: pd.Series, name: str, weight: Array | None) -> tuple[Array, l
     missing = values.codes < 0 if weight is None else (values.codes < 0) & (weight > 0)
     remedy = "Give such rows a level of their own, impute one, or drop them."
     refuse_rows(missing, column.index, f"Covariate {name!r}", values, remedy)
-    return np.maximum(values.codes, 0), [_text(level) for level in values.categories.tolist()]
+    return np.maximum(values.codes, 0), [_text(level) for level in values.categories.tolist()] or [
+        ""
+    ]
 
 
 def learn_levels(column: pd.Series, name: str, weight: Array | None, is_listed: bool) -> Levels:
@@ -43,6 +45,8 @@ def learn_levels(column: pd.Series, name: str, weight: Array | None, is_listed: 
     totals = np.bincount(codes, weight, len(texts))
     fitted = [text for text, total in zip(texts, totals, strict=True) if total]
     warn_spellings(np.array(fitted, object), f"Covariate {name!r}")
+    if not fitted:
+        raise ValueError(f"Covariate {name!r} is missing in every row fitted. Drop it.")
     if not totals[0] and len(fitted) > 1:
         warn(
             f"No row fitted has {texts[0]!r}, the first level of covariate {name!r}, so its "

@@ -38,9 +38,18 @@ def record_data(
         kinds=np.bincount(rows.kind, frequency, 4).tolist(),
         left_out=float(sample.frequency.sum() - frequency.sum()) + n_weightless,
         clusters=clusters,
-        means=None if rows.X is None else rows.weight @ rows.X / rows.weight.sum(),
+        means=None if rows.X is None else _column_means(rows.X, rows.weight),
         weighted=weighted,
     )
+
+
+def _column_means(X: Array, weight: Array) -> Array:
+    """Of the values that are not missing."""
+    means = weight @ X / weight.sum()
+    for j in np.flatnonzero(np.isnan(means)):
+        if (known := ~np.isnan(X[:, j])).any():
+            means[j] = np.average(X[known, j], weights=weight[known])
+    return means
 
 
 class Effect(NamedTuple):

@@ -63,10 +63,10 @@ def read_features(
         raise ValueError(f"{name} was fitted without covariates. Pass the table, or None, as X.")
     if X is None:
         return None
-    given = as_covariates(X)
+    given, allow_nan = as_covariates(X), getattr(estimator, "_allows_missing", False)
     categories = _find_categories(given) if reset else _levels(estimator)
     if not categories:
-        matrix = read_covariates(given, weight)
+        matrix = read_covariates(given, weight, allow_nan)
         _match_columns(estimator, given, matrix.shape[1], reset)
         return matrix
     if not isinstance(given, pd.DataFrame):
@@ -81,11 +81,13 @@ def read_features(
         # Polars lists the levels of an Enum only, so a fold of a Categorical forgets some.
         lists_levels = isinstance(X, pd.DataFrame)
         estimator._levels_ = {
-            j: learn_levels(frame.iloc[:, j], names[j], weight, lists_levels) for j in categories
+            j: learn_levels(column, names[j], _where_known(column, weight, allow_nan), lists_levels)
+            for j in categories
+            for column in [frame.iloc[:, j]]
         }
         for j, levels in estimator._levels_.items():
             _refuse_ids(estimator, names[j], levels, len(frame), weight)
-    return _expand(frame, names, _levels(estimator), weight)
+    return _expand(frame, names, _levels(estimator), weight, allow_nan)
 
 
 def has_formula(estimator: BaseEstimator, reset: bool = False) -> bool:
@@ -168,17 +170,29 @@ def _match_columns(estimator: BaseEstimator, X: Covariates, count: int, reset: b
     validate_data(estimator, X, reset=reset, skip_check_array=True)
 
 
+def _where_known(column: pd.Series, weight: Array | None, allow_nan: bool) -> Array | None:
+    """If a level may be missing, the weights with zero in the rows where it is."""
+    return column.notna().to_numpy() * (1.0 if weight is None else weight) if allow_nan else weight
+
+
 def _expand(
-    frame: pd.DataFrame, names: list[str], levels: dict[int, Levels], weight: Array | None
+    frame: pd.DataFrame,
+    names: list[str],
+    levels: dict[int, Levels],
+    weight: Array | None,
+    allow_nan: bool,
 ) -> Array:
     width = len(names) + sum(len(each["fitted"]) - 2 for each in levels.values())
     require_room(len(frame), width, True)
-    parts = [
-        contrasts(frame.iloc[:, j], name, levels[j], weight)
-        if j in levels
-        else read_covariates(frame.iloc[:, [j]].set_axis([name], axis=1), weight)
-        for j, name in enumerate(names)
-    ]
+    parts = []
+    for j, name in enumerate(names):
+        column = frame.iloc[:, j]
+        if j not in levels:
+            parts.append(read_covariates(column.to_frame(name), weight, allow_nan))
+            continue
+        parts.append(contrasts(column, name, levels[j], _where_known(column, weight, allow_nan)))
+        if allow_nan:
+            parts[-1][column.isna().to_numpy()] = np.nan
     return np.hstack(parts)
 
 

@@ -82,8 +82,8 @@ def read_covariate(column: pd.Series, name: object) -> Array:
     return column.to_numpy(float, na_value=np.nan)
 
 
-def read_covariates(X: Covariates, weight: Array | None = None) -> Array:
-    """A finite matrix of floats, which may share memory with `X`.
+def read_covariates(X: Covariates, weight: Array | None = None, allow_nan: bool = False) -> Array:
+    """A matrix of floats, which is finite unless `allow_nan`, and may share memory with `X`.
 
     A row of zero `weight` may lack values, and then borrows those of a row that counts.
     """
@@ -101,7 +101,7 @@ def read_covariates(X: Covariates, weight: Array | None = None) -> Array:
     require_room(len(values), values.shape[1], False)
     if np.isfinite(values).all():
         return values
-    bad = ~np.isfinite(values)
+    bad = np.isinf(values) if allow_nan else ~np.isfinite(values)
     if weight is not None and len(weight) == len(values):
         values = np.where(bad & (weight == 0)[:, None], values[weight.argmax()], values)
         bad[weight == 0] = False
@@ -111,7 +111,8 @@ def read_covariates(X: Covariates, weight: Array | None = None) -> Array:
         labels = X.index if isinstance(X, pd.DataFrame) else range(len(values))
         remedy = "Covariates cannot be NaN or inf. Impute the value or drop the row."
         refuse_rows(bad[:, column], labels, f"Covariate {name!r}", values[:, column], remedy)
-    return np.nan_to_num(values)  # No row may count, and then there is none to borrow from.
+    # If no row counts, there was none to borrow from.
+    return values if allow_nan else np.nan_to_num(values)
 
 
 def refuse_one_column(X: Rows) -> None:

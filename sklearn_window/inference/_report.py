@@ -17,7 +17,7 @@ from sklearn_window._estimator.description import DataRecord
 from sklearn_window._estimator.features import has_interactions, reference_levels
 from sklearn_window._estimator.protocol import DistributionFit, has_estimates
 from sklearn_window._helpers.typing import Array, Model
-from sklearn_window._helpers.warn import collect_warnings, warn_once
+from sklearn_window._helpers.warn import collect_warnings, warn, warn_once
 from sklearn_window._tools.effects import effect_table, parameter_table
 from sklearn_window._tools.models import unwrap
 from sklearn_window.exceptions import NoEstimateError
@@ -112,14 +112,15 @@ def report(model: Model, *, confidence: float = 0.95) -> Report:
         terms = _test_terms(estimator, list(effects.index))
         further = estimator._report_tables(confidence)
     data, checks = _count_data(estimator, record), estimator.checks_
-    durations = _describe_durations(estimator, record, confidence)
+    with collect_warnings() as cautions:  # They go on the page.
+        durations = _describe_durations(estimator, record, confidence)
     sections = [
         _data_section(data["count"]),
         *_effect_sections(estimator, effects, interval),
         _term_section(terms),
         _parameter_section(estimator, parameters.drop(effects.index), interval),
         *(_table_section(title, table, interval) for title, table in further.items()),
-        _duration_section(estimator, record, durations, interval),
+        _duration_section(estimator, record, durations, interval)._replace(notes=cautions),
         Section("Fit", notes=[*_fit_notes(estimator, parameters), *_wrapper_notes(model)]),
         _check_section(checks),
     ]
@@ -159,7 +160,13 @@ def _describe_durations(
         for part, fit in estimator._reported_fits().items()
         for name, limits in zip(["mean", *_QUANTILES], _limits(fit, X, confidence), strict=True)
     }
-    return pd.DataFrame(list(rows.values()), list(rows), _LIMITS, float)
+    table = pd.DataFrame(list(rows.values()), list(rows), _LIMITS, float)
+    if table["estimate"].isna().any():
+        warn("A dash means that the data do not reach far enough to tell.")
+    if hasattr(estimator, "_warn_extrapolation"):
+        estimator._warn_extrapolation(X, None)
+        estimator._warn_extrapolation(X, table[["estimate"]].to_numpy()[1:])
+    return table
 
 
 def _limits(fit: DistributionFit, X: Array | None, confidence: float) -> Array:
@@ -257,10 +264,7 @@ def _duration_section(
     if estimator.n_features_in_:
         title += " at covariates of zero" if record is None else " at the rows' average covariates"
     names = [name.replace("50%", "median").replace("%", "% quantile") for name in durations.index]
-    section = _table_section(title, durations.set_axis(names), interval)
-    if durations["estimate"].isna().any():
-        return section._replace(notes=["A dash: the data do not reach far enough to tell."])
-    return section
+    return _table_section(title, durations.set_axis(names), interval)
 
 
 def _fit_notes(estimator: WindowEstimator, parameters: pd.DataFrame) -> Iterator[str]:
