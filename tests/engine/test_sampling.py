@@ -5,10 +5,14 @@ from itertools import product
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import integrate, stats
 
 import sklearn_window as sw
+from sklearn_window._engine.families.discrete import sampling_model
+from sklearn_window._engine.families.waiting import WaitingTimes
+from sklearn_window.distributions import Weibull
 from sklearn_window.inference import bootstrap
+from sklearn_window.intervals._table import read_table
 from tests.processes import SCALE, SHAPE, observe, split_at_age
 
 FEATURES = "edges", "ages", "delayed", "frames", "bands", "weights"
@@ -178,3 +182,25 @@ def test_states_that_are_defined_by_epoch_hide_no_pauses():
         sw.WindowExponential(resolution=30).fit(y)
     fit = sw.WindowExponential(resolution=30).fit(y.assign(epoch_period=30))
     assert fit.distribution_.sampled(30).mean() == pytest.approx(30 / 0.3, rel=0.05)
+
+
+@pytest.mark.parametrize("period", [2.0, 1e-3])
+def test_the_probability_of_covering_no_frame_equals_quadrature(period):
+    y = {"duration": [0.0], "censoring": ["nc"], "span_period": [period]}
+    found = sampling_model(period).row_log_likelihoods(
+        Weibull(SHAPE, SCALE), read_table(y, resolution=period)
+    )
+    area = integrate.quad(stats.weibull_min(SHAPE, scale=SCALE).cdf, 0, period, epsabs=0)[0]
+    assert_allclose(np.exp(found), area / period, rtol=1e-7)
+
+
+@pytest.mark.parametrize("period", [None, 1.0])
+def test_a_prevalent_person_is_seen_only_with_an_event_in_the_window(period):
+    waits = read_table({"duration": [2, 1], "duration_upper": [np.nan, 3], "censoring": ["lc"] * 2})
+    found = WaitingTimes(period=period, length=4, logit=1).row_log_likelihoods(Weibull(1, 3), waits)
+    wait, p, h = stats.truncexpon(4 / 3, scale=3), stats.logistic.cdf(1), period or 0
+    prevalent = [
+        wait.cdf(2) - wait.cdf(1) if period else wait.pdf(2),
+        wait.cdf(3) - wait.cdf(1 - h),
+    ]
+    assert_allclose(np.exp(found), p * np.array(prevalent) + (1 - p) * np.array([1, 2 + h]) / 4)
