@@ -16,9 +16,9 @@ class Fingerprint(NamedTuple):
     covariates: list[float]
 
 
-def take_fingerprint(sample: Sample) -> tuple[object, ...]:
+def take_fingerprint(sample: Sample, used: Array | None = None) -> tuple[object, ...]:
     """The fields of a `Fingerprint` as a plain tuple, so that a pickle names no private class."""
-    weight = sample.weight
+    weight = sample.weight if used is None else sample.weight * used
 
     def total(values: Array | None) -> float:
         return 0.0 if values is None else float(weight @ np.fmax(values, 0.0))
@@ -26,8 +26,8 @@ def take_fingerprint(sample: Sample) -> tuple[object, ...]:
     with np.errstate(all="ignore"):
         time = weight * sample.duration
         rows = {
-            "the survey weights": total(sample.survey) or float(weight.sum()),
-            "the total of the durations, as they do in other time units": float(time.sum()),
+            "the survey weights": total(sample.survey),
+            "the total duration, as with other rows or another time unit": float(time.sum()),
             "the total of the ages": total(sample.age),
             "the total of duration_upper": total(sample.upper),
             "the total of recall_sd": total(sample.recall_sd),

@@ -1,6 +1,7 @@
 """Running many refits that share their data."""
 
 import threading
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Generic, TypeVar
 
@@ -13,7 +14,7 @@ Outcome = TypeVar("Outcome")
 
 
 class Shared(Generic[Item, Outcome]):
-    """A function that is dear to make and to send. Each thread of each worker makes its own."""
+    """A function that is costly to make and to send. Each thread of each worker makes its own."""
 
     def __init__(self, make: Callable[[], Callable[[Item], Outcome]]) -> None:
         self.make, self._local = make, threading.local()
@@ -55,7 +56,8 @@ def run_each(
         parallel = Parallel(n_jobs=n_jobs)
     tasks = (delayed(_run_batch)(work, items[slice(*edges[j : j + 2])]) for j in range(n_batches))
     outcomes: list[Outcome] = []
-    with tqdm(total=count, disable=not progress, unit=unit) as bar:
+    # Under threads, scikit-learn, pandas and lifelines' wrapper restore the filters out of turn.
+    with warnings.catch_warnings(), tqdm(total=count, disable=not progress, unit=unit) as bar:
         for batch in parallel(tasks):
             outcomes += batch
             bar.update(len(batch))

@@ -7,8 +7,8 @@ picks what people do with such rows today:
 - "fresh": pretend that they began when the window opened, so lc is whole and dc right-censored.
 - "censored": treat both as right-censored at the length seen.
 
-Rows of known age enter late, which lifelines does support. Held-out rows are always scored by the
-correct likelihood. The fitted lifelines object is `fitter_`.
+Rows of known age are left-truncated, which lifelines does support. Held-out rows are always scored
+by the correct likelihood. The fitted lifelines object is `fitter_`.
 """
 
 from sklearn_window._helpers.public import publish

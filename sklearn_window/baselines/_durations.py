@@ -9,6 +9,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_window._engine.clusters import find_clusters
+from sklearn_window._engine.confidence import Estimates
 from sklearn_window._engine.covariance import Covariance
 from sklearn_window._engine.curve_fit import CurveFit, WithoutCovariance
 from sklearn_window._engine.hazards.product_limit import ProductLimit, scoring_joints
@@ -52,10 +53,13 @@ class _Baseline(DurationEstimator):
     def __init__(self, running: str = "drop") -> None:
         self.running = running
 
+    def _rows_used(self, sample: Sample) -> Array:
+        return (sample.duration > 0) & ~(sample.ageless & (self.running == "drop"))
+
     def _fit(self, sample: Sample) -> None:
         check_choice("running", self.running, ("drop", "fresh", "censored"))
-        refuse_bands(sample, "The baselines need exact times.")
-        rows = sample.take((sample.duration > 0) & ~(sample.ageless & (self.running == "drop")))
+        refuse_bands(sample, "The baselines need exact times, not interval-censored ones.")
+        rows = sample.take(self._rows_used(sample))
         self.counts_ = rows.counts()
         ended = rows.ended & ~(rows.ageless & (self.running == "censored"))
         if not ended.any():
@@ -84,6 +88,12 @@ class _Baseline(DurationEstimator):
         self, lifelines: ModuleType, frame: pd.DataFrame, columns: dict[str, str], rows: Sample
     ) -> None:
         raise NotImplementedError
+
+
+class _Regression(_Baseline):
+    def __init__(self, running: str = "drop", *, formula: str | None = None) -> None:
+        self.running = running
+        self.formula = formula
 
 
 def _fit_univariate(fitter: Any, frame: pd.DataFrame, **options: Array) -> Any:
@@ -116,7 +126,7 @@ class LifelinesKaplanMeier(_Baseline):
 
     See Also
     --------
-    sklearn_window.WindowKaplanMeier : The same curve, with confidence limits by window.
+    sklearn_window.WindowKaplanMeier : The same curve, with cluster-robust confidence bands.
 
     References
     ----------
@@ -146,12 +156,12 @@ class LifelinesKaplanMeier(_Baseline):
 
 
 @documented
-class LifelinesWeibull(_Baseline):
+class LifelinesWeibull(_Regression):
     """`lifelines.WeibullFitter`, or `WeibullAFTFitter` with covariates.
 
     Parameters
     ----------
-    {running}
+    {running, formula}
 
     Attributes
     ----------
@@ -166,7 +176,7 @@ class LifelinesWeibull(_Baseline):
 
     See Also
     --------
-    sklearn_window.WindowWeibull : Uses the running rows rightly.
+    sklearn_window.WindowWeibull : Uses the correct likelihood for running rows.
 
     References
     ----------
@@ -225,15 +235,16 @@ class LifelinesWeibull(_Baseline):
 
 
 @documented
-class LifelinesCox(_Baseline):
+class LifelinesCox(_Regression):
     """`lifelines.CoxPHFitter` on the durations, with Breslow's baseline.
 
     The baseline never reaches zero, so `predict` gives the mean restricted to the longest
-    duration, as lifelines' `predict_expectation` does.
+    duration: the whole area under the step curve. lifelines' `predict_expectation` differs, since
+    it starts at the shortest duration and joins the steps by straight lines.
 
     Parameters
     ----------
-    {running}
+    {running, formula}
 
     Attributes
     ----------
@@ -243,7 +254,7 @@ class LifelinesCox(_Baseline):
     coef_ : ndarray
         The log hazard ratios. Their sign is the opposite of an effect on a scale.
     params_ : Series
-        The same by name. `summary()` adds limits.
+        The same by name. `summary()` adds confidence intervals.
     counts_ : dict
         The rows fitted, by censoring kind.
 
@@ -267,6 +278,7 @@ class LifelinesCox(_Baseline):
     """
 
     _result: CoxFit
+    _ratio = "hazard ratio"
 
     def _prepare(self, rows: Sample) -> Sample:
         return rows if rows.X is None else without_counts(rows)
@@ -283,7 +295,7 @@ class LifelinesCox(_Baseline):
         else:
             self.fitter_ = lifelines.CoxPHFitter().fit(frame, **columns)
             self.coef_, center = self.fitter_.params_.to_numpy(), rows.X.mean(axis=0)
-            # lifelines' robust standard errors are slow, and wrong with ties or late entry.
+            # lifelines' robust standard errors are slow, and wrong with ties or delayed entry.
             vcov = fit_slopes(ranked, rows, find_clusters(rows), self._feature_names(), "auto")[2]
         # lifelines' own baseline ignores delayed entry, so it is computed here.
         risk = np.ones(len(rows)) if rows.X is None else np.exp((rows.X - center) @ self.coef_)
@@ -292,20 +304,23 @@ class LifelinesCox(_Baseline):
         hazard.loc[max(frame["T"].max(), curve.times[-1])] = hazard.iloc[-1]
         self._result = CoxFit(_step(-hazard, rows), center, self.coef_, vcov)
 
-    def summary(self, confidence: float = 0.95) -> pd.DataFrame:
-        """`estimate se lower upper` for the log hazard ratios.
-
-        The errors allow for windows, subjects and survey weights, as our own estimators' do.
-        Those in `fitter_.summary` take the rows as independent.
-        """
+    def _estimates(self) -> Estimates:
         check_is_fitted(self)
         vcov, names = self._result.vcov, self._feature_names()
         if vcov is None:  # Format 1.
             stored = getattr(self.fitter_, "variance_matrix_", np.empty((0, 0)))
             vcov = Covariance("observed", np.asarray(stored))
-        spread = vcov.variance_of(np.eye(len(names)))
-        table = wald_table(names, ["identity"] * len(names), self.coef_, spread, confidence)
-        return label_covariance(table, vcov.kind, vcov.note)
+        return Estimates(names, ["identity"] * len(names), self.coef_, vcov)
+
+    def summary(self, confidence: float = 0.95) -> pd.DataFrame:
+        """`estimate se lower upper` for the log hazard ratios.
+
+        The standard errors allow for windows, subjects and survey weights, as those of our own
+        estimators do. Those in `fitter_.summary` take the rows as independent.
+        """
+        found = self._estimates()
+        table = wald_table(found.names, found.links, found.values, found.variance, confidence)
+        return label_covariance(table, found.vcov.kind, found.vcov.note)
 
     @property
     def params_(self) -> pd.Series:

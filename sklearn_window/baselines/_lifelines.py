@@ -15,6 +15,8 @@ from sklearn_window._helpers.typing import Array
 
 # The warnings filters belong to the process, and threads that restore them out of turn leak them.
 _FILTERS = threading.RLock()
+# Other threads see them meanwhile, so they name the modules that they are for.
+_MODULES = "lifelines|autograd|formulaic"
 _MAX_REPEATED = 10_000_000
 
 Rows = TypeVar("Rows", bound=Sample)
@@ -22,10 +24,10 @@ Rows = TypeVar("Rows", bound=Sample)
 
 @contextmanager
 def quiet_lifelines() -> Iterator[ModuleType]:
-    """The module, without its notices about NumPy, pandas, and errors that are not reported."""
+    """The module, without its notices about NumPy, pandas, and standard errors that go unused."""
     with _FILTERS, warnings.catch_warnings(), np.errstate(all="ignore"):
         for category in (DeprecationWarning, PendingDeprecationWarning, FutureWarning):
-            warnings.simplefilter("ignore", category)
+            warnings.filterwarnings("ignore", category=category, module=_MODULES)
         warnings.filterwarnings("ignore", "(?s).*weights are not integers")
         import lifelines
 

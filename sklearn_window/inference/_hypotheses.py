@@ -1,6 +1,7 @@
 """Tests of hypotheses about parameters."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +17,7 @@ from sklearn_window._helpers.typing import Array, Model
 from sklearn_window._helpers.warn import warn
 from sklearn_window._tools.models import unwrap
 from sklearn_window.exceptions import NoEstimateError
-
-# Variances, which the reduced model holds at the end of their range.
-_AT_ZERO = {"subject_sd", "frailty_variance"}
+from sklearn_window.inference._nesting import VARIANCES, added_parameters, require_comparable
 
 
 class HypothesisResult(NamedTuple):
@@ -55,8 +54,8 @@ def _read(model: Model, test: str) -> tuple[Model, Estimates]:
     estimator = unwrap(model)[0]
     if not has_estimates(estimator):
         raise ValueError(
-            f"{test} needs parameters with errors, which {type(estimator).__name__} lacks. Use "
-            "bootstrap with the contrast as its statistic."
+            f"{test} needs parameters with standard errors, which {type(estimator).__name__} "
+            "lacks. Use bootstrap with the contrast as its statistic."
         )
     return estimator, estimator._estimates()
 
@@ -66,15 +65,16 @@ def wald_test(
 ) -> HypothesisResult:
     """Test that some parameters have given values, by the fit's own covariance.
 
-    For one parameter it rejects exactly where the confidence limits of `summary` leave the value
+    For one parameter it rejects exactly where the confidence interval of `summary` leaves the value
     out. With the jackknife covariance the reference is an F distribution, whose second degrees of
-    freedom say how many clusters the parameters rest on.
+    freedom say how many clusters the parameters rest on. It warns if a model check failed.
 
     Parameters
     ----------
     model : fitted estimator, pipeline or search
     parameters : str or list of str
-        Names in `params_`. The name of a category column stands for all its contrasts.
+        Names in `params_`. The name of a category column, or of a term of the formula, stands
+        for all its coefficients.
     values : float or array, default 0
         Their values under the hypothesis, on the scale of `params_`.
 
@@ -103,8 +103,8 @@ def wald_test(
     >>> inference.wald_test(fit, "shape", 1).pvalue < 0.001
     True
     """
-    estimates = _read(model, "wald_test")[1]
-    rows = _positions(estimates.names, parameters)
+    estimator, estimates = _read(model, "wald_test")
+    rows = _positions(estimates.names, estimator._terms(estimates.names), parameters)
     given = np.ravel(np.asarray(values, float))
     if len(given) not in (1, len(rows)):
         raise ValueError(
@@ -123,15 +123,14 @@ def wald_test(
         raise NoEstimateError(
             "These parameters have no valid standard error. Use likelihood_ratio_test."
         )
-    with np.errstate(invalid="ignore"):
-        vcov = estimates.vcov.through(np.eye(len(estimates.names))[rows])
-    covariance = estimates.vcov.covariance[np.ix_(rows, rows)]
-    dof = joint_dof(vcov) - len(rows) + 1
+    vcov = _select(estimates.vcov, rows)
+    covariance, dof = vcov.covariance, joint_dof(vcov) - len(rows) + 1
     if not (dof > 0 and covariance.diagonal().min() > 0):
         raise NoEstimateError(
             f"These {len(rows)} parameters rest on too few windows or subjects to be tested "
             "together. Test fewer at a time."
         )
+    estimator._warn_failed_checks()
     statistic = float(distance @ np.linalg.solve(covariance, distance))
     if np.isinf(dof):
         return HypothesisResult(statistic, len(rows), float(stats.chi2.sf(statistic, len(rows))))
@@ -140,18 +139,28 @@ def wald_test(
     return HypothesisResult(statistic, len(rows), float(stats.f.sf(scaled, len(rows), dof)))
 
 
-def _positions(names: list[str], parameters: str | Sequence[str]) -> list[int]:
+def _positions(
+    names: list[str], terms: dict[str, list[str]], parameters: str | Sequence[str]
+) -> list[int]:
     rows: list[int] = []
     for name in [parameters] if isinstance(parameters, str) else parameters:
-        levels = [j for j, own in enumerate(names) if own.startswith(f"{name}[")]
-        if name in names or not levels:
-            check_choice("parameters", name, names)
-        rows += [names.index(name)] if name in names else levels
+        indexed = [own for own in names if own.startswith(f"{name}[")]
+        meant = [name] if name in names else terms.get(str(name), indexed)
+        if not meant:
+            check_choice("parameters", name, dict.fromkeys([*names, *terms]))
+        rows += map(names.index, meant)
     if not rows or len(set(rows)) < len(rows):
         raise ValueError(
             f"parameters={parameters!r} is not valid. Name each of some parameters once."
         )
     return rows
+
+
+def _select(vcov: Covariance, rows: list[int]) -> Covariance:
+    """The covariance of some parameters, whatever variances the others have."""
+    with np.errstate(invalid="ignore"):
+        part = vcov.through(np.eye(len(vcov.covariance))[rows])
+    return replace(part, covariance=vcov.covariance[np.ix_(rows, rows)])
 
 
 def joint_dof(vcov: Covariance) -> float:
@@ -174,9 +183,9 @@ def design_effects(vcov: Covariance) -> Array:
     return eigh(robust, observed + 1e-12 * np.eye(len(unit)), eigvals_only=True)
 
 
-def null_design_effect(share: float, dof: float) -> float:
+def null_design_effect(level: float, dof: float) -> float:
     """The design effect that this proportion of samples exceed when their rows are independent."""
-    return float(stats.chi2.isf(share, dof) / dof) if dof < np.inf else 1.0
+    return float(stats.chi2.isf(level, dof) / dof) if dof < np.inf else 1.0
 
 
 def looks_dependent(effect: float, dof: float) -> bool:
@@ -184,27 +193,43 @@ def looks_dependent(effect: float, dof: float) -> bool:
     return effect > max(1.4, null_design_effect(0.002, dof))
 
 
+def rao_scott_pvalue(statistic: float, df: int, effects: Array, dof: float) -> float:
+    """For a likelihood ratio whose directions have design effects, each estimated with `dof`.
+
+    The ratio is then a weighted sum of chi-squares, which is matched in its first two moments.
+    `effects` may span more directions than the `df` that are tested.
+    """
+    evenness = (effects.sum() ** 2 / (effects @ effects) - 1) / max(len(effects) - 1, 1)
+    scaled, matched = statistic / (df * effects.mean()), 1 + (df - 1) * evenness
+    if np.isinf(dof):
+        return float(stats.chi2.sf(scaled * matched, matched))
+    return float(stats.f.sf(scaled, matched, matched * dof))
+
+
 def likelihood_ratio_test(full: Model, reduced: Model) -> HypothesisResult:
     """Test a fit against a special case of it, by twice the gain in log-likelihood.
 
-    The test takes rows as independent and weights as counts. It warns if there are survey
-    weights, or if the robust standard errors show that the rows of a cluster depend on each other.
-    If the full model adds `subject_sd` or a frailty variance, the p-value allows for the reduced
-    model's lying on the edge of its range.
+    If the full fit has cluster-robust standard errors, the p-value has Rao and Scott's adjustment
+    for clusters and survey weights, with a correction for few clusters. If the full model adds
+    `subject_sd` or a frailty variance, the p-value allows for the reduced model's lying on the
+    boundary. It warns if a model check of the full fit failed; the reduced model is the one in
+    question, so its checks play no part.
 
     Parameters
     ----------
     full, reduced : fitted estimator, pipeline or search
-        Fitted to the same rows. That `reduced` is a special case of `full` is up to you.
+        Fitted to the same rows, in the same time unit and with the same strata; other pairs are
+        refused, and so are mixtures with different numbers of components. That `reduced` is a
+        special case of `full` is up to you.
 
     Returns
     -------
     HypothesisResult
-        `statistic`, `df` and `pvalue`.
+        `statistic`, which is not adjusted, `df` and `pvalue`.
 
     See Also
     --------
-    wald_test : Valid with dependent rows and with survey weights.
+    wald_test : Needs only the full fit.
     sklearn_window.model_selection.compare_models : For models that are not nested.
 
     References
@@ -222,7 +247,7 @@ def likelihood_ratio_test(full: Model, reduced: Model) -> HypothesisResult:
     (1, True)
     """
     (large, wide), (small, narrow) = (_read(m, "likelihood_ratio_test") for m in (full, reduced))
-    _require_same_rows(large, small)
+    require_comparable(large, small)
     df, gain = len(wide.names) - len(narrow.names), large.log_likelihood_ - small.log_likelihood_
     if df < 1:
         raise ValueError(
@@ -233,20 +258,49 @@ def likelihood_ratio_test(full: Model, reduced: Model) -> HypothesisResult:
     if penalized:
         warn(
             f"A {type(penalized[0]).__name__} here was fitted with a prior or a penalty, so its "
-            "likelihood is no maximum and this p-value is not valid. Use wald_test."
+            "likelihood is no maximum and this p-value is not valid. Use wald_test for its "
+            "coefficients, or compare_models."
         )
     elif gain < -1e-4:
         raise ValueError(
             f"reduced has the higher log-likelihood, by {-gain:.4g}, so it is no special case of "
             "full. For models that are not nested use compare_models."
         )
-    added = [j for j, name in enumerate(wide.names) if name not in narrow.names]
-    _warn_blocks(wide.vcov, added or list(range(len(wide.names))))
-    statistic = float(max(2 * gain, 0.0))
-    pvalue = float(stats.chi2.sf(statistic, df))
-    if statistic > 0 and any(wide.names[j] in _AT_ZERO for j in added):
-        pvalue = (pvalue + (float(stats.chi2.sf(statistic, df - 1)) if df > 1 else 0.0)) / 2
-    return HypothesisResult(statistic, df, pvalue)
+    large._warn_failed_checks()
+    added, statistic = added_parameters(large, small), float(max(2 * gain, 0.0))
+    if VARIANCES.isdisjoint(wide.names[j] for j in added):
+        return HypothesisResult(statistic, df, _interior_pvalue(statistic, df, wide.vcov, added))
+    return HypothesisResult(statistic, df, _boundary_pvalue(statistic, df, wide.vcov))
+
+
+def _interior_pvalue(statistic: float, df: int, vcov: Covariance, tested: list[int]) -> float:
+    vcov = _select(vcov, tested)
+    if vcov.observed is None or not np.isfinite(vcov.covariance).all():
+        if vcov.surveyed:
+            warn(
+                "With survey weights a likelihood ratio needs robust standard errors, which full "
+                "lacks, so this p-value is not valid. Fit it with covariance='auto'."
+            )
+        return float(stats.chi2.sf(statistic, df))
+    # The jackknife variance is too large by 1 + 1 / dof for an overall mean, and by 1 + 2 / dof
+    # for a difference between groups of clusters; and Satterthwaite's count is low for very few.
+    # That keeps confidence intervals safe, but a test should reject as often as it says. The two
+    # corrections are calibrated by examples/benchmarks/levels.py.
+    dof = joint_dof(vcov)
+    effects = np.maximum(design_effects(vcov), 1e-12) / (1 + 1.75 / dof)
+    return rao_scott_pvalue(statistic, df, effects, dof + 1)
+
+
+def _boundary_pvalue(statistic: float, df: int, vcov: Covariance) -> float:
+    """The hypothesis says that rows are independent, so there is no design effect to allow for."""
+    if vcov.surveyed:
+        warn(
+            "With survey weights the likelihood ratio for a variance has no known distribution. "
+            "Read its confidence interval in summary() instead."
+        )
+    if not statistic:
+        return 1.0
+    return float(stats.chi2.sf(statistic, df) + (df > 1 and stats.chi2.sf(statistic, df - 1))) / 2
 
 
 def _is_penalized(estimator: Model) -> bool:
@@ -254,32 +308,3 @@ def _is_penalized(estimator: Model) -> bool:
     effective = estimator.aic_ / 2 + estimator.log_likelihood_
     ridge = any(v for k, v in estimator.get_params().items() if k.rpartition("__")[2] == "alpha")
     return ridge or abs(effective - len(estimator.params_)) > 0.01
-
-
-def _require_same_rows(large: Model, small: Model) -> None:
-    facts = {
-        "the rows fitted": [{k: round(n, 6) for k, n in m.counts_.items()} for m in (large, small)],
-        "the likelihoods": [m._traits().score_meaning for m in (large, small)],
-        "the thresholds": [getattr(m, "threshold_", None) for m in (large, small)],
-    }
-    for name, (one, other) in facts.items():
-        if one != other:
-            raise ValueError(
-                f"full and reduced differ in {name}: {one} and {other}. Fit both to the same "
-                "rows, in the same way."
-            )
-
-
-def _warn_blocks(vcov: Covariance, tested: list[int]) -> None:
-    if vcov.surveyed:
-        warn(
-            "With survey weights a likelihood ratio has no chi-square distribution. Use wald_test."
-        )
-    elif vcov.observed is not None and np.isfinite(vcov.covariance).all():
-        vcov = vcov.through(np.eye(len(vcov.covariance))[tested])
-        effect = float(design_effects(vcov).mean())
-        if looks_dependent(effect, joint_dof(vcov) * len(tested)):
-            warn(
-                f"The rows of a window or subject look dependent: the robust variance is "
-                f"{effect:.1f} times the observed one. So this p-value is too small. Use wald_test."
-            )

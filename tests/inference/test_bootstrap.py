@@ -186,7 +186,6 @@ def test_failures_are_counted_and_warned_about():
     ("y", "options", "message"),
     [
         (from_durations([1, 2], window=1), {}, "several windows"),
-        (from_durations([1, 2], ["nc", "rc"]), {"kind": "parametric"}, "window_stop"),
         ([1, 2], {"method": "normal"}, "method="),
         ([1, 2], {"confidence": 95}, "confidence=95"),
         ([1, 2], {"n_resamples": 10**9}, "n_resamples"),

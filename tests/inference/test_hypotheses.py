@@ -9,6 +9,7 @@ import sklearn_window as sw
 from sklearn_window.datasets import make_fleet
 from sklearn_window.distributions import Weibull
 from sklearn_window.inference import likelihood_ratio_test, wald_test
+from sklearn_window.inference._hypotheses import rao_scott_pvalue
 from tests.engine.test_covariance import COUNTS, X, clips
 
 
@@ -41,18 +42,57 @@ def test_independent_rows_by_hand():
     assert_allclose(found, [ratio, 2, stats.chi2.sf(ratio, 2)])
 
 
-def test_a_likelihood_ratio_warns_where_the_wald_test_holds():
-    y = clips(100, dependence=0.9)
-    dummy = pd.DataFrame({"odd": y.window % 2})
-    full = sw.WindowWeibull().fit(dummy, y)
-    with pytest.warns(sw.DoubtfulFitWarning, match="look dependent.*wald_test"):
-        plain = likelihood_ratio_test(full, sw.WindowWeibull().fit(y))
-    assert wald_test(full, "odd").statistic < plain.statistic / 3
-    y = clips(100)
-    assert likelihood_ratio_test(sw.WindowWeibull().fit(y), sw.WindowExponential().fit(y)).df == 1
-    y = y.assign(survey_weight=1 + y.window % 2)
-    with pytest.warns(sw.DoubtfulFitWarning, match="survey weights"):
-        likelihood_ratio_test(sw.WindowWeibull().fit(y), sw.WindowExponential().fit(y))
+def drivers(seed, n_subjects=8):
+    """Subjects that differ, with one covariate of each subject and one of each row. None acts."""
+    rng, subject = np.random.default_rng(seed), np.repeat(np.arange(n_subjects), 30)
+    t = rng.weibull(1.4, len(subject)) * np.exp(rng.normal(0, 0.3, n_subjects))[subject]
+    X = pd.DataFrame({"own": rng.normal(size=n_subjects)[subject], "row": rng.normal(size=len(t))})
+    return X, pd.DataFrame({"duration": t, "censoring": "nc", "subject": subject})
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_window.ModelCheckWarning")
+def test_a_likelihood_ratio_holds_its_level_with_eight_subjects():
+    found = [
+        likelihood_ratio_test(sw.WindowWeibull().fit(X[["own"]], y), sw.WindowWeibull().fit(y))
+        for X, y in map(drivers, range(300))
+    ]
+    statistic, _, pvalue = np.transpose(found)
+    assert np.mean(statistic > stats.chi2.isf(0.05, 1)) > 0.3
+    assert 0.03 <= np.mean(pvalue < 0.05) <= 0.07
+
+
+@pytest.mark.parametrize("surveyed", [False, True])
+def test_with_many_clusters_a_likelihood_ratio_agrees_with_the_wald_test(surveyed):
+    X, y = drivers(1, 400)
+    y = y.assign(survey_weight=1 + 9 * (y.subject % 4 == 0)) if surveyed else y
+    full, reduced = (sw.WindowExponential().fit(x, y) for x in (X, X[["row"]]))
+    found, wald = likelihood_ratio_test(full, reduced), wald_test(full, "own")
+    assert found.statistic > 2 * wald.statistic
+    assert found.pvalue == pytest.approx(wald.pvalue, rel=0.05)
+
+
+def test_rao_and_scotts_pvalue_is_near_that_of_the_weighted_sum():
+    effects = np.array([4.0, 1.5, 1.0])
+    sums = np.random.default_rng(0).chisquare(1, (200_000, 3)) @ effects
+    found = rao_scott_pvalue(np.quantile(sums, 0.95), 3, effects, np.inf)
+    assert found == pytest.approx(0.05, abs=0.003)
+
+
+def test_the_tested_covariate_is_found_in_arrays_too():
+    X, y = drivers(0)
+    named, plain = (
+        likelihood_ratio_test(*(sw.WindowWeibull().fit(form(x), y) for x in (X, X[["row"]])))
+        for form in (pd.DataFrame, np.asarray)
+    )
+    assert_allclose(named, plain)
+
+
+def test_a_term_of_a_formula_is_tested_without_its_interactions():
+    X, y = drivers(0, 30)
+    y = y.assign(road=np.resize(list("abc"), len(y)), x=X.row)
+    fit = sw.WindowWeibull(formula="road * x").fit(y)
+    assert wald_test(fit, "road") == wald_test(fit, ["road[b]", "road[c]"])
+    assert wald_test(fit, "road:x").df == 2
 
 
 def test_a_prior_makes_a_likelihood_ratio_doubtful():

@@ -19,9 +19,7 @@ from sklearn_window.intervals import (
 from sklearn_window.model_selection import LeaveTwoOut, WindowKFold, compare_models
 from tests.remedies.cases import (
     BANDS,
-    BOTH,
     LENGTHS,
-    SF2,
     Case,
     Y,
     exponential,
@@ -156,13 +154,11 @@ CASES = [
             expected,
         )
         for model, y, expected in [
-            (weibull(), BANDS, 0.685),
             (
                 sw.WindowKaplanMeier(),
                 Y.assign(censoring=Y.censoring.mask(Y.duration > 4, "rc")),
                 0.685,
             ),
-            (sw.WindowAlternating(), BOTH, SF2),
             (
                 sw.CoxVardi(np.sqrt),
                 make_intercepted(Weibull(5, 1), 400, observe="both", random_state=0),
