@@ -1,17 +1,21 @@
 """The independent clusters of a sample: rows that share a window or a subject."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.sparse import coo_array
+from scipy.sparse import coo_array, csc_array
 from scipy.sparse.csgraph import connected_components
 
+from sklearn_window._engine.design import Matrix, SparseMatrix
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
 
-# With fewer, the spread between clusters says next to nothing.
+# With fewer, the variation between clusters cannot give a useful standard error.
 ENOUGH_CLUSTERS = 5
+# A group of this many rows is a batch by itself, which spares copying them.
+_ALONE = 1500
 
 
 def effective_count(sizes: Array, copies: Array | int = 1) -> float:
@@ -38,7 +42,7 @@ def count_codes(codes: Array) -> int:
 
 @dataclass(frozen=True)
 class Clusters:
-    """Block b stands for `copies[b]` independent ones that are alike; for none if that is zero."""
+    """Cluster c stands for `copies[c]` independent clusters with equal rows, which may be none."""
 
     of_row: Array | None  # None if each row is a cluster.
     weight: Array  # Of each row, within one copy of its cluster.
@@ -72,6 +76,30 @@ class Clusters:
             return np.array([self.totals(part) for part in values])
         return np.bincount(self.of_row, values * self.weight, len(self.copies))
 
+    def column_totals(self, Z: Matrix, factor: Array) -> Array:
+        """`totals(Z.T * factor)`."""
+        if self.of_row is None:
+            return np.asarray(Z).T * (factor * self.weight)
+        entries = factor * self.weight, self.of_row, np.arange(len(Z) + 1)
+        members = csc_array(entries, shape=(len(self.copies), len(Z)))
+        if isinstance(Z, SparseMatrix):
+            return np.asarray(
+                (members @ Z.entries).toarray().T - np.outer(Z.shift, self.totals(factor))
+            )
+        if Z.flags.c_contiguous:
+            return np.asarray(members @ Z).T
+        return np.array([members @ column for column in Z.T])
+
+    def rows_of(self, chosen: Array) -> tuple[Array, Array, Array]:
+        """The rows of some clusters, their weights, and the place of their cluster in `chosen`."""
+        place = np.full(len(self.copies), -1)
+        place[chosen] = np.arange(len(chosen))
+        group = place[self.codes]
+        if group.min() >= 0:
+            return np.arange(len(group)), self.weight, group
+        rows = np.flatnonzero(group >= 0)
+        return rows, self.weight[rows], group[rows]
+
     def survey_factors(self) -> Array:
         """By cluster: how much more its scores vary than its weighted curvature would say."""
         if self.survey is None:
@@ -88,6 +116,39 @@ class Clusters:
         return (
             replace(self, copies=by_cluster) if np.all(by_cluster[self.of_row] == copies) else None
         )
+
+
+def in_batches(
+    rows: Array, weight: Array, group: Array, n_groups: int, length: int
+) -> Iterator[tuple[Array, Array, Array]]:
+    """Groups of similar size, with their rows and weights as groups x members.
+
+    A batch has about `length` rows, or a single group. Its smaller groups are filled up with
+    rows of weight zero.
+    """
+    if n_groups == 1:
+        yield from [(np.arange(1), rows[None], weight[None])] if len(rows) else []
+        return
+    if np.any(group[1:] < group[:-1]):
+        order = np.argsort(group.astype(np.min_scalar_type(n_groups)), kind="stable")
+        rows, weight, group = rows[order], weight[order], group[order]
+    edges = np.searchsorted(group, np.arange(n_groups + 1))
+    sizes = np.diff(edges)
+    by_size = np.argsort(sizes, kind="stable")
+    rising = sizes[by_size]
+    first = np.searchsorted(rising, 1)
+    while first < n_groups:
+        least = rising[first]
+        similar = np.searchsorted(rising, 1.25 * least + 1, side="right")
+        last = min(similar, first + 1 + length // rising[similar - 1] * (least < _ALONE))
+        groups, first = by_size[first:last], last
+        if len(groups) == 1:
+            own = slice(edges[groups[0]], edges[groups[0] + 1])
+            yield groups, rows[None, own], weight[None, own]
+            continue
+        rank, size = np.arange(rising[last - 1]), sizes[groups, None]
+        places = edges[groups, None] + np.minimum(rank, size - 1)
+        yield groups, rows[places], weight[places] * (rank < size)
 
 
 def find_clusters(sample: Sample) -> Clusters:

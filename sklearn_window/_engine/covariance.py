@@ -1,32 +1,46 @@
-"""From scores and curvature by cluster to errors. Every likelihood's errors come from here."""
+"""The covariance of a maximum likelihood estimate, for every likelihood in the package.
 
-from collections.abc import Callable
+It is the inverse of the observed information, or a cluster-robust sandwich with that as its bread.
+The meat holds the clusters' scores, or for the jackknife their leave-one-cluster-out Newton steps.
+"""
+
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
 from scipy.linalg.lapack import dtrtri
 
 from sklearn_window._engine.clusters import ENOUGH_CLUSTERS, Clusters
+from sklearn_window._engine.leverage import ClusterMatrices
 from sklearn_window._engine.newton import Maximum, sound_factor
 from sklearn_window._engine.satterthwaite import Satterthwaite
 from sklearn_window._helpers.options import check_choice
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
 
-# A block's leverage is its proportion of the information, summed over the parameters. Up to these:
+# A cluster's leverage is its proportion of the information, summed over the parameters. Up to:
 _NEGLIGIBLE = 2e-4  # leaving it out changes the curvature by nothing that could be read;
-_SLIGHT = 0.004  # it is pooled with its like in the degrees of freedom;
+_SLIGHT = 0.004  # it is pooled with other such clusters in the degrees of freedom;
 _MODEST = 0.01  # the sandwich and the jackknife agree, to 2% in the confidence limits.
 _MAX_CELLS = 10_000_000
+# From this many cells on, a fit keeps what the degrees of freedom need to seven digits.
+_SINGLE_PRECISION = 200_000
+
+_Batch: TypeAlias = tuple[Array, ClusterMatrices]  # Some clusters, and their leverage matrices.
 
 
 class Contributions(Protocol):
     """A log-likelihood's rows at its maximum, per unit of weight.
 
-    If a row's curvature depends on its outcome, there is also `typical(weight)`: the same terms
-    with the curvature that the row could expect. If curvatures are dear, there may be
-    `shares(inverse)`: the leverages effect by effect, as effects x rows.
+    Four more methods are optional:
+
+    - `typical(weight)`: the same terms with the curvature that each row could expect, if its own
+      depends on its outcome.
+    - `shares(inverse)`: the leverages effect by effect, as effects x rows, if curvatures are
+      expensive.
+    - `cluster_scores` and `leverage_matrices`: faster ways to the sums by cluster, as in
+      `RowDerivatives`. The second promises that `leverages` is exact.
     """
 
     def scores(self) -> Array:
@@ -40,13 +54,13 @@ class Contributions(Protocol):
 
 
 class Variance(NamedTuple):
-    """The variances of some quantities, and a way to their degrees of freedom, which cost more."""
+    """Variances, with Satterthwaite degrees of freedom computed on demand."""
 
     value: Array
     dof: Callable[[], Array | float] = lambda: np.inf
 
     def plus(self, other: "Variance", cross: Array | float = 0.0) -> "Variance":
-        """Of the sum of two quantities with the correlation `cross`, from the same clusters."""
+        """The variance of the sum of two quantities whose correlation is `cross`."""
         both = self.value + other.value
 
         def dof() -> Array:
@@ -66,13 +80,13 @@ class Covariance(Result):
     kind: str
     covariance: Array
     observed: Array | None = None  # The inverse information, if that is not `covariance`.
-    borrowed: Array | None = None  # The part that is observed, for effects resting on one cluster.
+    borrowed: Array | None = None  # The model-based part, for effects that rest on one cluster.
     dof: "Satterthwaite | SatterthwaiteSum | None" = None
     note: str = ""
     surveyed: bool = False
 
     def through(self, jacobian: Array) -> Self:
-        """The errors of `jacobian @ parameters`."""
+        """The covariance of `jacobian @ parameters`."""
 
         def carried(matrix: Array | None) -> Array | None:
             return None if matrix is None else jacobian @ matrix @ jacobian.T
@@ -86,7 +100,7 @@ class Covariance(Result):
         )
 
     def plus(self, other: "Covariance") -> "Covariance":
-        """The errors of the sum of two independent estimates."""
+        """The covariance of the sum of two independent estimates."""
         pair = self, other
         observed = [e.covariance if e.observed is None else e.observed for e in pair]
         borrowed = [e.borrowed for e in pair if e.borrowed is not None]
@@ -99,7 +113,7 @@ class Covariance(Result):
         )
 
     def variance_of(self, gradient: Array) -> Variance:
-        """Of the quantities whose gradients run along the last axis."""
+        """The variances of the quantities whose gradients run along the last axis."""
         variance, dof = quadratic(self.covariance, gradient), self.dof
         return Variance(variance) if dof is None else Variance(variance, lambda: dof(gradient))
 
@@ -174,10 +188,10 @@ def estimate_covariance(
     *,
     prior: Array | None = None,
 ) -> Covariance:
-    """The errors at a maximum, of the kind that the `covariance` option asks for.
+    """The covariance at a maximum, of the kind that the `covariance` option asks for.
 
     `prior` is the part of `-found.hessian` that comes from a prior, and not from any row. It
-    counts as a score of that variance, so that limits stay credible intervals.
+    counts as a score of that variance, so that the intervals remain credible intervals.
     """
     root = _root(found.hessian, found.free)
     kind = choose_kind(option, clusters, root.shape[1])
@@ -192,8 +206,11 @@ def estimate_covariance(
     moves, singleton = parts.leave_out() if kind == "jackknife" else parts.sandwich()
     dof = None
     if kind == "jackknife":
-        dof = _by_design(parts, found.free, prior).dof(prior)
-    meat = (moves.T * clusters.copies) @ moves + singleton + parts.whitened(prior)
+        parts = _by_design(parts, found.free, prior)
+        dof = parts.dof(prior)
+    if np.any(clusters.copies != 1):
+        moves *= np.sqrt(clusters.copies)[:, None]
+    meat = moves.T @ moves + singleton + _whitened(prior, root)
     return replace(
         vcov,
         kind=kind,
@@ -204,16 +221,17 @@ def estimate_covariance(
     )
 
 
+def _whitened(matrix: Array | None, root: Array) -> Array:
+    return np.zeros((root.shape[1],) * 2) if matrix is None else root.T @ matrix @ root
+
+
 def _by_design(parts: "_Parts", free: Array, prior: Array | None) -> "_Parts":
     """Degrees of freedom should follow the design, and not which rows happened to be long."""
     clusters, typical = parts.clusters, getattr(parts.terms, "typical", None)
     if typical is None:
         return parts
-    weight, rows = (
-        clusters.weight * clusters.copies[clusters.codes],
-        np.arange(len(clusters.weight)),
-    )
-    terms = typical(weight)
+    weight = clusters.weight * clusters.copies[clusters.codes]
+    terms, rows = typical(weight), np.arange(len(weight))
     total = terms.curvatures(rows, weight, np.zeros_like(rows), 1)[0]
     return _Parts(terms, clusters, _root(-total if prior is None else -total - prior, free))
 
@@ -222,26 +240,42 @@ class _Parts:
     """The clusters' scores and curvatures, in coordinates where the information is the identity."""
 
     def __init__(self, terms: Contributions, clusters: Clusters, root: Array) -> None:
-        self.terms, self.clusters, self.root = terms, clusters, root
-        self.leverage = np.abs(clusters.totals(terms.leverages(root @ root.T))) * (
-            clusters.copies > 0
-        )
-        self.size = root.shape[1]
-        self.most = max(_MAX_CELLS // len(root) ** 2, 50)
-
-    def whitened(self, matrix: Array | None) -> Array:
-        return np.zeros((self.size,) * 2) if matrix is None else self.root.T @ matrix @ self.root
+        self.terms, self.clusters, self.root, self.size = terms, clusters, root, root.shape[1]
+        # How many whole matrices may be held at once. Compact ones are no larger than the data.
+        self.compact = getattr(terms, "leverage_matrices", None)
+        self.most = len(clusters.copies) if self.compact else max(_MAX_CELLS // len(root) ** 2, 50)
+        self._all: list[_Batch] | None = None
+        if self.compact and clusters.count < self.size / _MODEST:  # Nearly all will be needed.
+            leverage = np.zeros(len(clusters.copies))
+            self._all = list(self._matrices(np.flatnonzero(clusters.copies)))
+            for members, matrices in self._all:
+                leverage[members] = matrices.traces()
+        else:
+            leverage = clusters.totals(terms.leverages(root @ root.T))
+        self.leverage = np.abs(leverage) * (clusters.copies > 0)
 
     def _scores(self) -> Array:
-        return self.clusters.totals(self.terms.scores()).T @ self.root
+        own, clusters = getattr(self.terms, "cluster_scores", None), self.clusters
+        totals: Array = own(clusters) if own else clusters.totals(self.terms.scores())
+        return totals.T @ self.root
 
-    def _curvatures(self, chosen: Array) -> Array:
-        place = np.full(len(self.leverage), -1)
-        place[chosen] = np.arange(len(chosen))
-        group = place[self.clusters.codes]
-        rows = np.flatnonzero(group >= 0)
-        summed = self.terms.curvatures(rows, self.clusters.weight[rows], group[rows], len(chosen))
-        return self.root.T @ summed @ self.root
+    def _matrices(self, chosen: Array) -> Iterator[_Batch]:
+        """The leverage matrices of some clusters, in batches of any order."""
+        clusters, root = self.clusters, self.root
+        if self._all is not None:
+            wanted = np.zeros(len(clusters.copies), bool)
+            wanted[chosen] = True
+            for members, matrices in self._all:
+                if (own := wanted[members]).any():
+                    yield members[own], matrices.take(own)
+            return
+        for first in range(0, len(chosen), self.most):
+            members = chosen[first : first + self.most]
+            grouped = *clusters.rows_of(members), len(members)
+            if self.compact:
+                yield from ((members[own], found) for own, found in self.compact(root, *grouped))
+            else:
+                yield members, ClusterMatrices(root.T @ self.terms.curvatures(*grouped) @ root)
 
     def _heaviest(self, level: float) -> Array:
         heavy = np.flatnonzero(self.leverage > level)
@@ -249,73 +283,71 @@ class _Parts:
 
     def are_light(self) -> bool:
         """Whether every quantity rests on so many clusters that the jackknife would add nothing."""
-        heavy = self._heaviest(_MODEST)
+        heavy, copies, limit = self._heaviest(_MODEST), self.clusters.copies, 0.8 * _MODEST
         if not len(heavy):
             return True
         if len(heavy) > self.most or self.clusters.count < 1 / _MODEST:
             return False
         rough = getattr(self.terms, "shares", lambda _: None)(self.root @ self.root.T)
         if rough is not None:
-            squares = self.clusters.totals(rough)[:, heavy] ** 2 @ self.clusters.copies[heavy]
-            if squares.max() < 0.8 * _MODEST:
+            squares = self.clusters.totals(rough)[:, heavy] ** 2 @ copies[heavy]
+            if squares.max() < limit:
                 return True
-        shares = self._curvatures(heavy)
-        squares = np.tensordot(self.clusters.copies[heavy], shares @ shares, 1)
-        return bool(np.linalg.eigvalsh(squares)[-1] < 0.8 * _MODEST)
+        # The largest eigenvalue of the sum of the squared matrices decides. It is above the mean.
+        squared = [(copies[own], matrices.squared()) for own, matrices in self._matrices(heavy)]
+        if sum(weight @ each.traces() for weight, each in squared) >= limit * self.size:
+            return False
+        total = sum((each.total(weight) for weight, each in squared), np.zeros((self.size,) * 2))
+        return bool(np.linalg.eigvalsh(total)[-1] < limit)
 
     def sandwich(self) -> tuple[Array, Array]:
-        heavy = self._heaviest(0.5)[: self.most]
-        singleton = _gains(self._curvatures(heavy))[2] if len(heavy) else self.whitened(None)
-        return self._scores(), singleton
+        """The scores, and the projection onto the directions that rest on a single cluster."""
+        return self._scores(), self._jackknife(self._heaviest(0.5)[: self.most], None)
 
     def leave_out(self) -> tuple[Array, Array]:
-        """How far one Newton step moves the estimate when a cluster is left out, sign turned."""
-        heavy, moves, singleton = self._heaviest(_NEGLIGIBLE), self._scores(), self.whitened(None)
-        for first in range(0, len(heavy), self.most):
-            chosen = heavy[first : first + self.most]
-            gains, _, alone = _gains(self._curvatures(chosen))
-            moves[chosen] += (gains @ moves[chosen, :, None])[:, :, 0]
-            singleton += alone
-        return moves, singleton
+        """The same, with how far one Newton step moves the estimate without each cluster."""
+        moves = self._scores()
+        return moves, self._jackknife(self._heaviest(_NEGLIGIBLE), moves)
+
+    def _jackknife(self, chosen: Array, scores: Array | None) -> Array:
+        """Turn the scores of some clusters into their moves, in place. Returns the projection."""
+        singleton = np.zeros((self.size,) * 2)
+        for members, matrices in self._matrices(chosen):
+            if scores is None:
+                alone = matrices.gains()[1]
+            else:
+                added, alone = matrices.leave_out(scores[members])
+                scores[members] += added
+            if len(alone):
+                singleton += alone.T @ alone
+        return singleton
 
     def dof(self, prior: Array | None) -> Satterthwaite:
-        kept, copies, known = (
-            self._heaviest(_SLIGHT)[: self.most],
-            self.clusters.copies,
-            self.whitened(prior),
-        )
-        shares = self._curvatures(kept) if len(kept) else np.empty((0, self.size, self.size))
-        _, gains, singleton = _gains(shares)
-        factors, others = self.clusters.survey_factors(), copies * self.leverage
+        batches = list(self._matrices(self._heaviest(_SLIGHT)[: self.most]))
+        kept = np.concatenate([np.arange(0), *(members for members, _ in batches)])
+        copies, factors = self.clusters.copies, self.clusters.survey_factors()
+        known, zero = _whitened(prior, self.root), np.zeros((self.size,) * 2)
+
+        def summed(weight: Array) -> Array:
+            return sum((matrices.total(weight[members]) for members, matrices in batches), zero)
+
+        others, pooled, count = copies * self.leverage, zero, np.inf
         others[kept] = 0.0
-        pooled, count = np.eye(self.size) - known - np.tensordot(copies[kept], shares, 1), np.inf
+        if others.any() or not self.compact:  # A partial likelihood is no exact sum over clusters.
+            pooled = np.eye(self.size) - known - summed(copies)
         if others.any():
             pooled *= others @ factors / others.sum()
             count = (others @ factors) ** 2 / (others @ (self.leverage * factors**2))
-        total = np.tensordot((copies * factors)[kept], shares, 1) + pooled + known
+        total = np.eye(self.size)
+        if self.clusters.survey is not None:
+            total = summed(copies * factors) + pooled + known
+        gains, singleton = [], zero
+        is_large = sum(matrices.n_cells for _, matrices in batches) > _SINGLE_PRECISION
+        for _, matrices in batches:
+            own, alone = matrices.gains()
+            gains.append(own.in_single_precision() if is_large else own)
+            singleton = singleton + alone.T @ alone if len(alone) else singleton
         rest = pooled + known + singleton
-        if (
-            known.any() or singleton.any()
-        ):  # These parts are known, so they add nothing to the noise.
+        if known.any() or singleton.any():  # These parts are fixed, so they add no noise.
             count *= (np.trace(rest) / max(np.trace(pooled), 1e-12)) ** 2
         return Satterthwaite(self.root, gains, factors[kept], copies[kept], total, rest, count)
-
-
-def _gains(shares: Array) -> tuple[Array, Array, Array]:
-    """For each H: `H / (1 - H)`, and the same without negative parts; then the lone directions.
-
-    In a lone direction one cluster holds all the information, so leaving it out leaves no estimate.
-    The last result is the projection onto those.
-    """
-    size = shares.shape[-1]
-    large = (shares**2).sum(axis=(1, 2)) > 0.01
-    gains = np.empty_like(shares)
-    gains[~large] = np.linalg.inv(np.eye(size) - shares[~large]) - np.eye(size)
-    values, axes = np.linalg.eigh(shares[large])
-    alone = np.abs(values - 1) < 1e-5
-    # Beyond 1 the other clusters curve the wrong way, and a step would point the wrong way too.
-    values = np.where(alone, 0.0, np.where(values > 1, 0.95, values))
-    ratios, proper, back = values / (1 - values), gains.copy(), np.swapaxes(axes, 1, 2)
-    gains[large] = (axes * ratios[:, None]) @ back
-    proper[large] = (axes * np.maximum(ratios, 0.0)[:, None]) @ back
-    return gains, proper, back[alone].T @ back[alone]

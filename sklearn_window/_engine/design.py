@@ -1,8 +1,12 @@
 """Centring and scaling covariates, and finding those that cannot be estimated."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf
+from scipy.sparse import csr_array
 
 from sklearn_window._helpers.rounding import LENGTH_ROUNDING
 from sklearn_window._helpers.typing import Array
@@ -10,15 +14,83 @@ from sklearn_window.exceptions import NoEstimateError
 
 RIDGE_NOTE = "ridge penalty: credible intervals"
 
+# Sparse products pay for at least this many columns, of which at most this proportion is not zero.
+_WIDE = 30
+_SPARSE = 0.1
+
+
+@dataclass(frozen=True)
+class SparseMatrix:
+    """`entries - shift`: columns such as a category's, which would be sparse if not centred.
+
+    It multiplies and is indexed as an array is. Only a choice of columns makes it dense.
+    """
+
+    entries: csr_array
+    shift: Array  # By column.
+
+    __array_ufunc__ = None  # So that `array @ self` comes to `__rmatmul__`.
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.entries.shape[0], len(self.shift)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        dense: Array = self.entries.toarray()
+        dense -= self.shift
+        return dense
+
+    def __getitem__(self, key: Any) -> Any:
+        if not isinstance(key, tuple):
+            return SparseMatrix(self.entries[key], self.shift)
+        if isinstance(key[1], slice) and key[1] == slice(None):
+            return self
+        return np.asarray(SparseMatrix(self.entries[:, key[1]], self.shift[key[1]]))
+
+    def __sub__(self, row: Array) -> "SparseMatrix":
+        return SparseMatrix(self.entries, self.shift + row)
+
+    def __matmul__(self, other: Array) -> Array:
+        product: Array = self.entries @ other
+        product -= self.shift @ other
+        return product
+
+    def __rmatmul__(self, other: Array) -> Array:
+        return np.asarray(other @ self.entries - other.sum(axis=-1)[..., None] * self.shift)
+
+
+Matrix: TypeAlias = Array | SparseMatrix
+
+
+def gram(left: Matrix, weight: Array, right: Matrix) -> Array:
+    """`left.T @ diag(weight) @ right`, over any leading axes. Two sparse ones must be the same."""
+    if not isinstance(left, SparseMatrix):
+        return (left.swapaxes(-1, -2) * weight[..., None, :]) @ right
+    if not isinstance(right, SparseMatrix):
+        return gram(right, weight, left).T
+    own, shift = left.entries, left.shift
+    data = own.data * weight.repeat(np.diff(own.indptr))
+    products = (own.T @ csr_array((data, own.indices, own.indptr), own.shape)).toarray()
+    half = np.outer(np.bincount(own.indices, data, len(shift)) - weight.sum() * shift / 2, shift)
+    return np.asarray(products - half - half.T)
+
 
 @dataclass
 class Design:
-    """Covariates as `Z = (X - center) / spread`, with the correlation matrix of Z."""
+    """Covariates as `(X - center) / spread`, with their correlation matrix."""
 
-    Z: Array
+    matrix: Matrix
     center: Array
     spread: Array
     correlation: Array
+
+    @cached_property
+    def Z(self) -> Array:
+        """`matrix` as a plain array. For products, `matrix` is faster."""
+        return np.asarray(self.matrix)
 
 
 def standardize(
@@ -32,16 +104,16 @@ def standardize(
             f"{X.shape[1]:,} covariates are aliased (collinear) over the {len(X):,} sample(s) "
             "fitted. Use fewer, or give a ridge penalty such as alpha=0.1."
         )
-    share = weight / weight.sum()
-    Z = X - X[0]  # So that a constant column is exactly zero.
-    offset = share @ Z
-    Z -= offset
-    center = X[0] + offset
-    products = Z.T @ Z * share[0] if share.min() == share.max() else (Z.T * share) @ Z
-    spread = np.sqrt(products.diagonal())
+    proportion = weight / weight.sum()
+    Z, center = _centered(X, proportion)
+    if isinstance(Z, SparseMatrix) or proportion.min() < proportion.max():
+        products = gram(Z, proportion, Z)
+    else:
+        products = Z.T @ Z * proportion[0]
+    spread = np.sqrt(np.maximum(products.diagonal(), 0.0))
     constant = spread <= LENGTH_ROUNDING * np.abs(center)
     if penalized:
-        Z[:, constant], spread[constant] = 0.0, 1.0
+        spread[constant] = 1.0
         products[constant] = products[:, constant] = 0.0
     elif constant.any():
         column = int(np.argmax(constant))
@@ -53,11 +125,38 @@ def standardize(
     correlation = products / spread / spread[:, None]
     if not penalized:
         _refuse_aliased(correlation, names, len(X))
-    Z /= spread
+    factor = ~constant / spread
+    if isinstance(Z, SparseMatrix):
+        Z.entries.data *= factor[Z.entries.indices]
+        return Design(SparseMatrix(Z.entries, Z.shift * factor), center, spread, correlation)
+    Z *= factor
     return Design(Z, center, spread, correlation)
 
 
+def _centered(X: Array, proportion: Array) -> tuple[Matrix, Array]:
+    """`X` less its mean, and that mean. A constant column becomes exactly zero."""
+    probe = X[:: 1 + len(X) // 200]
+    if X.shape[1] < _WIDE or np.count_nonzero(probe) > _SPARSE * probe.size:
+        Z = X - X[0]
+        offset = proportion @ Z
+        Z -= offset
+        return Z, X[0] + offset
+    filled = X != 0
+    if X.flags.f_contiguous:
+        columns, rows = np.divmod(np.flatnonzero(filled.T), len(X))
+    else:
+        rows, columns = np.divmod(np.flatnonzero(filled), X.shape[1])
+    values = X[rows, columns]
+    # A column without zeros may lie far from zero, where its squares would lose their digits.
+    origin = np.where(np.bincount(columns, minlength=X.shape[1]) == len(X), X[0], 0.0)
+    entries = csr_array((values - origin[columns], (rows, columns)), X.shape)
+    offset = proportion @ entries
+    return SparseMatrix(entries, offset), origin + offset
+
+
 def _refuse_aliased(correlation: Array, names: list[str], n_rows: int) -> None:
+    if not dpotrf(correlation - 1e-9 * np.eye(len(correlation)))[1]:
+        return
     strengths, axes = np.linalg.eigh(correlation)
     if strengths[0] < 1e-10:
         involved = np.abs(axes[:, strengths < 1e-10]).max(axis=1) > 1e-4

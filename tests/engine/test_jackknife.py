@@ -142,13 +142,13 @@ def test_counted_rows_under_survey_weights_are_clusters_of_their_own():
 
 
 @pytest.mark.parametrize("alpha", [0, 1.0])
-@pytest.mark.parametrize("sizes", [[2] * 700, [2] * 700 + [40] * 4], ids=["light", "mixed"])
+@pytest.mark.parametrize("sizes", [[2] * 1800, [2] * 1800 + [150] * 4], ids=["light", "mixed"])
 def test_pooling_light_clusters_keeps_the_degrees_of_freedom(sizes, alpha):
-    X, y = table(sizes, 2)
-    y["survey_weight"] = np.where(y.subject % 4, 1, 0.1) * np.where(y.subject < 700, 1, 0.5)
+    X, y = table(sizes, 1)
+    y["survey_weight"] = np.where(y.subject % 3, 1, 4)
     fit = sw.WindowWeibull(covariance="jackknife", alpha=alpha / 10).fit(X, y)
     plain, found = Definition(fit, X, y), fit._estimates().variance.dof()
-    assert_allclose(found[:2], [plain.dof(c) for c in np.eye(4)[:2]], rtol=0.1)
+    assert_allclose(found[:2], [plain.dof(c) for c in np.eye(3)[:2]], rtol=0.05)
     assert_allclose(on_links(fit)[0].diagonal(), plain.covariance().diagonal(), rtol=1e-3)
 
 
@@ -237,6 +237,19 @@ def test_alternating_leverages_include_the_opening_state():
     terms, rows = JointDerivatives(Joint(parts, sample), point, sample), np.arange(len(y))
     each, inverse = terms.curvatures(rows, np.ones(len(y)), rows, len(y)), np.eye(2) + 0.3
     assert_allclose(terms.leverages(inverse), np.tensordot(each, inverse, 2))
+
+
+def test_the_expected_information_of_an_opening_is_the_same_in_either_state():
+    y = make_windows(Weibull(0.8), Weibull(2, 3), n_windows=30, both_states=True, random_state=0)
+    sample = sw.WindowAlternating()._read(None, y, reset=True)
+    model, point = sw.WindowWeibull().fit(y[y.state == 0]), np.array([0.1, -0.2, 1.0, 0.6])
+    parts = [model._problem(sample.take(sample.state == code)).objective for code in (0, 1)]
+    terms = JointDerivatives(Joint(parts, sample), point, sample).typical(np.ones(len(y)))
+    each = terms.curvatures(
+        np.arange(len(y)), np.ones(len(y)), 2 * sample.state + sample.running, 4
+    )
+    each /= np.bincount(2 * sample.state + sample.running)[:, None, None]
+    assert_allclose(each[1] - each[0], each[3] - each[2], atol=1e-12)
 
 
 def test_the_variance_of_a_sum():

@@ -90,6 +90,14 @@ def test_the_interval_of_subject_sd_is_that_of_the_analysis_of_variance(sd, seed
     assert_allclose(table.iloc[2, 2:], np.sqrt(np.maximum(total - noise, 0)), rtol=0.005)
 
 
+def test_heavy_tailed_effects_widen_the_interval_of_subject_sd_to_its_robust_standard_error():
+    y = log_normal([4] * 1500, 0.0)
+    y["duration"] *= np.exp(np.random.default_rng(0).laplace(0, 1, 1500))[y.subject]
+    row = mixed().fit(y).summary().loc["subject_sd"]
+    assert row.se > 1.3 * mixed("observed").fit(y).standard_errors_["subject_sd"]
+    assert row.upper - row.lower == pytest.approx(2 * 1.96 * row.se, rel=0.02)
+
+
 def test_an_unknown_sigma_widens_the_interval_of_a_subject_sd_of_zero():
     """With pairs, the estimate of sd**2 has the variance sigma**4 / n: half of it is sigma's."""
     table = mixed("observed").fit(log_normal([2] * 2000, 0.0, seed=0)).summary()

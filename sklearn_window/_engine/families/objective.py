@@ -7,10 +7,11 @@ points at which it is evaluated.
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
-from sklearn_window._engine.design import standardize
+from sklearn_window._engine.design import Matrix, SparseMatrix, gram, standardize
 from sklearn_window._engine.families.curves import FamilyCurves
 from sklearn_window._engine.families.layout import NO_EFFECTS, Effects, Layout, Linked
 from sklearn_window._engine.families.row_derivatives import RowDerivatives, for_covariance
@@ -57,8 +58,12 @@ class Objective:
 
     def _sort(self, collapse: bool) -> None:
         self.rows = self.sampling.grouped(self.sample, collapse=collapse)
-        columns = np.ascontiguousarray(self.design.Z.T)  # Products are faster column by column.
-        self._Z = [columns.take(group.rows, axis=1).T for group in self.rows.groups]
+        Z, groups = self.design.matrix, self.rows.groups
+        if isinstance(Z, SparseMatrix):
+            self._Z: list[Matrix] = [Z[group.rows] for group in groups]
+        else:
+            columns = np.ascontiguousarray(Z.T)  # Products are faster column by column.
+            self._Z = [columns.take(group.rows, axis=1).T for group in groups]
         self.reweigh(self.sample.weight)
 
     def separate(self) -> None:
@@ -68,7 +73,7 @@ class Objective:
 
     def recenter(self, origin: Array, point: Array) -> Array:
         """Move the zero of Z to `origin`, and return the point that describes the same model."""
-        self.design = replace(self.design, Z=self.design.Z - origin)
+        self.design = replace(self.design, matrix=self.design.matrix - origin)
         self._Z = [Z - origin for Z in self._Z]
         return self.layout.at(origin) @ point
 
@@ -84,7 +89,7 @@ class Objective:
 
     @property
     def penalized(self) -> bool:
-        return bool(self.alpha and self.n_slopes)
+        return bool(np.count_nonzero(self.penalty))
 
     def lengths(self) -> tuple[Array, Array, float, Array]:
         """For a first guess: log lengths less the covariates' part, their weights, the number of
@@ -96,7 +101,7 @@ class Objective:
         ).total
         events = float(sample.weight @ sample.ended)
         seen = lengths > 0
-        log_t, weight, Z = lengths, sample.weight, self.design.Z
+        log_t, weight, Z = lengths, sample.weight, self.design.matrix
         if not seen.all():
             if not seen.any():
                 raise NoEstimateError("There is no finite estimate: every duration is zero.")
@@ -115,10 +120,10 @@ class Objective:
         log_t, weight, events, rest = self.lengths()
         return np.concatenate([self.family._start(log_t, weight, events), rest])
 
-    def linked(self, point: Array, Z: Array) -> Linked:
-        return self.layout.link(self.family, point, Z, clip=False)
+    def linked(self, point: Array, Z: Matrix) -> Linked:
+        return self.layout.link(self.family, point, cast(Array, Z), clip=False)
 
-    def curves(self, point: Array, Z: Array, linked: Linked, shift: Values = 0.0) -> FamilyCurves:
+    def curves(self, point: Array, Z: Matrix, linked: Linked, shift: Values = 0.0) -> FamilyCurves:
         eta = point[0] + Z @ point[self.slopes] if self.n_slopes else point[0]
         return FamilyCurves(self.family, eta + shift, linked.shapes, len(self._own))
 
@@ -134,13 +139,13 @@ class Objective:
 
     def log_mean(self, point: Array) -> Evaluation:
         """The rows' average log mean, with its derivatives."""
-        Z, weight = self.design.Z, self.sample.weight
+        Z, weight = self.design.matrix, self.sample.weight
         if not self.layout.shape_terms:  # Take that at the covariates' centre.
             Z, weight = np.zeros((1, self.n_slopes)), np.ones(1)
         return self._sum(point, [(None, Z, weight / weight.sum())])
 
     def _sum(
-        self, point: Array, pieces: Iterable[tuple[RowGroup | None, Array, Array]]
+        self, point: Array, pieces: Iterable[tuple[RowGroup | None, Matrix, Array]]
     ) -> Evaluation:
         """Add up groups' log-likelihoods, or for None log means, given their Z and weights."""
         layout, second = self.layout, self._second
@@ -162,9 +167,8 @@ class Objective:
                 gradient[place] += (derivs[1 + owner] * weight) @ own
                 hessian[:core, place] += mixed @ own
                 for other in terms[: number + 1]:
-                    hessian[other.place, place] += (
-                        Z[:, other.columns].T * mixed[other.owner]
-                    ) @ own
+                    block = gram(Z[:, other.columns], mixed[other.owner], own)
+                    hessian[other.place, place] += block
         if linked and not by_row:  # Shapes that all rows share need the chain rule only once.
             self._chain(totals, linked)
             for j, slope in enumerate(linked.slope if terms else (), 1):
@@ -205,27 +209,26 @@ class Objective:
                 )
         for part in *first, *second:  # In place, which halves the peak of the memory.
             part[:] = part[slot]
-        return self._row_terms(first, second, self.design.Z)
+        return self._row_terms(first, second, self.design.matrix)
 
-    def mean_terms(self, point: Array, Z: Array | None = None) -> RowDerivatives:
+    def mean_terms(self, point: Array, Z: Matrix | None = None) -> RowDerivatives:
         """The log mean and its derivatives, for standardised rows; by default the sample's."""
-        Z, split = self.design.Z if Z is None else Z, 1 + self.layout.n_values
+        Z, split = self.design.matrix if Z is None else Z, 1 + self.layout.n_values
         with np.errstate(all="ignore"):
             linked = self.linked(point, Z)
             derivs = self.curves(point, Z, linked, np.zeros(len(Z))).mean()
             self._chain(derivs, linked)
         return self._row_terms(derivs[:split], derivs[split:], Z)
 
-    def _row_terms(self, first: Array, second: Array, Z: Array) -> RowDerivatives:
+    def _row_terms(self, first: Array, second: Array, Z: Matrix) -> RowDerivatives:
         """`first` holds the values, and then the first derivatives."""
-        layout, core = self.layout, self.layout.n_values
-        owner = np.array([*range(core), *layout.owner])
-        columns = [*[None] * core, *(Z[:, j] for j in layout.column)]
-        return RowDerivatives(first[1:], second, self._second - 1 - core, owner, columns, first[0])
+        core, slopes = self.layout.n_values, self.layout.terms
+        pairs = self._second - 1 - core
+        return RowDerivatives(first[0], first[1:], second, pairs, np.arange(core), slopes, Z)
 
     def tail_index(self, point: Array) -> float:
         """The least order from which a row that needs a mean has no moments."""
-        rows, Z = self.sampling.needs_mean(self.sample), self.design.Z
+        rows, Z = self.sampling.needs_mean(self.sample), self.design.matrix
         if not rows.any():
             return np.inf
         shapes = self.linked(point, Z[rows] if self.layout.shape_terms else Z).shapes
@@ -236,7 +239,7 @@ class Objective:
         reached = (point <= self.lower) | (point >= self.upper)
         reached[self.layout.sampling] = False
         for owner, place, columns in self.layout.shape_terms:
-            free = point[owner] + self.design.Z[:, columns] @ point[place]
+            free = point[owner] + self.design.matrix[:, columns] @ point[place]
             if free.min() < self.lower[owner] + 0.1 or free.max() > self.upper[owner] - 0.1:
                 reached[place.start + np.argmax(np.abs(point[place]))] = True
         return reached
@@ -248,7 +251,7 @@ class Objective:
             self.n_slopes and sample.ended.all() and sample.upper is None and sample.total.all()
         ):
             return False
-        return bool(np.ptp(np.log(sample.total) - self.design.Z @ point[self.slopes]) < 1e-5)
+        return bool(np.ptp(np.log(sample.total) - self.design.matrix @ point[self.slopes]) < 1e-5)
 
     def make_possible(self, point: Array) -> Array:
         """Widen the scale until every row is possible under a distribution with an end point."""

@@ -1,75 +1,171 @@
-"""The derivatives of each row's log-likelihood, for errors by cluster."""
+"""The derivatives of each row's log-likelihood, and their sums by cluster."""
 
-import copy
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
+from typing import Self
 
 import numpy as np
 
-from sklearn_window._engine.covariance import quadratic
+from sklearn_window._engine.clusters import Clusters, in_batches
+from sklearn_window._engine.design import Matrix, gram
+from sklearn_window._engine.families.layout import Term
+from sklearn_window._engine.leverage import ClusterMatrices
 from sklearn_window._helpers.typing import Array
+
+# Rows are taken in pieces of about this many cells, which stay in the cache.
+_CELLS = 100_000
+# Up to this many parameters, a sum by cluster for each pair of them beats matrix products.
+_FEW = 4
 
 
 def for_covariance(n_rows: int) -> type:
-    """The type for terms that serve only the errors: seven digits, where memory counts."""
+    """The type for terms that serve only the covariance: seven digits, where memory counts."""
     return np.float32 if n_rows > 1_000_000 else float
 
 
+@dataclass
 class RowDerivatives:
     """Rows whose likelihood depends on a few *core* values, each linear in the parameters.
 
-    Parameter k adds itself to the core value `owner[k]`, times the row's entry in `columns[k]`,
-    or times 1 if that is None. `first` is core x rows; `second[pairs[i, j]]` holds the second
-    derivatives in the core values i and j.
+    Core value j is the parameter `intercepts[j]`, plus the term of `slopes` that it owns, if any.
     """
 
-    def __init__(
-        self,
-        first: Array,
-        second: Array,
-        pairs: Array,
-        owner: Array,
-        columns: list[Array | None],
-        values: Array,
-    ) -> None:
-        self.first, self.second, self.pairs = first, second, pairs
-        self.owner, self.columns, self.values = owner, columns, values
+    values: Array  # The log-likelihoods.
+    first: Array  # Core values x rows.
+    second: Array  # `second[pairs[i, j]]` holds the second derivatives in the core values i and j.
+    pairs: Array
+    intercepts: Array
+    slopes: list[Term]
+    Z: Matrix
 
-    def _design(self, chosen: Array) -> Array:
-        """Rows x chosen parameters, or one row if they are all constants."""
-        parts = [self.columns[k] for k in chosen]
-        return np.column_stack(np.broadcast_arrays(*(1.0 if c is None else c for c in parts)))
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return len(self.intercepts) + sum(t.place.stop - t.place.start for t in self.slopes)
 
-    def typical(self, weight: Array) -> "RowDerivatives":
-        terms = copy.copy(self)
+    def typical(self, weight: Array) -> Self:
         mean = self.second @ weight / weight.sum()
-        terms.second = np.broadcast_to(mean[:, None], self.second.shape)
-        return terms
+        return replace(self, second=np.broadcast_to(mean[:, None], self.second.shape))
 
     def scores(self) -> Array:
-        scores = self.first[self.owner]
-        for score, column in zip(scores, self.columns, strict=True):
-            if column is not None:
-                score *= column
+        scores = np.empty((self.size, self.first.shape[1]))
+        scores[self.intercepts] = self.first
+        for owner, place, columns in self.slopes:
+            np.multiply(np.asarray(self.Z[:, columns]).T, self.first[owner], out=scores[place])
+        return scores
+
+    def cluster_scores(self, clusters: Clusters) -> Array:
+        """`clusters.totals(self.scores())`, without the scores of single rows."""
+        scores = np.empty((self.size, len(clusters.copies)))
+        scores[self.intercepts] = clusters.totals(self.first)
+        for owner, place, columns in self.slopes:
+            scores[place] = clusters.column_totals(self.Z[:, columns], self.first[owner])
         return scores
 
     def leverages(self, inverse: Array) -> Array:
-        owned = [np.flatnonzero(self.owner == j) for j in range(len(self.first))]
-        designs, total = [self._design(own) for own in owned], np.zeros(self.first.shape[1])
-        for i, j in combinations_with_replacement(range(len(owned)), 2):
-            part = inverse[owned[i]][:, owned[j]]
-            reach = (
-                quadratic(part, designs[i])
-                if i == j
-                else 2 * (designs[i] @ part * designs[j]).sum(axis=1)
-            )
-            total -= self.second[self.pairs[i, j]] * reach
-        return total
+        core, pairs = self.intercepts, self.pairs
+        shared = np.bincount(pairs.ravel(), inverse[core][:, core].ravel(), len(self.second))
+        found = -np.einsum("k,kn->n", shared, self.second)
+        for rows in self._pieces(len(found)) if self.slopes else ():
+            Z, second = np.asarray(self.Z[rows]).T, self.second[:, rows]
+            for owner, place, columns in self.slopes:
+                reached = inverse[:, place] @ Z[columns]
+                found[rows] -= 2 * np.einsum("jn,jn->n", second[pairs[owner]], reached[core])
+                for other in self.slopes:
+                    products = np.einsum("kn,kn->n", reached[other.place], Z[other.columns])
+                    found[rows] -= second[pairs[owner, other.owner]] * products
+        return found
+
+    def _pieces(self, count: int) -> Iterator[slice]:
+        step = max(_CELLS // self.size, 4000)
+        return (slice(first, first + step) for first in range(0, count, step))
 
     def curvatures(self, rows: Array, weight: Array, group: Array, n_groups: int) -> Array:
-        size, second = len(self.owner), self.second[:, rows] * -weight
-        columns = [1.0 if column is None else column[rows] for column in self.columns]
-        summed = np.empty((n_groups, size, size))
-        for i, j in combinations_with_replacement(range(size), 2):
-            values = second[self.pairs[self.owner[i], self.owner[j]]] * columns[i] * columns[j]
+        if self.size <= _FEW and n_groups > 1:
+            return self._by_pairs(rows, weight, group, n_groups)
+        summed = np.zeros((n_groups, self.size, self.size))
+        for groups, own, weights in in_batches(rows, weight, group, n_groups, _CELLS // self.size):
+            summed[groups] = self._of_batch(own, weights)
+        return summed
+
+    def leverage_matrices(
+        self, root: Array, rows: Array, weight: Array, group: Array, n_groups: int
+    ) -> Iterator[tuple[Array, ClusterMatrices]]:
+        """Batches of groups with their `root.T @ curvatures @ root`, of low rank if that pays."""
+        if self.size <= _FEW:
+            whole = self.curvatures(rows, weight, group, n_groups)
+            yield np.arange(n_groups), ClusterMatrices(root.T @ whole @ root)
+            return
+        length = max(_CELLS // self.size, 1000)
+        for groups, own, weights in in_batches(rows, weight, group, n_groups, length):
+            rank = len(self.intercepts) + (own.shape[1] - 1) * len(self.slopes)
+            if rank < 0.7 * root.shape[1]:
+                yield groups, self._of_low_rank(root, own, weights, rank)
+            else:
+                yield groups, ClusterMatrices(root.T @ self._of_batch(own, weights) @ root)
+
+    def _by_pairs(self, rows: Array, weight: Array, group: Array, n_groups: int) -> Array:
+        second, summed = self.second[:, rows] * -weight, np.empty((n_groups, self.size, self.size))
+        # Each parameter's core value, and its covariate.
+        owners: dict[int, tuple[int, Array | float]] = {
+            k: (j, 1.0) for j, k in enumerate(self.intercepts.tolist())
+        }
+        for owner, place, columns in self.slopes:
+            for k, column in enumerate(np.asarray(self.Z[:, columns]).T, place.start):
+                owners[k] = owner, column[rows]
+        for i, j in combinations_with_replacement(range(self.size), 2):
+            values = second[self.pairs[owners[i][0], owners[j][0]]] * (owners[i][1] * owners[j][1])
             summed[:, i, j] = summed[:, j, i] = np.bincount(group, values, n_groups)
         return summed
+
+    def _of_batch(self, rows: Array, weight: Array) -> Array:
+        """The curvatures of groups whose rows and weights are given as groups x members."""
+        if len(rows) > 1:
+            return self._summed(self._gathered(rows), self.second[:, rows] * -weight)
+        summed = np.zeros((1, self.size, self.size))
+        for piece in self._pieces(rows.shape[1]):
+            own = rows[0, piece]
+            taken = slice(own[0], own[-1] + 1) if np.all(own[1:] - own[:-1] == 1) else own
+            summed += self._summed(self.Z[taken], self.second[:, taken] * -weight[0, piece])
+        return summed
+
+    def _gathered(self, rows: Array) -> Array:
+        return np.asarray(self.Z[rows.ravel()]).reshape(*rows.shape, self.Z.shape[1])
+
+    def _summed(self, Z: Matrix, second: Array) -> Array:
+        """Over the rows, which are the last axis of `second` and the one before that of `Z`."""
+        core, second = self.intercepts, second.swapaxes(0, -2)
+        summed = np.empty((*second.shape[:-2], self.size, self.size))
+        summed[..., core[:, None], core] = second.sum(axis=-1)[..., self.pairs]
+        for number, (owner, place, columns) in enumerate(self.slopes):
+            own, mixed = Z[..., columns], second[..., self.pairs[owner], :]
+            summed[..., core, place] = block = mixed @ own
+            summed[..., place, core] = block.swapaxes(-1, -2)
+            for other in self.slopes[: number + 1]:
+                block = gram(Z[..., other.columns], mixed[..., other.owner, :], own)
+                summed[..., other.place, place] = block
+                summed[..., place, other.place] = block.swapaxes(-1, -2)
+        return summed
+
+    def _of_low_rank(self, root: Array, rows: Array, weight: Array, rank: int) -> ClusterMatrices:
+        """The basis holds the gradient of each row's core values; once if the rows share it."""
+        count, members = rows.shape
+        basis, core = np.empty((count, rank, root.shape[1])), np.zeros((count, rank, rank))
+        Z, terms = self.Z[rows.ravel()], {term.owner: term for term in self.slopes}
+        places: list[Array] = []
+        for j, intercept in enumerate(root[self.intercepts]):
+            first = sum(map(len, places))
+            if j in terms:
+                moved = (Z[:, terms[j].columns] @ root[terms[j].place]).reshape(count, members, -1)
+                np.add(moved, intercept, out=basis[:, first : first + members])
+            else:
+                basis[:, first] = intercept
+            places.append(first + np.arange(members if j in terms else 1))
+        second = self.second[:, rows] * -weight
+        for i, j in combinations_with_replacement(range(len(places)), 2):
+            values = second[self.pairs[i, j]]
+            if i not in terms and j not in terms:
+                values = values.sum(axis=1, keepdims=True)
+            core[:, places[i], places[j]] = core[:, places[j], places[i]] = values
+        return ClusterMatrices.of_low_rank(core, basis)

@@ -7,7 +7,7 @@ posterior variance of that score.
 """
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -117,8 +117,8 @@ def _with_sd(terms: RowDerivatives, second: Array) -> RowDerivatives:
     core = len(terms.pairs)
     pairs = np.pad(terms.pairs, (0, 1))
     pairs[-1] = pairs[:, -1] = len(terms.second) + np.arange(core + 1)
-    owner, columns = np.append(terms.owner, core), [*terms.columns, None]
-    return RowDerivatives(terms.first, second, pairs, owner, columns, terms.values)
+    intercepts = np.append(terms.intercepts, terms.size)
+    return replace(terms, second=second, pairs=pairs, intercepts=intercepts)
 
 
 class SubjectDerivatives:
