@@ -17,9 +17,11 @@ from sklearn_window import plotting
 
 cables = pd.DataFrame({"old": np.arange(939) % 3 == 0})
 risk = np.exp(0.4 * cables.old) * np.random.default_rng(0).gamma(2, 0.5, 939)
-failures = sw.datasets.make_fleet(risk=risk, rate=0.0018, random_state=1).query("stop < 915")
+failures = sw.datasets.make_fleet(939, 1005, risk=risk, rate=0.0018, random_state=1)
+failures = failures[failures.censoring.isin(["nc", "lc"])]
 dates = pd.Timestamp("2021-04-01") + pd.to_timedelta(np.floor(failures.stop), "D")
-log = pd.DataFrame({"cable": failures.window, "date": dates.dt.strftime("%Y-%m-%d")})
+everything = pd.DataFrame({"cable": failures.window, "date": dates.dt.strftime("%Y-%m-%d")})
+log = everything.query("date <= '2023-10-02'")  # The last 90 days are kept to judge the forecast.
 print(log.head())
 
 # %%
@@ -33,23 +35,25 @@ y = sw.intervals.from_events(
     window_stop=dict.fromkeys(cables.index, "2023-10-02"),
     unit="D",
     period=1,
-)
-X = cables.loc[y.window]
-plotting.LifetimesDisplay.from_intervals(y, log_gap=True, unit="D")
+).join(cables, on="window")
+plotting.LifetimesDisplay.from_intervals(y, log_gap=True, time_unit="D")
 
 # %%
 # Without a frailty, cables that fail often pass for an effect of the last failure, and the fit
-# would warn of it. With one, both clocks are recovered.
+# would warn of it. The true hazard ratio of an old cable is 1.49, and the frailty's variance 0.5.
 
-fit = sw.GapTimeCox(frailty="gamma").fit(X, y)
-print(fit.summary().loc[["old", "frailty_variance"]].round(2))
+fit = sw.GapTimeCox(formula="old", frailty="gamma").fit(y)
+print(sw.report(fit))
+
+# %%
+# Both clocks are recovered: the time since the last failure, and the season.
 
 _, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 plotting.GapEffectDisplay.from_estimator(fit, smooth=True, ax=left)
 gap = np.geomspace(1, 600, 200)
 left.plot(gap, 1 + 11 * np.exp(-gap / 6), "k--", lw=1, label="truth")
 left.legend(frameon=False)
-plotting.BaselineDisplay.from_estimator(fit, unit="D", ax=right)
+plotting.BaselineDisplay.from_estimator(fit, time_unit="D", ax=right)
 
 # %%
 # The data choose how smooth the gap effect is.
@@ -58,29 +62,19 @@ plotting.MarginalLikelihoodDisplay.from_estimator(fit)
 
 # %%
 # For the next 90 days, last year's baseline in the same weeks stands in for the one to come. Each
-# cable's own record tells of its frailty.
+# cable starts from its own time since failure, and from what its record says of its frailty.
 
-now = fit.rank_units(X, y)
-weeks = np.arange(0, 90, 7)
-last_year = sw.intervals.to_numbers("2022-10-03", "D") + weeks + 3
-ahead = {
-    "age": now.age.where(now.age_known),
-    "unit": now.index,
-    "horizon": 90,
-    "baseline": pd.Series(fit.predict_baseline(last_year), weeks),
-}
-chances = fit.predict_failure_probability(cables.loc[now.index], confidence=0.95, **ahead)
-print(chances.nlargest(5, "estimate").round(2))
-counts = fit.simulate(cables.loc[now.index], random_state=0, **ahead).draw.value_counts()
+ahead = fit.forecast(y, horizon=90, baseline_from="2022-10-02", time_unit="D", confidence=0.95)
+print(ahead.nlargest(5, "expected").filter(regex="probability$|expected").round(2))
 
 # %%
-# The sentence to report:
+# The sentences to report:
 
-week = fit.risk_ratio([7], smooth=True).iloc[0]
+week, total = fit.risk_ratio([7], smooth=True).iloc[0], ahead.attrs["total"]
 print(
-    f"A week after a failure, a cable's risk was {week.estimate:.1f} times its usual one "
-    f"(95% confidence intervals {week.lower:.1f} to {week.upper:.1f}).\nIf the season repeats, we "
-    f"expect {counts.mean():.0f} failures in the next 90 days ({counts.quantile(0.025):.0f} to "
-    f"{counts.quantile(0.975):.0f})."
+    f"A week after a failure, a cable's hazard was {week.estimate:.1f} times its usual one (95% "
+    f"interval {week.lower:.1f} to {week.upper:.1f}).\nIf the season repeats, we expect "
+    f"{total['expected']:.0f} failures in the next 90 days (95% prediction interval "
+    f"{total['lower']:.0f} to {total['upper']:.0f}).\nThere were {len(everything) - len(log)}."
 )
 plt.show()

@@ -13,6 +13,7 @@ from sklearn_window._engine.clusters import find_clusters
 from sklearn_window._engine.hazards.drift import drift_scores
 from sklearn_window._engine.hazards.forecast import draw_estimates
 from sklearn_window._engine.hazards.gap_fit import GapProblem, fit_gaps
+from sklearn_window._engine.hazards.gap_profile import GapProfile
 from sklearn_window._engine.hazards.gap_results import GapOptions
 from sklearn_window._engine.hazards.gaps import Fleet, as_fleet, usable_rows
 from sklearn_window._engine.hazards.influence import CoxDerivatives
@@ -25,7 +26,7 @@ from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.wald import wald_table
 from sklearn_window._helpers.options import check_choice, check_count, check_number, make_generator
 from sklearn_window._helpers.typing import Array, Column, Seed, Table
-from sklearn_window._helpers.warn import warn
+from sklearn_window._helpers.warn import collect_warnings, warn
 from sklearn_window.gaptime._checks import check_drift, describe_left_out, warn_unresolved_gaps
 from sklearn_window.gaptime._forecast import MAX_DRAWS, Forecasting
 from sklearn_window.gaptime._labels import (
@@ -294,7 +295,7 @@ class GapTimeCox(Forecasting):
         }
 
     def _internal_parameters(self) -> list[str]:
-        return self._estimates().names[: len(self.bin_edges_)]
+        return self._estimates().names[: self._result.slopes.start]
 
     def _report_tables(self, confidence: float) -> dict[str, pd.DataFrame]:
         if not len(self.bin_edges_):
@@ -303,8 +304,10 @@ class GapTimeCox(Forecasting):
         if len(set(edges)) < len(edges):
             edges = [f"{edge:.10g}" for edge in self.bin_edges_]
         labels = [f"{a} to {b}" for a, b in zip(["0", *edges], edges, strict=False)]
-        table = self._ratios(self.bin_edges_, confidence, False).drop(columns="se")
-        return {f"Gap effect (hazard ratios against gaps over {edges[-1]})": table.set_axis(labels)}
+        labels += ["unknown"] * (self._result.log_unknown is not None)
+        table = self._ratios(np.eye(len(labels), len(self.params_)), pd.Index(labels), confidence)
+        title = f"Gap effect (hazard ratios against gaps over {edges[-1]})"
+        return {title: table.drop(columns="se")}
 
     def summary(self, confidence: float = 0.95) -> pd.DataFrame:
         """`estimate se lower upper` by parameter.
@@ -345,12 +348,10 @@ class GapTimeCox(Forecasting):
         gradients: Array = spline(np.log(np.clip(at, centers[0], centers[-1])))
         return gradients
 
-    def _ratios(self, gaps: Column, confidence: float, smooth: bool) -> pd.DataFrame:
-        gradient, found = self._gap_gradients(gaps, smooth), self._estimates()
-        index, variance = pd.Index(np.ravel(gaps), name="gap"), found.vcov.variance_of(gradient)
-        return wald_table(
-            index, ["log"] * len(index), gradient @ found.values, variance, confidence
-        )
+    def _ratios(self, gradient: Array, index: pd.Index, confidence: float) -> pd.DataFrame:
+        found = self._estimates()
+        values, variance = gradient @ found.values, found.vcov.variance_of(gradient)
+        return wald_table(index, ["log"] * len(index), values, variance, confidence)
 
     def risk_ratio(
         self, gaps: Column, confidence: float = 0.95, *, smooth: bool = False
@@ -372,7 +373,8 @@ class GapTimeCox(Forecasting):
         DataFrame
             `estimate se lower upper` by gap.
         """
-        table = self._ratios(gaps, confidence, smooth)
+        gradient = self._gap_gradients(gaps, smooth)
+        table = self._ratios(gradient, pd.Index(np.ravel(gaps), name="gap"), confidence)
         self._warn_failed_checks()
         return table
 
@@ -536,6 +538,12 @@ class GapTimeCox(Forecasting):
                 "with several bins."
             )
         return make_prior(self.prior_)._surface(bins, evidence, parameters)
+
+    def _profile(self, sample: Sample) -> GapProfile:
+        options = self._options(self.bin_edges_)._replace(prior=self.prior_)
+        with np.errstate(all="ignore"), collect_warnings():  # The fit has given them.
+            problem = GapProblem(as_fleet(sample), options, self._feature_names())
+            return GapProfile(problem, self._result)
 
     def _drift_tests(self, sample: Sample, terms: bool) -> pd.DataFrame:
         fit, features = self._result, self._feature_names()

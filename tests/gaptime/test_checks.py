@@ -232,3 +232,12 @@ def test_units_are_said_to_differ_by_the_score_test_of_a_frailty():
     fits = [sw.GapTimeCox("flat", 2, unknown_age="separate", frailty=v) for v in (0, 1e-3, 2e-3)]
     a, b, c = (fit.fit(X, y).log_likelihood_ for fit in fits)
     assert_allclose(z, (b - a) / np.sqrt(2 * b - a - c), rtol=0.1)
+
+
+def test_the_report_shows_the_gap_effect_as_hazard_ratios():
+    X, y = fleet(80, 0)
+    fit = sw.GapTimeCox(bin_edges=[10, 60], unknown_age="separate").fit(X, y)
+    page = sw.report(fit)
+    assert_allclose(page.effects.ratio["x"], np.exp(fit.coef_[0]))
+    shown = re.findall(r"^  (?:0 to 10|10 to 60|unknown) +([\d.]+)", str(page), re.M)
+    assert_allclose(np.array(shown, float), np.exp(fit.params_.iloc[:3]), rtol=0.01)

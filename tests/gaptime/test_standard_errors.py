@@ -7,7 +7,10 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import sklearn_window as sw
+from sklearn_window._engine.hazards.gap_fit import GapProblem
+from sklearn_window._engine.hazards.influence import CoxDerivatives
 from sklearn_window.gaptime import RBFPrior
+from sklearn_window.inference import profile_interval
 from tests.gaptime.fleets import ended, fleet, read_cgd
 from tests.oracles import jacobian
 
@@ -104,6 +107,24 @@ def test_the_jackknife_is_near_real_refits(options):
 
 
 @pytest.mark.parametrize("frailty", [None, "gamma"])
+def test_a_clusters_curvature_is_near_what_the_hessian_loses_without_it(frailty):
+    X, y = fleet(240, 0.5, season=0)
+    model = sw.GapTimeCox(n_bins=1, frailty=frailty).fit(X, y)
+    sample, point = model._read(X, y), np.array([0, 0.4, 1.2][: 2 + bool(frailty)])
+
+    def state(rows):
+        problem = GapProblem(rows, model._options(np.empty(0)), ["x"])
+        return problem.with_frailty(problem.cox.changed(rows.X)).at(point)
+
+    whole, group = state(sample), (np.arange(240) if frailty else sample.window) // 20
+    terms, rows = whole if frailty else CoxDerivatives(whole), np.arange(len(group))
+    found = terms.curvatures(rows, np.ones(len(rows)), group, 12)
+    lost = [state(sample.take(sample.window // 20 != k)).hessian - whole.hessian for k in range(12)]
+    found, lost = (np.diagonal(each, axis1=1, axis2=2)[:, 1:] for each in (found, lost))
+    assert np.all(np.abs(found - lost).sum(axis=0) < 0.15 * np.abs(lost).sum(axis=0))
+
+
+@pytest.mark.parametrize("frailty", [None, "gamma"])
 def test_the_sandwich_is_the_derivative_in_the_weights_of_the_units(frailty):
     X, y = fleet(16, 0.7, seed=4, rate=0.006)
     model = sw.GapTimeCox(n_bins=1, frailty=frailty, covariance="sandwich")
@@ -134,6 +155,8 @@ def test_the_variance_has_the_interval_and_the_test_of_its_profile_likelihood():
 
     ends = fit.summary().loc["frailty_variance", ["lower", "upper"]]
     assert_allclose([deviance(end) for end in ends], 3.84, rtol=0.05)
+    ends = profile_interval(fit, X, y, parameter="frailty_variance")
+    assert_allclose([deviance(end) for end in ends], 3.8415, rtol=1e-4)
     assert_allclose(fit.frailty_pvalue_, stats.chi2.sf(deviance(0.0), 1) / 2, rtol=1e-6)
 
 
@@ -143,6 +166,38 @@ def test_a_variance_of_zero_has_about_the_upper_end_of_its_profile_likelihood():
     assert fit.frailty_variance_ == 0
     held = sw.GapTimeCox(n_bins=1, frailty=fit.summary().upper.iloc[-1]).fit(X, y)
     assert_allclose(2 * (fit.log_likelihood_ - held.log_likelihood_), 3.84, rtol=0.1)
+    assert profile_interval(fit, X, y, parameter="frailty_variance")[0] == 0
+
+
+def test_profile_intervals_equal_those_of_the_full_likelihood():
+    X, y = fleet(20, 0, rate=0.005)
+    X, y = X[y.age.notna()], y[y.age.notna()]
+    model = sw.GapTimeCox("flat", bin_edges=[60], covariance="observed")
+    likelihood, times = full_likelihood(X, y, 60, False)
+
+    def highest(place, value):
+        def loss(rest):
+            height, gradient = likelihood(np.insert(rest, place, value))
+            return -height, -np.delete(gradient, place)
+
+        return -optimize.minimize(loss, np.append(0, np.full(len(times), -3)), jac=True).fun
+
+    for place, (name, estimate) in enumerate(model.fit(X, y).params_.items()):
+        heights = [highest(place, end) for end in profile_interval(model, X, y, parameter=name)]
+        assert_allclose(2 * (highest(place, estimate) - np.array(heights)), 3.8415, rtol=1e-4)
+    with pytest.raises(ValueError, match="no one distribution"):
+        profile_interval(model, X, y, quantile=0.5)
+    with pytest.raises(ValueError, match="credible interval"):
+        profile_interval(model.set_params(prior="rbf"), X, y, parameter="log_psi[0]")
+
+
+@pytest.mark.parametrize("prior", ["rbf", "gamma"])
+def test_a_profile_interval_is_widened_as_the_robust_one_is(prior):
+    X, y = fleet(100, 1.0, rate=0.006)
+    model = sw.GapTimeCox(prior, n_bins=3)
+    with pytest.warns(sw.DoubtfulFitWarning, match="look dependent|units differ"):
+        ends = profile_interval(model, X, y, parameter="x")
+        assert_allclose(ends, model.fit(X, y).summary().loc["x", ["lower", "upper"]], atol=0.01)
 
 
 def test_intervals_integrate_over_the_amplitude_of_the_prior():

@@ -36,7 +36,7 @@ from sklearn_window._engine.hazards.posterior import (
     first_expansion,
     fit_hyperparameters,
 )
-from sklearn_window._engine.hazards.priors import describe_bins, mean_square
+from sklearn_window._engine.hazards.priors import Bins, describe_bins, mean_square
 from sklearn_window._engine.hazards.risk_sets import PartialLikelihood, RiskSets
 from sklearn_window._engine.hazards.units import find_units
 from sklearn_window._helpers.typing import Array
@@ -73,6 +73,7 @@ class GapProblem:
             self.runs, self.design.Z, rows.weight, options.efron, rows.frequency
         )
         by = options.frailty_by
+        self.features = features
         self.units = find_units(self.sample, rows, by) if options.frailty else None
         self.clusters = (
             find_clusters(rows) if self.units is None else self.units.clusters(self.sample, by)
@@ -110,15 +111,10 @@ class GapProblem:
         return np.delete(forth, last, axis=0), np.delete(np.diag(1 / scale), last, axis=1)
 
 
-def fit_gaps(
-    sample: Fleet, options: GapOptions, features: list[str], with_covariance: bool = True
-) -> tuple[GapFit, GapReport]:
-    """Without `with_covariance`, as for a resample, what only standard errors need is skipped."""
-    problem, prior = GapProblem(sample, options, features), options.prior
-    rows, cox, size = problem.rows, problem.cox, problem.n_bins
-    whole = sample.ended & ~sample.ageless
-    bins = describe_bins(sample if whole.any() else rows, whole, options.edges, rows.total.max())
-    expansion = first_expansion(prior, bins)
+def find_mode(problem: GapProblem, bins: Bins) -> tuple[PosteriorMode, float, Array | None]:
+    """Also what a frailty gains in log-likelihood, and `VarianceSearch.drops`."""
+    cox, options, features = problem.cox, problem.options, problem.features
+    expansion = first_expansion(options.prior, bins)
     flat, plain = expansion.skew is None, problem.fitted_likelihood()
     objective, start = Penalized(plain, expansion, problem.ridge), None
     if features and cox.n_bins == 1:
@@ -134,10 +130,24 @@ def fit_gaps(
             found, drops = search_variance(objective, likelihood, without)
         else:
             found = objective.maximize(without.point)
-    posterior = fit_hyperparameters(objective, found, prior, bins)
+    posterior = fit_hyperparameters(objective, found, options.prior, bins)
+    return posterior, found.value - without.value, drops
 
-    point, fitted = posterior.point, likelihood.at(posterior.point, LAST_STEP)
-    state = fitted if plain is cox else problem.with_frailty(cox).at(point)
+
+def fit_gaps(
+    sample: Fleet, options: GapOptions, features: list[str], with_covariance: bool = True
+) -> tuple[GapFit, GapReport]:
+    """Without `with_covariance`, as for a resample, what only standard errors need is skipped."""
+    problem, prior = GapProblem(sample, options, features), options.prior
+    rows, cox, size = problem.rows, problem.cox, problem.n_bins
+    whole = sample.ended & ~sample.ageless
+    bins = describe_bins(sample if whole.any() else rows, whole, options.edges, rows.total.max())
+    posterior, gain, drops = find_mode(problem, bins)
+    point = posterior.point
+    state = fitted = posterior.objective.likelihood.at(point, LAST_STEP)
+    if prior._baseline_periods() is not None:
+        state = problem.with_frailty(cox).at(point)
+    assert isinstance(state, RiskSets | Frailties) and isinstance(fitted, RiskSets | Frailties)
     report, lift = problem.report(state)
     estimate, variance = report @ point, state.variance if isinstance(state, Frailties) else 0.0
     if VARIANCE in problem.names[-1:] and options.frailty:
@@ -158,9 +168,7 @@ def fit_gaps(
     if isinstance(state, Frailties):
         records = _describe_units(problem, state)
         if options.variance is None:
-            vcov, pvalue = _test_variance(
-                problem, state, vcov, observed, found.value - without.value
-            )
+            vcov, pvalue = _test_variance(problem, state, vcov, observed, gain)
     elif with_covariance and size > 1 and converged:
         overlooked = overlooked_frailty(state, rows, observed, report[: size - 1], vcov)
     estimates = Estimates(problem.names, ["identity"] * len(estimate), estimate, vcov)
