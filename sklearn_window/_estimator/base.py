@@ -40,7 +40,7 @@ _reviewing = ContextVar("reviewing", default=True)
 
 @contextmanager
 def without_review() -> Iterator[None]:
-    """For a tool that fits the same data many times, and reviews them once."""
+    """Skip the data checks and model checks, for a tool that fits the same data many times."""
     token = _reviewing.set(False)
     try:
         yield
@@ -49,7 +49,7 @@ def without_review() -> Iterator[None]:
 
 
 def share_per_window(values: Array, sample: Sample) -> Array:
-    """Each row's part in the sum of `values` per window, with the weights scaled to mean 1."""
+    """Each row's contribution to the sum of `values` per window, with the weights scaled to mean 1."""
     return values * sample.weight / (sample.weight.mean() * sample.n_windows)
 
 
@@ -65,11 +65,12 @@ def finite_scores(scores: Array, sample: Sample, traits: Traits) -> Array:
 class WindowEstimator(ModelChecks, Described, BaseEstimator):
     """Reading input, scoring and pickling.
 
-    A subclass gives `_traits`, `_row_scores`, `predict` and `_fit`. That checks the options, calls
-    an engine, keeps its `Result` as `_result`, and sets the public attributes, `counts_` last.
+    A subclass gives `_traits`, `_row_scores`, `predict` and `_fit`. The last checks the options,
+    calls an engine, keeps its `Result` as `_result`, and sets the public attributes, `counts_`
+    last. One that takes covariates also takes the argument `formula`, which is read here.
     """
 
-    # Under metadata routing, weights that were given are meant.
+    # Under metadata routing, weights are requested by default.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"sample_weight": True}
     __metadata_request__score: ClassVar[dict[str, bool]] = {"sample_weight": True}
     _takes_covariates: ClassVar[bool] = True
@@ -86,7 +87,7 @@ class WindowEstimator(ModelChecks, Described, BaseEstimator):
         raise NotImplementedError
 
     def _review(self, sample: Sample) -> None:
-        """Warn of what the fit overlooked in the data. Resamples need not be asked again."""
+        """Warn of what the fit overlooked in the data. Fits to resamples skip this."""
 
     def _row_scores(self, sample: Sample) -> Array:
         raise NotImplementedError

@@ -61,6 +61,8 @@ class Effect(NamedTuple):
 
 
 class Described:
+    """How an estimator's parameters are to be read."""
+
     _ratio: ClassVar[str] = "time ratio"
 
     def _ratio_name(self, part: str) -> str:

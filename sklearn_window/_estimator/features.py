@@ -106,6 +106,8 @@ def _read_formula(
             f"{_given_names(estimator)}. Pass a frame that holds them."
         )
     frame = _named_frame(X)
+    if not len(frame):
+        raise ValueError("X has 0 rows. Give at least one.")
     if weight is not None:
         require_lined_up(None, len(frame), "X", None, len(weight))
     if reset:

@@ -20,7 +20,7 @@ from sklearn_window._estimator.categories import Levels, contrasts, learn_levels
 from sklearn_window._estimator.formula_functions import Expression, State
 from sklearn_window._estimator.inputs import read_covariates, require_room
 from sklearn_window._helpers.typing import Array
-from sklearn_window._helpers.warn import collect_warnings
+from sklearn_window._helpers.warn import collect_warnings, warn
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.intervals._refusals import refuse_rows
 from sklearn_window.intervals._values import column_type
@@ -251,10 +251,9 @@ def _evaluate(
 
 
 def _for_arithmetic(column: pd.Series) -> pd.Series:
-    """Numbers and flags as floats, so that powers do not overflow and flags add up."""
-    if _is_category(column) or _kind(column) not in ("numbers", "flags"):
-        return column.reset_index(drop=True)
-    return pd.Series(column.to_numpy(float, copy=True))
+    """A copy, with flags as NumPy's and numbers as floats, whose powers do not overflow."""
+    dtype = None if _is_category(column) else {"numbers": float, "flags": bool}.get(_kind(column))
+    return column.astype(dtype or column.dtype).reset_index(drop=True)
 
 
 def _is_category(column: pd.Series) -> bool:
@@ -273,6 +272,8 @@ def _learn_factor(
     if values.shape[1] == 1 and (_is_category(first) or _kind(first) == "text"):
         is_listed = lists_levels and all(_is_category(columns[k]) for k in factor["columns"])
         factor["levels"] = levels = learn_levels(first, factor["name"], weight, is_listed)
+        if factor["states"] is None and not _is_category(first):
+            _warn_numbers_as_text(factor["name"], levels["fitted"])
         if len(levels["fitted"]) == 1:
             raise NoEstimateError(
                 f"Covariate {factor['name']!r} is {levels['fitted'][0]!r} in every row fitted, so "
@@ -282,6 +283,17 @@ def _learn_factor(
         factor["width"] = values.shape[1]
     if factor["states"] is not None:
         _require_row_by_row(factor, columns, values)
+
+
+def _warn_numbers_as_text(name: str, levels: list[str]) -> None:
+    """One stray word, or a decimal comma, turns a file's column of numbers into text."""
+    numbers = pd.to_numeric(pd.Series(levels).str.replace(",", "."), errors="coerce").notna()
+    if len(levels) > 10 and numbers.mean() > 0.8:
+        warn(
+            f"Covariate {name!r} holds numbers as text, so it is fitted as a category of "
+            f"{len(levels):,} levels. Convert it with pandas.to_numeric, or confirm the category "
+            "with C()."
+        )
 
 
 def _require_row_by_row(

@@ -132,6 +132,14 @@ def _functions() -> tuple[dict[str, object], dict[str, Callable[..., object]]]:
     return plain, stateful
 
 
+def _as_number(node: ast.expr) -> ast.expr:
+    return ast.Call(ast.Name("_as_number", ast.Load()), [node], [])
+
+
+def _are_flags(values: object) -> bool:
+    return getattr(getattr(values, "dtype", None), "kind", "") == "b"
+
+
 class Expression:
     """Python code from a formula. Columns reach it as values, so no name or cell is evaluated."""
 
@@ -157,6 +165,12 @@ class Expression:
             elif node.id not in (*_MODULES, "Treatment", "bool", "float", "int", "str"):
                 column, node.id = quoted.get(node.id, node.id), f"_column_{len(self._variables)}"
                 self._variables[node.id] = column
+        for node in nodes:  # NumPy would add two flags as "or", where R counts them.
+            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+                node.left = _as_number(node.left)
+            elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
+                node.operand = _as_number(node.operand)
+        ast.fix_missing_locations(self._tree)
         self.columns = list(dict.fromkeys(self._variables.values()))
 
     def _require_function(self, name: str) -> None:
@@ -180,6 +194,7 @@ class Expression:
         plain, stateful = _functions()
         names = {
             **plain,
+            "_as_number": lambda values: values * 1 if _are_flags(values) else values,
             **{name: partial(with_state, function) for name, function in stateful.items()},
             **{name: columns[column] for name, column in self._variables.items()},
         }

@@ -1,4 +1,4 @@
-"""Estimates and their confidence limits as pandas objects."""
+"""Estimates and their Wald confidence intervals as pandas objects."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -23,14 +23,14 @@ def wald_table(
     names: Sequence[str] | pd.Index,
     links: Sequence[str],
     values: Array,
-    spread: Variance,
+    variance: Variance,
     confidence: float,
 ) -> pd.DataFrame:
-    """`estimate se lower upper`, from values and their spread on their links' scales."""
-    half_width = margin_of_error(spread, confidence)
+    """`estimate se lower upper`, from values and their variances on the scales of their links."""
+    half_width = margin_of_error(variance, confidence)
     columns = {
         "estimate": natural_values(links, values),
-        "se": natural_standard_errors(links, values, spread.value),
+        "se": natural_standard_errors(links, values, variance.value),
         "lower": natural_values(links, values - half_width),
         "upper": natural_values(links, values + half_width),
     }
@@ -39,12 +39,12 @@ def wald_table(
 
 @lru_cache(maxsize=32)
 def _index(names: tuple[str, ...]) -> pd.Index:
-    """pandas takes as long to make one as a small fit takes to search."""
+    """Cached, since pandas takes as long to make an index as a small fit takes to converge."""
     return pd.Index(names)
 
 
 def label_covariance(table: pd.DataFrame, kind: str, note: str = "") -> pd.DataFrame:
-    """Say in the table's corner where its errors come from."""
+    """Say in the table's corner which covariance its standard errors come from."""
     table.attrs.update(covariance=kind, **({"note": note} if note else {}))
     return table.rename_axis(columns=f"{kind} covariance" + (f", {note}" if note else ""))
 
@@ -87,8 +87,9 @@ class WaldSummary(ModelChecks):
     def summary(self, confidence: float = 0.95) -> pd.DataFrame:
         """`estimate se lower upper` by parameter.
 
-        Limits are symmetric on the log scale for positive parameters and on the logit scale for
-        probabilities. The table's corner and `attrs["covariance"]` name the covariance used.
+        The confidence intervals are symmetric on the log scale for positive parameters, and on the
+        logit scale for probabilities. The table's corner and `attrs["covariance"]` name the
+        covariance that was used.
         """
         found = self._estimates()
         self._warn_failed_checks()

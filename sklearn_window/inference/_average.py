@@ -80,6 +80,10 @@ def average_prediction(
     [2.0]
     """
     normal_quantile(confidence)
+    if not isinstance(at, Mapping | None):
+        raise ValueError(
+            f"at={at!r} is not valid. Give values by column, as in {{'night': [0, 1]}}."
+        )
     raw, table = split_arguments(X, y)
     raw = table if raw is None else raw
     found, inner = unwrap_distribution(model, None if X is None else raw)
@@ -106,10 +110,11 @@ def average_prediction(
         estimate, variance = Averaging(estimator, sample.take(counted), designs, column).solve()
         estimate = estimate if times is None else np.minimum(estimate, 1.0)  # Rounding.
         lower, upper = _limits(estimate, margin_of_error(variance, confidence), times is None)
-    levels = dict(settings)
+    levels = [pd.Index(values, name=name) for name, values in settings.items()]
     if times is not None:
-        levels["time"] = pd.Series(np.ravel(times))
-    return pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper}, _index(levels))
+        levels.append(pd.Index(np.ravel(times), name="time"))
+    index = pd.MultiIndex.from_product(levels) if len(levels) > 1 else next(iter(levels), None)
+    return pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper}, index)
 
 
 def _designs(model: Model, raw: Rows, settings: dict[Hashable, pd.Series]) -> Iterator[Array]:
@@ -134,12 +139,6 @@ def _designs(model: Model, raw: Rows, settings: dict[Hashable, pd.Series]) -> It
             changed[name] = pd.Series(value, frame.index, dtype)
         X = changed if isinstance(given, pd.DataFrame) else changed.to_numpy()
         yield cast(Array, estimator._read_rows(unwrap(model, X)[1]))
-
-
-def _index(levels: Mapping[Hashable, Column]) -> pd.Index | None:
-    if len(levels) > 1:
-        return pd.MultiIndex.from_product(list(levels.values()), names=list(levels))
-    return next((pd.Index(values, name=name) for name, values in levels.items()), None)
 
 
 def _limits(estimate: Array, half_width: Array, of_mean: bool) -> tuple[Array, Array]:

@@ -34,6 +34,8 @@ def spell_estimate(estimate: float, lower: float, upper: float) -> list[str]:
     decimals = min(_decimals(upper - lower, 2), 8)
     if np.isnan(lower) and np.isnan(upper):
         return [spell_number(estimate), _MISSING]
+    if min(abs(lower - 1), abs(upper - 1)) < 0.005:  # Which side of 1 matters for a ratio.
+        decimals = max(decimals, 3)
     center, low, high = (spell_number(value, decimals) for value in (estimate, lower, upper))
     return [center, f"{low} to {high}"]
 
@@ -96,7 +98,7 @@ def as_text(title: str, sections: Sequence[Section]) -> str:
 
 def _html_row(cells: Sequence[str], tag: str, style: str = "") -> str:
     def cell(position: int, text: str) -> str:
-        place = "right;white-space:nowrap" if position else "left;width:20em;overflow-wrap:anywhere"
+        place = "right;white-space:nowrap" if position else "left;width:16em;overflow-wrap:anywhere"
         own = f"padding:0.15em 0.7em;text-align:{place};{style}"
         return f'<{tag} style="{own}">{escape(_printable(text))}</{tag}>'
 

@@ -101,7 +101,7 @@ def report(model: Model, *, confidence: float = 0.95) -> Report:
     >>> X = flies[["group"]].astype("category")
     >>> sw.report(sw.WindowWeibull().fit(X, y)).effects.round(2)
     time ratio      ratio  lower  upper  pvalue
-    group[miR-137]    0.5   0.46   0.55     0.0
+    group[miR-137]   0.58   0.53   0.65     0.0
     """
     estimator = cast(WindowEstimator, unwrap(model)[0])
     check_is_fitted(estimator)
@@ -117,7 +117,7 @@ def report(model: Model, *, confidence: float = 0.95) -> Report:
     sections = [
         _data_section(data["count"]),
         *_effect_sections(estimator, effects, interval),
-        _term_section(terms),
+        _term_section(terms, parameters.attrs.get("covariance")),
         _parameter_section(estimator, parameters.drop(effects.index), interval),
         *(_table_section(title, table, interval) for title, table in further.items()),
         _duration_section(estimator, record, durations, interval)._replace(notes=cautions),
@@ -232,7 +232,7 @@ def _effect_sections(
         yield Section(title, ["", "ratio", interval, "p"], rows, notes)
 
 
-def _term_section(terms: pd.DataFrame) -> Section:
+def _term_section(terms: pd.DataFrame, covariance: str | None) -> Section:
     """It is left out if it would only repeat the p-values of the ratios."""
     if not (terms["df"] > 1).any():
         return Section("")
@@ -240,7 +240,9 @@ def _term_section(terms: pd.DataFrame) -> Section:
         [term, spell_number(statistic), str(df), spell_pvalue(pvalue)]
         for term, statistic, df, pvalue in terms.itertuples()
     ]
-    return Section("Joint Wald tests", ["", "chi-square", "df", "p"], rows)
+    notes = ["The p-values use an F distribution, to allow for the number of clusters."]
+    header = ["", "chi-square", "df", "p"]
+    return Section("Joint Wald tests", header, rows, notes if covariance == "jackknife" else [])
 
 
 def _table_section(title: str, table: pd.DataFrame, interval: str) -> Section:

@@ -101,6 +101,8 @@ class EffectsDisplay(Display[pd.DataFrame]):
         return self.data.drop(self.data.attrs.get("basis", []), errors="ignore")
 
     def _draw(self, ax: Axes) -> None:
+        from matplotlib.ticker import MaxNLocator
+
         data, attrs = self._drawn(), self.data.attrs
         kinds = [attrs.get("kinds", {}).get(name, "ratio") for name in data.index]
         # The axes remember their rows and kinds, so that several fits line up.
@@ -124,10 +126,9 @@ class EffectsDisplay(Display[pd.DataFrame]):
         ax.autoscale(axis="x")
         low, high = ax.get_xlim()
         ax.set(xlim=(min(low, 0.95), max(high, 1.05)), ylim=(len(rows) - 0.4, -0.6))
+        label_ratios(ax.xaxis)
         if high < 3 * low:  # Too narrow for the usual ticks of a logarithmic axis.
-            ax.set_xscale("function", functions=(np.log, np.exp))
-        else:
-            label_ratios(ax.xaxis)
+            ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
         ax.set_yticks(range(len(rows)), rows, parse_math=False)
         interval = f"{100 * attrs['confidence']:g}% " if "confidence" in attrs else ""
         what = " or ".join(dict.fromkeys(earlier)).capitalize()

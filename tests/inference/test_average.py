@@ -85,6 +85,8 @@ def test_at_and_times_index_the_result_and_pass_through_a_pipeline():
     assert_allclose(average_prediction(pipeline, X, y, at=at), band, rtol=1e-6)
     with pytest.raises(ValueError, match=r"at holds 'start'.*reads the columns \['x'\]"):
         average_prediction(sw.WindowWeibull(formula="x").fit(y), y, at={"start": 0})
+    with pytest.raises(ValueError, match="Give values by column"):
+        average_prediction(pipeline, X, y, at=["night"])
     fit = sw.WindowWeibull().fit(y)
     assert_allclose(average_prediction(fit, y), sw.inference.mean_band(fit))
 
