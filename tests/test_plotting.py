@@ -2,6 +2,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -10,10 +11,11 @@ import sklearn_window as sw
 from sklearn_window import plotting
 from sklearn_window.datasets import make_fleet, make_windows
 from sklearn_window.distributions import Exponential, Weibull
-from sklearn_window.intervals import from_durations
+from sklearn_window.intervals import from_durations, from_spans
 from tests.designs import filmed
+from tests.tail import raw
 
-LAW = Weibull(1.4, 2)
+LAW, RAW = Weibull(1.4, 2), stats.weibull_min(1.6, scale=3)
 Y = make_windows(LAW, Exponential(2), n_windows=3000, length=5, random_state=0)
 X = np.random.default_rng(0).normal(size=(len(Y), 1))
 
@@ -89,6 +91,8 @@ def test_pictures_of_a_gap_model():
 
 
 def gap(curves):
+    if len(curves["data"]) < 60:  # Bands are seen at their edges only.
+        return np.nanmax(np.abs(curves["fit"] - curves["data"].groupby(level=0).last()))
     return np.abs(
         curves["fit"]
         - curves["data"].groupby(level=0).last().reindex(curves["fit"].index, method="ffill")
@@ -144,3 +148,80 @@ def test_groups_on_one_axes_get_their_own_colours_and_labels():
     lines = {line.get_label(): line.get_color() for line in axes[0].lines}
     assert list(lines) == ["early: data", "early: fit", "late: data", "late: fit"]
     assert lines["early: data"] == lines["early: fit"] != lines["late: fit"]
+
+
+def assert_looks_right(fit, y, groups=("running", "started"), tolerance=0.025):
+    data = plotting.FitDisplay.from_estimator(fit, y).data
+    assert tuple(group for group in ("running", "started") if group in data) == groups
+    assert max(gap(data[group]) for group in groups) < tolerance
+    points = plotting.QuantileDisplay.from_estimator(fit, y).data
+    points = points[points.observed < points.observed.quantile(0.7)]
+    assert (points.fitted - points.observed).abs().mean() < 0.03 * points.observed.mean()
+    plt.close("all")  # Other tests render these displays.
+
+
+@pytest.mark.parametrize(("make", "formula"), [(raw.watched, "x"), (raw.counted, None)])
+def test_a_right_trend_in_onsets_looks_right_and_a_stationary_fit_does_not(make, formula):
+    y = make(70_000, 0, 5, dist=RAW, trend=0.4, slope=0.4 * bool(formula), past=30)
+    options = {"resolution": 1 if make is raw.counted else None, "formula": formula}
+    assert_looks_right(sw.WindowWeibull(onset_trend=0.4, **options).fit(y), y, tolerance=0.035)
+    assert_looks_right(sw.WindowWeibull(onset_trend="any", **options).fit(y), y, ("started",))
+    stationary = sw.WindowWeibull(**options).fit(y[y.age == 0])
+    assert gap(plotting.FitDisplay.from_estimator(stationary, y).data["running"]) > 0.05
+
+
+def test_plots_of_an_estimated_trend_and_of_known_ages():
+    y = raw.watched(70_000, 0, 5, ages=True, dist=RAW, trend=0.4, past=30)
+    fit = sw.WindowWeibull(onset_trend="any").fit(y)
+    assert_looks_right(fit, y, tolerance=0.035)
+    onset, end, _ = raw.spells(70_000, 0, 15, dist=RAW, trend=0.2, past=30)
+    y = from_spans(onset, end, window=np.arange(len(end)), window_start=0, window_stop=15)
+    fit = sw.WindowWeibull(onset_trend="estimate").fit(y)
+    assert_looks_right(fit, y, tolerance=0.06)
+    data = plotting.MeanExcessDisplay.from_estimator(fit, y, thresholds=[0.5, 2]).data
+    assert_allclose(data.iloc[:, 0], data["fit"], rtol=0.05)
+
+
+@pytest.mark.parametrize("formula", [None, "x"])
+@pytest.mark.parametrize("grouped", [False, True])
+def test_plots_read_frames_with_delayed_entry_pieces_and_zeros(grouped, formula):
+    options = {"ages": True, "late": True, "split": True, "zeros": True}
+    y = raw.counted(12_000, 0, 200 if grouped else 10, dist=RAW, **({} if grouped else options))
+    y = raw.banded(y[y.age == 0], 2, frames=True) if grouped else y
+    fit = sw.WindowWeibull(resolution=1, formula=formula).fit(y)
+    assert_looks_right(fit, y, ("running", "started")[grouped:], tolerance=0.04)
+
+
+@pytest.mark.parametrize("formula", [None, "x"])
+def test_recalled_durations_are_held_against_the_fit_as_it_would_be_reported(formula):
+    y = raw.watched(3000, 0, 500, dist=stats.weibull_min(4, scale=3)).query("censoring == 'nc'")
+    noise = np.random.default_rng(0).lognormal(0, 0.4, len(y))
+    y = y.assign(duration=y.duration * noise, recall_sd=0.4)
+    fit = sw.WindowWeibull(formula=formula).fit(y)
+    data = plotting.FitDisplay.from_estimator(fit, y).data["started"]
+    assert gap(data) < 0.025
+    points = plotting.QuantileDisplay.from_estimator(fit, y).data[100:-300]
+    assert (points.fitted / points.observed).median() == pytest.approx(1, abs=0.05)
+    unaware = plotting.FitDisplay.from_estimator(fit, y.drop(columns="recall_sd"))
+    assert gap(unaware.data["started"]) > 0.1
+
+
+def test_rows_that_all_enter_late_are_held_against_the_conditional_curve():
+    lengths = RAW.rvs(6000, random_state=0)
+    y = from_durations(lengths[lengths > 2] - 2, age=2)
+    assert_looks_right(sw.WindowWeibull().fit(y), y, ("started",))
+
+
+def test_the_averaged_curve_is_that_over_all_rows():
+    y = raw.watched(3000, 0, 50, dist=RAW, slope=1.5)
+    y["z"] = np.arange(len(y)) % 2
+    fit = sw.WindowWeibull(shape_features=["z"]).fit(y[["x", "z"]], y)
+    curve = plotting.FitDisplay.from_estimator(fit, y[["x", "z"]], y).data["started"]["fit"]
+    exact = fit.predict_survival_function(y[y.age == 0][["x", "z"]], curve.index).mean(axis=0)
+    assert_allclose(curve, exact, atol=5e-3)
+
+
+def test_waits_are_held_against_prevalent_and_new_persons_together():
+    waits = np.append(LAW.residual_rvs(3000, 0), np.linspace(0.01, 30, 1500))
+    fit = sw.WaitingTimeMixture(sw.WindowWeibull(), length=30).fit(waits)
+    assert gap(plotting.FitDisplay.from_estimator(fit, waits).data["running"]) < 0.02

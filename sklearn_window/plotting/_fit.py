@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from sklearn_window._engine.coarse import evenly_spread
 from sklearn_window._engine.npmle.frames import as_lifetimes
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.protocol import FitsDistribution, fits_family
@@ -17,22 +18,54 @@ from sklearn_window._helpers.warn import collect_warnings
 from sklearn_window.distributions import Distribution
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.plotting._base import GREY, RED, Axes, Display, Panels
-from sklearn_window.plotting._seen import distribution_as_seen, mean_curve, read_fit, seen_survival
-from sklearn_window.tail import WindowGPDTail
+from sklearn_window.plotting._seen import (
+    beyond,
+    distribution_as_seen,
+    mean_curve,
+    read_fit,
+    residual_survival,
+    seen_survival,
+    simulated,
+    survival,
+)
 
 
 def _naive_fit(estimator: FitsDistribution, sample: Sample) -> FitsDistribution | None:
     """The same family, fitted as if every row were whole."""
     if not fits_family(estimator):
         return None
-    rows = sample.take(sample.middle > 0)
+    rows, naive = sample.take(sample.middle > 0), copy.copy(estimator)
     whole = np.ones(len(rows), bool)
-    rows = replace(rows, ended=whole, running=~whole, age=np.zeros(len(rows)))
-    if isinstance(estimator, WindowGPDTail):
-        estimator = copy.copy(estimator).set_params(threshold=estimator.threshold_)
+    rows = replace(rows, ended=whole, running=~whole, age=np.zeros(len(rows)), recall_sd=None)
+    if "threshold" in vars(naive):
+        vars(naive)["threshold"] = vars(naive)["threshold_"]
+    if "onset_trend" in vars(naive):
+        vars(naive)["onset_trend"] = 0.0
+    if naive._fitted_sampling().onsets.estimated:  # It belongs to a family inside.
+        return None
     with collect_warnings(), suppress(NoEstimateError):
-        return estimator._refit(rows)
+        return naive._refit(rows)
     return None
+
+
+def _groups(estimator: FitsDistribution, sample: Sample) -> dict[str, Sample]:
+    used = sample.running & estimator._fitted_sampling().uses(sample)
+    return {"running": sample.take(used), "started": sample.take(~sample.running)}
+
+
+def _observed(rows: Sample, level: float, period: float | None) -> pd.Series | None:
+    """The survival of one group among those that exceed `level`, from where it is 1 to its end."""
+    if rows.running.any():
+        rows = replace(rows, age=np.zeros(len(rows)))
+    over = rows if rows.banded.any() else rows.take(rows.exceeds(level))
+    if not (over.ended & over.exceeds(level)).any():
+        return None
+    seen = seen_survival(over, period)
+    if over.banded.any():
+        seen = beyond(seen, level)
+    over = over if period is None else as_lifetimes(over, period)
+    first, end = max(level, over.age.min()), max(over.total.max(), seen.index[-1])
+    return pd.concat([pd.Series([1.0], [first]), seen, pd.Series([seen.iloc[-1]], [end])])
 
 
 def _times(seen: pd.Series, level: float, end: float, period: float | None, log: bool) -> Array:
@@ -50,7 +83,11 @@ class FitDisplay(Display[dict[str, Any]]):
     Left, the rows running when the window opened against the fitted residual distribution. Right,
     Kaplan-Meier for the others against the fitted distribution. The dotted line is the same family
     fitted as if every row were whole. A fit with `resolution` is drawn as frames would show it, and
-    bands are drawn as points at their edges.
+    interval-censored rows are drawn as points at the edges of their bands.
+
+    The left panel allows for the fit's `onset_trend`; under "any" it holds only the rows of known
+    age. With a column `recall_sd`, the fitted curves are those of the reported durations, by
+    simulation.
 
     Parameters
     ----------
@@ -102,7 +139,7 @@ class FitDisplay(Display[dict[str, Any]]):
         threshold : float, optional
             Show only what exceeds this. By default a tail's own threshold, and else 0.
         log_scale, log_time : bool, default False
-            Make the axis of shares, or of time, logarithmic.
+            Make the axis of the survival, or of time, logarithmic.
         ax : two matplotlib Axes, optional
         name : str, optional
             The group's name, when several share the axes. The dotted line is then left out.
@@ -117,24 +154,22 @@ class FitDisplay(Display[dict[str, Any]]):
         naive, period = _naive_fit(fitted, sample), fitted._traits().period
         data: dict[str, Any] = {"threshold": level, "log_scale": log_scale, "log_time": log_time}
         data["frames"], data["bands"] = period is not None, bool(sample.banded[sample.ended].all())
-        left = replace(sample, age=np.zeros(len(sample))).take(sample.running)
-        for group, rows in ("running", left), ("started", sample.take(~sample.running)):
-            over = rows if rows.banded.any() else rows.take(rows.exceeds(level))
-            if not (over.ended & over.exceeds(level)).any():
+        reported = None if sample.recall_sd is None else _groups(fitted, simulated(fitted, sample))
+        data["left_out"] = fitted._fitted_sampling().onsets.unrestricted and sample.ageless.any()
+        for group, rows in _groups(fitted, sample).items():
+            if (seen := _observed(rows, level, period)) is None:
                 continue
-            over = over if period is None else as_lifetimes(over, period)
-            seen = seen_survival(over)
-            if over.banded.any():
-                seen = seen[seen.index > level] / np.append(1.0, seen[seen.index <= level])[-1]
-            end = max(over.total.max(), seen.index[-1])
-            times = _times(seen, level, end, period, log_time)
-            curve = Distribution.residual_sf if group == "running" else Distribution.sf
-            curves = {"fit": mean_curve(fitted, rows, curve, times)}
+            times = _times(seen, seen.index[0], seen.index[-1], period, log_time)
+            if reported and (drawn := _observed(reported[group], level, period)) is not None:
+                place = np.searchsorted(drawn.index, times, side="right")
+                curves = {"fit": drawn.to_numpy()[np.maximum(place - 1, 0)]}
+            else:
+                curve = residual_survival if group == "running" else survival
+                curves = {"fit": mean_curve(fitted, rows, curve, times)}
             if naive is not None:
-                curves["naive"] = mean_curve(naive, rows, Distribution.sf, times)
-            ends = pd.Series([1.0], [level]), seen, pd.Series([seen.iloc[-1]], [end])
+                curves["naive"] = mean_curve(naive, rows, survival, times)
             data[group] = {
-                "data": pd.concat(ends[:2] if data["bands"] else ends),
+                "data": seen.iloc[:-1] if data["bands"] else seen,
                 **{k: pd.Series(values / values[0], times) for k, values in curves.items()},
             }
         return cls(data).plot(ax, name=name)
@@ -145,13 +180,15 @@ class FitDisplay(Display[dict[str, Any]]):
             "running": ("Running when the window opened (lc, dc)", "Time left"),
             "started": ("Started in the window (nc, rc)", "Duration"),
         }
-        ylabel = f"Share still going, of those over {level:.4g}" if level else "Share still going"
+        ylabel = f"Survival, given more than {level:.4g}" if level else "Survival"
         # Frames are seen at their own times only, so they and bands are points on the fit's line.
         points = self.data.get("bands") or self.data.get("frames")
         for panel, (group, (title, xlabel)) in zip(axes, panels.items(), strict=True):
             panel.set(title=title, xlabel=xlabel, ylabel=ylabel)
             if group not in self.data:
-                panel.text(0.5, 0.5, "no such row ends", ha="center", transform=panel.transAxes)
+                unused = group == "running" and self.data.get("left_out")
+                note = "rows of unknown age are left out" if unused else "no such row ends"
+                panel.text(0.5, 0.5, note, ha="center", transform=panel.transAxes)
                 continue
             curves = {k: v[v.index > 0] if log_time else v for k, v in self.data[group].items()}
             seen, label = curves["data"], self._label("data")
@@ -177,7 +214,8 @@ class QuantileDisplay(Display[pd.DataFrame]):
     """Observed durations against the fitted quantiles at their Kaplan-Meier positions.
 
     Censored rows move the positions and draw no point, and bands draw one at each edge. With
-    covariates both axes are cumulative hazards (Cox-Snell residuals). Rows of unknown age are for
+    covariates both axes are cumulative hazards (Cox-Snell residuals). With a column `recall_sd`,
+    the fitted quantiles are those of the reported durations. Rows of unknown age are for
     `FitDisplay`.
 
     Parameters
@@ -228,23 +266,24 @@ class QuantileDisplay(Display[pd.DataFrame]):
         QuantileDisplay
         """
         fitted, sample = read_fit(estimator, X, y, sample_weight)
-        rows, period = sample.take(~sample.ageless), fitted._traits().period
-        if not rows.ended.any():
+        if not np.any(sample.ended & ~sample.ageless):
             raise ValueError("No row of known age ends, so there are no quantiles. Use FitDisplay.")
-        dist = distribution_as_seen(fitted, rows.X)
-        rows = rows if period is None else as_lifetimes(rows, period)
-        if rows.X is not None:
-            rows = _as_hazards(rows, dist if period else dist.smoothed(), period)
-        seen = seen_survival(rows)
-        shares = seen.to_numpy()
-        if rows.banded.any():
-            seen = seen[(shares > 0) & (shares < 1)]
-            shares = seen.to_numpy()
+        seen, first = _positions(fitted, sample)
+        levels = seen.to_numpy()
+        if sample.recall_sd is not None:
+            drawn = _positions(fitted, simulated(fitted, sample))[0]
+            expected = np.interp(-levels, -drawn.to_numpy(), drawn.index, right=np.nan)
+        elif sample.X is None:
+            dist = distribution_as_seen(fitted, None)
+            expected = dist.isf(levels := levels * dist.sf(first))
+            if (period := fitted._traits().period) and sample.banded.any():
+                # The level at a band's edge is that of a step, so the steps are joined.
+                before, after = dist.sf([expected - period, expected])
+                expected = expected - period * (levels - after) / (before - after)
         else:
-            shares = np.maximum((shares + np.append(1.0, shares[:-1])) / 2, np.finfo(float).tiny)
-        expected = dist.isf(shares) if rows.X is None else -np.log(shares)
+            expected = first - np.log(levels)
         points = pd.DataFrame({"fitted": expected, "observed": seen.index})
-        points = points.rename_axis(columns="quantile" if rows.X is None else "cumulative hazard")
+        points = points.rename_axis(columns="quantile" if sample.X is None else "cumulative hazard")
         points.attrs["log_time"] = log_time
         return cls(points).plot(ax, name=name)
 
@@ -260,19 +299,36 @@ class QuantileDisplay(Display[pd.DataFrame]):
             ax.legend(frameon=False)
 
 
-def _as_hazards(rows: Sample, dist: Distribution, period: float | None) -> Sample:
-    """The rows on the clock of their own cumulative hazard.
+def _positions(estimator: FitsDistribution, sample: Sample) -> tuple[pd.Series, float]:
+    """The plotting positions of the rows of known age, and the earliest age of entry."""
+    rows, period = sample.take(~sample.ageless), estimator._traits().period
+    lifetimes = rows
+    if period:
+        rows = rows.take((rows.total > 0) | rows.banded)
+        lifetimes = as_lifetimes(rows, period)
+    if rows.X is not None:
+        dist = distribution_as_seen(estimator, rows.X)
+        rows = lifetimes = _as_hazards(lifetimes, dist if period else dist.smoothed(), period)
+        period = None
+    seen, first = seen_survival(rows, period), max(float(lifetimes.age.min()), 0.0)
+    if rows.banded.any():
+        return seen[(seen > 0) & (seen < 1)], first
+    return ((seen + seen.shift(fill_value=1.0)) / 2).clip(lower=np.finfo(float).tiny), first
 
-    A frame or a band covers a stretch of that clock. Rows are spread over theirs as the fit
+
+def _as_hazards(rows: Sample, dist: Distribution, period: float | None) -> Sample:
+    """The rows with their own cumulative hazard as the time axis: Cox-Snell residuals.
+
+    A frame or a band covers a range of that axis. Rows are spread over theirs as the fit
     expects, like Dunn and Smyth's residuals but with no randomness.
     """
     low = high = rows.total
+    if rows.upper is not None:
+        high = np.fmax(low, np.maximum(rows.age, 0) + rows.upper)
     if period:
-        low = low - period * rows.ended
-    elif rows.upper is not None:
-        high = np.fmax(low, rows.age + rows.upper)
+        low = low - period * (rows.ended & ~rows.banded)
     entry, first, last = (0.0 - dist.logsf(t) for t in (rows.age, low, high))
-    place = (np.arange(1, len(rows) + 1) * (np.sqrt(5) - 1) / 2) % 1
+    place = evenly_spread(len(rows))
     with np.errstate(invalid="ignore"):
         hazard = np.where(last > first, first - np.log1p(place * np.expm1(first - last)), first)
     return replace(rows, duration=hazard - entry, age=entry, upper=None, start=None, stop=None)

@@ -8,7 +8,11 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
+from sklearn_window._engine.coarse import as_delayed
 from sklearn_window._engine.confidence import margin_of_error
+from sklearn_window._engine.families.onsets import STATIONARY
+from sklearn_window._engine.sample import Sample
+from sklearn_window._estimator.protocol import FitsDistribution
 from sklearn_window._helpers.options import check_choice
 from sklearn_window._helpers.typing import Array, Column, Model, Rows, Table
 from sklearn_window._helpers.warn import collect_warnings, warn
@@ -18,7 +22,13 @@ from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.intervals._table import read_table
 from sklearn_window.nonparametric import WindowNPMLE
 from sklearn_window.plotting._base import GREY, RED, Axes, Display, Panels
-from sklearn_window.plotting._seen import mean_curve, read_fit
+from sklearn_window.plotting._seen import (
+    distribution_as_seen,
+    mean_curve,
+    read_fit,
+    simulated,
+    survival,
+)
 from sklearn_window.tail import WindowGPDTail
 
 
@@ -111,9 +121,9 @@ class ThresholdStabilityDisplay(Display[pd.DataFrame]):
             if "shape" in estimates.names:
                 slope[:, estimates.names.index("shape")] = 1.0, -threshold
             with np.errstate(invalid="ignore"):
-                spread = estimates.vcov.variance_of(slope)
-            errors = np.sqrt(np.where(np.isnan(spread.value), np.inf, spread.value))
-            half_widths.append(margin_of_error(spread, 0.95).tolist())
+                variance = estimates.vcov.variance_of(slope)
+            errors = np.sqrt(np.where(np.isnan(variance.value), np.inf, variance.value))
+            half_widths.append(margin_of_error(variance, 0.95).tolist())
             rows[threshold] = {
                 "shape": tail.shape_,
                 "shape_se": errors[0],
@@ -153,6 +163,19 @@ class ThresholdStabilityDisplay(Display[pd.DataFrame]):
 
 def _time_scale(data: pd.DataFrame) -> str:
     return "log" if data.attrs.get("log_time") else "linear"
+
+
+def _npmle(estimator: FitsDistribution, sample: Sample) -> Distribution:
+    """The distribution of the rows, which takes onsets as stationary only if the fit does."""
+    sampling = estimator._fitted_sampling()
+    if sampling.onsets != STATIONARY:
+        sample = as_delayed(sample.take(~sample.ageless), sampling.period)
+    return WindowNPMLE(resolution=sampling.period)._refit(replace(sample, X=None)).distribution_
+
+
+def _area_beyond(estimator: FitsDistribution, rows: Sample, times: Array) -> Array:
+    dist = distribution_as_seen(estimator, rows.X)
+    return np.asarray(dist.residual_sf(times) * dist.mean())
 
 
 class MeanExcessDisplay(Display[pd.DataFrame]):
@@ -252,11 +275,16 @@ class MeanExcessDisplay(Display[pd.DataFrame]):
         MeanExcessDisplay
         """
         fitted, sample = read_fit(estimator, X, y, sample_weight)
-        seen = WindowNPMLE(resolution=fitted._traits().period)._refit(replace(sample, X=None))
         times = _thresholds(Data.read(X, y).table, thresholds)
-        area = mean_curve(fitted, sample, lambda dist, t: dist.residual_sf(t) * dist.mean(), times)
-        data = cls._points(seen.distribution_, times, log_time)
-        data["fit"] = area / mean_curve(fitted, sample, Distribution.sf, times)
+        data = cls._points(_npmle(fitted, sample), times, log_time)
+        if sample.recall_sd is not None:
+            reported = _npmle(fitted, simulated(fitted, sample))
+            data["fit"] = cls._points(reported, times, log_time).iloc[:, 0]
+        else:  # The covariates of rows that start in view are those of all intervals.
+            started = ~sample.running & (sample.age == 0)
+            rows = sample.take(started) if started.any() else sample
+            area, level = (mean_curve(fitted, rows, c, times) for c in (_area_beyond, survival))
+            data["fit"] = area / level
         return cls(data).plot(ax, name=name)
 
     @staticmethod
@@ -282,7 +310,7 @@ class MeanExcessDisplay(Display[pd.DataFrame]):
 
 
 class CrossValidationDisplay(Display[pd.DataFrame]):
-    """A search's score against one option: the paired difference from the best, and its error.
+    """A search's score by one option, as paired differences from the best with standard errors.
 
     Parameters
     ----------
