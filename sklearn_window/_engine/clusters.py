@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -14,7 +16,7 @@ from sklearn_window._helpers.typing import Array
 
 # With fewer, the variation between clusters cannot give a useful standard error.
 ENOUGH_CLUSTERS = 5
-# A group of this many rows is a batch by itself, which spares copying them.
+# Clusters of this many rows are taken one at a time, which spares copying their rows.
 _ALONE = 1500
 
 
@@ -68,10 +70,20 @@ class Clusters:
         """The number of equal clusters that would be as good, by their weights."""
         return effective_count(self.totals(np.ones(len(self.weight))), self.copies)
 
+    @cached_property
+    def _runs(self) -> list[slice] | None:
+        """The rows of each cluster, if the clusters are large and in order."""
+        codes, count = self.codes, len(self.copies)
+        if len(codes) < _ALONE * count or np.any(codes[1:] < codes[:-1]):
+            return None
+        return [slice(*pair) for pair in pairwise(np.searchsorted(codes, np.arange(count + 1)))]
+
     def totals(self, values: Array) -> Array:
         """Weighted sums over each cluster, of values whose last axis is the rows."""
         if self.of_row is None:
             return values * self.weight
+        if self._runs is not None:
+            return np.stack([values[..., run] @ self.weight[run] for run in self._runs], axis=-1)
         if values.ndim > 1:
             return np.array([self.totals(part) for part in values])
         return np.bincount(self.of_row, values * self.weight, len(self.copies))
@@ -80,6 +92,9 @@ class Clusters:
         """`totals(Z.T * factor)`."""
         if self.of_row is None:
             return np.asarray(Z).T * (factor * self.weight)
+        if self._runs is not None:
+            weighted = factor * self.weight
+            return np.array([weighted[run] @ Z[run] for run in self._runs]).T
         entries = factor * self.weight, self.of_row, np.arange(len(Z) + 1)
         members = csc_array(entries, shape=(len(self.copies), len(Z)))
         if isinstance(Z, SparseMatrix):

@@ -1,4 +1,4 @@
-"""Named estimates, and confidence limits that stay within each quantity's range."""
+"""Named estimates, and confidence intervals that stay within each quantity's range."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from sklearn_window._helpers.warn import warn
 
 
 class Link(NamedTuple):
-    """From the scale on which limits are symmetric to the natural one, its slope, and back."""
+    """From the scale on which intervals are symmetric to the natural one, its slope, and back."""
 
     natural: Callable[[Array], Array]
     slope: Callable[[Array], Array]
@@ -49,7 +49,7 @@ def natural_standard_errors(links: Sequence[str], values: Array, variance: Array
 
 @dataclass(frozen=True, eq=False)
 class Estimates(Result):
-    """What `params_` and `summary` report. Values and errors are on their links' scales."""
+    """What `params_` and `summary` report. Values and covariance are on their links' scales."""
 
     names: list[str]
     links: list[str]
@@ -74,32 +74,32 @@ class Estimates(Result):
 
 
 def warn_singleton_effects(estimates: Estimates) -> None:
-    """Warn of the estimates whose error is in good part borrowed from the observed one."""
+    """Warn of the estimates whose variance is in good part model-based, for lack of clusters."""
     vcov = estimates.vcov
     if vcov.borrowed is None:
         return
     singleton = vcov.borrowed.diagonal() > 0.05 * vcov.observed_variance(np.eye(len(vcov.borrowed)))
     if singleton.any():
+        names = [name for name, bad in zip(estimates.names, singleton, strict=True) if bad]
         warn(
-            "The estimate of "
-            f"{[n for n, bad in zip(estimates.names, singleton, strict=True) if bad]} rests on one "
-            "window or subject, so it has no robust standard error and cannot be told from that "
-            "block's own peculiarity. Its confidence limits take the block's rows as independent, "
-            "and may be far too narrow. Merge that level with another, or drop the covariate."
+            f"The estimate of {names} rests on one window or subject, so it has no cluster-robust "
+            "standard error and cannot be told from that cluster's own effect. Its confidence "
+            "interval is model-based and may be far too narrow. Merge that level with another, or "
+            "drop the covariate."
         )
 
 
 def critical_value(confidence: float, dof: Array | float) -> Array:
-    """How many standard errors two-sided confidence intervals reach."""
+    """The half-width of two-sided confidence intervals, in standard errors."""
     normal, finite = normal_quantile(confidence), np.isfinite(dof)
     if not finite.any():
         return np.asarray(normal)
     return np.where(finite, stdtrit(np.where(finite, dof, 1.0), 0.5 + confidence / 2), normal)
 
 
-def margin_of_error(spread: Variance, confidence: float) -> Array:
+def margin_of_error(variance: Variance, confidence: float) -> Array:
     """Half the width of two-sided confidence intervals."""
-    return critical_value(confidence, spread.dof()) * np.sqrt(np.maximum(spread.value, 0.0))
+    return critical_value(confidence, variance.dof()) * np.sqrt(np.maximum(variance.value, 0.0))
 
 
 def survival_limits(hazard: Array, half_width: Array) -> tuple[Array, Array]:

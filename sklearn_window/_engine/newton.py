@@ -67,7 +67,7 @@ def maximize(
                 point, -np.inf, hessian, "stalled", lower < upper, np.ones_like(point), 0
             )
         status: Status = "stalled"
-        reach, idle, n_iter = 2.0, 0, 0
+        radius, idle, n_iter = 2.0, 0, 0
         while n_iter < (max_steps or _MAX_STEPS):
             n_iter += 1
             step, free, weakest = _bounded_step(gradient, hessian, point <= lower, point >= upper)
@@ -82,7 +82,7 @@ def maximize(
             if idle >= 4:
                 status = "converged" if length < 1e-3 else "unbounded"
                 break
-            fraction = min(1.0, reach / length)
+            fraction = min(1.0, radius / length)
             for halvings in range(50):  # noqa: B007
                 trial = np.minimum(np.maximum(point + fraction * step, lower), upper)
                 found = objective(trial)
@@ -93,11 +93,11 @@ def maximize(
             else:
                 break
             if halvings and found[0] - value <= noise:
-                # Rounding in the terms themselves has the last word.
+                # The rounding error of the objective itself prevents any further progress.
                 if gain <= 1e-6 * min(size, 1.0) + 1e3 * noise:
                     status = "converged" if length < 1e-2 else "unbounded"
                 break
-            reach = 2.0 if halvings else max(2.0, 2 * fraction * length)
+            radius = 2.0 if halvings else max(2.0, 2 * fraction * length)
             point, (value, gradient, hessian) = trial, found
     if status == "converged" and weakest is not None:
         status, step = "flat", weakest
@@ -111,14 +111,14 @@ def _is_finite(found: Evaluation) -> bool:
 def _bounded_step(
     gradient: Array, hessian: Array, at_lower: Array, at_upper: Array
 ) -> tuple[Array, Array, Array | None]:
-    """The step in the parameters that no bound holds back, and which those are."""
+    """The step in the parameters that are not held at a bound, and a mask of those."""
     if not np.count_nonzero(at_lower | at_upper):
-        step, weakest = _step(gradient, hessian)
+        step, weakest = newton_step(gradient, hessian)
         return step, ~at_lower, weakest
     free = ~((at_lower & (gradient <= 0)) | (at_upper & (gradient >= 0)))
     while True:
         step = np.zeros_like(gradient)
-        step[free], part = _step(gradient[free], hessian[np.ix_(free, free)])
+        step[free], part = newton_step(gradient[free], hessian[np.ix_(free, free)])
         outward = (at_lower & (step < 0)) | (at_upper & (step > 0))
         if not outward.any():
             break
@@ -138,8 +138,8 @@ def sound_factor(hessian: Array) -> Array | None:
     return np.asarray(factor)
 
 
-def _step(gradient: Array, hessian: Array) -> tuple[Array, Array | None]:
-    """Newton's step with every curvature turned downward, and a direction that was not."""
+def newton_step(gradient: Array, hessian: Array) -> tuple[Array, Array | None]:
+    """Newton's step with the Hessian made negative definite, and a direction in which it wasn't."""
     if not len(gradient):
         return gradient, None
     if (factor := sound_factor(hessian)) is not None:
@@ -165,3 +165,6 @@ def by_differences(function: Callable[[Array], float]) -> Function:
         return float(values[0]), derivatives[:size], hessian
 
     return objective
+
+
+_step = newton_step

@@ -1,16 +1,14 @@
-"""A family whose scale differs from subject to subject."""
+"""A family with a random intercept: its scale differs from subject to subject."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_window._engine.clusters import ENOUGH_CLUSTERS
 from sklearn_window._engine.families.fit import Problem
-from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.families.simulate import simulate
 from sklearn_window._engine.mixed.fit import SD, fit_mixed
 from sklearn_window._engine.mixed.openings import opening_moves
@@ -20,16 +18,16 @@ from sklearn_window._engine.mixed.scores import sequential_scores
 from sklearn_window._engine.mixed.subjects import Subjects
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.docs import documented
-from sklearn_window._estimator.duration import DurationEstimator
 from sklearn_window._estimator.family import FamilyEstimator
+from sklearn_window._estimator.inputs import require_lined_up
 from sklearn_window._estimator.protocol import Traits
 from sklearn_window._estimator.wald import WaldSummary
 from sklearn_window._helpers.typing import Array, Column, Rows, Table
-from sklearn_window._helpers.warn import collect_warnings, warn
+from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions import Distribution
 from sklearn_window.intervals._refusals import show
 from sklearn_window.intervals._table import as_frame
-from sklearn_window.parametric._members import checked_family, member_of, warn_bounds
+from sklearn_window.parametric._members import FamilyWrapper, member_of, warn_bounds
 
 # A bias of this many standard errors leaves 95% confidence intervals a coverage of 0.92.
 _TOLERATED = 0.5
@@ -41,13 +39,13 @@ class _NamedSample(Sample):
 
 
 @documented
-class WindowMixedEffects(WaldSummary, DurationEstimator):
-    """A family with a normal effect of each subject on its log scale.
+class WindowMixedEffects(WaldSummary, FamilyWrapper):
+    """A family with a normal random effect of each subject on its log scale.
 
-    All durations of one driver, patient or machine are stretched by the same unknown factor
-    `exp(effect)`. The effects have mean 0 and the standard deviation `subject_sd`, and are
-    integrated out by adaptive quadrature. Subjects come from the table's column `subject`;
-    without it, each window is one.
+    This is an accelerated failure time model with a random intercept. All durations of one
+    driver, patient or machine share the unknown time ratio `exp(effect)`. The effects have mean 0
+    and the standard deviation `subject_sd`, and are integrated out by adaptive Gauss-Hermite
+    quadrature. Subjects come from the table's column `subject`; without it, each window is one.
 
     `params_` describes the *typical* subject, whose effect is zero. `distribution_`, the `predict`
     methods and the bands describe one interval of a *new* subject, averaged over the effect.
@@ -66,13 +64,13 @@ class WindowMixedEffects(WaldSummary, DurationEstimator):
     ----------
     params_, standard_errors_ : Series
         The family's parameters and the covariates' effects, then `subject_sd`. That is exactly 0,
-        with an infinite error, if subjects differ no more than chance would have them; `summary`
-        still gives its upper limit.
+        with an infinite standard error and no warning, if subjects differ no more than their rows'
+        own variation explains. `summary` still gives a valid confidence interval for it.
     covariance_ : DataFrame
     coef_ : ndarray
-        The covariates' effects on the log scale.
+        The covariates' effects on the log scale: log time ratios.
     subject_effects_ : DataFrame
-        By subject: `estimate`, the mean of its effect given its rows, and `se`.
+        By subject: `estimate`, the posterior mean of its random effect, and `se`.
     distribution_ : Distribution
         The distribution of an interval of a new subject, where all covariates are zero. Its
         residual curves weigh subjects by their means. A running row of a new subject follows the
@@ -83,7 +81,7 @@ class WindowMixedEffects(WaldSummary, DurationEstimator):
     log_likelihood_, aic_, bic_ : float
         With the effects integrated out, and so comparable with those of the family alone.
     covariance_type_ : str
-        By default the errors are robust, by subject, so they do not need normal effects.
+        By default the standard errors are cluster-robust by subject, and need no normal effects.
     counts_ : dict
         The rows fitted, by censoring kind.
     converged_ : bool
@@ -123,27 +121,8 @@ class WindowMixedEffects(WaldSummary, DurationEstimator):
         self.family = family
         self.formula = formula
 
-    def _family(self) -> FamilyEstimator:
-        return checked_family(self.family, "family")
-
-    @property
-    def resolution(self) -> float | str | None:
-        """That of `family`, where it is set."""
-        return None if self.family is None else getattr(self.family, "resolution", "exact")
-
-    @property
-    def covariance(self) -> str:
-        """That of `family`, where it is set."""
-        return getattr(self.family, "covariance", "auto")
-
     def _traits(self) -> Traits:
-        return self._family()._traits()._replace(subject_effects=True)
-
-    def _sampling(self) -> SamplingModel:
-        return self._family()._sampling()
-
-    def _rows_used(self, sample: Sample) -> Array | None:
-        return self._family()._rows_used(sample)
+        return super()._traits()._replace(subject_effects=True)
 
     def _profile(self, sample: Sample) -> MixedProfile:
         return MixedProfile(self._pooled(sample), self._result)
@@ -153,12 +132,8 @@ class WindowMixedEffects(WaldSummary, DurationEstimator):
         effects = rng.normal(0, self._result.sd, len(subjects))[subjects.of_row]
         return simulate(self._fitted_sampling(), self._result.given(sample.X, effects), sample, rng)
 
-    def _in_frames(self, period: float) -> dict[str, object]:
-        family = self._family()
-        return {"family": clone(family).set_params(**family._in_frames(period))}
-
     def _read_table(self, y: Table) -> Sample:
-        sample, frame = self._family()._read_table(y), as_frame(y)
+        sample, frame = super()._read_table(y), as_frame(y)
         ids = next((frame[name] for name in ("subject", "window") if name in frame), frame.index)
         return _NamedSample(**vars(sample), ids=ids.to_numpy())
 
@@ -176,24 +151,20 @@ class WindowMixedEffects(WaldSummary, DurationEstimator):
         self.counts_ = rows.counts()
 
     def _review(self, sample: Sample) -> None:
-        with collect_warnings() as messages:
-            super()._review(sample)
-        for message in messages:
-            where = " Here resolution is an option of the family, not of WindowMixedEffects."
-            warn(message + where * (self.resolution is None))
+        super()._review(sample)
         problem = self._pooled(sample)
         subjects = Subjects.of(problem.sample)
         if subjects.are_single:
             warn(
-                "No subject has more than one row, so nothing tells how subjects differ, and "
-                "subject_sd is held at 0. Give the table a column 'subject' that joins each one's "
-                "rows, or fit the family alone."
+                "No subject has more than one interval, so the random effects are not identified "
+                "and subject_sd is held at 0. Give the table a column 'subject' that joins each "
+                "one's intervals, or fit the family alone."
             )
         elif len(subjects) < ENOUGH_CLUSTERS:
             warn(
-                f"{len(subjects)} subjects say next to nothing of how subjects differ, and the "
-                "limits of the scale are too narrow. Describe just these: fit the family alone, "
-                "with the subject as a covariate in X."
+                f"{len(subjects)} subjects are too few to estimate how subjects differ, and the "
+                "confidence interval of the scale is too narrow. To describe these subjects only, "
+                "fit the family alone, with the subject as a covariate in X."
             )
         else:
             self._warn_openings(problem)
@@ -217,7 +188,7 @@ class WindowMixedEffects(WaldSummary, DurationEstimator):
         return sequential_scores(self._result, sample, self._fitted_sampling())
 
     def summary(self, confidence: float = 0.95) -> pd.DataFrame:
-        """The estimates with their standard errors and confidence limits.
+        """The estimates with their standard errors and confidence intervals.
 
         Parameters
         ----------
@@ -226,8 +197,8 @@ class WindowMixedEffects(WaldSummary, DurationEstimator):
         Returns
         -------
         DataFrame
-            `estimate se lower upper` by parameter. The confidence limits of `subject_sd` are not
-            symmetric, and hold when it is zero or nearly so; the others are as for the family
+            `estimate se lower upper` by parameter. The confidence interval of `subject_sd` is not
+            symmetric, and holds when it is zero or nearly so; the others are as for the family
             alone.
         """
         table, fit = super().summary(confidence), self._result
@@ -243,9 +214,9 @@ class WindowMixedEffects(WaldSummary, DurationEstimator):
 
     @property
     def subject_effects_(self) -> pd.DataFrame:
-        """`estimate` and `se` of each subject's effect on the log scale.
+        """`estimate` and `se` of each subject's random effect on the log scale.
 
-        Estimates are drawn towards zero, the more so the fewer rows a subject has. If
+        Estimates are shrunk towards zero, the more so the fewer rows a subject has. If
         `subject_sd` is estimated as 0, all are 0 and their standard errors are `inf`, as none is
         valid.
         """
@@ -263,8 +234,9 @@ class WindowMixedEffects(WaldSummary, DurationEstimator):
         ----------
         X : DataFrame or array of rows x covariates, optional
         subject : label, or one label per row, optional
-            From the index of `subject_effects_`. The distribution is then averaged over what is
-            still unknown of that subject's effect, taken as normal.
+            From the index of `subject_effects_`. The distribution is then averaged over the
+            posterior of that subject's random effect, taken as normal. Labels are matched to the
+            rows of `X` by position, so a Series must be in the same order.
 
         Returns
         -------
@@ -289,5 +261,7 @@ class WindowMixedEffects(WaldSummary, DurationEstimator):
                 f"subject has {len(place)} labels, but X has {len(covariates)} rows. Give one "
                 "label, or one for each row."
             )
+        if not single and covariates is not None and len(covariates) > 1:
+            require_lined_up(subject, len(place), "subject", X, len(covariates))
         rows = first[place[0] if single else place]
         return self._result.averaged(covariates, effects.mean[rows], effects.sd[rows])

@@ -28,7 +28,7 @@ def clips(n_windows, seed=0, **options):
     )
 
 
-def test_errors_and_degrees_of_freedom_equal_clubsandwich():
+def test_standard_errors_and_degrees_of_freedom_equal_clubsandwich():
     """conf_int(glm(n ~ x + few, poisson, d), "CR3", cluster = d$g)"""
     fit = sw.WindowPoisson().fit(X, COUNTS)
     assert fit.covariance_type_ == "jackknife"
@@ -36,8 +36,8 @@ def test_errors_and_degrees_of_freedom_equal_clubsandwich():
     # The same for glm(n + 1 ~ x + few, Gamma("log"), d), whose rows are all equally informative.
     y = COUNTS.assign(duration=COUNTS.duration + 1)
     table = sw.WindowExponential(resolution="exact").fit(X, y).summary()[1:]
-    reach = (table.upper - table.estimate) / table.se
-    assert_allclose(reach, stats.t.isf(0.025, [7.059240346, 2.731535588]))
+    half_width = (table.upper - table.estimate) / table.se
+    assert_allclose(half_width, stats.t.isf(0.025, [7.059240346, 2.731535588]))
 
 
 def test_survey_weights_equal_r():
@@ -61,8 +61,8 @@ def test_the_jackknife_is_one_newton_step_on_every_kind_of_row():
     assert y.censoring.nunique() == 4
 
     def by_window(p):
-        law = stats.weibull_min(np.exp(p[0]), scale=np.exp(p[1]))
-        return np.array([log_likelihood(law, rows) for _, rows in y.groupby("window")])
+        dist = stats.weibull_min(np.exp(p[0]), scale=np.exp(p[1]))
+        return np.array([log_likelihood(dist, rows) for _, rows in y.groupby("window")])
 
     fit = sw.WindowWeibull().fit(y)
     point = np.log(fit.params_.to_numpy())
@@ -89,7 +89,7 @@ def test_the_jackknife_is_near_real_refits(model):
     assert_allclose(error, np.sqrt(np.sum(np.square(moves), axis=0)), rtol=0.06)
 
 
-def test_equal_blocks_have_one_degree_of_freedom_less_than_their_number():
+def test_equal_clusters_have_one_degree_of_freedom_less_than_their_number():
     y = pd.DataFrame(
         {"duration": np.tile([1, 4, 2], 7) + ROW[:21] // 3 * 2, "window": ROW[:21] // 3}
     )
@@ -97,7 +97,7 @@ def test_equal_blocks_have_one_degree_of_freedom_less_than_their_number():
     assert_allclose(np.log(row.upper / row.estimate) * row.estimate / row.se, stats.t.isf(0.025, 6))
 
 
-def test_an_effect_of_one_block_gets_the_observed_error_and_a_warning():
+def test_an_effect_of_one_cluster_gets_the_observed_error_and_a_warning():
     y = clips(60)
     dummy = pd.DataFrame({"one": y.window == 7, "half": y.window % 2})
     observed = sw.WindowWeibull(covariance="observed").fit(dummy, y).standard_errors_["one"]
@@ -148,7 +148,7 @@ def test_a_count_repeats_a_row_under_survey_weights_too(model, columns):
 
 
 @pytest.mark.parametrize("model", MODELS[:3], ids=repr)
-def test_subjects_are_the_blocks_if_there_are_five(model):
+def test_subjects_are_the_clusters_if_there_are_five(model):
     y = clips(60)
     plain, score = model.fit(y).summary(), model.score(y)
     by_subject = model.fit(y.assign(subject=y.window % 6)).summary()
@@ -163,14 +163,14 @@ def test_subjects_are_the_blocks_if_there_are_five(model):
 
 
 @given(st.lists(st.tuples(st.integers(0, 8), st.integers(0, 8)), min_size=1, max_size=12))
-def test_blocks_are_the_chains_of_shared_windows_and_subjects(pairs):
+def test_clusters_are_the_chains_of_shared_windows_and_subjects(pairs):
     window, subject = np.array(pairs).T
     linked = (window == window[:, None]) | (subject == subject[:, None])
     codes = join_codes(window, subject)
     assert np.array_equal(codes == codes[:, None], np.linalg.matrix_power(linked, 12))
 
 
-def test_the_mean_of_a_step_law_has_the_error_of_a_mean():
+def test_the_mean_of_a_step_distribution_has_the_error_of_a_mean():
     t = Weibull(1.4).rvs(200, 0)
     band = inference.mean_band(sw.WindowKaplanMeier().fit(t)).iloc[0]
     assert band.estimate == pytest.approx(t.mean())

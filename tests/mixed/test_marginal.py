@@ -24,7 +24,7 @@ LOG_WEIGHTS = stats.norm.logpdf(Z) + np.log(Z[1] - Z[0])
 def rows_given_z(y, shape, scale, sd):
     """Weibull rows of every kind by SciPy, as rows x nodes."""
     scales = np.reshape(scale, (-1, 1)) * np.exp(sd * Z)
-    law, columns = (
+    dist, columns = (
         stats.weibull_min(shape, scale=scales),
         y.reindex(columns=["age", "duration_upper"]),
     )
@@ -33,12 +33,12 @@ def rows_given_z(y, shape, scale, sd):
     ageless, age, band = running & np.isnan(age), np.nan_to_num(age), ~np.isnan(high)
 
     def beyond(t):
-        return np.where(ageless, gammaincc(1 / shape, (t / scales) ** shape), law.sf(age + t))
+        return np.where(ageless, gammaincc(1 / shape, (t / scales) ** shape), dist.sf(age + t))
 
-    density = np.where(ageless, law.sf(low) / law.mean(), law.pdf(age + low))
+    density = np.where(ageless, dist.sf(low) / dist.mean(), dist.pdf(age + low))
     top = np.where(band, beyond(low) - beyond(high), np.where(ended, density, beyond(low)))
     with np.errstate(all="ignore"):
-        logs = np.log(top / np.where(ageless, 1, np.where(running, law.mean(), law.sf(age))))
+        logs = np.log(top / np.where(ageless, 1, np.where(running, dist.mean(), dist.sf(age))))
     return np.nan_to_num(logs, nan=-1e6, neginf=-1e6)
 
 
@@ -50,8 +50,8 @@ def by_subject(y, *point):
 def all_kinds():
     y, rng = drivers(12, 6, 0.6, length=4), np.random.default_rng(0)
     y["age"] = np.where(rng.uniform(size=len(y)) < 0.3, rng.uniform(0, 0.5, len(y)), np.nan)
-    banded = y.censoring.isin(["nc", "lc"]) & (rng.uniform(size=len(y)) < 0.3)
-    return y.assign(duration_upper=(y.duration + 0.3).where(banded))
+    censored = y.censoring.isin(["nc", "lc"]) & (rng.uniform(size=len(y)) < 0.3)
+    return y.assign(duration_upper=(y.duration + 0.3).where(censored))
 
 
 def test_the_fit_is_the_maximum_by_plain_quadrature(all_kinds):
@@ -123,9 +123,9 @@ def test_whole_log_normal_rows_give_the_analysis_of_variance():
     expected = [within**0.5, np.exp(logs.mean()), (means.var() - within / rows) ** 0.5]
     assert_allclose(fit.params_, expected, rtol=1e-6)
     # The jackknife of a mean, with the degrees of freedom of its t test.
-    reach = stats.t.ppf(0.975, subjects - 1) * means.std() / (subjects - 1) * subjects**0.5
+    half_width = stats.t.ppf(0.975, subjects - 1) * means.std() / (subjects - 1) * subjects**0.5
     limits = np.log(fit.summary().loc["scale", ["lower", "upper"]].to_numpy(float))
-    assert_allclose(limits, logs.mean() + np.array([-reach, reach]), rtol=0.01)
+    assert_allclose(limits, logs.mean() + np.array([-half_width, half_width]), rtol=0.01)
 
 
 @settings(max_examples=8)

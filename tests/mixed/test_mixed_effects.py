@@ -1,4 +1,5 @@
 import pickle
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -34,7 +35,7 @@ def covers(fit, truth, confidence=0.99):
     return bool(np.all((table.lower <= truth) & (truth <= table.upper)))
 
 
-def test_the_typical_law_is_found_where_the_pooled_fit_misses_it():
+def test_the_typical_distribution_is_found_where_the_pooled_fit_misses_it():
     y = drivers(100, 25)
     fit, pooled = WindowMixedEffects().fit(y), sw.WindowWeibull().fit(y)
     assert covers(fit, [1.4, 1, 0.4])
@@ -99,37 +100,37 @@ def test_equal_subjects_give_the_pooled_fit_and_an_upper_limit():
     assert "chance" in SubjectEffectsDisplay.from_estimator(fit).ax_.get_title()
 
 
-def test_a_new_subjects_law_is_the_average_over_the_effect(fit):
-    (shape, scale, sd), law = fit.params_, fit.distribution_
+def test_a_new_subjects_distribution_is_the_average_over_the_effect(fit):
+    (shape, scale, sd), dist = fit.params_, fit.distribution_
     for t in (0.01, 1, 20):
         expected = integrate.quad(
             lambda b, t=t: np.exp(-((t / scale / np.exp(b)) ** shape)) * stats.norm.pdf(b, 0, sd),
             *(-4, 4),
             epsabs=0,
         )
-        assert law.sf(t) == pytest.approx(expected[0], rel=1e-6)
+        assert dist.sf(t) == pytest.approx(expected[0], rel=1e-6)
     assert fit.typical_distribution_.scale == pytest.approx(scale)
     assert fit.predict()[0] == pytest.approx(Weibull(shape, scale).mean() * np.exp(sd**2 / 2))
 
 
 def test_bands_follow_the_delta_method():
-    y = drivers(law=lambda scale: LogNormal(0.3, scale), sd=0.6, clips=15)
+    y = drivers(dist=lambda scale: LogNormal(0.3, scale), sd=0.6, clips=15)
     X, new = np.cos(y[["window"]]), pd.DataFrame({"window": [-1, 2.0]})
     fit = WindowMixedEffects(sw.WindowLogNormal(covariance="observed")).fit(X, y)
 
-    def law(p):  # A log-normal times a log-normal.
+    def dist(p):  # A log-normal times a log-normal.
         return stats.lognorm(np.hypot(p[0], p[3]), scale=p[1] * np.exp(p[2] * new.window))
 
     def error(quantity):
-        slopes = jacobian(lambda p: quantity(law(p)), fit.params_.to_numpy())
+        slopes = jacobian(lambda p: quantity(dist(p)), fit.params_.to_numpy())
         return np.sqrt(np.einsum("pr,pq,qr->r", slopes, fit.covariance_, slopes))
 
-    hazard, spread = fit.predict_cumulative_hazard(new, [3.0], return_std=True)
-    assert_allclose(hazard[:, 0], -law(fit.params_.to_numpy()).logsf(3), rtol=1e-7)
-    assert_allclose(spread[:, 0], error(lambda law: law.logsf(3)), rtol=1e-5)
+    hazard, se = fit.predict_cumulative_hazard(new, [3.0], return_std=True)
+    assert_allclose(hazard[:, 0], -dist(fit.params_.to_numpy()).logsf(3), rtol=1e-7)
+    assert_allclose(se[:, 0], error(lambda dist: dist.logsf(3)), rtol=1e-5)
     for band, quantity in [
-        (inference.mean_band(fit, new), lambda law: np.log(law.mean())),
-        (inference.quantile_band(fit, new, q=0.9), lambda law: np.log(law.ppf(0.9))),
+        (inference.mean_band(fit, new), lambda dist: np.log(dist.mean())),
+        (inference.quantile_band(fit, new, q=0.9), lambda dist: np.log(dist.ppf(0.9))),
     ]:
         assert_allclose(np.log(band.upper / band.estimate), 1.959964 * error(quantity), rtol=1e-5)
 
@@ -218,10 +219,54 @@ def test_too_few_subjects_warn_and_covariates_describe_them():
 def test_single_rows_warn_until_subjects_join_them():
     rng = np.random.default_rng(0)
     lengths = Weibull(1.4, np.exp(rng.normal(0, 0.4, 50)).repeat(8)).rvs(random_state=rng)
-    with pytest.warns(DoubtfulFitWarning, match="more than one row"):
+    with pytest.warns(DoubtfulFitWarning, match="more than one interval"):
         WindowMixedEffects().fit(lengths)
     joined = from_durations(lengths, subject=np.arange(400) // 8)
     assert covers(WindowMixedEffects().fit(joined), [1.4, 1, 0.4])
+
+
+def in_pieces(y, cuts):
+    """Each interval as one row for each stretch of age between the cuts."""
+    pieces = [
+        y.assign(
+            age=low,
+            duration=y.duration.clip(upper=high) - low,
+            censoring=y.censoring.where(y.duration <= high, "rc"),
+        )[y.duration > low]
+        for low, high in pairwise([0.0, *cuts, np.inf])
+    ]
+    return pd.concat(pieces, ignore_index=True).sample(frac=1, random_state=0)
+
+
+@pytest.mark.parametrize("ids", ["subject", "window", "a window for each piece"])
+def test_single_intervals_split_into_pieces_fit_as_they_do_whole(ids):
+    lengths = LogNormal(0.7, 2).rvs(300, 0)
+    whole = pd.DataFrame({"duration": lengths, "censoring": "nc", "subject": np.arange(300)})
+    whole = whole.rename(columns={"subject": "window"}) if ids == "window" else whole
+    split = in_pieces(whole, range(1, 8))
+    split = split.assign(window=split.index) if ids.endswith("piece") else split
+    fits = []
+    for table in whole, split:
+        with pytest.warns(DoubtfulFitWarning, match="more than one interval"):
+            fits.append(WindowMixedEffects().fit(table))
+    assert_allclose(fits[1].params_, fits[0].params_, rtol=1e-7)
+    assert_allclose(fits[1].standard_errors_, fits[0].standard_errors_, rtol=1e-5)
+
+
+def test_pieces_of_several_intervals_fit_as_they_do_whole(y):
+    whole = y.loc[y.censoring == "nc", ["duration", "censoring", "subject"]]
+    fits = [WindowMixedEffects().fit(table) for table in (whole, in_pieces(whole, [0.5, 1, 2]))]
+    assert_allclose(fits[1].params_, fits[0].params_, rtol=1e-6)
+    assert_allclose(fits[1].summary(), fits[0].summary(), rtol=1e-3)
+
+
+def test_subjects_in_another_order_than_the_covariates_are_refused(y):
+    X = np.cos(y[["window"]])
+    fit, new, labels = WindowMixedEffects().fit(X, y), X[::100], y.subject[::100]
+    with pytest.raises(ValueError, match=r"subject and .* different indexes.*\.loc"):
+        fit.predict_distribution(new, subject=labels[::-1])
+    aligned = fit.predict_distribution(new, subject=labels[::-1].loc[new.index])
+    assert_allclose(aligned.mean(), fit.predict_distribution(new, subject=list(labels)).mean())
 
 
 def test_other_estimators_are_refused(y):

@@ -7,9 +7,10 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import expit, log_expit
 
-from sklearn_window._engine.clusters import find_clusters
+from sklearn_window._engine.clusters import find_clusters, in_batches
 from sklearn_window._engine.confidence import Estimates
 from sklearn_window._engine.covariance import Covariance, estimate_covariance, quadratic
+from sklearn_window._engine.design import gram
 from sklearn_window._engine.families.fit import Problem
 from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.families.parts import diagnose_part, join_estimates
@@ -98,14 +99,14 @@ class Joint:
             part(point[own]) for part, own in zip(self.parts, self.slices, strict=True)
         )
         odds, total = Odds(self, point), self.openings.sum(axis=0)
-        share, kinds = expit(odds.values), np.arange(len(total))
-        surplus = self.openings[0] - total * share
-        hessian = -(odds.slopes * total * share * (1 - share)) @ odds.slopes.T
-        hessian -= odds.curvatures(kinds, surplus, np.zeros_like(kinds), 1)[0]
+        probability, kinds = expit(odds.values), np.arange(len(total))
+        residual = self.openings[0] - total * probability
+        hessian = -(odds.slopes * total * probability * (1 - probability)) @ odds.slopes.T
+        hessian -= odds.curvatures(kinds, residual, np.zeros_like(kinds), 1)[0]
         value = np.sum(self.openings * log_expit([odds.values, -odds.values]))
         return (
             first[0] + second[0] + float(value),
-            np.append(first[1], second[1]) + odds.slopes @ surplus,
+            np.append(first[1], second[1]) + odds.slopes @ residual,
             block_diag(first[2], second[2]) + hessian,
         )
 
@@ -139,20 +140,21 @@ class JointDerivatives:
             (part.terms(point[own]), own, np.asarray(sample.state == code))
             for code, (part, own) in enumerate(zip(joint.parts, joint.slices, strict=True))
         ]
-        share = expit(self.odds.values)[self.kind]
-        self.surplus, self.variance = self.parts[0][2][self.opening] - share, share * (1 - share)
+        probability = expit(self.odds.values)[self.kind]
+        self.residual = self.parts[0][2][self.opening] - probability
+        self.variance = probability * (1 - probability)
 
     def typical(self, weight: Array) -> "JointDerivatives":
         terms = copy.copy(self)
         terms.parts = [(part.typical(weight[held]), own, held) for part, own, held in self.parts]
-        terms.surplus = np.zeros_like(self.surplus)
+        terms.residual = np.zeros_like(self.residual)
         return terms
 
     def scores(self) -> Array:
         count = len(self.opening)
         scores: Array = np.zeros((len(self.odds.slopes), count), for_covariance(count))
         for score, slope in zip(scores, self.odds.slopes, strict=True):
-            score[self.opening] = slope[self.kind] * self.surplus
+            score[self.opening] = slope[self.kind] * self.residual
         for terms, own, held in self.parts:
             scores[own, held] += terms.scores()
         return scores
@@ -172,10 +174,10 @@ class JointDerivatives:
 
         places, weights, groups = among(self.opening)
         kinds = self.kind[places]
-        summed = self.odds.curvatures(kinds, weights * self.surplus[places], groups, n_groups)
-        slopes = self.odds.slopes[:, kinds].T
-        for j, scaled in enumerate(slopes.T * weights * self.variance[places]):
-            np.add.at(summed[:, j], groups, scaled[:, None] * slopes)
+        summed = self.odds.curvatures(kinds, weights * self.residual[places], groups, n_groups)
+        slopes, weights = self.odds.slopes.T, weights * self.variance[places]
+        for members, batch, part in in_batches(kinds, weights, groups, n_groups, 10_000):
+            summed[members] += gram(slopes[batch], part, slopes[batch])
         for terms, own, held in self.parts:
             summed[:, own, own] += terms.curvatures(*among(held), n_groups)
         return summed

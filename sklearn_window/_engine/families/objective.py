@@ -13,7 +13,7 @@ import numpy as np
 
 from sklearn_window._engine.design import Matrix, SparseMatrix, gram, standardize
 from sklearn_window._engine.families.curves import FamilyCurves
-from sklearn_window._engine.families.layout import NO_EFFECTS, Effects, Layout, Linked
+from sklearn_window._engine.families.layout import NO_EFFECTS, Effects, Layout, Linked, chain_rule
 from sklearn_window._engine.families.row_derivatives import RowDerivatives, for_covariance
 from sklearn_window._engine.families.rows import RowGroup
 from sklearn_window._engine.families.sampling import SamplingModel
@@ -160,7 +160,7 @@ class Objective:
                 curves = self.curves(point, Z, linked)
             derivs = curves.mean() if group is None else sampling.log_likelihood(group, curves)
             if by_row:
-                self._chain(derivs, linked)
+                chain_rule(derivs, linked)
             totals += derivs @ weight
             for number, (owner, place, columns) in enumerate(terms):
                 own, mixed = Z[:, columns], derivs[second[owner]] * weight
@@ -170,22 +170,13 @@ class Objective:
                     block = gram(Z[:, other.columns], mixed[other.owner], own)
                     hessian[other.place, place] += block
         if linked and not by_row:  # Shapes that all rows share need the chain rule only once.
-            self._chain(totals, linked)
+            chain_rule(totals, linked)
             for j, slope in enumerate(linked.slope if terms else (), 1):
                 hessian[j] *= slope
         gradient[:core], hessian[:core, :core] = totals[1 : 1 + core], totals[second]
         for term in terms:
             hessian[term.place, : term.place.start] = hessian[: term.place.start, term.place].T
         return float(totals[0]), gradient, hessian
-
-    def _chain(self, derivs: Array, linked: Linked) -> None:
-        """Apply the chain rule from each shape to its free value, in place."""
-        for j, (slope, d2) in enumerate(zip(linked.slope, linked.d2, strict=True), 1):
-            places = self._second[j].tolist()
-            for place in (*places, places[j]):
-                derivs[place] *= slope
-            derivs[places[j]] += derivs[1 + j] * d2
-            derivs[1 + j] *= slope
 
     def scores(self, point: Array) -> Array:
         """The gradient of each row's log-likelihood, as parameters x rows."""
@@ -202,7 +193,7 @@ class Objective:
             for group, Z in zip(self.rows.groups, self._Z, strict=True):
                 own, linked = 0.0 if shift is None else shift[group.rows], self.linked(point, Z)
                 derivs = sampling.log_likelihood(group, self.curves(point, Z, linked, own))
-                self._chain(derivs, linked)
+                chain_rule(derivs, linked)
                 first[:, group.slots], second[:, group.slots] = (
                     derivs[: 1 + core],
                     derivs[1 + core :],
@@ -217,7 +208,7 @@ class Objective:
         with np.errstate(all="ignore"):
             linked = self.linked(point, Z)
             derivs = self.curves(point, Z, linked, np.zeros(len(Z))).mean()
-            self._chain(derivs, linked)
+            chain_rule(derivs, linked)
         return self._row_terms(derivs[:split], derivs[split:], Z)
 
     def _row_terms(self, first: Array, second: Array, Z: Matrix) -> RowDerivatives:

@@ -97,13 +97,16 @@ class RowDerivatives:
             whole = self.curvatures(rows, weight, group, n_groups)
             yield np.arange(n_groups), ClusterMatrices(root.T @ whole @ root)
             return
-        length = max(_CELLS // self.size, 1000)
+        length, large, curvatures = max(2 * _CELLS // self.size, 2000), [], []
         for groups, own, weights in in_batches(rows, weight, group, n_groups, length):
             rank = len(self.intercepts) + (own.shape[1] - 1) * len(self.slopes)
             if rank < 0.7 * root.shape[1]:
                 yield groups, self._of_low_rank(root, own, weights, rank)
             else:
-                yield groups, ClusterMatrices(root.T @ self._of_batch(own, weights) @ root)
+                large.append(groups)
+                curvatures.append(root.T @ self._of_batch(own, weights) @ root)
+        if large:
+            yield np.concatenate(large), ClusterMatrices(np.concatenate(curvatures))
 
     def _by_pairs(self, rows: Array, weight: Array, group: Array, n_groups: int) -> Array:
         second, summed = self.second[:, rows] * -weight, np.empty((n_groups, self.size, self.size))

@@ -1,4 +1,4 @@
-"""Fitting a family with subjects' effects, from checked rows to a result."""
+"""Fitting a family with a random effect of each subject, from checked rows to a result."""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -37,7 +37,7 @@ def fit_mixed(problem: Problem, covariance: str, ids: Array) -> MixedFit:
     diagnosis = _diagnose(problem, found, pooled)
     valid, sd = diagnosis.has_covariance and found.status != "unbounded", float(found.point[-1])
 
-    # What each subject's rows say of its log scale, and what is left of that beside the effect.
+    # Each subject's information on its own log scale, and on the mean of all subjects' scales.
     information = np.maximum(-marginal.profile(found.point, marginal.peaks.mode)[2], 1e-12)
     precision = information / (1 + sd**2 * information)
     vcov = estimate_covariance(
@@ -73,7 +73,7 @@ def fit_mixed(problem: Problem, covariance: str, ids: Array) -> MixedFit:
 def _search(marginal: Marginal, pooled: Maximum) -> tuple[Maximum, SubjectPosterior]:
     """The maximum with `sd` of zero or more. The nodes are left there."""
     at_zero, weight = np.append(pooled.point, 0.0), marginal.subjects.weight
-    if not marginal.subjects.are_single:  # Then `sd` could only bend the family's curve.
+    if not marginal.subjects.are_single:  # Otherwise `sd` is identified only by the family's form.
         with np.errstate(all="ignore"):
             _, score, d2 = marginal.profile(at_zero, np.zeros(len(weight)))
             excess = max(weight @ (score**2 + d2), weight @ np.abs(d2) / 4)
@@ -93,7 +93,7 @@ def _search(marginal: Marginal, pooled: Maximum) -> tuple[Maximum, SubjectPoster
 
 
 def _refine(marginal: Marginal, point: Array) -> tuple[Maximum, SubjectPosterior]:
-    """Climb with ever finer rules, until the next would change nothing that could be read."""
+    """Maximise with ever finer quadrature rules, until the next would change nothing visible."""
     objective, n_iter = marginal.objective, 0
     lower, upper = np.append(objective.lower, -20), np.append(objective.upper, 20)
 
@@ -133,14 +133,15 @@ def _refine(marginal: Marginal, point: Array) -> tuple[Maximum, SubjectPosterior
     else:
         if found.status == "converged":
             warn(
-                "The integral over the subjects' effects did not settle, so the estimates are "
-                "rough. The distribution may have an end point or a kink; use a smoother family."
+                "The integral over the random effects did not converge, so the estimates are "
+                "approximate. The distribution may have an end point or a kink; use a smoother "
+                "family."
             )
     return replace(found, point=last, value=value, hessian=hessian, n_iter=n_iter), posterior
 
 
 def _diagnose(problem: Problem, found: Maximum, pooled: Maximum) -> Diagnosis:
-    """The family judges its own parameters, unless the trouble involves `sd`."""
+    """The family diagnoses its own parameters, unless the failure involves `sd`."""
     names = [*problem.names, SD]
     if found.status != "converged" and SD in found.culprits(names):
         check_convergence(found, names)

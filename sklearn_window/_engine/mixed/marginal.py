@@ -1,4 +1,4 @@
-"""The likelihood of each subject's rows with its effect integrated out.
+"""The likelihood of each subject's rows with its random effect integrated out.
 
 A point is the family's, followed by `sd`; a subject's effect is `sd * z`. The likelihood is even
 in `sd`, so zero is an ordinary point and needs no bound. A subject's score is the posterior mean
@@ -10,6 +10,7 @@ import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.families.row_derivatives import RowDerivatives
@@ -21,7 +22,7 @@ from sklearn_window._helpers.typing import Array
 
 @dataclass(frozen=True)
 class SubjectPosterior:
-    """Of each subject's z, at one point. Axes run over nodes, subjects and parameters."""
+    """The posterior of each subject's z at one point. Axes: nodes, subjects and parameters."""
 
     subjects: Subjects
     values: Array  # Each subject's log-likelihood.
@@ -40,14 +41,14 @@ class SubjectPosterior:
         subjects, weight = self.subjects, self.subjects.weight
         rows, by_row = np.arange(len(subjects.of_row)), subjects.within * weight[subjects.of_row]
         curvature = self.rows.curvatures(rows, by_row, np.zeros_like(rows), 1)[0]
-        spread = (self._deviations() * np.sqrt(weight)[:, None]).reshape(-1, len(curvature))
+        apart = (self._deviations() * np.sqrt(weight)[:, None]).reshape(-1, len(curvature))
         gradient = weight @ self.mean(self.given)
-        return float(weight @ self.values), gradient, spread.T @ spread - curvature
+        return float(weight @ self.values), gradient, apart.T @ apart - curvature
 
     def curvatures(self) -> Array:
         """Minus each subject's Hessian."""
-        spread = self._deviations().transpose(1, 0, 2)
-        return self.subjects.curvatures(self.rows) - spread.transpose(0, 2, 1) @ spread
+        apart = self._deviations().transpose(1, 0, 2)
+        return self.subjects.curvatures(self.rows) - apart.transpose(0, 2, 1) @ apart
 
 
 class Marginal:
@@ -122,21 +123,23 @@ def _with_sd(terms: RowDerivatives, second: Array) -> RowDerivatives:
 
 
 class SubjectDerivatives:
-    """The subjects' terms, for errors by cluster. They take the place of rows there.
+    """The subjects' scores and curvatures, which take the place of rows in a robust covariance.
 
     A subject's own curvature in `sd` swings with the square of its effect, and can exceed the
-    total. So each gets its expected `share` of the total instead, as in Fisher's scoring.
+    total. So each gets its expected `proportion` of the total instead, as in Fisher's scoring.
     """
 
-    def __init__(self, posterior: SubjectPosterior, sd: float, share: Array) -> None:
+    def __init__(self, posterior: SubjectPosterior, sd: float, proportion: Array) -> None:
         self.posterior, self.sd = posterior, sd
         self._scores, own = posterior.mean(posterior.given).T, posterior.curvatures()
         weight = posterior.subjects.weight
-        own[:, -1] = own[:, :, -1] = np.outer(share / (weight @ share), weight @ own[:, -1])
+        own[:, -1] = own[:, :, -1] = np.outer(
+            proportion / (weight @ proportion), weight @ own[:, -1]
+        )
         self._curvatures = own
 
     def typical(self, weight: Array) -> "SubjectDerivatives":
-        """With average rows, less what a subject's effect takes from their word on its scale."""
+        """Expected information per subject, with the random intercept integrated out."""
         subjects, terms = self.posterior.subjects, copy.copy(self)
         rows = self.posterior.rows.typical(subjects.within * weight[subjects.of_row])
         own = subjects.curvatures(rows)
@@ -153,6 +156,6 @@ class SubjectDerivatives:
         return np.tensordot(self._curvatures, inverse, 2)
 
     def curvatures(self, rows: Array, weight: Array, group: Array, n_groups: int) -> Array:
-        summed = np.zeros((n_groups, *self._curvatures.shape[1:]))
-        np.add.at(summed, group, self._curvatures[rows] * weight[:, None, None])
-        return summed
+        own = self._curvatures
+        members = csr_array((weight, (group, rows)), (n_groups, len(own)))
+        return np.reshape(members @ own.reshape(len(own), -1), (n_groups, *own.shape[1:]))

@@ -1,11 +1,11 @@
 """What the fit loses by ignoring the pauses, and the state in which each window opens.
 
 Between intervals lie pauses. If these are alike for all subjects, the odds that a window opens
-inside an interval are proportional to the subject's mean, so the opening says something of the
-effect. The likelihood leaves that out, which is harmless once a subject's rows say much more.
+inside an interval are proportional to the subject's mean, so the opening is informative about
+the random effect. The likelihood leaves that out, which is harmless if a subject has many rows.
 
-If instead the effect stretches the pauses too, the odds are the same for all, but slow subjects
-have fewer rows and are drawn further towards the mean. To first order the log scale is then too
+If instead the effect scales the pauses too, the odds are the same for all, but slow subjects
+have fewer rows and are shrunk further towards the mean. To first order the log scale is then too
 low by the pauses' proportion of the time, times the posterior variance of an effect.
 """
 
@@ -68,8 +68,8 @@ def opening_moves(problem: Problem, fit: MixedFit) -> Array:
     gradient = np.einsum(
         "s,ns,nsp->p", subjects.weight, probability - posterior.probability, posterior.given
     )
-    surprise = count * sign * expit(-log_odds(odds, 1.0)) * subjects.weight[owner]
-    gradient[-1] += np.sum((probability * posterior.z)[:, owner] * surprise)
+    residual = count * sign * expit(-log_odds(odds, 1.0)) * subjects.weight[owner]
+    gradient[-1] += np.sum((probability * posterior.z)[:, owner] * residual)
     vcov = fit.vcov
     step = (vcov.covariance if vcov.observed is None else vcov.observed) @ gradient
     return np.append(fit.typical.jacobian @ step[:-1], step[-1])

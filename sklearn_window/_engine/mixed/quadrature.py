@@ -32,9 +32,9 @@ def hermite_rule(count: int) -> Rule:
     return _from_center(nodes, np.log(weights) + nodes**2 / 2)
 
 
-def stretched_rule(step: float, reach: float) -> Rule:
+def stretched_rule(step: float, half_width: float) -> Rule:
     """Equal steps in u for nodes at sinh(u): fine at the peak, and wide enough for any tail."""
-    count = np.ceil(_STRETCH * np.arcsinh(reach / _STRETCH) / step)
+    count = np.ceil(_STRETCH * np.arcsinh(half_width / _STRETCH) / step)
     u = np.arange(-count, count + 1) * step / _STRETCH
     return _from_center(_STRETCH * np.sinh(u), np.log(step * np.cosh(u)))
 
@@ -66,14 +66,14 @@ def find_peaks(profile: Profile, start: Array, longest: float) -> Peaks:
             np.isfinite(found).all(axis=0), found, [[-np.inf], [np.sign(longest)], [-1]]
         )
 
-    z, here, reach = start, posterior(start), np.full(len(start), longest)
+    z, here, radius = start, posterior(start), np.full(len(start), longest)
     for _ in range(100):
         width = np.maximum(-here[2], 0.5) ** -0.5
-        step = np.clip(here[1] * width**2, -np.abs(reach), np.abs(reach))
+        step = np.clip(here[1] * width**2, -np.abs(radius), np.abs(radius))
         if np.all(np.abs(step) < 0.02 * width):
             break
         trial = posterior(z + step)
         better = trial[0] >= here[0]  # So a subject that is impossible moves on to longer scales.
         z, here = np.where(better, z + step, z), np.where(better, trial, here)
-        reach = np.where(better, reach, step / 2)
+        radius = np.where(better, radius, step / 2)
     return Peaks(z + step, width)

@@ -15,15 +15,15 @@ from sklearn_window.distributions import Distribution, Mixture
 
 @dataclass(frozen=True, eq=False)
 class Variation(Result):
-    """How well the data show the variance of the effects.
+    """The precision with which the variance of the random effects is estimated.
 
     The subjects' own estimates vary by `sd**2 + noise`. The estimate of that sum is taken as a
     multiple of a chi-square with `count - 1` degrees of freedom, which is exact for equally many
-    normal rows of known variance. Unlike limits for log(sd), these can reach zero.
+    normal rows of known variance. Unlike an interval for log(sd), this one can reach zero.
     """
 
     noise: float
-    count: float  # The number of equal subjects that would be as telling.
+    count: float  # The number of equal subjects that would be as informative.
 
     def limits(self, sd: float, confidence: float) -> Array:
         if self.count <= 1:
@@ -42,18 +42,18 @@ class RandomEffects(Result):
     ids: Array
     mean: Array
     sd: Array  # Of the posterior, at the estimates.
-    se: Array  # With the error of the estimates too.
+    se: Array  # Including the uncertainty of the parameters.
 
 
 @dataclass(frozen=True, eq=False)
 class MixedFit(Result):
     typical: FamilyFit  # At an effect of zero; it has the marginal log-likelihood.
     sd: float
-    vcov: Covariance | None  # Of `(*typical.point, sd)`; None if no error is valid.
+    vcov: Covariance | None  # Of `(*typical.point, sd)`; None if no standard error is valid.
     estimates: Estimates
     variation: Variation
     effects: RandomEffects
-    grain: float  # The change of log scale that one interval can just tell.
+    grain: float  # The standard error of a log scale that is estimated from one interval.
 
     def given(self, X: Array | None, effect: Array | float) -> Distribution:
         """The distribution at a known effect: one for all rows, or one for each."""
@@ -82,8 +82,8 @@ class MixedFit(Result):
         for z, weight in zip(*self.nodes(self.sd), strict=True):
             point = np.append(self.typical.point[0] + self.sd * z, self.typical.point[1:])
             node = replace(self.typical, point=point)
-            share = weight * np.exp(node.distribution(X).logsf(times) - overall)[..., None]
-            own = np.where(share > 0, share * node.hazard_gradient(X, times), 0.0)
+            posterior = weight * np.exp(node.distribution(X).logsf(times) - overall)[..., None]
+            own = np.where(posterior > 0, posterior * node.hazard_gradient(X, times), 0.0)
             gradient = gradient + np.concatenate([own, z * own[..., :1]], axis=-1)
         return self.vcov.variance_of(gradient)
 

@@ -43,8 +43,8 @@ def sequential_scores(fit: MixedFit, sample: Sample, sampling: SamplingModel) ->
     so_far = np.full(len(order), -np.inf)
     with np.errstate(all="ignore"):
         peaks = find_peaks(profile, np.zeros(len(subjects)), min(1 / fit.sd, 8))
-        reach = np.max((8 + np.abs(peaks.mode)) / peaks.width)
-        for z, log_weight in peaks.place(stretched_rule(0.35, reach)):
+        half_width = np.max((8 + np.abs(peaks.mode)) / peaks.width)
+        for z, log_weight in peaks.place(stretched_rule(0.35, half_width)):
             values = np.where(used, given(z) * subjects.within, 0.0)[order]
             so_far = np.logaddexp(so_far, _running_sums(values, rank) + log_weight[owner])
         scores = np.empty(len(order))

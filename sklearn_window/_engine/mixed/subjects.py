@@ -1,6 +1,6 @@
-"""Which rows share an effect, and how weights divide between a subject and its rows."""
+"""Which rows share a random effect, and how weights divide between a subject and its rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -20,6 +20,7 @@ class Subjects:
     within: Array
     copies: Array
     survey: Array | None
+    are_single: bool  # Whether none has more than one interval.
 
     @classmethod
     def of(cls, sample: Sample) -> Self:
@@ -27,26 +28,22 @@ class Subjects:
 
         A count repeats its row within its subject, or as new subjects if the table has none.
         Survey weights are scaled within a subject to add up to its effective number of rows, so
-        that their spread does not pass for a difference between subjects.
+        that their variation does not pass for a difference between subjects.
         """
         codes = sample.window if sample.subject is None else sample.subject
         if codes is None:
             rows = np.arange(len(sample))
-            return cls(rows, rows, np.ones(len(rows)), sample.frequency, sample.survey)
+            return cls(rows, rows, np.ones(len(rows)), sample.frequency, sample.survey, True)
         _, first, codes = np.unique(codes, return_index=True, return_inverse=True)
+        copies, single = np.ones(len(first)), _are_single(sample, codes, len(first))
         if sample.survey is None:
-            return cls(codes, first, sample.weight, np.ones(len(first)), None)
+            return cls(codes, first, sample.weight, copies, None, single)
         total, squares = (np.bincount(codes, sample.weight * k) for k in (1.0, sample.survey))
         survey = np.divide(squares, total, out=np.ones(len(total)), where=total > 0)
-        return cls(codes, first, sample.weight / survey[codes], np.ones(len(first)), survey)
+        return cls(codes, first, sample.weight / survey[codes], copies, survey, single)
 
     def __len__(self) -> int:
         return len(self.copies)
-
-    @property
-    def are_single(self) -> bool:
-        """Whether none has more than one row."""
-        return len(self) == len(self.of_row) and bool(self.within.max() <= 1 + 1e-9)
 
     @property
     def weight(self) -> Array:
@@ -70,3 +67,11 @@ class Subjects:
         note += "" if self.survey is None else ", survey weights"
         weight = np.ones(len(self)) if self.survey is None else self.survey
         return Clusters(codes, weight, copies, self.survey, True, note)
+
+
+def _are_single(sample: Sample, codes: Array, count: int) -> bool:
+    """The pieces of an interval count as one, even if they lie in several windows."""
+    if sample.frequency.max() > 1 + 1e-9 or np.count_nonzero(~(sample.age > 0)) > count:
+        return False
+    goes_on = replace(sample.without_places(), window=None, subject=codes).pieces()[1]
+    return len(sample) - np.count_nonzero(goes_on) == count
