@@ -1,0 +1,1 @@
+"""Fitting a log hazard that is a penalised spline in log time."""

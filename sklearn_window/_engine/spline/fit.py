@@ -1,0 +1,200 @@
+"""Fitting a spline hazard: a Weibull first, then knots, then the smoothness and the maximum."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from sklearn_window._engine.clusters import ENOUGH_CLUSTERS, Clusters, find_clusters
+from sklearn_window._engine.covariance import Covariance, estimate_covariance, invert_information
+from sklearn_window._engine.families.fit import Problem
+from sklearn_window._engine.families.layout import Effects
+from sklearn_window._engine.families.objective import Objective
+from sklearn_window._engine.families.result import FamilyFit
+from sklearn_window._engine.families.sampling import SamplingModel
+from sklearn_window._engine.families.strategy import (
+    Description,
+    Diagnosis,
+    Strategy,
+    check_convergence,
+    require_variety,
+)
+from sklearn_window._engine.newton import Maximum
+from sklearn_window._engine.sample import Sample
+from sklearn_window._engine.spline.knots import spline_model
+from sklearn_window._engine.spline.objective import SplineContributions, SplineObjective
+from sklearn_window._engine.spline.smoothness import FIRST_SMOOTHING, design_effect, next_smoothing
+from sklearn_window._helpers.typing import Array
+from sklearn_window.distributions import Exponential
+from sklearn_window.distributions._spline_model import SplineModel
+
+# The prior standard deviation of the step in the log hazard beyond the data. It is next to free
+# where running rows identify the area there, and otherwise stands for the doubt in extrapolating.
+_FREE_TAIL, _GUESSED_TAIL = 3.0, 1.0
+_MAX_ROUNDS = 60
+
+
+class SplineStrategy(Strategy):
+    """A search leaves `family` at the smoothness that it chose."""
+
+    family: SplineModel
+
+    def __init__(self, model: SplineModel, effects: Effects, start: Array, choose: bool) -> None:
+        super().__init__(model)
+        self.effects, self.start, self.choose = effects, start, choose
+
+    def objective(self, sample: Sample, sampling: SamplingModel, features: list[str]) -> Objective:
+        model = self.family
+        return SplineObjective(model, model.n_shapes, sample, sampling, features, self.effects)
+
+    def search(self, objective: Objective) -> Maximum:
+        return self.refine(objective, self.start)
+
+    def refine(self, objective: Objective, start: Array) -> Maximum:
+        assert isinstance(objective, SplineObjective)
+        objective.family, clusters = self.family, find_clusters(objective.sample)
+        point, n_iter = self._settle(objective, start)
+        if clusters.need_robust_covariance and clusters.count >= ENOUGH_CLUSTERS:
+            with np.errstate(all="ignore"):
+                inverse = _inverse(objective, point)[: objective.n_core]
+                effect = design_effect(objective.family, objective.scores(point), inverse, clusters)
+            objective.family = replace(objective.family, design_effect=effect)
+            point, more = self._settle(objective, point)
+            n_iter += more
+        found, self.family = objective.maximize(point, 1e-5), objective.family
+        return replace(found, n_iter=n_iter + found.n_iter)
+
+    def _settle(self, objective: SplineObjective, point: Array) -> tuple[Array, int]:
+        """Take turns at a Newton step and an update of the smoothing, until neither moves."""
+        core, reach, last = objective.n_core, 30.0, 0.0
+        for count in range(1, _MAX_ROUNDS + 1):  # noqa: B007
+            found = objective.maximize(point, 1e-3, max_steps=1)
+            if not np.isfinite(found.value) or (found.status == "converged" and not self.choose):
+                break
+            with np.errstate(all="ignore"):
+                point = found.point if found.status != "converged" else point
+                gradient, inverse = objective(point)[1], _inverse(objective, point, found.free)
+            step, model, move = inverse @ gradient, objective.family, 0.0
+            gain = gradient @ step
+            if self.choose and gain < 1 + 0.01 * objective.size:
+                chosen = next_smoothing(model, (point + step)[:core], inverse[:core, :core], reach)
+                move = float(np.log(chosen / model.smoothing))
+                if move * last < 0 and abs(move) > abs(last) / 2:  # It swings, so close in.
+                    move = -last / 2
+                    reach = np.exp(abs(move))
+                model, last = replace(model, smoothing=model.smoothing * np.exp(move)), move
+            objective.family = model.resolving(point[1:core])
+            if abs(move) < 0.03 and gain < 0.03:
+                break
+        return point, count
+
+    def diagnose(self, objective: Objective, found: Maximum, names: list[str]) -> Diagnosis:
+        check_convergence(found, names)
+        return Diagnosis(found)
+
+    def describe(self, core: Array) -> Description:
+        """The coefficients mean nothing to a reader, so the median stands for them."""
+        with np.errstate(all="ignore"):
+            median, gradient, _ = self.family._log_quantile(core, -np.log(2))
+        return Description(["median"], ["log"], np.array([median]), gradient[None])
+
+    def may_be_vague(self, name: str) -> bool:
+        return name in self.shape_names
+
+
+def _inverse(objective: Objective, point: Array, free: Array | None = None) -> Array:
+    return invert_information(
+        objective(point)[2], np.ones(len(point), bool) if free is None else free
+    )
+
+
+@dataclass(frozen=True)
+class SplineProblem(Problem):
+    strategy: SplineStrategy
+
+    @cached_property
+    def _found(self) -> Maximum:
+        return super().search()
+
+    def search(self) -> Maximum:
+        return self._found
+
+    def vcov(self, covariance: str, diagnosis: Diagnosis, clusters: Clusters) -> Covariance:
+        """Bayesian, so that it allows for the bias that the penalty causes."""
+        objective, found = self.objective, diagnosis.found
+        assert isinstance(objective, SplineObjective)
+        if not diagnosis.has_covariance:
+            return super().vcov(covariance, diagnosis, clusters)
+        penalty, model = objective.penalty, objective.family
+        vcov = estimate_covariance(
+            covariance,
+            found,
+            clusters,
+            lambda: SplineContributions(objective, found.point),
+            prior=penalty,
+        )
+        if vcov.observed is None:
+            return vcov
+        # The penalty is the prior's precision times the design effect.
+        own = vcov.observed[:, 1 : objective.n_core]
+        more = (model.design_effect - 1) * own @ model.penalty[1:, 1:] @ own.T
+        return replace(vcov, covariance=vcov.covariance + more)
+
+    def report(self, diagnosis: Diagnosis, vcov: Covariance) -> FamilyFit:
+        """The reported parameters less `shrinkage` are the effective degrees of freedom."""
+        fit = super().report(diagnosis, vcov)
+        return replace(fit, shrinkage=fit.shrinkage - len(fit.point) + len(fit.estimates.names))
+
+
+def spline_problem(weibull: Problem, proportional: bool, smoothing: float | None) -> SplineProblem:
+    """The rows of a Weibull's problem under a spline, with its knots and smoothness chosen."""
+    sample, sampling, effects = weibull.sample, weibull.sampling, weibull.strategy.effects
+    objective, point = _pilot(weibull)
+    shape, slopes = float(np.exp(point[1])), point[objective.slopes]
+    identified = sampling.needs_mean(sample).any() or sampling.onsets.estimated
+    model, core = spline_model(
+        sample,
+        float(point[0]),
+        shape,
+        shift=0.0 if proportional else objective.design.Z @ slopes,
+        period=sampling.period,
+        proportional=proportional,
+        shaped=bool(effects.shaped),
+        tail_sd=_FREE_TAIL if identified else _GUESSED_TAIL,
+    )
+    start = np.concatenate(
+        [core, slopes * (-shape if proportional else 1), point[objective.slopes.stop :]]
+    )
+    model = replace(model, smoothing=smoothing or FIRST_SMOOTHING)
+    strategy = SplineStrategy(model, effects, start, choose=smoothing is None)
+    problem = SplineProblem(strategy, sample, sampling, weibull.features)
+    problem.search()
+    return problem
+
+
+def fitted_problem(weibull: Problem, fit: FamilyFit) -> SplineProblem:
+    """The same with the knots and the smoothness of a fit."""
+    assert isinstance(fit.family, SplineModel)
+    start = np.delete(fit.point, fit.layout.sampling)
+    strategy = SplineStrategy(fit.family, weibull.strategy.effects, start, choose=False)
+    return SplineProblem(strategy, weibull.sample, weibull.sampling, weibull.features)
+
+
+def _pilot(weibull: Problem) -> tuple[Objective, Array]:
+    """A rough Weibull fit. Where that has no maximum, an exponential one stands in for it."""
+    require_variety(weibull.sample)
+    sampling, sample = weibull.sampling.simplified(weibull.sample) or (
+        weibull.sampling,
+        weibull.sample,
+    )
+    objective = replace(weibull, sampling=sampling, sample=sample).objective
+    found = objective.maximize(objective.start(), 1e-2, max_steps=40)
+    if found.status == "converged" and -3 < found.point[1] < 7:
+        return objective, found.point
+    effects = Effects(alpha=objective.alpha)
+    plain = Objective(Exponential, 0, sample, sampling, weibull.features, effects)
+    found = plain.maximize(plain.start(), 1e-4)
+    check_convergence(found, ["scale", *weibull.features])
+    point = np.zeros(objective.layout.size)
+    point[0], point[objective.slopes] = found.point[0], found.point[1:]
+    return objective, point

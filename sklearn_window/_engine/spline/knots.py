@@ -1,0 +1,155 @@
+"""Placing the knots of a spline hazard where a sample's intervals end, and forming its basis."""
+
+import numpy as np
+from scipy.interpolate import CubicSpline, PPoly
+from scipy.linalg import eigh
+
+from sklearn_window._engine.sample import Sample
+from sklearn_window._helpers.typing import Array
+from sklearn_window.distributions._derivatives import Values
+from sklearn_window.distributions._spline import count_splits
+from sklearn_window.distributions._spline_model import SplineModel
+
+_MAX_STRETCHES = 22
+# No single time may hold more than this proportion of the endings between two knots. Frames and
+# censoring intervals give probabilities, which no spike can raise without limit.
+_TIED_EXACT, _TIED_COARSE = 0.4, 0.65
+_EVEN = 0.3  # How far the knots are spread evenly in log time, and not by the endings.
+_STEP = np.array([1, 2, 3]) / 6  # The knots of the step beyond the data, in units of the spread.
+_MARGIN = 3.0  # How far the log hazard goes on as a straight line, in the same units.
+POWER = 0.0
+
+
+def spline_model(
+    sample: Sample,
+    origin: float,
+    shape: float,
+    *,
+    shift: Values = 0.0,
+    endings: Array | None = None,
+    period: float | None = None,
+    proportional: bool = False,
+    shaped: bool = False,
+    tail_sd: float = 1.0,
+) -> tuple[SplineModel, Array]:
+    """A model for these rows, and the `(eta, *free shapes)` at which it is a given Weibull.
+
+    That has the log scale `origin` and this `shape`. `shift` is each row's log time ratio under it.
+    `endings` marks the rows that end by this hazard; by default, all that end.
+    """
+    ended = sample.ended if endings is None else endings
+    entered = np.fmax(sample.age, 0.0)
+    reached = entered + (sample.duration if sample.upper is None else _furthest(sample))
+    ending = np.maximum(entered + sample.middle, (period or 0.0) / 2)
+    ended = ended & (ending > 0)
+    with np.errstate(divide="ignore"):
+        u = (np.log(ending) - shift - origin)[ended]
+        top = max(float(np.max(np.log(reached) - shift - origin)), u.max())
+    weight, spread = sample.weight[ended], 1 / shape
+    coarse = np.where(sample.banded[ended] | bool(period), _TIED_COARSE, _TIED_EXACT)
+    least = _tied_weight(ending[ended], weight, sample.tolerance[ended]) / coarse
+    order = np.argsort(u)
+    u, weight, least = u[order], weight[order], least[order]
+    low = min(u[0] - np.log(2) * (coarse[order[0]] == _TIED_COARSE), top - spread / 4)
+    inner = _inner_knots(u, weight, least, low, top, float(sample.frequency @ ended))
+    beyond = top + min(spread, 1.0) * np.append(_STEP, _MARGIN)
+    knots = np.concatenate([[low - _MARGIN * min(spread, 2.0)], inner, beyond])
+    curvature, roughness = _curvature_columns(knots, len(inner), u, weight, shape)
+    step = np.concatenate([np.zeros(1 + len(inner)), [1 / 6, 5 / 6, 1.0, 1.0]])
+    rise = 0.5 if period or sample.upper is not None else 1.5  # Differences of curves lose digits.
+    model = SplineModel(
+        origin=origin,
+        knots=knots,
+        columns=np.column_stack([knots, np.ones(len(knots)), curvature, step]),
+        splits=count_splits(knots, (shape - 1) * knots, rise),
+        rise=rise,
+        roughness=roughness,
+        anchor=10 * float(sample.weight.sum()) * (1.0 if proportional else shape**2),
+        tail_sd=tail_sd,
+        proportional=proportional,
+        shaped=shaped,
+    )
+    start = np.zeros(1 + model.n_shapes)
+    start[1:3] = (np.log(shape), 0.0) if shaped else (shape, np.log(shape))
+    return model, start
+
+
+def horizon(sample: Sample) -> float:
+    """The greatest age at which a row was observed."""
+    return float(np.max(np.fmax(sample.age, 0.0) + _furthest(sample)))
+
+
+def _furthest(sample: Sample) -> Array:
+    return sample.duration if sample.upper is None else np.fmax(sample.duration, sample.upper)
+
+
+def _tied_weight(times: Array, weight: Array, tolerance: Array) -> Array:
+    """For each row, the weight of all rows at its time."""
+    order = np.argsort(times)
+    apart = np.diff(times[order]) > np.maximum(tolerance[order][1:], 1e-9 * times[order][1:])
+    tie = np.empty(len(times), np.intp)
+    tie[order] = np.append(0, np.cumsum(apart))
+    return np.bincount(tie, weight)[tie]
+
+
+def _inner_knots(
+    u: Array, weight: Array, least: Array, low: float, top: float, count: float
+) -> Array:
+    """From `low` to `top`, for sorted endings that each need `least` weight around them.
+
+    The knots are even on a scale that blends log time with the arcsine of the endings' ranks, which
+    gives the tails more knots than quantiles would.
+    """
+    firsts = np.flatnonzero(np.append(True, np.diff(u) > 1e-9))
+    u, weight, least = (
+        u[firsts],
+        np.add.reduceat(weight, firsts),
+        np.maximum.reduceat(least, firsts),
+    )
+    below = np.append(0.0, np.cumsum(weight))
+    rank = (below[1:] - weight / 2) / below[-1]
+    start = np.interp(0.005, rank, u)
+    even = np.clip((u - start) / max(top - start, 1e-9), 0.0, 1.0)
+    scale = (1 - _EVEN) * np.arcsin(np.sqrt(rank)) * 2 / np.pi + _EVEN * even
+    stretches = int(np.clip(round(3 * count**0.2), 2, _MAX_STRETCHES))
+    levels = np.arange(1, stretches) / stretches
+    wanted = np.interp(levels, [0.0, *scale, 1.0], np.concatenate([[low], u, [top]]))
+
+    def holds(first: int, last: int) -> bool:
+        return last > first and below[last] - below[first] >= least[first:last].max() * (1 - 1e-9)
+
+    knots, first, gap = [low], 0, 1e-3 * (top - low) / stretches
+    for knot, last in zip(wanted, np.searchsorted(u, wanted + 1e-9), strict=True):
+        if knots[-1] + gap < knot < top - gap and holds(first, last) and holds(last, len(u)):
+            knots, first = [*knots, knot], last
+    return np.array([*knots, top])
+
+
+def _curvature_columns(
+    knots: Array, n_inner: int, u: Array, weight: Array, shape: float
+) -> tuple[Array, Array]:
+    """Columns that are orthonormal over the endings and to a line, and the penalty on each.
+
+    The penalty is the sum of the squared changes of slope at the knots, relative to `shape`.
+    """
+    count = n_inner - 2
+    if not count:
+        return np.empty((len(knots), 0)), np.empty(0)
+    widths = np.diff(knots)
+    around = (widths[1 : 1 + count] + widths[2 : 2 + count]) / 2
+    peaks = np.eye(len(knots))[:, 2 : 2 + count] / around
+    bends = PPoly(np.array([np.diff(peaks, axis=0) / widths[:, None], peaks[:-1]]), knots)
+    columns = bends.antiderivative(2)(knots)
+    # A few hundred quantiles stand for the endings. The knots keep every column in sight.
+    ranks = np.cumsum(weight) / weight.sum()
+    points = np.append(u[np.searchsorted(ranks, (np.arange(200) + 2**-0.5) / 200)], knots[1:-4])
+    values = CubicSpline(knots, columns, bc_type="natural")(points)
+    line = np.polynomial.polynomial.polyfit(points, values, 1)
+    columns, values = (
+        v - line[0] - x[:, None] * line[1] for v, x in [(columns, knots), (values, points)]
+    )
+    stiffness = around**-POWER * np.sum(around**POWER) / shape**2
+    sizes, axes = eigh(values.T @ values / len(points), np.diag(stiffness))
+    sizes = np.maximum(sizes[::-1], 1e-14 * sizes[-1])
+    columns = columns @ axes[:, ::-1] / np.sqrt(sizes)
+    return columns * np.where(columns[-1] < 0, -1, 1), 1 / sizes

@@ -1,0 +1,230 @@
+"""The penalised log-likelihood of a spline hazard, at a cost per row that few knots would have.
+
+A row's derivative array has hundreds of entries. But most rows' likelihoods are plain sums of log
+curves, and each curve is linear in its table. So those rows are summed into the table's cells
+first, and their arrays are never formed. All other rows take the general path.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from sklearn_window._engine.families.curves import Curves, FamilyCurves
+from sklearn_window._engine.families.layout import Linked
+from sklearn_window._engine.families.objective import Objective
+from sklearn_window._engine.families.row_derivatives import RowDerivatives
+from sklearn_window._engine.families.rows import Entry, Exit, Formula, RowGroup
+from sklearn_window._engine.newton import Evaluation
+from sklearn_window._helpers.typing import Array
+from sklearn_window.distributions._derivatives import Shapes, Values, hessian_places
+from sklearn_window.distributions._spline_model import CURVATURE, SplineModel
+from sklearn_window.distributions._tabulated import Term
+
+_PIECE = 1_000  # Rows whose whole derivative arrays are held at once.
+_MANY_ROWS = 200_000  # Beyond these, scores are kept to seven digits.
+
+
+class SplineObjective(Objective):
+    """`family` may be replaced by the same model with another smoothing or other panels."""
+
+    family: SplineModel
+    _latest: tuple[Array, Array, Array, Evaluation] | None = None
+
+    @property
+    def penalty(self) -> Array:
+        ridge = (np.arange(self.n_core, self.layout.size) >= self.slopes.start) * self.alpha
+        return np.asarray(block_diag(self.family.penalty, np.diag(ridge * self.size)))
+
+    @property
+    def penalized(self) -> bool:
+        return True
+
+    def curves(self, point: Array, Z: Array, linked: Linked, shift: Values = 0.0) -> FamilyCurves:
+        eta = self._eta(point, Z) + shift
+        return _SplineCurves(self.family, eta, linked.shapes, len(self.sampling.parameters))
+
+    def _eta(self, point: Array, Z: Array) -> Values:
+        return point[0] + Z @ point[self.slopes] if self.n_slopes else float(point[0])
+
+    def _chain(self, derivs: Array, linked: Linked) -> None:
+        if self.family.shaped:  # The other shapes are their own free values.
+            super()._chain(derivs, Linked(*(part[:1] for part in linked)))
+
+    def _is_plain(self, group: RowGroup) -> bool:
+        onsets = self.sampling.onsets
+        return (
+            group.exit in (Exit.CENSORED, Exit.ENDED)
+            and not (self.sampling.period or onsets.estimated or self.family.shaped)
+            and not (onsets.rate and group.entry in (Entry.RUNNING, Entry.AGELESS))
+        )
+
+    def _pieces(self, plain: bool) -> Iterator[tuple[RowGroup, Array]]:
+        """The groups of either kind with their covariates; those of the general path, in pieces."""
+        for group, Z in zip(self.rows.groups, self._Z, strict=True):
+            if self._is_plain(group) != plain:
+                continue
+            if plain:
+                yield group, Z
+                continue
+            formula = Formula(group.entry, group.exit, group.cause)
+            for first in range(0, len(Z), _PIECE):
+                own = slice(first, first + _PIECE)
+                columns = {name: values[own] for name, values in group.columns.items()}
+                yield RowGroup(formula, columns, group.rows[own], group.slots.start + first), Z[own]
+
+    def __call__(self, point: Array) -> Evaluation:
+        value, gradient, hessian = self._log_likelihood(point)
+        penalty = self.penalty
+        pull = penalty @ point
+        return value - pull @ point / 2, gradient - pull, hessian - penalty
+
+    def _log_likelihood(self, point: Array) -> Evaluation:
+        """The last result is kept, since a new smoothing starts where the one before ended."""
+        latest, splits = self._latest, self.family.splits
+        same = latest is not None and latest[1] is self.weight and latest[2] is splits
+        if latest is not None and same and np.array_equal(latest[0], point):
+            return latest[3]
+        size, shapes = len(point), list(point[self.layout.shapes])
+        totals = np.zeros(1 + size + size**2)
+        for group, Z in self._pieces(plain=True):
+            weight = self.weight[group.slots]
+            curves = _Totals(self.family, self._eta(point, Z), shapes, Z, weight)
+            totals += self.sampling.log_likelihood(group, curves)[:, 0]
+        found = float(totals[0]), totals[1 : 1 + size], totals[1 + size :].reshape(size, size)
+        if rest := [(g, Z, self.weight[g.slots]) for g, Z in self._pieces(plain=False)]:
+            value, gradient, hessian = self._sum(point, rest)
+            found = found[0] + value, found[1] + gradient, found[2] + hessian
+        self._latest = point.copy(), self.weight, splits, found
+        return found
+
+    def scores(self, point: Array) -> Array:
+        layout, slot, core = self.layout, self.rows.slot, self.layout.n_values
+        kind = np.float32 if len(slot) > _MANY_ROWS else float
+        scores: Array = np.empty((layout.size, len(slot)), kind)
+        sampling, shapes = self.sampling.at(point[layout.sampling]), list(point[layout.shapes])
+        with np.errstate(all="ignore"):
+            for group, Z in self._pieces(plain=True):
+                curves = _Gradients(self.family, self._eta(point, Z), shapes)
+                scores[:core, group.slots] = sampling.log_likelihood(group, curves)[1:]
+            for group, Z in self._pieces(plain=False):
+                linked = self.linked(point, Z)
+                derivs = sampling.log_likelihood(group, self.curves(point, Z, linked))
+                self._chain(derivs, linked)
+                scores[:core, group.slots] = derivs[1 : 1 + core]
+        for score in scores[:core]:
+            score[:] = score[slot]
+        for place, (owner, column) in enumerate(
+            zip(layout.owner, layout.column, strict=True), core
+        ):
+            scores[place] = scores[owner] * self.design.Z[:, column]
+        return scores
+
+    def terms_of(self, point: Array, rows: Array) -> RowDerivatives:
+        """`terms` for some rows only."""
+        some = object.__new__(type(self))
+        vars(some).update(vars(self), sample=self.sample.take(rows))
+        some.design = replace(self.design, Z=self.design.Z[rows])
+        some._sort(collapse=True)
+        return some.terms(point)
+
+
+class SplineContributions:
+    """The rows' scores, with their curvatures worked out only for the clusters that matter."""
+
+    def __init__(self, objective: SplineObjective, point: Array) -> None:
+        self.objective, self.point, self._scores = objective, point, objective.scores(point)
+
+    def scores(self) -> Array:
+        return self._scores
+
+    def leverages(self, inverse: Array) -> Array:
+        """On the level and the covariates' effects, as if all rows were equally informative.
+
+        Some cluster always has a high leverage on the curvature in a tail, which says nothing of
+        whether there are enough clusters.
+        """
+        objective = self.objective
+        Z = objective.design.Z
+        spread = np.linalg.pinv(objective.design.correlation + objective.alpha * np.eye(Z.shape[1]))
+        return np.asarray((CURVATURE.start - 1 + ((Z @ spread) * Z).sum(axis=1)) / objective.size)
+
+    def curvatures(self, rows: Array, weight: Array, group: Array, n_groups: int) -> Array:
+        summed = np.zeros((n_groups, len(self.point), len(self.point)))
+        order = np.argsort(group, kind="stable")
+        for own in np.array_split(order, 1 + len(order) // (5 * _PIECE)) if len(order) else ():
+            terms, held = self.objective.terms_of(self.point, rows[own]), group[own]
+            count = held[-1] - held[0] + 1
+            found = terms.curvatures(np.arange(len(own)), weight[own], held - held[0], count)
+            summed[held[0] : held[-1] + 1] += found
+        return summed
+
+
+class _SplineCurves(FamilyCurves):
+    family: SplineModel
+
+    def center(self) -> Values:
+        return self.family._center(self.eta)
+
+
+class _Linear(Curves):
+    """Something linear in the log curves of flat rows. It serves formulas that only add those."""
+
+    def __init__(self, model: SplineModel, eta: Values, shapes: Shapes) -> None:
+        self.model, self.eta, self.shapes = model, eta, shapes
+
+    def _of(self, term: Term, log_t: Array) -> Array:
+        raise NotImplementedError
+
+    def density(self, log_t: Array) -> Array:
+        return self._of("density", log_t)
+
+    def survival(self, log_t: Array) -> Array:
+        return self._of("survival", log_t)
+
+    def residual(self, log_t: Array) -> Array:
+        return self._per_mean(self._of("area", log_t))
+
+    def mean(self) -> Array:
+        return self._of("area", np.array([-np.inf]))
+
+
+class _Gradients(_Linear):
+    """Each row's value and first derivatives."""
+
+    def _of(self, term: Term, log_t: Array) -> Array:
+        return self.model.evaluate(term, log_t, self.eta, self.shapes, 2 + len(self.shapes))
+
+
+class _Totals(_Linear):
+    """The weighted sum of the rows' values, gradients and Hessians in a point, as one column."""
+
+    def __init__(
+        self, model: SplineModel, eta: Values, shapes: Shapes, Z: Array, weight: Array
+    ) -> None:
+        super().__init__(model, eta, shapes)
+        self.Z, self.weight = Z, weight
+
+    def _of(self, term: Term, log_t: Array) -> Array:
+        Z, weight, core = self.Z, self.weight, 1 + len(self.shapes)
+        if not Z.size and len(log_t) == 1:
+            Z, weight = Z[:1], weight.sum(keepdims=True)
+        log_t, places = np.broadcast_to(log_t, weight.shape), hessian_places(core)
+        parts, offset = self.model.parts(term, log_t, self.eta, self.shapes)
+        size = core + Z.shape[1]
+        found = np.zeros(1 + size + size**2)
+        gradient, hessian = found[1 : 1 + size], found[1 + size :].reshape(size, size)
+        totals, bend = np.zeros(places[-1, -1] + 1), np.zeros(len(weight))
+        for rows, factor, lookup, table in parts:
+            own, cells = weight[rows] * factor, lookup.T
+            totals += (cells @ own) @ table
+            if Z.size:
+                moments = cells @ (Z[rows] * own[:, None])
+                gradient[core:] += table[:, 1] @ moments
+                hessian[:core, core:] += table[:, places[0]].T @ moments
+                bend[rows] += own * (lookup @ table[:, places[0, 0]])
+        found[0] = totals[0] + np.sum(weight * offset)
+        gradient[:core], hessian[:core, :core] = totals[1 : 1 + core], totals[places]
+        hessian[core:, :core], hessian[core:, core:] = hessian[:core, core:].T, (Z.T * bend) @ Z
+        return found[:, None]

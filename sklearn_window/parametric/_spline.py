@@ -1,0 +1,195 @@
+"""The estimator whose log hazard is a penalised spline."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sklearn_window._engine.families.fit import Problem
+from sklearn_window._engine.families.onsets import STATIONARY
+from sklearn_window._engine.families.result import FamilyFit
+from sklearn_window._engine.families.strategy import Strategy
+from sklearn_window._engine.sample import Sample
+from sklearn_window._engine.spline.fit import fitted_problem, spline_problem
+from sklearn_window._engine.spline.knots import horizon
+from sklearn_window._estimator.docs import documented
+from sklearn_window._estimator.family import FamilyEstimator
+from sklearn_window._helpers.options import check_choice, check_number
+from sklearn_window._helpers.typing import Array
+from sklearn_window._helpers.warn import warn
+from sklearn_window.distributions import Weibull
+from sklearn_window.distributions._spline_model import SplineModel
+
+# A mean is an extrapolation if more of it than this lies beyond the horizon.
+_MUCH = 0.02
+
+
+class _Pilot(Strategy):
+    """The Weibull from which a spline starts. Its type says that it is not the family itself."""
+
+
+@documented
+class WindowSpline(FamilyEstimator):
+    """A smooth hazard of any form, for when no family is known to be right.
+
+    The log hazard is a cubic spline in log time. A penalty on its curvature shrinks it toward a
+    Weibull's, by as much as the marginal likelihood asks. Confidence intervals allow for the bias
+    that this smoothing causes.
+
+    Beyond `horizon_` the curves are an extrapolation, and a confidence band there warns. Stationary
+    running rows identify the mean all the same. Without them, under a trend in onsets or under
+    proportional hazards, `mean_band` warns if much of the mean lies beyond `horizon_`.
+
+    Parameters
+    ----------
+    covariates : {"scale", "hazard"}, default "scale"
+        "scale" is the accelerated failure time model, with log time ratios in `coef_`. "hazard" is
+        the proportional hazards model, with log hazard ratios.
+    smoothing : "auto" or float, default "auto"
+        The weight of the penalty, which has no unit. At 0.01 the hazard may have several humps,
+        and at 10,000 it is nearly a Weibull's. "auto" chooses it by marginal likelihood.
+    {rows, covariance, resolution, shape_features, alpha, onset_trend, formula}
+
+    Attributes
+    ----------
+    coef_ : ndarray
+        The log time ratio of each covariate, or its log hazard ratio.
+    shape_coef_ : ndarray
+        The effect of each of `shape_features` on the log shape of the Weibull part.
+    distribution_ : SplineHazard
+        The fitted distribution, where all covariates are zero.
+    horizon_ : float
+        The greatest age at which a row was observed.
+    smoothing_ : float
+        The weight of the penalty that was used.
+    effective_df_ : float
+        The number of parameters that the penalty leaves free. A Weibull has 2, and one more for
+        each covariate.
+    params_, standard_errors_ : Series
+        The median where all covariates are zero, and the coefficients, with their standard errors.
+        `summary()` adds confidence intervals.
+    covariance_ : DataFrame
+        Their covariance.
+    covariance_type_ : {"observed", "sandwich", "jackknife"}
+        The kind that was used.
+    log_likelihood_, aic_, bic_ : float
+        Without the penalty. The criteria count `effective_df_` parameters.
+    counts_ : dict
+        The rows fitted, by censoring kind, counted with their weights.
+    converged_ : bool
+        Whether the search ended at a maximum.
+    n_iter_ : int
+        Its number of Newton steps.
+
+    See Also
+    --------
+    WindowWeibull : The limit of heavy smoothing. A family suits extrapolation and tiny samples.
+    WindowNPMLE : Assumes no smoothness, and takes no covariates.
+    sklearn_window.distributions.SplineHazard : The distribution.
+
+    Examples
+    --------
+    >>> from sklearn_window import WindowSpline, datasets, distributions
+    >>> truth = distributions.LogLogistic(2.5)
+    >>> y = datasets.make_windows(truth, n_windows=2000, length=3, random_state=0)
+    >>> print(WindowSpline().fit(y).predict_survival_function(times=[0.3, 1.5]).round(2))
+    [[0.95 0.27]]
+    >>> print(truth.sf([0.3, 1.5]).round(2))
+    [0.95 0.27]
+    """
+
+    def __init__(
+        self,
+        covariates: str = "scale",
+        smoothing: float | str = "auto",
+        *,
+        intervals: str = "all",
+        covariance: str = "auto",
+        resolution: float | str | None = None,
+        shape_features: Sequence[str | int] | None = None,
+        alpha: float = 0.0,
+        onset_trend: float | str = 0.0,
+        formula: str | None = None,
+    ) -> None:
+        self.covariates = covariates
+        self.smoothing = smoothing
+        self.intervals = intervals
+        self.covariance = covariance
+        self.resolution = resolution
+        self.shape_features = shape_features
+        self.alpha = alpha
+        self.onset_trend = onset_trend
+        self.formula = formula
+
+    def _strategy(self) -> Strategy:
+        return _Pilot(Weibull)
+
+    def _given_smoothing(self) -> float | None:
+        if isinstance(self.smoothing, str):
+            if self.smoothing != "auto":
+                raise ValueError(
+                    f"smoothing={self.smoothing!r} is not known. Use 'auto' or a positive number."
+                )
+            return None
+        return check_number("smoothing", self.smoothing, 1e-8, 1e12, closed="both")
+
+    def _problem(self, sample: Sample) -> Problem:
+        """With the knots and the smoothness of the fit, if there is one."""
+        check_choice("covariates", self.covariates, ("scale", "hazard"))
+        weibull = super()._problem(sample)
+        if "_result" in vars(self):
+            return fitted_problem(weibull, self._result)
+        return spline_problem(weibull, self.covariates == "hazard", self._given_smoothing())
+
+    def _fit(self, sample: Sample) -> Problem:
+        self.__dict__.pop("_result", None)  # A resample chooses its own knots and smoothness.
+        return super()._fit(sample)
+
+    def _keep(self, fit: FamilyFit, sample: Sample) -> None:
+        assert isinstance(fit.family, SplineModel)
+        self.horizon_, self.smoothing_ = horizon(sample), float(fit.family.smoothing)
+        self.effective_df_ = len(fit.estimates.names) - fit.shrinkage
+        super()._keep(fit, sample)
+
+    def _ratio_name(self, part: str) -> str:
+        return (
+            "hazard ratio"
+            if self.covariates == "hazard" and not part
+            else super()._ratio_name(part)
+        )
+
+    def _identifies_mean(self) -> bool:
+        running = self.counts_["lc"] + self.counts_["dc"] > 0
+        one_curve = not (self.covariates == "hazard" and len(self.coef_)) and not len(
+            self.shape_coef_
+        )
+        return running and one_curve and self._sampling().onsets == STATIONARY
+
+    def _warn_extrapolation(self, X: Array | None, times: Array | None) -> None:
+        """Bands call this with their times, or with None for the mean."""
+        where = f"horizon_={self.horizon_:.4g}, the greatest age at which a row was observed"
+        if times is not None:
+            beyond = times[(times > self.horizon_ * (1 + 1e-9)) & (times < np.inf)]
+            if beyond.size:
+                warn(
+                    f"The time {beyond.max():.4g} lies beyond {where}. The spline is an "
+                    "extrapolation there, and its confidence interval may miss. Stay within "
+                    "horizon_, or fit a family whose tail you can defend."
+                )
+        elif not self._identifies_mean():
+            part = float(np.max(self._result.distribution(X).residual_sf(self.horizon_)))
+            if part > _MUCH:
+                warn(
+                    f"{part:.0%} of the mean lies beyond {where}. That part is an extrapolation, "
+                    "so the confidence interval may miss. Report a quantile or a restricted mean "
+                    "within horizon_, or fit a family whose tail you can defend."
+                )
+
+    @property
+    def scale_(self) -> float:
+        """Not defined for a spline."""
+        raise AttributeError("WindowSpline has no scale_. Use params_['median'] or distribution_.")
+
+    @property
+    def shape_(self) -> float:
+        """Not defined for a spline."""
+        raise AttributeError("WindowSpline has no shape_. Use distribution_.hazard(times).")
