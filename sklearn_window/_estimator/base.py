@@ -49,7 +49,7 @@ def without_review() -> Iterator[None]:
 
 
 def share_per_window(values: Array, sample: Sample) -> Array:
-    """Each row's contribution to the sum of `values` per window, with the weights scaled to mean 1."""
+    """Each row's part of the sum of `values` per window, with the weights scaled to mean 1."""
     return values * sample.weight / (sample.weight.mean() * sample.n_windows)
 
 

@@ -59,16 +59,10 @@ def learn_levels(column: pd.Series, name: str, weight: Array | None, is_listed: 
     return Levels(fitted=fitted, shares=shares, absent=absent if is_listed else None)
 
 
-def refuse_ids(name: str, levels: Levels, n_rows: float) -> None:
-    """Refuse a category whose levels are many and small: the more, the larger each must be."""
+def is_like_id(levels: Levels, n_rows: float) -> bool:
+    """Whether the levels are many and small. The more there are, the larger each must be."""
     count = len(levels["fitted"])
-    if count > 100 and n_rows / count < count / 20:
-        raise ValueError(
-            f"Covariate {name!r} has {count:,} levels on {n_rows:,.0f} rows, so it looks like an "
-            "id. Take it out of the covariates and give it to the table's builder as subject=, "
-            "for cluster-robust standard errors or WindowMixedEffects. If each level should have "
-            "an effect, pool the rare ones or give a ridge penalty such as alpha=0.01."
-        )
+    return count > 100 and n_rows / count < count / 20
 
 
 def contrasts(column: pd.Series, name: str, levels: Levels, weight: Array | None) -> Array:

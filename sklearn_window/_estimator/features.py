@@ -11,8 +11,8 @@ from sklearn.utils.validation import validate_data
 from sklearn_window._estimator.categories import (
     Levels,
     contrasts,
+    is_like_id,
     learn_levels,
-    refuse_ids,
 )
 from sklearn_window._estimator.formula import (
     Formula,
@@ -142,8 +142,18 @@ def _named_frame(X: Covariates) -> pd.DataFrame:
 def _refuse_ids(
     estimator: BaseEstimator, name: str, levels: Levels, n_rows: int, weight: Array | None
 ) -> None:
-    if not getattr(estimator, "alpha", 0):  # Under a penalty, an effect for each id may be meant.
-        refuse_ids(name, levels, n_rows if weight is None else float(weight.sum()))
+    size = n_rows if weight is None else float(weight.sum())
+    if not is_like_id(levels, size):
+        return
+    penalties = {k: v for k, v in estimator.get_params().items() if k.split("__")[-1] == "alpha"}
+    if not any(penalties.values()):  # Under a ridge penalty, an effect for each id may be meant.
+        penalty = f" or set a ridge penalty such as {min(penalties)}=0.01" if penalties else ""
+        raise ValueError(
+            f"Covariate {name!r} has {len(levels['fitted']):,} levels on {size:,.0f} rows, so it "
+            "looks like an id. Take it out of the covariates and give it to the table's builder as "
+            "subject=, for cluster-robust standard errors or WindowMixedEffects. If each level "
+            f"should have an effect, pool the rare ones{penalty}."
+        )
 
 
 def _levels(estimator: BaseEstimator) -> dict[int, Levels]:
