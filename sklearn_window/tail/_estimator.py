@@ -414,7 +414,9 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
         top, fit = super().summary(confidence), self._base()
         parts = [
             top,
-            wald_table(["tail_probability"], ["logit"], *fit.logit_tail_probability(), confidence),
+            wald_table(
+                ["tail_probability"], ["logit"], *self._result.logit_tail_probability(), confidence
+            ),
         ]
         if len(slopes := fit.body.coef):
             names = [f"body:{name}" for name in self._feature_names()]

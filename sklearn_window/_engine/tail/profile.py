@@ -98,7 +98,7 @@ class StretchedProfile(TailProfile):
             change = self._add_contrast(np.eye(len(fit.coef))[column])
             return Target(change, len(change) - 1, lambda c: fit.coef[column] + c)
         target = super().parameter(name)
-        change = self._add_contrast(-fit.pivot * (name == "scale"))
+        change = self._add_contrast(fit.scale_contrast * (name == "scale"))
         if name == "scale":
             target = replace(target, natural=lambda c: np.exp(c) * fit.factor(None))
         return replace(target, linear=np.append(target.linear, 0.0) + change)

@@ -108,12 +108,31 @@ class StretchedFit(Result):
         return _widened(band, margin_of_error(self.factor_variance(X), confidence))
 
     @property
+    def _threshold_in_scales(self) -> float:
+        return float(self.base.threshold / np.exp(self.excess.log_scale(None)))
+
+    @property
+    def scale_contrast(self) -> Array:
+        """The gradient of the log scale in the slopes, at covariates zero and the same threshold.
+
+        A tail that is longer by some factor has `scale - shape * threshold` larger by that factor.
+        """
+        return -self.pivot * (1 - self.excess.shapes[0] * self._threshold_in_scales)
+
+    def logit_tail_probability(self) -> tuple[Array, Variance]:
+        """At covariates zero, where the slopes' error moves the distribution past the threshold."""
+        logit, variance = self.base.logit_tail_probability()
+        slope = self._threshold_in_scales * (1 + np.exp(np.nan_to_num(logit, posinf=0.0)))
+        factor = self.factor_variance(None)
+        return logit, variance.plus(Variance(slope**2 * factor.value, factor.dof))
+
+    @property
     def estimates(self) -> Estimates:
         own, count = self.base.estimates, len(self.coef)
         scale, size = own.names.index("scale"), len(own.names)
         values, by_slopes = np.append(own.values, self.coef), np.eye(size + count)[:, size:]
         values[scale] -= self.center @ self.coef
-        by_slopes[scale] = -self.pivot
+        by_slopes[scale] = self.scale_contrast
         vcov = self.vcov.through(by_slopes)
         if self.excess.vcov is None:
             unknown = np.diag(np.append(np.full(size, np.inf), np.zeros(count)))
