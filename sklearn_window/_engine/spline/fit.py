@@ -32,12 +32,14 @@ from sklearn_window.distributions._spline_model import SplineModel
 # where running rows identify the area there, and otherwise stands for the doubt in extrapolating.
 _FREE_TAIL, _GUESSED_TAIL = 3.0, 1.0
 _MAX_ROUNDS = 60
+_DEPENDENT = 1.1  # A smaller design effect would change nothing that could be read.
 
 
 class SplineStrategy(Strategy):
     """A search leaves `family` at the smoothness that it chose."""
 
     family: SplineModel
+    _terms: SplineContributions | None = None
 
     def __init__(self, model: SplineModel, effects: Effects, start: Array, choose: bool) -> None:
         super().__init__(model)
@@ -53,15 +55,34 @@ class SplineStrategy(Strategy):
     def refine(self, objective: Objective, start: Array) -> Maximum:
         assert isinstance(objective, SplineObjective)
         objective.family, clusters = self.family, find_clusters(objective.sample)
+        found, self._terms = self._climb(objective, start), None
+        robust = clusters.need_robust_covariance and clusters.count >= ENOUGH_CLUSTERS
+        if robust and found.status == "converged":
+            inverse = invert_information(found.hessian, found.free)[: objective.n_core]
+            terms = self.contributions(objective, found.point).first
+            effect = design_effect(
+                objective.family, terms.first, inverse[:, : len(terms.first)], clusters
+            )
+            if effect > _DEPENDENT:
+                objective.family, n_iter = (
+                    replace(objective.family, design_effect=effect),
+                    found.n_iter,
+                )
+                found = self._climb(objective, found.point)
+                found = replace(found, n_iter=n_iter + found.n_iter)
+        self.family = objective.family
+        return found
+
+    def contributions(self, objective: SplineObjective, point: Array) -> SplineContributions:
+        """The covariance often needs the same scores as the design effect did."""
+        if self._terms is None or self._terms.point is not point:
+            self._terms = None  # Free the memory first.
+            self._terms = SplineContributions(objective, point)
+        return self._terms
+
+    def _climb(self, objective: SplineObjective, start: Array) -> Maximum:
         point, n_iter = self._settle(objective, start)
-        if clusters.need_robust_covariance and clusters.count >= ENOUGH_CLUSTERS:
-            with np.errstate(all="ignore"):
-                inverse = _inverse(objective, point)[: objective.n_core]
-                effect = design_effect(objective.family, objective.scores(point), inverse, clusters)
-            objective.family = replace(objective.family, design_effect=effect)
-            point, more = self._settle(objective, point)
-            n_iter += more
-        found, self.family = objective.maximize(point, 1e-5), objective.family
+        found = objective.maximize(point, 1e-5)
         return replace(found, n_iter=n_iter + found.n_iter)
 
     def _settle(self, objective: SplineObjective, point: Array) -> tuple[Array, int]:
@@ -130,7 +151,7 @@ class SplineProblem(Problem):
             covariance,
             found,
             clusters,
-            lambda: SplineContributions(objective, found.point),
+            lambda: self.strategy.contributions(objective, found.point),
             prior=penalty,
         )
         if vcov.observed is None:

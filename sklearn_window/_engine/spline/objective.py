@@ -11,15 +11,17 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
+from sklearn_window._engine.covariance import quadratic
+from sklearn_window._engine.design import Matrix, gram
 from sklearn_window._engine.families.curves import Curves, FamilyCurves
-from sklearn_window._engine.families.layout import Linked
+from sklearn_window._engine.families.layout import Linked, chain_rule
 from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.families.row_derivatives import RowDerivatives
 from sklearn_window._engine.families.rows import Entry, Exit, Formula, RowGroup
 from sklearn_window._engine.newton import Evaluation
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._derivatives import Shapes, Values, hessian_places
-from sklearn_window.distributions._spline_model import CURVATURE, SplineModel
+from sklearn_window.distributions._spline_model import SplineModel
 from sklearn_window.distributions._tabulated import Term
 
 _PIECE = 1_000  # Rows whose whole derivative arrays are held at once.
@@ -37,20 +39,17 @@ class SplineObjective(Objective):
         ridge = (np.arange(self.n_core, self.layout.size) >= self.slopes.start) * self.alpha
         return np.asarray(block_diag(self.family.penalty, np.diag(ridge * self.size)))
 
-    @property
-    def penalized(self) -> bool:
-        return True
-
-    def curves(self, point: Array, Z: Array, linked: Linked, shift: Values = 0.0) -> FamilyCurves:
+    def curves(self, point: Array, Z: Matrix, linked: Linked, shift: Values = 0.0) -> FamilyCurves:
         eta = self._eta(point, Z) + shift
         return _SplineCurves(self.family, eta, linked.shapes, len(self.sampling.parameters))
 
-    def _eta(self, point: Array, Z: Array) -> Values:
+    def _eta(self, point: Array, Z: Matrix) -> Values:
         return point[0] + Z @ point[self.slopes] if self.n_slopes else float(point[0])
 
-    def _chain(self, derivs: Array, linked: Linked) -> None:
-        if self.family.shaped:  # The other shapes are their own free values.
-            super()._chain(derivs, Linked(*(part[:1] for part in linked)))
+    def linked(self, point: Array, Z: Matrix) -> Linked:
+        """Shapes that are their own free values need no chain rule."""
+        (shapes, slope, d2), count = super().linked(point, Z), int(self.family.shaped)
+        return Linked(shapes, slope[:count], d2[:count])
 
     def _is_plain(self, group: RowGroup) -> bool:
         onsets = self.sampling.onsets
@@ -60,7 +59,7 @@ class SplineObjective(Objective):
             and not (onsets.rate and group.entry in (Entry.RUNNING, Entry.AGELESS))
         )
 
-    def _pieces(self, plain: bool) -> Iterator[tuple[RowGroup, Array]]:
+    def _pieces(self, plain: bool) -> Iterator[tuple[RowGroup, Matrix]]:
         """The groups of either kind with their covariates; those of the general path, in pieces."""
         for group, Z in zip(self.rows.groups, self._Z, strict=True):
             if self._is_plain(group) != plain:
@@ -99,33 +98,34 @@ class SplineObjective(Objective):
         self._latest = point.copy(), self.weight, splits, found
         return found
 
-    def scores(self, point: Array) -> Array:
+    def first_terms(self, point: Array) -> RowDerivatives:
+        """`terms` without the second derivatives."""
         layout, slot, core = self.layout, self.rows.slot, self.layout.n_values
-        kind = np.float32 if len(slot) > _MANY_ROWS else float
-        scores: Array = np.empty((layout.size, len(slot)), kind)
+        first: Array = np.empty(
+            (1 + core, len(slot)), np.float32 if len(slot) > _MANY_ROWS else float
+        )
         sampling, shapes = self.sampling.at(point[layout.sampling]), list(point[layout.shapes])
         with np.errstate(all="ignore"):
             for group, Z in self._pieces(plain=True):
                 curves = _Gradients(self.family, self._eta(point, Z), shapes)
-                scores[:core, group.slots] = sampling.log_likelihood(group, curves)[1:]
+                first[:, group.slots] = sampling.log_likelihood(group, curves)
             for group, Z in self._pieces(plain=False):
                 linked = self.linked(point, Z)
                 derivs = sampling.log_likelihood(group, self.curves(point, Z, linked))
-                self._chain(derivs, linked)
-                scores[:core, group.slots] = derivs[1 : 1 + core]
-        for score in scores[:core]:
-            score[:] = score[slot]
-        for place, (owner, column) in enumerate(
-            zip(layout.owner, layout.column, strict=True), core
-        ):
-            scores[place] = scores[owner] * self.design.Z[:, column]
-        return scores
+                chain_rule(derivs, linked)
+                first[:, group.slots] = derivs[: 1 + core]
+        for part in first:
+            part[:] = part[slot]
+        return self._row_terms(first, first[:0], self.design.matrix)
+
+    def scores(self, point: Array) -> Array:
+        return self.first_terms(point).scores()
 
     def terms_of(self, point: Array, rows: Array) -> RowDerivatives:
         """`terms` for some rows only."""
         some = object.__new__(type(self))
         vars(some).update(vars(self), sample=self.sample.take(rows))
-        some.design = replace(self.design, Z=self.design.Z[rows])
+        some.design = replace(self.design, matrix=self.design.matrix[rows])
         some._sort(collapse=True)
         return some.terms(point)
 
@@ -134,10 +134,9 @@ class SplineContributions:
     """The rows' scores, with their curvatures worked out only for the clusters that matter."""
 
     def __init__(self, objective: SplineObjective, point: Array) -> None:
-        self.objective, self.point, self._scores = objective, point, objective.scores(point)
-
-    def scores(self) -> Array:
-        return self._scores
+        self.objective, self.point = objective, point
+        self.first = objective.first_terms(point)
+        self.scores, self.cluster_scores = self.first.scores, self.first.cluster_scores
 
     def leverages(self, inverse: Array) -> Array:
         """On the level and the covariates' effects, as if all rows were equally informative.
@@ -146,9 +145,13 @@ class SplineContributions:
         whether there are enough clusters.
         """
         objective = self.objective
-        Z = objective.design.Z
-        spread = np.linalg.pinv(objective.design.correlation + objective.alpha * np.eye(Z.shape[1]))
-        return np.asarray((CURVATURE.start - 1 + ((Z @ spread) * Z).sum(axis=1)) / objective.size)
+        design, count = objective.design, len(objective.sample)
+        ridge, found = objective.alpha * np.eye(objective.n_slopes), np.full(count, 2.0)
+        spread = np.linalg.pinv(design.correlation + ridge, hermitian=True)
+        for first in range(0, count if objective.n_slopes else 0, 10 * _PIECE):
+            rows = slice(first, first + 10 * _PIECE)
+            found[rows] += quadratic(spread, np.asarray(design.matrix[rows]))
+        return found / objective.size
 
     def curvatures(self, rows: Array, weight: Array, group: Array, n_groups: int) -> Array:
         summed = np.zeros((n_groups, len(self.point), len(self.point)))
@@ -201,13 +204,13 @@ class _Totals(_Linear):
     """The weighted sum of the rows' values, gradients and Hessians in a point, as one column."""
 
     def __init__(
-        self, model: SplineModel, eta: Values, shapes: Shapes, Z: Array, weight: Array
+        self, model: SplineModel, eta: Values, shapes: Shapes, Z: Matrix, weight: Array
     ) -> None:
         super().__init__(model, eta, shapes)
         self.Z, self.weight = Z, weight
 
     def _of(self, term: Term, log_t: Array) -> Array:
-        Z, weight, core = self.Z, self.weight, 1 + len(self.shapes)
+        Z, weight, core = np.asarray(self.Z), self.weight, 1 + len(self.shapes)
         if not Z.size and len(log_t) == 1:
             Z, weight = Z[:1], weight.sum(keepdims=True)
         log_t, places = np.broadcast_to(log_t, weight.shape), hessian_places(core)
@@ -226,5 +229,5 @@ class _Totals(_Linear):
                 bend[rows] += own * (lookup @ table[:, places[0, 0]])
         found[0] = totals[0] + np.sum(weight * offset)
         gradient[:core], hessian[:core, :core] = totals[1 : 1 + core], totals[places]
-        hessian[core:, :core], hessian[core:, core:] = hessian[:core, core:].T, (Z.T * bend) @ Z
+        hessian[core:, :core], hessian[core:, core:] = hessian[:core, core:].T, gram(Z, bend, Z)
         return found[:, None]

@@ -57,4 +57,4 @@ def design_effect(
     for move in moves @ scores:
         together += clusters.totals(move) ** 2 @ clusters.copies
         apart += move**2 @ weight
-    return max(float(together / apart), 1.0) if apart > 0 else 1.0
+    return float(together / apart) if apart > 0 else 1.0
