@@ -107,7 +107,7 @@ def test_the_jackknife_is_near_real_refits(options):
 
 
 @pytest.mark.parametrize("frailty", [None, "gamma"])
-def test_a_clusters_curvature_is_near_what_the_hessian_loses_without_it(frailty):
+def test_curvatures_add_up_and_follow_what_the_hessian_loses_without_each_cluster(frailty):
     X, y = fleet(240, 0.5, season=0)
     model = sw.GapTimeCox(n_bins=1, frailty=frailty).fit(X, y)
     sample, point = model._read(X, y), np.array([0, 0.4, 1.2][: 2 + bool(frailty)])
@@ -116,12 +116,13 @@ def test_a_clusters_curvature_is_near_what_the_hessian_loses_without_it(frailty)
         problem = GapProblem(rows, model._options(np.empty(0)), ["x"])
         return problem.with_frailty(problem.cox.changed(rows.X)).at(point)
 
-    whole, group = state(sample), (np.arange(240) if frailty else sample.window) // 20
+    whole, group = state(sample), (np.arange(240) if frailty else sample.window) // 10
     terms, rows = whole if frailty else CoxDerivatives(whole), np.arange(len(group))
-    found = terms.curvatures(rows, np.ones(len(rows)), group, 12)
-    lost = [state(sample.take(sample.window // 20 != k)).hessian - whole.hessian for k in range(12)]
-    found, lost = (np.diagonal(each, axis1=1, axis2=2)[:, 1:] for each in (found, lost))
-    assert np.all(np.abs(found - lost).sum(axis=0) < 0.15 * np.abs(lost).sum(axis=0))
+    found = terms.curvatures(rows, np.ones(len(rows)), group, 24)
+    lost = [state(sample.take(sample.window // 10 != k)).hessian - whole.hessian for k in range(24)]
+    assert_allclose(found.sum(axis=0), -whole.hessian, rtol=1e-3, atol=1e-6)
+    for j in range(1, len(point)):  # A real loss also has a term in the cluster's residual.
+        assert np.corrcoef(found[:, j, j], np.array(lost)[:, j, j])[0, 1] > 0.8
 
 
 @pytest.mark.parametrize("frailty", [None, "gamma"])

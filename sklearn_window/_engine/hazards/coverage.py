@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 
 from sklearn_window._helpers.typing import Array
 
-_BLOCK = 16
+_BLOCK, _PIECE = 16, 100_000
 
 
 def _accumulate(values: Array, out: Array, backward: bool) -> None:
@@ -46,36 +46,47 @@ def remaining(values: Array) -> Array:
     return sums
 
 
+def _list_ends(cuts: Array, n_periods: int) -> tuple[Array, Array, Array, Array]:
+    """The number of ends in each row, and the period, bin and sign of each end."""
+    covered, n_bins = cuts[:, 1:] > cuts[:, :-1], cuts.shape[1] - 1
+    if n_bins == 1:
+        ends = np.compress(covered[:, 0], cuts, axis=0)
+        bins, per_row = np.zeros(len(ends), np.int32), covered[:, 0].astype(np.intp)
+    else:
+        row, bins = np.divmod(np.flatnonzero(covered).astype(np.int32), np.int32(n_bins))
+        first = row * np.intp(n_bins + 1) + bins
+        ends = np.column_stack([cuts.take(first), cuts.take(first + 1)])
+        per_row = np.bincount(row, minlength=len(cuts))
+    signs = np.ones(ends.shape, np.int8)
+    signs[:, 1] = -1
+    if cuts.dtype.kind == "f":  # An end inside a period counts in part there and in the next.
+        part, whole = np.modf(ends)
+        ends = np.minimum(np.hstack([whole, whole + 1]), n_periods)
+        signs = np.hstack([signs * (1 - part), signs * part])
+    width = ends.shape[1]
+    return per_row * width, ends.ravel().astype(np.int32), np.repeat(bins, width), signs.ravel()
+
+
 class Coverage:
     """Row i is in bin b over the periods from `cuts[i, b]` to `cuts[i, b + 1]`.
 
     The ends of row i are the entries from `offsets[i]` to `offsets[i + 1]` of `period`, `bin` and
-    `sign`.
+    `sign`. Rows are taken in pieces whose temporary arrays stay in the processor's cache.
     """
 
     def __init__(self, cuts: Array, n_periods: int) -> None:
         self.n_rows, self.n_bins, self.n_periods = len(cuts), cuts.shape[1] - 1, n_periods
-        covered = cuts[:, 1:] > cuts[:, :-1]
-        if self.n_bins == 1:
-            ends = np.compress(covered[:, 0], cuts, axis=0)
-            bins, per_row = np.zeros(len(ends), np.int32), covered[:, 0].astype(np.intp)
-        else:
-            row, bins = np.divmod(np.flatnonzero(covered).astype(np.int32), np.int32(self.n_bins))
-            first = row * np.intp(self.n_bins + 1) + bins
-            ends = np.column_stack([cuts.take(first), cuts.take(first + 1)])
-            per_row = np.bincount(row, minlength=self.n_rows)
-        signs = np.ones(ends.shape)
-        signs[:, 1] = -1.0
-        if cuts.dtype.kind == "f":  # An end inside a period counts in part there and in the next.
-            part, whole = np.modf(ends)
-            ends = np.minimum(np.hstack([whole, whole + 1]), n_periods)
-            signs = np.hstack([signs * (1 - part), signs * part])
-        width = ends.shape[1]
-        self.period, self.sign = ends.ravel().astype(np.int32, copy=False), signs.ravel()
-        self.bin = np.repeat(bins, width)
-        self.offsets = np.zeros(self.n_rows + 1, np.int32)
-        np.cumsum(per_row * np.int32(width), out=self.offsets[1:])
-        cell = self.period * np.int32(self.n_bins) + self.bin
+        step = _PIECE // self.n_bins
+        self._cuts, self._pieces = (
+            cuts,
+            [slice(i, i + step) for i in range(0, len(cuts) or 1, step)],
+        )
+        parts = zip(*(_list_ends(cuts[rows], n_periods) for rows in self._pieces), strict=True)
+        self._counts, self.period, self.bin, sign = map(np.concatenate, parts)
+        self.sign, self.offsets = sign.astype(float, copy=False), np.zeros(len(cuts) + 1, np.int32)
+        np.cumsum(self._counts, out=self.offsets[1:])
+        cell = self.period * np.int32(self.n_bins)
+        cell += self.bin
         self._by_row = self._matrix(self.sign, cell, self.n_bins * (n_periods + 1))
         self._by_cell = self._by_row.T
 
@@ -84,12 +95,14 @@ class Coverage:
 
     def by_end(self, values: Array) -> Array:
         """Each row's value, for each of its ends."""
-        return np.repeat(values, np.diff(self.offsets))
+        return np.repeat(values, self._counts)
 
     def changes(self, psi: Array, risk: Array) -> csr_array:
         """Rows x periods: how each row's `psi * risk` changes at each period."""
-        data = self.sign * self.by_end(risk)
-        data *= psi.take(self.bin) if self.n_bins > 1 else psi
+        data = self.by_end(risk)
+        for first in range(0, len(data), _PIECE):
+            ends = slice(first, first + _PIECE)
+            data[ends] *= self.sign[ends] * (psi.take(self.bin[ends]) if self.n_bins > 1 else psi)
         return self._matrix(data, self.period, self.n_periods + 1)
 
     def among_rows(self, values: Array) -> Array:
@@ -98,8 +111,12 @@ class Coverage:
 
     def over_periods(self, values: Array) -> Array:
         """Rows x bins: the sums of `values` over the periods at risk."""
+        later = remaining(values)
         if self.n_bins == 1:
-            return (self._by_row @ remaining(values))[:, None]
-        data = self.sign * remaining(values).take(self.period)
-        sums: Array = self._matrix(data, self.bin, self.n_bins).toarray()
+            return (self._by_row @ later)[:, None]
+        sums, whole = np.empty((self.n_rows, self.n_bins)), self._cuts.dtype.kind != "f"
+        for rows in self._pieces:
+            cuts = self._cuts[rows]
+            at = later.take(cuts) if whole else np.interp(cuts, np.arange(len(later)), later)
+            np.subtract(at[:, :-1], at[:, 1:], out=sums[rows])
         return sums

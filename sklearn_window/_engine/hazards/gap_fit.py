@@ -20,7 +20,14 @@ from sklearn_window._engine.hazards.gap_results import (
     GapOptions,
     GapReport,
 )
-from sklearn_window._engine.hazards.gaps import Fleet, event_runs, members, period_runs, usable_rows
+from sklearn_window._engine.hazards.gaps import (
+    Fleet,
+    event_runs,
+    gap_origins,
+    members,
+    period_runs,
+    usable_rows,
+)
 from sklearn_window._engine.hazards.heterogeneity import (
     UnitRecords,
     overlooked_frailty,
@@ -54,7 +61,12 @@ class GapProblem:
     def __init__(self, sample: Fleet, options: GapOptions, features: list[str]) -> None:
         self.options, edges, self.n_bins = options, options.edges, len(options.edges) + 1
         self.sample = replace(sample, window=sample.clusters) if options.frailty else sample
-        self.rows = rows = usable_rows(self.sample, edges, options.unknown_age)
+        rows = usable_rows(self.sample, edges, options.unknown_age)
+        if len(
+            edges
+        ):  # Neighbouring rows then cross the edges together, which keeps sums in cache.
+            rows = rows.take(np.argsort(gap_origins(rows, edges)))
+        self.rows = rows
         ageless = rows.ageless
         self.separate = bool(options.unknown_age == "separate" and ageless.any())
         if not np.any(rows.ended & ~ageless if self.separate else rows.ended):

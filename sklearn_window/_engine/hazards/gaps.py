@@ -14,6 +14,7 @@ from sklearn_window._helpers.typing import Array
 
 MAX_BINS = 500
 _MAX_CELLS = 100_000_000
+_PIECE = 4096
 
 
 @dataclass(frozen=True)
@@ -78,14 +79,19 @@ def _join_last_bin(sample: Fleet, last_edge: float) -> Fleet:
     return joined.take(joined.duration > 2 * sample.tolerance)
 
 
-def crossings(sample: Sample, edges: Array) -> Array:
-    """The calendar time at which each row's age passes each edge, as edges x rows."""
+def gap_origins(sample: Sample, edges: Array) -> Array:
+    """The calendar time at which each row's gap began."""
     if len(sample) * (len(edges) + 1) > _MAX_CELLS:
         raise ValueError(
             f"{len(sample):,} rows in {len(edges) + 1} bins exceed the limit of {_MAX_CELLS:,} "
             "row-bins. Lower n_bins."
         )
-    return edges[:, None] + (calendar(sample)[0] - sample.age)
+    return calendar(sample)[0] - sample.age
+
+
+def crossings(sample: Sample, edges: Array) -> Array:
+    """The calendar time at which each row's age passes each edge, as edges x rows."""
+    return edges[:, None] + gap_origins(sample, edges)
 
 
 def event_runs(sample: Fleet, edges: Array, separate: bool = False) -> tuple[Runs, Array]:
@@ -93,16 +99,15 @@ def event_runs(sample: Fleet, edges: Array, separate: bool = False) -> tuple[Run
 
     With `separate`, rows of unknown age lie in a further bin.
     """
-    tolerance = sample.tolerance
+    tolerance, origin = sample.tolerance, gap_origins(sample, edges)
     rows = rank_rows(*calendar(sample), sample.ended, tolerance)
     cuts = np.empty((len(sample), len(edges) + 2 + separate), np.int32)
     cuts[:, 0], cuts[:, len(edges) + 1 :] = rows.first, rows.last[:, None]
-    if len(edges):
-        order = np.argsort(calendar(sample)[0] - sample.age)  # Sorted keys are searched faster.
-        cuts[order, 1 : len(edges) + 1] = np.searchsorted(
-            rows.times, (crossings(sample, edges) + tolerance)[:, order], side="right"
-        ).T
-        np.clip(cuts, rows.first[:, None], rows.last[:, None], out=cuts)
+    order = np.argsort(origin, kind="stable") if len(edges) else np.arange(0)
+    for first in range(0, len(order), _PIECE):  # Sorted keys in small pieces are searched faster.
+        own = order[first : first + _PIECE]
+        found = np.searchsorted(rows.times, edges[:, None] + origin[own] + tolerance[own], "right")
+        cuts[own, 1 : len(edges) + 1] = np.clip(found, rows.first[own], rows.last[own]).T
     if separate:
         cuts[sample.ageless, :-1] = rows.first[sample.ageless, None]
     ended, times, strata = np.flatnonzero(sample.ended), rows.times, None

@@ -11,6 +11,7 @@ from sklearn_window._helpers.typing import Array
 
 # For a group with more than this proportion of the information, the risk sets are recomputed.
 _HEAVY = 0.25
+_PIECE = 4096
 
 
 class CoxDerivatives:
@@ -33,22 +34,24 @@ class CoxDerivatives:
             for changes, (_, present) in zip(sets.changes, sets.tiers, strict=True)
         ]
         scores = sum(parts[1:], parts[0])
-        residual = -sets.expected
-        residual[rows.event_rows, rows.event_bins] += sets.event_weight
-        scores[:, : rows.n_bins] += residual
-        scores[:, rows.n_bins :] += rows.Z * (residual @ np.ones(rows.n_bins))[:, None]
+        scores[:, : rows.n_bins] -= sets.expected
+        scores[rows.event_rows, rows.event_bins] += sets.event_weight
+        residual = np.bincount(rows.event_rows, sets.event_weight, len(rows.Z)) - sets.row_expected
+        scores[:, rows.n_bins :] += rows.Z * residual[:, None]
         share = rows.event_weight / rows.events[rows.event_periods]
-        scores -= self._by_event(share) @ sets.blend(*sets.hazards)
+        self._take_from_events(scores, share, sets.blend(*sets.hazards))
         if len(rows.tied):
-            scores -= self._by_event(sets.event_risk) @ sets.blend(q1, q2)
+            self._take_from_events(scores, sets.event_risk, sets.blend(q1, q2))
         if np.any(rows.weight != 1):
             scores /= rows.weight[:, None]
         return scores.T
 
-    def _by_event(self, values: Array) -> coo_array:
+    def _take_from_events(self, scores: Array, factor: Array, by_period: Array) -> None:
         rows = self.sets.rows
-        places = rows.event_rows, rows.event_periods
-        return coo_array((values, places), shape=(len(rows.Z), rows.n_periods))
+        for first in range(0, len(factor), _PIECE):
+            own = slice(first, first + _PIECE)
+            part = by_period.take(rows.event_periods[own], axis=0) * factor[own, None]
+            scores[rows.event_rows[own]] -= part
 
     def leverages(self, inverse: Array) -> Array:
         """Roughly each row's proportion of the information, as if the risk sets did not change.

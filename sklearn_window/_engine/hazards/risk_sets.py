@@ -240,10 +240,9 @@ class RiskSets:
     def expected(self) -> Array:
         """The expected events of each row in each bin, with its weight."""
         rows, (hazard, relief) = self.rows, self.hazards
-        parts = [
-            rows.coverage.over_periods(within(hazard, present)) * risk[:, None]
-            for risk, present in self.tiers
-        ]
+        parts = [rows.coverage.over_periods(within(hazard, present)) for _, present in self.tiers]
+        for part, (risk, _) in zip(parts, self.tiers, strict=True):
+            part *= risk[:, None]
         expected, tied = sum(parts[1:], parts[0]), rows.tied_events
         expected *= self.psi
         if len(tied):
