@@ -81,9 +81,10 @@ class ClusterMatrices(Result):
     def leave_out(self, scores: Array) -> tuple[Array, Array]:
         """Each cluster's gain times its score, and the singleton directions as rows."""
         action, own = self._action(), scores[:, :, None]
-        large = _squared_norms(action) > 0.9
+        norms = _squared_norms(action)
+        large = norms > 0.9
         pulled = self.core @ (own if self.basis is None else self.basis @ own)
-        added = self.expand(_resolve(action, pulled, large).swapaxes(1, 2))[:, 0]
+        added = self.expand(_resolve(action, pulled, norms, large).swapaxes(1, 2))[:, 0]
         if not large.any():
             return added, scores[:0]
         ratios, axes, singletons = self.take(large)._spectrum()
@@ -92,10 +93,10 @@ class ClusterMatrices(Result):
 
     def gains(self) -> tuple[Self, Array]:
         """The gains without any large negative part, and the singleton directions as rows."""
-        action = self._action()
+        norms = _squared_norms(action := self._action())
         # Only matrices that come whole, from a partial or marginal likelihood, have negative parts.
-        large = _squared_norms(action) > (0.01 if self.basis is None else 0.9)
-        core = _resolve(action, self.core, large)
+        large = norms > (0.01 if self.basis is None else 0.9)
+        core = _resolve(action, self.core, norms, large)
         if not large.any():
             return replace(self, core=core), np.empty((0, self._parts()[:2][-1].shape[-1]))
         ratios, axes, singletons = self.take(large)._spectrum()
@@ -129,8 +130,16 @@ def _squared_norms(action: Array) -> Array:
     return np.einsum("gij,gji->g", action, action)
 
 
-def _resolve(action: Array, right: Array, skipped: Array) -> Array:
+def _resolve(action: Array, right: Array, norms: Array, skipped: Array) -> Array:
     """`inverse(1 - action) @ right` for each cluster but the skipped, which may be singular."""
+    largest = norms.max()
+    if largest < 0.05 and action.size > 2000:
+        # Products cost a tenth of a solution. Each squaring doubles the terms of Neumann's series.
+        found, remainder = right + action @ right, largest
+        while remainder > 1e-10:
+            action, remainder = action @ action, remainder**2
+            found += action @ found
+        return found
     identity = np.eye(action.shape[-1])
     left = identity - action
     left[skipped] = identity

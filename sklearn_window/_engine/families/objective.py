@@ -84,8 +84,10 @@ class Objective:
     @cached_property
     def penalty(self) -> Array:
         """The objective is the log-likelihood less `point @ penalty @ point / 2`."""
-        is_slope = np.arange(self.layout.size) >= self.slopes.start
-        return np.diag(is_slope * self.alpha * self.size)
+        size = self.layout.size
+        if not self.alpha:
+            return np.zeros((size, size))
+        return np.diag((np.arange(size) >= self.slopes.start) * self.alpha * self.size)
 
     @property
     def penalized(self) -> bool:

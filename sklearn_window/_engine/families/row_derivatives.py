@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Self
 
@@ -39,7 +40,7 @@ class RowDerivatives:
     slopes: list[Term]
     Z: Matrix
 
-    @property
+    @cached_property
     def size(self) -> int:
         """The number of parameters."""
         return len(self.intercepts) + sum(t.place.stop - t.place.start for t in self.slopes)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from enum import IntEnum
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,9 @@ class Exit(IntEnum):
     ENDED = 1
     BAND = 2  # Interval-censored.
     RECALLED = 3  # Reported with an error.
+
+
+_FORMULAS = [(entry, exit) for entry in Entry for exit in Exit]
 
 
 class Formula(NamedTuple):
@@ -66,14 +70,14 @@ class GroupedRows:
 
     def __init__(self, sample: Sample, parts: Parts, *, collapse: bool) -> None:
         self.groups: list[RowGroup] = []
-        self.slot = np.empty(len(sample), dtype=np.intp)
-        self.n_slots = 0
+        self.n_rows, self.n_slots = len(sample), 0
+        # By formula: its rows, its slots, and each row's place among those if rows share them.
+        self._parts: list[tuple[Array, slice, Array | None]] = []
         for formula, rows, columns in parts:
             equal = _equal_rows(list(columns.values()), sample.X, rows) if collapse else None
-            if equal is None:
-                self.slot[rows] = np.arange(self.n_slots, self.n_slots + len(rows))
-            else:
-                self.slot[rows] = self.n_slots + equal[1]
+            slots = slice(self.n_slots, self.n_slots + len(rows if equal is None else equal[0]))
+            self._parts.append((rows, slots, equal and equal[1]))
+            if equal is not None:
                 rows, columns = rows[equal[0]], {k: v[equal[0]] for k, v in columns.items()}
             for first in range(0, len(rows), _PIECE):
                 piece = slice(first, first + _PIECE)
@@ -81,19 +85,32 @@ class GroupedRows:
                 self.groups.append(RowGroup(formula, own, rows[piece], self.n_slots))
                 self.n_slots += len(own["total"])
 
+    @cached_property
+    def slot(self) -> Array:
+        """Of each row."""
+        slot = np.empty(self.n_rows, dtype=np.intp)
+        for rows, slots, place in self._parts:
+            slot[rows] = (
+                np.arange(slots.start, slots.stop) if place is None else slots.start + place
+            )
+        return slot
+
     def slot_weights(self, weight: Array) -> Array:
-        return np.bincount(self.slot, weight, self.n_slots)
+        summed = np.empty(self.n_slots)
+        for rows, slots, place in self._parts:
+            summed[slots] = weight[rows] if place is None else np.bincount(place, weight[rows])
+        return summed
 
 
 def by_formula(entry: Array, exit: Array, cause: Array | None) -> Iterator[tuple[Formula, Array]]:
     """The rows of each formula that occurs, given every row's codes."""
     code = len(Exit) * entry + exit
     if cause is not None:
-        code = code + len(Entry) * len(Exit) * (cause + 1).astype(np.intp)
-    for value in np.flatnonzero(np.bincount(code)).tolist():
-        own, rest = divmod(value, len(Entry) * len(Exit))
-        formula = Formula(Entry(rest // len(Exit)), Exit(rest % len(Exit)), own - 1)
-        yield formula, np.flatnonzero(code == value)
+        code = code + len(_FORMULAS) * (cause + 1).astype(np.int16)
+    for value in range(int(code.max(initial=-1)) + 1):
+        if np.count_nonzero(chosen := code == value):
+            own, rest = divmod(value, len(_FORMULAS))
+            yield Formula(*_FORMULAS[rest], own - 1), chosen.nonzero()[0]
 
 
 def _equal_rows(columns: list[Array], X: Array | None, rows: Array) -> tuple[Array, Array] | None:
