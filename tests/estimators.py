@@ -2,6 +2,7 @@
 
 import sklearn_window as sw
 from sklearn_window import baselines
+from sklearn_window.parametric._spline import WindowSpline
 from tests.stored.make import CASES, windows
 
 _MORE = [
@@ -10,6 +11,7 @@ _MORE = [
     baselines.LifelinesCox(),
     sw.WindowWeibull(intervals="first"),
     sw.WindowKaplanMeier(),
+    WindowSpline(covariates="hazard"),
     sw.WindowGradientBoosting(max_iter=3, early_stopping=False),
 ]
 

@@ -122,8 +122,8 @@ class WindowEstimator(ModelChecks, Described, BaseEstimator):
             n_given, sample = len(sample), sample.take(sample.weight > 0)
             warn_doubtful_ages(sample)
             solved = self._fit(sample)
-            self._fingerprint_ = take_fingerprint(sample)
             used, weighted = self._rows_used(sample), sample_weight is not None
+            self._fingerprint_ = take_fingerprint(sample, used)
             self._data_ = record_data(sample, used, n_given - len(sample), weighted)
             if _reviewing.get():
                 self._review(sample)

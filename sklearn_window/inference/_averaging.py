@@ -162,7 +162,8 @@ def _estimates(averages: list[Average]) -> Array:
 
 
 def _is_fitted_table(estimator: DurationEstimator, sample: Sample) -> bool:
-    stored, own = stored_fingerprint(estimator), Fingerprint._make(take_fingerprint(sample))
+    stored = stored_fingerprint(estimator)
+    own = Fingerprint._make(take_fingerprint(sample, estimator._rows_used(sample)))
     if stored is None:
         return False
     first, second = (list(each.rows.values()) for each in (stored, own))

@@ -255,7 +255,7 @@ def _table_section(title: str, table: pd.DataFrame, interval: str) -> Section:
 
 def _parameter_section(estimator: WindowEstimator, table: pd.DataFrame, interval: str) -> Section:
     shown = table.drop(estimator._internal_parameters(), errors="ignore")
-    at_zero = estimator.n_features_in_ and any("scale" in name for name in shown.index)
+    at_zero = estimator.n_features_in_ and estimator._reported_fits()
     return _table_section("Parameters" + " at covariates of zero" * bool(at_zero), shown, interval)
 
 
