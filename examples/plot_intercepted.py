@@ -35,7 +35,7 @@ _, ax = plt.subplots(layout="constrained")
 ax.plot(t, truth.sf(t), color="0.8", lw=6, label=f"truth (mean {truth.mean():.0f})")
 for name, fit in fits.items():
     ax.plot(t, fit.distribution_.sf(t), label=f"{name} ({fit.predict()[0]:.0f})")
-ax.set(xlabel="Minutes", ylabel="Share of visits that last longer")
+ax.set(xlabel="Minutes", ylabel="Proportion of visits that last longer")
 ax.legend()
 
 # %%

@@ -1,4 +1,4 @@
-"""Clocks that tick: the warnings, their remedies, and the estimators of the runs seen."""
+"""Discrete sampling: the warnings, their remedies, and the estimators of the runs seen."""
 
 import re
 
@@ -70,7 +70,7 @@ def test_a_table_of_counts_warns_like_its_rows():
         sw.WindowWeibull().fit(counted, sample_weight=counted["count"])
 
 
-def test_a_fine_clock_is_passed_in_silence():
+def test_a_short_period_is_passed_in_silence():
     t = np.ceil(Weibull(1.4, 300).rvs(2000, 0))
     assert covers(sw.WindowWeibull().fit(t), [1.4, 300])
 
@@ -116,8 +116,8 @@ def test_the_npmle_of_frames_equals_a_general_optimiser():
         mass = softmax(np.append(free, 0))
         least = np.cumsum(mass[::-1])[::-1]
         left = np.cumsum(least[::-1])[::-1]
-        chances = [mass[k], least[k], least[k] / left[0], left[k] / left[0]]
-        return np.log(np.select([kind == c for c in ("nc", "rc", "lc", "dc")], chances)).sum()
+        probabilities = [mass[k], least[k], least[k] / left[0], left[k] / left[0]]
+        return np.log(np.select([kind == c for c in ("nc", "rc", "lc", "dc")], probabilities)).sum()
 
     best = argmax(likelihood, np.zeros(3))
     fit = sw.WindowNPMLE(resolution=1).fit(y)
@@ -127,7 +127,7 @@ def test_the_npmle_of_frames_equals_a_general_optimiser():
 
 @pytest.mark.parametrize("model", [sw.WindowKaplanMeier, sw.WindowNPMLE])
 @pytest.mark.parametrize("kinds", [("nc", "rc"), ("lc", "dc")])
-def test_scores_are_chances_of_frame_counts(model, kinds):
+def test_scores_are_probabilities_of_frame_counts(model, kinds):
     fit, counts = model(resolution=0.5).fit(FRAMES), 0.5 * np.arange(1, 200)
     ended, cut = (np.exp(fit.score_samples(from_durations(counts, kind))) for kind in kinds)
     assert ended.min() > 0

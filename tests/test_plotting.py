@@ -15,8 +15,8 @@ from sklearn_window.intervals import from_durations, from_spans
 from tests.designs import filmed
 from tests.tail import raw
 
-LAW, RAW = Weibull(1.4, 2), stats.weibull_min(1.6, scale=3)
-Y = make_windows(LAW, Exponential(2), n_windows=3000, length=5, random_state=0)
+TRUTH, RAW = Weibull(1.4, 2), stats.weibull_min(1.6, scale=3)
+Y = make_windows(TRUTH, Exponential(2), n_windows=3000, length=5, random_state=0)
 X = np.random.default_rng(0).normal(size=(len(Y), 1))
 
 
@@ -57,7 +57,7 @@ def test_threshold_plots():
         sw.WindowWeibull().fit(Y), Y, thresholds=[0.5, 1, 2]
     ).data
     for column in ("data", "fit"):
-        assert_allclose(data[column], LAW.mean_residual_life(data.index), rtol=0.05)
+        assert_allclose(data[column], TRUTH.mean_residual_life(data.index), rtol=0.05)
     assert "up to" in plotting.MeanExcessDisplay.from_intervals(Y[(Y.start > 3)]).data.columns[0]
     search = GridSearchCV(sw.WindowGPDTail(), {"threshold": [0.5, 2.0]}, cv=3).fit(Y)
     scores = search.cv_results_["mean_test_score"]
@@ -115,7 +115,7 @@ def test_a_right_model_of_frames_looks_right():
 
 
 def test_plots_take_bands():
-    low = np.floor(LAW.rvs(4000, 0))
+    low = np.floor(TRUTH.rvs(4000, 0))
     y = from_durations(low, duration_upper=np.where(low < 4, low + 1, np.inf))
     y.loc[low >= 4, "duration"] = 4
     fit = sw.WindowWeibull().fit(y)
@@ -222,6 +222,6 @@ def test_the_averaged_curve_is_that_over_all_rows():
 
 
 def test_waits_are_held_against_prevalent_and_new_persons_together():
-    waits = np.append(LAW.residual_rvs(3000, 0), np.linspace(0.01, 30, 1500))
+    waits = np.append(TRUTH.residual_rvs(3000, 0), np.linspace(0.01, 30, 1500))
     fit = sw.WaitingTimeMixture(sw.WindowWeibull(), length=30).fit(waits)
     assert gap(plotting.FitDisplay.from_estimator(fit, waits).data["running"]) < 0.02

@@ -18,14 +18,19 @@ def joined(sample: Sample) -> Sample:
             ordered = column[order].reshape(len(order), -1)
             goes_on[1:] &= (ordered[1:] == ordered[:-1]).all(axis=1)
     goes_on &= ~sample.banded[order]
+    if sample.recall_sd is not None:
+        goes_on &= sample.recall_sd[order] == 0
     first, last = order[~goes_on], order[~np.roll(goes_on, -1)]
     first, last = np.sort(first), last[np.argsort(first)]
     whole, longer = sample.take(first), first != last
+    earlier = np.where(longer, sample.age[last] - whole.age, 0.0)
     return replace(
         whole,
         duration=np.where(longer, sample.total[last] - whole.age, whole.duration),
         ended=sample.ended[last],
         stop=None if sample.stop is None else sample.stop[last],
+        cause=None if sample.cause is None else sample.cause[last],
+        follow_up=None if sample.follow_up is None else sample.follow_up[last] + earlier,
     )
 
 

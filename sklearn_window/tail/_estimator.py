@@ -24,6 +24,7 @@ from sklearn_window._engine.tail.fit import TailFit, fit_tail
 from sklearn_window._engine.tail.imputed import (
     band_around,
     warn_imputed,
+    warn_unseen_runs,
     wide_bands,
     with_earliest_entries_at_zero,
 )
@@ -312,6 +313,8 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
         super()._review(sample)
         if sample.X is not None and isinstance(self._result, TailFit):
             warn_uneven_threshold(self._result.body, sample.X)
+        elif self._accelerates(sample) and (period := self._period()):
+            warn_unseen_runs(sample, period)
 
     def _in_frames(self, period: float) -> dict[str, object]:
         threshold = self.threshold_

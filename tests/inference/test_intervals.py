@@ -15,7 +15,7 @@ DROP = stats.chi2.ppf(0.95, 1) / 2
 
 
 @pytest.mark.parametrize(
-    ("target", "law"),
+    ("target", "dist"),
     [
         ({"parameter": "shape"}, lambda c, free: stats.weibull_min(c, scale=free)),
         ({"parameter": "scale"}, lambda c, free: stats.weibull_min(free, scale=c)),
@@ -25,23 +25,23 @@ DROP = stats.chi2.ppf(0.95, 1) / 2
         ),
     ],
 )
-def test_the_likelihood_drops_by_the_right_amount(windows, target, law):
+def test_the_likelihood_drops_by_the_right_amount(windows, target, dist):
     y = windows.head(60)
     top = sw.WindowWeibull().fit(y).log_likelihood_
     for limit in inference.profile_interval(sw.WindowWeibull(), y, **target):
         best = optimize.minimize_scalar(
-            lambda f, c=limit: -log_likelihood(law(c, f), y), bounds=(0.6, 4)
+            lambda f, c=limit: -log_likelihood(dist(c, f), y), bounds=(0.6, 4)
         )
         assert top + best.fun == pytest.approx(DROP, abs=1e-5)
 
 
-def test_a_tail_quantile_includes_the_chance_of_exceeding():
+def test_a_tail_quantile_includes_the_probability_of_exceeding():
     t = UniformPareto(-0.1).rvs(300, 0)
     over = t[t > 1] - 1
 
-    def likelihood(shape, scale, share):
+    def likelihood(shape, scale, probability):
         return stats.genpareto.logpdf(over, shape, scale=scale).sum() + stats.binom.logpmf(
-            len(over), 300, share
+            len(over), 300, probability
         )
 
     fit = sw.WindowGPDTail(1.0).fit(t)
@@ -109,15 +109,15 @@ def test_bands_equal_the_numerical_delta_method(windows):
 
 
 def test_bands_of_the_tail_cover_in_body_and_tail():
-    law, covered = UniformPareto(0.1), []
+    dist, covered = UniformPareto(0.1), []
     for seed in range(200):
         fit = sw.WindowGPDTail(1.0).fit(
-            make_windows(law, Exponential(3), n_windows=500, random_state=seed)
+            make_windows(dist, Exponential(3), n_windows=500, random_state=seed)
         )
         survival = inference.survival_band(fit, times=[0.5, 4])
         quantile = inference.quantile_band(fit, q=[0.3, 0.98])
         band = pd.concat([survival, quantile])
-        truth = np.append(law.sf([0.5, 4]), law.ppf([0.3, 0.98]))
+        truth = np.append(dist.sf([0.5, 4]), dist.ppf([0.3, 0.98]))
         covered.append(((band.lower <= truth) & (truth <= band.upper)).to_numpy())
     assert_allclose(np.mean(covered, axis=0), 0.95, atol=0.035)
 
@@ -195,7 +195,7 @@ def test_the_tails_bands_are_its_profile(shape):
         assert_allclose(inference.survival_band(fit, row, times=limits[1]).upper, 0.001, rtol=0.02)
 
 
-def test_the_tails_errors_include_what_blocks_share_between_body_and_excesses():
+def test_the_tails_errors_include_what_clusters_share_between_body_and_excesses():
     rng = np.random.default_rng(0)
     scales = np.repeat(rng.lognormal(0, 0.5, 120), 30)
     y = from_durations(Weibull(1.4, scales).rvs(None, rng), window=np.arange(3600) // 30)

@@ -55,13 +55,13 @@ def test_counting_rows_twice_does_not_shrink_the_error():
 
 
 def test_limits_for_both_directions_cover():
-    law, covered = Weibull(1.4, 2), []
+    dist, covered = Weibull(1.4, 2), []
     for seed in range(300):
         fit = sw.WindowKaplanMeier("both").fit(
-            make_windows(law, n_windows=100, length=4, random_state=seed)
+            make_windows(dist, n_windows=100, length=4, random_state=seed)
         )
         band = sw.inference.survival_band(fit, times=1.5).iloc[0]
-        covered.append(band.lower <= law.sf(1.5) <= band.upper)
+        covered.append(band.lower <= dist.sf(1.5) <= band.upper)
     assert 0.92 <= np.mean(covered) <= 0.98
 
 
@@ -179,14 +179,14 @@ def test_few_atoms_and_small_pieces_give_the_maximum_over_all(kinds, monkeypatch
     assert found.log_likelihood == pytest.approx(plain.log_likelihood, abs=1e-6)
 
 
-def test_npmle_on_many_untied_rows_finds_the_law_and_its_mean():
-    law, lengths = Weibull(1.4, 2), np.random.default_rng(0).uniform(1, 3, 60_000)
-    y = make_windows(law, n_windows=60_000, length=lengths, random_state=0)
+def test_npmle_on_many_untied_rows_finds_the_distribution_and_its_mean():
+    dist, lengths = Weibull(1.4, 2), np.random.default_rng(0).uniform(1, 3, 60_000)
+    y = make_windows(dist, n_windows=60_000, length=lengths, random_state=0)
     fit = sw.WindowNPMLE().fit(y)
     assert len(y) > 100_000
     assert fit.converged_
-    assert_allclose(fit.distribution_.sf([0.5, 1, 2]), law.sf([0.5, 1, 2]), atol=0.01)
-    assert fit.predict()[0] == pytest.approx(law.mean(), rel=0.02)
+    assert_allclose(fit.distribution_.sf([0.5, 1, 2]), dist.sf([0.5, 1, 2]), atol=0.01)
+    assert fit.predict()[0] == pytest.approx(dist.mean(), rel=0.02)
     assert np.isnan(fit.distribution_.sf(3.1))
 
 
@@ -228,12 +228,12 @@ def test_the_exact_fit_is_the_limit_of_the_iteration(limits):
 
 
 @pytest.mark.parametrize(
-    "law", [Exponential(50), Weibull(2, 50 / special.gamma(1.5)), Gamma(4, 12.5)], ids=repr
+    "dist", [Exponential(50), Weibull(2, 50 / special.gamma(1.5)), Gamma(4, 12.5)], ids=repr
 )
-def test_the_default_correction_finds_the_mean(law):
+def test_the_default_correction_finds_the_mean(dist):
     means = np.array(
         [
-            sw.DenbyVardi().fit(make_intercepted(law, 500, random_state=s)).predict()
+            sw.DenbyVardi().fit(make_intercepted(dist, 500, random_state=s)).predict()
             for s in range(60)
         ]
     )

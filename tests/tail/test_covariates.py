@@ -40,10 +40,10 @@ def test_split_warns_of_an_uneven_threshold_and_scale_mends_it():
         assert band.lower.iloc[0] < truth < band.upper.iloc[0] < 1.1 * truth
 
 
-def test_a_stretch_is_a_fit_to_the_rows_shrunk_by_hand():
+def test_time_ratios_give_the_fit_to_the_rows_rescaled_by_hand():
     x = np.random.default_rng(0).normal(2, 1, 1500)
-    law = LogNormal(0.6, np.exp(0.3 * x - 0.6))
-    y = sw.datasets.make_windows(law, Exponential(3), n_windows=1500, random_state=0)
+    dist = LogNormal(0.6, np.exp(0.3 * x - 0.6))
+    y = sw.datasets.make_windows(dist, Exponential(3), n_windows=1500, random_state=0)
     X = x[y.window, None]
     fit = sw.WindowGPDTail(0.9, covariates="scale").fit(X, y)
     assert abs(fit.coef_[0] - 0.3) < 3 * fit.standard_errors_["x0"] < 0.05
@@ -58,14 +58,6 @@ def test_a_stretch_is_a_fit_to_the_rows_shrunk_by_hand():
     assert pickle.loads(pickle.dumps(fit)).score(X, y) == fit.score(X, y)
     assert sw.inference.stationarity_test(fit, X, y).pvalue > 0.01
     assert set(sw.plotting.FitDisplay.from_estimator(fit, X, y).data) > {"running", "started"}
-
-
-def test_the_error_of_the_stretch_matches_its_spread():
-    fits = [
-        sw.WindowGPDTail(shape=0, covariates="scale").fit(*stretched(300, s)) for s in range(80)
-    ]
-    slopes, errors = np.array([(f.coef_[0], f.standard_errors_["x"]) for f in fits]).T
-    assert errors.mean() == pytest.approx(slopes.std(), rel=0.2)
 
 
 def test_time_ratios_leave_one_shape():

@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -105,7 +106,11 @@ def test_time_ratios_from_frames_and_bands(kind):
         )
         y = banded(y, 2, frames=True) if kind == "both" else y
     model = sw.WindowGPDTail(8, covariates="scale", resolution=None if kind == "bands" else 1)
-    fit = model.fit(y[["x"]], y)
+    with pytest.warns(match="7% .* cover no frame") if kind == "frames" else nullcontext():
+        fit = model.fit(y[["x"]], y)
+    if kind == "frames":
+        family = sw.WindowGeneralizedGamma(resolution=1).fit(y[["x"]], y)
+        assert_covers(mean_band(family, y[["x"]].head(1) * 0, confidence=0.99), dist.mean())
     assert_covers(fit.summary(0.99)[:3], [0.1, 6.8, 0.4])
     band = quantile_band(fit, y[["x"]].head(1) * 0 + 1, q=0.99, confidence=0.99)
     assert_covers(band, dist.ppf(0.99) * np.exp(0.4))

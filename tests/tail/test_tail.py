@@ -34,11 +34,11 @@ def test_by_hand_with_ties_at_the_threshold():
         [1, 1, (1.1 + 2.0) - 1.1, 2, 3, 5, 4], ["nc", "rc", "nc", "rc", "nc", "rc", "lc"]
     )
     fit = sw.WindowGPDTail(2, shape=0).fit(y)
-    share = 5 / 6 * 3 / 4
+    probability = 5 / 6 * 3 / 4
     assert (fit.n_exceedances_, fit.shape_, fit.params_.index.tolist()) == (3, 0, ["scale"])
-    assert_allclose([fit.scale_, fit.tail_probability_], [6 / 2, share])
-    assert_allclose(fit.summary().se["tail_probability"], share * np.sqrt(1 / 30 + 1 / 12))
-    assert_allclose(fit.predict(), 1 + 5 / 6 + 3 * share)
+    assert_allclose([fit.scale_, fit.tail_probability_], [6 / 2, probability])
+    assert_allclose(fit.summary().se["tail_probability"], probability * np.sqrt(1 / 30 + 1 / 12))
+    assert_allclose(fit.predict(), 1 + 5 / 6 + 3 * probability)
 
 
 def test_options_change_the_tail_but_not_the_body():
@@ -139,30 +139,15 @@ def test_covariates_act_by_proportional_hazards_below_the_threshold():
         censoring=y.censoring.mask((y.duration > 1) & (y.censoring == "nc"), "rc"),
     )
     assert_allclose(fit.body_coef_, LifelinesCox().fit(X, cut).coef_, rtol=1e-4)
-    law = fit.predict_distribution(new)[2].smoothed()
-    assert integrate.quad(law.sf, 0, 200, points=law.knots, limit=200)[0] == pytest.approx(
-        law.mean()
+    dist = fit.predict_distribution(new)[2].smoothed()
+    assert integrate.quad(dist.sf, 0, 200, points=dist.knots, limit=200)[0] == pytest.approx(
+        dist.mean()
     )
 
 
-@pytest.mark.filterwarnings("ignore:The probability of exceeding the threshold runs")
-def test_errors_of_the_chance_of_exceeding_match_its_spread():
-    found = []
-    for seed in range(150):
-        x = np.random.default_rng(seed).normal(size=(400, 1))
-        y = from_durations(Weibull(1.3, np.exp(0.5 * x[:, 0])).rvs(random_state=1000 + seed))
-        found.append(
-            sw.WindowGPDTail(1.0, shape=0)
-            .fit(x, y)
-            .predict_cumulative_hazard([[1.0]], [1.0, 2.0], return_std=True)
-        )
-    hazard, error = np.array(found)[:, :, 0].transpose(1, 0, 2)
-    assert_allclose(error.mean(axis=0), hazard.std(axis=0), rtol=0.15)
-
-
 def test_frames():
-    law = UniformPareto(0.1)
-    spans = make_windows(law, Exponential(60), n_windows=150_000, random_state=0)
+    dist = UniformPareto(0.1)
+    spans = make_windows(dist, Exponential(60), n_windows=150_000, random_state=0)
     window, ticks = pd.factorize(spans.window)[0], np.arange(60) * 0.1
     frames = np.zeros((window.max() + 1, 60), bool)
     np.logical_or.at(

@@ -30,8 +30,8 @@ class BodyFit(Result):
     vcov: Covariance  # Of the slopes.
     converged: bool = True
     dof: Array | None = None  # By knot.
-    # The error in the mean is that of a factor on the whole hazard, whose log has this variance
-    # and these degrees of freedom at the covariates `center + pivot`.
+    # The sampling error of the mean is that of a factor on the whole hazard, whose log has this
+    # variance and these degrees of freedom at the covariates `center + pivot`.
     level: tuple[float, float] | None = None
     pivot: Array | None = None
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sklearn_window._engine.coarse import Imputation
+from sklearn_window._engine.coarse import Imputation, from_zero
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
 from sklearn_window._helpers.warn import warn
@@ -24,6 +24,21 @@ def warn_imputed(imputation: Imputation, dist: Distribution, in_tail: Array) -> 
             f"The bands or frames are so wide that they hide {worst:.0%} of the information. This "
             "fit imputes times within them, so it may be biased and its confidence intervals too "
             "narrow. Use WindowSpline or a family, whose likelihood is exact for such rows."
+        )
+
+
+def warn_unseen_runs(sample: Sample, period: float) -> None:
+    """Warn if the runs that cover no frame would move the mean by over a standard error.
+
+    If the density is level near zero, they are half as many as the runs of one frame.
+    """
+    weight = sample.weight * (~sample.running & (sample.age == 0) & ~from_zero(sample))
+    single = weight @ (sample.ended & ~sample.banded & (sample.total < 1.5 * period))
+    if single and (unseen := single / 2 / weight.sum()) > 1 / np.sqrt(sample.weight.sum()):
+        warn(
+            f"About {unseen:.0%} of the intervals cover no frame and go unseen, and a tail cannot "
+            "infer them. The time ratios and the shape hold, but the mean and the probabilities of "
+            "long durations are too high by up to as much. For those use WindowSpline or a family."
         )
 
 
