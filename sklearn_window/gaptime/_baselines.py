@@ -17,7 +17,7 @@ from sklearn_window._estimator.wald import wald_table
 from sklearn_window._helpers.options import check_choice, check_number
 from sklearn_window._helpers.rounding import rounding_tolerance
 from sklearn_window._helpers.typing import Array
-from sklearn_window.gaptime._labels import as_index, locate
+from sklearn_window.gaptime._labels import locate
 from sklearn_window.intervals._types import ByRow
 
 
@@ -73,9 +73,10 @@ class Baselines:
         ]
         if self.fit.strata is None:
             return parts[0]
-        steps, sizes = pd.concat(parts), [len(part) for part in parts]
-        strata = as_index(np.repeat(self.fit.strata, sizes), "stratum")
-        return steps.set_axis(pd.MultiIndex.from_arrays([strata, steps.index]))
+        strata = list(self.fit.strata)
+        return pd.concat(
+            parts, keys=strata, names=None if isinstance(strata[0], tuple) else ["stratum"]
+        )
 
     def cumulative(
         self, at: Array, method: str, stratum: ByRow | None, confidence: float | None

@@ -31,13 +31,13 @@ from sklearn_window.gaptime._checks import check_drift, describe_left_out, warn_
 from sklearn_window.gaptime._forecast import MAX_DRAWS, Forecasting
 from sklearn_window.gaptime._labels import (
     as_index,
+    read_length,
     read_strata,
     read_times,
     time_index,
     window_labels,
 )
 from sklearn_window.gaptime._priors import FlatPrior, Prior, make_prior
-from sklearn_window.intervals._clock import Clock
 from sklearn_window.intervals._containers import as_series
 from sklearn_window.intervals._refusals import refuse, refuse_rows
 from sklearn_window.intervals._table import as_frame
@@ -492,7 +492,7 @@ class GapTimeCox(Forecasting):
         ndarray, or with `confidence` a DataFrame of `estimate se lower upper`
         """
         at = read_times(times, "times", time_unit)
-        width = None if bandwidth is None else Clock(time_unit).step(bandwidth, "bandwidth")
+        width = None if bandwidth is None else read_length(bandwidth, "bandwidth", time_unit)
         found = self._baselines().smooth(at, width, method, stratum, confidence)
         return self._dated(found, times, time_unit)
 
@@ -506,7 +506,7 @@ class GapTimeCox(Forecasting):
         time_unit: Unit,
     ) -> pd.DataFrame:
         baseline = self._baselines().of(stratum)
-        width = None if bandwidth is None else Clock(time_unit).step(bandwidth, "bandwidth")
+        width = None if bandwidth is None else read_length(bandwidth, "bandwidth", time_unit)
         times = np.linspace(*baseline.span, 500)
         level = confidence if method == "breslow" and baseline.vcov is not None else None
         found = (

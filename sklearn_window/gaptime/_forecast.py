@@ -16,9 +16,15 @@ from sklearn_window._helpers.options import check_count, check_number, make_gene
 from sklearn_window._helpers.typing import Array, Column, Rows, Seed, Table
 from sklearn_window.gaptime._baselines import Baselines
 from sklearn_window.gaptime._future import Rates, replayed_baseline, stated_baseline
-from sklearn_window.gaptime._labels import as_index, locate, read_time, time_index, window_labels
+from sklearn_window.gaptime._labels import (
+    as_index,
+    locate,
+    read_length,
+    read_time,
+    show_time,
+    window_labels,
+)
 from sklearn_window.gaptime._units import UnitsAtRisk, find_units_at_risk
-from sklearn_window.intervals._clock import Clock
 from sklearn_window.intervals._columns import Columns
 from sklearn_window.intervals._refusals import refuse
 from sklearn_window.intervals._table import as_frame
@@ -75,8 +81,9 @@ class Forecasting(WaldSummary, CalendarModel):
         Returns
         -------
         DataFrame
-            `probability` and `expected` by unit. `attrs["period"]` holds the start and the end of
-            the forecast, and `attrs["total"]["expected"]` the sum over the units.
+            `probability` and `expected` by unit. `attrs["period"]` holds the forecast's start and
+            end, with `time_unit` as ISO dates, and `attrs["total"]["expected"]` the sum over the
+            units.
 
             With `confidence`, the columns `probability_lower`, `probability_upper`,
             `expected_lower` and `expected_upper` bound each unit's own true values. In
@@ -96,7 +103,7 @@ class Forecasting(WaldSummary, CalendarModel):
                 "Give either baseline, the hazard to come, or baseline_from, a past time from "
                 "which to replay the fitted one."
             )
-        length, fit = Clock(time_unit).step(horizon, "horizon"), self._baselines().fit
+        length, fit = read_length(horizon, "horizon", time_unit), self._baselines().fit
         now, units = self._units_at_risk(X, y, None, time_unit)
         rows = units.rows
         if rows.stratum_label is not None:
@@ -132,8 +139,10 @@ class Forecasting(WaldSummary, CalendarModel):
             with np.errstate(over="ignore", invalid="ignore"):
                 total["lower"], total["upper"] = ahead.total_interval(length, confidence).tolist()
         table = pd.DataFrame(columns, units.index).iloc[np.argsort(rows.clusters)]
-        period = time_index(np.array([now, now + length]), time_unit)
-        table.attrs.update(period=period.tolist(), total=total)
+        period: list[float | str] = [float(now), float(now + length)]
+        if time_unit is not None:  # As text, since files such as Parquet store `attrs` as JSON.
+            period = [show_time(time, time_unit) for time in (now, now + length)]
+        table.attrs.update(period=period, total=total)
         return table
 
     def predict_failure_probability(

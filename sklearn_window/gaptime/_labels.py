@@ -1,5 +1,6 @@
 """The user's names for strata, units and calendar times, and the way to and from numbers."""
 
+import datetime as dt
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -9,12 +10,14 @@ import pandas as pd
 from sklearn_window._engine.clusters import count_codes
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array, Column
-from sklearn_window.intervals._clock import as_dates, to_numbers
+from sklearn_window.intervals._clock import Clock, as_dates, to_numbers
 from sklearn_window.intervals._containers import as_series, is_column
 from sklearn_window.intervals._ids import read_ids
 from sklearn_window.intervals._refusals import show
-from sklearn_window.intervals._types import ByRow, Unit
+from sklearn_window.intervals._types import ByRow, Length, Unit
 from sklearn_window.intervals._values import column_type, to_floats, warn_spellings
+
+_GIVE_UNIT = "For dates and timedeltas, give the unit of the table's builder, as in time_unit='D'."
 
 
 def _tuples(columns: Sequence[Array]) -> Array:
@@ -79,10 +82,7 @@ def read_times(times: ByRow, name: str, time_unit: Unit) -> Array:
     if time_unit is not None:
         return np.asarray(to_numbers(series, time_unit))
     if column_type(series, name, series.index) in ("dates", "text", "timedeltas"):
-        raise ValueError(
-            f"{name} holds {show(series.iloc[0])}, but the table's times are numbers. For dates, "
-            "give the unit in which the table was built, as in time_unit='D'."
-        )
+        raise ValueError(f"{name} holds {show(series.iloc[0])}, not a number. {_GIVE_UNIT}")
     return to_floats(series, name, series.index)
 
 
@@ -91,6 +91,12 @@ def read_time(time: ByRow, name: str, time_unit: Unit) -> float:
     if is_column(time) or not np.isfinite(found[0]):
         raise ValueError(f"{name}={time!r} is not valid. Give one finite time.")
     return float(found[0])
+
+
+def read_length(length: Length, name: str, time_unit: Unit) -> float:
+    if time_unit is None and isinstance(length, str | dt.timedelta | np.timedelta64):
+        raise ValueError(f"{name}={length!r} is not a number. {_GIVE_UNIT}")
+    return Clock(time_unit).step(length, name)
 
 
 def time_index(times: Array, time_unit: Unit, given: Column | None = None) -> pd.Index:

@@ -138,7 +138,8 @@ def test_strata_of_several_columns_are_tuples():
     )
     replay = {"horizon": 200, "baseline_from": 300, "confidence": 0.9}
     assert_allclose(fit.forecast(X, y, **replay), one.forecast(X, joined, **replay))
-    assert len(fit.cumulative_baseline_) == len(one.cumulative_baseline_)
+    steps = fit.cumulative_baseline_.sort_index()["north", True]
+    assert_allclose(steps, one.cumulative_baseline_["northTrue"])
     assert fit.rank_units(X, y).stratum[1] == ("north", False)
     rates, zero = {("north", True): 0.01, ("south", False): 0.02}, pd.DataFrame({"x": [0.0, 0.0]})
     ahead = {"age": 5, "horizon": 100, "baseline": rates}
@@ -177,7 +178,7 @@ def test_dates_go_in_and_come_out():
     assert fit.rank_units(y, time=date, time_unit="D").equals(fit.rank_units(y, time=day))
     ahead = fit.forecast(y, horizon=pd.Timedelta(weeks=2), baseline_from=date, time_unit="D")
     assert_allclose(ahead, fit.forecast(y, horizon=14, baseline_from=day))
-    assert ahead.attrs["period"] == [pd.Timestamp("2023-10-03"), pd.Timestamp("2023-10-17")]
+    assert ahead.attrs["period"] == ["2023-10-03", "2023-10-17"]
     monthly = pd.Series([9, 0.01, 0.02], pd.date_range("2023-09-01", periods=3, freq="MS"))
     assert_allclose(fit.forecast(y, horizon=30, baseline=monthly, time_unit="D").expected, 0.31)
     with pytest.raises(ValueError, match="forecast begins at 2023-10-03"):
@@ -185,6 +186,13 @@ def test_dates_go_in_and_come_out():
     with pytest.raises(ValueError, match="from 2021-04-01 to 2023-10-03"):
         fit.forecast(y, horizon=400, baseline_from=date, time_unit="D")
     assert plotting.BaselineDisplay.from_estimator(fit, time_unit="D").data.index[0] == opened
+
+
+def test_a_fleet_too_small_to_bound_its_hazard_has_no_upper_limit():
+    y = fleet(3, 0, rate=0.006, seed=1)[1]
+    fit = sw.GapTimeCox("flat", n_bins=2, covariance="jackknife").fit(y)
+    total = fit.forecast(y, horizon=100, baseline=0.01, confidence=0.999).attrs["total"]
+    assert total["lower"] == 0 < total["expected"] < total["upper"] == np.inf
 
 
 def test_forecasts_that_cannot_be_made(plain):

@@ -18,6 +18,7 @@ from sklearn_window._engine.hazards.units import mean_frailty
 from sklearn_window._helpers.typing import Array
 
 _MAX_STEPS, _BATCH = 1e9, 1_000_000
+_WILD = 100.0  # Times the median hazard of a fleet, over the draws.
 
 
 def draw_estimates(estimates: Estimates, count: int, rng: np.random.Generator) -> Array:
@@ -192,25 +193,32 @@ class Forecast:
 
     def total_interval(self, horizon: float, confidence: float) -> Array:
         """A prediction interval for the number of events in all units, by a seeded simulation."""
-        count = int(np.clip(1e7 // len(self.age), 400, 1000))
-        futures = self._futures(horizon, count, np.random.default_rng(0))
-        totals = sum(np.bincount(draw, minlength=count) for draw, _, _ in futures)
-        ends = np.quantile(totals, [(1 - confidence) / 2, (1 + confidence) / 2], method="weibull")
-        return np.array([np.floor(ends[0]), np.ceil(ends[1])])
+        count, rng = int(np.clip(1e7 // len(self.age), 400, 1000)), np.random.default_rng(0)
+        totals = []
+        for risk, psi in self._draw_risks(count, rng):
+            # With few clusters some draws are wild. They are not run, and count as infinite.
+            ceiling = risk.sum(axis=1) * np.nanmax(psi, axis=1)
+            tame = ceiling <= _WILD * np.median(ceiling)
+            draw = self._thin(risk[tame], psi[tame], horizon, _MAX_STEPS, rng)[0]
+            totals += [np.bincount(draw, minlength=tame.sum()), np.full(np.sum(~tame), np.inf)]
+        beyond = max(int((count + 1) * (1 - confidence) / 2 + 1e-9), 1)
+        return np.sort(np.concatenate(totals))[[beyond - 1, -beyond]]
 
     def simulate(
         self, horizon: float, count: int, rng: np.random.Generator
     ) -> tuple[Array, Array, Array]:
         """The draw, unit and time of each event, in that order."""
-        futures = self._futures(horizon, count, rng)
-        draw, unit, time = map(np.concatenate, zip(*futures, strict=True))
+        found, done, budget = [], 0, _MAX_STEPS
+        for risk, psi in self._draw_risks(count, rng):
+            draw, unit, time, budget = self._thin(risk, psi, horizon, budget, rng)
+            found.append((draw + done, unit, time))
+            done += len(risk)
+        draw, unit, time = map(np.concatenate, zip(*found, strict=True))
         order = np.lexsort((time, unit, draw))
         return draw[order], unit[order], time[order]
 
-    def _futures(
-        self, horizon: float, count: int, rng: np.random.Generator
-    ) -> Iterator[tuple[Array, Array, Array]]:
-        """The same in batches of draws. Each draw has its own parameters and frailties."""
+    def _draw_risks(self, count: int, rng: np.random.Generator) -> Iterator[tuple[Array, Array]]:
+        """Batches of draws of the units' risks and of psi, from the parameters and frailties."""
         assert self.stratum is not None
         fit, levels, n_units = self.fit, self._past_heights(), len(self.age)
         if count * n_units > _MAX_STEPS:
@@ -230,7 +238,7 @@ class Forecast:
         _, first, group = np.unique(self.group, return_index=True, return_inverse=True)
         group_X = np.zeros((len(first), self.X.shape[1]))
         np.add.at(group_X, group, self.X / np.bincount(group)[group, None])
-        budget, size = _MAX_STEPS, max(_BATCH // n_units, 1)
+        size = max(_BATCH // n_units, 1)
         for start in range(0, count, size):
             draws = slice(start, start + size)
             slopes = moves[draws, fit.slopes]
@@ -239,8 +247,7 @@ class Forecast:
                 change = slopes @ group_X.T + past[draws][:, self.stratum[first]]
                 shape, expected = 1 / variance[draws, None], self.expected[first] * np.exp(change)
                 risk *= (rng.gamma(shape + self.events[first]) / (shape + expected))[:, group]
-            draw, unit, time, budget = self._thin(risk, psi[draws], horizon, budget, rng)
-            yield draw + start, unit, time
+            yield risk, psi[draws]
 
     def _thin(
         self, risk: Array, psi: Array, horizon: float, budget: float, rng: np.random.Generator
@@ -250,7 +257,7 @@ class Forecast:
         highest = rates[:, changes <= horizon].max(axis=1)[course]
         risk = risk * highest
         steps = risk * np.nanmax(psi, axis=1)[:, None] * horizon
-        if not (steps.sum() < budget and steps.max() < 1e6):
+        if not (steps.sum() < budget and steps.max(initial=0.0) < 1e6):
             raise ValueError(_too_long(steps.sum() + _MAX_STEPS - budget))
         # Until its next event, a unit can only pass into later bins.
         peak = np.hstack([np.maximum.accumulate(psi[:, -2::-1], axis=1)[:, ::-1], psi[:, -1:]])

@@ -36,7 +36,7 @@ def search_variance(
     by_unit = np.empty((len(likelihood.events), Z.shape[1]))
     by_unit[of_row] = Z
     settled = found.status != "converged" or found.value > without.value + _DECISIVE
-    if settled or np.array_equal(by_unit[of_row], Z):
+    if settled or len(by_unit) < 2 or np.array_equal(by_unit[of_row], Z):
         return VarianceSearch(found, None)
 
     profile = [without]
