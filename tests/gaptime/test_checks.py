@@ -11,6 +11,7 @@ import sklearn_window as sw
 from sklearn_window import plotting
 from sklearn_window.datasets import make_fleet
 from sklearn_window.gaptime import proportional_hazards_test
+from sklearn_window.inference import likelihood_ratio_test
 from sklearn_window.intervals import from_start_stop
 from tests.gaptime.fleets import fleet, read_cgd
 
@@ -241,3 +242,13 @@ def test_the_report_shows_the_gap_effect_as_hazard_ratios():
     assert_allclose(page.effects.ratio["x"], np.exp(fit.coef_[0]))
     shown = re.findall(r"^  (?:0 to 10|10 to 60|unknown) +([\d.]+)", str(page), re.M)
     assert_allclose(np.array(shown, float), np.exp(fit.params_.iloc[:3]), rtol=0.01)
+
+
+def test_fits_in_other_strata_have_no_likelihood_ratio():
+    X, y = fleet(80, 0)
+    y = y.assign(one=y.window % 2, other=y.window // 40)
+    full = sw.GapTimeCox(n_bins=1, strata="one").fit(X, y)
+    assert likelihood_ratio_test(full, sw.GapTimeCox(n_bins=1, strata="one").fit(y)).pvalue < 0.01
+    for strata in None, "other":
+        with pytest.raises(ValueError, match="strata"):
+            likelihood_ratio_test(full, sw.GapTimeCox(n_bins=1, strata=strata).fit(y))
