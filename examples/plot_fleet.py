@@ -21,7 +21,7 @@ failures = sw.datasets.make_fleet(939, 1005, risk=risk, rate=0.0018, random_stat
 failures = failures[failures.censoring.isin(["nc", "lc"])]
 dates = pd.Timestamp("2021-04-01") + pd.to_timedelta(np.floor(failures.stop), "D")
 everything = pd.DataFrame({"cable": failures.window, "date": dates.dt.strftime("%Y-%m-%d")})
-log = everything.query("date <= '2023-10-02'")  # The last 90 days are kept to judge the forecast.
+log = everything.query("date <= '2023-10-02'")  # The last 90 days are kept to test the forecast.
 print(log.head())
 
 # %%

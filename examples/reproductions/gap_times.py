@@ -305,7 +305,7 @@ def forecasts():
             fit.predict_cumulative_baseline([915])[0] / 915,
         )
         ahead = {"age": age, "horizon": 90, "baseline": rate, "unit": units.index}
-        chance = fit.predict_failure_probability(x[:, None], confidence=0.95, **ahead)
+        probability = fit.predict_failure_probability(x[:, None], confidence=0.95, **ahead)
         truth = -np.expm1(-0.002 * risk * (90 + 2 * np.maximum(10 - units.age, 0)))
         counts = fit.simulate(
             x[:, None], n_draws=400, random_state=rng, **ahead
@@ -315,7 +315,7 @@ def forecasts():
                 fit.predict_cumulative_baseline(days, confidence=0.95), 0.002 * days
             ),
             "smooth baseline": covers(fit.predict_baseline(days[:2], confidence=0.95), 0.002),
-            "a unit's probability": covers(chance, truth),
+            "a unit's probability": covers(probability, truth),
             "the fleet's count": counts.quantile(0.025) <= len(later) <= counts.quantile(0.975),
             "count forecast / happened": counts.mean() / len(later),
         }

@@ -130,8 +130,10 @@ class Baselines:
         sums.gradient[:, self.fit.slopes] += self._away
         with np.errstate(divide="ignore"):
             values = np.where(inside, np.log(sums.value * self.factor), np.nan)
-        spread = sums.variance_of(self.fit.estimates.vcov)
-        table = wald_table(pd.Index(at, name="time"), ["log"] * len(at), values, spread, confidence)
+        variance = sums.variance_of(self.fit.estimates.vcov)
+        table = wald_table(
+            pd.Index(at, name="time"), ["log"] * len(at), values, variance, confidence
+        )
         # Without an event, an interval on the log scale sets no upper bound on the hazard.
         table.loc[values == -np.inf, ["se", "upper"]] = np.nan
         return table

@@ -286,12 +286,12 @@ class GapTimeCox(Forecasting):
 
     def _likelihood_facts(self) -> dict[str, object]:
         """What two fits must share, beyond their rows, for a likelihood ratio to mean anything."""
-        fit = self._result
+        strata, sizes = self._result.risk_sets or (None, None)
         return {
-            "the number of strata": len(fit.baselines),
+            "the number of strata": len(self._result.baselines),
+            "the division of the rows into strata": strata,
+            "the sizes of the risk sets": sizes,
             "the rule for ties": self.ties,
-            "the risk sets, which strata and times decide": fit.risk_sets
-            and float(f"{fit.risk_sets:.9g}"),
         }
 
     def _internal_parameters(self) -> list[str]:

@@ -126,8 +126,8 @@ def fit_baselines(
         run = slice(own[0], own[-1] + 1) if len(own) else slice(0)
         firsts = np.arange(0, len(own), 1 + len(own) // _PIECES)
         piece = np.arange(len(own)) // (1 + len(own) // _PIECES)
-        share = jumps[run] / np.bincount(piece, jumps[run])[piece] / sets.total[run]
-        average = csr_array((share, own, np.append(firsts, len(own))), (len(firsts), len(times)))
+        fraction = jumps[run] / np.bincount(piece, jumps[run])[piece] / sets.total[run]
+        average = csr_array((fraction, own, np.append(firsts, len(own))), (len(firsts), len(times)))
         events = cox.events[run].sum()
         level = max(levels[stratum] - squares[run].sum() / events**2, 0.0) if events else 0.0
         gradient = -(average @ sensitivity.moments) @ sensitivity.lift

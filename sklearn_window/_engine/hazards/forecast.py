@@ -168,8 +168,8 @@ class Forecast:
         gradient = by_bin / np.where(hazard > 0, hazard, 1.0)[:, None] @ fit.level_gradients()
         gradient += levels.gradient[self.stratum]
         gradient[:, fit.slopes] += self.X
-        spread = fit.estimates.vcov.variance_of(gradient).plus(Variance(levels.own[self.stratum]))
-        half_width, middle, down, up = margin_of_error(spread, confidence), 0.0, 0.0, 0.0
+        variance = fit.estimates.vcov.variance_of(gradient).plus(Variance(levels.own[self.stratum]))
+        half_width, middle, down, up = margin_of_error(variance, confidence), 0.0, 0.0, 0.0
         if fit.variance:
             shares = np.array([[1 - confidence], [1], [1 + confidence]]) / 2
             ends = np.log(

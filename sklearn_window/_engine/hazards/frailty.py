@@ -204,10 +204,10 @@ class Frailties:
 
     def curvatures(self, rows: Array, weight: Array, group: Array, n_groups: int) -> Array:
         (terms, join), n, of_row = self._widened, self.n_cox, self.units.of_row
-        share, place = np.zeros(len(self.events)), np.full(len(self.events), -1)
-        share[rows], place[rows] = weight / self.units.weight[rows], group
+        fraction, place = np.zeros(len(self.events)), np.full(len(self.events), -1)
+        fraction[rows], place[rows] = weight / self.units.weight[rows], group
         inside = np.flatnonzero(place[of_row] >= 0)
-        found = terms.allotted(inside, share[of_row[inside]], place[of_row[inside]], n_groups)
+        found = terms.allotted(inside, fraction[of_row[inside]], place[of_row[inside]], n_groups)
         found = join.T @ found @ join
         members = csr_array((weight, (group, rows)), (n_groups, len(self.events)))
         held = self.solution * self.jacobian
@@ -221,12 +221,12 @@ class Frailties:
         )
         found[:, n:, n:] -= (members @ own)[:, :, None]
         for heavy in find_heavy(found, -self.hessian):
-            found[heavy] = self._without(np.where(place == heavy, share, 0.0)) - self.hessian
+            found[heavy] = self._without(np.where(place == heavy, fraction, 0.0)) - self.hessian
         return found
 
-    def _without(self, share: Array) -> Array:
+    def _without(self, fraction: Array) -> Array:
         """The Hessian when this proportion of each unit is left out."""
-        kept, units = 1 - share, self.units
+        kept, units = 1 - fraction, self.units
         rest = replace(units, weight=units.weight * np.where(kept > 0, kept, 1.0))
         model = FrailtyLikelihood(self.cox.changed(kept=kept[units.of_row]), rest, self.fixed)
         model.scale = self.scale

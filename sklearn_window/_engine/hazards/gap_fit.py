@@ -203,7 +203,7 @@ def fit_gaps(
         variance=variance,
         frailty_by=options.frailty_by,
         drift=_measure_drift(problem, by_row) if with_covariance and converged else None,
-        risk_sets=float(cox.events @ np.log(cox.exposure @ np.ones(cox.n_bins))),
+        risk_sets=_fingerprint_risk_sets(problem),
     )
     if drops is not None and with_covariance:
         warn_rival_variances(drops, *fit.variance_interval(0.95))
@@ -296,6 +296,16 @@ def _measure_drift(problem: GapProblem, terms: CoxDerivatives) -> Array | None:
         low, high = Z[:, j].min(), Z[:, j].max()
         change[j + (size > 1)] *= 2.0 if np.any((low < Z[:, j]) & (Z[:, j] < high)) else high - low
     return np.array([pvalue, change])
+
+
+def _fingerprint_risk_sets(problem: GapProblem) -> list[float]:
+    """See `GapFit.risk_sets`. Neither sum depends on the unit of time or the order of the rows."""
+    rows, cox, parts = problem.rows, problem.cox, np.ones(1)
+    if rows.stratum is not None:
+        parts = np.bincount(rows.stratum, rows.weight * np.sqrt(rows.duration) * (1 + rows.ended))
+        parts = parts[parts > 0] / parts.sum()
+    sizes = cox.events @ np.log(cox.exposure @ np.ones(cox.n_bins))
+    return [float(parts.mean() + parts.std()), float(sizes)]
 
 
 def _describe_units(problem: GapProblem, state: Frailties) -> UnitRecords:

@@ -72,7 +72,8 @@ class GapFit(GapEffects):
     # For the gap effect, if there is one, and each covariate: the p-value against a constant log
     # hazard ratio, and the estimated change in it from the first event to the last.
     drift: Array | None = None
-    risk_sets: float | None = None  # A sum that tells whether two fits compare the same rows.
+    # Sums that tell whether two fits have the same strata, and risk sets of the same sizes.
+    risk_sets: list[float] | None = None
 
     @property
     def baselines(self) -> list[Baseline]:

@@ -38,8 +38,8 @@ class CoxDerivatives:
         scores[rows.event_rows, rows.event_bins] += sets.event_weight
         residual = np.bincount(rows.event_rows, sets.event_weight, len(rows.Z)) - sets.row_expected
         scores[:, rows.n_bins :] += rows.Z * residual[:, None]
-        share = rows.event_weight / rows.events[rows.event_periods]
-        self._take_from_events(scores, share, sets.blend(*sets.hazards))
+        fraction = rows.event_weight / rows.events[rows.event_periods]
+        self._take_from_events(scores, fraction, sets.blend(*sets.hazards))
         if len(rows.tied):
             self._take_from_events(scores, sets.event_risk, sets.blend(q1, q2))
         if np.any(rows.weight != 1):
@@ -80,19 +80,19 @@ class CoxDerivatives:
     def curvatures(self, rows: Array, weight: Array, group: Array, n_groups: int) -> Array:
         """The information that is lost with each group, as groups x parameters x parameters."""
         sets, likelihood = self.sets, self.sets.rows
-        share = weight / likelihood.weight[rows]
-        found = self.allotted(rows, share, group, n_groups)
+        fraction = weight / likelihood.weight[rows]
+        found = self.allotted(rows, fraction, group, n_groups)
         for heavy in find_heavy(found, -sets.hessian):
             kept = np.ones(len(likelihood.Z))
-            kept[rows[group == heavy]] -= share[group == heavy]
+            kept[rows[group == heavy]] -= fraction[group == heavy]
             rest = RiskSets(likelihood.changed(kept=kept), sets.point, sets.offset)
             found[heavy] = rest.hessian - sets.hessian
         return found
 
-    def allotted(self, rows: Array, share: Array, group: Array, n_groups: int) -> Array:
+    def allotted(self, rows: Array, fraction: Array, group: Array, n_groups: int) -> Array:
         """By group, the squares of the regressors about the risk sets' means, by expected events.
 
-        Without ties these add up to the information. `share` is the part of each row to count.
+        Without ties these add up to the information. `fraction` is the part of each row to count.
         """
         sets, coverage, Z = self.sets, self.sets.rows.coverage, self.sets.rows.Z[rows]
         bins, size, hazard = coverage.n_bins, len(sets.point), sets.hazards[0]
@@ -101,10 +101,10 @@ class CoxDerivatives:
         # A tied event is spared a part of its period. Here that is spread over its whole row.
         whole = coverage.over_periods(hazard)[rows] * sets.psi * sets.risk[rows, None]
         total = whole.sum(axis=1)
-        share = share * sets.row_expected[rows] / np.where(total > 0, total, np.inf)
-        expected, total = whole * share[:, None], total * share
+        fraction = fraction * sets.row_expected[rows] / np.where(total > 0, total, np.inf)
+        expected, total = whole * fraction[:, None], total * fraction
         factor, owner = np.zeros(coverage.n_rows), np.zeros(coverage.n_rows, np.intp)
-        factor[rows], owner[rows] = share * sets.risk[rows], group
+        factor[rows], owner[rows] = fraction * sets.risk[rows], group
         changes = coverage.changes(sets.psi, factor)
         later, ends = remaining(pull), np.flatnonzero(changes.data)
         data, owner, period = (

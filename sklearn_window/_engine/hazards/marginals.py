@@ -67,9 +67,9 @@ class GammaMarginal:
         level, shapes = events.sum() / (increments @ self.at_risk), precision * increments + events
         for _ in range(50):  # Newton's method in the log level, in which the criterion is concave.
             exposed = level[:, None] * self.at_risk
-            share = exposed / (precision + exposed)
-            d2 = np.maximum((shapes * share * (1 - share)).sum(axis=1), 1e-12)
-            step = (events.sum() - (shapes * share).sum(axis=1)) / d2
+            fraction = exposed / (precision + exposed)
+            d2 = np.maximum((shapes * fraction * (1 - fraction)).sum(axis=1), 1e-12)
+            step = (events.sum() - (shapes * fraction).sum(axis=1)) / d2
             level *= np.exp(np.clip(step, -2, 2))
             if not np.abs(step).max() > 1e-7:
                 break
