@@ -14,6 +14,7 @@ from sklearn_window._estimator.inputs import count_rows, require_lined_up, split
 from sklearn_window._estimator.wald import WaldSummary
 from sklearn_window._helpers.options import check_count, check_number, make_generator
 from sklearn_window._helpers.typing import Array, Column, Rows, Seed, Table
+from sklearn_window._helpers.warn import warn
 from sklearn_window.gaptime._baselines import Baselines
 from sklearn_window.gaptime._future import Rates, replayed_baseline, stated_baseline
 from sklearn_window.gaptime._labels import (
@@ -106,6 +107,13 @@ class Forecasting(WaldSummary, CalendarModel):
         length, fit = read_length(horizon, "horizon", time_unit), self._baselines().fit
         now, units = self._units_at_risk(X, y, None, time_unit)
         rows = units.rows
+        if 2 * len(rows) < units.n_in_table:
+            warn(
+                f"Only {len(rows):,} of the {units.n_in_table:,} units are at risk at the table's "
+                f"end, {show_time(now, time_unit)}, and the forecast is for those alone. If the "
+                "others are still in service, extend their windows to that time, or describe them "
+                "to predict_failure_probability. If they are not, leave them out of this table."
+            )
         if rows.stratum_label is not None:
             remedy = "The fit has no such stratum. Leave those units out."
             refuse(rows, units.stratum < 0, "The stratum", rows.stratum_label, remedy)

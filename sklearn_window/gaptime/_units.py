@@ -28,6 +28,7 @@ class UnitsAtRisk:
     group: Array  # Equal for units that share a frailty.
     events: Array  # Of the group so far, observed and expected; zeros without a frailty.
     expected: Array
+    n_in_table: int  # With the units that are not at risk.
 
     def ranking(self, fit: GapFit) -> pd.DataFrame:
         risk = np.exp(fit.levels[self.bins] + fit.log_risk(self.rows.X))
@@ -74,7 +75,9 @@ def find_units_at_risk(
         np.where(placed, bins, -1),
         _strata(fit, current),
         codes[rows],
-        *records[:, codes[rows]],
+        records[0, codes[rows]],
+        records[1, codes[rows]],
+        sample.n_windows,
     )
 
 

@@ -201,5 +201,9 @@ def test_forecasts_that_cannot_be_made(plain):
             plain.forecast(X, Y, horizon=10, **options)
     with pytest.warns(sw.DoubtfulFitWarning, match="holds no event"):
         assert not plain.forecast(X, Y, horizon=1e-4, baseline_from=0).expected.any()
+    kept = (Y.window < 10) | (Y.stop < 900)
+    with pytest.warns(sw.DoubtfulFitWarning, match="Only 10 of the"):
+        few = plain.forecast(X[kept], Y[kept], horizon=10, baseline=0.01)
+    assert few.equals(plain.forecast(X[Y.window < 10], Y[Y.window < 10], horizon=10, baseline=0.01))
     with pytest.raises(ValueError, match="confidence=95"):
         plain.forecast(X, Y, horizon=10, baseline=0.01, confidence=95)

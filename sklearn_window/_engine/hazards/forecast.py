@@ -18,7 +18,7 @@ from sklearn_window._engine.hazards.units import mean_frailty
 from sklearn_window._helpers.typing import Array
 
 _MAX_STEPS, _BATCH = 1e9, 1_000_000
-_WILD = 100.0  # Times the median hazard of a fleet, over the draws.
+_WILD = 100.0  # Times the median, over the draws, of the most events that a fleet can expect.
 
 
 def draw_estimates(estimates: Estimates, count: int, rng: np.random.Generator) -> Array:
@@ -171,9 +171,9 @@ class Forecast:
         variance = fit.estimates.vcov.variance_of(gradient).plus(Variance(levels.own[self.stratum]))
         half_width, middle, down, up = margin_of_error(variance, confidence), 0.0, 0.0, 0.0
         if fit.variance:
-            shares = np.array([[1 - confidence], [1], [1 + confidence]]) / 2
+            quantiles = np.array([[1 - confidence], [1], [1 + confidence]]) / 2
             ends = np.log(
-                np.maximum(gammaincinv(1 / self._dispersion, shares) * self._dispersion, 1e-300)
+                np.maximum(gammaincinv(1 / self._dispersion, quantiles) * self._dispersion, 1e-300)
             )
             middle, (down, up) = ends[1], np.diff(ends, axis=0)
         return np.exp(
@@ -197,8 +197,8 @@ class Forecast:
         totals = []
         for risk, psi in self._draw_risks(count, rng):
             # With few clusters some draws are wild. They are not run, and count as infinite.
-            ceiling = risk.sum(axis=1) * np.nanmax(psi, axis=1)
-            tame = ceiling <= _WILD * np.median(ceiling)
+            most = risk.sum(axis=1) * np.nanmax(psi, axis=1) * self.baseline.rates.max() * horizon
+            tame = most <= _WILD * max(np.median(most), 10.0)
             draw = self._thin(risk[tame], psi[tame], horizon, _MAX_STEPS, rng)[0]
             totals += [np.bincount(draw, minlength=tame.sum()), np.full(np.sum(~tame), np.inf)]
         beyond = max(int((count + 1) * (1 - confidence) / 2 + 1e-9), 1)
