@@ -21,6 +21,25 @@ _TO_POWERS = np.linalg.inv(_NODES[:, None] ** _POWERS)
 _TO_POWERS[0] = _POWERS == 0
 _INTEGRAL = (_NODES[:, None] ** (_POWERS + 1) / (_POWERS + 1)) @ _TO_POWERS
 _SLOPE = (_POWERS * _NODES[:-1, None] ** np.maximum(_POWERS - 1, 0)) @ _TO_POWERS
+_MAX_SPLITS = 40
+
+
+def probe_times(knots: Array) -> Array:
+    """Stretches x log times, at which `count_splits` looks at a hazard."""
+    return knots[:-1, None] + np.diff(knots)[:, None] * np.linspace(0, 1, 7)
+
+
+def count_splits(probes: Array, log_hazard: Array, rise: float, depth: float = 700.0) -> Array:
+    """Into how many panels to divide each stretch, for no log integrand to change by over `rise`.
+
+    Where the log of time x hazard is more than `depth` from zero, it needs no precision.
+    """
+    rate, step = np.clip(log_hazard + probes, -depth, depth), np.diff(probes)
+    added = np.exp((rate[:, 1:] + rate[:, :-1]) / 2) * step
+    before = np.cumsum(added).reshape(added.shape) - added
+    falling = np.minimum(added, 5.0) * (before < 25) / 2  # The survival, until it is negligible.
+    steepest = np.max([np.abs(np.diff(rate)), falling, 0.75 * step], axis=(0, 2)) * step.shape[1]
+    return np.clip(np.ceil(np.nan_to_num(steepest / rise) - 1e-6), 1, _MAX_SPLITS).astype(np.intp)
 
 
 class Panels:
@@ -71,6 +90,17 @@ class Panels:
         places = np.arange(self.log_t.size, dtype=np.int32).reshape(-1, ORDER).take(panel, axis=0)
         starts = np.arange(0, powers.size + 1, ORDER, dtype=np.int32)
         return csr_array((powers.ravel(), places.ravel(), starts), (len(way), self.log_t.size))
+
+    def gather(self, log_t: Array, weight: Array) -> tuple[Array, Array]:
+        """Fewer log times, with weights under which every curve has the same weighted sum.
+
+        No time may lie beyond the last edge. Some of the weights are negative.
+        """
+        moments = (self.lookup(log_t).T @ weight).reshape(-1, ORDER)[:-1]
+        with np.errstate(divide="ignore"):
+            nodes = np.vstack([self.edges[0] + np.log(_NODES), self.log_t[1:-1]])
+        used = moments[:, 0] != 0
+        return nodes[used].ravel(), (moments[used] @ _TO_POWERS).ravel()
 
 
 class AreaLeft:

@@ -13,18 +13,11 @@ from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._base import Distribution, Index
 from sklearn_window.distributions._derivatives import Values
 from sklearn_window.distributions._family import _each, show
-from sklearn_window.distributions._panels import Panels
+from sklearn_window.distributions._panels import Panels, count_splits, probe_times
 from sklearn_window.distributions._tabulated import TabulatedHazard, Term
 
 _BY_ROW = "scale", "hazard_ratio", "shape"
-_MAX_SPLITS = 24
-
-
-def count_splits(log_knots: Array, log_hazards: Array, rise: float) -> Array:
-    """Into how many panels to divide each stretch, for no integrand to rise by over `rise`."""
-    width = np.diff(log_knots)
-    steepest = np.maximum(np.abs(np.diff(log_hazards + log_knots)), 0.75 * width)
-    return np.clip(np.ceil(np.nan_to_num(steepest / rise) - 1e-6), 1, _MAX_SPLITS).astype(np.intp)
+_RISE = 0.35  # Within a panel. The curves then have about ten digits.
 
 
 class SplineHazard(Distribution):
@@ -107,10 +100,11 @@ class SplineHazard(Distribution):
     @cached_property
     def _tabulated(self) -> TabulatedHazard:
         log_knots = np.log(self.knots)
-        extremes = (f(self.shape, initial=np.mean(self.shape)) for f in (np.min, np.max))
-        steepest = [self.log_hazards + (shape - 1) * log_knots for shape in extremes]
-        panels = Panels(log_knots, np.max([count_splits(log_knots, s, 0.4) for s in steepest], 0))
         spline = CubicSpline(log_knots, self.log_hazards, bc_type="natural")
+        probes = probe_times(log_knots)
+        extremes = (f(self.shape, initial=np.mean(self.shape)) for f in (np.min, np.max))
+        splits = [count_splits(probes, spline(probes) + (k - 1) * probes, _RISE) for k in extremes]
+        panels = Panels(log_knots, np.max(splits, axis=0))
         return TabulatedHazard(panels, spline(panels.log_t))
 
     def _term(self, term: Term, t: Values) -> Array:

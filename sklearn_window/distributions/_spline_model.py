@@ -11,12 +11,13 @@ from scipy.interpolate import CubicSpline
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._derivatives import Shapes, Values, hessian_places
-from sklearn_window.distributions._panels import Panels
-from sklearn_window.distributions._spline import SplineHazard, count_splits
+from sklearn_window.distributions._panels import Panels, count_splits, probe_times
+from sklearn_window.distributions._spline import SplineHazard
 from sklearn_window.distributions._tabulated import Basis, Part, TabulatedHazard, Term
 
 # Where the coefficients of the curvature stand in `(eta, *shapes)`.
 CURVATURE = slice(3, -1)
+_DEPTH = 20.0  # No row lies where the log of time x hazard is further from zero.
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,7 @@ class SplineModel(Result):
     design_effect: float = 1.0  # How many times the likelihood overstates the information.
 
     _continuous = True
+    _pivot = 2  # The level: the entry of `(eta, *shapes)` that moves every quantile.
 
     @property
     def n_shapes(self) -> int:
@@ -55,23 +57,46 @@ class SplineModel(Result):
         rest = dict.fromkeys(["level", *curvature, "tail"], "identity")
         return {"shape": "log" if self.shaped else "identity", **rest}
 
-    @property
+    @cached_property
     def penalty(self) -> Array:
         """The matrix of the quadratic penalty on `(eta, *free shapes)`."""
         tail = self.design_effect / self.tail_sd**2
         return np.diag([self.anchor, 0.0, 0.0, *(self.smoothing * self.roughness), tail])
 
+    def smoothed(self, smoothing: float) -> Self:
+        """This model with another smoothing. It keeps the tables."""
+        model = replace(self, smoothing=smoothing)
+        vars(model).update({name: item for name, item in vars(self).items() if name[0] == "_"})
+        return model
+
     def resolving(self, free: Array) -> Self:
         """This model, with panels that are narrow enough for the hazard at these free shapes."""
-        needed = count_splits(
-            self.knots, self.columns @ self._link(free)[0] - self.knots, self.rise
-        )
-        return self if np.all(needed == self.splits) else replace(self, splits=needed)
+        probes, columns = self._probes
+        needed = count_splits(probes, columns @ self._link(free)[0] - probes, self.rise, _DEPTH)
+        if np.all(0.7 * needed <= self.splits) and self.splits.sum() <= 2 * needed.sum():
+            return self
+        model = replace(self, splits=needed)
+        vars(model).update(_spline=self._spline, _probes=self._probes)
+        return model
+
+    @cached_property
+    def _spline(self) -> CubicSpline:
+        return CubicSpline(self.knots, self.columns, bc_type="natural")
+
+    @cached_property
+    def _probes(self) -> tuple[Array, Array]:
+        probes = probe_times(self.knots)
+        return probes, self._spline(probes)
 
     @cached_property
     def _panels(self) -> tuple[Panels, Array]:
         panels = Panels(self.knots, self.splits)
-        return panels, CubicSpline(self.knots, self.columns, bc_type="natural")(panels.log_t)
+        return panels, self._spline(panels.log_t)
+
+    def gather(self, log_t: Array, weight: Array) -> tuple[Array, Array]:
+        """Fewer log times and weights that stand for these, while `eta` is near zero."""
+        nodes, weights = self._panels[0].gather(log_t - self.origin, weight)
+        return nodes + self.origin, weights
 
     @cached_property
     def _latest(self) -> dict[bool, tuple[bytes, TabulatedHazard]]:

@@ -28,9 +28,6 @@ from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Exponential
 from sklearn_window.distributions._spline_model import SplineModel
 
-# The prior standard deviation of the step in the log hazard beyond the data. It is next to free
-# where running rows identify the area there, and otherwise stands for the doubt in extrapolating.
-_FREE_TAIL, _GUESSED_TAIL = 3.0, 1.0
 _MAX_ROUNDS = 60
 _DEPENDENT = 1.1  # A smaller design effect would change nothing that could be read.
 
@@ -103,7 +100,7 @@ class SplineStrategy(Strategy):
                 if move * last < 0 and abs(move) > abs(last) / 2:  # It swings, so close in.
                     move = -last / 2
                     reach = np.exp(abs(move))
-                model, last = replace(model, smoothing=model.smoothing * np.exp(move)), move
+                model, last = model.smoothed(model.smoothing * np.exp(move)), move
             objective.family = model.resolving(point[1:core])
             if abs(move) < 0.03 and gain < 0.03:
                 break
@@ -181,12 +178,12 @@ def spline_problem(weibull: Problem, proportional: bool, smoothing: float | None
         period=sampling.period,
         proportional=proportional,
         shaped=bool(effects.shaped),
-        tail_sd=_FREE_TAIL if identified else _GUESSED_TAIL,
+        free_tail=bool(identified),
     )
     start = np.concatenate(
         [core, slopes * (-shape if proportional else 1), point[objective.slopes.stop :]]
     )
-    model = replace(model, smoothing=smoothing or FIRST_SMOOTHING)
+    model = model.smoothed(smoothing or FIRST_SMOOTHING)
     strategy = SplineStrategy(model, effects, start, choose=smoothing is None)
     problem = SplineProblem(strategy, sample, sampling, weibull.features)
     problem.search()

@@ -7,7 +7,6 @@ from scipy.linalg import eigh
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._derivatives import Values
-from sklearn_window.distributions._spline import count_splits
 from sklearn_window.distributions._spline_model import SplineModel
 
 _MAX_STRETCHES = 22
@@ -18,6 +17,9 @@ _EVEN = 0.3  # How far the knots are spread evenly in log time, and not by the e
 _STEP = np.array([1, 2, 3]) / 6  # The knots of the step beyond the data, in units of the spread.
 _MARGIN = 3.0  # How far the log hazard goes on as a straight line, in the same units.
 POWER = 0.0
+# The prior standard deviation of the step in the log hazard beyond the data. It is next to free
+# where running rows identify the area there, and otherwise stands for the doubt in extrapolating.
+_FREE_TAIL, _GUESSED_TAIL = 3.0, 1.0
 
 
 def spline_model(
@@ -30,12 +32,13 @@ def spline_model(
     period: float | None = None,
     proportional: bool = False,
     shaped: bool = False,
-    tail_sd: float = 1.0,
+    free_tail: bool = False,
 ) -> tuple[SplineModel, Array]:
     """A model for these rows, and the `(eta, *free shapes)` at which it is a given Weibull.
 
     That has the log scale `origin` and this `shape`. `shift` is each row's log time ratio under it.
-    `endings` marks the rows that end by this hazard; by default, all that end.
+    `endings` marks the rows that end by this hazard; by default, all that end. `free_tail` says
+    that running rows identify the area under the survival beyond the data.
     """
     ended = sample.ended if endings is None else endings
     entered = np.fmax(sample.age, 0.0)
@@ -52,7 +55,7 @@ def spline_model(
     u, weight, least = u[order], weight[order], least[order]
     low = min(u[0] - np.log(2) * (coarse[order[0]] == _TIED_COARSE), top - spread / 4)
     inner = _inner_knots(u, weight, least, low, top, float(sample.frequency @ ended))
-    beyond = top + min(spread, 1.0) * np.append(_STEP, _MARGIN)
+    beyond = top + min(spread, 1.0) * np.append(_STEP, 1.0 if free_tail else _MARGIN)
     knots = np.concatenate([[low - _MARGIN * min(spread, 2.0)], inner, beyond])
     curvature, roughness = _curvature_columns(knots, len(inner), u, weight, shape)
     step = np.concatenate([np.zeros(1 + len(inner)), [1 / 6, 5 / 6, 1.0, 1.0]])
@@ -61,17 +64,17 @@ def spline_model(
         origin=origin,
         knots=knots,
         columns=np.column_stack([knots, np.ones(len(knots)), curvature, step]),
-        splits=count_splits(knots, (shape - 1) * knots, rise),
+        splits=np.ones(len(knots) - 1, np.intp),
         rise=rise,
         roughness=roughness,
         anchor=10 * float(sample.weight.sum()) * (1.0 if proportional else shape**2),
-        tail_sd=tail_sd,
+        tail_sd=_FREE_TAIL if free_tail else _GUESSED_TAIL,
         proportional=proportional,
         shaped=shaped,
     )
     start = np.zeros(1 + model.n_shapes)
     start[1:3] = (np.log(shape), 0.0) if shaped else (shape, np.log(shape))
-    return model, start
+    return model.resolving(start[1:]), start
 
 
 def horizon(sample: Sample) -> float:

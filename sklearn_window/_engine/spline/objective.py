@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from sklearn_window._engine.covariance import quadratic
 from sklearn_window._engine.design import Matrix, gram
@@ -27,17 +26,22 @@ from sklearn_window.distributions._tabulated import Term
 _PIECE = 1_000  # Rows whose whole derivative arrays are held at once.
 _MANY_ROWS = 200_000  # Beyond these, scores are kept to seven digits.
 
+_Weighted = tuple[RowGroup, Matrix, Array]  # With its covariates and its weights.
+
 
 class SplineObjective(Objective):
     """`family` may be replaced by the same model with another smoothing or other panels."""
 
     family: SplineModel
     _latest: tuple[Array, Array, Array, Evaluation] | None = None
+    _kept: tuple[Array, Array, list[_Weighted]] | None = None
 
     @property
     def penalty(self) -> Array:
-        ridge = (np.arange(self.n_core, self.layout.size) >= self.slopes.start) * self.alpha
-        return np.asarray(block_diag(self.family.penalty, np.diag(ridge * self.size)))
+        ridge = np.arange(self.layout.size) >= self.slopes.start
+        penalty = np.diag(ridge * self.alpha * self.size)
+        penalty[: self.n_core, : self.n_core] = self.family.penalty
+        return penalty
 
     def curves(self, point: Array, Z: Matrix, linked: Linked, shift: Values = 0.0) -> FamilyCurves:
         eta = self._eta(point, Z) + shift
@@ -73,6 +77,29 @@ class SplineObjective(Objective):
                 columns = {name: values[own] for name, values in group.columns.items()}
                 yield RowGroup(formula, columns, group.rows[own], group.slots.start + first), Z[own]
 
+    def _gathered(self) -> list[_Weighted]:
+        """The plain groups. Without covariates, a few hundred times stand for any number."""
+        kept, model = self._kept, self.family
+        if kept is not None and kept[0] is self.weight and kept[1] is model.splits:
+            return kept[2]
+        found: list[_Weighted] = []
+        alike: dict[Formula, list[tuple[Array, Array]]] = {}
+        for group, Z in self._pieces(plain=True):
+            weight = self.weight[group.slots]
+            if self.n_slopes or len(Z) < _PIECE or len(group.columns) > 1:
+                found.append((group, Z, weight))
+            else:
+                formula = Formula(group.entry, group.exit, group.cause)
+                alike.setdefault(formula, []).append(model.gather(group.log_total, weight))
+        for formula, pieces in alike.items():
+            log_t, place = np.unique(np.hstack(pieces)[0], return_inverse=True)
+            group = RowGroup(formula, {"total": np.exp(log_t)}, np.zeros(len(log_t), np.intp))
+            found.append(
+                (group, np.empty((len(log_t), 0)), np.bincount(place, np.hstack(pieces)[1]))
+            )
+        self._kept = self.weight, model.splits, found
+        return found
+
     def __call__(self, point: Array) -> Evaluation:
         value, gradient, hessian = self._log_likelihood(point)
         penalty = self.penalty
@@ -87,8 +114,7 @@ class SplineObjective(Objective):
             return latest[3]
         size, shapes = len(point), list(point[self.layout.shapes])
         totals = np.zeros(1 + size + size**2)
-        for group, Z in self._pieces(plain=True):
-            weight = self.weight[group.slots]
+        for group, Z, weight in self._gathered():
             curves = _Totals(self.family, self._eta(point, Z), shapes, Z, weight)
             totals += self.sampling.log_likelihood(group, curves)[:, 0]
         found = float(totals[0]), totals[1 : 1 + size], totals[1 + size :].reshape(size, size)

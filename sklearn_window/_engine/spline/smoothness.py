@@ -51,10 +51,16 @@ def design_effect(
     `scores` are parameters x rows. `covariance` has a row for each of the model's
     `(eta, *free shapes)`, and a column for every parameter.
     """
-    moves = (np.sqrt(model.roughness)[:, None] * covariance[CURVATURE]).astype(scores.dtype)
-    together = apart = 0.0
-    weight = clusters.weight * clusters.copies[clusters.codes]
-    for move in moves @ scores:
-        together += clusters.totals(move) ** 2 @ clusters.copies
-        apart += move**2 @ weight
+    moves = np.sqrt(model.roughness)[:, None] * covariance[CURVATURE]
+    weight, totals = clusters.weight * clusters.copies[clusters.codes], clusters.totals(scores)
+    together, apart = (
+        np.sum(moves @ _squares(*pair) * moves)
+        for pair in [(totals, clusters.copies), (scores, weight)]
+    )
     return float(together / apart) if apart > 0 else 1.0
+
+
+def _squares(scores: Array, weight: Array) -> Array:
+    pieces = (slice(first, first + 5000) for first in range(0, len(weight), 5000))
+    scaled = (scores[:, piece] * np.sqrt(weight[piece]) for piece in pieces)
+    return np.asarray(sum(part @ part.T for part in scaled))
