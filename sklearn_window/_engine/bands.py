@@ -72,7 +72,7 @@ def step_quantiles(
     estimate = fit.distribution(X).ppf(q)
     for grid in grids:
         curves = wald_survival(fit, X, grid[:, None], confidence)[1:]
-        if np.all(curves[:, -1] <= 1 - q.max()):
+        if np.all(curves[:, -1] <= 1 - q.max(initial=0)):
             break
     below = curves.transpose(0, 2, 1)[:, None] <= 1 - q[..., None]
     lower, upper = np.where(below.any(axis=-1), grid[below.argmax(axis=-1)], np.inf)

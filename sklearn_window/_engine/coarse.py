@@ -6,6 +6,7 @@ import numpy as np
 
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.arrays import expand_ranges
+from sklearn_window._helpers.rounding import rank_times
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Distribution
 
@@ -76,8 +77,9 @@ class Imputation:
             sample, chosen = _copied(sample, chosen)
         rows = np.flatnonzero(chosen)
         part = sample.take(rows)
-        keys = [part.weight, _upper_total(part), part.total, part.ageless]
-        self.rows = rows[np.lexsort(keys if part.X is None else [part.weight, *part.X.T, *keys])]
+        ends = [rank_times(end, part.tolerance)[1] for end in (_upper_total(part), part.total)]
+        covariates = [] if part.X is None else list(part.X.T)
+        self.rows = rows[np.lexsort([part.weight, *covariates, *ends, part.ageless])]
         self.sample, self.part, self.period = sample, sample.take(self.rows), period
         self.low, self.high = self.part.total, _upper_total(self.part)
         if period:

@@ -79,6 +79,11 @@ def require_an_end(sample: Sample, rows: str = "rows") -> None:
             f"There is no finite estimate: none of the {len(sample)} usable {rows} ends inside its "
             "window. Longer or more windows are needed, or an estimator for other row kinds."
         )
+    if sample.keeps_zero is not None and not sample.middle[sample.ended].any():
+        raise NoEstimateError(
+            "There is no finite estimate: every interval that ends does so within the period in "
+            "which it began. Record the times with a shorter period."
+        )
 
 
 def step_from_masses(times: Array, mass: Array, area_beyond: float, sample: Sample) -> Step:

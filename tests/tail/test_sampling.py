@@ -12,6 +12,7 @@ from scipy import stats
 import sklearn_window as sw
 from sklearn_window.inference import bootstrap, mean_band, quantile_band, survival_band
 from sklearn_window.intervals import from_durations, from_spans
+from tests.oracles import rescaled
 from tests.tail.raw import PARETO, banded, count_survival, counted, watched
 
 FEATURES = "ages", "late", "split", "zeros"
@@ -175,3 +176,20 @@ def test_length_biased_and_residual_counts():
     left = sw.DenbyVardi(resolution=1).fit(y.drop(columns="age"))
     assert_allclose([*fit.predict(), *left.predict()], 6, rtol=0.04)
     assert np.isfinite([fit.score(y), left.score(y.drop(columns="age"))]).all()
+
+
+@pytest.mark.parametrize("model", [sw.WindowKaplanMeier, sw.WindowNPMLE])
+def test_stays_that_all_end_on_their_first_day_have_no_estimate(model):
+    y = from_durations([0, 0, 2], ["nc", "nc", "rc"], allow_zero=True).assign(span_period=1)
+    with pytest.raises(sw.NoEstimateError, match="shorter period"):
+        model(resolution=1).fit(y)
+
+
+def test_imputed_times_depend_on_neither_the_order_nor_the_unit():
+    y = counted(1000, 0, zeros=True, ages=True, slope=0.3).drop(columns="window")
+    other = rescaled(y, 0.1).assign(span_period=0.1).sample(frac=1, random_state=0)
+    one, two = (
+        sw.WindowGPDTail(covariates="scale", formula="x", resolution=period).fit(rows).summary()
+        for rows, period in ((y, 1), (other, 0.1))
+    )
+    assert_allclose(one.drop("scale"), two.drop("scale"), rtol=1e-5)

@@ -246,3 +246,11 @@ def test_splitting_rows_each_year_changes_nothing(options):
     assert other.threshold_ == pytest.approx(one.threshold_)
     assert_allclose(other.summary(), one.summary())
     assert other.score_samples(split).sum() == pytest.approx(one.score_samples(whole).sum())
+
+
+@pytest.mark.parametrize("options", [{}, {"covariates": "scale", "formula": "x"}])
+def test_the_profile_of_a_quantile_when_every_row_exceeds_the_threshold(options):
+    y = from_durations(5 + Exponential().rvs(300, 0)).assign(x=np.arange(300) % 2)
+    fit = sw.WindowGPDTail(4.9, shape=0, **options).fit(y)
+    band = sw.inference.quantile_band(fit, y.head(1), q=0.9).iloc[0]
+    assert_allclose(sw.inference.profile_interval(fit, y, quantile=0.9), band[1:], rtol=0.005)

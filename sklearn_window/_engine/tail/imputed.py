@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sklearn_window._engine.coarse import Imputation, from_zero
-from sklearn_window._engine.sample import Sample
+from sklearn_window._engine.sample import Sample, weighted_quantile
 from sklearn_window._helpers.typing import Array
 from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions import Distribution
@@ -73,7 +73,8 @@ def with_earliest_entries_at_zero(rows: Sample, at_first_frame: Array) -> Sample
     """
     if not at_first_frame.any():
         return rows
-    early = at_first_frame & (rows.age <= np.quantile(rows.age[at_first_frame], 0.1))
+    ages, weight = rows.age[at_first_frame], rows.weight[at_first_frame]
+    early = at_first_frame & (rows.age <= weighted_quantile(ages, weight, 0.1, interpolate=False))
     return replace(
         rows,
         age=np.where(early, 0.0, rows.age),

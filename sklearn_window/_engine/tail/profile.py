@@ -31,7 +31,7 @@ class TailProfile(ModelProfile):
         return Target(target.linear / target.linear[1], 1, lambda free: family._link(free)[0])
 
     def quantile(self, q: float, X: Array | None) -> Target:
-        """The probability of exceeding the threshold joins the point, as its last entry."""
+        """The probability of exceeding the threshold joins the point, unless it is certain."""
         basis, threshold = self._core_basis(X), self.fit.threshold
         reached = np.exp(np.ravel(self.fit.log_tail_probability(X))[0])
         with np.errstate(all="ignore"):
@@ -41,15 +41,15 @@ class TailProfile(ModelProfile):
                 f"quantile={q:g} lies below the threshold, whose quantile is {1 - reached:.4g}. "
                 "Use quantile_band, or a lower threshold."
             )
-        if not variance:
-            return super().quantile(q, X)
-        self.profile.add_binomial(reached, (1 - reached) / (reached * variance))
+        if variance:
+            self.profile.add_binomial(reached, (1 - reached) / (reached * variance))
+            basis = block_diag(basis, 1.0)
 
         def log_excess(values: Array) -> float:
-            left = np.log1p(-q) - log_expit(values[-1])
-            return self._log_time(values[:-1], left) if left < 0 else np.nan
+            core, logit = (values[:-1], values[-1]) if variance else (values, np.inf)
+            left = np.log1p(-q) - log_expit(logit)
+            return self._log_time(core, left) if left < 0 else np.nan
 
-        basis = block_diag(basis, 1.0)
         return Target(0 * basis[0], 0, lambda c: threshold + np.exp(c), log_excess, basis)
 
     def variances(self, gradient: Array, X: Array | None) -> tuple[Variance, Array]:
