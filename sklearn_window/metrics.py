@@ -17,9 +17,13 @@ from sklearn_window._helpers.options import check_number
 from sklearn_window._helpers.rounding import rank_times
 from sklearn_window._helpers.typing import Array, Column, Model, Rows, Table
 from sklearn_window._tools.concordance import count_pairs
+from sklearn_window._tools.grouped_survival import GroupedSurvival
 from sklearn_window._tools.models import Data
 from sklearn_window._tools.routing import AsksForWeights, asks_for_weights
-from sklearn_window.intervals._refusals import refuse, refuse_bands
+from sklearn_window.distributions import PiecewiseExponential
+from sklearn_window.intervals._containers import as_series
+from sklearn_window.intervals._refusals import refuse
+from sklearn_window.intervals._values import to_floats
 
 __all__ = [
     "brier_score",
@@ -28,6 +32,9 @@ __all__ = [
     "make_brier_scorer",
     "make_tail_scorer",
 ]
+
+# Inspections that lie further apart than this proportion of a time say too little about it.
+_COARSE = 0.1
 
 
 def _read(model: Model, X: Rows, y: Table, weight: Column | None) -> tuple[Estimator, Sample]:
@@ -95,15 +102,19 @@ class _TailScorer(AsksForWeights):
         self, model: Model, X: Rows, y: Table | None = None, sample_weight: Column | None = None
     ) -> float:
         estimator, sample = _read_distribution(model, X, y, sample_weight)
+        _refuse_recall_errors(sample)
         above, scores = sample.exceeds(self.level), np.zeros(len(sample))
         if sample.upper is not None:
-            reach = sample.total + sample.upper - sample.duration
-            remedy = f"The band straddles the level {self.level:g}. Use a level at a band's edge."
-            straddles = ~above & (reach > self.level + sample.tolerance)
+            longest = sample.total + sample.upper - sample.duration
+            remedy = (
+                f"The row may have ended on either side of the level {self.level:g}. Use a level "
+                "at which rows were inspected."
+            )
+            straddles = ~above & (longest > self.level + sample.tolerance)
             refuse(sample, straddles, "duration_upper", sample.upper, remedy)
         if above.any():
             rows, period = sample.take(above), estimator._traits().period
-            passed = _frame_before(self.level, period) + (period or 0.0)
+            passed = _first_frame_after(self.level, period)
             whole = _scores_alone(estimator, rows)
             to_level = np.maximum(passed - np.fmax(rows.age, 0.0), 0.0)
             reached = np.where(whole > -np.inf, _scores_alone(estimator, _cut(rows, to_level)), 0.0)
@@ -111,12 +122,20 @@ class _TailScorer(AsksForWeights):
         return float(share_per_window(scores, sample).sum())
 
 
-def _frame_before(time: float, period: float | None) -> float:
-    return float(period * np.floor(time / period + 1e-9)) if period else time
+def _refuse_recall_errors(sample: Sample) -> None:
+    if sample.recall_sd is not None:
+        remedy = "It is not known on which side of a given time this row ended. Use score."
+        refuse(sample, sample.recall_sd > 0, "recall_sd", sample.recall_sd, remedy)
+
+
+def _first_frame_after(time: float, period: float | None) -> float:
+    return float(period * np.floor(time / period + 1 + 1e-9)) if period else time
 
 
 def _cut(rows: Sample, duration: Array) -> Sample:
-    return replace(rows, duration=duration, ended=np.zeros(len(rows), bool), upper=None)
+    """The same rows, had they been right-censored at these durations."""
+    ended = np.zeros(len(rows), bool)
+    return replace(rows, duration=duration, ended=ended, upper=None, recall_sd=None, cause=None)
 
 
 def _scores_alone(estimator: FitsDistribution, rows: Sample) -> Array:
@@ -171,7 +190,8 @@ def brier_score(
     running row of unknown age, else the survival given its age. With `resolution` it is that of the
     runs that are seen. Rows cut before a time are made up for by inverse weights, estimated apart
     for running rows and the others, which assumes that the cutting does not depend on the
-    covariates.
+    covariates. With interval-censored rows Turnbull's estimator takes the place of those weights;
+    a time must then be at or near one at which rows were inspected.
 
     Parameters
     ----------
@@ -180,7 +200,7 @@ def brier_score(
     y : table, optional
         The table, if `X` is not.
     times : float or array
-        Counted from each row's start, and no longer than rows were watched.
+        In the table's unit, counted from each row's start, and no longer than rows were watched.
     sample_weight : array, optional
         Counts or survey weights.
 
@@ -207,50 +227,70 @@ def brier_score(
     0.223
     """
     estimator, sample = _read_distribution(model, X, y, sample_weight)
-    refuse_bands(sample, "The Brier score needs exact times. Use score.")
+    _refuse_recall_errors(sample)
+    remedy = (
+        "With onset_trend='any' the model predicts nothing for a running row of unknown age. Leave "
+        "such rows out."
+    )
+    refuse(sample, ~estimator._fitted_sampling().uses(sample), "age", sample.age, remedy)
     at, period, total = _check_times(times), estimator._traits().period, 0.0
     for group in (sample.running, ~sample.running):
         if group.any():
             rows = sample.take(group)
+            errors = _errors_from_intervals if rows.banded.any() else _errors_from_times
             for time in at:
-                probability = _chance_of_going_on(estimator, rows, _frame_before(time, period))
-                total += _squared_errors(probability, rows, time, period)
+                total += errors(np.exp(_log_going_on(estimator, rows, time)), rows, time, period)
     return float(total / len(at) / sample.weight.sum())
 
 
 def _check_times(times: Column) -> list[float]:
-    if not np.size(times):
+    values = as_series(np.ravel(times) if np.ndim(times) > 1 else times, "times")
+    if values.empty:
         raise ValueError("times is empty. Give one or more durations.")
-    return [check_number("times", t) for t in np.ravel(times).tolist()]
+    return [check_number("times", t) for t in to_floats(values, "times", values.index).tolist()]
 
 
-def _chance_of_going_on(estimator: FitsDistribution, rows: Sample, time: float) -> Array:
-    dist, period = estimator._distribution_fit().distribution(rows.X), estimator._traits().period
-    age, unknown_end = np.fmax(rows.age, 0.0), getattr(dist, "horizon", np.inf) < np.inf
-    if unknown_end:  # Its scoring form is known throughout.
-        dist = dist.smoothed()
-    elif period:
-        dist = dist.sampled(period)
-    # On frames, a late entry has yet to outlast the frame at which it enters.
-    passed = np.where(age > 0, age - (period or 0.0) * ~rows.running, -1)
-    with np.errstate(invalid="ignore"):
-        probability = np.nan_to_num(np.exp(dist.logsf(age + time) - dist.logsf(passed)))
-    if not rows.ageless.any():
-        return probability
-    if period and unknown_end:  # The scoring form holds only at the frames.
-        residual = np.exp(estimator._row_scores(_cut(rows, np.full(len(rows), time + period))))
-        return np.where(rows.ageless, residual, probability)
-    return np.where(rows.ageless, dist.residual_sf(time), probability)
+def _log_going_on(estimator: FitsDistribution, rows: Sample, time: float) -> Array:
+    """The log probability that each row outlasts `time`: its likelihood, had it been cut there."""
+    period, sampling = estimator._traits().period, estimator._fitted_sampling()
+    dist = estimator._distribution_fit().distribution(rows.X)
+    is_step = isinstance(dist, PiecewiseExponential) and dist.horizon == np.inf and not period
+
+    def scores(duration: float) -> Array:
+        cut = _cut(rows, np.full(len(rows), duration))
+        # A step curve that is known throughout needs no smoothing for this.
+        return sampling.row_log_likelihoods(dist, cut) if is_step else _scores_alone(estimator, cut)
+
+    found, aged = scores(_first_frame_after(time, period)), rows.running & ~rows.ageless
+    if aged.any():  # Their likelihood also holds that of the age.
+        with np.errstate(invalid="ignore"):
+            found = found - np.where(aged, scores(period or 0.0), 0.0)
+    return np.where(np.isnan(found), -np.inf, found)
 
 
-def _exits(rows: Sample, period: float | None) -> Array:
-    """Durations that order the rows. A cut run of k frames is only known to outlast k - 1."""
-    return rows.duration + period * rows.ended if period else rows.duration
+def _exits(rows: Sample, period: float | None) -> tuple[Array, Array]:
+    """Times that order the rows, and the upper ends of those that are interval-censored.
+
+    A cut run of k frames is only known to outlast k - 1, so a run that ends exits a frame later.
+    """
+    step = period or 0.0
+    upper = np.full(len(rows), np.nan) if rows.upper is None else rows.upper + step
+    return rows.duration + step * (rows.ended & ~rows.banded), upper
 
 
-def _squared_errors(probability: Array, rows: Sample, time: float, period: float | None) -> float:
-    exits, tolerance = _exits(rows, period), rows.tolerance
-    limit = _frame_before(time, period) + (period or 0.0)
+def _too_long(time: float, known: float) -> ValueError:
+    return ValueError(
+        f"times includes {time:g}, but rows of one kind are only known to go on for up to "
+        f"{known:g}. Use shorter times."
+    )
+
+
+def _errors_from_times(
+    probability: Array, rows: Sample, time: float, period: float | None
+) -> float:
+    """The sum of squared errors, with inverse probability weights for censoring."""
+    exits, tolerance = _exits(rows, period)[0], rows.tolerance
+    limit = _first_frame_after(time, period)
     # Kaplan-Meier's jumps are the inverse-probability weights of the rows that ended.
     ranked = rank_rows(None, exits, rows.ended, tolerance)
     curve, size = ProductLimit(ranked, rows.weight), rows.weight.sum()
@@ -260,14 +300,38 @@ def _squared_errors(probability: Array, rows: Sample, time: float, period: float
     going = ~ended & (exits >= limit - tolerance)
     left = survival[ranked.last[ended].max(initial=0)]
     if left > 0 and not going.any():
-        raise ValueError(
-            f"times includes {time:g}, but rows of one kind are only known to go on for up to "
-            f"{exits.max() - (period or 0.0):g}. Use shorter times."
-        )
+        raise _too_long(time, exits.max() - (period or 0.0))
     errors = (rows.weight * jump[ranked.last] * probability**2)[ended].sum()
     if going.any():
         errors += left * np.average((1 - probability[going]) ** 2, weights=rows.weight[going])
     return float(size * errors)
+
+
+def _errors_from_intervals(
+    probability: Array, rows: Sample, time: float, period: float | None
+) -> float:
+    """The same for interval-censored rows.
+
+    A row that goes on has the error (1 - p)**2, so the sum of those errors is their total over all
+    rows, times the survival of rows weighted by them. Turnbull's estimate gives that survival.
+    """
+    (exits, upper), limit = _exits(rows, period), _first_frame_after(time, period)
+    ends = np.append(exits[rows.banded], upper[rows.banded])
+    exits, upper, ends = (
+        np.where(np.isclose(v, limit, 1e-9, 0), limit, v) for v in (exits, upper, ends)
+    )
+    before, after = ends[ends <= limit].max(initial=0.0), ends[ends >= limit].min(initial=np.inf)
+    if np.any((exits < limit) & (upper > limit)) and after - before > _COARSE * time:
+        nearest = " or ".join(f"{end - (period or 0.0):g}" for end in (before, after) if end)
+        raise ValueError(
+            f"times includes {time:g}, but the interval-censored rows do not tell what had ended "
+            f"by then. Use a time at which rows were inspected, such as {nearest}."
+        )
+    if np.fmax(exits, upper).max() < limit and not rows.ended.all():
+        raise _too_long(time, exits.max() - (period or 0.0))
+    going_on = GroupedSurvival(exits, upper, rows.ended, limit)
+    if_going, if_ended = rows.weight * (1 - probability) ** 2, rows.weight * probability**2
+    return float(if_going.sum() * going_on(if_going) + if_ended.sum() * (1 - going_on(if_ended)))
 
 
 @dataclass
@@ -312,9 +376,10 @@ def make_brier_scorer(times: Column) -> Callable[..., float]:
 def concordance_index(
     model: Model, X: Rows, y: Table | None = None, sample_weight: Column | None = None
 ) -> float:
-    """Harrell's share of pairs of rows that the model puts in the right order; also a scorer.
+    """Harrell's proportion of pairs of rows that the model puts in the right order; also a scorer.
 
-    A pair has an order if one row ended while the other was still watched. Running rows are
+    A pair has an order if one row is known to have ended while the other was still at risk, which
+    allows for interval censoring and delayed entry. Running rows are
     compared only with each other, since they are longer for the same covariates. The model orders
     rows by their probability of outlasting the median observed length; a tie counts one half.
 
@@ -348,21 +413,32 @@ def concordance_index(
     0.833
     """
     estimator, sample = _read_distribution(model, X, y, sample_weight)
-    refuse_bands(sample, "The concordance index needs exact times. Use score.")
-    remedy = "Rows that enter late cannot be ordered against the others. Select those of age 0."
-    refuse(sample, ~sample.running & (sample.age > 0), "age", sample.age, remedy)
-    dist, period = (
-        estimator._distribution_fit().distribution(sample.X).smoothed(),
+    period, median = (
         estimator._traits().period,
+        weighted_quantile(sample.middle, sample.weight, 0.5),
     )
-    dist = dist.sampled(period) if period and sample.X is not None else dist
-    median = weighted_quantile(sample.duration, sample.weight, 0.5)
-    outlook, counts = np.broadcast_to(dist.logsf(median), len(sample)), np.zeros(2)
-    exits, tolerance = _exits(sample, period), sample.tolerance
-    for rows in map(np.flatnonzero, (sample.running, ~sample.running)):
-        if len(rows):
-            rank = rank_times(exits[rows], tolerance[rows])[1]
-            counts += count_pairs(rank, sample.ended[rows], outlook[rows], sample.weight[rows])
-    if not counts[1] > 0:
+    none, counts = np.zeros(len(sample), bool), np.zeros(2)
+    fresh = replace(sample, running=none, age=0.0 * none)
+    prognosis = _log_going_on(estimator, fresh, float(median))
+    for group in (sample.running, ~sample.running):
+        if group.any():
+            counts += _ordered_pairs(sample.take(group), prognosis[group], period)
+    if not counts[1] > 1e-9 * sample.weight.min() ** 2:
         raise ValueError("No pair of rows can be ordered: none ends before another of its kind.")
     return float(counts[0] / counts[1])
+
+
+def _ordered_pairs(rows: Sample, prognosis: Array, period: float | None) -> tuple[float, float]:
+    """An interval-censored row ends at its upper end, but is at risk only up to its lower one.
+
+    A delayed entry is at risk up to its exit, less a copy that is at risk up to its entry.
+    """
+    exits, upper = _exits(rows, period)
+    entry, weight, banded = np.where(rows.running, 0.0, rows.age), rows.weight, rows.banded
+    exact, late = rows.ended & ~banded, entry > 0
+    row = np.concatenate([np.arange(len(rows)), np.flatnonzero(banded), np.flatnonzero(late)])
+    time = entry[row] + np.concatenate([exits, upper[banded], 0.0 * entry[late]])
+    ends = np.concatenate([exact, banded[banded], ~late[late]])
+    at_risk = np.concatenate([weight, 0.0 * weight[banded], -weight[late]])
+    rank = rank_times(time, rows.tolerance[row])[1]
+    return count_pairs(rank, weight[row] * ends, prognosis[row], at_risk)

@@ -8,21 +8,22 @@ from sklearn_window._helpers.typing import Array
 _LEAF = 8
 
 
-def count_pairs(time: Array, ended: Array, outlook: Array, weight: Array) -> tuple[float, float]:
+def count_pairs(time: Array, early: Array, prognosis: Array, weight: Array) -> tuple[float, float]:
     """The weight of the pairs in the right order, ties at a half, and of all that have an order.
 
     A pair has one if a row ended while the other was still watched. It is right if the other has
-    the higher `outlook`. `time` holds ranks.
+    the higher `prognosis`. `time` holds ranks. A pair counts by the `early` of the row that
+    ended, which is zero for a censored one, times the `weight` of the other.
     """
     size, place = len(time), np.arange(len(time))
-    exit = 2 * time + ~ended
-    best_first = np.argsort(-outlook)
-    level = np.cumsum(heads(outlook[best_first]))
+    exit = 2 * time + (early == 0)
+    best_first = np.argsort(-prognosis)
+    level = np.cumsum(heads(prognosis[best_first]))
     # By exit, the best first: no pair with the same exit then rises.
     among_best = _stable_order(exit[best_first])
     by_exit = best_first[among_best]
-    exit, weight, early = exit[by_exit], weight[by_exit], (weight * ended)[by_exit]
-    # By outlook, the earliest first: ranked in reverse, no pair with the same outlook rises.
+    exit, weight, early = exit[by_exit], weight[by_exit], early[by_exit]
+    # By prognosis, the earliest first: ranked in reverse, no pair with the same prognosis rises.
     tied, fall = 0.0, among_best
     if level[-1] < size:
         level = level[among_best]

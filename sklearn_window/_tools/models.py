@@ -64,6 +64,16 @@ def innermost(model: Model) -> tuple[Any, str]:
     return model, prefix
 
 
+def options_named(estimator: Model, name: str) -> list[Any]:
+    """The values of an option, in the estimator itself and in the families inside it."""
+    found = []
+    for key, value in estimator.get_params(deep=False).items():
+        found += [value] if key == name else []
+        for family in parts(value):
+            found += options_named(family, name)
+    return found
+
+
 def refuse_frozen(model: Model) -> None:
     """A frozen transformer is fine in a tool that refits; a frozen estimator is not."""
     inner = innermost(model)[0]

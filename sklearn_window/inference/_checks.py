@@ -1,24 +1,45 @@
 """Tests of stationarity and independence: do the two groups of rows tell the same story?"""
 
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
 from scipy import stats
+from sklearn.base import clone
 
 from sklearn_window._engine.clusters import find_clusters
-from sklearn_window._engine.covariance import Covariance, observed_covariance
+from sklearn_window._engine.covariance import observed_covariance
+from sklearn_window._engine.families.fit import Problem
+from sklearn_window._engine.families.result import FamilyFit
 from sklearn_window._engine.sample import Sample
-from sklearn_window._estimator.protocol import family_part, fits_family
+from sklearn_window._estimator.features import _named_frame
+from sklearn_window._estimator.protocol import (
+    Estimator,
+    FitsDistribution,
+    FitsFamily,
+    family_part,
+    fits_distribution,
+    fits_family,
+    has_likelihood,
+)
 from sklearn_window._helpers.typing import Array, Column, Model, Rows, Seed, Table
-from sklearn_window._helpers.warn import collect_warnings
-from sklearn_window._tools.models import Data
+from sklearn_window._helpers.warn import collect_warnings, warn_once
+from sklearn_window._tools.models import Data, options_named, unwrap
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.inference._bootstrap import bootstrap
-from sklearn_window.inference._hypotheses import design_effects
-from sklearn_window.intervals._table import read_table
+from sklearn_window.inference._hypotheses import rao_scott_pvalue, wald_test
+from sklearn_window.intervals._table import as_frame, read_kinds, read_table
 from sklearn_window.nonparametric import WindowKaplanMeier, WindowNPMLE
+
+_OF_STATIONARITY = ["onsets", "ages"]
+_INDICATOR = "in_the_other_group"
+_CONFOUNDED = (
+    "The covariates tell the running rows from the others, so the model already gives each group "
+    "its own distribution and nothing is left to test. Run the test without those covariates."
+)
 
 
 @dataclass(frozen=True)
@@ -48,21 +69,25 @@ class CheckResult:
     estimates: pd.DataFrame
 
 
+@warn_once()
 def stationarity_test(
     estimator: Model, X: Rows, y: Table | None = None, *, sample_weight: Column | None = None
 ) -> CheckResult:
-    """Fit the rows running at the window's start apart from the others, and compare the fits.
+    """Test whether the rows running at the window's start follow the same model as the others.
 
-    This is a likelihood ratio test with one degree of freedom per parameter. If the fit has
-    robust standard errors, the p-value allows for clusters and survey weights as Rao and Scott's
-    does. The test also rejects when the family is wrong, and when subjects differ, since windows
-    open in the intervals of slow subjects more often than those intervals begin. So read it beside
-    `plotting.FitDisplay`.
+    A family is fitted to each group, and the fits are compared by a likelihood ratio test with one
+    degree of freedom for each parameter that both groups identify. If the fit has robust standard
+    errors, the p-value has Rao and Scott's adjustment. Where the groups cannot be fitted apart, as
+    with random effects, alternating states or a spline, it is a Wald test that running rows have a
+    time ratio of 1.
+
+    The test also rejects a wrong family, and a pooled fit to subjects that differ. So it warns if a
+    model check fails on the started rows, which do not need stationarity.
 
     Parameters
     ----------
-    estimator : a family or `WindowGPDTail`, alone or in a pipeline or search
-        It is cloned and fitted.
+    estimator : parametric estimator, alone or in a pipeline or search
+        It is cloned and fitted. With a number as its `onset_trend`, that trend is tested.
     X, y, sample_weight
         The table, or covariates and the table, as for `fit`.
 
@@ -84,51 +109,148 @@ def stationarity_test(
     True
     """
     data = Data.read(X, y, sample_weight)
-    fitted, _, sample = data.reaching(data.fit(estimator))
-    if not fits_family(fitted):
+    model = data.fit(estimator)
+    fitted, sample = unwrap(model)[0], data.as_fitted(model)
+    sample = sample.take(sample.weight > 0)
+    _require_testable(fitted)
+    problem = fitted._problem(sample) if fits_family(fitted) else None
+    _require_both_groups(sample if problem is None else problem.sample)
+    # A smoothing penalty would be chosen anew in each group, so the fits would not be nested.
+    if problem is None or options_named(fitted, "smoothing"):
+        found = _test_time_ratio(fitted, replace(data, X=unwrap(model, data.X)[1]), sample)
+    else:
+        found = _test_separate_fits(problem, family_part(cast(FitsFamily, fitted)))
+    _warn_other_failures(fitted, sample)
+    return found
+
+
+def _require_testable(fitted: Estimator) -> None:
+    name = type(fitted).__name__
+    if not fits_distribution(fitted):
+        raise ValueError(f"{name} has a baseline in calendar time, and assumes no stationarity.")
+    if not (fits_family(fitted) or has_likelihood(fitted)):
         raise ValueError(
-            f"stationarity_test needs one parametric distribution, not {type(fitted).__name__}. "
-            "Use renewal_test, or test a family on the rows of one state and one subject."
+            f"stationarity_test compares likelihood estimates of parameters, which {name} does not "
+            "have for running rows. Use renewal_test."
         )
-    problem, whole = fitted._problem(sample.take(sample.weight > 0)), family_part(fitted)
-    rows, names = problem.sample, whole.estimates.names
-    estimates, apart = {"all": whole.estimates.natural}, 0.0
-    for name, chosen in {"running": rows.running, "started": ~rows.running}.items():
+    onsets = cast(FitsDistribution, fitted)._fitted_sampling().onsets
+    if onsets.estimated or onsets.unrestricted:
+        raise ValueError(
+            "With onset_trend='estimate' or 'any' the model assumes no stationarity. Test it with "
+            "onset_trend=0, or test an estimated trend with wald_test(fit, 'onset_trend')."
+        )
+
+
+def _require_both_groups(rows: Sample) -> None:
+    for kind, chosen in ("lc", rows.running), ("nc", ~rows.running):
         if not (chosen & rows.ended).any():
-            kind = "lc" if name == "running" else "nc"
             raise NoEstimateError(
                 f"The test needs both groups of rows, but no {kind} row is fitted."
             )
-        part = replace(problem, sample=rows.take(chosen))
-        found = part.strategy.search(part.objective)
-        apart += found.value
+
+
+def _warn_other_failures(fitted: Model, sample: Sample) -> None:
+    """Warn of the failed checks that non-stationarity cannot explain."""
+    if not fitted.checks_["failed"].drop(_OF_STATIONARITY, errors="ignore").any():
+        return
+    probe, started = copy(fitted), sample.take(~sample.running)
+    with collect_warnings(), suppress(ValueError):  # Some models need running rows.
+        probe = fitted._refit(started)
+        probe._run_checks(started)
+    probe._checks_ = [c for c in probe._stored_checks() if c.name not in _OF_STATIONARITY]
+    probe._warn_failed_checks()
+
+
+def _test_time_ratio(fitted: Model, data: Data, sample: Sample) -> CheckResult:
+    if sample.X is not None and _rank(np.c_[sample.X, sample.running]) == _rank(sample.X):
+        raise NoEstimateError(_CONFOUNDED)
+    model, estimates = clone(fitted), {"all": fitted.params_}
+    if fitted.formula is not None:
+        model.set_params(formula=f"{fitted.formula} + {_INDICATOR}")
+    frame = as_frame(data.table)
+    running = read_kinds(frame["censoring"], frame.index) >= 2
+    for name, others in ("running", ~running), ("started", running):
+        X = _with_column(data.table if data.X is None and fitted.formula else data.X, others)
+        with collect_warnings():
+            fit = replace(data, X=X, alone=False).fit(model, review=False)
+        estimates[name] = fit.params_.reindex(fitted.params_.index)
+    found = wald_test(fit, fit.params_.index.difference(fitted.params_.index).tolist())
+    return CheckResult(found.statistic, found.pvalue, pd.DataFrame(estimates))
+
+
+def _with_column(X: Rows, indicator: Array) -> Rows:
+    frame = pd.DataFrame() if X is None else _named_frame(X)
+    return frame.assign(**{_INDICATOR: 1.0 * indicator})
+
+
+def _rank(X: Array | None) -> int:
+    """The number of covariates that are neither constant nor collinear."""
+    if X is None:
+        return 0
+    spread = np.ptp(X, axis=0)
+    varying = (X - X[0])[:, spread > 0] / spread[spread > 0]
+    return varying.shape[1] - _null_space(varying.T).shape[1]
+
+
+def _null_space(vectors: Array) -> Array:
+    """The directions, as columns, that are orthogonal to every column of `vectors`."""
+    unit = np.sqrt((vectors**2).sum(axis=1) + 1e-300)
+    unit = np.maximum(unit, 1e-9 * unit.max(initial=0.0))
+    strengths, axes = np.linalg.eigh(vectors @ vectors.T / unit / unit[:, None])
+    return axes[:, strengths < 1e-9] / unit[:, None]
+
+
+def _test_separate_fits(problem: Problem, whole: FamilyFit) -> CheckResult:
+    rows, names = problem.sample, whole.estimates.names
+    scores, df = problem.objective.scores(whole.point), len(whole.point)
+    estimates = {"all": whole.estimates.natural}
+    gain = float(whole.point @ problem.objective.penalty @ whole.point / 2 - whole.log_likelihood)
+    for name, chosen in ("running", rows.running), ("started", ~rows.running):
+        part, unknown = replace(problem, sample=rows.take(chosen)), np.empty((len(scores), 0))
+        if _rank(part.sample.X) < _rank(rows.X):
+            part, unknown = _with_slight_ridge(part), _null_space(scores[:, chosen].astype(float))
+        found = part.search()
+        gain, df = gain + found.value, df - unknown.shape[1]
         # A supremum at infinity leaves no estimate to show, but still serves the test.
         estimates[name] = np.full(len(names), np.nan)
         with collect_warnings(), suppress(NoEstimateError):
-            diagnosis = part.strategy.diagnose(part.objective, found, part.names)
-            estimates[name] = part.report(diagnosis, observed_covariance(found)).estimates.natural
-    statistic = max(2 * (apart - whole.log_likelihood), 0.0)
-    pvalue = float(stats.chi2.sf(statistic, len(names)))
+            values = part.report(part.diagnose(found), observed_covariance(found)).estimates.natural
+            size = np.outer(np.abs(whole.jacobian).sum(axis=1), np.abs(unknown).max(axis=0))
+            identified = np.all(np.abs(whole.jacobian @ unknown) <= 1e-5 * size, axis=1)
+            estimates[name] = np.where(identified, values, np.nan)
+    statistic = max(2 * gain, 0.0)
+    if df < 1:
+        raise NoEstimateError(_CONFOUNDED)
+    pvalue = float(stats.chi2.sf(statistic, df))
     if whole.estimates.vcov.kind != "observed":
-        scores = whole.jacobian @ problem.objective.scores(whole.point)
-        pvalue = _adjusted_pvalue(statistic, scores, rows)
+        pvalue = rao_scott_pvalue(statistic, df, *_design_effects(scores, rows, df))
     return CheckResult(statistic, pvalue, pd.DataFrame(estimates, names))
 
 
-def _adjusted_pvalue(statistic: float, scores: Array, rows: Sample) -> float:
-    """Rao and Scott's p-value, from the design effects of the two fits' difference."""
-    clusters, influence = find_clusters(rows), np.zeros_like(scores)
-    for sign, chosen in (1, rows.running), (-1, ~rows.running):
+def _with_slight_ridge(problem: Problem) -> Problem:
+    """Coefficients that these rows do not identify stay at zero, and the maximum is the same."""
+    strategy = copy(problem.strategy)
+    strategy.effects = strategy.effects._replace(alpha=max(strategy.effects.alpha, 1e-9))
+    return replace(problem, strategy=strategy)
+
+
+def _design_effects(scores: Array, rows: Sample, df: int) -> tuple[Array, float]:
+    """Those of the difference between the groups' estimates, and their degrees of freedom."""
+    clusters, groups = find_clusters(rows), (rows.running, ~rows.running)
+    scores, information = scores / np.sqrt(scores**2 @ rows.weight + 1e-300)[:, None], []
+    for chosen in groups:
         weight = rows.weight[chosen]
-        own = scores[:, chosen] - np.average(scores[:, chosen], axis=1, weights=weight)[:, None]
-        influence[:, chosen] = sign * np.linalg.pinv((own * weight) @ own.T, hermitian=True) @ own
-    totals, count = clusters.totals(influence), max(clusters.effective_count, 2.0)
+        scores[:, chosen] -= np.average(scores[:, chosen], axis=1, weights=weight)[:, None]
+        information.append((scores[:, chosen] * weight) @ scores[:, chosen].T)
+    # The efficient score for the difference, which exists even if a group's information is
+    # singular.
+    share = information[0] @ np.linalg.pinv(information[0] + information[1], hermitian=True)
+    efficient = rows.running * scores - share @ scores
+    strengths, axes = np.linalg.eigh((efficient * rows.weight) @ efficient.T)
+    whitened = (axes / np.sqrt(np.maximum(strengths, 1e-12)))[:, -df:].T @ efficient
+    totals, count = clusters.totals(whitened), max(clusters.effective_count, 2.0)
     robust = (totals * clusters.copies) @ totals.T * count / (count - 1)
-    effects = design_effects(
-        Covariance("sandwich", robust, (influence * rows.weight) @ influence.T)
-    )
-    df = effects.sum() ** 2 / (effects @ effects)
-    return float(stats.f.sf(statistic / effects.sum(), df, df * (count - 1)))
+    return np.linalg.eigvalsh(robust), count - 1
 
 
 class _BothCurves(WindowNPMLE):
@@ -144,6 +266,7 @@ class _BothCurves(WindowNPMLE):
         return np.array([dist.sf(np.minimum(times, dist.horizon)) for dist in dists])
 
 
+@warn_once()
 def renewal_test(
     y: Table,
     *,

@@ -15,7 +15,7 @@ from sklearn_window._estimator.protocol import has_estimates
 from sklearn_window._helpers.options import check_choice
 from sklearn_window._helpers.typing import Array, Model
 from sklearn_window._helpers.warn import warn
-from sklearn_window._tools.models import unwrap
+from sklearn_window._tools.models import options_named, unwrap
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.inference._nesting import VARIANCES, added_parameters, require_comparable
 
@@ -219,8 +219,8 @@ def likelihood_ratio_test(full: Model, reduced: Model) -> HypothesisResult:
     ----------
     full, reduced : fitted estimator, pipeline or search
         Fitted to the same rows, in the same time unit and with the same strata; other pairs are
-        refused, and so are mixtures with different numbers of components. That `reduced` is a
-        special case of `full` is up to you.
+        refused, and so are splines, and mixtures with different numbers of components. That
+        `reduced` is a special case of `full` is up to you.
 
     Returns
     -------
@@ -306,5 +306,5 @@ def _boundary_pvalue(statistic: float, df: int, vcov: Covariance) -> float:
 def _is_penalized(estimator: Model) -> bool:
     """The effective number of parameters, which `aic_` holds, is then below their count."""
     effective = estimator.aic_ / 2 + estimator.log_likelihood_
-    ridge = any(v for k, v in estimator.get_params().items() if k.rpartition("__")[2] == "alpha")
+    ridge = any(options_named(estimator, "alpha"))
     return ridge or abs(effective - len(estimator.params_)) > 0.01

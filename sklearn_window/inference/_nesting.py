@@ -6,6 +6,7 @@ import numpy as np
 
 from sklearn_window._estimator.fingerprint import stored_fingerprint
 from sklearn_window._helpers.typing import Model
+from sklearn_window._tools.models import options_named
 
 # The variances of random effects, which a reduced model holds at the end of their range.
 VARIANCES = frozenset({"subject_sd", "frailty_variance"})
@@ -18,6 +19,11 @@ def require_comparable(full: Model, reduced: Model) -> None:
             raise ValueError(
                 f"{type(fit).__name__} reports no maximum of a likelihood. Use wald_test or "
                 "compare_models."
+            )
+        if options_named(fit, "smoothing"):
+            raise ValueError(
+                "Each spline fit has its own knots and penalty, so no other fit is a special case "
+                "of it. Use wald_test for its coefficients, or compare_models."
             )
     if found := list(_differences(full, reduced)):
         (name, one, other), more = found[0], "; ".join(each[0] for each in found[1:])
@@ -61,12 +67,13 @@ def _facts(fit: Model) -> dict[str, object]:
     }
     if VARIANCES.intersection(fit._estimates().names) and hasattr(fit, "_data_"):
         facts["the clusters of the random effect"] = fit._data_["clusters"]
+        facts["frailty_by"] = getattr(fit, "frailty_by", None)
     return {name: value for name, value in facts.items() if value is not None}
 
 
 def _fixed_trends(fit: Model) -> list[float]:
     """The distinct rates other than zero, in the estimator or in the families inside it."""
-    given = (v for name, v in fit.get_params().items() if name.endswith("onset_trend"))
+    given = options_named(fit, "onset_trend")
     return sorted({float(rate) for rate in given if rate and not isinstance(rate, str)})
 
 

@@ -16,7 +16,7 @@ from sklearn_window._estimator.protocol import fits_distribution
 from sklearn_window._helpers.typing import Array, Column, Model, Rows, Table
 from sklearn_window._helpers.warn import warn
 from sklearn_window._tools.clusters import Ids, count_of
-from sklearn_window._tools.models import Data, innermost, refuse_frozen, unwrap
+from sklearn_window._tools.models import Data, innermost, options_named, refuse_frozen, unwrap
 from sklearn_window._tools.parallel import Shared, run_each
 from sklearn_window._tools.routing import is_positional, searches_in, takes_weights, wants_groups
 from sklearn_window._tools.warning_counts import commonest_new, gist
@@ -154,18 +154,13 @@ def _require_one_meaning(estimators: Mapping[str, Model], scoring: object) -> No
         remedy += "; lifelines' rival to GapTimeCox is baselines.LifelinesTimeVaryingCox"
     elif len({each._traits().period for each in estimators.values()}) > 1:
         remedy += ", or give all the same resolution"
-    elif len({_conditions_on_ages(each) for each in estimators.values()}) > 1:
+    elif len({"any" in options_named(each, "onset_trend") for each in estimators.values()}) > 1:
         remedy += (
             ". With onset_trend='any' the score leaves out the ages, and the running rows of "
             "unknown age, so give that value to all models or to none. To decide whether it is "
             "needed, read a stationary fit's checks_"
         )
     raise ValueError(f"These scores are not comparable: {found}. {remedy}.")
-
-
-def _conditions_on_ages(estimator: Model) -> bool:
-    options = estimator.get_params()
-    return any(name.endswith("onset_trend") and value == "any" for name, value in options.items())
 
 
 def _relay_warnings(candidates: list[Candidate], scored: list[FoldScores]) -> None:

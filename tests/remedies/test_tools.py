@@ -20,6 +20,7 @@ from sklearn_window.model_selection import LeaveTwoOut, WindowKFold, compare_mod
 from tests.remedies.cases import (
     BANDS,
     LENGTHS,
+    SF2,
     Case,
     Y,
     exponential,
@@ -166,30 +167,49 @@ CASES = [
             ),
         ]
     ),
-    *(
-        Case(
-            "exact times. Use score",
-            lambda metric=metric: metric(weibull().fit(BANDS), BANDS),
-            lambda: weibull().fit(BANDS).score(BANDS) > exponential().fit(BANDS).score(BANDS),
-            True,
-        )
-        for metric in (metrics.concordance_index, metrics.make_brier_scorer(1))
+    near(
+        "rows were inspected, such as 1 or 2",
+        lambda: metrics.brier_score(weibull().fit(BANDS), BANDS, times=1.5),
+        lambda: metrics.brier_score(weibull().fit(BANDS), BANDS, times=2),
+        SF2 * (1 - SF2),
+    ),
+    near(
+        "predicts nothing for a running row of unknown age. Leave such rows out",
+        lambda: metrics.brier_score(weibull(onset_trend="any").fit(Y), Y, times=2),
+        lambda: metrics.brier_score(weibull(onset_trend="any").fit(Y), Y[Y.start > 0], times=2),
+        SF2 * (1 - SF2),
     ),
     Case(
-        "a level at a band's edge",
+        "onset_trend='any'.*give that value to all models or to none",
+        lambda: compare_models({0: weibull(onset_trend="any"), 1: exponential()}, Y),
+        lambda: (
+            compare_models(
+                {0: weibull(onset_trend="any"), 1: exponential(onset_trend="any")}, Y
+            ).index
+        ),
+        [0, 1],
+    ),
+    Case(
+        "assumes no stationarity.*wald_test",
+        lambda: inference.stationarity_test(weibull(onset_trend="estimate"), Y),
+        lambda: (
+            inference.wald_test(weibull(onset_trend="estimate").fit(Y), "onset_trend")[2] > 0.01
+        ),
+        True,
+    ),
+    Case(
+        "Run the test without those covariates",
+        lambda: inference.stationarity_test(exponential(), Y[["start"]] > 0, Y),
+        lambda: inference.stationarity_test(exponential(), Y).estimates.shape,
+        [1, 3],
+    ),
+    Case(
+        "a level at which rows were inspected",
         lambda: metrics.make_tail_scorer(0.5)(exponential().fit([1, 1]), BANDS),
         lambda: metrics.make_tail_scorer(1)(
             exponential().fit([1, 1]), from_durations(1, duration_upper=2)
         ),
         np.log(1 - np.exp(-1)),
-    ),
-    Case(
-        "Select those of age 0",
-        lambda: metrics.concordance_index(
-            exponential().fit([1, 1]), from_durations([1, 2, 3], age=[0, 0, 1])
-        ),
-        lambda: metrics.concordance_index(exponential().fit([1, 1]), from_durations([1, 2], age=0)),
-        0.5,
     ),
     Case(
         "Use FitDisplay",
