@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import integrate, stats
 
 import sklearn_window as sw
 from sklearn_window import plotting
@@ -207,3 +207,20 @@ def test_forecasts_that_cannot_be_made(plain):
     assert few.equals(plain.forecast(X[Y.window < 10], Y[Y.window < 10], horizon=10, baseline=0.01))
     with pytest.raises(ValueError, match="confidence=95"):
         plain.forecast(X, Y, horizon=10, baseline=0.01, confidence=95)
+
+
+def test_waiting_times_under_a_frailty_equal_quadrature(frail):
+    times, unit = np.arange(0.0025, 60, 0.005), pd.DataFrame({"x": [3.0]})
+    rates = SEASON.reindex(times, method="ffill") * frail.predict_gap_effect(2 + times)
+    hazard = np.cumsum(rates.to_numpy()) * 0.005 * frail.predict(unit)
+    variance, last = frail.frailty_variance_, 0.003 * frail.predict(unit)[0]
+    survival = (1 + variance * hazard) ** (-1 / variance)
+    later = integrate.quad(
+        lambda t: (1 + variance * (hazard[-1] + last * t)) ** (-1 / variance), 0, np.inf
+    )[0]
+    found = frail.predict_time_to_failure(unit, age=2, baseline=SEASON).iloc[0]
+    assert_allclose(found, [survival.sum() * 0.005 + later, times[survival < 0.5][0]], rtol=2e-3)
+
+
+def test_the_records_at_the_tables_end_give_the_frailties_of_the_fit(frail):
+    assert_allclose(frail.rank_units(X, Y).frailty.sort_index(), frail.frailties_, rtol=1e-5)

@@ -226,3 +226,12 @@ def test_the_marginal_likelihood_peaks_at_the_chosen_hyperparameters(prior):
         plotting.MarginalLikelihoodDisplay.from_estimator(
             fit.set_params(prior="flat").fit(*fleet(50, 0))
         )
+
+
+def test_an_event_is_scored_by_the_frailties_known_before_it():
+    """After A's first event, half of which was expected, the frailties are 2 / 1.5 and 1 / 1.5."""
+    fit = sw.GapTimeCox(n_bins=1, frailty=1.0).fit(Y)
+    y = from_events(
+        [1, 2], window="A", window_start=0, window_stop={"A": 3, "B": 3}, starts_at_event=True
+    )
+    assert_allclose(fit.score_samples(y), [0, np.log(2 * 2 / 3), 0, 0], atol=1e-12)
