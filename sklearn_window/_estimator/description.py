@@ -1,6 +1,7 @@
 """What `report` asks of an estimator. The defaults suit an accelerated failure time model."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import ClassVar, NamedTuple, TypedDict
 
 import numpy as np
@@ -28,15 +29,20 @@ def record_data(
 ) -> DataRecord:
     """`fitted` marks the rows of `sample` that the estimator uses."""
     rows = sample if fitted is None else sample.take(fitted)
-    frequency, clusters = rows.frequency, {}
+    counts = rows if rows.survey is None else replace(rows, weight=rows.frequency)
+    kinds, clusters = list(counts.counts().values()), {}
     if rows.window is not None:
         clusters["windows"] = count_codes(rows.window)
     if rows.subject is not None:
         clusters["subjects"] = count_codes(rows.subject)
-    clusters["clusters"] = round(find_clusters(rows).count)
+    if rows.subject is None and rows.survey is None:  # The usual case, without a second count.
+        clusters["clusters"] = clusters.get("windows", round(sum(kinds)))
+    else:
+        clusters["clusters"] = round(find_clusters(rows).count)
+    unused = 0.0 if fitted is None else float(sample.frequency @ ~fitted)
     return DataRecord(
-        kinds=np.bincount(rows.kind, frequency, 4).tolist(),
-        left_out=float(sample.frequency.sum() - frequency.sum()) + n_weightless,
+        kinds=kinds,
+        left_out=unused + n_weightless,
         clusters=clusters,
         means=None if rows.X is None else _column_means(rows.X, rows.weight),
         weighted=weighted,
