@@ -73,7 +73,7 @@ class SplineModel(Result):
         """This model, with panels that are narrow enough for the hazard at these free shapes."""
         probes, columns = self._probes
         needed = count_splits(probes, columns @ self._link(free)[0] - probes, self.rise, _DEPTH)
-        if np.all(0.7 * needed <= self.splits) and self.splits.sum() <= 2 * needed.sum():
+        if np.all(0.6 * needed <= self.splits) and self.splits.sum() <= 2 * needed.sum():
             return self
         model = replace(self, splits=needed)
         vars(model).update(_spline=self._spline, _probes=self._probes)

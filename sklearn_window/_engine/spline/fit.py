@@ -22,13 +22,17 @@ from sklearn_window._engine.families.strategy import (
 from sklearn_window._engine.newton import Maximum
 from sklearn_window._engine.sample import Sample
 from sklearn_window._engine.spline.knots import spline_model
-from sklearn_window._engine.spline.objective import SplineContributions, SplineObjective
+from sklearn_window._engine.spline.objective import SplineContributions, SplineObjective, is_peaked
 from sklearn_window._engine.spline.smoothness import FIRST_SMOOTHING, design_effect, next_smoothing
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Exponential
 from sklearn_window.distributions._spline_model import SplineModel
 
 _MAX_ROUNDS = 60
+_REACH = 30.0  # The greatest factor by which one round changes the smoothing.
+# Gains in the log-likelihood, doubled, below which it is nearly quadratic, and at its maximum. The
+# second also bounds the last change in the log smoothing.
+_NEAR, _SETTLED = 20.0, 0.05
 _DEPENDENT = 1.1  # A smaller design effect would change nothing that could be read.
 
 
@@ -79,30 +83,32 @@ class SplineStrategy(Strategy):
 
     def _climb(self, objective: SplineObjective, start: Array) -> Maximum:
         point, n_iter = self._settle(objective, start)
-        found = objective.maximize(point, 1e-5)
+        found = objective.maximize(point, 1e-3 if len(objective.weight) > 5000 else 1e-5)
         return replace(found, n_iter=n_iter + found.n_iter)
 
     def _settle(self, objective: SplineObjective, point: Array) -> tuple[Array, int]:
         """Take turns at a Newton step and an update of the smoothing, until neither moves."""
-        core, reach, last = objective.n_core, 30.0, 0.0
+        core, reach, last = objective.n_core, _REACH, 0.0
         for count in range(1, _MAX_ROUNDS + 1):  # noqa: B007
-            found = objective.maximize(point, 1e-3, max_steps=1)
-            if not np.isfinite(found.value) or (found.status == "converged" and not self.choose):
+            found = objective.maximize(point, 1e-12, function=objective.damped, max_steps=1)
+            if not np.isfinite(found.value):
                 break
+            point, model, move, gain = found.point, objective.family, 0.0, np.inf
             with np.errstate(all="ignore"):
-                point = found.point if found.status != "converged" else point
-                gradient, inverse = objective(point)[1], _inverse(objective, point, found.free)
-            step, model, move = inverse @ gradient, objective.family, 0.0
-            gain = gradient @ step
-            if self.choose and gain < 1 + 0.01 * objective.size:
-                chosen = next_smoothing(model, (point + step)[:core], inverse[:core, :core], reach)
-                move = float(np.log(chosen / model.smoothing))
+                _, gradient, hessian = objective(point)
+            if is_peaked(hessian[found.free][:, found.free]):
+                inverse = invert_information(hessian, found.free)
+                gain = float(gradient @ inverse @ gradient)
+            if self.choose and gain < _NEAR:
+                peak = (point + inverse @ gradient)[:core]
+                move = np.log(
+                    next_smoothing(model, peak, inverse[:core, :core], reach) / model.smoothing
+                )
                 if move * last < 0 and abs(move) > abs(last) / 2:  # It swings, so close in.
-                    move = -last / 2
-                    reach = np.exp(abs(move))
+                    move, reach = -last / 2, np.exp(abs(last) / 2)
                 model, last = model.smoothed(model.smoothing * np.exp(move)), move
             objective.family = model.resolving(point[1:core])
-            if abs(move) < 0.03 and gain < 0.03:
+            if abs(move) < _SETTLED and gain < _SETTLED:
                 break
         return point, count
 
@@ -118,12 +124,6 @@ class SplineStrategy(Strategy):
 
     def may_be_vague(self, name: str) -> bool:
         return name in self.shape_names
-
-
-def _inverse(objective: Objective, point: Array, free: Array | None = None) -> Array:
-    return invert_information(
-        objective(point)[2], np.ones(len(point), bool) if free is None else free
-    )
 
 
 @dataclass(frozen=True)

@@ -40,24 +40,27 @@ def spline_model(
     `endings` marks the rows that end by this hazard; by default, all that end. `free_tail` says
     that running rows identify the area under the survival beyond the data.
     """
-    ended = sample.ended if endings is None else endings
     entered = np.fmax(sample.age, 0.0)
-    reached = entered + (sample.duration if sample.upper is None else _furthest(sample))
     ending = np.maximum(entered + sample.middle, (period or 0.0) / 2)
-    ended = ended & (ending > 0)
+    rows = np.flatnonzero((sample.ended if endings is None else endings) & (ending > 0))
+    shift = np.broadcast_to(shift, len(sample)) + origin
     with np.errstate(divide="ignore"):
-        u = (np.log(ending) - shift - origin)[ended]
-        top = max(float(np.max(np.log(reached) - shift - origin)), u.max())
-    weight, spread = sample.weight[ended], 1 / shape
-    coarse = np.where(sample.banded[ended] | bool(period), _TIED_COARSE, _TIED_EXACT)
-    least = _tied_weight(ending[ended], weight, sample.tolerance[ended]) / coarse
-    order = np.argsort(u)
-    u, weight, least = u[order], weight[order], least[order]
-    low = min(u[0] - np.log(2) * (coarse[order[0]] == _TIED_COARSE), top - spread / 4)
-    inner = _inner_knots(u, weight, least, low, top, float(sample.frequency @ ended))
+        top = float(np.max(np.log(np.maximum(entered + _furthest(sample), ending)) - shift))
+    rows = rows[np.argsort(np.log(ending[rows]) - shift[rows])]
+    u, weight, spread = np.log(ending[rows]) - shift[rows], sample.weight[rows], 1 / shape
+    coarse = sample.banded[rows] | bool(period)
+    least = _tied_weight(ending[rows], weight, sample.tolerance[rows])
+    least /= np.where(coarse, _TIED_COARSE, _TIED_EXACT)
+    # A row of unknown age tells of the hazard only through the proportion that has ended by then.
+    telling = np.where(sample.ageless[rows], -np.expm1(-np.exp(np.clip(shape * u, -30, 5))), 1.0)
+    first = np.argmax(np.cumsum(telling * sample.frequency[rows]) >= 0.5)
+    low = min(u[first] - np.log(2) * coarse[first], top - spread / 4)
+    u, weight, least, telling = u[first:], weight[first:], least[first:], telling[first:]
+    wanted = _even_knots(u, weight * telling, low, top, float(sample.frequency[rows].sum()))
+    inner = _thinned(wanted, u, weight, least)
     beyond = top + min(spread, 1.0) * np.append(_STEP, 1.0 if free_tail else _MARGIN)
     knots = np.concatenate([[low - _MARGIN * min(spread, 2.0)], inner, beyond])
-    curvature, roughness = _curvature_columns(knots, len(inner), u, weight, shape)
+    curvature, roughness = _curvature_columns(knots, len(inner), u, weight * telling, shape)
     step = np.concatenate([np.zeros(1 + len(inner)), [1 / 6, 5 / 6, 1.0, 1.0]])
     rise = 0.5 if period or sample.upper is not None else 1.5  # Differences of curves lose digits.
     model = SplineModel(
@@ -88,44 +91,43 @@ def _furthest(sample: Sample) -> Array:
 
 def _tied_weight(times: Array, weight: Array, tolerance: Array) -> Array:
     """For each row, the weight of all rows at its time."""
-    order = np.argsort(times)
+    order = np.argsort(times, kind="stable")  # Without covariates they are sorted already.
     apart = np.diff(times[order]) > np.maximum(tolerance[order][1:], 1e-9 * times[order][1:])
     tie = np.empty(len(times), np.intp)
     tie[order] = np.append(0, np.cumsum(apart))
     return np.bincount(tie, weight)[tie]
 
 
-def _inner_knots(
-    u: Array, weight: Array, least: Array, low: float, top: float, count: float
-) -> Array:
-    """From `low` to `top`, for sorted endings that each need `least` weight around them.
+def _even_knots(u: Array, weight: Array, low: float, top: float, count: float) -> Array:
+    """From `low` to `top`, for `count` endings at the sorted log times `u`.
 
     The knots are even on a scale that blends log time with the arcsine of the endings' ranks, which
     gives the tails more knots than quantiles would.
     """
     firsts = np.flatnonzero(np.append(True, np.diff(u) > 1e-9))
-    u, weight, least = (
-        u[firsts],
-        np.add.reduceat(weight, firsts),
-        np.maximum.reduceat(least, firsts),
-    )
-    below = np.append(0.0, np.cumsum(weight))
-    rank = (below[1:] - weight / 2) / below[-1]
+    u, weight = u[firsts], np.add.reduceat(weight, firsts)
+    rank = np.minimum((np.cumsum(weight) - weight / 2) / weight.sum(), 1.0)
     start = np.interp(0.005, rank, u)
     even = np.clip((u - start) / max(top - start, 1e-9), 0.0, 1.0)
     scale = (1 - _EVEN) * np.arcsin(np.sqrt(rank)) * 2 / np.pi + _EVEN * even
     stretches = int(np.clip(round(3 * count**0.2), 2, _MAX_STRETCHES))
     levels = np.arange(1, stretches) / stretches
-    wanted = np.interp(levels, [0.0, *scale, 1.0], np.concatenate([[low], u, [top]]))
+    inner = np.interp(levels, np.hstack([0.0, scale, 1.0]), np.hstack([low, u, top]))
+    return np.hstack([low, inner, top])
+
+
+def _thinned(wanted: Array, u: Array, weight: Array, least: Array) -> Array:
+    """Leave out knots until each ending has its `least` weight of endings between its two."""
+    below = np.append(0.0, np.cumsum(weight))
 
     def holds(first: int, last: int) -> bool:
         return last > first and below[last] - below[first] >= least[first:last].max() * (1 - 1e-9)
 
-    knots, first, gap = [low], 0, 1e-3 * (top - low) / stretches
-    for knot, last in zip(wanted, np.searchsorted(u, wanted + 1e-9), strict=True):
-        if knots[-1] + gap < knot < top - gap and holds(first, last) and holds(last, len(u)):
+    knots, first, gap = [wanted[0]], 0, 1e-3 * np.ptp(wanted) / len(wanted)
+    for knot, last in zip(wanted, np.searchsorted(u, wanted + 2e-9), strict=True):
+        if knots[-1] + gap < knot < wanted[-1] - gap and holds(first, last) and holds(last, len(u)):
             knots, first = [*knots, knot], last
-    return np.array([*knots, top])
+    return np.array([*knots, wanted[-1]])
 
 
 def _curvature_columns(

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf
 
 from sklearn_window._engine.covariance import quadratic
 from sklearn_window._engine.design import Matrix, gram
@@ -26,7 +27,12 @@ from sklearn_window.distributions._tabulated import Term
 _PIECE = 1_000  # Rows whose whole derivative arrays are held at once.
 _MANY_ROWS = 200_000  # Beyond these, scores are kept to seven digits.
 
+_RISE, _FALL = 1.5, 3.0  # Of the log hazard in one damped step, at most.
 _Weighted = tuple[RowGroup, Matrix, Array]  # With its covariates and its weights.
+
+
+def is_peaked(hessian: Array) -> bool:
+    return not dpotrf(-hessian)[1]
 
 
 class SplineObjective(Objective):
@@ -105,6 +111,27 @@ class SplineObjective(Objective):
         penalty = self.penalty
         pull = penalty @ point
         return value - pull @ point / 2, gradient - pull, hessian - penalty
+
+    def damped(self, point: Array) -> Evaluation:
+        """With a Hessian under which Newton's step changes the log hazard modestly at every knot.
+
+        Far from the maximum, the coefficients that few rows determine would take wild steps.
+        """
+        value, gradient, hessian = self(point)
+        if not np.isfinite(value + hessian.sum()):
+            return value, gradient, hessian
+        moves = np.zeros((len(self.family.knots) - 1, len(point)))
+        moves[:, self.layout.shapes] = (
+            self.family.columns[1:] * self.family._link(point[self.layout.shapes])[1]
+        )
+        metric = moves.T @ moves / len(moves)
+        for damping in (0.0, *self.size * 3.0 ** np.arange(-14, 2)):
+            trial = hessian - damping * metric
+            if is_peaked(trial):
+                change = moves @ np.linalg.solve(-trial, gradient)
+                if change.max() < _RISE and change.min() > -_FALL:
+                    return value, gradient, trial
+        return value, gradient, hessian - self.size * metric
 
     def _log_likelihood(self, point: Array) -> Evaluation:
         """The last result is kept, since a new smoothing starts where the one before ended."""
