@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from sklearn_window._engine.families.fit import Problem
 from sklearn_window._engine.families.onsets import STATIONARY
@@ -149,6 +150,23 @@ class WindowSpline(FamilyEstimator):
         self.horizon_, self.smoothing_ = horizon(sample), float(fit.family.smoothing)
         self.effective_df_ = len(fit.estimates.names) - fit.shrinkage
         super()._keep(fit, sample)
+
+    def summary(self, confidence: float = 0.95) -> pd.DataFrame:
+        """The median where all covariates are zero, and the coefficients.
+
+        Parameters
+        ----------
+        confidence : float, default 0.95
+
+        Returns
+        -------
+        DataFrame
+            `estimate se lower upper` by parameter.
+        """
+        table = super().summary(confidence)
+        if not len(self.coef_):  # Otherwise the median is only an intercept.
+            self._warn_extrapolation(None, self._estimates().natural[:1])
+        return table
 
     def _ratio_name(self, part: str) -> str:
         return (

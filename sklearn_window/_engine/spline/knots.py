@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy.interpolate import CubicSpline, PPoly
-from scipy.linalg import eigh
 
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
@@ -16,7 +15,6 @@ _TIED_EXACT, _TIED_COARSE = 0.4, 0.65
 _EVEN = 0.3  # How far the knots are spread evenly in log time, and not by the endings.
 _STEP = np.array([1, 2, 3]) / 6  # The knots of the step beyond the data, in units of the spread.
 _MARGIN = 3.0  # How far the log hazard goes on as a straight line, in the same units.
-POWER = 0.0
 # The prior standard deviation of the step in the log hazard beyond the data. It is next to free
 # where running rows identify the area there, and otherwise stands for the doubt in extrapolating.
 _FREE_TAIL, _GUESSED_TAIL = 3.0, 1.0
@@ -135,7 +133,8 @@ def _curvature_columns(
 ) -> tuple[Array, Array]:
     """Columns that are orthonormal over the endings and to a line, and the penalty on each.
 
-    The penalty is the sum of the squared changes of slope at the knots, relative to `shape`.
+    The penalty is the sum of the squared changes of slope at the knots, relative to `shape`, times
+    their number.
     """
     count = n_inner - 2
     if not count:
@@ -153,8 +152,7 @@ def _curvature_columns(
     columns, values = (
         v - line[0] - x[:, None] * line[1] for v, x in [(columns, knots), (values, points)]
     )
-    stiffness = around**-POWER * np.sum(around**POWER) / shape**2
-    sizes, axes = eigh(values.T @ values / len(points), np.diag(stiffness))
+    sizes, axes = np.linalg.eigh(values.T @ values / len(points) * shape**2 / count)
     sizes = np.maximum(sizes[::-1], 1e-14 * sizes[-1])
-    columns = columns @ axes[:, ::-1] / np.sqrt(sizes)
+    columns = columns @ axes[:, ::-1] * shape / np.sqrt(count * sizes)
     return columns * np.where(columns[-1] < 0, -1, 1), 1 / sizes
