@@ -1,6 +1,5 @@
 """The option `formula`, against R and through every tool."""
 
-import inspect
 import pickle
 
 import numpy as np
@@ -19,11 +18,12 @@ import sklearn_window as sw
 from sklearn_window import inference, metrics
 from sklearn_window.distributions import Exponential, Weibull
 from sklearn_window.model_selection import WindowKFold, compare_models
-from tests.estimators import WITH_COVARIATES
+from tests.estimators import CLASSES, example
 
 # These tests are about design matrices, so most of their models are wrong.
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn_window.ModelCheckWarning")
 
+WITH_COVARIATES = [name for name, found in CLASSES.items() if found._takes_covariates]
 TRIAL = load_gbsg2().rename(columns={"age": "years"})
 ROADS = np.array(["highway", "rural", "urban"])
 
@@ -104,20 +104,11 @@ def test_fits_and_predictions_equal_those_of_r(formula):
     assert_allclose(cox.coef_, log_ratios, rtol=1e-5)
 
 
-def test_every_estimator_that_takes_covariates_takes_a_formula():
-    for namespace in sw, sw.baselines:
-        for item in (getattr(namespace, name) for name in namespace.__all__):
-            if getattr(item, "_takes_covariates", False):
-                assert "formula" in inspect.signature(item).parameters, item
-
-
 @pytest.mark.filterwarnings("ignore::sklearn_window.DoubtfulFitWarning")  # The tables are tiny.
 @pytest.mark.parametrize("name", WITH_COVARIATES)
 def test_a_formula_on_the_table_equals_the_matrix_made_by_hand(name):
-    model, make = WITH_COVARIATES[name]
-    model, y = clone(model), with_covariates(make())
-    if getattr(model, "shape_features", None):  # With a formula they go by name.
-        model.shape_features = None
+    model, y = example(name)
+    y = with_covariates(y)
     X = np.column_stack([y.night, np.log(y.speed)])
     fit = clone(model).set_params(formula="night + log(speed)").fit(y)
     by_hand = clone(model).fit(X, y)

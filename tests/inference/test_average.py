@@ -12,7 +12,7 @@ import sklearn_window as sw
 from examples.benchmarks.averages import DESIGNS, TIME, renew, watch
 from sklearn_window._engine.clusters import Clusters
 from sklearn_window.inference import average_prediction
-from tests.estimators import WITH_COVARIATES
+from tests.estimators import CLASSES, example, fitted
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn_window.ModelCheckWarning")
 
@@ -137,13 +137,10 @@ def test_refits_agree_with_the_linearized_variance():
 
 
 @pytest.mark.filterwarnings("ignore::sklearn_window.DoubtfulFitWarning")  # The tables are tiny.
-@pytest.mark.parametrize("name", WITH_COVARIATES)
+@pytest.mark.parametrize("name", [name for name in CLASSES if CLASSES[name]._takes_covariates])
 def test_every_distribution_of_durations_can_be_averaged(name):
-    model, make = WITH_COVARIATES[name]
-    y = make()
-    y = y.assign(subject=np.asarray(y.get("window", y.index)) % 6)
-    X = np.sin(np.arange(len(y)))[:, None]
-    fit = clone(model).fit(X, y)
+    fit, y = fitted(name), example(name)[1]
+    X = y[["x"]]
     if not hasattr(fit, "predict_survival_function"):
         with pytest.raises(ValueError, match="calendar time"):
             average_prediction(fit, X, y)

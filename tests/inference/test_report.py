@@ -22,7 +22,7 @@ import sklearn_window as sw
 from sklearn_window.distributions import Exponential, Weibull
 from sklearn_window.inference._page import spell_estimate
 from sklearn_window.plotting import EffectsDisplay
-from tests.estimators import EVERY, WITH_COVARIATES
+from tests.estimators import CLASSES, example, fitted
 
 PARTS = "data", "parameters", "durations", "effects", "terms", "checks"
 ignore_checks = pytest.mark.filterwarnings("ignore::sklearn_window.ModelCheckWarning")
@@ -102,12 +102,9 @@ def test_data_and_durations(y):
 
 
 @ignore_doubts
-@pytest.mark.parametrize("name", EVERY)
+@pytest.mark.parametrize("name", CLASSES)
 def test_every_estimator_reports_the_rows_that_it_used(name):
-    model, make = EVERY[name]
-    y = make()
-    X = np.sin(np.arange(len(y)))[:, None] if model._takes_covariates else None
-    fit = clone(model).fit(X, y)
+    fit, y = fitted(name), example(name)[1]
     found = sw.report(fit)
     assert all(isinstance(getattr(found, part), pd.DataFrame) for part in PARTS)
     assert max(map(len, str(found).splitlines())) <= 80
@@ -119,10 +116,11 @@ def test_every_estimator_reports_the_rows_that_it_used(name):
 
 
 @ignore_doubts
-@pytest.mark.parametrize("name", WITH_COVARIATES)
+@pytest.mark.parametrize("name", [name for name in CLASSES if CLASSES[name]._takes_covariates])
 def test_a_covariate_that_lengthens_durations_is_labelled_accordingly(name):
-    model, make = WITH_COVARIATES[name]
-    y = make()
+    model, y = example(name)
+    if name == "WindowSpline":
+        model.set_params(covariates="hazard")
     X = np.log1p(y[["duration"]].to_numpy()) + np.sin(np.arange(len(y)))[:, None]
     effects = sw.report(clone(model).fit(X, y)).effects
     for parameter, kind in effects.attrs["kinds"].items():
