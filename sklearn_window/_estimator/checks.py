@@ -8,8 +8,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklearn_window._engine.clusters import ENOUGH_CLUSTERS, count_codes, join_codes
 from sklearn_window._engine.sample import Sample
+from sklearn_window._estimator.advice import Adviser
+from sklearn_window._estimator.findings import find
+from sklearn_window._estimator.protocol import fits_distribution
 from sklearn_window._helpers.warn import warn
 from sklearn_window.exceptions import ModelCheckWarning
+
+_ORDER = "distribution", "covariates", "onsets", "ages", "random_effects"
 
 
 class Check(NamedTuple):
@@ -40,13 +45,23 @@ class ModelChecks:
     """For an estimator that tests its own assumptions during `fit`."""
 
     def _model_checks(self, sample: Sample) -> list[Check]:
-        """The checks that apply to this fit of `sample`."""
-        return []
+        """Checks that only this kind of model has."""
+        return check_clusters(sample)
 
     def _run_checks(self, sample: Sample, solved: object = None) -> None:
         """`solved` is what `_fit` returned: its `Problem`, which then need not be built again."""
+        checks = []
+        if fits_distribution(self):
+            with np.errstate(all="ignore"):
+                findings = find(self, sample, solved)
+            adviser = Adviser(self, sample, findings)
+            checks = [
+                Check(name, found.pvalue, found.symptom is not None, adviser(name))
+                for name in _ORDER
+                if (found := findings.get(name)) is not None
+            ]
         # Plain tuples, so that a pickle names no private class.
-        self._checks_ = [tuple(check) for check in self._model_checks(sample)]
+        self._checks_ = [tuple(check) for check in (*checks, *self._model_checks(sample))]
 
     def _stored_checks(self) -> list[Check]:
         return [Check(*check) for check in vars(self).get("_checks_", ())]

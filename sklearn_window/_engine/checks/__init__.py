@@ -1,0 +1,1 @@
+"""Tests of a fitted model's assumptions, each built from moments that have mean zero under it."""

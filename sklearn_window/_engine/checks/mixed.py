@@ -1,0 +1,121 @@
+"""The checks of a model with a random effect of each subject.
+
+A residual given the effect, averaged over what the subject's rows say of the effect, is a score of
+the marginal likelihood. So the effects themselves cannot make a check fail.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import softmax
+
+from sklearn_window._engine.checks.endings import (
+    LEAST_EFFECT,
+    Contrasts,
+    Residuals,
+    check_ages,
+    check_covariates,
+    check_distribution,
+    known_ages,
+)
+from sklearn_window._engine.checks.family import by_parameter
+from sklearn_window._engine.checks.hazards import Exposures, age_exposures, row_exposures
+from sklearn_window._engine.checks.moments import Finding, MomentTest, Symptom
+from sklearn_window._engine.checks.residuals import Bins
+from sklearn_window._engine.families.fit import Problem
+from sklearn_window._engine.mixed.result import MixedFit
+from sklearn_window._engine.mixed.subjects import Subjects
+from sklearn_window._engine.sample import Sample
+from sklearn_window._helpers.typing import Array
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
+_LEAST_BIAS = 0.01  # Of the log scale.
+
+
+def check_mixed(problem: Problem, fit: MixedFit) -> dict[str, Finding]:
+    sample, objective, typical = problem.sample, problem.objective, fit.typical
+    subjects, point = Subjects.of(sample), typical.point
+    sampling, of_row = problem.sampling.at(point[typical.layout.sampling]), subjects.of_row
+
+    def gather(values: Array) -> Array:
+        return np.array([subjects.totals(part) for part in values])
+
+    # Nodes x subjects.
+    nodes, prior = (_NODES, np.log(_WEIGHTS) + _NODES**2 / 2) if fit.sd else (np.zeros(1),) * 2
+    effects = fit.effects.mean + fit.effects.sd * nodes[:, None]
+    z = effects / (fit.sd or 1.0)
+    objective.separate()
+    logs, cores = [], []
+    for effect in effects:
+        terms = objective.terms(point, effect[of_row])
+        logs.append(subjects.totals(terms.values))
+        cores.append(terms.first)
+    posterior = softmax(np.fmax(logs, -1e300) + prior[:, None] - z**2 / 2, axis=0)
+    by_row = posterior[:, of_row]
+    core = np.where(by_row[:, None] > 0, cores, 0.0) * by_row[:, None]
+    Z = None if sample.X is None else typical.standardized(sample.X)
+    spread = (core[:, 0] * z[:, of_row]).sum(axis=0)
+    scores = gather(np.vstack([by_parameter(core.sum(axis=0), typical, Z), spread]))
+    test = MomentTest(subjects.clusters(sample), scores, np.pad(objective.penalty, (0, 1)))
+
+    def averaged(exposures: Callable[[Array], Exposures], rows: Array) -> Residuals:
+        seen = [exposures(effect[of_row[rows]]) for effect in effects]
+        weight, parts = sample.weight[rows], list(zip(seen, by_row[:, rows], strict=True))
+        bins = Bins(seen[len(seen) // 2], weight)
+        values = np.sum([bins.residuals(each) * part for each, part in parts], axis=0)
+        return Residuals(values, lambda own: bins.discrepancy(parts, weight * own))
+
+    residuals = averaged(
+        lambda effect: row_exposures(sampling, fit.given(sample.X, effect), sample),
+        np.arange(len(sample)),
+    )
+    found, contrasts = {"distribution": check_distribution(test, residuals, sample, gather)}, None
+    if Z is not None:
+        contrasts, predictor = Contrasts(Z, sample.weight), Z @ point[typical.slopes]
+        found["covariates"] = check_covariates(
+            test, residuals, sample, contrasts, predictor, gather
+        )
+    if len(rows := known_ages(sampling, sample, typical.family._continuous)):
+        X = None if sample.X is None else sample.X[rows]
+        ages = averaged(
+            lambda effect: age_exposures(sampling, fit.given(X, effect), sample.age[rows]), rows
+        )
+        found["ages"] = check_ages(test, ages, sample, rows, contrasts, gather)
+    if not subjects.are_single:
+        found["random_effects"] = _check_effects(test, scores[0], fit, subjects, sample, Z)
+    return found
+
+
+def _check_effects(
+    test: MomentTest,
+    score: Array,
+    fit: MixedFit,
+    subjects: Subjects,
+    sample: Sample,
+    Z: Array | None,
+) -> Finding:
+    """`score` is each subject's for its log scale: its predicted effect over the variance.
+
+    Its products with the subjects' covariate means are the scores for adding those to the model.
+    """
+    windows = np.ones(len(subjects))
+    if sample.window is not None and sample.subject is not None:
+        pairs = np.unique(sample.window * len(subjects) + subjects.of_row)
+        windows = np.bincount(pairs % len(subjects)).astype(float)
+    size = subjects.totals(np.ones(len(sample)))
+    means = [] if Z is None else [subjects.totals(column) / size for column in Z.T]
+    traits = np.array([np.log(windows), *means])
+    share = subjects.weight / subjects.weight.sum()
+    traits -= (traits @ share)[:, None]
+    traits[np.ptp(traits, axis=1) < 1e-9] = 0.0
+    tested = test(traits * score, 0.0)
+
+    def effect(j: int) -> float:
+        if j:
+            return test.effect(tested, j, subjects.weight.sum())
+        # How far the log scale would move if subjects with few windows counted as much as others.
+        noise = fit.grain**2 * (share @ windows) / (share @ subjects.totals(sample.ended)) / windows
+        return float(abs(share @ (score * noise))) * LEAST_EFFECT / _LEAST_BIAS
+
+    symptoms = [Symptom("windows"), *(Symptom("covariate", j) for j in range(len(means)))]
+    return tested.finding(symptoms, effect, LEAST_EFFECT)
