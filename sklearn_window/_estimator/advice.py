@@ -22,7 +22,9 @@ class Adviser:
     @property
     def continuous(self) -> bool:
         fit = self.estimator._distribution_fit()
-        return bool(getattr(getattr(getattr(fit, "typical", fit), "family", 0), "_continuous", True))
+        return bool(
+            getattr(getattr(getattr(fit, "typical", fit), "family", 0), "_continuous", True)
+        )
 
     def __call__(self, name: str) -> str:
         finding = self.findings[name]
@@ -36,27 +38,15 @@ class Adviser:
         wraps = hasattr(self.estimator, "_pooled") or hasattr(self.estimator, "_parts")
         return hasattr(self.estimator, option) or (wraps and option == "shape_features")
 
-    def _failed(self, name: str) -> bool:
-        return name in self.findings and self.findings[name].symptom is not None
-
     def _name(self, symptom: Symptom) -> str:
         column = symptom.covariate
         return "" if column is None else repr(self.estimator._feature_names()[column])
 
     def _caveat(self, name: str) -> str:
-        """One wrong assumption can fail several checks. Say which is the likely cause."""
-        onsets = self.findings["onsets"].symptom if self._failed("onsets") else None
-        if name == "onsets":
-            cause = "distribution" if onsets is not None and onsets.kind == "little" else ""
-        elif name == "random_effects":
-            cause = ""
-        elif onsets is not None and onsets.kind != "little":
-            cause = "onsets"
-        elif name == "ages" and self._failed("distribution"):
-            return " A wrong distribution can cause this too; if in doubt, follow both."
-        else:
-            cause = "covariates" if name == "distribution" else ""
-        if not self._failed(cause):
+        """One wrong assumption can fail several checks. The clearest failure is the likely cause."""
+        failed = {key: found for key, found in self.findings.items() if found.symptom is not None}
+        cause = min(failed, key=lambda key: (not failed[key].model_free, failed[key].least))
+        if cause == name:
             return ""
         return f" This may only be a result of what {cause!r} found, so see to that first."
 
@@ -70,8 +60,8 @@ class Adviser:
         if self._has("smoothing") or hasattr(getattr(self.estimator, "family", 0), "smoothing"):
             if self.sample.running.any() and not self.onsets.unrestricted:
                 return found + (
-                    "Started and running rows may follow different distributions, as under a "
-                    f"trend in onsets. {self._without_assumption()}"
+                    "Started and running rows may follow different distributions, as when rows "
+                    f"were left out or onsets have a trend. {self._without_assumption()}"
                 )
             return found + (
                 "If durations were rounded or heap at some values, give resolution or "
@@ -115,7 +105,9 @@ class Adviser:
         if not hasattr(self.estimator, "onset_trend") and not self._has("family"):
             return "Use WindowKaplanMeier(), which does not need stationary onsets."
         where = "Use" if hasattr(self.estimator, "onset_trend") else "Give the family"
-        left_out = ", which leaves out running rows of unknown age" * bool(self.sample.ageless.any())
+        left_out = ", which leaves out running rows of unknown age" * bool(
+            self.sample.ageless.any()
+        )
         return f"{where} onset_trend='any'{left_out}."
 
     def _onsets(self, symptom: Symptom) -> str:

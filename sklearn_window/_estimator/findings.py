@@ -18,7 +18,10 @@ from sklearn_window._estimator.protocol import family_part, fits_family
 def find(estimator: Any, sample: Sample, solved: object) -> dict[str, Finding]:
     """A fit without standard errors has warned already, and its scores would mean nothing."""
     result, used = estimator._result, estimator._rows_used(sample)
-    sampling, problem = estimator._fitted_sampling(), solved if isinstance(solved, Problem) else None
+    sampling, problem = (
+        estimator._fitted_sampling(),
+        solved if isinstance(solved, Problem) else None,
+    )
     # Options that pick each window's first intervals also say that the table may hold no others.
     family = getattr(estimator, "family", None)
     options = {getattr(each, "intervals", "all") for each in (estimator, family)}

@@ -55,7 +55,7 @@ class Contrasts:
         """
         some = self.linear[:, :: 1 + len(self.share) // 200]
         inner = (some > some.min(axis=1)[:, None]) & (some < some.max(axis=1)[:, None])
-        which: list[int | None] = np.flatnonzero(inner.any(axis=1)).tolist()
+        which: list[int | None] = [*np.flatnonzero(inner.any(axis=1)).tolist()]
         bases = self.linear[inner.any(axis=1)]
         if len(self.linear) > 1:
             predictor = predictor - predictor @ self.share
@@ -110,7 +110,7 @@ def check_covariates(
     symptoms += [Symptom("curvature", j) for j in which]
     jumps = np.append(np.outer(_reach(linear[picked]), JUMPS[:3]), _reach(squares))
     tested = test(gather(np.concatenate([products, squares * values[0]])), jumps)
-    events = sample.weight @ sample.ended
+    events = float(sample.weight @ sample.ended)
     return tested.finding(symptoms, lambda j: test.effect(tested, j, events), LEAST_EFFECT, count)
 
 

@@ -70,7 +70,9 @@ def check_family(
         means = _means(sampling, fit, sample, free)
         found["onsets"] = check_onsets(test, sampling, sample, design, means, contrasts)
     if len(rows := known_ages(sampling, sample, dist._continuous)):
-        ages = _residuals(age_exposures(sampling, dist[rows], sample.age[rows]), sample.weight[rows])
+        ages = _residuals(
+            age_exposures(sampling, dist[rows], sample.age[rows]), sample.weight[rows]
+        )
         found["ages"] = check_ages(test, ages, sample, rows, contrasts)
     return found
 

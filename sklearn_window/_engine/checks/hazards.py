@@ -67,7 +67,9 @@ def row_exposures(sampling: SamplingModel, dist: Distribution, sample: Sample) -
     for rows, edges, _ in vague:
         middle = edges[(len(edges) - 1) // 2], edges[len(edges) // 2]
         exit[rows] = np.log(2) - np.logaddexp(-middle[0], -middle[1])
-    if counts and entry is not None:  # An interval that ends at the very age of entry tells nothing.
+    if (
+        counts and entry is not None
+    ):  # An interval that ends at the very age of entry tells nothing.
         idle = (age > 0) & (sample.duration == 0)
         exit, ended = np.where(idle, entry, exit), ended & ~idle
         rows, edges, one = vague[0]

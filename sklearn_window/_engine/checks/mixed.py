@@ -101,7 +101,11 @@ def _check_effects(
     windows = np.ones(len(subjects))
     if sample.window is not None and sample.subject is not None:
         pairs = np.unique(sample.window * len(subjects) + subjects.of_row)
-        windows = np.bincount(pairs % len(subjects)).astype(float)
+        counts = np.bincount(pairs % len(subjects)).astype(float)
+        # A window without rows is not in the table, and long intervals leave fewer of those. So
+        # the counts must vary more than such losses would make them.
+        empty = np.exp(1 - len(sample) / len(pairs))
+        windows = counts if counts.var() > 1.25 * empty * counts.mean() else windows
     size = subjects.totals(np.ones(len(sample)))
     means = [] if Z is None else [subjects.totals(column) / size for column in Z.T]
     traits = np.array([np.log(windows), *means])

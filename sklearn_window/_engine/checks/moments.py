@@ -17,7 +17,7 @@ from sklearn_window._engine.clusters import ENOUGH_CLUSTERS, Clusters
 from sklearn_window._helpers.typing import Array
 
 # Of each check. The tests are conservative, so all together reject under 3% of valid samples.
-LEVEL = 0.01
+LEVEL = 0.005
 # A moment keeps this much of its variance even if the scores explain all of it.
 _KEPT = 0.01
 
@@ -36,6 +36,7 @@ class Finding(NamedTuple):
     n_moments: int
     symptom: Symptom | None = None
     size: float = 0.0
+    model_free: bool = False  # Whether it fails whatever the distribution of durations is.
 
     @property
     def pvalue(self) -> float:
@@ -54,7 +55,11 @@ class Tested(NamedTuple):
     left: Array  # Moments x rows: what the scores do not explain.
 
     def finding(
-        self, symptoms: Sequence[Symptom], size: Callable[[int], float], least: float, count: int = 0
+        self,
+        symptoms: Sequence[Symptom],
+        size: Callable[[int], float],
+        least: float,
+        count: int = 0,
     ) -> Finding:
         """A failure needs a moment that is both significant and of at least this `size`.
 
@@ -141,5 +146,7 @@ def least_of(parts: Iterable[dict[str, Finding]]) -> dict[str, Finding]:
         count = sum(finding.n_moments for finding in findings)
         failed = [f for f in findings if f.symptom and corrected(f.least, count) < LEVEL]
         least = Finding(min(finding.least for finding in findings), count)
-        joined[name] = min(failed, key=lambda f: f.least)._replace(n_moments=count) if failed else least
+        joined[name] = (
+            min(failed, key=lambda f: f.least)._replace(n_moments=count) if failed else least
+        )
     return joined

@@ -106,13 +106,17 @@ def check_onsets(
         moments["both rates"] = moments["rate"] + 1.7 * last * sample.ended
         # Integrals of a line and of a parabola over the time that the row covers.
         moments["cover"] = 0.43 * (last2 - first2)
+        if rate:  # Then onsets and endings are not equally many.
+            moments["cover"] += 0.43 * (1 - square) * (1.0 * running - cut - moments["balance"])
         moments["cover bends"] = 0.56 * (last * (last2 - 1) - first * (first2 - 1))
     symptoms = [Symptom(name) for name in moments]
     values, slopes, count = list(moments.values()), None, len(moments)
     if means is not None and design.exits and not (design.split and sample.X is not None):
         onsets = np.expm1(rate * length) / rate if rate else length
         expected = expit(means.log - np.log(onsets))
-        counted = running | started if design.usable is None else (running | started) & design.usable
+        counted = (
+            running | started if design.usable is None else (running | started) & design.usable
+        )
         factors, symptoms, count = counted[None], [*symptoms, Symptom("little")], count + 1
         if contrasts is not None:
             picked = contrasts.suspects(factors * (running - expected))
@@ -123,7 +127,9 @@ def check_onsets(
         pull = factors * (expected * (1 - expected) * sample.weight)
         if means.gradient.shape[1] == 1:
             pull = pull.sum(axis=1, keepdims=True)
-        slopes = np.concatenate([np.zeros((len(values), len(means.gradient))), pull @ means.gradient.T])
+        slopes = np.concatenate(
+            [np.zeros((len(values), len(means.gradient))), pull @ means.gradient.T]
+        )
         values += list(factors * (running - expected))
     elif test.scores is not None:
         slopes = np.zeros((len(values), len(test.scores)))
@@ -138,4 +144,9 @@ def check_onsets(
         share = sample.weight @ running / test.total_weight if "rate" in symptoms[j].kind else 1.0
         return float(abs(tested.total[j]) * share / test.total_weight)
 
-    return tested.finding(symptoms, size, LEAST_MISPLACED, count)
+    found = tested.finding(symptoms, size, LEAST_MISPLACED, count)
+    if found.symptom is None:
+        return found
+    plain = tested._replace(pvalue=tested.pvalue[: len(moments)])
+    model_free = plain.finding(symptoms, size, LEAST_MISPLACED, count).symptom is not None
+    return found._replace(model_free=model_free)

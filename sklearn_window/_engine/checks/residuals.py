@@ -45,7 +45,11 @@ class Bins:
 
     def _place(self, hazard: Array) -> Array:
         # For so few edges this is several times as fast as a binary search.
-        return (hazard.ravel() > self.edges[1:, None]).sum(axis=0, dtype=np.uint8).reshape(hazard.shape)
+        return (
+            (hazard.ravel() > self.edges[1:, None])
+            .sum(axis=0, dtype=np.uint8)
+            .reshape(hazard.shape)
+        )
 
     def residuals(self, seen: Exposures, patterns: Array = PATTERNS) -> Array:
         """Patterns x rows."""
