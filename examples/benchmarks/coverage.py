@@ -569,11 +569,19 @@ def violations():
             "decline 0.4, ages known": (partial(size, trend=-0.4, since=6, ages=True), "any"),
             "decline 0.5, ages unknown": (partial(size, trend=-0.5, since=6), "estimate"),
             "began 1 before the window": (partial(size, length=0.5, since=1.0), "any"),
-            "admissions doubled at the opening": (partial(size, trend=lambda t: 1 + (t > 0)), "any"),
+            "admissions doubled at the opening": (
+                partial(size, trend=lambda t: 1 + (t > 0)),
+                "any",
+            ),
         }
         for name, (design, remedy) in designs.items():
             yield f"{name}, {count} stays", design, 0.3, means(remedy)
-        yield f"treated during the stay, {count} stays", partial(treated, count=count), 0.3, slopes("any")
+        yield (
+            f"treated during the stay, {count} stays",
+            partial(treated, count=count),
+            0.3,
+            slopes("any"),
+        )
     design = partial(treated, count=2000, only_running=True)
     yield "treated during the stay, only running rows", design, 0.3, slopes("any")
     for length, place in (3.0, 0.5), (3.0, 1.0), (6.0, 0.5), (1.0, 0.5):
@@ -592,7 +600,9 @@ def violations():
     limits = group_curves(wide, default=plain, shape_features=shaped)
     yield "x changes the shape", partial(grouped, first=UNIT, second=wide), 0.2, limits
     pair = partial(sw.WindowMixture, [sw.WindowLogNormal()] * 2, n_starts=2, formula="x")
-    limits = group_curves(TwoKinds(0.4), default=pair(), weight_features=pair(weight_features=["x"]))
+    limits = group_curves(
+        TwoKinds(0.4), default=pair(), weight_features=pair(weight_features=["x"])
+    )
     design = partial(grouped, first=TwoKinds(0.8), second=TwoKinds(0.4))
     yield "x changes a mixture's weights", design, 0.1, limits
     limits = {"mean": (partial(mean, sw.WindowWeibull()), np.exp(0.045))}
@@ -609,7 +619,10 @@ def violations():
         return scale(y[y.groupby("subject").window.rank(method="dense") <= 2])
 
     scale = partial(parameter, sw.WindowMixedEffects(), "scale")
-    limits = {"scale": (scale, UNIT.kwds["scale"]), "two windows each": (two_each, UNIT.kwds["scale"])}
+    limits = {
+        "scale": (scale, UNIT.kwds["scale"]),
+        "two windows each": (two_each, UNIT.kwds["scale"]),
+    }
     yield "slow drivers have more windows", watched, 0.1, limits
 
 
@@ -626,7 +639,12 @@ def shrinking():
     for since in (3, 2, 1.5):
         yield f"began {since} before", partial(ward, length=0.5, since=since), 0.3, means()
     for factor in (1.2, 1.5, 2, 3):
-        yield f"events {factor} times as likely", partial(around_events, factor=factor), 0.3, means()
+        yield (
+            f"events {factor} times as likely",
+            partial(around_events, factor=factor),
+            0.3,
+            means(),
+        )
     for rate in (0.02, 0.05, 0.1, 0.3):
         yield f"treated at the rate {rate}", partial(treated, rate=rate), 0.3, slopes()
     for strength in (0.5, 1, 2):

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from sklearn_window._engine.checks.endings import LEAST_DISCREPANCY
 from sklearn_window._engine.checks.moments import Finding, Symptom
 from sklearn_window._engine.families.onsets import Onsets
 from sklearn_window._engine.sample import Sample
@@ -51,7 +52,7 @@ class Adviser:
         return f" This may only be a result of what {cause!r} found, so see to that first."
 
     def _distribution(self, symptom: Symptom) -> str:
-        size = self.findings["distribution"].size
+        size = self.findings["distribution"].size * LEAST_DISCREPANCY
         found = f"Survival probabilities differ from those observed by about {size:.2g}. "
         if self._has("threshold"):
             return found + "Raise the threshold, or choose it by a search."

@@ -17,7 +17,7 @@ from sklearn_window._estimator.protocol import family_part, fits_family
 
 def find(estimator: Any, sample: Sample, solved: object) -> dict[str, Finding]:
     """A fit without standard errors has warned already, and its scores would mean nothing."""
-    result, used = estimator._result, estimator._rows_used(sample)
+    result = estimator._result
     sampling, problem = (
         estimator._fitted_sampling(),
         solved if isinstance(solved, Problem) else None,
@@ -27,6 +27,7 @@ def find(estimator: Any, sample: Sample, solved: object) -> dict[str, Finding]:
     options = {getattr(each, "intervals", "all") for each in (estimator, family)}
     onsets = options == {"all"} and not sampling.onsets.unrestricted
     if isinstance(result, AlternatingFit):
+        used = estimator._rows_used(sample)
         rows = sample if used is None else sample.take(used)
         parts = zip(estimator._parts(rows), result.members, strict=True)
         return least_of(

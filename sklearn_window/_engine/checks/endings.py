@@ -15,6 +15,7 @@ from sklearn_window._helpers.typing import Array
 # What is large enough to matter: an error in a survival probability, and the root mean square of a
 # log hazard ratio, which moves survival probabilities by about as much.
 LEAST_DISCREPANCY, LEAST_EFFECT = 0.01, 0.05
+_BOTH_JUMPS = np.tile(JUMPS, 2)
 _PICKED = 4  # Of many covariates, so many of the most suspicious are tested in full.
 
 
@@ -28,13 +29,13 @@ class Residuals(NamedTuple):
 class Contrasts:
     """Functions of the covariates along which residuals are compared, as functions x rows.
 
-    `Z` holds the standardised covariates. They are clipped, so that a few outlying values or the
-    rows of a rare level cannot make a total too skewed for its test.
+    `columns` holds the standardised covariates. They are clipped, so that a few outlying values or
+    the rows of a rare level cannot make a total too skewed for its test.
     """
 
-    def __init__(self, Z: Array, weight: Array) -> None:
+    def __init__(self, columns: Array, weight: Array) -> None:
         self.share = weight / weight.sum()
-        self.linear = self.centered(np.clip(Z.T, -2.5, 2.5, order="C"))
+        self.linear = self.centered(columns.clip(-2.5, 2.5))
 
     def centered(self, values: Array) -> Array:
         values -= (values @ self.share)[:, None]
@@ -65,30 +66,28 @@ class Contrasts:
 
 
 # From moments by row to those of the units that a test adds up, if these are not the rows.
-Gather = Callable[[Array], Array]
+Gather = Callable[[list[Array]], list[Array]]
 
 
 def check_distribution(
-    test: MomentTest, residuals: Residuals, sample: Sample, gather: Gather = np.asarray
+    test: MomentTest, residuals: Residuals, sample: Sample, gather: Gather = list
 ) -> Finding:
     running, values = sample.running, residuals.values
     if running.all() or not running.any():
-        groups = [np.ones(len(sample), bool)] * 4
-        moments, jumps = values, JUMPS
+        groups, moments = [np.ones(len(sample), bool)], list(values)
     else:
-        groups = [~running] * 4 + [running] * 3
-        moments = np.concatenate([values * groups[0], values[:3] * running])
-        jumps = np.concatenate([JUMPS, JUMPS[:3]])
-    found: dict[int, float] = {}
+        own = values * running.astype(float)
+        groups, moments = [~running, running], [*(values - own), *own[:3]]
+    sizes: dict[int, float] = {}
 
     def size(j: int) -> float:
-        if j // 4 not in found:
-            share = sample.weight @ groups[j] / sample.weight.sum()
-            found[j // 4] = residuals.discrepancy(groups[j]) * np.sqrt(share)
-        return found[j // 4]
+        if (group := j // 4) not in sizes:
+            share = sample.weight @ groups[group] / sample.weight.sum()
+            sizes[group] = residuals.discrepancy(groups[group]) * np.sqrt(share) / LEAST_DISCREPANCY
+        return sizes[group]
 
-    symptoms = [Symptom("shape")] * len(moments)
-    return test(gather(moments), jumps).finding(symptoms, size, LEAST_DISCREPANCY)
+    tested = test(gather(moments), _BOTH_JUMPS[: len(moments)])
+    return tested.finding([Symptom("shape")] * len(moments), size)
 
 
 def check_covariates(
@@ -97,7 +96,7 @@ def check_covariates(
     sample: Sample,
     contrasts: Contrasts,
     predictor: Array,
-    gather: Gather = np.asarray,
+    gather: Gather = list,
 ) -> Finding:
     values, linear = residuals.values[:3], contrasts.linear
     picked, (squares, which) = contrasts.suspects(values), contrasts.squares(predictor)
@@ -105,19 +104,20 @@ def check_covariates(
     if len(squares) > _PICKED:
         worst = np.argsort(-np.abs(squares @ (values[0] * contrasts.share)))[:_PICKED]
         squares, which = squares[worst], [which[j] for j in worst]
-    products = (linear[picked, None] * values).reshape(-1, len(sample))
+    products = [linear[j] * pattern for j in picked for pattern in values]
     symptoms = [Symptom("shape", j) for j in picked.tolist() for _ in values]
     symptoms += [Symptom("curvature", j) for j in which]
     jumps = np.append(np.outer(_reach(linear[picked]), JUMPS[:3]), _reach(squares))
-    tested = test(gather(np.concatenate([products, squares * values[0]])), jumps)
+    tested = test(gather([*products, *(squares * values[0])]), jumps)
     events = float(sample.weight @ sample.ended)
-    return tested.finding(symptoms, lambda j: test.effect(tested, j, events), LEAST_EFFECT, count)
+    return tested.finding(symptoms, lambda j: tested.effect(j, events) / LEAST_EFFECT, count)
 
 
 def known_ages(sampling: SamplingModel, sample: Sample, continuous: bool) -> Array:
     """The rows whose ages the likelihood models. Counted ages may start from 0 or from 1."""
-    modelled = continuous and not sampling.onsets.unrestricted
-    return np.flatnonzero(sample.running & ~sample.ageless & modelled)
+    if sampling.onsets.unrestricted or not continuous:
+        return np.arange(0)
+    return (sample.running & (sample.age >= 0)).nonzero()[0]
 
 
 def check_ages(
@@ -126,7 +126,7 @@ def check_ages(
     sample: Sample,
     rows: Array,
     contrasts: Contrasts | None,
-    gather: Gather = np.asarray,
+    gather: Gather = list,
 ) -> Finding:
     """`residuals` belongs to the ages of `rows`."""
     moments, jumps = np.zeros((3, len(sample))), JUMPS[:3]
@@ -138,7 +138,7 @@ def check_ages(
         jumps = np.append(jumps, _reach(contrasts.linear[picked]))
         symptoms += [Symptom("covariate", j) for j in picked.tolist()]
         count += len(contrasts.linear)
-    tested, total = test(gather(moments), jumps), sample.weight.sum()
+    tested, total = test(gather(list(moments)), jumps), sample.weight.sum()
 
     @cache
     def discrepancy() -> float:
@@ -147,10 +147,10 @@ def check_ages(
 
     def size(j: int) -> float:
         if j < 3:
-            return discrepancy()
-        return test.effect(tested, j, total) * LEAST_DISCREPANCY / LEAST_EFFECT
+            return discrepancy() / LEAST_DISCREPANCY
+        return tested.effect(j, total) / LEAST_EFFECT
 
-    return tested.finding(symptoms, size, LEAST_DISCREPANCY, count)
+    return tested.finding(symptoms, size, count)
 
 
 def _reach(contrasts: Array) -> Array:

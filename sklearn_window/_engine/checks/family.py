@@ -1,5 +1,6 @@
 """All checks of a parametric fit, and those that need no fitted distribution."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -17,75 +18,114 @@ from sklearn_window._engine.checks.moments import Finding, MomentTest
 from sklearn_window._engine.checks.onsets import Means, check_onsets, onset_design
 from sklearn_window._engine.checks.residuals import Bins
 from sklearn_window._engine.clusters import find_clusters
-from sklearn_window._engine.families.curves import frame_area
+from sklearn_window._engine.families.curves import FamilyCurves, frame_area
 from sklearn_window._engine.families.fit import Problem
+from sklearn_window._engine.families.layout import Layout
 from sklearn_window._engine.families.result import FamilyFit
 from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
 
-# So many endings show clearly any discrepancy that is large enough to matter.
-_ENOUGH_ENDINGS = 20_000
 _GOLDEN = (np.sqrt(5) - 1) / 2
+# A large table is screened by a part of it. Each size is a number of endings: about this many show
+# a discrepancy that is large enough to matter, and this many tell its size closely.
+_SCREENED, _MOST_SCREENED, _CONFIRMED = 2_400, 20_000, 200_000
+_MOST_CELLS = 10_000_000  # Of the covariates, which bounds the memory.
+
+Findings = dict[str, Finding]
 
 
-def subsample(sample: Sample) -> Array | None:
-    """The rows to check in a large table: whole windows if there are many. None for all."""
-    n_ended = np.count_nonzero(sample.ended)
-    if n_ended < 1.25 * _ENOUGH_ENDINGS:
-        return None
-    fraction, codes = _ENOUGH_ENDINGS / n_ended, sample.window
-    if codes is not None and fraction * codes.max() < 200:
-        codes = None
-    # These multiples spread evenly, and keep step with no pattern in the order of the rows.
-    way = np.arange(len(sample) if codes is None else codes.max() + 1) * _GOLDEN
-    chosen = way - np.floor(way) < fraction
-    return np.flatnonzero(chosen if codes is None else chosen[codes])
+def screened(sample: Sample, check: Callable[[Array | None], Findings]) -> Findings:
+    """`check` some rows, and then more unless the outcome is clear. None stands for all rows."""
+    n_ended = max(np.count_nonzero(sample.ended), 1)
+    most = _CONFIRMED / n_ended
+    if sample.X is not None:
+        most = min(most, _MOST_CELLS / max(sample.X.size, 1))
+    first = min(_SCREENED + (n_ended - _SCREENED) / 10, _MOST_SCREENED) / n_ended
+    if first < 0.7 * min(most, 1.0):
+        found = check(_subsample(sample, first))
+        if all(each.pvalue > 0.02 for each in found.values()) or any(
+            each.size > 3 and each.pvalue < 1e-6 for each in found.values()
+        ):
+            return found
+    return check(_subsample(sample, most) if most < 0.7 else None)
 
 
-def check_family(
-    problem: Problem, fit: FamilyFit, sample: Sample, *, onsets: bool
-) -> dict[str, Finding]:
+def _subsample(sample: Sample, fraction: float) -> Array:
+    """Whole windows if there are many, and else rows."""
+
+    def spread(count: int) -> Array:
+        """Places that cover the range evenly, and keep step with no pattern in the rows."""
+        steps = np.arange(int(fraction * count))
+        jitter = steps * _GOLDEN
+        edges = (np.arange(len(steps) + 1) / fraction).astype(np.intp)
+        return edges[:-1] + ((jitter - np.floor(jitter)) * np.diff(edges)).astype(np.intp)
+
+    if sample.window is None or fraction * (count := sample.window.max() + 1) < 100:
+        return spread(len(sample))
+    chosen = np.zeros(count, bool)
+    chosen[spread(count)] = True
+    return np.flatnonzero(chosen.take(sample.window))
+
+
+def check_family(problem: Problem, fit: FamilyFit, sample: Sample, *, onsets: bool) -> Findings:
     """`sample` holds the problem's rows with their windows. `onsets` asks for that check too."""
-    objective, layout, point = problem.objective, fit.layout, fit.point
-    sampling = problem.sampling.at(point[layout.sampling])
-    design = onset_design(sampling, sample) if onsets else None
-    core, fraction = problem.terms(point).first, 1.0
-    if (rows := subsample(sample)) is not None:
-        fraction = sample.weight[rows].sum() / sample.weight.sum()
-        sample, core = sample.take(rows), core[:, rows]
-        if design is not None and design.usable is not None:
-            design = design._replace(usable=design.usable[rows])
-    Z = None if sample.X is None or not len(fit.center) else fit.standardized(sample.X)
-    free = objective.lower < objective.upper
-    penalty = fraction * objective.penalty[free][:, free] if objective.penalized else None
-    test = MomentTest(find_clusters(sample), by_parameter(core, fit, Z)[free], penalty)
-    dist = fit.distribution(sample.X)
-    residuals = _residuals(row_exposures(sampling, dist, sample), sample.weight)
-    found, contrasts = {"distribution": check_distribution(test, residuals, sample)}, None
-    if Z is not None:
-        contrasts, predictor = Contrasts(Z, sample.weight), Z @ point[layout.slopes]
-        found["covariates"] = check_covariates(test, residuals, sample, contrasts, predictor)
-    if design is not None:
-        means = _means(sampling, fit, sample, free)
-        found["onsets"] = check_onsets(test, sampling, sample, design, means, contrasts)
-    if len(rows := known_ages(sampling, sample, dist._continuous)):
-        ages = _residuals(
-            age_exposures(sampling, dist[rows], sample.age[rows]), sample.weight[rows]
-        )
-        found["ages"] = check_ages(test, ages, sample, rows, contrasts)
-    return found
+    return screened(sample, lambda rows: _check_rows(problem, fit.point, sample, rows, onsets))
 
 
-def check_stationarity(sampling: SamplingModel, sample: Sample) -> dict[str, Finding]:
+def check_stationarity(sampling: SamplingModel, sample: Sample) -> Findings:
     """The check `onsets` as far as it needs no fitted distribution."""
-    design = None if sampling.onsets.estimated else onset_design(sampling, sample)
-    if design is None:
-        return {}
-    if (rows := subsample(sample)) is not None:
-        sample = replace(sample, X=None).take(rows)
-        design = design._replace(usable=None if design.usable is None else design.usable[rows])
-    return {"onsets": check_onsets(MomentTest(find_clusters(sample)), sampling, sample, design)}
+
+    def check(rows: Array | None) -> Findings:
+        part = sample if rows is None else replace(sample, X=None).take(rows)
+        if sampling.onsets.estimated or (design := onset_design(sampling, sample, part)) is None:
+            return {}
+        return {"onsets": check_onsets(MomentTest(find_clusters(part)), sampling, part, design)}
+
+    return screened(sample, check)
+
+
+def _check_rows(
+    problem: Problem, point: Array, whole: Sample, rows: Array | None, onsets: bool
+) -> Findings:
+    objective, layout = problem.objective, problem.objective.layout
+    sampling, Z = problem.sampling.at(point[layout.sampling]), objective.design.matrix
+    if rows is None:
+        sample, core = whole, problem.terms(point).first
+    else:
+        sample, Z = replace(whole, X=None, labels=whole.ended).take(rows), Z[rows]
+        core = problem.terms(point).first.take(rows, axis=1)
+    columns = np.ascontiguousarray(np.asarray(Z).T)
+    free, penalty = objective.lower < objective.upper, None
+    if objective.penalized:
+        penalty = objective.penalty[free][:, free] * (sample.weight.sum() / whole.weight.sum())
+    scores = by_parameter(core, layout, columns)
+    test = MomentTest(find_clusters(sample), scores if free.all() else scores[free], penalty)
+    linked = objective.linked(point, columns.T)
+    curves = objective.curves(point, columns.T, linked)
+    residuals = _residuals(row_exposures(sampling, curves, sample), sample.weight)
+    found, contrasts = {"distribution": check_distribution(test, residuals, sample)}, None
+    if len(columns):
+        contrasts = Contrasts(columns, sample.weight)
+        found["covariates"] = check_covariates(test, residuals, sample, contrasts, curves.eta)
+    if onsets and (design := onset_design(sampling, whole, sample)) is not None:
+        mean = _log_mean(sampling, curves, sample)
+        by_core = mean[1 : 1 + layout.n_values]
+        for j, slope in enumerate(linked.slope, 1):
+            by_core[j] *= slope
+
+        def gradient(weight: Array) -> Array:
+            weighted = by_core * weight
+            slopes = (weighted @ columns.T)[layout.owner, layout.column]
+            return np.append(weighted.sum(axis=1), slopes)[free]
+
+        means = Means(mean[0], gradient)
+        found["onsets"] = check_onsets(test, sampling, sample, design, means, contrasts)
+    if len(aged := known_ages(sampling, sample, curves.family._continuous)):
+        seen = age_exposures(sampling, curves.take(aged, derive=False), sample.age[aged])
+        ages = _residuals(seen, sample.weight[aged])
+        found["ages"] = check_ages(test, ages, sample, aged, contrasts)
+    return found
 
 
 def _residuals(seen: Exposures, weight: Array) -> Residuals:
@@ -93,19 +133,22 @@ def _residuals(seen: Exposures, weight: Array) -> Residuals:
     return Residuals(bins.residuals(seen), lambda rows: bins.discrepancy([(seen, rows)], weight))
 
 
-def by_parameter(core: Array, fit: FamilyFit, Z: Array | None) -> Array:
+def by_parameter(core: Array, layout: Layout, columns: Array) -> Array:
     """From derivatives in each row's core values to those in the parameters."""
-    if Z is None:
+    if not layout.terms:
         return core
-    return np.concatenate([core, core[fit.layout.owner] * Z.T[fit.layout.column]])
+    scores = np.empty((layout.size, core.shape[1]))
+    scores[: len(core)] = core
+    for owner, place, own in layout.terms:
+        np.multiply(columns[own], core[owner], out=scores[place])
+    return scores
 
 
-def _means(sampling: SamplingModel, fit: FamilyFit, sample: Sample, free: Array) -> Means:
-    curves, period = fit.curves(sample.X), sampling.period
-    mean = sampling.onsets._replace(estimated=False).prevalent(curves).mean()
-    if period:  # An interval that covers no frame leaves no row, unless the table keeps zeros.
-        seen = frame_area(curves, np.ones(mean.shape[1]), period)
-        seen[0] -= np.log(period)
-        mean = mean - (seen if sample.keeps_zero is None else seen * ~sample.keeps_zero)
-    gradient = fit.gradient(mean, sample.X)
-    return Means(mean[0], gradient.T[free])
+def _log_mean(sampling: SamplingModel, curves: FamilyCurves, sample: Sample) -> Array:
+    """The derivative array of the running rows' mean, per interval that leaves a row."""
+    mean, period = sampling.onsets.prevalent(curves).mean(), sampling.period
+    if not period:
+        return mean.copy()
+    seen = frame_area(curves, np.ones(mean.shape[1]), period)
+    seen[0] -= np.log(period)
+    return mean - (seen if sample.keeps_zero is None else seen * ~sample.keeps_zero)

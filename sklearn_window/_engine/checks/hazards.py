@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from sklearn_window._engine.families.curves import Curves, FittedCurves, frame_area
+from sklearn_window._engine.families.curves import Curves, FamilyCurves, frame_area
 from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.families.waiting import WaitingTimes
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions import Distribution
 
 _FAR = 700.0  # Stands for the cumulative hazard beyond an end point.
 _ERRORS = np.linspace(-4, 4, 25)[:, None]  # Of a recalled duration, in standard deviations.
@@ -34,17 +33,16 @@ class Exposures(NamedTuple):
     vague: list[Vague]
 
 
-def row_exposures(sampling: SamplingModel, dist: Distribution, sample: Sample) -> Exposures:
+def row_exposures(sampling: SamplingModel, curves: FamilyCurves, sample: Sample) -> Exposures:
     """What was seen of each row, given how it came into view and any known age."""
-    period, counts = sampling.period or 0.0, not dist._continuous
-    hazard, age = _CumulativeHazard(sampling, dist), np.fmax(sample.age, 0.0)
+    period, counts = sampling.period or 0.0, not curves.family._continuous
+    hazard, age = _CumulativeHazard(sampling, curves), np.fmax(sample.age, 0.0)
     ageless, ended, total, entry = sample.ageless, sample.ended, sample.total, None
     if period:  # The least count of frames that the row could have had.
         zero = False if sample.keeps_zero is None else sample.keeps_zero & ~sample.running
         least = np.where(sample.running, age + period, np.maximum(age, period * (1 - zero)))
         entry, total = hazard(least, ageless), np.maximum(total, least)
-    elif age.any():
-        late = np.flatnonzero(age)
+    elif len(late := (age > 0).nonzero()[0]):
         entry = np.zeros(len(age))
         entry[late] = hazard(age[late], ageless[late], late)
     exit, vague = hazard(total, ageless), []
@@ -77,9 +75,9 @@ def row_exposures(sampling: SamplingModel, dist: Distribution, sample: Sample) -
     return Exposures(entry, exit, ended, vague)
 
 
-def age_exposures(sampling: SamplingModel, dist: Distribution, age: Array) -> Exposures:
+def age_exposures(sampling: SamplingModel, curves: Curves, age: Array) -> Exposures:
     """The ages of running rows, as if they were durations from the residual distribution."""
-    curves, ended = sampling.onsets.prevalent(FittedCurves(dist)), np.ones(len(age), bool)
+    curves, ended = sampling.onsets.prevalent(curves), np.ones(len(age), bool)
 
     def hazard(t: Array) -> Array:
         found = sampling.onsets.rate * t - curves.residual(np.log(t))[0]
@@ -95,18 +93,17 @@ def age_exposures(sampling: SamplingModel, dist: Distribution, age: Array) -> Ex
 class _CumulativeHazard:
     """Minus the log probability of reaching a length, or in frames of having at least so many."""
 
-    def __init__(self, sampling: SamplingModel, dist: Distribution) -> None:
-        self.sampling, self.curves = sampling, FittedCurves(dist)
-        self.step = sampling.period or float(not dist._continuous)
-        self.counts = not dist._continuous
+    def __init__(self, sampling: SamplingModel, curves: FamilyCurves) -> None:
+        self.sampling, self.curves, self.counts = sampling, curves, not curves.family._continuous
+        self.step = sampling.period or float(self.counts)
 
     def __call__(self, length: Array, ageless: Array, rows: Array | None = None) -> Array:
         found = np.zeros(len(length))
         positive = length >= 0 if self.counts else length > 0
         for curve, chosen in (self._lifetime, ~ageless), (self._residual_life, ageless):
-            own = np.flatnonzero(chosen & positive)
+            own = (chosen & positive).nonzero()[0]
             if len(own):
-                curves = self.curves.take(own if rows is None else rows[own])
+                curves = self.curves.take(own if rows is None else rows[own], derive=False)
                 found[own] = self._without_repeats(curve, curves, length[own])
         return np.fmin(-found, _FAR)
 
@@ -128,13 +125,14 @@ class _CumulativeHazard:
 
     def _residual_life(self, curves: Curves, length: Array) -> Array:
         sampling = self.sampling
-        length = np.maximum(length - (sampling.period or 0.0), 0.0)
+        if sampling.period:
+            length = np.maximum(length - sampling.period, 0.0)
         found = sampling.onsets.prevalent(curves).residual(np.log(length))[0]
         if isinstance(sampling, WaitingTimes):
             unseen = np.exp(curves.residual(np.log(np.full(1, sampling.length)))[0])
             prevalent, new = (np.exp(found) - unseen) / (1 - unseen), 1 - length / sampling.length
             found = np.log(np.maximum(new + expit(sampling.logit) * (prevalent - new), 0.0))
-        return np.where(length > 0, found, 0.0)
+        return np.where(length > 0, found, 0.0) if self.step else found
 
 
 def _recalled(hazard: _CumulativeHazard, sample: Sample, rows: Array) -> Vague:

@@ -4,8 +4,6 @@ A residual given the effect, averaged over what the subject's rows say of the ef
 the marginal likelihood. So the effects themselves cannot make a check fail.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.special import softmax
 
@@ -37,8 +35,8 @@ def check_mixed(problem: Problem, fit: MixedFit) -> dict[str, Finding]:
     subjects, point = Subjects.of(sample), typical.point
     sampling, of_row = problem.sampling.at(point[typical.layout.sampling]), subjects.of_row
 
-    def gather(values: Array) -> Array:
-        return np.array([subjects.totals(part) for part in values])
+    def gather(values: list[Array]) -> list[Array]:
+        return [subjects.totals(part) for part in values]
 
     # Nodes x subjects.
     nodes, prior = (_NODES, np.log(_WEIGHTS) + _NODES**2 / 2) if fit.sd else (np.zeros(1),) * 2
@@ -53,36 +51,35 @@ def check_mixed(problem: Problem, fit: MixedFit) -> dict[str, Finding]:
     posterior = softmax(np.fmax(logs, -1e300) + prior[:, None] - z**2 / 2, axis=0)
     by_row = posterior[:, of_row]
     core = np.where(by_row[:, None] > 0, cores, 0.0) * by_row[:, None]
-    Z = None if sample.X is None else typical.standardized(sample.X)
+    Z = objective.design.Z
+    columns, linked = np.ascontiguousarray(Z.T), objective.linked(point, Z)
     spread = (core[:, 0] * z[:, of_row]).sum(axis=0)
-    scores = gather(np.vstack([by_parameter(core.sum(axis=0), typical, Z), spread]))
+    scores = np.array(gather([*by_parameter(core.sum(axis=0), typical.layout, columns), spread]))
     test = MomentTest(subjects.clusters(sample), scores, np.pad(objective.penalty, (0, 1)))
 
-    def averaged(exposures: Callable[[Array], Exposures], rows: Array) -> Residuals:
-        seen = [exposures(effect[of_row[rows]]) for effect in effects]
+    given = [objective.curves(point, Z, linked, effect[of_row]) for effect in effects]
+
+    def averaged(seen: list[Exposures], rows: Array) -> Residuals:
         weight, parts = sample.weight[rows], list(zip(seen, by_row[:, rows], strict=True))
         bins = Bins(seen[len(seen) // 2], weight)
         values = np.sum([bins.residuals(each) * part for each, part in parts], axis=0)
         return Residuals(values, lambda own: bins.discrepancy(parts, weight * own))
 
-    residuals = averaged(
-        lambda effect: row_exposures(sampling, fit.given(sample.X, effect), sample),
-        np.arange(len(sample)),
-    )
+    seen = [row_exposures(sampling, curves, sample) for curves in given]
+    residuals = averaged(seen, np.arange(len(sample)))
     found, contrasts = {"distribution": check_distribution(test, residuals, sample, gather)}, None
-    if Z is not None:
-        contrasts, predictor = Contrasts(Z, sample.weight), Z @ point[typical.slopes]
+    if len(columns):
+        contrasts, predictor = Contrasts(columns, sample.weight), Z @ point[typical.slopes]
         found["covariates"] = check_covariates(
             test, residuals, sample, contrasts, predictor, gather
         )
     if len(rows := known_ages(sampling, sample, typical.family._continuous)):
-        X = None if sample.X is None else sample.X[rows]
-        ages = averaged(
-            lambda effect: age_exposures(sampling, fit.given(X, effect), sample.age[rows]), rows
-        )
+        age = sample.age[rows]
+        seen = [age_exposures(sampling, curves.take(rows, derive=False), age) for curves in given]
+        ages = averaged(seen, rows)
         found["ages"] = check_ages(test, ages, sample, rows, contrasts, gather)
     if not subjects.are_single:
-        found["random_effects"] = _check_effects(test, scores[0], fit, subjects, sample, Z)
+        found["random_effects"] = _check_effects(test, scores[0], fit, subjects, sample, columns)
     return found
 
 
@@ -92,7 +89,7 @@ def _check_effects(
     fit: MixedFit,
     subjects: Subjects,
     sample: Sample,
-    Z: Array | None,
+    columns: Array,
 ) -> Finding:
     """`score` is each subject's for its log scale: its predicted effect over the variance.
 
@@ -107,19 +104,19 @@ def _check_effects(
         empty = np.exp(1 - len(sample) / len(pairs))
         windows = counts if counts.var() > 1.25 * empty * counts.mean() else windows
     size = subjects.totals(np.ones(len(sample)))
-    means = [] if Z is None else [subjects.totals(column) / size for column in Z.T]
+    means = [subjects.totals(column) / size for column in columns]
     traits = np.array([np.log(windows), *means])
     share = subjects.weight / subjects.weight.sum()
     traits -= (traits @ share)[:, None]
     traits[np.ptp(traits, axis=1) < 1e-9] = 0.0
-    tested = test(traits * score, 0.0)
+    tested = test(list(traits * score), 0.0)
 
     def effect(j: int) -> float:
         if j:
-            return test.effect(tested, j, subjects.weight.sum())
+            return tested.effect(j, subjects.weight.sum()) / LEAST_EFFECT
         # How far the log scale would move if subjects with few windows counted as much as others.
         noise = fit.grain**2 * (share @ windows) / (share @ subjects.totals(sample.ended)) / windows
-        return float(abs(share @ (score * noise))) * LEAST_EFFECT / _LEAST_BIAS
+        return float(abs(share @ (score * noise))) / _LEAST_BIAS
 
     symptoms = [Symptom("windows"), *(Symptom("covariate", j) for j in range(len(means)))]
-    return tested.finding(symptoms, effect, LEAST_EFFECT)
+    return tested.finding(symptoms, effect)

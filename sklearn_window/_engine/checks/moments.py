@@ -7,10 +7,12 @@ p-value with Šidák's correction. Unlike one joint test, this still has power w
 many covariates, and it tells which moment is at fault.
 """
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dgetrf, dgetri
 from scipy.special import stdtr
 
 from sklearn_window._engine.clusters import ENOUGH_CLUSTERS, Clusters
@@ -35,16 +37,16 @@ class Finding(NamedTuple):
     least: float
     n_moments: int
     symptom: Symptom | None = None
-    size: float = 0.0
+    size: float = 0.0  # Of the discrepancy, as a multiple of the least that matters.
     model_free: bool = False  # Whether it fails whatever the distribution of durations is.
 
     @property
     def pvalue(self) -> float:
-        return float(corrected(self.least, self.n_moments))
+        return corrected(self.least, self.n_moments)
 
 
-def corrected(pvalue: Array | float, count: int) -> Array:
-    return -np.expm1(count * np.log1p(-np.minimum(pvalue, 1 - 1e-16)))
+def corrected(pvalue: float, count: int) -> float:
+    return -math.expm1(count * math.log1p(-pvalue)) if pvalue < 1 else 1.0
 
 
 class Tested(NamedTuple):
@@ -52,25 +54,26 @@ class Tested(NamedTuple):
 
     pvalue: Array
     total: Array
-    left: Array  # Moments x rows: what the scores do not explain.
+    variance: Callable[[int], float]  # Of a total, if rows were independent and equally weighted.
 
     def finding(
-        self,
-        symptoms: Sequence[Symptom],
-        size: Callable[[int], float],
-        least: float,
-        count: int = 0,
+        self, symptoms: Sequence[Symptom], size: Callable[[int], float], count: int = 0
     ) -> Finding:
-        """A failure needs a moment that is both significant and of at least this `size`.
+        """A failure needs a moment that is both significant and of a `size` above 1.
 
         `count` is the number of moments from which these were picked.
         """
-        count, smallest = count or len(symptoms), float(self.pvalue.min())
-        if smallest < LEVEL:
-            for j in np.argsort(self.pvalue, kind="stable").tolist():
-                if corrected(self.pvalue[j], count) < LEVEL and (found := size(j)) > least:
-                    return Finding(smallest, count, symptoms[j], found)
-        return Finding(smallest, count)
+        count, pvalues = count or len(symptoms), self.pvalue.tolist()
+        least = min(pvalues)
+        if least < LEVEL:
+            for pvalue, j in sorted(zip(pvalues, range(len(pvalues)), strict=True)):
+                if corrected(pvalue, count) < LEVEL and (found := size(j)) > 1:
+                    return Finding(least, count, symptoms[j], found)
+        return Finding(least, count)
+
+    def effect(self, j: int, n_events: float) -> float:
+        """The root mean square of the log hazard ratio that one moment's total amounts to."""
+        return float(abs(self.total[j]) / np.sqrt(self.variance(j) * n_events))
 
 
 class MomentTest:
@@ -79,55 +82,70 @@ class MomentTest:
     def __init__(
         self, clusters: Clusters, scores: Array | None = None, penalty: Array | None = None
     ) -> None:
-        if clusters.of_row is not None and clusters.count < ENOUGH_CLUSTERS:
+        self.count = clusters.count
+        if clusters.of_row is not None and self.count < ENOUGH_CLUSTERS:
             clusters = _by_row(clusters)  # As the confidence intervals do.
+            self.count = clusters.count
         self.clusters, self.scores, self.penalty = clusters, scores, penalty
-        counted = clusters.of_row is None
+        counted, survey = clusters.of_row is None, clusters.survey
         self.weight = clusters.weight * clusters.copies if counted else clusters.weight
-        self.count, self.total_weight = clusters.count, float(self.weight.sum())
-        # With survey weights, a row's square weighs more than the row.
-        self._squared, self._jump = self.weight, 1.0
-        if clusters.survey is not None:
-            self._squared = self.weight * clusters.survey
-            self._jump = self._squared @ clusters.survey / self._squared.sum()
+        self._unweighted = survey is None and (counted or bool((self.weight == 1).all()))
+        self._jump = 0.5
+        if survey is not None:  # The heavy rows decide how skewed a total is.
+            self._jump *= float((self.weight * survey) @ survey / (self.weight @ survey))
         n_rows, n_parameters = self.count if counted else len(self.weight), 0.0
         if scores is not None:
-            self._weighted = scores * self.weight
+            self._weighted = scores if self._unweighted and not counted else scores * self.weight
             information = self._weighted @ scores.T
-            both = information if penalty is None else information + penalty
-            self._inverse = np.linalg.inv(both + np.diag(1e-9 * both.diagonal() + 1e-100))
+            both = information.copy() if penalty is None else information + penalty
+            both.flat[:: len(both) + 1] = both.diagonal() * (1 + 1e-9) + 1e-100
+            self._inverse = dgetri(*dgetrf(both)[:2])[0]
+            self._score_totals = self._totals(scores)
             n_parameters = float(np.vdot(self._inverse, information))
         self.dof = min(self.count, n_rows - n_parameters) - 1
-        self._inflation = (
-            self.count / (self.count - 1) * n_rows / (n_rows - n_parameters) if self.dof >= 1 else 1
-        )
+        self._inflation = 1.0
+        if self.dof >= 1:
+            self._inflation = self.count / (self.count - 1) * n_rows / (n_rows - n_parameters)
 
-    def __call__(self, moments: Array, jump: Array | float, slopes: Array | None = None) -> Tested:
-        """Test `moments`, which is moments x rows. One ending moves each by about `jump`.
+    def _totals(self, values: Iterable[Array]) -> Array:
+        codes, count = self.clusters.of_row, len(self.clusters.copies)
+        if not self._unweighted:
+            values = [part * self.clusters.weight for part in values]
+        if codes is None:
+            return np.asarray(values)
+        return np.array([np.bincount(codes, part, count) for part in values])
+
+    def __call__(
+        self, moments: Sequence[Array], jump: Array | float, slopes: Array | None = None
+    ) -> Tested:
+        """Test `moments`, which are functions of the rows. One ending moves each by about `jump`.
 
         `slopes` is minus the derivative of their totals in the parameters. The default, their
         covariance with the scores, is right if they describe something that the likelihood models.
         """
-        left, variance = moments, _KEPT * ((moments * moments) @ self._squared)
+        totals, copies, gain = self._totals(moments), self.clusters.copies, None
+        variance = _KEPT * ((totals * totals) @ copies)
         if self.scores is not None:
-            gain = (moments @ self._weighted.T if slopes is None else slopes) @ self._inverse
-            left = moments - gain @ self.scores
+            if slopes is None:
+                slopes = np.array([self._weighted @ moment for moment in moments])
+            gain = slopes @ self._inverse
+            totals = totals - gain @ self._score_totals
             if self.penalty is not None:
                 variance += (gain @ self.penalty * gain).sum(axis=1)
-        totals, copies = self.clusters.totals(left), self.clusters.copies
+
+        def by_row(j: int) -> float:
+            left = moments[j] if gain is None else moments[j] - gain[j] @ self.scores
+            return float(left**2 @ self.weight)
+
         total = totals @ copies
         if not self.dof >= 1:
-            return Tested(np.ones(len(total)), total, left)
-        variance += ((totals * totals) @ copies - total**2 / self.count) * self._inflation
+            return Tested(np.ones(len(total)), total, by_row)
+        variance += ((totals * totals) @ copies - total * total / self.count) * self._inflation
         # A count that falls short also has too small a variance. As in Bernstein's inequality,
         # this term keeps the tail probability of such a skewed total from being understated.
-        variance += np.abs(total) * (jump * self._jump / 2) + 1e-100
-        pvalue = 2 * stdtr(self.dof, -np.abs(total) / np.sqrt(variance))
-        return Tested(np.fmin(pvalue, 1.0), total, left)
-
-    def effect(self, tested: Tested, j: int, n_events: float) -> float:
-        """The root mean square of the log hazard ratio that one moment's total amounts to."""
-        return float(abs(tested.total[j]) / np.sqrt(tested.left[j] ** 2 @ self.weight * n_events))
+        size = np.abs(total)
+        variance += size * (jump * self._jump) + 1e-100
+        return Tested(np.fmin(2 * stdtr(self.dof, -size / np.sqrt(variance)), 1.0), total, by_row)
 
 
 def _by_row(clusters: Clusters) -> Clusters:

@@ -4,10 +4,11 @@ Every moment is a sum over rows whose mean is zero in each window, whatever that
 onsets. So windows without rows need not be known, and intervals need not arrive independently.
 """
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
 from sklearn_window._engine.checks.endings import Contrasts
 from sklearn_window._engine.checks.moments import Finding, MomentTest, Symptom
@@ -30,31 +31,35 @@ class Design(NamedTuple):
 
 
 class Means(NamedTuple):
-    """The log mean of each row, or of all, per interval that is seen; and its gradient."""
+    """The log mean of each row, or of all, per interval that is seen."""
 
     log: Array
-    gradient: Array  # Parameters x rows.
+    slope: Callable[[Array], Array]  # The gradient of its total under these weights of the rows.
 
 
-def onset_design(sampling: SamplingModel, sample: Sample) -> Design | None:
-    """None if the table cannot show whether onsets are stationary, or was not meant to."""
+def onset_design(sampling: SamplingModel, whole: Sample, sample: Sample) -> Design | None:
+    """For a part of the `whole` table. None if it cannot show whether onsets are stationary."""
     start, stop, opens, closes = sample.start, sample.stop, sample.window_start, sample.window_stop
     if start is None or stop is None or opens is None or closes is None:
         return None
     running, weight, length = sample.running, sample.frequency, closes - opens
-    if not (np.isfinite(length.sum()) and length.min() > 0 and np.isfinite(start @ stop)):
+    if not (length.min() > 0 and math.isfinite(length @ start + length @ stop)):
         return None
-    late, slack = (sample.age > 0) & ~running, 1e-6 * length
-    n_running, n_late, total = weight @ running, weight @ late, weight.sum()
+    late, slack, total = (sample.age > 0) & ~running, 1e-6 * length, weight.sum()
+    n_running, n_late = weight @ running, weight @ late if late.any() else 0.0
     if min(n_running, total - n_running - n_late) < _ENOUGH_ROWS:
         return None
-    # The pieces of a split interval are cut early and enter late equally often.
+    # The pieces of a split interval are cut early and enter late equally often, but for the luck
+    # of the draw in a part of the table.
     short, few = closes - stop, total * LEAST_MISPLACED / 2
-    n_early = weight @ ((short > slack) & ~sample.ended)
-    if n_late > n_early + few:
+    early, overlong = (short > slack) & ~sample.ended, short < -slack
+    n_early = weight @ early if early.any() else 0.0
+    luck = 0.0 if len(sample) == len(whole) else 3 * math.sqrt(2 * min(n_early, n_late))
+    if n_late > n_early + few + luck:
         return None
-    exits = n_early <= n_late + few and weight @ (short < -slack) <= few
-    timed = exits and sample.upper is None and sample.recall_sd is None
+    recalled = sample.recall_sd is not None
+    exits = n_early <= n_late + few + luck
+    exits = bool(exits and (recalled or not overlong.any() or weight @ overlong <= few))
     # A window that opens with a new interval was placed there on purpose.
     usable, fresh = None, (start - opens <= slack) & ~running
     if fresh.any():
@@ -63,7 +68,7 @@ def onset_design(sampling: SamplingModel, sample: Sample) -> Design | None:
             usable = np.bincount(sample.window, fresh)[sample.window] == 0
     if sampling.period and length.min() < 1.5 * sampling.period:  # One frame shows no change.
         usable = (length > 1.5 * sampling.period) & (True if usable is None else usable)
-    return Design(usable, bool(exits or sample.recall_sd is not None), bool(timed), n_late > few)
+    return Design(usable, exits, exits and sample.upper is None and not recalled, n_late > few)
 
 
 def check_onsets(
@@ -75,78 +80,85 @@ def check_onsets(
     contrasts: Contrasts | None = None,
 ) -> Finding:
     """Without `means`, Little's law is left out, and nothing depends on a fitted distribution."""
-    start, stop, opens, closes = sample.start, sample.stop, sample.window_start, sample.window_stop
-    assert start is not None and stop is not None and opens is not None and closes is not None
-    period, rate, running = sampling.period or 0.0, sampling.onsets.rate, sample.running
-    # In frames, a change is seen half a period after it happens, and only between two frames.
-    length, origin = closes - opens - period, opens + period / 2
+    assert sample.window_start is not None and sample.window_stop is not None
+    # In frames, a change is seen only between two of them.
+    length = sample.window_stop - sample.window_start - (sampling.period or 0.0)
+    running, started = sample.running.astype(float), (sample.age == 0) & ~sample.running
+    plain = _model_free(sampling, sample, design, length, running, started.astype(float))
+    moments, symptoms, count = list(plain.values()), [Symptom(name) for name in plain], len(plain)
+    slopes = [] if test.scores is None else [np.zeros(len(test.scores))] * len(plain)
+    # Covariates that change from piece to piece give an interval no one mean.
+    if means is not None and design.exits and not (design.split and contrasts is not None):
+        rate, counted = sampling.onsets.rate, running + started
+        onsets = np.expm1(rate * length) / rate if rate else length
+        expected = 1 / (1 + onsets * np.exp(-means.log))
+        if design.usable is not None:
+            counted, expected = counted * design.usable, np.where(design.usable, expected, 0.0)
+        surplus, factors = running - expected, [counted]
+        symptoms, count = [*symptoms, Symptom("little")], count + 1
+        if contrasts is not None:
+            picked = contrasts.suspects((counted * surplus)[None]).tolist()
+            factors += [contrasts.linear[j] * counted for j in picked]
+            symptoms += [Symptom("covariate", j) for j in picked]
+            count += len(contrasts.linear)
+        pull = expected * (1 - expected) * sample.weight
+        moments += [factor * surplus for factor in factors]
+        slopes += [means.slope(factor * pull) for factor in factors]
+    if design.usable is not None:
+        moments = [np.where(design.usable, moment, 0.0) for moment in moments]
+    # An estimated trend puts the onsets into the likelihood.
+    tested = test(moments, 0.5, None if sampling.onsets.estimated else np.array(slopes))
 
-    def place(time: Array) -> Array:
-        """From -1 to 1 across the window, on a scale on which onsets are uniform."""
-        way = np.clip((time - origin) / length, 0.0, 1.0)
-        if rate:
-            way = np.expm1(-abs(rate) * length * (way if rate < 0 else 1 - way))
-            way /= np.expm1(-abs(rate) * length)
-            way = way if rate < 0 else 1 - way
-        return 2 * way - 1
+    def size(j: int) -> float:
+        """An uneven rate matters only as far as there are running rows."""
+        total = sample.weight.sum()
+        share = sample.weight @ running / total if "rate" in symptoms[j].kind else 1.0
+        return float(abs(tested.total[j]) * share / total / LEAST_MISPLACED)
 
-    started, first = ~running & (sample.age == 0), place(start)
+    found = tested.finding(symptoms, size, count)
+    if found.symptom is None:
+        return found
+    alone = tested._replace(pvalue=tested.pvalue[: len(plain)]).finding(symptoms, size, count)
+    return found._replace(model_free=alone.symptom is not None)
+
+
+def _model_free(
+    sampling: SamplingModel,
+    sample: Sample,
+    design: Design,
+    length: Array,
+    running: Array,
+    started: Array,
+) -> dict[str, Array]:
+    """Polynomials of the places of onsets and endings, scaled to a variance of about one."""
+    assert sample.start is not None and sample.stop is not None and sample.window_start is not None
+    period, rate = sampling.period or 0.0, sampling.onsets.rate
+    way = (np.array([sample.start, sample.stop]) - sample.window_start) / length
+    at_close = way[1] > 1 - 1e-6
+    if period:  # A change is seen half a period after it happens.
+        way -= period / 2 / length
+        at_close = way[1] > 1
+    way.clip(0.0, 1.0, out=way)
+    decay: Array | float = 1.0
+    if rate:  # To the scale on which onsets are uniform.
+        span = -abs(rate) * length
+        way = np.expm1(span * (way if rate < 0 else 1 - way)) / np.expm1(span)
+        way, decay = way if rate < 0 else 1 - way, np.exp(span)
+    place = 2 * way - 1
+    (first, last), (first2, last2) = place, place * place
     # In frames, places are the middles of equal cells, and their squares average a little less.
     square = (1 - (period / length) ** 2) / 3 if period else 1 / 3
-    first2 = first * first
-    moments = {"rate": 1.7 * first * started, "rate bends": 3.4 * (first2 - square) * started}
-    if design.exits:
-        cut = ~sample.ended & (closes - stop <= 1e-6 * length)
-        decay = np.exp(-abs(rate) * length) if rate else 1.0
+    slope, bend, moments = first * started, (first2 - square) * started, {}
+    if design.exits:  # As many intervals are under way when a window closes as when it opens.
+        cut = at_close & ~sample.ended
         moments["balance"] = running - decay * cut if rate >= 0 else decay * running - cut
     if design.timed_exits:
-        last = place(stop)
-        last2 = last * last
-        moments["rate bends"] += 3.4 * (last2 - square) * sample.ended
-        moments["both rates"] = moments["rate"] + 1.7 * last * sample.ended
+        ended = sample.ended.astype(float)
+        slope += last * ended
+        bend += (last2 - square) * ended
         # Integrals of a line and of a parabola over the time that the row covers.
         moments["cover"] = 0.43 * (last2 - first2)
         if rate:  # Then onsets and endings are not equally many.
-            moments["cover"] += 0.43 * (1 - square) * (1.0 * running - cut - moments["balance"])
+            moments["cover"] += 0.43 * (1 - square) * (running - cut - moments["balance"])
         moments["cover bends"] = 0.56 * (last * (last2 - 1) - first * (first2 - 1))
-    symptoms = [Symptom(name) for name in moments]
-    values, slopes, count = list(moments.values()), None, len(moments)
-    if means is not None and design.exits and not (design.split and sample.X is not None):
-        onsets = np.expm1(rate * length) / rate if rate else length
-        expected = expit(means.log - np.log(onsets))
-        counted = (
-            running | started if design.usable is None else (running | started) & design.usable
-        )
-        factors, symptoms, count = counted[None], [*symptoms, Symptom("little")], count + 1
-        if contrasts is not None:
-            picked = contrasts.suspects(factors * (running - expected))
-            factors = np.concatenate([factors, contrasts.linear[picked] * counted])
-            symptoms += [Symptom("covariate", j) for j in picked.tolist()]
-            count += len(contrasts.linear)
-        factors = np.where(expected < 1, factors, 0.0)
-        pull = factors * (expected * (1 - expected) * sample.weight)
-        if means.gradient.shape[1] == 1:
-            pull = pull.sum(axis=1, keepdims=True)
-        slopes = np.concatenate(
-            [np.zeros((len(values), len(means.gradient))), pull @ means.gradient.T]
-        )
-        values += list(factors * (running - expected))
-    elif test.scores is not None:
-        slopes = np.zeros((len(values), len(test.scores)))
-    stacked = np.array(values)
-    if design.usable is not None:
-        stacked = np.where(design.usable, stacked, 0.0)
-    # An estimated trend puts the onsets into the likelihood.
-    tested = test(stacked, 0.5, None if sampling.onsets.estimated else slopes)
-
-    def size(j: int) -> float:
-        """Uneven onsets matter only as far as there are running rows."""
-        share = sample.weight @ running / test.total_weight if "rate" in symptoms[j].kind else 1.0
-        return float(abs(tested.total[j]) * share / test.total_weight)
-
-    found = tested.finding(symptoms, size, LEAST_MISPLACED, count)
-    if found.symptom is None:
-        return found
-    plain = tested._replace(pvalue=tested.pvalue[: len(moments)])
-    model_free = plain.finding(symptoms, size, LEAST_MISPLACED, count).symptom is not None
-    return found._replace(model_free=model_free)
+    return moments | {"rate": 1.7 * slope, "rate bends": 3.4 * bend}

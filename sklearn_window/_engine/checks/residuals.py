@@ -30,37 +30,35 @@ JUMPS = np.array([1.0, 1.5, 2.0, 2.0])  # How far one ending moves each residual
 
 class Bins:
     def __init__(self, seen: Exposures, weight: Array) -> None:
-        ends, weight = seen.exit[seen.ended], weight[seen.ended]
-        if weight.min() == weight.max():
-            ends, places = np.sort(ends), (_LEVELS * len(ends) - 1e-9).astype(np.intp)
+        ends = seen.exit.compress(seen.ended)
+        if (weight == weight[0]).all():
+            ends.sort()
+            places = (_LEVELS * len(ends) - 1e-9).astype(np.intp)
         else:
             order = np.argsort(ends)
-            ends, below = ends[order], np.cumsum(weight[order])
+            ends, below = ends[order], np.cumsum(weight[seen.ended][order])
             places = np.searchsorted(below, _LEVELS * below[-1] * (1 - 1e-12))
         # An edge lies midway between distinct values, so that rounded durations do no harm.
-        following = np.searchsorted(ends, ends[places] * (1 + 1e-9), side="right")
-        inner = (ends[places] + ends[np.minimum(following, len(ends) - 1)]) / 2
+        inner = ends[places]
+        inner = (inner + ends.take(ends.searchsorted(inner * (1 + 1e-9), "right"), mode="clip")) / 2
         self.edges = np.concatenate([[0.0], inner, [inner[-1] + _LAST_WIDTH]])
-        self.widths = np.diff(self.edges)
+        self.widths = self.edges[1:] - self.edges[:-1]
 
     def _place(self, hazard: Array) -> Array:
         # For so few edges this is several times as fast as a binary search.
-        return (
-            (hazard.ravel() > self.edges[1:, None])
-            .sum(axis=0, dtype=np.uint8)
-            .reshape(hazard.shape)
-        )
+        above = (hazard.ravel() > self.edges[1:, None]).view(np.uint8)
+        return np.add.reduce(above, dtype=np.uint8).astype(np.intp).reshape(hazard.shape)
 
     def residuals(self, seen: Exposures, patterns: Array = PATTERNS) -> Array:
         """Patterns x rows."""
         offsets = -patterns * self.edges
-        offsets[:, 1:] += np.cumsum(patterns[:, :-1] * self.widths, axis=1)
+        offsets[:, 1:] += (patterns[:, :-1] * self.widths).cumsum(axis=1)
 
         def integral(hazard: Array, less: Array | float = 0.0) -> Array:
-            place = self._place(hazard).astype(np.intp)
-            found = patterns.take(place, axis=1)
+            place = self._place(hazard)
+            found = patterns.take(place, axis=1, mode="clip")
             found *= hazard - less
-            found += offsets.take(place, axis=1)
+            found += offsets.take(place, axis=1, mode="clip")
             return found
 
         found = integral(seen.exit, seen.ended)
@@ -80,10 +78,16 @@ class Bins:
         count = len(self.widths)
         surplus, exposure, reach = np.zeros(count), np.zeros(count), 0.0
         for seen, share in parts:
-            surplus += self.residuals(seen, np.eye(count, count + 1)) @ (weight * share)
-            exposure += self._exposure(seen.exit, weight * share)
+            own = weight * share
+            at_risk = self._exposure(seen.exit, own)
             if seen.entry is not None:
-                exposure -= self._exposure(seen.entry, weight * share)
+                at_risk -= self._exposure(seen.entry, own)
+            exposure += at_risk
+            if seen.vague:
+                surplus += self.residuals(seen, np.eye(count, count + 1)) @ own
+            else:
+                endings = np.bincount(self._place(seen.exit), own * seen.ended, count + 1)
+                surplus += endings[:count] - at_risk
             reach = max(reach, seen.exit.max())
         # A bin that hardly any row reaches says nothing.
         ratio = np.maximum(1 + surplus / np.maximum(exposure, weight.max()), 0.0)
