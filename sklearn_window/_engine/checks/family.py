@@ -37,7 +37,7 @@ Findings = dict[str, Finding]
 
 def screened(sample: Sample, check: Callable[[Array | None], Findings]) -> Findings:
     """`check` some rows, and then more unless the outcome is clear. None stands for all rows."""
-    n_ended = max(np.count_nonzero(sample.ended), 1)
+    n_ended = max(int(np.count_nonzero(sample.ended)), 1)
     most = _CONFIRMED / n_ended
     if sample.X is not None:
         most = min(most, _MOST_CELLS / max(sample.X.size, 1))
@@ -107,7 +107,7 @@ def _check_rows(
     found, contrasts = {"distribution": check_distribution(test, residuals, sample)}, None
     if len(columns):
         contrasts = Contrasts(columns, sample.weight)
-        found["covariates"] = check_covariates(test, residuals, sample, contrasts, curves.eta)
+        found["covariates"] = check_covariates(test, residuals, sample, contrasts, np.asarray(curves.eta))
     if onsets and (design := onset_design(sampling, whole, sample)) is not None:
         mean = _log_mean(sampling, curves, sample)
         by_core = mean[1 : 1 + layout.n_values]

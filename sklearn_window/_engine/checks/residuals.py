@@ -25,6 +25,7 @@ def _patterns() -> Array:
 
 
 PATTERNS = _patterns()
+_WITHOUT_FIRST = PATTERNS * (np.arange(PATTERNS.shape[1]) > 0)
 JUMPS = np.array([1.0, 1.5, 2.0, 2.0])  # How far one ending moves each residual.
 
 
@@ -42,6 +43,10 @@ class Bins:
         inner = ends[places]
         inner = (inner + ends.take(ends.searchsorted(inner * (1 + 1e-9), "right"), mode="clip")) / 2
         self.edges = np.concatenate([[0.0], inner, [inner[-1] + _LAST_WIDTH]])
+        # Rounded durations that are read as exact are off by up to half a step. That shows mainly
+        # in a tie at the shortest one, so its bin is left out.
+        tied = not seen.vague and ends[places[0]] == ends[0] == ends[min(2, len(ends) - 1)]
+        self.patterns = _WITHOUT_FIRST if tied else PATTERNS
         self.widths = self.edges[1:] - self.edges[:-1]
 
     def _place(self, hazard: Array) -> Array:
@@ -49,8 +54,9 @@ class Bins:
         above = (hazard.ravel() > self.edges[1:, None]).view(np.uint8)
         return np.add.reduce(above, dtype=np.uint8).astype(np.intp).reshape(hazard.shape)
 
-    def residuals(self, seen: Exposures, patterns: Array = PATTERNS) -> Array:
+    def residuals(self, seen: Exposures, patterns: Array | None = None) -> Array:
         """Patterns x rows."""
+        patterns = self.patterns if patterns is None else patterns
         offsets = -patterns * self.edges
         offsets[:, 1:] += (patterns[:, :-1] * self.widths).cumsum(axis=1)
 
