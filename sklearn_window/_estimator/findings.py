@@ -17,7 +17,9 @@ from sklearn_window._estimator.protocol import family_part, fits_family
 
 def find(estimator: Any, sample: Sample, solved: object) -> dict[str, Finding]:
     """A fit without standard errors has warned already, and its scores would mean nothing."""
-    result = estimator._result
+    result = vars(estimator).get("_result")
+    if result is None:  # A baseline, which ignores the windows on purpose.
+        return {}
     sampling, problem = (
         estimator._fitted_sampling(),
         solved if isinstance(solved, Problem) else None,

@@ -18,9 +18,9 @@ from sklearn_window._engine.checks.moments import Finding, MomentTest
 from sklearn_window._engine.checks.onsets import Means, check_onsets, onset_design
 from sklearn_window._engine.checks.residuals import Bins
 from sklearn_window._engine.clusters import find_clusters
-from sklearn_window._engine.families.curves import FamilyCurves, frame_area
+from sklearn_window._engine.families.curves import Curves, FamilyCurves, frame_area
 from sklearn_window._engine.families.fit import Problem
-from sklearn_window._engine.families.layout import Layout
+from sklearn_window._engine.families.layout import Layout, Linked
 from sklearn_window._engine.families.result import FamilyFit
 from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.sample import Sample
@@ -90,14 +90,13 @@ def _check_rows(
 ) -> Findings:
     objective, layout = problem.objective, problem.objective.layout
     sampling, Z = problem.sampling.at(point[layout.sampling]), objective.design.matrix
-    if rows is None:
-        sample, core = whole, problem.terms(point).first
-    else:
-        sample, Z = replace(whole, X=None, labels=whole.ended).take(rows), Z[rows]
-        core = problem.terms(point).first.take(rows, axis=1)
+    sample, core = whole, _core_scores(problem, point)
+    if rows is not None:
+        sample = replace(whole, X=None, labels=whole.ended).take(rows)
+        Z, core = Z[rows], core.take(rows, axis=1)
     columns = np.ascontiguousarray(np.asarray(Z).T)
     free, penalty = objective.lower < objective.upper, None
-    if objective.penalized:
+    if objective.penalty.any():
         penalty = objective.penalty[free][:, free] * (sample.weight.sum() / whole.weight.sum())
     scores = by_parameter(core, layout, columns)
     test = MomentTest(find_clusters(sample), scores if free.all() else scores[free], penalty)
@@ -107,19 +106,11 @@ def _check_rows(
     found, contrasts = {"distribution": check_distribution(test, residuals, sample)}, None
     if len(columns):
         contrasts = Contrasts(columns, sample.weight)
-        found["covariates"] = check_covariates(test, residuals, sample, contrasts, np.asarray(curves.eta))
+        found["covariates"] = check_covariates(
+            test, residuals, sample, contrasts, np.asarray(curves.eta)
+        )
     if onsets and (design := onset_design(sampling, whole, sample)) is not None:
-        mean = _log_mean(sampling, curves, sample)
-        by_core = mean[1 : 1 + layout.n_values]
-        for j, slope in enumerate(linked.slope, 1):
-            by_core[j] *= slope
-
-        def gradient(weight: Array) -> Array:
-            weighted = by_core * weight
-            slopes = (weighted @ columns.T)[layout.owner, layout.column]
-            return np.append(weighted.sum(axis=1), slopes)[free]
-
-        means = Means(mean[0], gradient)
+        means = _means(sampling, curves, linked, sample, layout, columns, free)
         found["onsets"] = check_onsets(test, sampling, sample, design, means, contrasts)
     if len(aged := known_ages(sampling, sample, curves.family._continuous)):
         seen = age_exposures(sampling, curves.take(aged, derive=False), sample.age[aged])
@@ -144,11 +135,45 @@ def by_parameter(core: Array, layout: Layout, columns: Array) -> Array:
     return scores
 
 
-def _log_mean(sampling: SamplingModel, curves: FamilyCurves, sample: Sample) -> Array:
-    """The derivative array of the running rows' mean, per interval that leaves a row."""
-    mean, period = sampling.onsets.prevalent(curves).mean(), sampling.period
-    if not period:
-        return mean.copy()
-    seen = frame_area(curves, np.ones(mean.shape[1]), period)
-    seen[0] -= np.log(period)
-    return mean - (seen if sample.keeps_zero is None else seen * ~sample.keeps_zero)
+def _core_scores(problem: Problem, point: Array) -> Array:
+    """A model with many parameters keeps its rows' first derivatives without the second ones."""
+    contributions = getattr(problem.strategy, "contributions", None)
+    terms = contributions(problem.objective, point).first if contributions else problem.terms(point)
+    return np.asarray(terms.first, float)
+
+
+def _means(
+    sampling: SamplingModel,
+    curves: FamilyCurves,
+    linked: Linked,
+    sample: Sample,
+    layout: Layout,
+    columns: Array,
+    free: Array,
+) -> Means:
+    """The gradient need not be exact, so it comes from evenly spaced rows if it is dear."""
+
+    def log_mean(own: Curves, rows: slice) -> Array:
+        mean, period = sampling.onsets.prevalent(own).mean(), sampling.period
+        if not period:
+            return mean
+        seen = frame_area(own, np.ones(mean.shape[1]), period)
+        seen[0] -= np.log(period)
+        return mean - (seen if sample.keeps_zero is None else seen * ~sample.keeps_zero[rows])
+
+    step = 1 + curves.by_row * len(sample) * curves.length // 200_000
+    some, everyone = slice(None, None, step), np.arange(len(sample))
+    derivs = log_mean(curves.take(everyone[some]) if step > 1 else curves, some)
+    log = log_mean(curves.take(everyone, derive=False), slice(None))[0] if step > 1 else derivs[0]
+    by_core = derivs[1 : 1 + layout.n_values] * step
+    for j, slope in enumerate(linked.slope, 1):
+        by_core[j] *= np.asarray(slope)[some] if np.ndim(slope) else slope
+
+    def gradient(weight: Array) -> Array:
+        if by_core.shape[1] == 1 and not len(columns):
+            return np.asarray(by_core[free, 0] * weight.sum())
+        weighted = by_core * weight[some]
+        slopes = (weighted @ columns[:, some].T)[layout.owner, layout.column]
+        return np.append(weighted.sum(axis=1), slopes)[free]
+
+    return Means(log, gradient)
