@@ -38,7 +38,6 @@ from sklearn_window.model_selection import WindowKFold, compare_models
 
 WEIBULL = stats.weibull_min(1.4)
 UNIT = stats.weibull_min(1.4, scale=1 / WEIBULL.mean())
-SPLINE = [sw.WindowSpline()] if hasattr(sw, "WindowSpline") else []
 NORMAL_NODES, NORMAL_WEIGHTS = np.polynomial.hermite_e.hermegauss(30)
 
 # Designs. Each takes a generator and returns a table.
@@ -560,7 +559,7 @@ def violations():
     for name, dist in shapes.items():
         for count in (300, 1000):
             design = partial(clips, count=count, length=3.0, pause=1.0, dist=dist)
-            yield f"{name}, {count} windows of 3", design, 0.2, curves(dist, *SPLINE)
+            yield f"{name}, {count} windows of 3", design, 0.2, curves(dist, sw.WindowSpline())
     for count in (500, 2500):
         size = partial(ward, count=count)
         designs = {
@@ -771,7 +770,7 @@ def valid_designs():
         "60 drivers": (changed(noise, drivers(60, 10)), mixed(formula="x"), 0.2),
         "8 drivers": (drivers(8, 20), mixed(), 0.2),
         "300 drivers, short clips": (drivers(300, 10, 1.0), mixed(), 0.05),
-    }  # fmt: skip
+    }
 
 
 def passes(model, y):

@@ -5,132 +5,145 @@ from typing import Any
 
 from sklearn_window._engine.checks.endings import LEAST_DISCREPANCY
 from sklearn_window._engine.checks.moments import Finding, Symptom
-from sklearn_window._engine.families.onsets import Onsets
 from sklearn_window._engine.sample import Sample
 
 
 @dataclass(frozen=True)
 class Adviser:
+    """Called with the name of a check, it gives the advice: nothing unless the check failed."""
+
     estimator: Any
     sample: Sample
     findings: dict[str, Finding]
 
-    @property
-    def onsets(self) -> Onsets:
-        onsets: Onsets = self.estimator._sampling().onsets
-        return onsets
-
-    @property
-    def continuous(self) -> bool:
-        fit = self.estimator._distribution_fit()
-        return bool(
-            getattr(getattr(getattr(fit, "typical", fit), "family", 0), "_continuous", True)
-        )
-
     def __call__(self, name: str) -> str:
-        finding = self.findings[name]
-        if finding.symptom is None:
+        symptom = self.findings[name].symptom
+        if symptom is None:
             return ""
-        advice: str = getattr(self, f"_{name}")(finding.symptom)
-        return advice + self._caveat(name)
+        advice: str = getattr(self, f"_{name}")(symptom)
+        # One wrong assumption can fail several checks. The clearest failure is the likely cause.
+        failed = {key: found for key, found in self.findings.items() if found.symptom is not None}
+        cause = min(failed, key=lambda key: (not failed[key].model_free, failed[key].least))
+        if cause != name:
+            advice += f" This may only be a result of what {cause!r} found, so see to that first."
+        return advice
 
-    def _has(self, option: str) -> bool:
-        """Whether the estimator takes it, or the family within."""
-        wraps = hasattr(self.estimator, "_pooled") or hasattr(self.estimator, "_parts")
-        return hasattr(self.estimator, option) or (wraps and option == "shape_features")
+    # What the estimator is, by what it has.
+
+    def _has(self, name: str) -> bool:
+        return hasattr(self.estimator, name)
+
+    @property
+    def _wraps(self) -> bool:
+        """Whether it takes its options from the estimator of a family."""
+        return not self._has("onset_trend") and (self._has("family") or self._has("families"))
+
+    @property
+    def _family_fit(self) -> Any:
+        fit = self.estimator._distribution_fit()
+        return getattr(fit, "typical", fit)
+
+    @property
+    def _counts(self) -> bool:
+        return not getattr(getattr(self._family_fit, "family", None), "_continuous", True)
+
+    @property
+    def _is_spline(self) -> bool:
+        return hasattr(getattr(self.estimator, "family", self.estimator), "smoothing")
 
     def _name(self, symptom: Symptom) -> str:
         column = symptom.covariate
         return "" if column is None else repr(self.estimator._feature_names()[column])
 
-    def _caveat(self, name: str) -> str:
-        """One wrong assumption can fail several checks. The clearest failure is the likely cause."""
-        failed = {key: found for key, found in self.findings.items() if found.symptom is not None}
-        cause = min(failed, key=lambda key: (not failed[key].model_free, failed[key].least))
-        if cause == name:
-            return ""
-        return f" This may only be a result of what {cause!r} found, so see to that first."
+    def _assume_nothing(self) -> str:
+        if self._has("states_"):
+            return "Fit each state alone, with onset_trend='any'."
+        if not (self._wraps or self._has("onset_trend")):
+            return "Use WindowKaplanMeier(), which does not need stationary onsets."
+        verb = "Give the family" if self._wraps else "Use"
+        loss = ", which leaves out running rows of unknown age" * bool(self.sample.ageless.any())
+        return f"{verb} onset_trend='any'{loss}."
+
+    # The advice for each check.
 
     def _distribution(self, symptom: Symptom) -> str:
         size = self.findings["distribution"].size * LEAST_DISCREPANCY
         found = f"Survival probabilities differ from those observed by about {size:.2g}. "
-        if self._has("threshold"):
-            return found + "Raise the threshold, or choose it by a search."
-        if not self.continuous:
-            return found + "Use WindowNegativeBinomial, or a WindowMixture of count families."
-        if self._has("smoothing") or hasattr(getattr(self.estimator, "family", 0), "smoothing"):
-            if self.sample.running.any() and not self.onsets.unrestricted:
-                return found + (
+        return found + self._other_distribution()
+
+    def _other_distribution(self) -> str:
+        if self._has("threshold_"):
+            return "Raise the threshold, or choose it by a search."
+        if self._counts:
+            return "Use WindowNegativeBinomial, or a WindowMixture of count families."
+        if self._has("length_"):
+            return "Try another family, and check that new persons arrive evenly."
+        if self._is_spline:
+            if self.sample.running.any() and not self.estimator._sampling().onsets.unrestricted:
+                return (
                     "Started and running rows may follow different distributions, as when rows "
-                    f"were left out or onsets have a trend. {self._without_assumption()}"
+                    f"were left out or onsets have a trend. {self._assume_nothing()}"
                 )
-            return found + (
+            return (
                 "If durations were rounded or heap at some values, give resolution or "
                 "duration_upper. Otherwise use WindowKaplanMeier, which does not smooth."
             )
-        if self._has("length"):
-            return found + "Try another family, and check that new persons arrive evenly."
-        if self._has("state"):
-            return found + "Use other families, or fit each state alone with WindowSpline."
-        if self._has("family") and not hasattr(self.estimator, "_problem"):
-            return found + "Use a more flexible family, such as WindowGeneralizedGamma()."
-        if hasattr(self.estimator, "causes_"):
-            return found + "Use family=WindowSpline()."
-        return found + "Use WindowSpline, which assumes no family."
+        if self._has("states_"):
+            return "Use other families, or fit each state alone with WindowSpline."
+        if self._has("causes_"):
+            return "Use family=WindowSpline()."
+        if self._wraps:
+            return "Use a more flexible family, such as WindowGeneralizedGamma()."
+        return "Use WindowSpline, which assumes no family."
 
     def _covariates(self, symptom: Symptom) -> str:
         name = self._name(symptom)
         if symptom.kind == "curvature":
-            if not name:
+            if name:
                 return (
-                    "The covariates' effects do not add up. Add interactions or curved terms, as "
-                    "in formula='a * b', or fit groups separately."
+                    f"The effect of {name} is not linear. Add curved terms, as in "
+                    "formula='bs(x, df=4)'."
                 )
             return (
-                f"The effect of {name} is not linear. Add curved terms, as in "
-                "formula='bs(x, df=4)'."
+                "The covariates' effects do not add up. Add interactions, as in formula='a * b', "
+                "or fit groups separately."
             )
-        options = [each for each in ("shape_features", "weight_features") if self._has(each)]
-        remedies = [f"name it in {each}" for each in options]
-        if self._has("smoothing"):
-            remedies = ["try the other value of the option covariates"]
+        remedies = []
+        if self._is_spline:
+            remedies.append("try the other one of covariates='scale' and covariates='hazard'")
+        if not len(getattr(self._family_fit, "shapes", [0])):
+            remedies.append("use a family that has a shape and name it in shape_features")
+        elif self._has("weight_features"):
+            remedies.append("name it in weight_features")
+        elif self._has("shape_features") or self._wraps:
+            remedies.append("name it in shape_features")
         remedy = ", or ".join([*remedies, "fit its levels separately"])
-        found = f"The shape of the distribution changes with {name}. "
-        return found + remedy[0].upper() + remedy[1:] + "."
-
-    def _without_assumption(self) -> str:
-        if self._has("state"):
-            return "Fit each state alone, with onset_trend='any'."
-        if hasattr(self.estimator, "_pooled"):
-            return "Give the family onset_trend='any'."
-        if not hasattr(self.estimator, "onset_trend") and not self._has("family"):
-            return "Use WindowKaplanMeier(), which does not need stationary onsets."
-        where = "Use" if hasattr(self.estimator, "onset_trend") else "Give the family"
-        left_out = ", which leaves out running rows of unknown age" * bool(
-            self.sample.ageless.any()
-        )
-        return f"{where} onset_trend='any'{left_out}."
+        return f"The shape of the distribution changes with {name}. {remedy[0].upper()}{remedy[1:]}."
 
     def _onsets(self, symptom: Symptom) -> str:
         if symptom.kind == "covariate":
             return (
                 f"Running rows have other values of {self._name(symptom)} than their lengths "
                 "explain, as when it changes during an interval or with calendar time. "
-                + self._without_assumption()
+                + self._assume_nothing()
             )
         parts = ["Intervals do not begin and end within the windows as the assumed onsets imply."]
-        if self._has("intervals") and not self._has("state") and self.sample.among_first().all():
+        if self._has("intervals") and not self._has("states_") and self.sample.among_first().all():
             parts.append(
                 "If the table holds only each window's first interval, pass intervals='first'."
             )
-        can_estimate = self._has("onset_trend") and self.continuous and not self._has("threshold")
-        if can_estimate and self.sample.ageless.any() and not self.onsets.estimated:
+        if (
+            self._has("onset_trend")
+            and self.estimator.onset_trend != "estimate"
+            and not (self._counts or self._has("threshold_"))
+            and self.sample.ageless.any()
+        ):
             parts.append(
                 "If onsets grow or fall steadily, use onset_trend='estimate', and if they change "
                 "in another way, onset_trend='any', which leaves out running rows of unknown age."
             )
         else:
-            parts.append(f"The rate of onsets may have changed. {self._without_assumption()}")
+            parts.append(f"The rate of onsets may have changed. {self._assume_nothing()}")
         parts.append(
             "If windows were chosen around events, or rows were left out, no option corrects "
             "the bias."
@@ -145,7 +158,7 @@ class Adviser:
             )
         else:
             found = "The ages of running rows are not those that the assumed onsets would give. "
-        return found + self._without_assumption()
+        return found + self._assume_nothing()
 
     def _random_effects(self, symptom: Symptom) -> str:
         if symptom.kind == "windows":
@@ -155,6 +168,6 @@ class Adviser:
             )
         return (
             f"The random effects are related to {self._name(symptom)}, which confounds its "
-            "coefficient. Add each subject's covariate means as covariates, as in "
-            "X.groupby(y.subject).transform('mean')."
+            "coefficient. Add each subject's covariate means as further covariates; "
+            "X.groupby(y.subject).transform('mean') gives them."
         )

@@ -70,10 +70,11 @@ Gather = Callable[[list[Array]], list[Array]]
 
 
 def check_distribution(
-    test: MomentTest, residuals: Residuals, sample: Sample, gather: Gather = list
+    test: MomentTest, residuals: Residuals, sample: Sample, gather: Gather = list, apart: bool = True
 ) -> Finding:
+    """With `apart`, started and running rows are tested separately."""
     running, values = sample.running, residuals.values
-    if running.all() or not running.any():
+    if not apart or running.all() or not running.any():
         groups, moments = [np.ones(len(sample), bool)], list(values)
     else:
         own = values * running.astype(float)

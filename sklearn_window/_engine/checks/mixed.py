@@ -67,7 +67,10 @@ def check_mixed(problem: Problem, fit: MixedFit) -> dict[str, Finding]:
 
     seen = [row_exposures(sampling, curves, sample) for curves in given]
     residuals = averaged(seen, np.arange(len(sample)))
-    found, contrasts = {"distribution": check_distribution(test, residuals, sample, gather)}, None
+    # The model does not use that slow subjects have more running rows, so a comparison of those
+    # with started rows would find the effects again.
+    shape = check_distribution(test, residuals, sample, gather, apart=False)
+    found, contrasts = {"distribution": shape}, None
     if len(columns):
         contrasts, predictor = Contrasts(columns, sample.weight), Z @ point[typical.slopes]
         found["covariates"] = check_covariates(
