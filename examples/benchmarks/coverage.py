@@ -122,7 +122,7 @@ def ward(rng, count=1500, length=1.0, trend=0.0, since=25.0, *, dist=UNIT, ages=
 
 
 def around_events(rng, count=600, factor=4.0, length=3.0, place=0.5):
-    """Each clip holds an event, `place` of the way through, which is likelier during an interval."""
+    """Each clip holds an event, `place` of the way through, which is likelier in an interval."""
     y = clips(rng, int(factor * count), length, 2.0, dist=UNIT)
     moment, level = place * length, rng.uniform(size=y.window.max() + 1)
     inside = np.bincount(y.window, (y.start <= moment) & (moment <= y.stop)) > 0
@@ -743,7 +743,11 @@ def valid_designs():
         "a covariate with an effect": (stretched, weibull(formula="x"), 1),
         "only started rows": (kinds("nc", "rc"), weibull(), 1),
         "only running rows": (kinds("lc", "dc"), weibull(), 1),
-        "only first intervals": (changed(lambda y, _: y.groupby("window").head(1)), weibull(intervals="first"), 1),
+        "only first intervals": (
+            changed(lambda y, _: y.groupby("window").head(1)),
+            weibull(intervals="first"),
+            1,
+        ),
         "a ward, ages known": (aged, weibull(), 1),
         "a ward, short window": (partial(ward, length=0.3), weibull(), 1),
         "a ward, in pieces": (changed(lambda y, _: in_pieces(y), aged), weibull(), 0.5),
@@ -752,18 +756,34 @@ def valid_designs():
         "delayed entry": (entered, weibull(), 1),
         "bursts of events": (bursts, weibull(), 1),
         "events by date": (dated, weibull(resolution=1), 0.5),
-        "frames of 0.25": (partial(filmed, period=0.25, pause=20.0, count=600), weibull(resolution=0.25), 0.3),
-        "interval-censored": (changed(banded, lambda rng: from_durations(WEIBULL.rvs(1000, rng))), weibull(), 0.5),
+        "frames of 0.25": (
+            partial(filmed, period=0.25, pause=20.0, count=600),
+            weibull(resolution=0.25),
+            0.3,
+        ),
+        "interval-censored": (
+            changed(banded, lambda rng: from_durations(WEIBULL.rvs(1000, rng))),
+            weibull(),
+            0.5,
+        ),
         "recall errors": (changed(recalled, partial(usual, count=150)), weibull(), 0.1),
         "a known trend": (growing, weibull(onset_trend=0.5), 0.3),
         "a known decline": (partial(ward, trend=-0.4, since=7), weibull(onset_trend=-0.4), 0.3),
         "an estimated trend": (growing, weibull(onset_trend="estimate"), 0.2),
-        "an estimated trend, no ages": (partial(ward, trend=0.5), weibull(onset_trend="estimate"), 0.2),
+        "an estimated trend, no ages": (
+            partial(ward, trend=0.5),
+            weibull(onset_trend="estimate"),
+            0.2,
+        ),
         "any trend": (growing, weibull(onset_trend="any"), 0.5),
         "exponential": (partial(usual, dist=stats.expon()), sw.WindowExponential(), 1),
         "log-normal": (partial(usual, dist=lognormal), sw.WindowLogNormal(), 1),
         "two log-normals": (partial(usual, dist=TwoKinds()), two, 0.2),
-        "counts": (lambda rng: from_durations(rng.poisson(3, 500), allow_zero=True), sw.WindowPoisson(), 0.5),
+        "counts": (
+            lambda rng: from_durations(rng.poisson(3, 500), allow_zero=True),
+            sw.WindowPoisson(),
+            0.5,
+        ),
         "both states": (both_states, sw.WindowAlternating(), 0.3),
         "an exponential tail": (partial(usual, dist=stats.expon()), sw.WindowGPDTail(1.0), 0.3),
         "waits to a first event": (waits, sw.WaitingTimeMixture(length=365), 0.3),

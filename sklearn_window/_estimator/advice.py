@@ -118,7 +118,9 @@ class Adviser:
         elif self._has("shape_features") or self._wraps:
             remedies.append("name it in shape_features")
         remedy = ", or ".join([*remedies, "fit its levels separately"])
-        return f"The shape of the distribution changes with {name}. {remedy[0].upper()}{remedy[1:]}."
+        return (
+            f"The shape of the distribution changes with {name}. {remedy[0].upper()}{remedy[1:]}."
+        )
 
     def _onsets(self, symptom: Symptom) -> str:
         if symptom.kind == "covariate":

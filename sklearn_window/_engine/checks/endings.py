@@ -70,7 +70,11 @@ Gather = Callable[[list[Array]], list[Array]]
 
 
 def check_distribution(
-    test: MomentTest, residuals: Residuals, sample: Sample, gather: Gather = list, apart: bool = True
+    test: MomentTest,
+    residuals: Residuals,
+    sample: Sample,
+    gather: Gather = list,
+    apart: bool = True,
 ) -> Finding:
     """With `apart`, started and running rows are tested separately."""
     running, values = sample.running, residuals.values

@@ -129,7 +129,8 @@ class _CumulativeHazard:
             length = np.maximum(length - sampling.period, 0.0)
         found = sampling.onsets.prevalent(curves).residual(np.log(length))[0]
         if isinstance(sampling, WaitingTimes):
-            unseen = np.exp(curves.residual(np.log(np.full(1, sampling.length)))[0])
+            count = len(length) if curves.by_row else 1
+            unseen = np.exp(curves.residual(np.full(count, np.log(sampling.length)))[0])
             prevalent, new = (np.exp(found) - unseen) / (1 - unseen), 1 - length / sampling.length
             found = np.log(np.maximum(new + expit(sampling.logit) * (prevalent - new), 0.0))
         return np.where(length > 0, found, 0.0) if self.step else found
