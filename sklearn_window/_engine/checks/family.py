@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -21,34 +22,38 @@ from sklearn_window._engine.clusters import find_clusters
 from sklearn_window._engine.families.curves import Curves, FamilyCurves, frame_area
 from sklearn_window._engine.families.fit import Problem
 from sklearn_window._engine.families.layout import Layout, Linked
+from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.families.result import FamilyFit
 from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
-# A large table is screened by a part of it. Each size is a number of endings: about this many show
-# a discrepancy that is large enough to matter, and this many tell its size closely.
-_SCREENED, _MOST_SCREENED, _CONFIRMED = 2_400, 20_000, 200_000
+# A large table is screened by a part of it. Each size is a number of endings: the first shows most
+# discrepancies that are large enough to matter, and the last tells their size closely.
+_SCREENED, _MOST_SCREENED, _MOST_CONFIRMED = 2_400, 15_000, 200_000
 _MOST_CELLS = 10_000_000  # Of the covariates, which bounds the memory.
 
 Findings = dict[str, Finding]
+# From some rows, or None for all, and the names of the checks that are not needed, to the others.
+Checker = Callable[[Array | None, set[str]], Findings]
 
 
-def screened(sample: Sample, check: Callable[[Array | None], Findings]) -> Findings:
-    """`check` some rows, and then more unless the outcome is clear. None stands for all rows."""
-    n_ended = max(int(np.count_nonzero(sample.ended)), 1)
-    most = _CONFIRMED / n_ended
+def screened(sample: Sample, check: Checker) -> Findings:
+    """Check some rows, and then more for whatever is left in doubt."""
+    n_ended, found = max(int(np.count_nonzero(sample.ended)), 1), {}
+    first = min(_SCREENED + (n_ended - _SCREENED) / 16, _MOST_SCREENED) / n_ended
+    second = min(max(4 * first, 0.2), _MOST_CONFIRMED / n_ended)
     if sample.X is not None:
-        most = min(most, _MOST_CELLS / max(sample.X.size, 1))
-    first = min(_SCREENED + (n_ended - _SCREENED) / 10, _MOST_SCREENED) / n_ended
-    if first < 0.7 * min(most, 1.0):
-        found = check(_subsample(sample, first))
-        if all(each.pvalue > 0.02 for each in found.values()) or any(
-            each.size > 3 and each.pvalue < 1e-6 for each in found.values()
-        ):
+        second = min(second, _MOST_CELLS / max(sample.X.size, 1))
+    settled: set[str] = set()
+    if first < 0.7 * min(second, 1.0):
+        found = check(_subsample(sample, first), settled)
+        settled = {name for name, each in found.items() if each.pvalue > 0.02}
+        # After one gross failure, the doubts about the others change nothing.
+        if settled == set(found) or any(f.size > 3 and f.pvalue < 1e-6 for f in found.values()):
             return found
-    return check(_subsample(sample, most) if most < 0.7 else None)
+    return found | check(_subsample(sample, second) if second < 0.7 else None, settled)
 
 
 def _subsample(sample: Sample, fraction: float) -> Array:
@@ -70,13 +75,13 @@ def _subsample(sample: Sample, fraction: float) -> Array:
 
 def check_family(problem: Problem, fit: FamilyFit, sample: Sample, *, onsets: bool) -> Findings:
     """`sample` holds the problem's rows with their windows. `onsets` asks for that check too."""
-    return screened(sample, lambda rows: _check_rows(problem, fit.point, sample, rows, onsets))
+    return screened(sample, partial(_check_rows, problem, fit.point, sample, onsets))
 
 
 def check_stationarity(sampling: SamplingModel, sample: Sample) -> Findings:
     """The check `onsets` as far as it needs no fitted distribution."""
 
-    def check(rows: Array | None) -> Findings:
+    def check(rows: Array | None, settled: set[str]) -> Findings:
         part = sample if rows is None else replace(sample, X=None).take(rows)
         if sampling.onsets.estimated or (design := onset_design(sampling, sample, part)) is None:
             return {}
@@ -86,7 +91,12 @@ def check_stationarity(sampling: SamplingModel, sample: Sample) -> Findings:
 
 
 def _check_rows(
-    problem: Problem, point: Array, whole: Sample, rows: Array | None, onsets: bool
+    problem: Problem,
+    point: Array,
+    whole: Sample,
+    onsets: bool,
+    rows: Array | None,
+    settled: set[str],
 ) -> Findings:
     objective, layout = problem.objective, problem.objective.layout
     sampling, Z = problem.sampling.at(point[layout.sampling]), objective.design.matrix
@@ -95,24 +105,27 @@ def _check_rows(
         sample = replace(whole, X=None, labels=whole.ended).take(rows)
         Z, core = Z[rows], core.take(rows, axis=1)
     columns = np.ascontiguousarray(np.asarray(Z).T)
-    free, penalty = objective.lower < objective.upper, None
+    free, penalty = is_free(objective, point), None
     if objective.penalty.any():
         penalty = objective.penalty[free][:, free] * (sample.weight.sum() / whole.weight.sum())
     scores = by_parameter(core, layout, columns)
     test = MomentTest(find_clusters(sample), scores if free.all() else scores[free], penalty)
     linked = objective.linked(point, columns.T)
     curves = objective.curves(point, columns.T, linked)
-    residuals = _residuals(row_exposures(sampling, curves, sample), sample.weight)
-    found, contrasts = {"distribution": check_distribution(test, residuals, sample)}, None
-    if len(columns):
-        contrasts = Contrasts(columns, sample.weight)
-        found["covariates"] = check_covariates(
-            test, residuals, sample, contrasts, np.asarray(curves.eta)
-        )
-    if onsets and (design := onset_design(sampling, whole, sample)) is not None:
+    found, contrasts = {}, Contrasts(columns, sample.weight) if len(columns) else None
+    by_covariate = contrasts is not None and "covariates" not in settled
+    if by_covariate or "distribution" not in settled:
+        residuals = _residuals(row_exposures(sampling, curves, sample), sample.weight)
+        found["distribution"] = check_distribution(test, residuals, sample)
+        if by_covariate and contrasts is not None:
+            eta = np.asarray(curves.eta)
+            found["covariates"] = check_covariates(test, residuals, sample, contrasts, eta)
+    design = onset_design(sampling, whole, sample) if onsets and "onsets" not in settled else None
+    if design is not None:
         means = _means(sampling, curves, linked, sample, layout, columns, free)
         found["onsets"] = check_onsets(test, sampling, sample, design, means, contrasts)
-    if len(aged := known_ages(sampling, sample, curves.family._continuous)):
+    aged = known_ages(sampling, sample, curves.family._continuous)
+    if len(aged) and "ages" not in settled:
         seen = age_exposures(sampling, curves.take(aged, derive=False), sample.age[aged])
         ages = _residuals(seen, sample.weight[aged])
         found["ages"] = check_ages(test, ages, sample, aged, contrasts)
@@ -122,6 +135,11 @@ def _check_rows(
 def _residuals(seen: Exposures, weight: Array) -> Residuals:
     bins = Bins(seen, weight)
     return Residuals(bins.residuals(seen), lambda rows: bins.discrepancy([(seen, rows)], weight))
+
+
+def is_free(objective: Objective, point: Array) -> Array:
+    """A parameter on its bound counts as known, since its score does not have mean zero."""
+    return (objective.lower < point) & (point < objective.upper)
 
 
 def by_parameter(core: Array, layout: Layout, columns: Array) -> Array:

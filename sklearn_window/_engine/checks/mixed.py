@@ -16,7 +16,7 @@ from sklearn_window._engine.checks.endings import (
     check_distribution,
     known_ages,
 )
-from sklearn_window._engine.checks.family import by_parameter
+from sklearn_window._engine.checks.family import by_parameter, is_free
 from sklearn_window._engine.checks.hazards import Exposures, age_exposures, row_exposures
 from sklearn_window._engine.checks.moments import Finding, MomentTest, Symptom
 from sklearn_window._engine.checks.residuals import Bins
@@ -55,7 +55,9 @@ def check_mixed(problem: Problem, fit: MixedFit) -> dict[str, Finding]:
     columns, linked = np.ascontiguousarray(Z.T), objective.linked(point, Z)
     spread = (core[:, 0] * z[:, of_row]).sum(axis=0)
     scores = np.array(gather([*by_parameter(core.sum(axis=0), typical.layout, columns), spread]))
-    test = MomentTest(subjects.clusters(sample), scores, np.pad(objective.penalty, (0, 1)))
+    free = np.append(is_free(objective, point), True)
+    penalty = np.pad(objective.penalty, (0, 1))[free][:, free]
+    test = MomentTest(subjects.clusters(sample), scores[free], penalty)
 
     given = [objective.curves(point, Z, linked, effect[of_row]) for effect in effects]
 

@@ -109,6 +109,8 @@ class MomentTest:
 
     def _totals(self, values: Iterable[Array]) -> Array:
         codes, count = self.clusters.of_row, len(self.clusters.copies)
+        if codes is not None and len(codes) > 200 * count:
+            return self.clusters.totals(np.asarray(values))
         if not self._unweighted:
             values = [part * self.clusters.weight for part in values]
         if codes is None:
