@@ -132,6 +132,8 @@ def test_a_search_over_an_estimator_without_covariates_is_run():
     assert table.score["search"] == pytest.approx(table.score["tuned"])
 
 
+# Weights that follow the durations distort the onsets within windows.
+@pytest.mark.filterwarnings("ignore::sklearn_window.ModelCheckWarning")
 def test_weights_reach_the_folds_of_a_search_over_a_pipeline():
     y = make_windows(UniformPareto(0.25), n_windows=200, random_state=0)
     options = {"n_resamples": 2, "random_state": 0, "sample_weight": 1 + 9 * (y.duration > 1.5)}

@@ -95,13 +95,13 @@ def report(model: Model, *, confidence: float = 0.95) -> Report:
     Examples
     --------
     >>> import sklearn_window as sw
-    >>> from lifelines.datasets import load_waltons
-    >>> flies = load_waltons()
-    >>> y = sw.intervals.from_durations(flies["T"], event=flies["E"])
-    >>> X = flies[["group"]].astype("category")
-    >>> sw.report(sw.WindowWeibull().fit(X, y)).effects.round(2)
-    time ratio      ratio  lower  upper  pvalue
-    group[miR-137]   0.58   0.53   0.65     0.0
+    >>> from lifelines.datasets import load_gbsg2
+    >>> trial = load_gbsg2()
+    >>> y = sw.intervals.from_durations(trial.time, event=trial.cens)
+    >>> fit = sw.WindowLogNormal(formula="horTh + tgrade + log(pnodes)").fit(trial, y)
+    >>> sw.report(fit).effects.head(1).round(2)
+    time ratio  ratio  lower  upper  pvalue
+    horTh[yes]   1.39   1.16   1.68     0.0
     """
     estimator = cast(WindowEstimator, unwrap(model)[0])
     check_is_fitted(estimator)
