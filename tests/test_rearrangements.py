@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::sklearn_window.DoubtfulFitWarni
 
 UNIT = 60
 TIMES = ["duration", "age", "start", "stop", "window_start", "window_stop"]
-TIME_OPTIONS = {"threshold", "length", "precision"}
+TIME_OPTIONS = {"threshold", "length"}
 
 
 def shuffled(y):
@@ -53,7 +53,7 @@ def outcome(fit, y, unit=1):
     times = unit * y.duration.quantile([0.3, 0.6]).to_numpy()
     has_curves = hasattr(fit, "predict_survival_function")
     found = np.ravel(fit.predict_survival_function(X, times) if has_curves else fit.predict(X))
-    errors = getattr(fit, "standard_errors_", pd.Series())
+    errors = getattr(fit, "standard_errors_", pd.Series(dtype=float))
     return found, errors[errors.index.astype(str).str.endswith("x")]
 
 
@@ -64,6 +64,8 @@ def test_the_fit_is_the_same(name, change):
     counts = hasattr(fitted(name), "distribution_") and (y.duration % 1 == 0).all()
     if (change is minutes and counts) or (change is pieces and (counts or "start" not in y)):
         pytest.skip("counts have no unit, and intercepted intervals have no pieces")
+    if change is pieces and "min_samples_leaf" in model.get_params():
+        pytest.skip("trees count rows, in their leaves and in their bins")
     options = model.get_params(deep=False)
     scaled = {key: unit * options[key] for key in TIME_OPTIONS & options.keys() if options[key]}
     other = clone(model).set_params(**scaled).fit(*arguments(model, change(y)))

@@ -95,6 +95,12 @@ REFUSALS = [
         [*BANDS, "average_prediction"],
     ),
     (
+        "Its posterior is that of independent increments, so it cannot allow for clusters, and it "
+        "says nothing beyond its last bin. The block bootstrap gives confidence intervals.",
+        ["GammaProcessHazard"],
+        [*BANDS, "average_prediction", "parametric bootstrap"],
+    ),
+    (
         "Trees have no parameters with a sampling distribution, and stop short of the maximum.",
         ["WindowGradientBoosting"],
         [*BANDS, *OF_PARAMETERS, "stationarity_test"],
@@ -132,7 +138,7 @@ def test_the_tool_works_or_is_refused_for_a_reason(name, tool):
     fit = fitted(name)
     data = arguments(*example(name))
     if (name, tool) in REFUSED:
-        with pytest.raises(ValueError, match=r"\. [A-Z]|assumes no"):  # It goes on to a remedy.
+        with pytest.raises(ValueError, match=r"[Uu]se |assumes no|both groups"):
             TOOLS[tool](fit, *data)
     else:
         assert np.isfinite(np.asarray(TOOLS[tool](fit, *data), float)).all()

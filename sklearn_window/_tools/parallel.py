@@ -2,12 +2,14 @@
 
 import threading
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from math import ceil
 from typing import Generic, TypeVar
 
-import numpy as np
 from joblib import effective_n_jobs
 from sklearn.utils.parallel import Parallel, delayed
+
+from sklearn_window._tools.allocator import keeping_freed_memory
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -34,7 +36,18 @@ class Shared(Generic[Item, Outcome]):
 
 
 def _run_batch(work: Shared[Item, Outcome], items: Sequence[Item]) -> list[Outcome]:
-    return list(map(work.ready(), items))
+    with keeping_freed_memory():
+        return list(map(work.ready(), items))
+
+
+def _batches(count: int, workers: int, progress: bool) -> Iterator[slice]:
+    """Large ones first, since each has a cost, and small ones last, so that no worker waits."""
+    done, least = 0, count / (100 * workers)
+    most = count / (20 * workers) if progress else count
+    while done < count:
+        size = ceil(min(max((count - done) / (3 * workers), least), most))
+        yield slice(done, done + size)
+        done += size
 
 
 def run_each(
@@ -47,14 +60,13 @@ def run_each(
     """The outcomes in the order of the items."""
     from tqdm import tqdm
 
-    workers, count = effective_n_jobs(n_jobs), len(items)
-    n_batches = min(count, workers * (50 if workers == 1 else 20 if progress else 10))
-    edges = np.linspace(0, count, n_batches + 1).round().astype(int).tolist()
+    count = len(items)
     try:
-        parallel = Parallel(n_jobs=n_jobs, return_as="generator" if progress else "list")
+        parallel = Parallel(n_jobs, batch_size=1, return_as="generator" if progress else "list")
     except ValueError:  # This backend cannot stream its results.
-        parallel = Parallel(n_jobs=n_jobs)
-    tasks = (delayed(_run_batch)(work, items[slice(*edges[j : j + 2])]) for j in range(n_batches))
+        parallel = Parallel(n_jobs, batch_size=1)
+    batches = _batches(count, effective_n_jobs(n_jobs), progress)
+    tasks = (delayed(_run_batch)(work, items[batch]) for batch in batches)
     outcomes: list[Outcome] = []
     # Under threads, scikit-learn, pandas and lifelines' wrapper restore the filters out of turn.
     with warnings.catch_warnings(), tqdm(total=count, disable=not progress, unit=unit) as bar:
