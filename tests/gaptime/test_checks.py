@@ -45,7 +45,7 @@ def test_a_drifting_effect_fails_the_check_and_either_remedy_passes_it():
 def test_whatever_reports_uncertainty_warns_once_and_nothing_else_does():
     X, y = lives(400, 6)
     fit, ahead = sw.GapTimeCox(n_bins=1).fit(X, y), {"horizon": 0.1, "baseline": 1.0}
-    fit.score(X, y), fit.predict(X), fit.predict_baseline([1]), fit.forecast(X, y, **ahead)
+    fit.score(X, y), fit.predict(X), fit.predict_baseline([1]), fit.forecast(X[:1], y[:1], **ahead)
     for call in (
         fit.summary,
         lambda: fit.gap_effect_,
@@ -55,7 +55,7 @@ def test_whatever_reports_uncertainty_warns_once_and_nothing_else_does():
         lambda: fit.predict_cumulative_baseline([1], confidence=0.9),
         lambda: fit.predict_failure_probability(X[:2], age=1, confidence=0.9, **ahead),
         lambda: fit.simulate(X[:2], age=1, **ahead),
-        lambda: fit.forecast(X, y, confidence=0.9, **ahead),
+        lambda: fit.forecast(X[:1], y[:1], confidence=0.9, **ahead),
         lambda: plotting.GapEffectDisplay.from_estimator(fit),
         lambda: plotting.BaselineDisplay.from_estimator(fit),
     ):

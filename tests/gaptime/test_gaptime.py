@@ -166,6 +166,7 @@ def test_each_prior_recovers_the_effect_in_any_unit(prior):
     assert_allclose(sw.GapTimeCox(fit.prior_).fit(FLEET).params_, fit.params_, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::sklearn_window.ModelCheckWarning")  # The Weibull is wrong.
 def test_a_season_is_not_taken_for_a_gap_effect():
     fleets = [make_fleet(gap_effect=None, season=1.5, random_state=seed) for seed in range(5)]
     for prior in PRIORS[1:]:
