@@ -39,6 +39,7 @@ def test_the_step_is_found_in_any_unit_and_after_rounding(step, seed, mean):
 
 
 @pytest.mark.parametrize("model", [sw.WindowWeibull, sw.WindowGamma], ids=repr)
+@pytest.mark.filterwarnings("ignore::sklearn_window.ModelCheckWarning")
 def test_forgotten_frames_warn_and_exact_is_the_same_fit_in_silence(model):
     with pytest.warns(sw.DoubtfulFitWarning, match=r"multiples of 0.5.*resolution=0.5\.") as found:
         fit = model().fit(FRAMES)

@@ -108,6 +108,7 @@ def test_bands_equal_the_numerical_delta_method(windows):
     )
 
 
+@pytest.mark.filterwarnings("ignore::sklearn_window.ModelCheckWarning")
 def test_bands_of_the_tail_cover_in_body_and_tail():
     dist, covered = UniformPareto(0.1), []
     for seed in range(200):

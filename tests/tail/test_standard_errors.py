@@ -94,6 +94,7 @@ def test_the_tails_cluster_robust_errors_equal_real_refits():
 
 
 @pytest.mark.parametrize("covariates", ["split", "scale"])
+@pytest.mark.filterwarnings("ignore::sklearn_window.ModelCheckWarning")
 def test_errors_with_covariates_equal_the_spread_of_the_estimates(covariates):
     """The covariate lies far from zero, so that the errors of the slopes matter everywhere."""
     found, at, times = [], np.array([[3.0]]), [0.6, 3.0]

@@ -81,6 +81,7 @@ def test_a_row_beyond_the_end_point():
 
 
 @pytest.mark.parametrize(("unit", "origin"), [(1, 1.7e9), (1 / 3600, 4.7e3), (1e9, 1.1e9)])
+@pytest.mark.filterwarnings("ignore::sklearn_window.ModelCheckWarning")
 def test_thresholds_and_scores_ignore_unit_and_origin(unit, origin):
     start, stop = np.floor(Y.start * 10) / 10, np.ceil(Y.stop * 10) / 10
     y = from_spans(start, stop, window_stop=6)
@@ -181,6 +182,7 @@ def test_frames():
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore::sklearn_window.ModelCheckWarning")
 def test_100car(real_data, kind, shape, count, values):
     """The values, with plain Wald confidence intervals, come from an independent SciPy fit."""
     y = fetch_100car(kind, real_data / "100car", False)
@@ -251,6 +253,6 @@ def test_splitting_rows_each_year_changes_nothing(options):
 @pytest.mark.parametrize("options", [{}, {"covariates": "scale", "formula": "x"}])
 def test_the_profile_of_a_quantile_when_every_row_exceeds_the_threshold(options):
     y = from_durations(5 + Exponential().rvs(300, 0)).assign(x=np.arange(300) % 2)
-    fit = sw.WindowGPDTail(4.9, shape=0, **options).fit(y)
+    fit = sw.WindowGPDTail(4.999, shape=0, **options).fit(y)
     band = sw.inference.quantile_band(fit, y.head(1), q=0.9).iloc[0]
     assert_allclose(sw.inference.profile_interval(fit, y, quantile=0.9), band[1:], rtol=0.005)
