@@ -20,7 +20,7 @@ from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions import Weibull
 from sklearn_window.distributions._spline_model import SplineModel
 
-# A mean is an extrapolation if more of it than this lies beyond the horizon.
+# An extrapolation matters if it holds more than this proportion of the mean, or of the intervals.
 _MUCH = 0.02
 
 
@@ -149,6 +149,8 @@ class WindowSpline(FamilyEstimator):
         assert isinstance(fit.family, SplineModel)
         self.horizon_, self.smoothing_ = horizon(sample), float(fit.family.smoothing)
         self.effective_df_ = len(fit.estimates.names) - fit.shrinkage
+        truncated = ~sample.running | self._sampling().onsets.unrestricted
+        self._entry_ = float(sample.age.min()) if truncated.all() else 0.0
         super()._keep(fit, sample)
 
     def summary(self, confidence: float = 0.95) -> pd.DataFrame:
@@ -184,6 +186,16 @@ class WindowSpline(FamilyEstimator):
 
     def _warn_extrapolation(self, X: Array | None, times: Array | None) -> None:
         """Bands call this with their times, or with None for the mean."""
+        if (
+            self._entry_
+            and (part := np.max(self._result.distribution(X).cdf(self._entry_))) > _MUCH
+        ):
+            warn(
+                f"No row was observed before the age {self._entry_:.4g}, by which the fit has "
+                f"ended {part:.0%} of the intervals. That part is an extrapolation, so the "
+                "confidence interval may miss. Report distribution_.remaining(age) from that age "
+                "on."
+            )
         where = f"horizon_={self.horizon_:.4g}, the greatest age at which a row was observed"
         if times is not None:
             beyond = times[(times > self.horizon_ * (1 + 1e-9)) & (times < np.inf)]

@@ -25,10 +25,12 @@ from sklearn_window._engine.spline.knots import spline_model
 from sklearn_window._engine.spline.objective import SplineContributions, SplineObjective, is_peaked
 from sklearn_window._engine.spline.smoothness import FIRST_SMOOTHING, design_effect, next_smoothing
 from sklearn_window._helpers.typing import Array
+from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions import Exponential
 from sklearn_window.distributions._spline_model import SplineModel
 
 _MAX_ROUNDS = 60
+_LEAST_LOG_SHAPE, _ENOUGH_ENDINGS = -2.5, 10
 _REACH = 30.0  # The greatest factor by which one round changes the smoothing.
 # Gains in the log-likelihood, doubled, below which it is nearly quadratic, and at its maximum. The
 # second also bounds the last change in the log smoothing.
@@ -91,7 +93,9 @@ class SplineStrategy(Strategy):
         core, reach, last = objective.n_core, _REACH, 0.0
         for count in range(1, _MAX_ROUNDS + 1):  # noqa: B007
             found = objective.maximize(point, 1e-12, function=objective.damped, max_steps=1)
-            if not np.isfinite(found.value):
+            if not np.isfinite(found.value) or (
+                found.status == "stalled" and np.array_equal(found.point, point)
+            ):
                 break
             point, model, move, gain = found.point, objective.family, 0.0, np.inf
             with np.errstate(all="ignore"):
@@ -123,7 +127,7 @@ class SplineStrategy(Strategy):
         return Description(["median"], ["log"], np.array([median]), gradient[None])
 
     def may_be_vague(self, name: str) -> bool:
-        return name in self.shape_names
+        return name in self.shape_names and name != "level"
 
 
 @dataclass(frozen=True)
@@ -167,7 +171,7 @@ class SplineProblem(Problem):
 def spline_problem(weibull: Problem, proportional: bool, smoothing: float | None) -> SplineProblem:
     """The rows of a Weibull's problem under a spline, with its knots and smoothness chosen."""
     sample, sampling, effects = weibull.sample, weibull.sampling, weibull.strategy.effects
-    objective, point = _pilot(weibull)
+    objective, point, steep = _pilot(weibull)
     shape, slopes = float(np.exp(point[1])), point[objective.slopes]
     identified = sampling.needs_mean(sample).any() or sampling.onsets.estimated
     model, core = spline_model(
@@ -179,6 +183,7 @@ def spline_problem(weibull: Problem, proportional: bool, smoothing: float | None
         proportional=proportional,
         shaped=bool(effects.shaped),
         free_tail=bool(identified),
+        steep=steep,
     )
     start = np.concatenate(
         [core, slopes * (-shape if proportional else 1), point[objective.slopes.stop :]]
@@ -198,21 +203,38 @@ def fitted_problem(weibull: Problem, fit: FamilyFit) -> SplineProblem:
     return SplineProblem(strategy, weibull.sample, weibull.sampling, weibull.features)
 
 
-def _pilot(weibull: Problem) -> tuple[Objective, Array]:
-    """A rough Weibull fit. Where that has no maximum, an exponential one stands in for it."""
+def _pilot(weibull: Problem) -> tuple[Objective, Array, bool]:
+    """A rough Weibull fit. No penalty holds that part of a spline, so it must have a maximum.
+
+    The exception is a shape that falls to zero, which happens only if no short duration is seen.
+    The hazard is then still determined at the ages observed, and an exponential fit is the start.
+    The last result says whether that is so.
+    """
     require_variety(weibull.sample)
-    sampling, sample = weibull.sampling.simplified(weibull.sample) or (
-        weibull.sampling,
-        weibull.sample,
-    )
-    objective = replace(weibull, sampling=sampling, sample=sample).objective
+    if simpler := weibull.sampling.simplified(weibull.sample):
+        weibull = replace(weibull, sampling=simpler[0], sample=simpler[1])
+    objective, sample = weibull.objective, weibull.sample
     found = objective.maximize(objective.start(), 1e-2, max_steps=40)
-    if found.status == "converged" and -3 < found.point[1] < 7:
-        return objective, found.point
+    if found.status != "converged":
+        found = objective.maximize(found.point)
+    if found.point[1] > _LEAST_LOG_SHAPE or sample.frequency @ sample.ended < _ENOUGH_ENDINGS:
+        if objective.at_limit(found.point).any():
+            found = replace(
+                found, status="unbounded", direction=objective.at_limit(found.point) * 1.0
+            )
+        check_convergence(found, weibull.names)
+        if found.status == "converged" and found.point[1] > _LEAST_LOG_SHAPE:
+            return objective, found.point, False
     effects = Effects(alpha=objective.alpha)
-    plain = Objective(Exponential, 0, sample, sampling, weibull.features, effects)
+    plain = Objective(Exponential, 0, sample, weibull.sampling, weibull.features, effects)
     found = plain.maximize(plain.start(), 1e-4)
     check_convergence(found, ["scale", *weibull.features])
+    warn(
+        "The data do not determine how many intervals are short: the hazard rises without limit "
+        "toward ages at which none was observed. The mean, the quantiles and the survival "
+        "probabilities are therefore arbitrary. Report only hazards, hazard ratios or "
+        "distribution_.remaining(age), or add rows that are observed from their start."
+    )
     point = np.zeros(objective.layout.size)
     point[0], point[objective.slopes] = found.point[0], found.point[1:]
-    return objective, point
+    return objective, point, True

@@ -31,12 +31,14 @@ def spline_model(
     proportional: bool = False,
     shaped: bool = False,
     free_tail: bool = False,
+    steep: bool = False,
 ) -> tuple[SplineModel, Array]:
     """A model for these rows, and the `(eta, *free shapes)` at which it is a given Weibull.
 
     That has the log scale `origin` and this `shape`. `shift` is each row's log time ratio under it.
     `endings` marks the rows that end by this hazard; by default, all that end. `free_tail` says
-    that running rows identify the area under the survival beyond the data.
+    that running rows identify the area under the survival beyond the data, and `steep` that the
+    hazard would overflow if it were continued far toward zero.
     """
     entered = np.fmax(sample.age, 0.0)
     ending = np.maximum(entered + sample.middle, (period or 0.0) / 2)
@@ -57,7 +59,9 @@ def spline_model(
     wanted = _even_knots(u, weight * telling, low, top, float(sample.frequency[rows].sum()))
     inner = _thinned(wanted, u, weight, least)
     beyond = top + min(spread, 1.0) * np.append(_STEP, 1.0 if free_tail else _MARGIN)
-    knots = np.concatenate([[low - _MARGIN * min(spread, 2.0)], inner, beyond])
+    knots = np.concatenate(
+        [[low - (_STEP[0] if steep else _MARGIN) * min(spread, 2.0)], inner, beyond]
+    )
     curvature, roughness = _curvature_columns(knots, len(inner), u, weight * telling, shape)
     step = np.concatenate([np.zeros(1 + len(inner)), [1 / 6, 5 / 6, 1.0, 1.0]])
     rise = 0.5 if period or sample.upper is not None else 1.5  # Differences of curves lose digits.
