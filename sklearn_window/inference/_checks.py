@@ -150,7 +150,7 @@ def _require_both_groups(rows: Sample) -> None:
 
 
 def _warn_other_failures(fitted: Model, sample: Sample) -> None:
-    """Warn of the failed checks that non-stationarity cannot explain."""
+    """Warn of the failed checks that non-stationarity cannot explain, as far as one can tell."""
     if not fitted.checks_["failed"].drop(_OF_STATIONARITY, errors="ignore").any():
         return
     probe, started = copy(fitted), sample.take(~sample.running)

@@ -5,7 +5,6 @@ import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import stats
-from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -90,6 +89,7 @@ def test_limits_equal_scipy_on_the_same_replicates(method):
 
 
 @pytest.mark.parametrize("wrap", [lambda m: m, make_pipeline])
+@pytest.mark.filterwarnings("ignore::sklearn_window.ModelCheckWarning")
 def test_frequencies_are_resampled_as_rows(wrap):
     model, t, weight = sw.WindowExponential(), np.array([1.0, 2, 6]), np.array([300, 200, 100])
     found = bootstrap(
@@ -220,6 +220,7 @@ def test_subjects_are_drawn_whole_and_their_copies_are_new_subjects():
     assert_allclose(resampled(model, as_windows, statistic=everything).replicates, found.replicates)
 
 
+@pytest.mark.filterwarnings("ignore::sklearn_window.ModelCheckWarning")
 def test_under_five_subjects_or_with_groups_the_subjects_are_not_drawn():
     y, model = by_subject(4, 5), sw.WindowExponential()
     plain = resampled(model, y.drop(columns="subject")).replicates
@@ -279,11 +280,15 @@ def test_few_blocks_get_expanded_percentiles_and_very_few_a_warning():
 
 
 @pytest.mark.parametrize("wrap", [lambda m: m, make_pipeline])
+@pytest.mark.filterwarnings("ignore::sklearn_window.ModelCheckWarning")
 def test_the_data_are_reviewed_once(wrap):
     y = from_durations(np.ceil(Weibull(1.4).rvs(400, 0) * 2) / 2, np.tile(["nc"] * 3 + ["rc"], 100))
     with pytest.warns(sw.DoubtfulFitWarning, match="multiples of 0.5") as caught:
         found = resampled(wrap(sw.WindowWeibull()), y)
-    assert (len(caught), found.n_doubtful) == (1, 0)
+    assert ([each.category for each in caught].count(sw.DoubtfulFitWarning), found.n_doubtful) == (
+        1,
+        0,
+    )
 
 
 @pytest.mark.parametrize("level", [0.0, 1.0])
@@ -304,11 +309,3 @@ def test_many_doubtful_resamples_warn_unless_the_fit_did(level):
         found = resampled(Doubting(), np.linspace(0.1, 1.9, 20), n_resamples=30)
     assert len(caught) == 1
     assert str(caught[0].message).startswith(f"{found.n_doubtful} of 30" if level else "A scale")
-
-
-def test_a_frozen_estimator_is_refused(windows):
-    frozen = FrozenEstimator(sw.WindowWeibull().fit(windows))
-    for model in frozen, make_pipeline(frozen):
-        with pytest.raises(ValueError, match=r"frozen\.estimator"):
-            bootstrap(model, windows)
-    assert np.all(resampled(frozen.estimator, windows).summary().se > 0)

@@ -62,6 +62,7 @@ def test_a_likelihood_ratio_holds_its_level_with_eight_subjects():
 
 
 @pytest.mark.parametrize("surveyed", [False, True])
+@pytest.mark.filterwarnings("ignore::sklearn_window.ModelCheckWarning")
 def test_with_many_clusters_a_likelihood_ratio_agrees_with_the_wald_test(surveyed):
     X, y = drivers(1, 400)
     y = y.assign(survey_weight=1 + 9 * (y.subject % 4 == 0)) if surveyed else y

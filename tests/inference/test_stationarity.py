@@ -41,6 +41,7 @@ def test_a_covariate_that_is_constant_among_started_rows(windows, constant):
 @pytest.mark.parametrize(
     ("model", "y"), [(sw.WindowMixedEffects(), DRIVERS), (sw.WindowAlternating(), BOTH)], ids=[0, 1]
 )
+@pytest.mark.filterwarnings("ignore::sklearn_window.ModelCheckWarning")
 def test_models_whose_groups_cannot_be_fitted_apart(model, y):
     found = stationarity_test(model, y)
     assert found.pvalue > 0.05

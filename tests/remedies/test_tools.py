@@ -32,6 +32,7 @@ from tests.remedies.cases import (
 )
 
 RECORD = make_windows(Exponential(), n_windows=1, length=2000, random_state=0)
+CLIPS = make_windows(Exponential(), n_windows=50, random_state=0)
 ADMITTED = np.linspace(1, 100, len(LENGTHS))
 WARD = from_spans(
     ADMITTED, ADMITTED + LENGTHS, window="A", window_start=0, window_stop=200, allow_overlap=True
@@ -90,7 +91,7 @@ CASES = [
         )
         for tool, expected in [
             (lambda y: compare_models({0: exponential()}, y).score, -1 - np.log(LENGTHS.mean())),
-            (partial(resampled, exponential()), LENGTHS.mean()),
+            (partial(resampled, weibull()), 2),
         ]
     ),
     near(
@@ -199,8 +200,8 @@ CASES = [
     ),
     Case(
         "Run the test without those covariates",
-        lambda: inference.stationarity_test(exponential(), Y[["start"]] > 0, Y),
-        lambda: inference.stationarity_test(exponential(), Y).estimates.shape,
+        lambda: inference.stationarity_test(exponential(), CLIPS[["start"]] > 0, CLIPS),
+        lambda: inference.stationarity_test(exponential(), CLIPS).estimates.shape,
         [1, 3],
     ),
     Case(
