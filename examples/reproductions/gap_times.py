@@ -237,8 +237,8 @@ def short():
         y = make_fleet(600, gap_effect=effect, rate=0.002, random_state=seed)
         fit = sw.GapTimeCox().fit(y)
         table, said = with_warnings(fit.risk_ratio, [0.25], smooth=True)
-        covered, finer = covers(table, effect(0.25)), np.geomspace(0.125, fit.bin_edges_[-1], 19)
-        followed = sw.GapTimeCox(bin_edges=finer).fit(y).risk_ratio([0.25], smooth=True)
+        covered, finer = covers(table, effect(0.25)), np.geomspace(0.5, fit.bin_edges_[-1], 8)
+        followed = sw.GapTimeCox("flat", bin_edges=finer).fit(y).risk_ratio([0.25], smooth=True)
         return {
             "covers": covered,
             "warns": bool(said),

@@ -66,6 +66,6 @@ def warn_unresolved_gaps(fit: GapFit, spline: CubicSpline, gaps: Array, edges: A
         warn(
             f"The gap {gaps.min():g} is shorter than the bins resolve. It gets the average hazard "
             f"ratio of the first bin, (0, {edges[0]:.3g}], although the effect may be far from "
-            "that. Refit with narrower first bins, such as "
-            f"bin_edges=numpy.geomspace({shortest / 2:.3g}, {edges[-1]:.3g}, 19)."
+            "that. Give it a bin of its own, with no smoothing to flatten a peak: prior='flat', "
+            f"bin_edges=numpy.geomspace({2 * shortest:.3g}, {edges[-1]:.3g}, 8)."
         )

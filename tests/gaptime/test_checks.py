@@ -152,8 +152,8 @@ def test_a_gap_shorter_than_the_bins_resolve_warns_and_finer_bins_resolve_it():
     fit.risk_ratio([30], smooth=True)
     with pytest.warns(sw.DoubtfulFitWarning, match="shorter than the bins resolve") as caught:
         assert fit.risk_ratio([0.25], smooth=True).upper.iloc[0] < 8
-    ends = re.search(r"geomspace\((.*), (.*), 19", str(caught[0].message)).groups()
-    fit.set_params(bin_edges=np.geomspace(*map(float, ends), 19)).fit(y)
+    ends = re.search(r"geomspace\((.*), (.*), 8", str(caught[0].message)).groups()
+    fit.set_params(prior="flat", bin_edges=np.geomspace(*map(float, ends), 8)).fit(y)
     ratio = fit.risk_ratio([0.25], smooth=True).iloc[0]
     assert ratio.lower < 10.1 < ratio.upper
 

@@ -300,7 +300,8 @@ def _measure_drift(problem: GapProblem, terms: CoxDerivatives) -> Array | None:
 
 def _fingerprint_risk_sets(problem: GapProblem) -> list[float]:
     """See `GapFit.risk_sets`. Neither sum depends on the unit of time or the order of the rows."""
-    rows, cox, parts = problem.rows, problem.cox, np.ones(1)
+    rows, cox = problem.rows, problem.cox
+    parts: Array = np.ones(1)
     if rows.stratum is not None:
         parts = np.bincount(rows.stratum, rows.weight * np.sqrt(rows.duration) * (1 + rows.ended))
         parts = parts[parts > 0] / parts.sum()
