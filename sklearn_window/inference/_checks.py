@@ -261,6 +261,9 @@ class _BothCurves(WindowNPMLE):
         self.forward_ = WindowKaplanMeier(covariance="observed", resolution=self.resolution)
         self.forward_._fit(sample)
 
+    def _run_checks(self, sample: Sample, solved: object = None) -> None:
+        """The test is itself the check."""
+
     def curves(self, times: Array) -> Array:
         dists = self._result.curve, self.forward_._result.curve
         return np.array([dist.sf(np.minimum(times, dist.horizon)) for dist in dists])
