@@ -5,7 +5,7 @@ Glances, from a coding export to a sentence
 Forty drivers were filmed in 25 clips of 6 s each, by day and by night. A behaviour-coding tool
 exports a START and a STOP row for every glance away from the road. The export here is simulated:
 glances are Weibull with shape 1.4, 25% longer at night, and drivers differ by a factor whose log
-has the deviation 0.4.
+has the standard deviation 0.4.
 """
 
 import matplotlib.pyplot as plt
@@ -31,7 +31,8 @@ export = export[export.time < 6].sort_values(["clip", "time"], ignore_index=True
 print(export.head().round(2))
 
 # %%
-# One call makes the table. Naming the driver of each clip makes errors and folds go by driver.
+# One call makes the table. Naming the driver of each clip clusters the standard errors and
+# the cross-validation folds by driver.
 
 y = sw.intervals.from_toggles(
     export.time,
@@ -46,7 +47,7 @@ sw.plotting.WindowsDisplay.from_intervals(y, max_windows=12)
 
 # %%
 # A pooled fit describes all glances, among which those of quick drivers count more. It has too
-# low a shape for any one driver. Held-out drivers clearly prefer the model that lets them differ.
+# low a shape for any one driver. Held-out drivers clearly prefer the model with a random effect.
 
 models = {"pooled": sw.WindowWeibull(), "by driver": sw.WindowMixedEffects()}
 print(sw.model_selection.compare_models(models, X, y).round(3))
@@ -55,7 +56,7 @@ fit = models["by driver"].fit(X, y)
 print(fit.summary().round(2))
 
 # %%
-# The drivers, and the probability of a long glance by a driver not yet seen.
+# The drivers' random effects, and the probability of a long glance by a driver not yet seen.
 
 _, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 sw.plotting.SubjectEffectsDisplay.from_estimator(fit, ax=left)
@@ -65,7 +66,7 @@ for light in new.index:
     curve = band.loc[light]
     right.plot(curve.estimate, label=light)
     right.fill_between(curve.index, curve.lower, curve.upper, alpha=0.25)
-right.set(xlabel="Seconds", ylabel="Chance of a longer glance")
+right.set(xlabel="Seconds", ylabel="Probability of a longer glance")
 right.legend(frameon=False)
 
 # %%
@@ -74,7 +75,7 @@ right.legend(frameon=False)
 night = np.expm1(fit.summary().loc["light[night]"])
 long = band.loc["night", 2.0]
 print(
-    f"Glances were {night.estimate:.0%} longer at night (95% confidence intervals "
+    f"Glances were {night.estimate:.0%} longer at night (95% confidence interval "
     f"{night.lower:.0%} to {night.upper:.0%}),\nwhen {long.estimate:.0%} ({long.lower:.0%} to "
     f"{long.upper:.0%}) of a driver's glances lasted over 2 s, averaged over drivers."
 )

@@ -1,17 +1,19 @@
 """How time and memory grow with the rows, for every builder and estimator.
 
-    python examples/benchmarks/scale.py [--quick] [--large] [name ...]
+    python examples/benchmarks/scale.py [--quick] [--large] [--rounds 11] [name ...]
 
-Times are the least of several calls. Memory is the peak that a call adds to its input, by
-tracemalloc. `--large` fits ten million intervals and a fleet of 100,000 units instead.
+Times are the least processor times of several calls. Memory is the peak that a call adds to its
+input, by tracemalloc. `--large` fits ten million intervals and a fleet of 100,000 units instead.
 """
 
 import argparse
 import time
 import tracemalloc
 from functools import partial
+from importlib.util import find_spec
 
 import numpy as np
+import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import sklearn_window as sw
@@ -19,23 +21,23 @@ from sklearn_window import intervals
 from sklearn_window.datasets import make_fleet, make_intercepted, make_windows
 from sklearn_window.distributions import Exponential, NegativeBinomial, Weibull
 
-LAW = Weibull(1.4, 2.0)
+TRUTH = Weibull(1.4, 2.0)
 
 
 def windows(n, **options):
-    return make_windows(LAW, Exponential(2), n_windows=n // 2, random_state=0, **options)
+    return make_windows(TRUTH, Exponential(2), n_windows=n // 2, random_state=0, **options)
 
 
 def fleet(n):
     return make_fleet(n // 4, random_state=0)
 
 
-def intercepted(n, law=LAW, **options):
-    return make_intercepted(law, n, follow_up=4, random_state=0, **options)
+def intercepted(n, dist=TRUTH, **options):
+    return make_intercepted(dist, n, follow_up=4, random_state=0, **options)
 
 
 def cut_at_random(n, **options):
-    y, limit = make_intercepted(LAW, n, random_state=0, **options), Exponential(5).rvs(n, 1)
+    y, limit = make_intercepted(TRUTH, n, random_state=0, **options), Exponential(5).rvs(n, 1)
     return y.assign(
         duration=y.duration.clip(upper=limit), censoring=y.censoring.where(y.duration < limit, "dc")
     )
@@ -48,6 +50,37 @@ def events(y):
 
 def signal(n):
     return np.random.default_rng(0).uniform(size=(n // 10, 60)) < 0.2
+
+
+def with_covariate(n):
+    y = windows(n)
+    return y.assign(x=np.cos(y.window), site=pd.Categorical(y.window % 50))
+
+
+def with_causes(n):
+    y = windows(n)
+    return y.assign(cause=pd.Series(y.index % 2).where(y.censoring.isin(["nc", "lc"])))
+
+
+def with_recall(n):
+    y = windows(n)
+    return y.assign(recall_sd=0.2 * (y.censoring == "nc"))
+
+
+def with_subjects(n):
+    y = windows(n)
+    effects = np.random.default_rng(0).lognormal(0, 0.3, n)[y.window // 20]
+    return y[["censoring"]].assign(duration=y.duration * effects, subject=y.window // 20)
+
+
+def two_kinds(n):
+    rng, x = np.random.default_rng(0), np.cos(np.arange(n))
+    slow = rng.uniform(size=n) < 0.5 + 0.3 * x
+    return intervals.from_durations(rng.lognormal(2.0 * slow, 0.5)).assign(x=x)
+
+
+def on_x(model):
+    return lambda y: model.fit(y[["x"]], y)
 
 
 # Name: what makes an input of about n rows, and the call on it.
@@ -86,23 +119,36 @@ CASES = {
             (sw.WindowGPDTail(2.0), windows),
             (sw.WindowPhaseType(), windows),
             (sw.WindowAlternating(), partial(windows, both_states=True)),
-            (sw.WindowPoisson(), partial(intercepted, law=NegativeBinomial(2, 3))),
-            (sw.WindowNegativeBinomial(), partial(intercepted, law=NegativeBinomial(2, 3))),
+            (sw.WindowPoisson(), partial(intercepted, dist=NegativeBinomial(2, 3))),
+            (sw.WindowNegativeBinomial(), partial(intercepted, dist=NegativeBinomial(2, 3))),
             (sw.WindowKaplanMeier(), windows),
             (sw.WindowNPMLE(), windows),
             (sw.CoxVardi(), partial(cut_at_random, observe="both")),
             (sw.DenbyVardi(), cut_at_random),
             (sw.GammaProcessHazard(), lambda n: windows(n).query("start > 0")),
             (sw.GapTimeCox(), fleet),
+            (sw.WindowMixedEffects(), with_subjects),
+            (sw.WindowSpline(), windows),
+            (sw.WindowCompetingRisks(), with_causes),
         ]
     },
+    "onset_trend": (windows, sw.WindowWeibull(onset_trend="estimate").fit),
+    "recall_sd": (with_recall, sw.WindowWeibull().fit),
+    "weight_features": (
+        two_kinds,
+        on_x(sw.WindowMixture([sw.WindowLogNormal()] * 2, weight_features=["x"])),
+    ),
+    "formula": (with_covariate, sw.WindowWeibull(formula="x + site").fit),
 }
+if find_spec("lightgbm"):  # The number of trees is fixed, since more rows would call for more.
+    boosting = sw.WindowGradientBoosting(max_iter=30, early_stopping=False)
+    CASES["WindowGradientBoosting"] = with_covariate, on_x(boosting)
 
 
 def seconds_for(call, data):
-    start = time.perf_counter()
+    start = time.process_time()
     call(data)
-    return time.perf_counter() - start
+    return time.process_time() - start
 
 
 def megabytes_for(call, data):
@@ -124,7 +170,7 @@ def growth(n, rounds):
         small, large = (megabytes_for(call, data) for data in inputs)
         print(
             f"{name:24}{long:10.3f} s {large:8.0f} MB "
-            f"{long / min(shorts):9.1f} time {large / small:5.1f} memory",
+            f"{long / max(min(shorts), 1e-9):9.1f} time {large / small:5.1f} memory",
             flush=True,
         )
 
@@ -152,8 +198,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes, to check the script")
     parser.add_argument("--large", action="store_true")
-    parser.add_argument("names", nargs="*", help="builders and estimators; by default all")
+    parser.add_argument("--rounds", type=int, default=11, help="how often each size is timed")
+    parser.add_argument("names", nargs="*", help=f"any of {list(CASES)}; by default all")
     arguments = parser.parse_args()
     CASES = {name: CASES[name] for name in arguments.names or CASES}
     with threadpool_limits(1):
-        largest() if arguments.large else growth(*((500, 1) if arguments.quick else (20_000, 11)))
+        largest() if arguments.large else growth(
+            *((500, 1) if arguments.quick else (20_000, arguments.rounds))
+        )

@@ -2,7 +2,8 @@
 
     python examples/benchmarks/speed.py [--quick] [section ...]
 
-Times are medians, with input checks included. R's survival is timed too if Rscript has it.
+Times are medians, with input checks and model checks included. R's survival is timed too if Rscript
+has it. `--help` lists the sections.
 """
 
 import argparse
@@ -10,8 +11,11 @@ import shutil
 import subprocess
 import tempfile
 import time
+import warnings
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
+from unittest import mock
 
 import lifelines
 import numpy as np
@@ -24,7 +28,7 @@ from threadpoolctl import threadpool_limits
 import sklearn_window as sw
 from sklearn_window import GapTimeCox, WindowGPDTail, WindowWeibull, datasets, inference
 from sklearn_window.distributions import Coxian, Exponential, LogLogistic, Weibull
-from sklearn_window.intervals import from_start_stop
+from sklearn_window.intervals import from_durations, from_start_stop
 from sklearn_window.model_selection import LeaveTwoOut, compare_models
 
 QUICK = False
@@ -46,12 +50,14 @@ def timed_in_r(frame, fit, answer):
     """The same for an R call on the data `d`, timed inside R. None without R."""
     if not shutil.which("Rscript"):
         return None
+    least = 0.05 if QUICK else 1.5
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "data.csv")
         frame.to_csv(path, index=False)
         script = f"""
-            library(survival); d <- read.csv("{path.as_posix()}"); times <- c()
-            while (sum(times) < 1.5 || length(times) < 3) {{
+            library(survival); times <- c()
+            d <- read.csv("{path.as_posix()}", stringsAsFactors = TRUE)
+            while (sum(times) < {least} || (length(times) < 3 && sum(times) < 6)) {{
                 start <- Sys.time(); fit <- {fit}
                 times <- c(times, as.numeric(Sys.time() - start, units = "secs"))
             }}
@@ -65,13 +71,13 @@ def timed_in_r(frame, fit, answer):
 
 def report(work, ours, peer, theirs, tolerance=1e-3):
     if theirs is None:
-        print(f"{work:42} {peer:22} not installed")
+        print(f"{work:52} {peer:22} not installed")
         return
     error = np.max(np.abs(np.asarray(ours[1]) - np.asarray(theirs[1])))
     if not error < tolerance:
         raise SystemExit(f"{work}: {peer} gives {theirs[1]}, but we give {ours[1]}")
     print(
-        f"{work:42} {peer:22} {1e3 * ours[0]:9.1f} ms {1e3 * theirs[0]:10.1f} ms "
+        f"{work:52} {peer:22} {1e3 * ours[0]:9.1f} ms {1e3 * theirs[0]:10.1f} ms "
         f"{theirs[0] / ours[0]:7.1f} x   answers within {error:.0e}"
     )
 
@@ -79,13 +85,13 @@ def report(work, ours, peer, theirs, tolerance=1e-3):
 def beside(work, ours, name, base):
     """Our time for one job, in that of another of our own."""
     times = f"{1e3 * ours:9.1f} ms {1e3 * base:10.1f} ms"
-    print(f"{work:42} {name:22} {times} {ours / base:7.1f} x the time")
+    print(f"{work:52} {name:22} {times} {ours / base:7.1f} x the time")
 
 
-def windows(n_rows, kinds, *, scale=1.0, length=6.0, law=None):
+def windows(n_rows, kinds, *, scale=1.0, length=6.0, dist=None):
     """The first row of each window, so that rows are independent, and each window's position."""
     y = datasets.make_windows(
-        law or Weibull(1.4, scale),
+        dist or Weibull(1.4, scale),
         Exponential(3.0),
         n_windows=3 * n_rows,
         length=length,
@@ -133,9 +139,121 @@ def covariates():
     report(work, ours, "survreg", timed_in_r(data, call, "coef(fit)[-1]"))
 
 
-def laws():
+def in_clusters(n_rows, n_clusters, n_columns=0, n_levels=0):
+    """Right-censored rows that share a random effect; and the same for peers, with `id`."""
+    rng = np.random.default_rng(0)
+    subject = np.arange(n_rows) * n_clusters // n_rows
+    X = pd.DataFrame(rng.normal(size=(n_rows, n_columns))).add_prefix("x")
+    eta = X.to_numpy() @ np.linspace(-0.1, 0.1, n_columns) + rng.normal(0, 0.3, n_clusters)[subject]
+    if n_levels:
+        site = rng.integers(n_levels, size=n_rows)
+        X["site"] = pd.Categorical.from_codes(site, [f"s{j:03}" for j in range(n_levels)])
+        eta += rng.normal(0, 0.2, n_levels)[site]
+    t, limit = Weibull(1.4, np.exp(eta)).rvs(random_state=rng), rng.uniform(0, 5, n_rows)
+    y = from_durations(np.minimum(t, limit), np.where(t < limit, "nc", "rc"), subject=subject)
+    what = f"{n_levels} levels" if n_levels else f"{n_columns} columns"
+    return (
+        X,
+        y,
+        for_peers(y).join(X).assign(id=subject),
+        f"{n_rows:,} rows, {n_clusters:,} clusters, {what}",
+    )
+
+
+def against_survreg(*sizes):
+    """The default summary is timed. R gives the sandwich, so that is what must agree."""
+    X, y, data, what = in_clusters(*sizes)
+    seconds, table = timed(lambda: WindowWeibull().fit(X, y).summary())
+    errors = WindowWeibull(covariance="sandwich").fit(X, y).standard_errors_
+    ours = seconds, np.append(table.estimate.iloc[2:], np.log(errors.iloc[2:]))
+    call = f"survreg(Surv(time, event) ~ {' + '.join(X)}, d, cluster = id)"
+    answer = "coef(fit)[-1], log(diag(vcov(fit)))[2:length(coef(fit))] / 2"
+    report(f"Weibull, {what}", ours, "survreg", timed_in_r(data, call, answer))
+
+
+def clustered():
+    jobs = (20_000, 2000, 0, 100), (10_000, 1000, 25), (20_000, 2000, 30), (200_000, 50, 10)
+    for sizes in [(2000, 200, 1, 40)] if QUICK else jobs:
+        against_survreg(*sizes)
+
+
+def levels():
+    if not QUICK:
+        against_survreg(20_000, 2000, 0, 400)
+
+
+def clustered_cox():
+    for sizes in [(2000, 200, 3)] if QUICK else [(100_000, 10_000, 10), (100_000, 50, 10)]:
+        X, _, data, what = in_clusters(*sizes)
+        y = from_start_stop(0, data.time, data.event, window=data.index, subject=data.id)
+        seconds, table = timed(lambda X=X, y=y: GapTimeCox(n_bins=1).fit(X, y).summary())
+        errors = GapTimeCox(n_bins=1, covariance="sandwich").fit(X, y).standard_errors_
+        ours = seconds, np.append(table.estimate, np.log(errors))
+        call = f"coxph(Surv(time, event) ~ {' + '.join(X)}, d, cluster = id, timefix = FALSE)"
+        theirs = timed_in_r(data, call, "coef(fit), log(diag(vcov(fit))) / 2")
+        report(f"Cox, {what}", ours, "coxph", theirs)
+
+
+def checks():
+    """A fit with its model checks, against the same fit with them switched off."""
+    many, kinds = 2600 if QUICK else 100_000, ["nc", "rc", "lc", "dc"]
+    X, y, _, what = in_clusters(many // 10, many // 100, 25)
+    jobs = {
+        "Weibull, 2,600 rows": (WindowWeibull(), windows(2600, kinds)),
+        f"Weibull, {many:,} rows": (WindowWeibull(), windows(many, kinds)),
+        f"Weibull, {many:,} rows, 10 covariates": (WindowWeibull(), *with_covariates(many)),
+        f"Weibull, {what}": (WindowWeibull(), X, y),
+        "mixed effects, 100 drivers, 25 clips each": (sw.WindowMixedEffects(), drivers()),
+        "GapTimeCox, 939 units": (GapTimeCox(), datasets.make_fleet(939, random_state=0)),
+    }
+    for work, (model, *data) in jobs.items():
+        rounds = []
+        for _ in range(1 if QUICK else 5):  # In turns, so that a slow spell falls on both.
+            whole = timed(partial(model.fit, *data), 0.15)[0]
+            with mock.patch.object(type(model), "_run_checks", lambda *_: None):
+                rounds.append((whole, timed(partial(model.fit, *data), 0.15)[0]))
+        beside(work, np.min(rounds, axis=0)[0], "without checks", np.min(rounds, axis=0)[1])
+
+
+def options():
+    """Other models and options, each against our plain Weibull on the same rows."""
+    n_rows, rng = 1000 if QUICK else 10_000, np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(3 * n_rows, 3))).add_prefix("x")
+    y = windows(n_rows, ["nc", "rc", "lc", "dc"], scale=np.exp(0.3 * X.x0.to_numpy()))
+    X, ended = X.iloc[y.window].reset_index(drop=True), y.censoring.isin(["nc", "lc"])
+    clips = datasets.make_windows(Weibull(1.4), n_windows=n_rows // 4, random_state=0)
+    causes = y.assign(cause=pd.Series(rng.choice(["a", "b"], len(y))).where(ended))
+    slow = rng.uniform(size=len(y)) < 1 / (1 + np.exp(-X.x0))
+    two_kinds = from_durations(rng.lognormal(2.0 * slow, 0.5))
+    mixture = sw.WindowMixture([sw.WindowLogNormal()] * 2, weight_features=["x0"])
+    jobs = {
+        "spline": (sw.WindowSpline(), None, y),
+        "spline, 3 covariates": (sw.WindowSpline(), X, y),
+        "competing risks, 2 causes": (sw.WindowCompetingRisks(), None, causes),
+        "competing risks, 3 covariates": (sw.WindowCompetingRisks(), X, causes),
+        "onset_trend=0.1": (WindowWeibull(onset_trend=0.1), None, y),
+        "onset_trend='estimate'": (WindowWeibull(onset_trend="estimate"), None, clips),
+        "recall_sd": (WindowWeibull(), None, y.assign(recall_sd=0.2 * (y.censoring == "nc"))),
+        "mixture with weight_features": (mixture, X[["x0"]], two_kinds),
+        "formula": (WindowWeibull(formula="x0 * x1 + x2"), X, y),
+    }
+    if find_spec("lightgbm"):
+        jobs["boosting, 3 covariates"] = sw.WindowGradientBoosting(random_state=0), X, y
+    for work, (model, X, y) in jobs.items():
+        ours = timed(partial(model.fit, X, y), 0.5)[0]
+        plain = partial(WindowWeibull().fit, X, y.drop(columns="recall_sd", errors="ignore"))
+        beside(f"{work}, {len(y):,} rows", ours, "our Weibull", timed(plain, 0.2)[0])
+
+
+def drivers():
+    effects = np.exp(np.random.default_rng(0).normal(0, 0.4, 100)).repeat(25)
+    clips = datasets.make_windows(Weibull(1.4, effects), n_windows=2500, random_state=0)
+    return clips.assign(subject=clips.window // 25)
+
+
+def families():
     n_rows = 2600 if QUICK else 100_000
-    y = windows(n_rows, ["nc", "rc"], law=LogLogistic(3.0))
+    y = windows(n_rows, ["nc", "rc"], dist=LogLogistic(3.0))
     data, call = for_peers(y), 'survreg(Surv(time, event) ~ 1, d, dist = "loglogistic")'
     ours = timed(lambda: sw.WindowLogLogistic().fit(y).params_)
     theirs = timed_in_r(data, call, "1 / fit$scale, exp(coef(fit))")
@@ -153,29 +271,24 @@ def laws():
 def flexible():
     """No peer fits these, so each is held against our own Weibull on the same rows."""
     kinds, many = ["nc", "rc", "lc", "dc"], 2600 if QUICK else 100_000
-    effects = np.exp(np.random.default_rng(0).normal(0, 0.4, 100)).repeat(25)
-    clips = datasets.make_windows(Weibull(1.4, effects), n_windows=2500, random_state=0)
     jobs = {
         f"three phases, {many:,} rows": (
             sw.WindowPhaseType(3),
-            windows(many, kinds, law=Coxian([4, 1.5, 0.4], [0.8, 0.3])),
+            windows(many, kinds, dist=Coxian([4, 1.5, 0.4], [0.8, 0.3])),
         ),
         **{
-            f"WindowFamily({law.name}), 2,600 rows": (
-                sw.WindowFamily(law),
-                windows(2600, kinds, law=truth),
+            f"WindowFamily({dist.name}), 2,600 rows": (
+                sw.WindowFamily(dist),
+                windows(2600, kinds, dist=truth),
             )
-            for law, truth in {
+            for dist, truth in {
                 stats.invgauss: None,
                 stats.gompertz: None,
                 stats.burr12: LogLogistic(3.0),
                 stats.lomax: sw.distributions.GeneralizedPareto(0.25),
             }.items()
         },
-        "mixed effects, 100 drivers, 25 clips each": (
-            sw.WindowMixedEffects(),
-            clips.assign(subject=clips.window // 25),
-        ),
+        "mixed effects, 100 drivers, 25 clips each": (sw.WindowMixedEffects(), drivers()),
     }
     for work, (model, y) in jobs.items():
         ours, plain = (timed(lambda m=m, y=y: m.fit(y))[0] for m in (model, WindowWeibull()))
@@ -306,7 +419,7 @@ def workers():
     report(f"{count:,} resamples on 2 workers", two, "1 worker", one, 1e-12)
 
 
-def cluster():
+def dask():
     """Few resamples of many rows, where sending the data is the cost. It needs the dask extra."""
     if QUICK or not find_spec("distributed"):
         return
@@ -327,14 +440,18 @@ def cluster():
 
 
 if __name__ == "__main__":
-    peers = weibull, covariates, laws, cox, concordance, gaps, frailty, resamples
-    sections = {f.__name__: f for f in (*peers, mix, flexible, pairs, workers, cluster)}
+    peers = weibull, covariates, families, cox, concordance, gaps, frailty, resamples
+    own = checks, options, mix, flexible, pairs, workers, dask
+    sections = {f.__name__: f for f in (*peers, clustered, levels, clustered_cox, *own)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes, to check the script")
     parser.add_argument("sections", nargs="*", help=f"any of {list(sections)}; by default all")
     arguments = parser.parse_args()
     QUICK = arguments.quick
-    print(f"{'work':42} {'peer':22} {'ours':>12} {'peer':>13} {'ratio':>9}")
+    if unknown := set(arguments.sections) - set(sections):
+        parser.error(f"there is no section {sorted(unknown)}")
+    warnings.simplefilter("ignore", sw.ModelCheckWarning)  # Some models are wrong on purpose.
+    print(f"{'work':52} {'peer':22} {'ours':>12} {'peer':>13} {'ratio':>9}")
     with threadpool_limits(1):
         for section in arguments.sections or sections:
             sections[section]()

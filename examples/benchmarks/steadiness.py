@@ -1,15 +1,17 @@
 """Fit seeded random problems with every estimator, and challenge each result.
 
-    python examples/benchmarks/steadiness.py [--problems 10000] [--first 0]
+    python examples/benchmarks/steadiness.py [--problems 10000] [--first 0] [--jobs -1] [name ...]
 
 Problems have 3 to 5,000 rows, 0 to 99% censoring, extreme shapes and units, and heavy ties. Each
 must end in our own error or warning, or at a maximum that a general optimiser cannot improve on a
-likelihood written afresh here. Kaplan-Meier, the gamma-process hazard, stretched tails, frailties
-and smoothed gap effects are only checked for valid numbers.
+likelihood written afresh here. Kaplan-Meier, the gamma-process hazard, stretched tails, frailties,
+smoothed gap effects and boosting are only checked for valid numbers. A model that contains a
+simpler one, such as the spline, must fit at least as well as that.
 """
 
 import argparse
 import warnings
+from importlib.util import find_spec
 
 import numpy as np
 import pandas as pd
@@ -99,13 +101,13 @@ def improvement(likelihood, *starts):
     return ours - best if np.isfinite(ours) else np.nan
 
 
-def draw_law(rng):
+def draw_distribution(rng):
     family = rng.choice([distributions.Weibull, distributions.Gamma, distributions.LogNormal])
-    law = family(
+    dist = family(
         10
         ** rng.uniform(*{"W": (-0.6, 1.5), "G": (-0.9, 2.5), "L": (-1.5, 0.45)}[family.__name__[0]])
     )
-    return family(law.shape, 1 / law.mean())
+    return family(dist.shape, 1 / dist.mean())
 
 
 def roughen(y, rng):
@@ -122,13 +124,13 @@ def roughen(y, rng):
 
 
 def draw_windows(rng, size, **options):
-    law = draw_law(rng)
-    length = np.clip(law.isf(rng.uniform(0.001, 0.99)), 0.01, 10) * rng.choice([1, 3])
+    dist = draw_distribution(rng)
+    length = np.clip(dist.isf(rng.uniform(0.001, 0.99)), 0.01, 10) * rng.choice([1, 3])
     count = int(size / (1 + length / 2)) + 2
     lengths = length * rng.uniform(0.3, 1.7, count) if rng.uniform() < 0.5 else length
     pause = distributions.Exponential(1.0)
     y = datasets.make_windows(
-        law, pause, n_windows=count, length=lengths, count_empty=False, random_state=rng, **options
+        dist, pause, n_windows=count, length=lengths, count_empty=False, random_state=rng, **options
     )
     if not options and rng.uniform() < 0.25 and y.censoring.isin(["nc", "rc"]).sum() > 2:
         y = y[y.censoring.isin(["nc", "rc"])]
@@ -180,8 +182,8 @@ def mixture(rng, size, name):
 
 
 def waits(rng, size, _):
-    law, length = draw_law(rng), 10 ** rng.uniform(0, 1.3)
-    left = np.append(law.residual_rvs(size, rng), rng.uniform(0, length, 1 + size // 3))
+    dist, length = draw_distribution(rng), 10 ** rng.uniform(0, 1.3)
+    left = np.append(dist.residual_rvs(size, rng), rng.uniform(0, length, 1 + size // 3))
     y = intervals.from_residuals(left[left < length])
     fit = sw.WaitingTimeMixture(length=length).fit(y)
 
@@ -250,9 +252,11 @@ def phase_type(rng, size, _):
 
 
 def counts(rng, size, name):
-    law = distributions.NegativeBinomial(10 ** rng.uniform(-0.7, 1.5), 10 ** rng.uniform(-0.5, 1.7))
+    dist = distributions.NegativeBinomial(
+        10 ** rng.uniform(-0.7, 1.5), 10 ** rng.uniform(-0.5, 1.7)
+    )
     y = datasets.make_intercepted(
-        law, size, follow_up=rng.choice([2, 10, np.inf]), random_state=rng
+        dist, size, follow_up=rng.choice([2, 10, np.inf]), random_state=rng
     )
     fit, grid = getattr(sw, f"Window{name}")().fit(y), np.arange(int(y.duration.max()) + 1)
     seen, ended = y.duration.to_numpy(int), y.censoring == "lc"
@@ -264,9 +268,11 @@ def counts(rng, size, name):
             if name == "Poisson"
             else stats.nbinom.sf(grid, shape, shape / (shape + mean))
         )
-        chances = above / mean
+        probabilities = above / mean
         return np.log(
-            np.where(ended, chances[seen], (1 - np.cumsum(chances) + chances)[seen])
+            np.where(
+                ended, probabilities[seen], (1 - np.cumsum(probabilities) + probabilities)[seen]
+            )
         ).sum()
 
     return (
@@ -322,10 +328,12 @@ def masses_improvement(fit, y):
 
 def nonparametric(rng, size, name):
     if name in ("CoxVardi", "DenbyVardi"):
-        law, observe = draw_law(rng), "both" if name == "CoxVardi" else "residual"
+        dist, observe = draw_distribution(rng), "both" if name == "CoxVardi" else "residual"
         stop = rng.choice([np.inf, 10 ** rng.uniform(-2, 0.5)])
         y = roughen(
-            datasets.make_intercepted(law, size, observe=observe, follow_up=stop, random_state=rng),
+            datasets.make_intercepted(
+                dist, size, observe=observe, follow_up=stop, random_state=rng
+            ),
             rng,
         )
     else:
@@ -384,6 +392,107 @@ def gap_times(rng, size, prior):
     return fit, y, X, gain
 
 
+def spline(rng, size, _):
+    """The Weibull has no penalty, so the spline's likelihood cannot be lower."""
+    y, X = draw_windows(rng, size), None
+    if rng.uniform() < 0.3:
+        X = rng.normal(size=(len(y), 1))
+    fit = sw.WindowSpline(str(rng.choice(["scale", "hazard"]))).fit(X, y)
+
+    def gain():  # It reads tied times as rounded, and then the two likelihoods differ in kind.
+        if y.duration[y.censoring == "nc"].duplicated().any():
+            return 0.0
+        return sw.WindowWeibull().fit(X, y).log_likelihood_ - fit.log_likelihood_
+
+    return fit, y, X, gain
+
+
+def competing(rng, size, _):
+    """Causes drawn at random: equal shapes give the Weibull, times the causes' proportions."""
+    y = draw_windows(rng, min(size, 1000))
+    cause = pd.Series(rng.uniform(size=len(y)) < rng.uniform(0.05, 0.5), y.index)
+    y["cause"] = cause.map({True: "a", False: "b"}).where(y.censoring.isin(["nc", "lc"]))
+    if y.cause.nunique() < 2:
+        raise sw.NoEstimateError
+    fit, counts = sw.WindowCompetingRisks().fit(y), y.cause.value_counts()
+    split = counts @ np.log(counts / counts.sum())
+    return (
+        fit,
+        y,
+        None,
+        lambda: sw.WindowWeibull().fit(y).log_likelihood_ + split - fit.log_likelihood_,
+    )
+
+
+def boosting(rng, size, _):
+    y = draw_windows(rng, min(size, 1000))
+    X = rng.normal(size=(len(y), 2))
+    y["duration"] *= np.exp(rng.choice([0, 1]) * np.sign(X[:, 0]))
+    model = sw.WindowGradientBoosting(boost_shape=rng.uniform() < 0.5, max_iter=20, random_state=0)
+    return model.fit(X, y), y, X, lambda: 0.0
+
+
+def trend(rng, size, _):
+    """The exponential's running rows have the same distribution under any trend in onsets."""
+    y = draw_windows(rng, min(size, 1000))
+    rate = 10 ** rng.uniform(-2, 1) / y.duration.mean()
+    fit = sw.WindowWeibull(onset_trend=rate).fit(y)
+    return fit, y, None, lambda: sw.WindowExponential().fit(y).log_likelihood_ - fit.log_likelihood_
+
+
+def estimated_trend(rng, size, _):
+    dist, length = draw_distribution(rng), 10 ** rng.uniform(-1, 1)
+    count = int(min(size, 1000) / (1 + length / 2)) + 2
+    y = datasets.make_windows(
+        dist,
+        distributions.Exponential(1.0),
+        n_windows=count,
+        length=length,
+        count_empty=False,
+        random_state=rng,
+    )
+    return sw.WindowWeibull(onset_trend="estimate").fit(y), y, None, lambda: 0.0
+
+
+def recall(rng, size, _):
+    """A log-normal duration with a log-normal error is log-normal."""
+    sd = rng.choice([0, 10 ** rng.uniform(-2, 0)], min(size, 1000))
+    t = draw_distribution(rng).rvs(len(sd), rng) * rng.lognormal(0, sd) * 10.0 ** rng.choice([0, 9])
+    y = intervals.from_durations(t).assign(recall_sd=sd)
+    fit = sw.WindowLogNormal().fit(y)
+
+    def likelihood(p):
+        return stats.norm.logpdf(np.log(t), p[1], np.hypot(np.exp(p[0]), sd)).sum()
+
+    return fit, y, None, lambda: improvement(likelihood, np.log(fit.params_))
+
+
+def mixture_weights(rng, size, _):
+    X = pd.DataFrame({"x": rng.normal(size=min(size, 500))})
+    slow = rng.uniform(size=len(X)) < special.expit(rng.choice([0, 1, 5]) * X.x)
+    t = draw_distribution(rng).rvs(len(X), rng) * np.where(slow, 10 ** rng.uniform(0, 2), 1)
+    y = roughen(intervals.from_durations(t), rng)
+    model = sw.WindowMixture([sw.WindowLogNormal()] * 2, n_starts=4, weight_features=["x"])
+    return model.fit(X, y), y, X, lambda: 0.0
+
+
+def formula(rng, size, _):
+    """A category of up to 60 levels, with clusters, against the same columns made by pandas."""
+    y = draw_windows(rng, size)
+    site = rng.integers(rng.integers(2, 3 + min(len(y) // 20, 58)), size=len(y))
+    X = pd.DataFrame({"x": rng.normal(size=len(y)), "site": site.astype(str)}, y.index)
+    if X.site.nunique() < 2:
+        raise sw.NoEstimateError
+    fit = sw.WindowWeibull(formula="x + site").fit(X, y)
+    columns, likelihood = pd.get_dummies(X, drop_first=True), family_likelihood("Weibull", y)
+
+    def gain():
+        eta = np.log(fit.scale_) + columns.to_numpy(float) @ fit.coef_
+        return abs(likelihood(eta, fit.shape_) - fit.log_likelihood_)
+
+    return fit, y, X, gain
+
+
 CASES = [
     *((family, name) for name in ("Exponential", "Weibull", "Gamma", "LogNormal", "Weibull")),
     (tail, "GPDTail"),
@@ -402,13 +511,26 @@ CASES = [
     (waits, "WaitingTimeMixture"),
     (mixed_effects, "MixedEffects"),
     (stretched_tail, "GPDTail, stretched"),
+    (spline, "Spline"),
+    (competing, "CompetingRisks"),
+    (boosting, "GradientBoosting"),
+    (trend, "onset_trend"),
+    (estimated_trend, "onset_trend, estimated"),
+    (recall, "recall_sd"),
+    (mixture_weights, "weight_features"),
+    (formula, "formula"),
 ]
 
 
-def solve(seed):
+LABELS = [f"GapTimeCox {name}" if case is gap_times else name for case, name in CASES]
+
+
+def solve(seed, label=None):
     """The estimator's name, the outcome, and what went wrong if anything did."""
-    rng, (case, name) = np.random.default_rng(seed), CASES[seed % len(CASES)]
-    label = f"GapTimeCox {name}" if case is gap_times else name
+    label = label or LABELS[seed % len(CASES)]
+    rng, (case, name) = np.random.default_rng(seed), CASES[LABELS.index(label)]
+    if case is boosting and not find_spec("lightgbm"):
+        return label, "not installed", None
     size = int(10 ** rng.uniform(0.48, 3.7))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("error")
@@ -420,7 +542,7 @@ def solve(seed):
         except sw.NoEstimateError:
             return label, "error", None
         except Exception as error:
-            if "needs two states" in str(error):
+            if any(own in str(error) for own in ("needs two states", "both running and started")):
                 return label, "error", None
             return label, "FAILED", f"seed {seed}: {error!r}"
     if np.isnan(numbers).any() or np.isnan(errors).any():
@@ -429,7 +551,10 @@ def solve(seed):
         return label, "warning", None
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        gain = challenge()
+        try:
+            gain = challenge()
+        except sw.NoEstimateError:  # The simpler model has no fit to compare with.
+            gain = np.nan
     if not np.isfinite(numbers).all() or gain > 1e-5:
         return label, "FAILED", f"seed {seed}: improved by {gain:.3g}, {numbers}"
     # The plain formulas here can underflow where ours do not.
@@ -440,11 +565,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=10_000)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--jobs", type=int, default=-1, help="the number of workers")
+    parser.add_argument("names", nargs="*", help=f"any of {sorted(set(LABELS))}; by default all")
     arguments = parser.parse_args()
+    names = arguments.names or LABELS
     seeds = range(arguments.first, arguments.first + arguments.problems)
-    found = pd.DataFrame(
-        Parallel(n_jobs=-1)(map(delayed(solve), seeds)), columns=["estimator", "outcome", "fault"]
-    )
+    results = Parallel(arguments.jobs)(delayed(solve)(s, names[s % len(names)]) for s in seeds)
+    found = pd.DataFrame(results, columns=["estimator", "outcome", "fault"])
     print(pd.crosstab(found.estimator, found.outcome, margins=True))
     for row in found.dropna().itertuples():
         print(row.estimator, row.fault)

@@ -138,14 +138,21 @@ class WindowMixedEffects(WaldSummary, FamilyWrapper):
         return _NamedSample(**vars(sample), ids=ids.to_numpy())
 
     def _pooled(self, sample: Sample) -> Problem:
-        return member_of(self, self._family())._problem(sample)
+        family = self._family()
+        if family._ratio_name("") != "time ratio":
+            raise ValueError(
+                f"family={family!r} is a proportional hazards model, but the random effect is a "
+                "time ratio. Give the family covariates='scale', or use GapTimeCox for a frailty."
+            )
+        return member_of(self, family)._problem(sample)
 
     def _fit(self, sample: Sample) -> None:
         problem = self._pooled(sample)
         rows = problem.sample
         fit = self._result = fit_mixed(problem, self.covariance, getattr(rows, "ids", rows.labels))
         typical = fit.typical
-        self._name_likelihood(typical.log_likelihood, rows.weight.sum(), len(fit.estimates.names))
+        n_parameters = len(fit.estimates.names) - typical.shrinkage
+        self._name_likelihood(typical.log_likelihood, rows.weight.sum(), n_parameters)
         self.coef_, self.covariance_type_ = typical.coef, fit.estimates.vcov.kind
         self.converged_, self.n_iter_ = typical.converged, typical.n_iter
         self.counts_ = rows.counts()

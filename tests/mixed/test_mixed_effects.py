@@ -269,6 +269,16 @@ def test_subjects_in_another_order_than_the_covariates_are_refused(y):
     assert_allclose(aligned.mean(), fit.predict_distribution(new, subject=list(labels)).mean())
 
 
+def test_a_spline_takes_random_effects_on_its_time_scale_only(y):
+    y = y[y.subject < 10]
+    with pytest.raises(ValueError, match="covariates='scale'"):
+        WindowMixedEffects(sw.WindowSpline(covariates="hazard")).fit(y)
+    stiff = WindowMixedEffects(sw.WindowSpline(covariates="scale", smoothing=1e8)).fit(y)
+    weibull = WindowMixedEffects().fit(y)
+    assert stiff.params_["subject_sd"] == pytest.approx(weibull.params_["subject_sd"], rel=1e-3)
+    assert stiff.aic_ == pytest.approx(weibull.aic_, abs=0.01)
+
+
 def test_other_estimators_are_refused(y):
     for family in (sw.WindowKaplanMeier(), sw.WindowWeibull, "weibull"):
         with pytest.raises(ValueError, match="not the estimator of a family"):
