@@ -183,7 +183,8 @@ def levels():
 
 
 def clustered_cox():
-    for sizes in [(2000, 200, 3)] if QUICK else [(100_000, 10_000, 10), (100_000, 50, 10)]:
+    """The time of coxph grows with the square of the rows here, so they are kept few."""
+    for sizes in [(2000, 200, 3)] if QUICK else [(20_000, 2000, 10), (20_000, 50, 10)]:
         X, _, data, what = in_clusters(*sizes)
         y = from_start_stop(0, data.time, data.event, window=data.index, subject=data.id)
         seconds, table = timed(lambda X=X, y=y: GapTimeCox(n_bins=1).fit(X, y).summary())

@@ -244,11 +244,11 @@ class _Parts:
         # How many whole matrices may be held at once. Compact ones are no larger than the data.
         self.compact = getattr(terms, "leverage_matrices", None)
         self.most = len(clusters.copies) if self.compact else max(_MAX_CELLS // len(root) ** 2, 50)
-        self._all: list[_Batch] | None = None
+        self._kept: list[_Batch] | None = None
         if self.compact and clusters.count < self.size / _MODEST:  # Nearly all will be needed.
             leverage = np.zeros(len(clusters.copies))
-            self._all = list(self._matrices(np.flatnonzero(clusters.copies)))
-            for members, matrices in self._all:
+            self._kept = list(self._matrices(np.flatnonzero(clusters.copies)))
+            for members, matrices in self._kept:
                 leverage[members] = matrices.traces()
         else:
             leverage = clusters.totals(terms.leverages(root @ root.T))
@@ -262,10 +262,10 @@ class _Parts:
     def _matrices(self, chosen: Array) -> Iterator[_Batch]:
         """The leverage matrices of some clusters, in batches of any order."""
         clusters, root = self.clusters, self.root
-        if self._all is not None:
+        if self._kept is not None:
             wanted = np.zeros(len(clusters.copies), bool)
             wanted[chosen] = True
-            for members, matrices in self._all:
+            for members, matrices in self._kept:
                 if (own := wanted[members]).any():
                     yield members[own], matrices.take(own)
             return
@@ -306,8 +306,10 @@ class _Parts:
 
     def leave_out(self) -> tuple[Array, Array]:
         """The same, with how far one Newton step moves the estimate without each cluster."""
-        moves = self._scores()
-        return moves, self._jackknife(self._heaviest(_NEGLIGIBLE), moves)
+        moves, heavy = self._scores(), self._heaviest(_NEGLIGIBLE)
+        if len(heavy) <= self.most and not hasattr(self.terms, "typical"):
+            self._kept = list(self._matrices(heavy))  # The degrees of freedom need the same.
+        return moves, self._jackknife(heavy, moves)
 
     def _jackknife(self, chosen: Array, scores: Array | None) -> Array:
         """Turn the scores of some clusters into their moves, in place. Returns the projection."""

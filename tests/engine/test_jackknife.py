@@ -11,9 +11,21 @@ import sklearn_window as sw
 from sklearn_window._engine.clusters import Clusters
 from sklearn_window._engine.covariance import Variance
 from sklearn_window._engine.families.alternating import Joint, JointDerivatives
+from sklearn_window._engine.families.objective import Objective
+from sklearn_window._engine.families.row_derivatives import RowDerivatives
+from sklearn_window._engine.leverage import ClusterMatrices
 from sklearn_window.datasets import make_windows
 from sklearn_window.distributions import Exponential, Weibull
 from tests.oracles import jacobian
+
+
+@pytest.fixture(autouse=True)
+def full_precision(monkeypatch):
+    """The search of a large sample otherwise stops with its Hessian good to four digits."""
+    search = Objective.maximize
+    monkeypatch.setattr(
+        Objective, "maximize", lambda self, start, *_, **__: search(self, start, 1e-9)
+    )
 
 
 def table(sizes, n_columns, seed=0):
@@ -94,9 +106,8 @@ def on_links(fit):
 def assert_follows_definition(fit, plain, tolerance=1e-6, parameters=slice(None)):
     covariance, multiples = on_links(fit)
     expected = plain.covariance()
-    # The search of a large sample stops with its Hessian good to five digits.
     unit = np.sqrt(np.outer(expected.diagonal(), expected.diagonal()))
-    assert_allclose(covariance / unit, expected / unit, atol=1e-4)
+    assert_allclose(covariance / unit, expected / unit, atol=1e-7)
     dof = [plain.dof(c) for c in np.eye(len(covariance))[parameters]]
     assert_allclose(multiples[parameters], stats.t.isf(0.025, dof), rtol=tolerance)
 
@@ -123,6 +134,43 @@ def test_clusters_of_any_size(sizes, survey, options):
     if sizes != "large":
         sandwich = on_links(fit.set_params(covariance="sandwich").fit(X, y))[0]
         assert_allclose(sandwich, plain.covariance(leave_out=False), atol=1e-7)
+
+
+@pytest.mark.parametrize("in_order", [False, True])
+def test_clusters_of_thousands_of_rows(in_order):
+    X, y = table([1600, 1700, 1800, 2000, 2500], 4)
+    y["survey_weight"] = 1 + y.index % 3
+    y = y.sort_values("subject") if in_order else y
+    fit = sw.WindowWeibull().fit(X.loc[y.index], y)
+    assert_follows_definition(fit, Definition(fit, X.loc[y.index], y))
+
+
+def test_an_effect_that_rests_on_one_small_cluster_of_many_parameters_is_model_based(monkeypatch):
+    X, y = table([3] * 80, 12)
+    X["one"] = y.subject == 7
+    with pytest.warns(sw.DoubtfulFitWarning, match="rests on one"):
+        fit = sw.WindowWeibull().fit(X, y)
+    observed = sw.WindowWeibull(covariance="observed").fit(X, y).standard_errors_
+    assert fit.standard_errors_["one"] == pytest.approx(observed["one"], rel=0.05)
+    monkeypatch.delattr(RowDerivatives, "leverage_matrices")
+    with pytest.warns(sw.DoubtfulFitWarning, match="rests on one"):
+        assert_allclose(fit.summary(), sw.WindowWeibull().fit(X, y).summary(), rtol=1e-7)
+
+
+@pytest.mark.parametrize("rank", [3, 12])
+@pytest.mark.parametrize("norm", [0.01, 0.2, 0.6, 0.99])
+def test_matrices_of_low_rank_act_as_the_whole_ones(rank, norm):
+    rng = np.random.default_rng(0)
+    basis, core = rng.normal(size=(250, rank, 15)), np.eye(rank) * rng.uniform(size=(250, 1, rank))
+    whole = basis.swapaxes(1, 2) @ core @ basis
+    factor = norm / np.linalg.norm(whole, axis=(1, 2))[:, None, None]
+    whole, low = whole * factor, ClusterMatrices.of_low_rank(core * factor, basis)
+    gains, scores = np.linalg.inv(np.eye(15) - whole) - np.eye(15), rng.normal(size=(250, 15))
+    weight = rng.uniform(size=250)
+    for own in low, ClusterMatrices(whole):
+        assert_allclose(own.leave_out(scores)[0], (gains @ scores[..., None])[..., 0], atol=1e-9)
+        assert_allclose(own.gains()[0].total(weight), np.tensordot(weight, gains, 1), atol=1e-7)
+        assert_allclose(own.squared().total(weight), np.tensordot(weight, whole @ whole, 1))
 
 
 @pytest.mark.parametrize("by_cluster", [False, True])
