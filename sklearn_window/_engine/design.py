@@ -46,9 +46,14 @@ class SparseMatrix:
     def __getitem__(self, key: Any) -> Any:
         if not isinstance(key, tuple):
             return SparseMatrix(self.entries[key], self.shift)
-        if isinstance(key[1], slice) and key[1] == slice(None):
+        rows, columns = key
+        if not _is_everything(rows):
+            return self[rows][:, columns]
+        if _is_everything(columns):
             return self
-        return np.asarray(SparseMatrix(self.entries[:, key[1]], self.shift[key[1]]))
+        chosen = np.arange(len(self.shift))[columns]
+        part = SparseMatrix(self.entries[:, chosen.ravel()], self.shift[chosen.ravel()])
+        return np.reshape(np.asarray(part), (len(self), *chosen.shape))
 
     def __sub__(self, row: Array) -> "SparseMatrix":
         return SparseMatrix(self.entries, self.shift + row)
@@ -60,6 +65,10 @@ class SparseMatrix:
 
     def __rmatmul__(self, other: Array) -> Array:
         return np.asarray(other @ self.entries - other.sum(axis=-1)[..., None] * self.shift)
+
+
+def _is_everything(key: object) -> bool:
+    return key is Ellipsis or (isinstance(key, slice) and key == slice(None))
 
 
 Matrix: TypeAlias = Array | SparseMatrix

@@ -36,8 +36,13 @@ class ClusterMatrices(Result):
         return len(self.core)
 
     @property
+    def _outer(self) -> Array:
+        """The part whose last axis is the parameters."""
+        return self.core if self.basis is None else self.basis
+
+    @property
     def n_cells(self) -> int:
-        return (self.core if self.basis is None else self.basis).size
+        return self._outer.size
 
     def _parts(self) -> list[Array]:
         return [part for part in (self.core, self.basis, self.gram) if part is not None]
@@ -47,6 +52,9 @@ class ClusterMatrices(Result):
         return self if chosen.all() else type(self)(*(part[chosen] for part in self._parts()))
 
     def in_single_precision(self) -> Self:
+        """Unless one is large: its fourth power must then cancel in the degrees of freedom."""
+        if not np.abs(self.traces()).max() < 10:
+            return self
         return type(self)(*(part.astype(np.float32) for part in self._parts()))
 
     def _action(self) -> Array:
@@ -98,7 +106,7 @@ class ClusterMatrices(Result):
         large = norms > (0.01 if self.basis is None else 0.9)
         core = _resolve(action, self.core, norms, large)
         if not large.any():
-            return replace(self, core=core), np.empty((0, self._parts()[:2][-1].shape[-1]))
+            return replace(self, core=core), np.empty((0, self._outer.shape[-1]))
         ratios, axes, singletons = self.take(large)._spectrum()
         ratios = np.maximum(ratios, 0.0)[:, :, None]
         if self.basis is None:

@@ -34,6 +34,7 @@ def test_a_sparse_design_is_the_standardised_matrix(order):
         (sparse @ Z[:3].T, Z @ Z[:3].T),
         (weight[:9] @ sparse[:9], weight[:9] @ Z[:9]),
         ((sparse - Z[0])[:, [3, 40]], (Z - Z[0])[:, [3, 40]]),
+        (sparse[5:9, 40], Z[5:9, 40]),
         (gram(sparse, weight**2, Z[:, :2]), Z.T * weight**2 @ Z[:, :2]),
         (gram(sparse, weight**2, sparse), Z.T * weight**2 @ Z),
     ]

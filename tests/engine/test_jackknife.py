@@ -157,6 +157,14 @@ def test_an_effect_that_rests_on_one_small_cluster_of_many_parameters_is_model_b
         assert_allclose(fit.summary(), sw.WindowWeibull().fit(X, y).summary(), rtol=1e-7)
 
 
+def test_single_precision_is_safe_where_only_a_weak_penalty_shares_an_effect_with_one_cluster():
+    X, y = table([5] * 600, 60)
+    X["one"] = y.subject == 7
+    fit = sw.WindowWeibull(alpha=2e-4).fit(X, y)
+    assert any(gains.core.dtype == np.float32 for gains in fit._estimates().vcov.dof.gains)
+    assert_follows_definition(fit, Definition(fit, X, y), 1e-4, slice(-2, None))
+
+
 @pytest.mark.parametrize("rank", [3, 12])
 @pytest.mark.parametrize("norm", [0.01, 0.2, 0.6, 0.99])
 def test_matrices_of_low_rank_act_as_the_whole_ones(rank, norm):
