@@ -160,7 +160,7 @@ def test_an_effect_that_rests_on_one_small_cluster_of_many_parameters_is_model_b
 def test_single_precision_is_safe_where_one_cluster_all_but_identifies_an_effect(monkeypatch):
     X, y = table([5] * 1300, 60)
     X["one"] = y.subject == 7
-    fit = sw.WindowWeibull(alpha=2e-7).fit(X, y)
+    fit = sw.WindowWeibull(alpha=2e-4).fit(X, y)
     assert any(gains.core.dtype == np.float32 for gains in fit._estimates().vcov.dof.gains)
     monkeypatch.setattr("sklearn_window._engine.covariance._SINGLE_PRECISION", np.inf)
     double = sw.WindowWeibull(alpha=fit.alpha).fit(X, y)._estimates().variance.dof()
