@@ -146,7 +146,7 @@ class WindowMixedEffects(WaldSummary, FamilyWrapper):
             )
         return member_of(self, family)._problem(sample)
 
-    def _fit(self, sample: Sample) -> None:
+    def _fit(self, sample: Sample) -> Problem:
         problem = self._pooled(sample)
         rows = problem.sample
         fit = self._result = fit_mixed(problem, self.covariance, getattr(rows, "ids", rows.labels))
@@ -156,6 +156,7 @@ class WindowMixedEffects(WaldSummary, FamilyWrapper):
         self.coef_, self.covariance_type_ = typical.coef, fit.estimates.vcov.kind
         self.converged_, self.n_iter_ = typical.converged, typical.n_iter
         self.counts_ = rows.counts()
+        return problem
 
     def _review(self, sample: Sample) -> None:
         super()._review(sample)

@@ -28,6 +28,7 @@ def clips(n_windows, seed=0, **options):
     )
 
 
+@pytest.mark.filterwarnings("ignore::sklearn_window.ModelCheckWarning")
 def test_standard_errors_and_degrees_of_freedom_equal_clubsandwich():
     """conf_int(glm(n ~ x + few, poisson, d), "CR3", cluster = d$g)"""
     fit = sw.WindowPoisson().fit(X, COUNTS)
@@ -148,6 +149,7 @@ def test_a_count_repeats_a_row_under_survey_weights_too(model, columns):
 
 
 @pytest.mark.parametrize("model", MODELS[:3], ids=repr)
+@pytest.mark.filterwarnings("ignore::sklearn_window.ModelCheckWarning")
 def test_subjects_are_the_clusters_if_there_are_five(model):
     y = clips(60)
     plain, score = model.fit(y).summary(), model.score(y)

@@ -229,6 +229,7 @@ def test_a_leverage_is_the_trace_of_the_rows_part_in_the_information(model):
     assert_allclose(terms.leverages(inverse), np.tensordot(parts, inverse, 2))
 
 
+@pytest.mark.filterwarnings("ignore::sklearn_window.ModelCheckWarning")
 def test_a_cluster_that_holds_more_than_all_the_information_still_widens_the_interval():
     """The other clusters curve the wrong way, so a plain Newton step would be short."""
     X, y = table([8] * 12, 0)

@@ -35,6 +35,7 @@ def covers(fit, truth, confidence=0.99):
     return bool(np.all((table.lower <= truth) & (truth <= table.upper)))
 
 
+@pytest.mark.filterwarnings("ignore::sklearn_window.ModelCheckWarning")
 def test_the_typical_distribution_is_found_where_the_pooled_fit_misses_it():
     y = drivers(100, 25)
     fit, pooled = WindowMixedEffects().fit(y), sw.WindowWeibull().fit(y)
@@ -186,6 +187,7 @@ def test_the_bootstrap_takes_copies_of_a_subject_as_distinct(y):
     assert_allclose(direct, wrapped, atol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore::sklearn_window.ModelCheckWarning")
 def test_frames_are_noticed_and_the_remedy_works():
     y = drivers(40, 12)
     first, last = np.ceil(y.start / 0.5), np.ceil(y.stop / 0.5)
@@ -205,6 +207,7 @@ def test_brief_watching_warns_and_more_windows_mend_it(pauses, count, clips):
     assert covers(WindowMixedEffects().fit(drivers(60, 30, 0.5, pauses=pauses)), [1.4, 1, 0.5])
 
 
+@pytest.mark.filterwarnings("ignore::sklearn_window.ModelCheckWarning")
 def test_too_few_subjects_warn_and_covariates_describe_them():
     y = drivers(3, 200)
     with pytest.warns(DoubtfulFitWarning, match="3 subjects"):
