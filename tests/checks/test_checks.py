@@ -313,6 +313,14 @@ def test_the_weibull_fails_on_the_100_car_data(kind, real_data):
     assert failed(fit) == ["distribution", "onsets"]
     assert "intervals='first'" in advice(fit, "onsets")
     assert failed(fit.set_params(intervals="first").fit(y)) == ["distribution"]
+
+
+def test_the_running_glances_fit_no_distribution_and_can_be_left_out(real_data):
+    """The shortest are rarer than longer ones, but a residual density cannot rise."""
+    y = sw.datasets.fetch_100car("glances", real_data / "100car", download_if_missing=False)
+    model = sw.WindowSpline(intervals="first", resolution=0.1)
+    assert "onset_trend='any'" in advice(model.fit(y), "distribution")
+    assert not failed(model.set_params(onset_trend="any").fit(y))
     assert not failed(sw.WindowGPDTail(2.0, intervals="first", resolution=0.1).fit(y))
 
 
