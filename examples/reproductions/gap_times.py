@@ -470,9 +470,11 @@ def lanl():
     ratios = {}
     for name, options in {"equal nodes": {}, "frailty": {"frailty": "gamma"}}.items():
         fit, said = fit_and_warnings(sw.GapTimeCox(**options), y)
-        ratios[name] = fit.risk_ratio([0.5, 1, 7, 30, 90], smooth=True).drop(columns="se")
-        print(f"{name}: {said or 'no warning'}")
-    print(pd.concat(ratios, axis=1).round(2), fit.summary().tail(2).round(2), sep="\n")
+        table, checks = with_warnings(fit.risk_ratio, [0.5, 1, 7, 30, 90], smooth=True)
+        ratios[name] = table.drop(columns="se")
+        print(f"{name}: {said or 'The fit does not warn.'} {checks}")
+    summary = with_warnings(fit.summary)[0]
+    print(pd.concat(ratios, axis=1).round(2), summary.tail(2).round(2), sep="\n")
     print(f"p = {fit.frailty_pvalue_:.1g}", fit.frailties_.nlargest(3).round(1).to_dict())
 
 
