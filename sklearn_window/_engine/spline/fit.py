@@ -61,18 +61,12 @@ class SplineStrategy(Strategy):
         found, self._terms = self._climb(objective, start), None
         robust = clusters.need_robust_covariance and clusters.count >= ENOUGH_CLUSTERS
         if robust and found.status == "converged":
+            scores = self.contributions(objective, found.point).first.first
             inverse = invert_information(found.hessian, found.free)[: objective.n_core]
-            terms = self.contributions(objective, found.point).first
-            effect = design_effect(
-                objective.family, terms.first, inverse[:, : len(terms.first)], clusters
-            )
+            effect = design_effect(objective.family, scores, inverse[:, : len(scores)], clusters)
             if effect > _DEPENDENT:
-                objective.family, n_iter = (
-                    replace(objective.family, design_effect=effect),
-                    found.n_iter,
-                )
-                found = self._climb(objective, found.point)
-                found = replace(found, n_iter=n_iter + found.n_iter)
+                objective.family = replace(objective.family, design_effect=effect)
+                found = self._climb(objective, found.point, found.n_iter)
         self.family = objective.family
         return found
 
@@ -83,19 +77,18 @@ class SplineStrategy(Strategy):
             self._terms = SplineContributions(objective, point)
         return self._terms
 
-    def _climb(self, objective: SplineObjective, start: Array) -> Maximum:
-        point, n_iter = self._settle(objective, start)
+    def _climb(self, objective: SplineObjective, start: Array, n_iter: int = 0) -> Maximum:
+        point, rounds = self._settle(objective, start)
         found = objective.maximize(point, 1e-3 if len(objective.weight) > 5000 else 1e-5)
-        return replace(found, n_iter=n_iter + found.n_iter)
+        return replace(found, n_iter=n_iter + rounds + found.n_iter)
 
     def _settle(self, objective: SplineObjective, point: Array) -> tuple[Array, int]:
         """Take turns at a Newton step and an update of the smoothing, until neither moves."""
         core, reach, last = objective.n_core, _REACH, 0.0
         for count in range(1, _MAX_ROUNDS + 1):  # noqa: B007
             found = objective.maximize(point, 1e-12, function=objective.damped, max_steps=1)
-            if not np.isfinite(found.value) or (
-                found.status == "stalled" and np.array_equal(found.point, point)
-            ):
+            stuck = found.status == "stalled" and np.array_equal(found.point, point)
+            if stuck or not np.isfinite(found.value):
                 break
             point, model, move, gain = found.point, objective.family, 0.0, np.inf
             with np.errstate(all="ignore"):
@@ -105,9 +98,8 @@ class SplineStrategy(Strategy):
                 gain = float(gradient @ inverse @ gradient)
             if self.choose and gain < _NEAR:
                 peak = (point + inverse @ gradient)[:core]
-                move = np.log(
-                    next_smoothing(model, peak, inverse[:core, :core], reach) / model.smoothing
-                )
+                best = next_smoothing(model, peak, inverse[:core, :core], reach)
+                move = float(np.log(best / model.smoothing))
                 if move * last < 0 and abs(move) > abs(last) / 2:  # It swings, so close in.
                     move, reach = -last / 2, np.exp(abs(last) / 2)
                 model, last = model.smoothed(model.smoothing * np.exp(move)), move
@@ -218,10 +210,8 @@ def _pilot(weibull: Problem) -> tuple[Objective, Array, bool]:
     if found.status != "converged":
         found = objective.maximize(found.point)
     if found.point[1] > _LEAST_LOG_SHAPE or sample.frequency @ sample.ended < _ENOUGH_ENDINGS:
-        if objective.at_limit(found.point).any():
-            found = replace(
-                found, status="unbounded", direction=objective.at_limit(found.point) * 1.0
-            )
+        if (at_limit := objective.at_limit(found.point)).any():
+            found = replace(found, status="unbounded", direction=at_limit * 1.0)
         check_convergence(found, weibull.names)
         if found.status == "converged" and found.point[1] > _LEAST_LOG_SHAPE:
             return objective, found.point, False

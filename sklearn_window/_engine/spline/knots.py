@@ -59,9 +59,8 @@ def spline_model(
     wanted = _even_knots(u, weight * telling, low, top, float(sample.frequency[rows].sum()))
     inner = _thinned(wanted, u, weight, least)
     beyond = top + min(spread, 1.0) * np.append(_STEP, 1.0 if free_tail else _MARGIN)
-    knots = np.concatenate(
-        [[low - (_STEP[0] if steep else _MARGIN) * min(spread, 2.0)], inner, beyond]
-    )
+    before = low - min(spread, 2.0) * (_STEP[0] if steep else _MARGIN)
+    knots = np.hstack([before, inner, beyond])
     curvature, roughness = _curvature_columns(knots, len(inner), u, weight * telling, shape)
     step = np.concatenate([np.zeros(1 + len(inner)), [1 / 6, 5 / 6, 1.0, 1.0]])
     rise = 0.5 if period or sample.upper is not None else 1.5  # Differences of curves lose digits.

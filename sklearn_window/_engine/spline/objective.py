@@ -20,7 +20,7 @@ from sklearn_window._engine.families.row_derivatives import RowDerivatives
 from sklearn_window._engine.families.rows import Entry, Exit, Formula, RowGroup
 from sklearn_window._engine.newton import Evaluation
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._derivatives import Shapes, Values, hessian_places
+from sklearn_window.distributions._derivatives import Shapes, Values, hessian_pairs, hessian_places
 from sklearn_window.distributions._spline_model import SplineModel
 from sklearn_window.distributions._tabulated import Term
 
@@ -190,6 +190,13 @@ class SplineContributions:
         self.objective, self.point = objective, point
         self.first = objective.first_terms(point)
         self.scores, self.cluster_scores = self.first.scores, self.first.cluster_scores
+
+    def typical(self, weight: Array) -> RowDerivatives:
+        """With the average curvature in every row. `weight` is the objective's own."""
+        objective, (core, count) = self.objective, self.first.first.shape
+        with np.errstate(all="ignore"):
+            mean = objective._log_likelihood(self.point)[2][hessian_pairs(core)] / objective.size
+        return replace(self.first, second=np.broadcast_to(mean[:, None], (len(mean), count)))
 
     def leverages(self, inverse: Array) -> Array:
         """On the level and the covariates' effects, as if all rows were equally informative.
