@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -30,7 +31,8 @@ from sklearn_window.distributions import Exponential
 from sklearn_window.distributions._spline_model import SplineModel
 
 _MAX_ROUNDS = 60
-_LEAST_LOG_SHAPE, _ENOUGH_ENDINGS = -2.5, 10
+_LEAST_LOG_SHAPE, _NARROW = -2.5, 6.0  # Log shapes of a Weibull.
+_ENOUGH_ENDINGS = 10
 _REACH = 30.0  # The greatest factor by which one round changes the smoothing.
 # Gains in the log-likelihood, doubled, below which it is nearly quadratic, and at its maximum. The
 # second also bounds the last change in the log smoothing.
@@ -122,6 +124,18 @@ class SplineStrategy(Strategy):
         return name in self.shape_names and name != "level"
 
 
+class _Held(SplineStrategy):
+    """For covariates that give every duration exactly. The fit stays at its narrow start."""
+
+    def refine(self, objective: Objective, start: Array) -> Maximum:
+        with np.errstate(all="ignore"):
+            value, _, hessian = objective(start)
+        return Maximum(start, value, hessian, "unbounded", np.ones(len(start), bool), start, 0)
+
+    def diagnose(self, objective: Objective, found: Maximum, names: list[str]) -> Diagnosis:
+        return Diagnosis(found, has_covariance=False)
+
+
 @dataclass(frozen=True)
 class SplineProblem(Problem):
     strategy: SplineStrategy
@@ -163,7 +177,7 @@ class SplineProblem(Problem):
 def spline_problem(weibull: Problem, proportional: bool, smoothing: float | None) -> SplineProblem:
     """The rows of a Weibull's problem under a spline, with its knots and smoothness chosen."""
     sample, sampling, effects = weibull.sample, weibull.sampling, weibull.strategy.effects
-    objective, point, steep = _pilot(weibull)
+    objective, point, outcome = _pilot(weibull, proportional)
     shape, slopes = float(np.exp(point[1])), point[objective.slopes]
     identified = sampling.needs_mean(sample).any() or sampling.onsets.estimated
     model, core = spline_model(
@@ -175,13 +189,14 @@ def spline_problem(weibull: Problem, proportional: bool, smoothing: float | None
         proportional=proportional,
         shaped=bool(effects.shaped),
         free_tail=bool(identified),
-        steep=steep,
+        steep=outcome == "steep",
     )
     start = np.concatenate(
         [core, slopes * (-shape if proportional else 1), point[objective.slopes.stop :]]
     )
     model = model.smoothed(smoothing or FIRST_SMOOTHING)
-    strategy = SplineStrategy(model, effects, start, choose=smoothing is None)
+    kind = _Held if outcome == "exact" else SplineStrategy
+    strategy = kind(model, effects, start, choose=smoothing is None)
     problem = SplineProblem(strategy, sample, sampling, weibull.features)
     problem.search()
     return problem
@@ -195,12 +210,14 @@ def fitted_problem(weibull: Problem, fit: FamilyFit) -> SplineProblem:
     return SplineProblem(strategy, weibull.sample, weibull.sampling, weibull.features)
 
 
-def _pilot(weibull: Problem) -> tuple[Objective, Array, bool]:
+def _pilot(
+    weibull: Problem, proportional: bool
+) -> tuple[Objective, Array, Literal["fitted", "steep", "exact"]]:
     """A rough Weibull fit. No penalty holds that part of a spline, so it must have a maximum.
 
-    The exception is a shape that falls to zero, which happens only if no short duration is seen.
-    The hazard is then still determined at the ages observed, and an exponential fit is the start.
-    The last result says whether that is so.
+    One exception, "steep", is a shape that falls to zero, which happens only if no short duration
+    is seen. The hazard is then still determined at the ages observed, and an exponential fit is the
+    start.
     """
     require_variety(weibull.sample)
     if simpler := weibull.sampling.simplified(weibull.sample):
@@ -209,12 +226,16 @@ def _pilot(weibull: Problem) -> tuple[Objective, Array, bool]:
     found = objective.maximize(objective.start(), 1e-2, max_steps=40)
     if found.status != "converged":
         found = objective.maximize(found.point)
+    if found.point[1] > _NARROW and not proportional and objective.is_exact(found.point):
+        weibull.diagnose(found)  # It warns.
+        found.point[1] = _NARROW
+        return objective, found.point, "exact"
     if found.point[1] > _LEAST_LOG_SHAPE or sample.frequency @ sample.ended < _ENOUGH_ENDINGS:
         if (at_limit := objective.at_limit(found.point)).any():
             found = replace(found, status="unbounded", direction=at_limit * 1.0)
         check_convergence(found, weibull.names)
         if found.status == "converged" and found.point[1] > _LEAST_LOG_SHAPE:
-            return objective, found.point, False
+            return objective, found.point, "fitted"
     effects = Effects(alpha=objective.alpha)
     plain = Objective(Exponential, 0, sample, weibull.sampling, weibull.features, effects)
     found = plain.maximize(plain.start(), 1e-4)
@@ -227,4 +248,4 @@ def _pilot(weibull: Problem) -> tuple[Objective, Array, bool]:
     )
     point = np.zeros(objective.layout.size)
     point[0], point[objective.slopes] = found.point[0], found.point[1:]
-    return objective, point, True
+    return objective, point, "steep"

@@ -59,7 +59,9 @@ def spline_model(
     wanted = _even_knots(u, weight * telling, low, top, float(sample.frequency[rows].sum()))
     inner = _thinned(wanted, u, weight, least)
     beyond = top + min(spread, 1.0) * np.append(_STEP, 1.0 if free_tail else _MARGIN)
-    before = low - min(spread, 2.0) * (_STEP[0] if steep else _MARGIN)
+    # The constant hazard before the first knot must leave a narrow distribution no early mass.
+    margin = _STEP[0] if steep else _MARGIN + 3 * np.log(max(shape / 2, 1.0))
+    before = low - min(spread, 2.0) * margin
     knots = np.hstack([before, inner, beyond])
     curvature, roughness = _curvature_columns(knots, len(inner), u, weight * telling, shape)
     step = np.concatenate([np.zeros(1 + len(inner)), [1 / 6, 5 / 6, 1.0, 1.0]])
