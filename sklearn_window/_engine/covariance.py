@@ -232,6 +232,8 @@ def _by_design(parts: "_Parts", free: Array, prior: Array | None) -> "_Parts":
         return parts
     weight = clusters.weight * clusters.copies[clusters.codes]
     terms, rows = typical(weight), np.arange(len(weight))
+    if parts.are_whole:  # Their sum is the information, which spares a pass over the rows.
+        return _Parts(terms, clusters, parts.root).rewhitened(prior)
     total = terms.curvatures(rows, weight, np.zeros_like(rows), 1)[0]
     return _Parts(terms, clusters, _root(-total if prior is None else -total - prior, free))
 
@@ -253,6 +255,23 @@ class _Parts:
         else:
             leverage = clusters.totals(terms.leverages(root @ root.T))
         self.leverage = np.abs(leverage) * (clusters.copies > 0)
+
+    @property
+    def are_whole(self) -> bool:
+        """Whether all clusters' matrices are at hand, and none is held by a basis."""
+        return bool(self._kept) and all(each.basis is None for _, each in self._kept or ())
+
+    def rewhitened(self, prior: Array | None) -> Self:
+        """Whole matrices, moved to the coordinates in which they add up to the identity."""
+        total, batches = _whitened(prior, self.root), self._kept or []
+        for members, matrices in batches:
+            total += matrices.total(self.clusters.copies[members])
+        change = _root(-total, np.ones(self.size, bool))
+        self.root = self.root @ change
+        self._kept = [(own, ClusterMatrices(change.T @ each.core @ change)) for own, each in batches]
+        for members, matrices in self._kept:
+            self.leverage[members] = np.abs(matrices.traces())
+        return self
 
     def _scores(self) -> Array:
         own, clusters = getattr(self.terms, "cluster_scores", None), self.clusters

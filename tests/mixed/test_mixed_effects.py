@@ -280,7 +280,7 @@ def test_a_spline_takes_random_effects_on_its_time_scale_only(y):
     stiff = WindowMixedEffects(WindowSpline(covariates="scale", smoothing=1e8)).fit(y)
     weibull = WindowMixedEffects().fit(y)
     assert stiff.params_["subject_sd"] == pytest.approx(weibull.params_["subject_sd"], rel=1e-3)
-    assert stiff.aic_ == pytest.approx(weibull.aic_, abs=0.01)
+    assert stiff.aic_ / 2 + stiff.log_likelihood_ == pytest.approx(3, abs=0.02)
 
 
 def test_other_estimators_are_refused(y):

@@ -141,7 +141,7 @@ class RowDerivatives:
         """Over the rows, which are the last axis of `second` and the one before that of `Z`."""
         core, second = self.intercepts, second.swapaxes(0, -2)
         summed = np.empty((*second.shape[:-2], self.size, self.size))
-        summed[..., core[:, None], core] = second.sum(axis=-1)[..., self.pairs]
+        summed[..., core[:, None], core] = (second @ np.ones(second.shape[-1]))[..., self.pairs]
         for number, (owner, place, columns) in enumerate(self.slopes):
             own, mixed = Z[..., columns], second[..., self.pairs[owner], :]
             summed[..., core, place] = block = mixed @ own
