@@ -268,7 +268,9 @@ class _Parts:
             total += matrices.total(self.clusters.copies[members])
         change = _root(-total, np.ones(self.size, bool))
         self.root = self.root @ change
-        self._kept = [(own, ClusterMatrices(change.T @ each.core @ change)) for own, each in batches]
+        self._kept = [
+            (own, ClusterMatrices(change.T @ each.core @ change)) for own, each in batches
+        ]
         for members, matrices in self._kept:
             self.leverage[members] = np.abs(matrices.traces())
         return self

@@ -85,7 +85,7 @@ class Definition:
         each = np.repeat(np.arange(len(self.copies)), self.copies.astype(int))
         own, information = self.expected[each], self.total(self.expected)
         noise, bread = own * self.factors[each, None, None], np.linalg.inv(information)
-        direct = np.linalg.solve(information - own, c[:, None])[..., 0]
+        direct = np.linalg.solve(information - own, c[None, :, None])[..., 0]
         through_fit = (direct[:, None] @ own)[:, 0] @ bread
         shared = np.einsum("gp,gpq->gq", direct, noise)
         W = np.diag((shared * direct).sum(axis=1)) - shared @ through_fit.T - through_fit @ shared.T
