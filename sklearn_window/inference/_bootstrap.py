@@ -367,7 +367,7 @@ def _report_warnings(warned: list[list[str]], own: list[str], count: int) -> Non
     if many > max(_MANY_WARNINGS * count, 2):
         warn(
             f"{many} of {count} resamples gave a doubtful fit. They are among the replicates, "
-            f"so the confidence limits are doubtful too. Most often: {example}"
+            f"so the confidence intervals are doubtful too. Most often: {example}"
         )
 
 
@@ -376,7 +376,7 @@ def _report_few_clusters(clusters: ResamplingUnits, dof: Array, replicates: pd.D
     if few.any():
         which = "" if few.all() else f" of {replicates.columns[few].tolist()}"
         warn(
-            f"The confidence limits{which} rest on about {dof[few].min() + 1:.0f} "
+            f"The confidence intervals{which} rest on about {dof[few].min() + 1:.0f} "
             f"{clusters.word}s' worth of the {clusters.mass.sum():,}. They are widened for that, "
             "but resamples of so few say little of the statistic's distribution. Prefer the fit's "
             "own summary() and bands, which hold from five on."

@@ -174,7 +174,7 @@ def _test_time_ratio(fitted: Model, data: Data, sample: Sample) -> CheckResult:
         with collect_warnings():
             fit = replace(data, X=X, alone=False).fit(model, review=False)
         estimates[name] = fit.params_.reindex(fitted.params_.index)
-    found = wald_test(fit, fit.params_.index.difference(fitted.params_.index).tolist())
+    found = wald_test(fit, [name for name in fit.params_.index if name.endswith(_INDICATOR)])
     return CheckResult(found.statistic, found.pvalue, pd.DataFrame(estimates))
 
 
