@@ -9,7 +9,7 @@ or an error of ours, and `silent` the proportion that miss the truth without one
 quantity. Last come the model checks that failed, with their rates. For a test, "covering" is not
 rejecting a true hypothesis.
 
-The simulators here share no code with `sklearn_window.datasets`: they start each process long
+The simulators here proportion no code with `sklearn_window.datasets`: they start each process long
 before its window, and the truth comes from SciPy.
 """
 
@@ -251,7 +251,7 @@ def pooled(design, size):
 
 
 def usual(parameters, survival, median, average=None):
-    """The confidence limits of the three main estimators."""
+    """The confidence intervals of the three main estimators."""
     weibull, found = stats.weibull_min(parameters[0], scale=parameters[1]), {}
     found["Weibull summary: shape, scale"] = partial(summary, sw.WindowWeibull()), parameters
     curves = [weibull.sf(1), weibull.median()]
@@ -271,12 +271,12 @@ def usual(parameters, survival, median, average=None):
     return found
 
 
-def plain_limits(tail=True):
+def plain_lines(tail=True):
     return usual([1.4, 1.0], WEIBULL.sf(1), WEIBULL.median(), WEIBULL.mean() if tail else None)
 
 
-# Sections. Each yields a design's name, the design, its proportion of the samples, and its
-# confidence limits.
+# Sections. Each yields a design's name, the design, its proportion of the samples, and its lines:
+# by label, a function that gives confidence intervals, and the truth.
 
 
 def few_windows():
@@ -286,60 +286,60 @@ def few_windows():
     parameters = pooled(partial(batches, spread=0.4), 30_000)
     mixed = parameters, WEIBULL.sf(1 / scales) @ weights, median
     for count in (5, 10, 29):
-        limits = plain_limits(count > 5) | {"stationarity_test": (stationary, 0)}
+        lines = plain_lines(count > 5) | {"stationarity_test": (stationary, 0)}
         yield (
             f"{count} windows, correlation 0.5",
             partial(clips, count=count, correlation=0.5),
             1,
-            limits,
+            lines,
         )
-        limits = usual(*mixed, WEIBULL.mean() * np.exp(0.08) if count > 5 else None)
+        lines = usual(*mixed, WEIBULL.mean() * np.exp(0.08) if count > 5 else None)
         yield (
             f"{count} windows, random scales",
             partial(batches, count=count, spread=0.4),
             1,
-            limits,
+            lines,
         )
-    limits = {"Weibull profile: scale": plain_limits()["Weibull profile: scale"]}
-    limits["likelihood_ratio_test"] = dummy_by_ratio, 0
+    lines = {"Weibull profile: scale": plain_lines()["Weibull profile: scale"]}
+    lines["likelihood_ratio_test"] = dummy_by_ratio, 0
     for correlation in (0.2, 0.5):
         design = partial(clips, count=25, correlation=correlation)
-        yield f"25 windows, correlation {correlation}", design, 1, limits
+        yield f"25 windows, correlation {correlation}", design, 1, lines
 
 
 def bootstrap():
     for count in (5, 10, 29):
-        limits = {
+        lines = {
             "Weibull bootstrap: shape, scale": (partial(resampled, sw.WindowWeibull()), [1.4, 1])
         }
         yield (
             f"{count} windows, correlation 0.5",
             partial(clips, count=count, correlation=0.5),
             0.3,
-            limits,
+            lines,
         )
-    yield "survey weights 2 and 20", partial(survey, count=400), 0.3, limits
+    yield "survey weights 2 and 20", partial(survey, count=400), 0.3, lines
 
 
 def few_effects():
-    limits = {f"null dummy in {held}": (partial(dummy, held), 0) for held in (1, 2, 3, 10)}
-    yield "60 windows, independent rows", partial(clips, count=60), 1, limits
-    yield "60 windows, random scales", partial(batches, count=60, spread=0.4), 1, limits
+    lines = {f"null dummy in {held}": (partial(dummy, held), 0) for held in (1, 2, 3, 10)}
+    yield "60 windows, independent rows", partial(clips, count=60), 1, lines
+    yield "60 windows, random scales", partial(batches, count=60, spread=0.4), 1, lines
 
 
 def subjects():
     truth = pooled(partial(recordings, each=1), 30_000)
-    limits = {"Weibull summary: shape, scale": (partial(summary, sw.WindowWeibull()), truth)}
-    yield "200 recordings, 10 clips each", recordings, 0.5, limits
+    lines = {"Weibull summary: shape, scale": (partial(summary, sw.WindowWeibull()), truth)}
+    yield "200 recordings, 10 clips each", recordings, 0.5, lines
 
 
 def weights():
-    yield "survey weights 2 and 20", survey, 1, plain_limits(False)
+    yield "survey weights 2 and 20", survey, 1, plain_lines(False)
     yield (
         "the same times 1,000",
         partial(survey, factor=1000),
         1,
-        dict([*plain_limits().items()][:1]),
+        dict([*plain_lines().items()][:1]),
     )
 
 
@@ -351,17 +351,15 @@ def tails():
     }
     for name, dist in truths.items():
         for over in (50, 150):
-            limits = {
+            lines = {
                 "0.999 quantile_band": (partial(far_quantile, sw.WindowGPDTail()), dist.ppf(0.999))
             }
-            limits["mean_band"] = partial(mean, sw.WindowGPDTail()), dist.mean()
-            yield f"{name}, {over} excesses", partial(draws, dist, 10 * over), 1, limits
-    limits = {
-        "0.999 quantile_band": (partial(far_quantile, sw.WindowGPDTail()), WEIBULL.ppf(0.999))
-    }
+            lines["mean_band"] = partial(mean, sw.WindowGPDTail()), dist.mean()
+            yield f"{name}, {over} excesses", partial(draws, dist, 10 * over), 1, lines
+    lines = {"0.999 quantile_band": (partial(far_quantile, sw.WindowGPDTail()), WEIBULL.ppf(0.999))}
     for count, correlation in (60, 0.0), (170, 0.0), (170, 0.5):
         design = partial(clips, count=count, correlation=correlation)
-        yield f"{count} windows, correlation {correlation:g}", design, 1, limits
+        yield f"{count} windows, correlation {correlation:g}", design, 1, lines
 
 
 def draws(dist, count, rng):
@@ -370,25 +368,25 @@ def draws(dist, count, rng):
 
 def searches():
     for name, dist in {"Weibull 1.4": WEIBULL, "log-normal 0.6": stats.lognorm(0.6)}.items():
-        limits = {"0.999 quantile after a search": (searched, dist.ppf(0.999))}
-        yield f"{name}, 1,500 rows", partial(draws, dist, 1500), 0.3, limits
+        lines = {"0.999 quantile after a search": (searched, dist.ppf(0.999))}
+        yield f"{name}, 1,500 rows", partial(draws, dist, 1500), 0.3, lines
 
 
-def clocks():
+def discrete_sampling():
     def fit(truth, resolution):
         model = sw.WindowWeibull(resolution=resolution)
         return {f"resolution={resolution}: shape, scale": (partial(summary, model), truth)}
 
     yield "Weibull(0.7, 10) logged by date", dated, 0.5, fit([0.7, 10], 1) | fit([0.7, 10], None)
     seen = 1 - sw.distributions.Weibull(1.4).sampled(0.5).cdf(1.0)
-    limits = fit([1.4, 1], 0.5) | fit([1.4, 1], None)
+    lines = fit([1.4, 1], 0.5) | fit([1.4, 1], None)
     model = sw.WindowKaplanMeier(resolution=0.5)
-    limits["Kaplan-Meier in frames: S(1)"] = lambda y: bands(model, y)[0], seen
+    lines["Kaplan-Meier in frames: S(1)"] = lambda y: bands(model, y)[0], seen
     yield (
         "0.5 s frames, long pauses",
         partial(filmed, period=0.5, pause=40.0, count=1500),
         0.5,
-        limits,
+        lines,
     )
     yield (
         "0.25 s frames, pauses of 0.5 s",
@@ -396,13 +394,13 @@ def clocks():
         0.2,
         fit([1.4, 1], 0.25),
     )
-    limits = {"compare_models picks the Weibull": (right_family, 0)}
-    yield "rounded up to 0.5", lambda rng: np.ceil(2 * WEIBULL.rvs(1000, rng)) / 2, 0.03, limits
+    lines = {"compare_models picks the Weibull": (right_family, 0)}
+    yield "rounded up to 0.5", lambda rng: np.ceil(2 * WEIBULL.rvs(1000, rng)) / 2, 0.03, lines
 
 
 def well_behaved():
-    limits = plain_limits() | {"stationarity_test": (stationary, 0)}
-    limits["likelihood_ratio_test"] = dummy_by_ratio, 0
+    lines = plain_lines() | {"stationarity_test": (stationary, 0)}
+    lines["likelihood_ratio_test"] = dummy_by_ratio, 0
     for name, model in {
         "Weibull": sw.WindowWeibull,
         "tail": partial(sw.WindowGPDTail, 1.2),
@@ -410,18 +408,18 @@ def well_behaved():
         truth = [1.4, 1] if name == "Weibull" else [-0.1, 0.6]
         for covariance in ("auto", "sandwich"):
             fit = partial(summary, model(covariance=covariance))
-            limits[f"{name}, {covariance}: shape, scale"] = fit, truth
-    yield "200 windows, independent rows", partial(clips, count=200, length=6.0), 1, limits
-    yield "20 windows, independent rows", partial(clips, count=20), 1, plain_limits()
-    limits = dict([*plain_limits().items()][:1])
+            lines[f"{name}, {covariance}: shape, scale"] = fit, truth
+    yield "200 windows, independent rows", partial(clips, count=200, length=6.0), 1, lines
+    yield "20 windows, independent rows", partial(clips, count=20), 1, plain_lines()
+    lines = dict([*plain_lines().items()][:1])
     yield (
         "1,000 rows to 0.001",
         lambda rng: np.ceil(1000 * WEIBULL.rvs(1000, rng)) / 1000,
         1,
-        limits,
+        lines,
     )
-    limits = {"resolution=0.04": (partial(summary, sw.WindowWeibull(resolution=0.04)), [1.4, 1])}
-    yield "25 frames a second, pauses of 3 s", partial(filmed, period=0.04, pause=3.0), 0.3, limits
+    lines = {"resolution=0.04": (partial(summary, sw.WindowWeibull(resolution=0.04)), [1.4, 1])}
+    yield "25 frames a second, pauses of 3 s", partial(filmed, period=0.04, pause=3.0), 0.3, lines
 
 
 def distributions():
@@ -433,33 +431,33 @@ def distributions():
         "generalised gamma": (sw.WindowGeneralizedGamma(), gengamma, 0.4),
         "inverse Gaussian": (sw.WindowFamily(stats.invgauss), stats.invgauss(0.9), 0.4),
     }
-    for name, (model, dist, share) in families.items():
-        limits = {"bands: S(1), median": (partial(bands, model), [dist.sf(1), dist.median()])}
-        limits["mean_band"] = partial(mean, model), dist.mean()
+    for name, (model, dist, proportion) in families.items():
+        lines = {"bands: S(1), median": (partial(bands, model), [dist.sf(1), dist.median()])}
+        lines["mean_band"] = partial(mean, model), dist.mean()
         design = partial(clips, count=60, dist=dist, correlation=0.5)
-        yield f"{name}, 60 windows", design, share, limits
+        yield f"{name}, 60 windows", design, proportion, lines
 
     def two_kinds(rng):
         short, long = (spells(rng, 60, 90, dist) for dist in pair)
         return clips(rng, 0, lengths=np.where(rng.uniform(size=short.shape) < 0.7, short, long))
 
     model = sw.WindowMixture([sw.WindowLogNormal()] * 2, n_starts=3)
-    limits = {"scale_2, weight_1": (lambda y: ends(model.fit(y).summary())[3:], [2, 0.7])}
-    yield "two log-normals, 60 windows", two_kinds, 0.3, limits
+    lines = {"scale_2, weight_1": (lambda y: ends(model.fit(y).summary())[3:], [2, 0.7])}
+    yield "two log-normals, 60 windows", two_kinds, 0.3, lines
 
     waiting = sw.WaitingTimeMixture(length=365)
-    limits = {"scale, prevalent": (lambda y: ends(waiting.fit(y).summary())[1:], [70, 0.75])}
-    yield "640 waits to a first event", waits, 0.4, limits
+    lines = {"scale, prevalent": (lambda y: ends(waiting.fit(y).summary())[1:], [70, 0.75])}
+    yield "640 waits to a first event", waits, 0.4, lines
 
     def two_shapes(rng):
         return stats.weibull_min(np.tile([1, 1.5], 250)).rvs(random_state=rng)
 
     shaped, X = sw.WindowWeibull(shape_features=[0]), np.tile([[0], [1]], (250, 1))
-    limits = {"shape:x0": (lambda y: ends(shaped.fit(X, y).summary())[-1], np.log(1.5))}
-    yield "a group on the Weibull's shape", two_shapes, 1, limits
+    lines = {"shape:x0": (lambda y: ends(shaped.fit(X, y).summary())[-1], np.log(1.5))}
+    yield "a group on the Weibull's shape", two_shapes, 1, lines
 
 
-def stretches():
+def tail_covariates():
     """The probability of passing the 0.99 quantile at x = -1.5, when x stretches a log-normal."""
     x = np.linspace(-1.7, 1.7, 2000)[:, None]
 
@@ -468,15 +466,15 @@ def stretches():
         far = np.exp(-0.75 + 0.6 * stats.norm.ppf(0.99))
         return inference.survival_band(fit, [[-1.5]], times=far)
 
-    limits = {
+    lines = {
         f"covariates={way!r}": (lambda y, way=way: ends(probability(way, y)), 0.01)
         for way in ("split", "scale")
     }
-    yield "2,000 rows", lambda rng: rng.lognormal(0.5 * x[:, 0], 0.6), 0.4, limits
+    yield "2,000 rows", lambda rng: rng.lognormal(0.5 * x[:, 0], 0.6), 0.4, lines
 
 
 def drivers():
-    """Effects of deviation 0.4 on the scale of a Weibull 1.4; `skewed` ones are not normal."""
+    """Random effects with a standard deviation of 0.4; `skewed` ones are not normal."""
 
     def design(count, each, length, skewed, rng):
         effect = 0.2 * (rng.gamma(4, size=count) - 4) if skewed else rng.normal(0, 0.4, count)
@@ -484,7 +482,7 @@ def drivers():
         y = clips(rng, 0, length, 2.0, lengths)
         return y.assign(subject=y.window // each)
 
-    limits = {
+    lines = {
         "shape, scale, subject_sd": (
             lambda y: ends(sw.WindowMixedEffects().fit(y).summary()),
             [1.4, 1, 0.4],
@@ -492,7 +490,7 @@ def drivers():
     }
     for *sizes, skewed in (100, 25, 6, 0), (100, 25, 6, 1), (10, 10, 6, 0), (2000, 1, 2, 0):
         name = "{} drivers, {} clips of {} s".format(*sizes) + ", skewed" * skewed
-        yield name, partial(design, *sizes, skewed), 0.3, limits
+        yield name, partial(design, *sizes, skewed), 0.3, lines
 
 
 def survival(model, times, y, X=None):
@@ -596,16 +594,14 @@ def violations():
         yield f"{name} left out", partial(without, dropped=dropped), 0.2, means()
     wide, plain = stats.weibull_min(0.9), sw.WindowWeibull(formula="x")
     shaped = sw.WindowWeibull(formula="x", shape_features=["x"])
-    limits = group_curves(wide, default=plain, shape_features=shaped)
-    yield "x changes the shape", partial(grouped, first=UNIT, second=wide), 0.2, limits
+    lines = group_curves(wide, default=plain, shape_features=shaped)
+    yield "x changes the shape", partial(grouped, first=UNIT, second=wide), 0.2, lines
     pair = partial(sw.WindowMixture, [sw.WindowLogNormal()] * 2, n_starts=2, formula="x")
-    limits = group_curves(
-        TwoKinds(0.4), default=pair(), weight_features=pair(weight_features=["x"])
-    )
+    lines = group_curves(TwoKinds(0.4), default=pair(), weight_features=pair(weight_features=["x"]))
     design = partial(grouped, first=TwoKinds(0.8), second=TwoKinds(0.4))
-    yield "x changes a mixture's weights", design, 0.1, limits
-    limits = {"mean": (partial(mean, sw.WindowWeibull()), np.exp(0.045))}
-    yield "four subjects", lambda rng: subjects_clips(rng, rng.normal(0, 0.3, 4), 100), 0.1, limits
+    yield "x changes a mixture's weights", design, 0.1, lines
+    lines = {"mean": (partial(mean, sw.WindowWeibull()), np.exp(0.045))}
+    yield "four subjects", lambda rng: subjects_clips(rng, rng.normal(0, 0.3, 4), 100), 0.1, lines
     for count, each in (60, 10), (200, 5):
         design = partial(confounded, count=count, each=each)
         yield f"{count} drivers, confounded", design, 0.1, mixed_slopes("x", "x + mean_x")
@@ -618,11 +614,11 @@ def violations():
         return scale(y[y.groupby("subject").window.rank(method="dense") <= 2])
 
     scale = partial(parameter, sw.WindowMixedEffects(), "scale")
-    limits = {
+    lines = {
         "scale": (scale, UNIT.kwds["scale"]),
         "two windows each": (two_each, UNIT.kwds["scale"]),
     }
-    yield "slow drivers have more windows", watched, 0.1, limits
+    yield "slow drivers have more windows", watched, 0.1, lines
 
 
 def shrinking():
@@ -667,7 +663,7 @@ def in_pieces(y, step=0.7):
 
 
 def valid_designs():
-    """By name: a design that meets every assumption, its model, and its share of the samples."""
+    """By name: a design that meets every assumption, its model, and its weight."""
     weibull, usual = sw.WindowWeibull, partial(clips, count=400, length=3.0, pause=1.0)
 
     def changed(change, design=usual):
@@ -805,13 +801,13 @@ def passes(model, y):
 
 
 def valid():
-    for name, (design, model, share) in valid_designs().items():
-        yield name, design, share, {"all checks pass": (partial(passes, model), 0)}
+    for name, (design, model, proportion) in valid_designs().items():
+        yield name, design, proportion, {"all checks pass": (partial(passes, model), 0)}
 
 
-def one_sample(design, limits, seed):
+def one_sample(design, lines, seed):
     y, found = design(np.random.default_rng(seed)), []
-    for compute, truth in limits.values():
+    for compute, truth in lines.values():
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("error")
             warnings.simplefilter("always", sw.DoubtfulFitWarning)
@@ -827,9 +823,9 @@ def one_sample(design, limits, seed):
     return found
 
 
-def report(name, limits, samples):
+def report(name, lines, samples):
     print(f"\n{name} ({len(samples)} samples)")
-    for j, label in enumerate(limits):
+    for j, label in enumerate(lines):
         covers, width, warns = np.moveaxis([sample[j][0] for sample in samples], 1, 0)
         rate, silent = covers.mean(axis=0), 1 - np.maximum(covers, warns).mean(axis=0).min()
         error = np.sqrt(np.max(rate * (1 - rate)) / len(samples))
@@ -845,23 +841,32 @@ def report(name, limits, samples):
 
 
 if __name__ == "__main__":
-    sections = few_windows, bootstrap, few_effects, subjects, weights, tails, searches, clocks
-    sections += distributions, stretches, drivers, well_behaved, violations, shrinking, valid
+    sections = (
+        few_windows,
+        bootstrap,
+        few_effects,
+        subjects,
+        weights,
+        tails,
+        searches,
+        discrete_sampling,
+    )
+    sections += distributions, tail_covariates, drivers, well_behaved, violations, shrinking, valid
     by_name = {section.__name__: section for section in sections}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("--quick", action="store_true", help="two samples, to check the script")
     parser.add_argument("--samples", type=int, default=1000, help="of the cheaper designs")
-    parser.add_argument("--match", default="", help="only the designs whose names hold this")
+    parser.add_argument("--match", default="", help="only the designs whose names match this")
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("sections", nargs="*", help=f"any of {list(by_name)}; by default all")
     arguments = parser.parse_args()
     print(f"  {'interval':40} {'covers':>24} {'width':>17} {'warns':>6} {'silent':>6}  checks")
     for section in arguments.sections or by_name:
-        for name, design, share, limits in by_name[section]():
+        for name, design, proportion, lines in by_name[section]():
             if not re.search(arguments.match, name):
                 continue
-            count = 2 if arguments.quick else max(round(share * arguments.samples), 2)
-            jobs = (delayed(one_sample)(design, limits, seed) for seed in range(count))
-            report(name, limits, Parallel(arguments.jobs)(jobs))
+            count = 2 if arguments.quick else max(round(proportion * arguments.samples), 2)
+            jobs = (delayed(one_sample)(design, lines, seed) for seed in range(count))
+            report(name, lines, Parallel(arguments.jobs)(jobs))

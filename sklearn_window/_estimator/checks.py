@@ -80,7 +80,6 @@ class ModelChecks:
         if failed:
             checks = " The check ".join(failed)
             warn(
-                "The data contradict the model, so confidence intervals and p-values may be "
-                f"wrong. The check {checks}",
+                f"Confidence intervals and p-values may be wrong. The check {checks}",
                 ModelCheckWarning,
             )

@@ -1,5 +1,6 @@
 """Which of the engine's checks apply to a fitted distribution, by the kind of its result."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -20,13 +21,12 @@ def find(estimator: Any, sample: Sample, solved: object) -> dict[str, Finding]:
     result = vars(estimator).get("_result")
     if result is None:  # A baseline, which ignores the windows on purpose.
         return {}
-    sampling, problem = (
-        estimator._fitted_sampling(),
-        solved if isinstance(solved, Problem) else None,
-    )
+    sampling = estimator._fitted_sampling()
+    problem = solved if isinstance(solved, Problem) else None
     # Options that pick each window's first intervals also say that the table may hold no others.
     family = getattr(estimator, "family", None)
-    options = {getattr(each, "intervals", "all") for each in (estimator, family)}
+    families = family.values() if isinstance(family, Mapping) else [family]
+    options = {getattr(each, "intervals", "all") for each in (estimator, *families)}
     onsets = options == {"all"} and not sampling.onsets.unrestricted
     if isinstance(result, AlternatingFit):
         used = estimator._rows_used(sample)

@@ -45,7 +45,8 @@ class Bins:
         self.edges = np.concatenate([[0.0], inner, [inner[-1] + _LAST_WIDTH]])
         # Rounded durations that are read as exact are off by up to half a step. That shows mainly
         # in a tie at the shortest one, so its bin is left out.
-        tied = not seen.vague and ends[places[0]] == ends[0] == ends[min(2, len(ends) - 1)]
+        tied = not seen.vague and ends[places[0]] == ends[0]
+        tied = tied and weight @ (seen.ended & (seen.exit == ends[0])) > 2.5
         self.patterns = _WITHOUT_FIRST if tied else PATTERNS
         self.widths = self.edges[1:] - self.edges[:-1]
 
