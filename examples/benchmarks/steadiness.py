@@ -496,6 +496,8 @@ def formula(rng, size, _):
 
 CASES = [
     *((family, name) for name in ("Exponential", "Weibull", "Gamma", "LogNormal", "Weibull")),
+    (family, "LogLogistic"),
+    (mixed_effects, "MixedEffects"),
     (tail, "GPDTail"),
     (tail, "GPDTail"),
     (phase_type, "PhaseType"),
@@ -505,12 +507,10 @@ CASES = [
     *((nonparametric, n) for n in ("WindowKaplanMeier", "WindowNPMLE", "CoxVardi", "DenbyVardi")),
     (nonparametric, "GammaProcessHazard"),
     *((gap_times, prior) for prior in ("flat", "rbf", "ou", "gamma", "frailty")),
-    (family, "LogLogistic"),
     (family, "Family"),
     (generalized_gamma, "GeneralizedGamma"),
     (mixture, "Mixture"),
     (waits, "WaitingTimeMixture"),
-    (mixed_effects, "MixedEffects"),
     (stretched_tail, "GPDTail, stretched"),
     (spline, "Spline"),
     (competing, "CompetingRisks"),
