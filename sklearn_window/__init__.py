@@ -38,6 +38,7 @@ from sklearn_window.parametric import (
     WindowNegativeBinomial,
     WindowPhaseType,
     WindowPoisson,
+    WindowSpline,
     WindowWeibull,
 )
 from sklearn_window.tail import WindowGPDTail
@@ -70,6 +71,7 @@ __all__ = [
     "WindowNegativeBinomial",
     "WindowPhaseType",
     "WindowPoisson",
+    "WindowSpline",
     "WindowWeibull",
     "baselines",
     "datasets",

@@ -22,12 +22,14 @@ class Target:
     natural: Callable[[Array], Array]
     curved: Callable[[Array], float] | None = None
     basis: Array | None = None
+    exact: Function | None = None  # In the place of `curved`, with its own derivatives.
 
     def __call__(self, point: Array) -> Evaluation:
         value, gradient = float(self.linear @ point), self.linear.copy()
-        if self.curved is None or self.basis is None:
+        function = self.exact or (self.curved and by_differences(self.curved))
+        if function is None or self.basis is None:
             return value, gradient, np.zeros((len(point), len(point)))
-        extra, slope, d2 = by_differences(self.curved)(self.basis @ point)
+        extra, slope, d2 = function(self.basis @ point)
         return value + extra, gradient + slope @ self.basis, self.basis.T @ d2 @ self.basis
 
 

@@ -197,7 +197,11 @@ class WindowCompetingRisks(WaldSummary, FamilyWrapper):
                 f"its hazard needs at least {_FEWEST_ENDINGS}. Pool it with another cause."
             )
         family = self._family_of(cause).set_params(intervals="all", onset_trend=0.0)
-        return replace(family._problem(own), sampling=sampling)
+        if hasattr(family, "smoothing") and own.frequency @ (own.ended & ~own.ageless) >= 10:
+            # Smoothness is chosen on the rows for which censoring the other causes is valid.
+            return family.set_params(onset_trend="any")._problem(own)
+        problem = family._problem(own)
+        return problem if problem.sampling == sampling else replace(problem, sampling=sampling)
 
     def _fit(self, sample: Sample) -> Problem:
         problem = self._problem(sample)

@@ -15,6 +15,7 @@ from sklearn_window.distributions._piecewise import PiecewiseExponential, Step
 from sklearn_window.distributions._remaining import Remaining as _Remaining  # noqa: F401
 from sklearn_window.distributions._sampled import Sampled
 from sklearn_window.distributions._scipy import SciPyLaw
+from sklearn_window.distributions._spline import SplineHazard
 from sklearn_window.distributions._weibull import Weibull
 
 __all__ = [
@@ -32,6 +33,7 @@ __all__ = [
     "Poisson",
     "Sampled",
     "SciPyLaw",
+    "SplineHazard",
     "Step",
     "Weibull",
 ]

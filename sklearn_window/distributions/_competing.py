@@ -10,7 +10,11 @@ import numpy as np
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._base import Distribution, Index
-from sklearn_window.distributions._defaults import mean_by_quadrature, residual_by_quadrature
+from sklearn_window.distributions._defaults import (
+    mean_by_quadrature,
+    residual_by_quadrature,
+    typical_time,
+)
 from sklearn_window.distributions._derivatives import (
     Shapes,
     Values,
@@ -121,7 +125,11 @@ class CompetingModel(Result):
                 embedding(self.places[j].start, 1 + len(own), size)[1:], rest, strict=False
             ):
                 derivs[place] = part
-        np.copyto(derivs[:1], -np.inf, where=np.isnan(derivs[:1]) & (log_t - eta > 30))  # Overflow.
+        np.copyto(
+            derivs[:1],
+            -np.inf,
+            where=np.isnan(derivs[:1]) & (log_t > np.log(self._center(eta)) + 30),
+        )  # Overflow.
         return derivs
 
     def _survival(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Array:
@@ -139,6 +147,9 @@ class CompetingModel(Result):
 
     def _if_mean(self, derivs: Array, shapes: Shapes) -> Array:
         return np.where(self._tail_index(shapes) > 1, derivs, np.nan)
+
+    def _center(self, eta: Values) -> Values:
+        return typical_time(self.families[0], eta)
 
     def _tail_index(self, shapes: Shapes) -> Values:
         return sum(family._tail_index(own) for family, _, own in self._members(0.0, shapes))

@@ -92,6 +92,11 @@ def density_from_hazard(
     return survival + stack_derivatives(hazard, shape)
 
 
+def typical_time(model: object, eta: Values) -> Values:
+    """The scale, unless the model says otherwise because its `eta` is no log scale."""
+    return getattr(model, "_center", np.exp)(eta)
+
+
 def _area_beyond(
     model: HasSurvival, log_t: Array, eta: Values, shapes: Shapes, derive: bool
 ) -> Array:
@@ -106,7 +111,9 @@ def _area_beyond(
 
     def areas(log_low: Array) -> Array:
         guide = None if shared else lambda t, cells: survival(t, cells, False)[0]
-        return integrate_beyond(survival, np.exp(log_low), np.exp(flat[0]), derive, guide)
+        return integrate_beyond(
+            survival, np.exp(log_low), typical_time(model, flat[0]), derive, guide
+        )
 
     log_low = np.broadcast_to(log_t, shape).ravel()
     found = interpolated(areas, log_low) if shared else areas(log_low)

@@ -14,6 +14,7 @@ from sklearn_window.parametric._families import (
 from sklearn_window.parametric._mixture import WindowMixture
 from sklearn_window.parametric._phase_type import WindowPhaseType
 from sklearn_window.parametric._scipy_family import WindowFamily
+from sklearn_window.parametric._spline import WindowSpline
 from sklearn_window.parametric._waiting_time import WaitingTimeMixture
 
 __all__ = [
@@ -29,6 +30,7 @@ __all__ = [
     "WindowNegativeBinomial",
     "WindowPhaseType",
     "WindowPoisson",
+    "WindowSpline",
     "WindowWeibull",
 ]
 publish(globals())

@@ -74,9 +74,9 @@ def _update_core(core: Array, total: Array, objective: Objective) -> Array:
 
 
 def _is_clear(gain: Array, clusters: Array) -> bool:
-    """Whether the held-out gain over the linear model is more than its standard error."""
+    """Whether the held-out gain over the linear model exceeds 1.5 standard errors."""
     totals = np.bincount(np.unique(clusters, return_inverse=True)[1], gain)
-    return len(totals) < 2 or bool(totals.sum() > np.sqrt(len(totals) * totals.var(ddof=1)))
+    return len(totals) < 2 or bool(totals.sum() > 1.5 * np.sqrt(len(totals) * totals.var(ddof=1)))
 
 
 def _can_split(data: Any) -> bool:

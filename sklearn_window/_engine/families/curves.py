@@ -14,6 +14,7 @@ from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Distribution
 from sklearn_window.distributions._base import CANCELLED
 from sklearn_window.distributions._competing import CompetingModel, CompetingRisks
+from sklearn_window.distributions._defaults import typical_time
 from sklearn_window.distributions._derivatives import (
     Derivatives,
     Shapes,
@@ -215,7 +216,7 @@ class FamilyCurves(Curves):
         return bool(np.all(self.family._tail_index(self.shapes) > 1.05))
 
     def center(self) -> Values:
-        return np.exp(self.eta)
+        return typical_time(self.family, self.eta)
 
     def of_parameter(self, value: Values, slope: Values = 0.0, d2: Values = 0.0) -> Array:
         derivs = super().of_parameter(value)

@@ -7,9 +7,11 @@ import numpy as np
 
 from sklearn_window._engine.confidence import LINKS, Estimates
 from sklearn_window._engine.covariance import Covariance, Variance
+from sklearn_window._engine.families.curves import FamilyCurves
 from sklearn_window._engine.families.fit import Problem
 from sklearn_window._engine.families.result import FamilyFit
 from sklearn_window._engine.families.strategy import Strategy
+from sklearn_window._engine.newton import Evaluation
 from sklearn_window._engine.profile import Profile, Target
 from sklearn_window._helpers.typing import Array
 
@@ -20,6 +22,34 @@ class Member(NamedTuple):
     strategy: Strategy
     fit: FamilyFit
     select: Array
+
+
+# A function of a family's core, with its gradient.
+Smooth = Callable[[Array], tuple[float, Array]]
+
+
+def _curvature(function: Smooth, core: Array) -> Array:
+    with np.errstate(all="ignore"):
+        rows = [
+            function(core + step)[1] - function(core - step)[1] for step in 1e-4 * np.eye(len(core))
+        ]
+    return np.nan_to_num(np.add(rows, np.transpose(rows)) / 4e-4)
+
+
+def _curved_target(
+    function: Smooth, curvature: Array, basis: Array, core: Array, natural: Callable[[Array], Array]
+) -> Target:
+    """The curvature stays that at the fit. It steers the search, but does not move its end."""
+
+    def exact(core: Array) -> Evaluation:
+        return *function(core), curvature
+
+    with np.errstate(all="ignore"):
+        slopes = np.abs(function(core)[1])
+    own = 0 if slopes[0] > 1e-6 else int(np.argmax(slopes))
+    return Target(
+        0 * basis[0], int(np.flatnonzero(basis[own])[0]), natural, basis=basis, exact=exact
+    )
 
 
 class ModelProfile:
@@ -45,16 +75,21 @@ class ModelProfile:
                 break
             row -= len(fit.jacobian)
         linear, link = fit.jacobian[row] @ select, LINKS[fit.estimates.links[row]]
-        if fit.estimates.links[row] != "logit" or row >= fit.n_core:
-            return Target(linear, int(np.flatnonzero(linear)[0]), link.natural)
-        # The logit of one of three or more weights is no linear function of the point.
         basis = fit.layout.at(fit.standardized(None))[: fit.n_core] @ select
-        pivot = int(np.argmax(np.abs(linear) * select[: fit.n_core].any(axis=0)))
 
-        def logit(core: Array) -> float:
-            return float(strategy.describe(core).values[row])
+        def described(core: Array) -> tuple[float, Array]:
+            found = strategy.describe(core)
+            return float(found.values[row]), found.jacobian[row]
 
-        return Target(0 * linear, pivot, link.natural, logit, basis)
+        # Most parameters are linear in the point, but not a spline's median or one of many weights.
+        core = basis @ self.profile.point
+        if row < len(strategy.describe(core).names) and not fit.estimates.links[row].startswith(
+            "pareto"
+        ):
+            curvature = _curvature(described, core)
+            if np.abs(curvature).max() > 1e-7:
+                return _curved_target(described, curvature, basis, core, link.natural)
+        return Target(linear, int(np.flatnonzero(linear)[0]), link.natural)
 
     def _core_basis(self, X: Array | None) -> Array:
         """From a point to the linear predictor and the free shapes of one row of covariates."""
@@ -69,26 +104,18 @@ class ModelProfile:
         return float(np.log(dist._time_at(np.array(log_survival))))
 
     def quantile(self, q: float, X: Array | None) -> Target:
-        basis = self._core_basis(X)
-        pivot, level = int(self.described.select[0].argmax()), np.log1p(-q)
-        return self._time_target(basis, pivot, np.exp, lambda core: self._log_time(core, level))
+        basis, family = self._core_basis(X), self.described.fit.family
 
-    def _time_target(
-        self,
-        basis: Array,
-        pivot: int,
-        natural: Callable[[Array], Array],
-        log_time: Callable[[Array], float],
-    ) -> Target:
-        """A log time. If the linear predictor is a log scale, it is linear in that, and cheaper."""
-        values = basis @ self.profile.point
-        with np.errstate(all="ignore"):
-            moved = log_time(values + np.eye(len(values))[0]) - log_time(values)
-        if abs(moved - 1) < 1e-9:
-            return Target(
-                basis[0], pivot, natural, lambda v: log_time(np.append(0.0, v)), basis[1:]
-            )
-        return Target(0 * basis[0], pivot, natural, log_time, basis)
+        def log_quantile(core: Array) -> tuple[float, Array]:
+            log_t = np.array([self._log_time(core, np.log1p(-q))])
+            shapes, slope, _ = family._link(core[1:])
+            curves = FamilyCurves(family, core[0], list(shapes))
+            survival, density = curves.survival(log_t)[:, 0], curves.density(log_t)[0, 0]
+            by_shapes = survival[1 : 1 + len(core)] * np.exp(survival[0] - density - log_t)
+            return float(log_t[0]), by_shapes * np.append(1.0, slope)
+
+        core = basis @ self.profile.point
+        return _curved_target(log_quantile, _curvature(log_quantile, core), basis, core, np.exp)
 
     def variances(self, gradient: Array, X: Array | None) -> tuple[Variance, Array]:
         """A target's variance by the fit's covariance, and by the likelihood's curvature alone."""
