@@ -1,0 +1,149 @@
+"""The spline's curves against quadrature, and its derivatives against differences."""
+
+import pickle
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.integrate import quad
+from scipy.interpolate import CubicSpline
+
+from sklearn_window import WindowSpline, datasets, intervals
+from sklearn_window._engine.families.objective import Objective
+from sklearn_window._engine.spline.objective import SplineContributions
+from sklearn_window.distributions import Exponential, LogLogistic, SplineHazard, Weibull
+
+KNOTS = np.array([0.05, 0.3, 1.0, 2.0, 6.0])
+
+
+def area(curve, low, high):
+    inside = [t for t in KNOTS if low < t < high]
+    return quad(curve, low, high, points=inside or None, epsabs=0, epsrel=1e-10)[0]
+
+
+@settings(max_examples=5, deadline=None, derandomize=True)
+@given(st.lists(st.floats(-2, 1.5), min_size=5, max_size=5))
+def test_curves_agree_with_quadrature(values):
+    dist, spline = (
+        SplineHazard(KNOTS, values),
+        CubicSpline(np.log(KNOTS), values, bc_type="natural"),
+    )
+
+    def hazard(t):
+        return np.exp(spline(np.log(np.clip(t, KNOTS[0], KNOTS[-1]))))
+
+    times = np.array([0.01, 0.2, 1.7, 6.0, 9.0])
+    assert_allclose(dist.hazard(times), hazard(times), rtol=1e-10)
+    assert_allclose(-dist.logsf(times), [area(hazard, 0, t) for t in times], rtol=1e-8)
+    beyond = dist.sf(9.0) / hazard(9.0)
+    assert_allclose(dist.mean(), area(dist.sf, 0, 9.0) + beyond, rtol=1e-8)
+    left = area(dist.sf, 1.7, 9.0) + beyond
+    assert_allclose(dist.residual_sf(1.7) * dist.mean(), left, rtol=1e-7)
+    levels = np.array([1e-200, 1e-9, 0.5, 1 - 1e-9])
+    assert_allclose(dist.logsf(dist.isf(levels)), np.log(levels), rtol=1e-8)
+    assert list(dist.ppf([0, 1])) == [0, np.inf]
+
+
+def test_a_straight_log_hazard_is_a_weibull_or_an_exponential():
+    knots, times = np.geomspace(1e-7, 30, 12), np.array([0.1, 1.0, 4.0])
+    pairs = [
+        (SplineHazard(knots, np.log(2 * knots), scale=3), Weibull(2, 3)),
+        (SplineHazard(knots, 0 * knots, shape=2, hazard_ratio=4), Weibull(2, 0.5)),
+        (SplineHazard([1, 2], [0, 0], hazard_ratio=2), Exponential(0.5)),
+    ]
+    for ours, known in pairs:
+        for curve in "logsf", "logpdf", "residual_logsf":
+            assert_allclose(getattr(ours, curve)(times), getattr(known, curve)(times), atol=1e-7)
+        assert_allclose([ours.mean(), ours.std()], [known.mean(), known.std()], rtol=1e-7)
+
+
+def test_rows_agree_with_single_distributions():
+    rng = np.random.default_rng(0)
+    scale, ratio, shape = np.exp(rng.normal(0, [[1], [1.5], [0.1]], (3, 40)))
+    dist = SplineHazard(KNOTS, [0, -1, 0.5, 0, -1], scale, ratio, shape)
+    found = [dist.sf(0.8), dist.pdf(0.8), dist.mean(), dist.residual_sf(0.8), dist.ppf(0.3)]
+    for row in 0, 7, 39:
+        one = pickle.loads(pickle.dumps(dist[row]))
+        single = [one.sf(0.8), one.pdf(0.8), one.mean(), one.residual_sf(0.8), one.ppf(0.3)]
+        assert_allclose(np.array(found)[:, row], single, rtol=1e-5)
+    assert b"Tabulated" not in pickle.dumps(dist)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (([1, 1], [0, 0]), "rising order"),
+        (([0, 1], [0, 0]), "positive"),
+        (([1, 2], [0, np.nan]), "finite number"),
+        (([1, 2], [0, 0], 1, -1), "hazard_ratio"),
+    ],
+)
+def test_bad_arguments_are_refused(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        SplineHazard(*arguments)
+
+
+def rows_of_every_kind(count=60):
+    x = np.random.default_rng(1).normal(size=(count, 2))
+    truth = LogLogistic(2.5, np.exp(x @ [0.3, 0.0]))
+    y = datasets.make_windows(truth, n_windows=count, length=2, random_state=1)
+    running = y.censoring.isin(["lc", "dc"]) & (y.window % 3 == 0)
+    late = ~y.censoring.isin(["lc", "dc"]) & (y.window % 4 == 0)
+    ageless = y.censoring.isin(["lc", "dc"]) & ~running
+    age = np.select([running, late, ageless], [0.7, 0.4, np.nan], 0.0)
+    return x[y.window], y[["duration", "censoring", "window"]].assign(age=age)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_window.DoubtfulFitWarning")
+@pytest.mark.filterwarnings("ignore:divide by zero")  # The search itself silences log(0).
+@pytest.mark.parametrize("covariates", ["scale", "hazard"])
+@pytest.mark.parametrize("case", ["plain", "shape", "frames", "bands"])
+def test_derivatives_agree_with_differences(covariates, case):
+    X, y = rows_of_every_kind()
+    options = {"shape": {"shape_features": [0]}, "frames": {"resolution": 0.1}}.get(case, {})
+    if case == "frames":
+        y = y.assign(duration=np.ceil(y.duration * 10) / 10)
+    if case == "bands":
+        y = y.assign(duration_upper=(y.duration + 0.3).where(y.censoring.isin(["nc", "lc"])))
+    fit = WindowSpline(covariates, 1.0, alpha=0.01, covariance="observed", **options).fit(X, y)
+    objective, rng = fit._problem(fit._read(X, y)).objective, np.random.default_rng(0)
+    point = fit._result.point + rng.normal(0, 0.02, len(fit._result.point))
+    _, gradient, hessian = objective(point)
+    for direction in rng.normal(size=(2, len(point))):
+        up, down = objective(point + 1e-5 * direction), objective(point - 1e-5 * direction)
+        assert_allclose((up[0] - down[0]) / 2e-5, gradient @ direction, rtol=1e-4)
+        assert_allclose((up[1] - down[1]) / 2e-5, hessian @ direction, rtol=1e-3, atol=0.05)
+    # The sums into tables, against the engine's own sums of whole derivative arrays.
+    for ours, general in zip(objective(point), Objective.__call__(objective, point), strict=True):
+        assert_allclose(ours, general, rtol=1e-8, atol=1e-7)
+    terms, rows = SplineContributions(objective, point), np.arange(len(y))
+    assert_allclose(terms.scores(), objective.terms(point).scores(), atol=1e-9)
+    curvature = terms.curvatures(rows, np.ones(len(y)), rows % 3, 3).sum(axis=0)
+    assert_allclose(curvature + objective.penalty, -hessian, atol=1e-6)
+    assert_allclose(fit.log_likelihood_, fit.score_samples(X, y).sum(), atol=2e-3)
+
+
+@pytest.mark.parametrize("covariates", ["scale", "hazard"])
+@pytest.mark.parametrize("shape_features", [None, [0]])
+def test_derivatives_of_a_quantile(covariates, shape_features):
+    X, y = rows_of_every_kind()
+    fit = WindowSpline(covariates, shape_features=shape_features, covariance="observed")
+    result = fit.fit(X[:, :1] > 0, y)._result
+    core, direction = result.point[: result.n_core], np.cos(np.arange(result.n_core))
+    (_, gradient, hessian), up, down = (
+        result.family._log_quantile(core + step * direction, -1.0) for step in (0, 1e-4, -1e-4)
+    )
+    assert_allclose((up[0] - down[0]) / 2e-4, gradient @ direction, rtol=1e-4)
+    assert_allclose((up[1] - down[1]) / 2e-4, hessian @ direction, rtol=1e-3, atol=1e-3)
+
+
+def test_gathered_rows_give_the_likelihood_of_all_rows():
+    y = intervals.from_durations(LogLogistic(3).rvs(3000, 0), ["nc", "nc", "dc"] * 1000)
+    fit = WindowSpline().fit(y)
+    objective = fit._problem(fit._read(None, y)).objective
+    assert sum(len(weight) for *_, weight in objective._gathered()) < 800
+    point = fit._result.point
+    for ours, general in zip(objective(point), Objective.__call__(objective, point), strict=True):
+        assert_allclose(ours, general, rtol=1e-4, atol=0.02)
