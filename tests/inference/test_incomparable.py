@@ -9,7 +9,6 @@ from sklearn.pipeline import make_pipeline
 
 import sklearn_window as sw
 from sklearn_window.model_selection import compare_models
-from sklearn_window.parametric._spline import WindowSpline
 from tests.estimators import CLASSES, example, fitted
 from tests.test_rearrangements import TIME_OPTIONS, minutes, renamed, shuffled
 
@@ -84,7 +83,7 @@ PAIRS = [
         None,
         "phases",
     ),
-    (WindowSpline(), weibull(), Y, None, "knots"),
+    (sw.WindowSpline(), weibull(), Y, None, "knots"),
     (
         sw.WindowMixedEffects(),
         sw.WindowMixedEffects(),
