@@ -70,8 +70,8 @@ def with_recall(n):
 
 def with_subjects(n):
     y = windows(n)
-    effects = np.random.default_rng(0).lognormal(0, 0.3, n)[y.window // 20]
-    return y[["censoring"]].assign(duration=y.duration * effects, subject=y.window // 20)
+    effects = np.random.default_rng(0).lognormal(0, 0.3, n)[y.window // 200]
+    return y[["censoring"]].assign(duration=y.duration * effects, subject=y.window // 200)
 
 
 def two_kinds(n):

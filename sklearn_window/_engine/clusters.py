@@ -101,7 +101,7 @@ class Clusters:
             return np.asarray(
                 (members @ Z.entries).toarray().T - np.outer(Z.shift, self.totals(factor))
             )
-        if Z.flags.c_contiguous:
+        if Z.flags.c_contiguous or Z.size < 1_000_000:  # Otherwise SciPy's copy would be costly.
             return np.asarray(members @ Z).T
         return np.array([members @ column for column in Z.T])
 

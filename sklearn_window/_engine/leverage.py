@@ -9,6 +9,7 @@ all the work to matrices whose size is that rank.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -57,6 +58,7 @@ class ClusterMatrices(Result):
             return self
         return type(self)(*(part.astype(np.float32) for part in self._parts()))
 
+    @cached_property
     def _action(self) -> Array:
         """How each matrix acts on coefficients of its basis. It has the same eigenvalues."""
         return self.core if self.gram is None else self.core @ self.gram
@@ -67,7 +69,7 @@ class ClusterMatrices(Result):
         return np.einsum("gij,gij->g", self.core, self.gram)
 
     def squared(self) -> Self:
-        return replace(self, core=self._action() @ self.core)
+        return replace(self, core=self._action @ self.core)
 
     def total(self, weight: Array) -> Array:
         """The weighted sum of the matrices."""
@@ -88,7 +90,7 @@ class ClusterMatrices(Result):
 
     def leave_out(self, scores: Array) -> tuple[Array, Array]:
         """Each cluster's gain times its score, and the singleton directions as rows."""
-        action, own = self._action(), scores[:, :, None]
+        action, own = self._action, scores[:, :, None]
         norms = _squared_norms(action)
         large = norms > 0.9
         pulled = self.core @ (own if self.basis is None else self.basis @ own)
@@ -101,7 +103,7 @@ class ClusterMatrices(Result):
 
     def gains(self) -> tuple[Self, Array]:
         """The gains without any large negative part, and the singleton directions as rows."""
-        norms = _squared_norms(action := self._action())
+        norms = _squared_norms(action := self._action)
         # Only matrices that come whole, from a partial or marginal likelihood, have negative parts.
         large = norms > (0.01 if self.basis is None else 0.9)
         core = _resolve(action, self.core, norms, large)

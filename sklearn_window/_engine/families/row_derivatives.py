@@ -134,8 +134,13 @@ class RowDerivatives:
             summed += self._summed(self.Z[taken], self.second[:, taken] * -weight[0, piece])
         return summed
 
+    def _rows(self, rows: Array) -> Matrix:
+        if isinstance(self.Z, np.ndarray) and self.Z.flags.f_contiguous:
+            return self.Z.T.take(rows, axis=1).T
+        return self.Z[rows]
+
     def _gathered(self, rows: Array) -> Array:
-        return np.asarray(self.Z[rows.ravel()]).reshape(*rows.shape, self.Z.shape[1])
+        return np.asarray(self._rows(rows.ravel())).reshape(*rows.shape, self.Z.shape[1])
 
     def _summed(self, Z: Matrix, second: Array) -> Array:
         """Over the rows, which are the last axis of `second` and the one before that of `Z`."""
@@ -156,7 +161,7 @@ class RowDerivatives:
         """The basis holds the gradient of each row's core values; once if the rows share it."""
         count, members = rows.shape
         basis, core = np.empty((count, rank, root.shape[1])), np.zeros((count, rank, rank))
-        Z, terms = self.Z[rows.ravel()], {term.owner: term for term in self.slopes}
+        Z, terms = self._rows(rows.ravel()), {term.owner: term for term in self.slopes}
         places: list[Array] = []
         for j, intercept in enumerate(root[self.intercepts]):
             first = sum(map(len, places))
