@@ -20,7 +20,6 @@ import sklearn_window as sw
 from sklearn_window import intervals
 from sklearn_window.datasets import make_fleet, make_intercepted, make_windows
 from sklearn_window.distributions import Exponential, NegativeBinomial, Weibull
-from sklearn_window.parametric._spline import WindowSpline
 
 TRUTH = Weibull(1.4, 2.0)
 
@@ -129,7 +128,7 @@ CASES = {
             (sw.GammaProcessHazard(), lambda n: windows(n).query("start > 0")),
             (sw.GapTimeCox(), fleet),
             (sw.WindowMixedEffects(), with_subjects),
-            (WindowSpline(), windows),
+            (sw.WindowSpline(), windows),
             (sw.WindowCompetingRisks(), with_causes),
         ]
     },

@@ -30,7 +30,6 @@ from sklearn_window import GapTimeCox, WindowGPDTail, WindowWeibull, datasets, i
 from sklearn_window.distributions import Coxian, Exponential, LogLogistic, Weibull
 from sklearn_window.intervals import from_durations, from_start_stop
 from sklearn_window.model_selection import LeaveTwoOut, compare_models
-from sklearn_window.parametric._spline import WindowSpline
 
 QUICK = False
 
@@ -229,8 +228,8 @@ def options():
     two_kinds = from_durations(rng.lognormal(2.0 * slow, 0.5))
     mixture = sw.WindowMixture([sw.WindowLogNormal()] * 2, weight_features=["x0"])
     jobs = {
-        "spline": (WindowSpline(), None, y),
-        "spline, 3 covariates": (WindowSpline(), X, y),
+        "spline": (sw.WindowSpline(), None, y),
+        "spline, 3 covariates": (sw.WindowSpline(), X, y),
         "competing risks, 2 causes": (sw.WindowCompetingRisks(), None, causes),
         "competing risks, 3 covariates": (sw.WindowCompetingRisks(), X, causes),
         "onset_trend=0.1": (WindowWeibull(onset_trend=0.1), None, y),

@@ -20,7 +20,6 @@ from scipy import optimize, special, stats
 
 import sklearn_window as sw
 from sklearn_window import datasets, distributions, intervals
-from sklearn_window.parametric._spline import WindowSpline
 
 
 def log_curves(name, t, shape):
@@ -398,7 +397,7 @@ def spline(rng, size, _):
     y, X = draw_windows(rng, size), None
     if rng.uniform() < 0.3:
         X = rng.normal(size=(len(y), 1))
-    fit = WindowSpline(str(rng.choice(["scale", "hazard"]))).fit(X, y)
+    fit = sw.WindowSpline(str(rng.choice(["scale", "hazard"]))).fit(X, y)
 
     def gain():  # It reads tied times as rounded, and then the two likelihoods differ in kind.
         if y.duration[y.censoring == "nc"].duplicated().any():

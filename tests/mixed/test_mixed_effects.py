@@ -15,7 +15,6 @@ from sklearn_window import DoubtfulFitWarning, WindowMixedEffects, inference
 from sklearn_window.distributions import LogNormal, Weibull
 from sklearn_window.intervals import from_durations
 from sklearn_window.model_selection import WindowKFold, compare_models
-from sklearn_window.parametric._spline import WindowSpline
 from sklearn_window.plotting import SubjectEffectsDisplay
 from tests.mixed.simulate import drivers
 from tests.oracles import jacobian, rescaled
@@ -276,8 +275,8 @@ def test_subjects_in_another_order_than_the_covariates_are_refused(y):
 def test_a_spline_takes_random_effects_on_its_time_scale_only(y):
     y = y[y.subject < 10]
     with pytest.raises(ValueError, match="covariates='scale'"):
-        WindowMixedEffects(WindowSpline(covariates="hazard")).fit(y)
-    stiff = WindowMixedEffects(WindowSpline(covariates="scale", smoothing=1e8)).fit(y)
+        WindowMixedEffects(sw.WindowSpline(covariates="hazard")).fit(y)
+    stiff = WindowMixedEffects(sw.WindowSpline(covariates="scale", smoothing=1e8)).fit(y)
     weibull = WindowMixedEffects().fit(y)
     assert stiff.params_["subject_sd"] == pytest.approx(weibull.params_["subject_sd"], rel=1e-3)
     assert stiff.aic_ / 2 + stiff.log_likelihood_ == pytest.approx(3, abs=0.02)
