@@ -9,6 +9,7 @@ many covariates, and it tells which moment is at fault.
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -86,6 +87,10 @@ class MomentTest:
         if clusters.of_row is not None and self.count < ENOUGH_CLUSTERS:
             clusters = _by_row(clusters)  # As the confidence intervals do.
             self.count = clusters.count
+        elif clusters.of_row is not None and 2 * self.count < len(clusters.copies):
+            held = clusters.copies > 0  # A part of a table leaves most codes unused.
+            codes = (np.cumsum(held) - 1)[clusters.of_row]
+            clusters = replace(clusters, of_row=codes, copies=clusters.copies[held])
         self.clusters, self.scores, self.penalty = clusters, scores, penalty
         counted, survey = clusters.of_row is None, clusters.survey
         self.weight = clusters.weight * clusters.copies if counted else clusters.weight
