@@ -39,6 +39,7 @@ def expected_failures(estimator):
         sw.WindowMixedEffects(),
         # For these, a second fit to see whether the labels are frames would take most of the time.
         sw.WindowGeneralizedGamma(resolution="exact"),
+        sw.WindowSpline(resolution="exact"),
         sw.WindowFamily(stats.weibull_min, resolution="exact"),
         sw.WindowMixture([sw.WindowExponential()] * 2, n_starts=1, resolution="exact"),
         sw.WaitingTimeMixture(resolution="exact"),

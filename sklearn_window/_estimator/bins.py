@@ -6,7 +6,7 @@ from sklearn_window._engine.hazards.gaps import MAX_BINS, quantile_edges
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.options import check_count
 from sklearn_window._helpers.typing import Array, Column
-from sklearn_window.intervals._columns import to_floats
+from sklearn_window.intervals._values import to_floats
 
 
 def choose_edges(n_bins: int, bin_edges: Column | None, sample: Sample) -> Array:

@@ -14,9 +14,9 @@ from sklearn_window._estimator.inputs import count_rows
 from sklearn_window._estimator.protocol import Traits
 from sklearn_window._helpers.rounding import rounding_tolerance
 from sklearn_window._helpers.typing import Array, Column, Rows, Table
-from sklearn_window.intervals._columns import to_floats
 from sklearn_window.intervals._refusals import refuse, refuse_bands
 from sklearn_window.intervals._table import read_table
+from sklearn_window.intervals._values import to_floats
 
 
 def read_gaps(gaps: Column) -> Array:

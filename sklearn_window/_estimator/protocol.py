@@ -1,7 +1,7 @@
 """All that a tool may ask of an estimator, beyond its public methods."""
 
 from collections.abc import Callable, Hashable
-from typing import NamedTuple, Protocol, Self, TypeGuard
+from typing import NamedTuple, Protocol, Self, TypeGuard, cast
 
 import numpy as np
 
@@ -107,8 +107,13 @@ def fits_distribution(estimator: object) -> TypeGuard[FitsDistribution]:
     return hasattr(estimator, "_distribution_fit")
 
 
-def has_causes(estimator: object) -> TypeGuard[HasCauses]:
-    return hasattr(estimator, "_incidence_limits")
+def with_causes(estimator: object) -> HasCauses:
+    if not hasattr(estimator, "_incidence_limits"):
+        raise ValueError(
+            f"{type(estimator).__name__} does not tell causes apart, so it has no cumulative "
+            "incidence. Fit WindowCompetingRisks."
+        )
+    return cast(HasCauses, estimator)
 
 
 def has_estimates(estimator: object) -> TypeGuard[HasEstimates]:

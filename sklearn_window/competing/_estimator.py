@@ -33,6 +33,7 @@ from sklearn_window.parametric._members import FamilyWrapper, checked_family, me
 
 _FEWEST_ENDINGS = 3
 _MAX_CAUSES = 12
+_MAX_PATTERNS = 24
 # These describe the rows and the covariance, and so hold for all causes.
 _SHARED = "intervals", "covariance", "resolution", "onset_trend", "alpha"
 
@@ -187,7 +188,10 @@ class WindowCompetingRisks(WaldSummary, FamilyWrapper):
         whole = member_of(self, self._family())._problem(sample)
         plain, rows = whole.sampling.simplified(whole.sample) or (whole.sampling, whole.sample)
         members = [self._member(code, plain, rows) for code in range(len(self.causes_))]
-        return replace(whole, strategy=CompetingStrategy(members, list(map(str, self.causes_))))
+        strategy = CompetingStrategy(members, list(map(str, self.causes_)))
+        if strategy.family._has_knots and whole.sample.X is not None:
+            _require_few_patterns(whole.sample, whole.sampling)
+        return replace(whole, strategy=strategy)
 
     def _member(self, code: int, sampling: SamplingModel, rows: Sample) -> Problem:
         cause, own = self.causes_[code], one_cause(rows, code)
@@ -280,6 +284,20 @@ class WindowCompetingRisks(WaldSummary, FamilyWrapper):
         """
         dist, column = self._risks(self._read_rows(X)), _times(times)
         return np.stack([by_row(X, dist.incidence(j, column)) for j in range(len(self.causes_))], 1)
+
+
+def _require_few_patterns(rows: Sample, sampling: SamplingModel) -> None:
+    """Splines need an adaptive integral for each distinct row of covariates that needs an area."""
+    exact = sampling.period is None and not sampling.onsets.estimated
+    integrated = rows.running & (not sampling.onsets.unrestricted) | rows.banded | (not exact)
+    count = len(np.unique(np.asarray(rows.X)[integrated], axis=0))
+    if count > _MAX_PATTERNS:
+        raise ValueError(
+            f"The covariates take {count:,} distinct combinations of values, but competing risks "
+            f"with WindowSpline allow at most {_MAX_PATTERNS} among rows that are running, "
+            "interval-censored or in frames. Group the covariates into categories, or use a "
+            "parametric family."
+        )
 
 
 def _times(times: ArrayLike | None) -> Array:

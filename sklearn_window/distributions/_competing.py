@@ -98,6 +98,10 @@ class CompetingModel(Result):
         return dict.fromkeys(map(str, range(1, self.places[-1].stop)), "identity")
 
     @property
+    def _has_knots(self) -> bool:
+        return any(hasattr(family, "knots") for family in self.families)
+
+    @property
     def places(self) -> list[slice]:
         """Where each cause's values stand in `(eta, *shapes)`."""
         ends = np.cumsum([0, *(1 + size for size in self.sizes)]).tolist()

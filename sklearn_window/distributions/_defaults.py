@@ -1,5 +1,7 @@
 """A duration model's terms where it has no closed form: from its hazard, by quadrature."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -103,7 +105,9 @@ def _area_beyond(
     """The log of the area under the survival, from each time to infinity."""
     shape = np.broadcast_shapes(np.shape(log_t), np.shape(eta), *map(np.shape, shapes))
     flat = [np.broadcast_to(v, shape).ravel() if np.ndim(v) else v for v in (eta, *shapes)]
-    shared = not any(map(np.ndim, flat))
+    shared, log_low = not any(map(np.ndim, flat)), np.broadcast_to(log_t, shape).ravel()
+    if not shared and getattr(model, "_has_knots", False):
+        return by_distribution(partial(_area_beyond, model, derive=derive), log_t, eta, shapes)
 
     def survival(t: Array, cells: Array, derive: bool) -> Array:
         eta, *own = (np.asarray(v)[cells] if np.ndim(v) else v for v in flat)
@@ -115,9 +119,25 @@ def _area_beyond(
             survival, np.exp(log_low), typical_time(model, flat[0]), derive, guide
         )
 
-    log_low = np.broadcast_to(log_t, shape).ravel()
     found = interpolated(areas, log_low) if shared else areas(log_low)
     return found.reshape(len(found), *shape)
+
+
+def by_distribution(
+    integral: Callable[[Array, Values, Shapes], Array], log_t: Array, eta: Values, shapes: Shapes
+) -> Array:
+    """A derivative array of integrals, found for each distinct `(eta, *shapes)` in turn.
+
+    A curve with knots defeats the one rule that serves smooth curves, and the adaptive rule is
+    affordable only where many rows share it.
+    """
+    log_t, *values = np.broadcast_arrays(log_t, eta, *shapes)
+    sets, which = np.unique(np.reshape(values, (len(values), -1)), axis=1, return_inverse=True)
+    which, times = which.ravel(), log_t.ravel()
+    parts = [integral(times[which == j], own[0], list(own[1:])) for j, own in enumerate(sets.T)]
+    found = np.empty((len(parts[0]), log_t.size))
+    found[:, np.argsort(which, kind="stable")] = np.concatenate(parts, axis=1)
+    return found.reshape(len(found), *log_t.shape)
 
 
 def mean_by_quadrature(model: HasSurvival, eta: Values, shapes: Shapes, derive: bool) -> Array:

@@ -27,7 +27,6 @@ from sklearn_window.distributions._defaults import (
     survival_from_hazard,
 )
 from sklearn_window.distributions._derivatives import Derivatives, Shapes, Values
-from sklearn_window.distributions._derivatives import hessian_pairs as hessian_pairs
 
 
 class DurationModel(Protocol):

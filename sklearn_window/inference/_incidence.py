@@ -5,21 +5,11 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from sklearn_window._estimator.protocol import HasCauses, has_causes
+from sklearn_window._estimator.protocol import with_causes
 from sklearn_window._helpers.options import normal_quantile
 from sklearn_window._helpers.typing import Column, Model, Rows
 from sklearn_window._tools.models import unwrap
 from sklearn_window.inference._bands import _table
-
-
-def unwrap_causes(model: Model, X: Rows) -> tuple[HasCauses, Rows]:
-    estimator, inner = unwrap(model, X)
-    if not has_causes(estimator):
-        raise ValueError(
-            f"{type(estimator).__name__} does not tell causes apart, so it has no cumulative "
-            "incidence. Fit WindowCompetingRisks."
-        )
-    return estimator, inner
 
 
 def incidence_band(
@@ -62,7 +52,8 @@ def incidence_band(
     1          0.2    0.2    0.2
     """
     normal_quantile(confidence)
-    (estimator, inner), at = unwrap_causes(model, X), np.ravel(times)
+    estimator, inner = unwrap(model, X)
+    estimator, at = with_causes(estimator), np.ravel(times)
     band = estimator._incidence_limits(estimator._read_rows(inner), cause, at, confidence)
     estimator._warn_failed_checks()
     return _table(X, inner, band, pd.Index(at, name="time"))

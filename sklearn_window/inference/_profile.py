@@ -34,8 +34,8 @@ def profile_interval(
 
     Parameters
     ----------
-    estimator : a parametric model of durations, alone or in a pipeline or search
-        It is cloned and fitted.
+    estimator : a model with a likelihood, alone or in a pipeline or search
+        It is cloned and fitted. `GapTimeCox` has parameters, but no quantiles.
     X, y, sample_weight
         The table, or covariates and the table, as for `fit`.
     parameter : str, optional

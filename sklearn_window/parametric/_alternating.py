@@ -336,6 +336,7 @@ def _require_alternation(sample: Sample) -> None:
     bad[after] = (
         (sample.window[before] == sample.window[after])
         & (sample.state[before] == sample.state[after])
+        & sample.ended[before]
         & ~sample.running[after]
     )
     remedy = f"The row before it is in the same state. Use merge_gaps(y, 0), or {_BOTH}."

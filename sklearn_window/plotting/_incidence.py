@@ -10,11 +10,10 @@ from sklearn_window._engine.families.discrete import sampling_model
 from sklearn_window._engine.hazards.product_limit import ProductLimit, rank_lifetimes
 from sklearn_window._engine.npmle.frames import as_lifetimes
 from sklearn_window._engine.sample import Sample
-from sklearn_window._estimator.protocol import HasCauses
+from sklearn_window._estimator.protocol import HasCauses, with_causes
 from sklearn_window._helpers.typing import Array, Column, Model, Rows, Table
-from sklearn_window._tools.models import Data
+from sklearn_window._tools.models import Data, unwrap
 from sklearn_window.exceptions import NoEstimateError
-from sklearn_window.inference._incidence import unwrap_causes
 from sklearn_window.intervals._refusals import refuse_bands
 from sklearn_window.plotting._base import _GROUPS, GREY, Axes, Display, Panels
 
@@ -104,7 +103,7 @@ class CumulativeIncidenceDisplay(Display[dict[Hashable, dict[str, pd.Series]]]):
         -------
         CumulativeIncidenceDisplay
         """
-        fitted = unwrap_causes(estimator, None)[0]
+        fitted = with_causes(unwrap(estimator, None)[0])
         sample = Data.read(X, y, sample_weight).reaching(estimator)[2]
         rows, period = sample.take(~sample.ageless & (sample.weight > 0)), fitted._traits().period
         refuse_bands(rows, "The Aalen-Johansen estimate needs exact times. Use incidence_band.")

@@ -199,3 +199,31 @@ def test_other_estimators_ignore_the_causes():
         incidence_band(sw.WindowWeibull().fit(Y), times=1, cause=0)
     with pytest.raises(ValueError, match=r"Use one of \[0, 1\]"):
         incidence_band(FIT, Y.head(1), times=1, cause="death")
+
+
+@pytest.mark.parametrize("rare", ["death", "theft"])
+def test_a_quantiles_profile_does_not_depend_on_how_the_causes_sort(rare):
+    a, b = np.random.default_rng(0).exponential([[10], [1]], (2, 300))
+    y = sw.intervals.from_durations(np.minimum(a, b)).assign(cause=np.where(a < b, rare, "home"))
+    model = sw.WindowCompetingRisks(sw.WindowExponential())
+    alone = profile_interval(sw.WindowExponential(), y, quantile=0.5)
+    assert_allclose(profile_interval(model, y, quantile=0.5), alone, rtol=1e-4)
+
+
+def test_a_splines_incidence_follows_the_aalen_johansen_estimate():
+    # summary(survfit(Surv(duration, factor(cause)) ~ 1, y), times), with -1 for no cause.
+    pstate = [[0.1102, 0.2334, 0.4221, 0.5998], [0.0272, 0.0626, 0.1572, 0.2707]]
+    std_err = [[0.0071, 0.0098, 0.0122, 0.0137], [0.0037, 0.0056, 0.0091, 0.0125]]
+    fit = sw.WindowCompetingRisks(sw.WindowSpline()).fit(table(2000, 1).query("start > 0"))
+    found = fit.predict_cumulative_incidence(times=[0.5, 1, 2, 4])[0]
+    assert np.all(np.abs(found - pstate) < std_err)
+
+
+def test_splines_take_grouped_covariates_with_running_rows():
+    y = Y.assign(dose=Y.x + np.linspace(0, 0.01, len(Y)))
+    with pytest.raises(ValueError, match=r"at most 24 among rows that are running.*categories"):
+        sw.WindowCompetingRisks(sw.WindowSpline(), formula="dose").fit(y)
+    fit = sw.WindowCompetingRisks(sw.WindowSpline(), formula="I(dose > 0.5)").fit(y)
+    assert fit.converged_
+    # The score integrates the fitted distribution afresh, on finer panels than the fit.
+    assert_allclose(fit.score(y) * len(y), fit.log_likelihood_, atol=0.01)

@@ -6,7 +6,7 @@ duration model gives derivatives too, so fitting and scoring share all formulas.
 
 import copy
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Distribution
 from sklearn_window.distributions._base import CANCELLED
 from sklearn_window.distributions._competing import CompetingModel, CompetingRisks
-from sklearn_window.distributions._defaults import typical_time
+from sklearn_window.distributions._defaults import by_distribution, typical_time
 from sklearn_window.distributions._derivatives import (
     Derivatives,
     Shapes,
@@ -181,6 +181,16 @@ class FamilyCurves(Curves):
         if not derive:
             taken.derive, taken.length, taken.n_sampling, taken._mean = False, 1, 0, None
         return taken
+
+    def beyond(self, log_t: Array, *args: Any, **options: Any) -> Array:
+        if not (self.by_row and getattr(self.family, "_has_knots", False)):
+            return super().beyond(log_t, *args, **options)
+
+        def integral(log_low: Array, eta: Values, shapes: Shapes) -> Array:
+            shared = FamilyCurves(self.family, eta, shapes, self.n_sampling)
+            return shared.take(log_low, self.derive).beyond(log_low, *args, **options)
+
+        return by_distribution(integral, log_t, self.eta, self.shapes)
 
     def _stack(self, parts: Derivatives, shape: tuple[int, ...]) -> Array:
         derivs, own = stack_derivatives(parts, shape), 1 + len(self.shapes)

@@ -1,6 +1,6 @@
 """The parameters and quantiles of a parametric model, as targets of its profile likelihood."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -37,16 +37,25 @@ def _curvature(function: Smooth, core: Array) -> Array:
 
 
 def _curved_target(
-    function: Smooth, curvature: Array, basis: Array, core: Array, natural: Callable[[Array], Array]
+    function: Smooth,
+    curvature: Array,
+    basis: Array,
+    core: Array,
+    natural: Callable[[Array], Array],
+    scales: Sequence[int] = (0,),
 ) -> Target:
-    """The curvature stays that at the fit. It steers the search, but does not move its end."""
+    """The curvature stays that at the fit. It steers the search, but does not move its end.
+
+    The target is held by solving for that one of the core's `scales` which moves it most.
+    """
 
     def exact(core: Array) -> Evaluation:
         return *function(core), curvature
 
     with np.errstate(all="ignore"):
         slopes = np.abs(function(core)[1])
-    own = 0 if slopes[0] > 1e-6 else int(np.argmax(slopes))
+    own = max(scales, key=slopes.__getitem__)
+    own = own if slopes[own] > 1e-6 else int(np.argmax(slopes))
     return Target(
         0 * basis[0], int(np.flatnonzero(basis[own])[0]), natural, basis=basis, exact=exact
     )
@@ -100,6 +109,8 @@ class ModelProfile:
 
     def _log_time(self, core: Array, log_survival: float) -> float:
         family = self.described.fit.family
+        if not np.isfinite(core).all():
+            return np.nan
         dist = family._build(family._link(core[1:])[0], np.exp(core[0]))
         return float(np.log(dist._time_at(np.array(log_survival))))
 
@@ -115,7 +126,9 @@ class ModelProfile:
             return float(log_t[0]), by_shapes * np.append(1.0, slope)
 
         core = basis @ self.profile.point
-        return _curved_target(log_quantile, _curvature(log_quantile, core), basis, core, np.exp)
+        scales = [cause.start for cause in getattr(family, "places", [slice(0, 1)])]
+        curvature = _curvature(log_quantile, core)
+        return _curved_target(log_quantile, curvature, basis, core, np.exp, scales)
 
     def variances(self, gradient: Array, X: Array | None) -> tuple[Variance, Array]:
         """A target's variance by the fit's covariance, and by the likelihood's curvature alone."""
