@@ -108,6 +108,7 @@ def test_extrapolation_warns_and_the_advice_helps(y, fit):
         WindowSpline().fit(windows(length=0.4)).summary()
 
 
+@pytest.mark.filterwarnings("ignore:Starting with pandas version 4")  # From within lifelines.
 def test_proportional_hazards_are_close_to_cox():
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"a": rng.normal(size=600), "b": rng.integers(2, size=600)})
@@ -283,6 +284,7 @@ def test_a_band_warns_if_every_row_entered_late():
 
 
 @pytest.mark.filterwarnings("ignore::sklearn_window.DoubtfulFitWarning")
+@pytest.mark.filterwarnings("ignore:Starting with pandas version 4")  # From within lifelines.
 def test_breast_cancer_against_cox(real_data):
     data = pd.read_csv(real_data / "breast_cancer.csv")
     X = pd.get_dummies(data["group"], drop_first=True, dtype=float)
