@@ -1,22 +1,21 @@
-"""Simulate 6 s clips of a process with a known distribution, and estimate it in two ways."""
+"""From simulated records of 6 s clips to a report, beside a fit that ignores the window."""
 
+import numpy as np
 import pandas as pd
 
-from sklearn_window import WindowWeibull
-from sklearn_window.datasets import make_windows
-from sklearn_window.distributions import Exponential, Weibull
+import sklearn_window as sw
+from sklearn_window.distributions import Exponential, LogLogistic
 
-truth = Weibull(shape=0.9, scale=4.0)
-y = make_windows(truth, Exponential(5.0), n_windows=8000, length=6.0, random_state=0)
+light = np.resize(["day", "night"], 4000)
+truth = LogLogistic(shape=3.0, scale=np.where(light == "night", 3.0, 2.0))
+seen = sw.datasets.make_windows(truth, Exponential(5.0), n_windows=4000, length=6, random_state=0)
+records = seen[["window", "start", "stop"]].assign(light=light[seen.window])
 
-ours = WindowWeibull().fit(y)
-naive = WindowWeibull().fit(y.duration)  # As if every interval had been seen whole.
+y = sw.intervals.from_spans(records.start, records.stop, window=records.window, window_stop=6)
+fit = sw.WindowSpline(formula="light").fit(records, y)
+print(sw.report(fit))
 
-laws = {"truth": truth, "naive": naive.distribution_, "sklearn_window": ours.distribution_}
-table = pd.DataFrame(
-    [[law.mean(), law.ppf(0.9), law.sf(5.0)] for law in laws.values()],
-    index=list(laws),
-    columns=["mean", "90% quantile", "probability of over 5 s"],
-)
-print(f"{len(y)} intervals in 8000 windows of 6 s: {ours.counts_}\n")
-print(table.round(2), ours.summary().round(3), sep="\n\n")
+table = pd.DataFrame({"light": ["day", "night"], "truth": truth[:2].mean()})
+table["sklearn_window"] = fit.predict(table[["light"]])
+table["naive"] = y.duration.groupby(records.light).mean().to_numpy()  # As if all were seen whole.
+print("\nMean durations", table.round(2).to_string(index=False), sep="\n")

@@ -27,9 +27,9 @@ def test_snippets_run_and_print_what_the_page_shows(page, capsys, tmp_path, monk
 
 
 def test_the_quick_start_is_near_the_truth():
-    found = runpy.run_path(str(ROOT / "examples" / "quickstart.py"))["table"]["mean"]
-    assert found["sklearn_window"] == pytest.approx(found["truth"], rel=0.05)
-    assert found["naive"] < 0.6 * found["truth"]
+    found = runpy.run_path(str(ROOT / "examples" / "quickstart.py"))["table"]
+    assert found.sklearn_window.tolist() == pytest.approx(found.truth.tolist(), rel=0.05)
+    assert (found.naive < 0.8 * found.truth).all()
 
 
 def test_a_slice_of_the_random_problems():

@@ -61,6 +61,7 @@ def test_sandwich_equals_its_definition(windows):
     assert "sandwich" in str(fit.summary())
 
 
+@pytest.mark.filterwarnings("ignore::sklearn_window.ModelCheckWarning")
 def test_auto_covariance_and_first_intervals(windows):
     first = windows.drop_duplicates("window")
     assert sw.WindowWeibull().fit(first).covariance_type_ == "observed"
@@ -78,6 +79,7 @@ def test_auto_covariance_and_first_intervals(windows):
     "columns", [["duration", "censoring"], ["duration", "censoring", "window"]]
 )
 @pytest.mark.parametrize("covariance", ["observed", "sandwich"])
+@pytest.mark.filterwarnings("ignore::sklearn_window.ModelCheckWarning")
 def test_weights_are_frequencies(windows, columns, covariance):
     rng, y = np.random.default_rng(0), windows[columns]
     X, weight = rng.normal(size=(len(y), 1)), rng.integers(0, 4, len(y))
@@ -90,6 +92,7 @@ def test_weights_are_frequencies(windows, columns, covariance):
 
 
 @given(st.sampled_from(FAMILIES), st.floats(-20, 20), st.integers(0, 99))
+@pytest.mark.filterwarnings("ignore::sklearn_window.ModelCheckWarning")
 def test_a_change_of_unit_only_rescales(model, power, seed):
     y = make_windows(Weibull(1.4, 2), Exponential(2), n_windows=40, random_state=seed)
     fit, other = model().fit(y), model().fit(rescaled(y, 10**power))

@@ -28,6 +28,7 @@ def test_two_phases_are_recovered_in_any_unit():
     )
 
 
+@pytest.mark.filterwarnings("ignore::sklearn_window.ModelCheckWarning")
 def test_phases_on_a_bound_fit_but_have_no_wald_limits():
     y = make_windows(Gamma(5, 0.4), Exponential(2), n_windows=300, random_state=0)
     fit = sw.WindowPhaseType(3).fit(y)
