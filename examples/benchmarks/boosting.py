@@ -69,7 +69,10 @@ def accuracy(quick):
 
 
 def peers(quick):
-    """Right-censored data. Every model runs with its defaults, and XGBoost with early stopping."""
+    """Right-censored data. Every model runs with its defaults, and XGBoost with early stopping.
+
+    The number of rounds varies much between samples, so the figures are means over several.
+    """
     if not (find_spec("sksurv") and find_spec("xgboost")):
         return print("peers: install scikit-survival and xgboost to run this part.")
     import xgboost
@@ -110,21 +113,21 @@ def peers(quick):
         )
 
     rows = []
+    truth = Surv.from_arrays(new_event, new_time)
     for count in [1000] if quick else [5000, 100_000]:
-        X, t, event = sample(rng, count)
-        for name, model in {"ours": ours, "scikit-survival": cox, "XGBoost": aft}.items():
-            if model is cox and count > 5000:  # Its time grows with the square of the rows.
-                continue
-            seconds = []
-            for _ in range(1 if model is cox else 3):
+        for repeat in range(1 if quick else 5):
+            X, t, event = sample(rng, count)
+            for name, model in {"ours": ours, "scikit-survival": cox, "XGBoost": aft}.items():
+                if model is cox and (count > 5000 or repeat):  # Its time is quadratic in the rows.
+                    continue
                 began = time.process_time()
                 predict = model(X, t, event)
-                seconds.append(time.process_time() - began)
-            survival, truth = predict(), Surv.from_arrays(new_event, new_time)
-            brier = integrated_brier_score(truth, truth, survival, times)
-            concordance = concordance_index_censored(new_event, new_time, -survival[:, 8])[0]
-            rows.append((count, name, brier, concordance, min(seconds)))
-    print(pd.DataFrame(rows, columns=["rows", "model", "Brier", "concordance", "seconds"]).round(4))
+                seconds, survival = time.process_time() - began, predict()
+                brier = integrated_brier_score(truth, truth, survival, times)
+                concordance = concordance_index_censored(new_event, new_time, -survival[:, 8])[0]
+                rows.append((count, name, brier, concordance, seconds))
+    table = pd.DataFrame(rows, columns=["rows", "model", "Brier", "concordance", "seconds"])
+    print(table.groupby(["rows", "model"]).mean().round(4))
 
 
 def memory(quick):
@@ -133,7 +136,9 @@ def memory(quick):
     fit = sw.WindowGradientBoosting().fit(X, y)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     seconds = time.process_time() - began
-    print(f"{len(y):,} rows, {fit.n_iter_} trees: {seconds:.0f} s, and {peak:.2f} GB with the data")
+    print(
+        f"{len(y):,} rows, {fit.best_iter_} trees: {seconds:.0f} s, and {peak:.2f} GB with the data"
+    )
 
 
 def bootstrap(quick):

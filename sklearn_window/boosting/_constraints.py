@@ -21,7 +21,7 @@ def monotonic_signs(
     if option is None:
         return signs
     if not isinstance(option, Mapping):
-        if np.shape(option) != (len(terms),):
+        if not _is_list(option) or len(option := list(option)) != len(terms):
             raise ValueError(
                 f"monotonic_cst={option!r} is not valid. Give -1, 0 or 1 for each of the "
                 f"{len(terms)} covariates, or a dict by name."
@@ -29,7 +29,7 @@ def monotonic_signs(
         option = dict(zip(terms, option, strict=True))
     for name, sign in option.items():
         columns = matrix_columns(estimator, [name], "monotonic_cst")
-        if sign not in (-1, 0, 1):
+        if np.ndim(sign) or sign not in (-1, 0, 1):
             raise ValueError(f"monotonic_cst gives {sign!r} for {name!r}. Use -1, 0 or 1.")
         if sign and ([names[j] for j in columns] != [name] or columns[0] in codes):
             raise ValueError(
@@ -38,6 +38,10 @@ def monotonic_signs(
             )
         signs[columns] = sign
     return signs
+
+
+def _is_list(value: object) -> bool:
+    return np.iterable(value) and not isinstance(value, str | bytes | Mapping)
 
 
 def interaction_sets(
@@ -50,6 +54,11 @@ def interaction_sets(
         check_choice("interaction_cst", option, ("pairwise", "no_interactions"))
         terms = list(covariate_terms(estimator))
         option = list(combinations(terms, min(2 if option == "pairwise" else 1, len(terms))))
+    if not (_is_list(option) and all(map(_is_list, option := list(option)))):
+        raise ValueError(
+            f"interaction_cst={option!r} is not a list of lists. Put the covariates that may "
+            "interact in a list of their own, as in [[0, 1], [2, 3]]."
+        )
     sets = [matrix_columns(estimator, list(each), "interaction_cst") for each in option]
     rest = set(range(len(covariate_names(estimator)))).difference(*sets)
     return [each for each in [*sets, sorted(rest)] if each]
@@ -62,9 +71,14 @@ def code_columns(
     if option is None or isinstance(option, str):
         check_choice("categorical_features", option or "from_dtype", ("from_dtype",))
         return []
-    if np.asarray(option).dtype == bool:
-        option = np.flatnonzero(np.asarray(option)).tolist()
     terms, names = covariate_terms(estimator), covariate_names(estimator)
+    if (flags := np.asarray(option)).dtype == bool:
+        if flags.shape != (len(terms),):
+            raise ValueError(
+                f"categorical_features={option!r} is not valid. Give True or False for each of "
+                f"the {len(terms)} covariates, or a list of names or positions."
+            )
+        option = np.flatnonzero(flags).tolist()
     named = matrix_columns(estimator, option, "categorical_features")
     codes = [j for j in named if terms.get(names[j]) == [names[j]]]
     remedy = "categorical_features must hold whole numbers from 0. Or give it a category dtype."

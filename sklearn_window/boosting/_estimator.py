@@ -13,6 +13,8 @@ from sklearn_window._engine.boosting.fit import Options, fit_boosted, held_out
 from sklearn_window._engine.boosting.result import BoostedFit, import_lightgbm
 from sklearn_window._engine.clusters import count_codes, find_clusters
 from sklearn_window._engine.families.sampling import SamplingModel
+from sklearn_window._engine.families.strategy import FlexibleStrategy, Strategy
+from sklearn_window._engine.pieces import joined
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.family import FamilyEstimator
@@ -22,22 +24,26 @@ from sklearn_window._helpers.warn import collect_warnings
 from sklearn_window.boosting._constraints import code_columns, interaction_sets, monotonic_signs
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.parametric._members import FamilyWrapper, member_of
+from sklearn_window.parametric._spline import WindowSpline
 
 
 @documented
 class WindowGradientBoosting(FamilyWrapper):
     """Gradient-boosted trees for the log scale of a family, under length bias and censoring.
 
-    It starts from the family's linear model, and adds trees for as long as they improve the
-    likelihood of held-out clusters. So where the truth is linear it stays linear. LightGBM grows
-    the trees; it is the extra `boosting`. Covariates may be missing. There are no standard errors.
+    It starts from the family's linear model, shrunk if the covariates are many, and adds trees for
+    as long as they improve the likelihood of held-out clusters. So where the truth is linear it
+    stays linear. LightGBM grows the trees; it is the extra `boosting`. Covariates may be missing.
+    There are no standard errors.
 
     Parameters
     ----------
     family : estimator, default `WindowWeibull()`
-        Any family. Its options hold here too, among them `resolution` and `onset_trend`.
+        Any family, but not `WindowSpline`. Its options hold here too, among them `resolution` and
+        `onset_trend`.
     boost_shape : bool, default False
-        Whether trees also move the family's first shape.
+        Whether trees also move the family's first shape. Mixtures and phase-type distributions
+        cannot have this.
     learning_rate : float, default 0.1
         The factor by which each tree is shrunk.
     max_iter : int, default 1000
@@ -64,7 +70,7 @@ class WindowGradientBoosting(FamilyWrapper):
         The proportion of the clusters held out.
     n_iter_no_change : int, default 30
         Stop after so many rounds without a gain.
-    tol : float, default 1e-7
+    tol : float, default 1e-4
         The least gain in the mean log-likelihood that counts.
     verbose : int, default 0
         From 1, show a progress bar.
@@ -74,10 +80,12 @@ class WindowGradientBoosting(FamilyWrapper):
     Attributes
     ----------
     n_iter_ : int
-        The rounds of boosting that were kept. It is 0 if the linear model could not be improved.
+        The rounds of boosting that were run.
+    best_iter_ : int
+        The rounds that were kept. It is 0 if the linear model could not be improved.
     train_score_, validation_score_ : ndarray
-        The mean log-likelihood per row before each round; the second is empty without early
-        stopping.
+        The mean log-likelihood per row before each round, of the training rows and of those held
+        out. The second is empty without early stopping.
     distribution_ : Distribution
         Where all covariates are zero.
     counts_ : dict
@@ -97,7 +105,7 @@ class WindowGradientBoosting(FamilyWrapper):
     >>> X = np.random.default_rng(0).uniform(-2, 2, (3000, 1))
     >>> durations = distributions.Weibull(4, np.where(abs(X[:, 0]) > 1, 3, 1)).rvs(random_state=0)
     >>> fit = WindowGradientBoosting().fit(X, durations)
-    >>> print(fit.predict([[-1.5], [0], [1.5]]).round())
+    >>> print(fit.predict_distribution([[-1.5], [0], [1.5]]).scale.round())
     [3. 1. 3.]
     """
 
@@ -123,7 +131,7 @@ class WindowGradientBoosting(FamilyWrapper):
         early_stopping: bool | str = "auto",
         validation_fraction: float = 0.1,
         n_iter_no_change: int = 30,
-        tol: float = 1e-7,
+        tol: float = 1e-4,
         verbose: int = 0,
         random_state: Seed = 0,
         formula: str | None = None,
@@ -151,6 +159,7 @@ class WindowGradientBoosting(FamilyWrapper):
 
     def _tree_options(self, signs: Array, rng: np.random.Generator) -> dict[str, Any]:
         leaves = 131_072 if self.max_leaf_nodes is None else self.max_leaf_nodes
+        depth = 131_072 if self.max_depth is None else self.max_depth
         options = {
             "objective": "none",
             "num_class": 1 + bool(self.boost_shape),
@@ -158,13 +167,14 @@ class WindowGradientBoosting(FamilyWrapper):
                 "learning_rate", self.learning_rate, 0, 1, closed="right"
             ),
             "num_leaves": check_count("max_leaf_nodes", leaves, 2, 131_072),
-            "max_depth": -1 if self.max_depth is None else check_count("max_depth", self.max_depth),
-            "min_data_in_leaf": check_count("min_samples_leaf", self.min_samples_leaf),
+            "max_depth": check_count("max_depth", depth, 1, 131_072),
+            "min_data_in_leaf": check_count("min_samples_leaf", self.min_samples_leaf, 1, 10**9),
             "lambda_l2": check_number("l2_regularization", self.l2_regularization, closed="left"),
             "feature_fraction_bynode": check_number(
                 "max_features", self.max_features, 0, 1, closed="right"
             ),
             "max_bin": check_count("max_bins", self.max_bins, 2, 255),
+            "bin_construct_sample_cnt": 50_000,
             "max_delta_step": 1.0,
             "feature_pre_filter": False,
             "seed": int(rng.integers(2**31 - 1)),
@@ -199,6 +209,22 @@ class WindowGradientBoosting(FamilyWrapper):
             )
         return held_out(clusters, fraction, rng)
 
+    def _check_boost_shape(self, strategy: Strategy) -> None:
+        if self.boost_shape not in (True, False):
+            raise ValueError(f"boost_shape={self.boost_shape!r} is not known. Use True or False.")
+        if self.boost_shape and not strategy.shape_names:
+            raise ValueError(
+                f"boost_shape=True has nothing to act on, since {self.family!r} has no shape. "
+                "Leave it out."
+            )
+        single = type(strategy) is Strategy or isinstance(strategy, FlexibleStrategy)
+        if self.boost_shape and not single:
+            raise ValueError(
+                f"boost_shape=True moves one shape, but {self.family!r} is made of several parts "
+                "and no one parameter sets its spread. Leave boost_shape out, or use a single "
+                "family such as WindowWeibull() or WindowGeneralizedGamma()."
+            )
+
     def _fit(self, sample: Sample) -> None:
         from tqdm import tqdm
 
@@ -208,18 +234,21 @@ class WindowGradientBoosting(FamilyWrapper):
                 "WindowGradientBoosting needs covariates to split on. Call fit(X, table), or give "
                 "a formula; without covariates, fit the family alone."
             )
+        if isinstance(self.family, WindowSpline):
+            raise ValueError(
+                "family cannot be a WindowSpline, whose knots and smoothness are chosen for a "
+                "linear model and would not suit the trees. For a flexible distribution use "
+                "WindowGeneralizedGamma() or WindowMixture."
+            )
         problem = member_of(self, self._family())._problem(sample)
         if problem.strategy.effects.shaped:
             raise ValueError(
                 f"family={self.family!r} names covariates for a shape or a weight, but here trees "
                 "find the effects. Leave them out, and use boost_shape=True."
             )
-        if self.boost_shape and not problem.strategy.shape_names:
-            raise ValueError(
-                f"boost_shape=True has nothing to act on, since {self.family!r} has no shape. "
-                "Leave it out."
-            )
-        rows, rng = problem.sample, make_generator(self.random_state)
+        self._check_boost_shape(problem.strategy)
+        counts, rows = problem.sample.counts(), joined(problem.sample)
+        problem, rng = replace(problem, sample=rows), make_generator(self.random_state)
         codes = code_columns(self, self.categorical_features, rows)
         signs, clusters = monotonic_signs(self, self.monotonic_cst, codes), _clusters(rows)
         rounds = range(check_count("max_iter", self.max_iter, 1, 1_000_000))
@@ -232,11 +261,11 @@ class WindowGradientBoosting(FamilyWrapper):
                 signs,
                 codes,
             )
-            found = fit_boosted(
+            self._result, history = fit_boosted(
                 problem, self._validation(rows, clusters, rng), clusters, options, rng
             )
-        self._result, self.n_iter_, self.train_score_, self.validation_score_ = found
-        self.counts_ = rows.counts()
+        self.n_iter_, self.best_iter_, self.train_score_, self.validation_score_ = history
+        self.counts_ = counts
 
     def _fitted_sampling(self) -> SamplingModel:
         return self._sampling().at(self._result.sampling)
@@ -253,8 +282,14 @@ class WindowGradientBoosting(FamilyWrapper):
 
 
 def _clusters(sample: Sample) -> Array:
-    """Codes by cluster. In a resample its copies keep their row labels, and stay together."""
-    codes = pd.factorize(find_clusters(sample).codes)[0]
-    first = np.unique(codes, return_index=True)[1]
+    """Codes by cluster, which follow its durations and so not the order or names of the rows.
+
+    The pieces of an interval stay together. So do a resample's copies, which keep their labels.
+    """
+    codes, (order, goes_on) = find_clusters(sample).codes.copy(), sample.pieces()
+    codes[order] = codes[order[~goes_on]][np.cumsum(~goes_on) - 1]
+    _, first, codes = np.unique(codes, return_index=True, return_inverse=True)
     originals = pd.factorize(pd.Index(sample.labels[first]), use_na_sentinel=False)[0]
-    return originals[codes] if count_codes(originals) > 0.5 * len(first) else codes
+    codes = originals[codes] if count_codes(originals) > 0.5 * len(first) else codes
+    sizes = np.bincount(codes, np.sqrt(sample.total)).astype(np.float32)
+    return np.argsort(np.argsort(sizes, kind="stable"))[codes]

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.inspection import partial_dependence, permutation_importance
+from sklearn.utils.estimator_checks import check_estimator
 
 import sklearn_window as sw
 from sklearn_window._engine.boosting.loss import Loss
@@ -18,6 +19,7 @@ from sklearn_window.intervals._table import read_table
 from sklearn_window.model_selection import WindowKFold, compare_models
 from tests.oracles import jacobian
 from tests.processes import observe
+from tests.test_rearrangements import pieces, renamed, shuffled
 
 Boosting = sw.WindowGradientBoosting
 LEVELS = pd.DataFrame({"x": [-1.0, 0.0, 1.0], "noise": 0.0})
@@ -47,8 +49,10 @@ FIT = Boosting().fit(X, Y)
     ids=str,
 )
 def test_a_nonlinear_effect_is_found_under_length_bias(cell, options):
-    fit = Boosting(sw.WindowWeibull(**options)).fit(*data(6000, **cell))
-    dist = fit.predict_distribution(LEVELS)
+    """A fixed number of rounds leaves out the luck of the validation split."""
+    X, y = data(6000, **cell)
+    model = Boosting(sw.WindowWeibull(**options), early_stopping=False, max_iter=50)
+    dist = model.fit(X[["x"]], y).predict_distribution(LEVELS[["x"]])
     assert_allclose(dist.scale, 1.5 * np.exp([0.8, 0, 0.8]), rtol=0.1)
     assert dist.shape == pytest.approx(1.4, rel=0.06)
 
@@ -56,8 +60,90 @@ def test_a_nonlinear_effect_is_found_under_length_bias(cell, options):
 def test_a_linear_truth_stays_linear():
     X, y = data(1000, draw=lambda rng, x: rng.weibull(1.4, len(x)) * np.exp(0.5 * x))
     fit = Boosting().fit(X, y)
-    assert fit.n_iter_ == 0
+    assert fit.best_iter_ == 0 < fit.n_iter_
     assert_allclose(fit.predict(LEVELS), sw.WindowWeibull().fit(X, y).predict(LEVELS), rtol=1e-3)
+
+
+@pytest.mark.parametrize("spread", [1, 1.5])
+def test_a_skewed_covariate_gives_no_wild_predictions(spread):
+    rng = np.random.default_rng(3)
+    x = rng.lognormal(0, spread, 3000)
+    durations = rng.weibull(1.5, 3000) * x**0.5
+    means = Boosting().fit(x[:, None], durations).predict(x[:, None])
+    assert means.mean() == pytest.approx(durations.mean(), rel=0.03)
+    assert np.all(np.abs(np.log(means / Weibull(1.5, x**0.5).mean())) < np.log(4))
+
+
+def test_a_slope_goes_on_into_a_tail_that_bears_it_out():
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.lognormal(size=2000), rng.uniform(size=2000) < 0.03])
+    durations = rng.weibull(1.5, 2000) * np.exp(X @ [0.2, 1])
+    found, linear = (model.fit(X, durations) for model in (Boosting(), sw.WindowWeibull()))
+    assert_allclose(found.predict(X), linear.predict(X), rtol=0.01)
+
+
+@pytest.mark.parametrize("early_stopping", [True, False])
+@pytest.mark.parametrize(("count", "width"), [(100, 80), (200, 250)])
+def test_many_covariates_are_not_memorised(count, width, early_stopping):
+    rng = np.random.default_rng(0)
+    X, durations = rng.normal(size=(count + 1000, width)), rng.weibull(1.5, count + 1000)
+    fit = Boosting(early_stopping=early_stopping, max_iter=3).fit(X[:count], durations[:count])
+    assert fit.distribution_.shape == pytest.approx(1.5, rel=0.2)
+    best = Weibull(1.5).logpdf(durations[count:]).mean()
+    assert fit.score(X[count:], durations[count:]) > best - 0.05
+
+
+def test_many_weak_effects_are_still_found():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(1300, 40))
+    durations = rng.weibull(1.5, 1300) * np.exp(0.15 * X.sum(axis=1))
+    found, linear = (
+        model.fit(X[:300], durations[:300]).score(X[300:], durations[300:])
+        for model in (Boosting(), sw.WindowWeibull())
+    )
+    assert found > linear - 0.01
+
+
+def test_held_out_rows_take_no_part_in_the_training(monkeypatch):
+    held = np.arange(len(Y)) % 10 == 0
+    monkeypatch.setattr(Boosting, "_validation", lambda *_: held)
+    one, other = (Boosting(max_iter=3).fit(each, Y) for each in (X, X.mul(1 + held, axis=0)))
+    assert_allclose(one.train_score_, other.train_score_, rtol=1e-12)
+    assert one.validation_score_[0] != other.validation_score_[0]
+
+
+def test_a_shape_at_its_limit_warns():
+    x = np.linspace(0, 1, 100)[:, None]
+    with pytest.warns(sw.DoubtfulFitWarning, match="no finite estimate of the shape"):
+        Boosting(sw.WindowWeibull(resolution="exact")).fit(x, np.exp(x[:, 0]))
+
+
+@pytest.mark.parametrize("change", [pieces, shuffled, renamed])
+def test_the_same_records_give_the_same_trees_and_validation(change):
+    x = np.random.default_rng(0).uniform(-2, 2, 400)
+    truth = Weibull(2, np.where(abs(x) > 1, 3, 1))
+    y = sw.datasets.make_windows(truth, n_windows=400, length=4, random_state=0)
+    y = y.assign(x=x[y.window], subject=y.window // 2)
+    one, other = (Boosting().fit(table[["x"]], table) for table in (y, change(y)))
+    assert one.best_iter_ == other.best_iter_ > 0
+    assert_allclose(one.predict(y[["x"]]), other.predict(y[["x"]]), rtol=1e-6)
+
+
+def test_pieces_that_cannot_be_joined_are_held_out_together():
+    """With survey weights and few windows, the clusters are rows."""
+    y = sw.datasets.make_windows(Weibull(2), n_windows=2, length=40, random_state=0)
+    y = pieces(y.assign(survey_weight=0.5 + y.window))
+    clusters = _clusters(read_table(y.reset_index(drop=True)))
+    assert pd.Series(clusters).groupby(y.index).nunique().max() == 1
+    assert len(set(clusters)) == y.index.nunique() < len(y)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_window.DoubtfulFitWarning")
+def test_scikit_learns_checks():
+    names = [f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse")]
+    expected = dict.fromkeys(names, "leaves and the validation split count rows")
+    model = Boosting(sw.WindowWeibull(resolution="exact"), max_iter=5)
+    check_estimator(model, expected_failed_checks=expected, on_skip=None)
 
 
 def test_the_shape_can_be_boosted():
@@ -94,7 +180,8 @@ def test_categories_and_missing_values():
 
 @pytest.mark.parametrize("sign", [-1, 1])
 def test_monotonic_constraints_hold(sign):
-    fit = Boosting(monotonic_cst={"x": sign, "noise": 1}).fit(X, Y)
+    fit = Boosting(monotonic_cst={"x": sign, "noise": 1}, early_stopping=False, max_iter=30)
+    fit.fit(X, Y)
     steps = np.linspace(-3, 3, 13)
     means = fit.predict(pd.DataFrame({"x": steps.repeat(13), "noise": np.tile(steps, 13)}))
     means = np.log(means).reshape(13, 13)
@@ -102,8 +189,23 @@ def test_monotonic_constraints_hold(sign):
     assert sign * (means[-1, 6] - means[0, 6]) > 0.2
 
 
-def test_interactions_can_be_ruled_out():
-    fit = Boosting(interaction_cst="no_interactions", early_stopping=False, max_iter=20).fit(X, Y)
+@pytest.mark.parametrize(
+    "model",
+    [
+        Boosting(sw.WindowPhaseType(n_starts=1)),
+        Boosting(sw.WindowGeneralizedGamma(), boost_shape=True),
+    ],
+    ids=str,
+)
+def test_the_flexible_families_that_refusals_advise_work(model):
+    fit = model.set_params(early_stopping=False, max_iter=15).fit(X[::6], Y[::6])
+    means = fit.predict(LEVELS)
+    assert min(means[0], means[2]) > 1.3 * means[1]
+
+
+@pytest.mark.parametrize("sets", ["no_interactions", [{0}, ("noise",)]], ids=str)
+def test_interactions_can_be_ruled_out(sets):
+    fit = Boosting(interaction_cst=sets, early_stopping=False, max_iter=20).fit(X, Y)
     shift = np.log(fit.predict(LEVELS.assign(noise=1.5)) / fit.predict(LEVELS))
     assert np.ptp(shift) < 1e-12 < abs(shift[0])
 
@@ -154,6 +256,17 @@ def test_without_lightgbm_fit_says_what_to_install(monkeypatch):
     [
         ({"family": sw.WindowExponential(), "boost_shape": True}, "has no shape"),
         ({"family": sw.WindowWeibull(shape_features=["x"])}, "use boost_shape=True"),
+        ({"family": sw.WindowPhaseType(), "boost_shape": True}, "use a single family"),
+        ({"family": sw.WindowMixture([sw.WindowGamma()] * 2), "boost_shape": True}, "single"),
+        ({"family": sw.WindowSpline()}, "use WindowGeneralizedGamma"),
+        ({"boost_shape": "no"}, "True or False"),
+        ({"interaction_cst": [0, 1]}, "not a list of lists"),
+        ({"interaction_cst": ["x", "noise"]}, "not a list of lists"),
+        ({"interaction_cst": 1}, "not a list of lists"),
+        ({"categorical_features": [True]}, "each of the 2 covariates"),
+        ({"categorical_features": 1}, "not a list"),
+        ({"monotonic_cst": [[1, 0], 0]}, "Use -1, 0 or 1"),
+        ({"max_depth": 2**40}, "max_depth"),
         ({"monotonic_cst": [1]}, "each of the 2 covariates"),
         ({"monotonic_cst": {"speed": 1}}, "'speed'"),
         ({"monotonic_cst": [1, 0], "boost_shape": True}, "only one of them"),

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sklearn_window._engine.boosting.loss import Loss
-from sklearn_window._engine.boosting.result import BoostedFit, LinearPart, import_lightgbm
+from sklearn_window._engine.boosting.linear import Start, fit_linear
+from sklearn_window._engine.boosting.result import BoostedFit, import_lightgbm
 from sklearn_window._engine.families.fit import Problem
 from sklearn_window._engine.families.objective import Objective
-from sklearn_window._engine.newton import _step as newton_step
+from sklearn_window._engine.newton import newton_step
+from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
 from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions._derivatives import hessian_places
-
-_LINEAR_ROWS = 100_000  # The linear start is fitted to at most this many.
+from sklearn_window.exceptions import NoEstimateError
 
 
 class Options(NamedTuple):
@@ -27,39 +27,16 @@ class Options(NamedTuple):
     codes: list[int]  # The columns that hold the codes of a category.
 
 
-def fit_linear(
-    problem: Problem, options: Options, rng: np.random.Generator
-) -> tuple[LinearPart, Array, Objective]:
-    """The linear part, the core of its maximum, and its objective. Slopes keep to their signs."""
-    rows, X = problem.sample, problem.sample.X
-    assert X is not None
-    low, high = np.nan_to_num(np.fmin.reduce(X)), np.nan_to_num(np.fmax.reduce(X))
-    if len(rows) > _LINEAR_ROWS:
-        rows = rows.take(np.sort(rng.choice(len(rows), _LINEAR_ROWS, replace=False)))
-    X = np.asarray(rows.X)
-    center = rows.weight @ np.nan_to_num(X) / np.maximum(rows.weight @ ~np.isnan(X), 1e-300)
-    linear = LinearPart(center, np.zeros(len(center)), low, high)
-    Z = linear.design(X)
-    Z[:, options.codes] = 0.0
-    # A standard normal prior on each standardised slope lets aliased columns pass.
-    effects = problem.strategy.effects
-    problem.strategy.effects = effects._replace(alpha=effects.alpha or 1 / rows.weight.sum())
-    while True:
-        own = replace(problem, sample=replace(rows, X=Z))
-        found = own.search()
-        if not np.isfinite(found.value) or found.status == "unbounded":
-            own.diagnose(found)
-        objective = own.objective
-        coef = found.point[objective.slopes] / objective.design.spread * Z.any(axis=0)
-        if not (wrong := coef * options.signs < 0).any():
-            break
-        Z[:, wrong] = 0.0
-    return replace(linear, coef=coef), found.point[: objective.slopes.start], objective
+class History(NamedTuple):
+    n_iter: int
+    best: int  # The rounds that are kept.
+    fitted: Array  # The mean log-likelihoods of the training rows,
+    checked: Array  # and of those held out.
 
 
 def held_out(clusters: Array, fraction: float, rng: np.random.Generator) -> Array:
     """Which rows are kept for validation: whole clusters, and at least one."""
-    order = rng.permutation(np.unique(clusters))
+    order = rng.permutation(np.flatnonzero(np.bincount(clusters)))
     return np.isin(clusters, order[: min(max(round(fraction * len(order)), 1), len(order) - 1)])
 
 
@@ -86,23 +63,48 @@ def _can_split(data: Any) -> bool:
 
 def fit_boosted(
     problem: Problem, validation: Array, clusters: Array, options: Options, rng: np.random.Generator
-) -> tuple[BoostedFit, int, Array, Array]:
-    """The fit, its number of rounds, and the mean training and validation log-likelihoods."""
-    lightgbm, sample = import_lightgbm(), problem.sample
-    linear, core, objective = fit_linear(problem, options, rng)
-    family, sampling, offset = objective.family, problem.sampling, linear(np.asarray(sample.X))
-    rows, kept = sample.take(~validation), sample.take(validation)
-    train = Loss(family, sampling, rows, offset[~validation])
-    test = Loss(family, sampling, kept, offset[validation]) if len(kept) else None
+) -> tuple[BoostedFit, History]:
+    """The rows of `validation` only judge the trees. If none is kept, the start gets all rows."""
+
+    def linear(rows: Sample, clusters: Array) -> Start:
+        own = replace(problem, sample=rows)
+        return fit_linear(own, clusters, options.signs, options.codes, rng)
+
+    rows, kept = problem.sample.take(~validation), problem.sample.take(validation)
+    try:
+        start = linear(rows, clusters[~validation])
+    except NoEstimateError:
+        if not len(kept):
+            raise
+        history = History(0, 0, np.empty(0), np.empty(0))  # No rows can be spared.
+    else:
+        core, trees, history = _grow(start, rows, kept, clusters[validation], options)
+    if len(kept) and not history.best:
+        start = linear(problem.sample, clusters)
+        core, trees = start.core, ""
+    start.diagnose()
+    if start.is_at_limit(core) and not start.is_at_limit(start.core):
+        warn(
+            "The trees have driven a shape to its limit, as when they give every duration "
+            "exactly. Use early stopping or fewer rounds, and check whether a covariate was "
+            "derived from the durations."
+        )
+    family, shapes = start.problem.objective.family, start.problem.objective.layout.shapes
+    own = core[shapes.stop :] / [each.unit for each in problem.sampling.parameters]
+    return BoostedFit(family, float(core[0]), core[shapes], own, start.linear, trees), history
+
+
+def _grow(
+    start: Start, rows: Sample, kept: Sample, clusters: Array, options: Options
+) -> tuple[Array, str, History]:
+    """The core and the trees of the best round. `kept` is held out, and has these `clusters`."""
+    lightgbm, core, objective = import_lightgbm(), start.core, start.problem.objective
+    train, test = start.loss(rows), start.loss(kept) if len(kept) else None
     data = lightgbm.Dataset(rows.X, categorical_feature=options.codes, params=options.trees)
     booster = lightgbm.Booster(options.trees, data) if _can_split(data.construct()) else None
     weight = (rows.weight / rows.weight.mean())[:, None]
-    scores, cores, fitted, checked = (
-        np.zeros((len(kept), options.trees["num_class"])),
-        [core],
-        [],
-        [],
-    )
+    scores = np.zeros((len(kept), options.trees["num_class"]))
+    cores, fitted, checked = [core], [], []
 
     def derivatives(current: Array, _: object) -> tuple[Array, Array]:
         slopes, curvatures, total = train.derivatives(cores[-1], current.reshape(len(rows), -1))
@@ -111,13 +113,15 @@ def fit_boosted(
             _update_core(cores[-1], total, objective) if np.isfinite(total).all() else cores[-1]
         )
         # A row's own curvature is noisy and can be negative, so it is averaged with the mean.
-        curvatures = np.maximum(np.nan_to_num(curvatures), 0.0)
-        curvatures = (curvatures + curvatures.mean(axis=0)) / 2
-        unit = np.maximum(curvatures.mean(axis=0), 1e-12)
-        pair = -np.nan_to_num(slopes) * weight / unit, curvatures * weight / unit
-        return pair[0].reshape(current.shape), pair[1].reshape(current.shape)
+        if not np.isfinite(slopes.sum() + curvatures.sum()):
+            slopes, curvatures = (np.where(np.isfinite(v), v, 0.0) for v in (slopes, curvatures))
+        mean = np.maximum(np.maximum(curvatures, 0.0, out=curvatures).mean(axis=0), 1e-12)
+        slopes *= weight / -mean
+        curvatures += mean
+        curvatures *= weight / (2 * mean)
+        return slopes.reshape(current.shape), curvatures.reshape(current.shape)
 
-    best, gain = 0, np.zeros(len(kept))
+    number, best, gain = 0, 0, np.zeros(len(kept))
     with np.errstate(all="ignore"):
         if test is not None:
             first = test.values(core, scores)
@@ -144,10 +148,7 @@ def fit_boosted(
                     f"The held-out score was still rising after max_iter={len(checked) - 1} "
                     "rounds, so the trees underfit. Raise max_iter or learning_rate."
                 )
-    if test is not None and not _is_clear(gain, clusters[validation]):
+    if test is not None and not _is_clear(gain, clusters):
         best = 0
-    core, shapes = cores[best], objective.layout.shapes
-    own = core[shapes.stop :] / [each.unit for each in sampling.parameters]
     trees = booster.model_to_string(best) if booster and best else ""
-    fit = BoostedFit(family, float(core[0]), core[shapes], own, linear, trees)
-    return fit, best, np.array(fitted), np.array(checked)
+    return cores[best], trees, History(number + 1, best, np.array(fitted), np.array(checked))

@@ -25,9 +25,9 @@ class Loss:
         self.groups, self.weight = sampling.grouped(sample, collapse=False).groups, sample.weight
 
     def _curves(self, core: Array, scores: Array, rows: Array) -> tuple[FamilyCurves, Linked]:
-        own, n_sampling = scores[rows], len(self.sampling.parameters)
+        own, n_sampling = scores.take(rows, axis=0), len(self.sampling.parameters)
         linked = link_scores(self.family, core[1 : len(core) - n_sampling], own)
-        eta = core[0] + self.offset[rows] + own[:, 0]
+        eta = core[0] + self.offset.take(rows) + own[:, 0]
         return FamilyCurves(self.family, eta, linked.shapes, n_sampling), linked
 
     def _sampling_at(self, core: Array) -> SamplingModel:
@@ -52,9 +52,8 @@ class Loss:
             curves, linked = self._curves(core, scores, group.rows)
             derivs = sampling.log_likelihood(group, curves)
             chain_rule(derivs, linked)
-            slopes[group.rows], curvatures[group.rows] = (
-                derivs[1 : 1 + count].T,
-                -derivs[diagonal].T,
-            )
-            total += derivs @ self.weight[group.rows]
+            for j, place in enumerate(diagonal):
+                slopes[:, j][group.rows] = derivs[1 + j]
+                curvatures[:, j][group.rows] = -derivs[place]
+            total += derivs @ self.weight.take(group.rows)
         return slopes, curvatures, total

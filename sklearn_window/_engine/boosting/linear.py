@@ -1,0 +1,154 @@
+"""The linear model from which boosting starts.
+
+Trees cannot undo a start that is wild in a few rows, or one that has memorised the durations. So
+a slope stops short of outlying values unless they bear it out, and slopes are shrunk when the
+covariates are many.
+"""
+
+from copy import copy
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sklearn_window._engine.boosting.loss import Loss
+from sklearn_window._engine.boosting.result import LinearPart
+from sklearn_window._engine.families.fit import Problem
+from sklearn_window._engine.newton import Maximum
+from sklearn_window._engine.sample import Sample
+from sklearn_window._helpers.typing import Array
+from sklearn_window.exceptions import NoEstimateError
+
+_MOST_ROWS = 100_000
+_ENOUGH = 10  # Endings, and clusters, for each slope. With fewer, the ridge is cross-validated.
+_RIDGES = 4.0 ** np.arange(3, -5, -1)
+_FOLDS = 5
+
+
+class Start(NamedTuple):
+    linear: LinearPart
+    problem: Problem
+    found: Maximum
+
+    @property
+    def core(self) -> Array:
+        return self.found.point[: self.problem.objective.slopes.start]
+
+    def loss(self, rows: Sample) -> Loss:
+        problem = self.problem
+        offset = self.linear(np.asarray(rows.X))
+        return Loss(problem.objective.family, problem.sampling, rows, offset)
+
+    def is_at_limit(self, core: Array) -> bool:
+        point = np.append(core, self.found.point[len(core) :])
+        return bool(self.problem.objective.at_limit(point).any())
+
+    def diagnose(self) -> None:
+        """Raise or warn, as the family would, unless this is an ordinary maximum."""
+        if self.found.status != "converged" or self.is_at_limit(self.core):
+            self.problem.diagnose(self.found)
+
+
+def fit_linear(
+    problem: Problem, clusters: Array, signs: Array, codes: list[int], rng: np.random.Generator
+) -> Start:
+    """Slopes keep to `signs`, where those are not zero, and the columns `codes` have none."""
+    rows, X = problem.sample, np.asarray(problem.sample.X)
+    low, high = np.nan_to_num(np.fmin.reduce(X)), np.nan_to_num(np.fmax.reduce(X))
+    high[codes] = low[codes]
+    if len(rows) > _MOST_ROWS:
+        chosen = np.sort(rng.choice(len(rows), _MOST_ROWS, replace=False))
+        rows, clusters = rows.take(chosen), clusters[chosen]
+        problem, X = replace(problem, sample=rows), np.asarray(rows.X)
+    inner = np.clip(np.transpose([_fences(column) for column in X.T]), low, high)
+    # The least ridge is a standard normal prior on each standardised slope, so aliased columns
+    # pass.
+    alpha = problem.strategy.effects.alpha or 1 / rows.weight.sum()
+    ranks = np.unique(clusters, return_inverse=True)[1]
+    size = min(rows.ended.sum(), ranks.max() + 1)
+    if not problem.strategy.effects.alpha and size < _ENOUGH * np.sum(low < high):
+        folds = (ranks if ranks.any() else np.argsort(np.argsort(rows.total))) % _FOLDS
+        alpha = _choose_ridge(problem, folds, inner, signs, alpha)
+    if alpha < np.inf:
+        inner = np.where(_slope_goes_on(problem, inner, low, high, alpha), [low, high], inner)
+    return _fit(problem, inner, signs, alpha)
+
+
+def _fences(column: Array) -> tuple[float, float]:
+    """Three interquartile ranges beyond the quartiles. Ties at the median do not narrow them."""
+    values = np.sort(column[~np.isnan(column)])
+    if not len(values) or values[0] == values[-1]:
+        return -np.inf, np.inf
+    median = values[len(values) // 2]
+    others = values[values != median]
+    first, third = min(others[len(others) // 4], median), max(others[~(len(others) // 4)], median)
+    reach = third - first  # A tail that ends just beyond its fence needs none.
+    return (
+        first - 3 * reach if values[0] < first - 4 * reach else -np.inf,
+        third + 3 * reach if values[-1] > third + 4 * reach else np.inf,
+    )
+
+
+def _level(X: Array, weight: Array, limits: Array) -> LinearPart:
+    """A linear part with no slopes yet, centred on these rows."""
+    inside, known = np.nan_to_num(np.clip(X, *limits), copy=False), weight @ ~np.isnan(X)
+    center = np.clip(weight @ inside / np.maximum(known, 1e-300), *limits)
+    return LinearPart(center, np.zeros(len(center)), *limits)
+
+
+def _search(problem: Problem, Z: Array, alpha: float) -> tuple[Array, Problem, Maximum]:
+    """The slope of each column of `Z`, the problem that was solved, and its maximum."""
+    used, strategy = np.flatnonzero(Z.any(axis=0)), copy(problem.strategy)
+    strategy.effects = strategy.effects._replace(alpha=alpha if len(used) else 0.0)
+    rows = replace(problem.sample, X=Z[:, used] if len(used) else None)
+    own = Problem(strategy, rows, problem.sampling, [problem.features[j] for j in used])
+    found, coef = own.search(), np.zeros(Z.shape[1])
+    coef[used] = found.point[own.objective.slopes] / own.objective.design.spread
+    return coef, own, found
+
+
+def _fit(problem: Problem, limits: Array, signs: Array, alpha: float) -> Start:
+    X = np.asarray(problem.sample.X)
+    linear = _level(X, problem.sample.weight, limits)
+    Z = linear.design(X)
+    Z *= alpha < np.inf
+    while True:
+        coef, own, found = _search(problem, Z, alpha)
+        if not (wrong := coef * signs < 0).any():
+            return Start(replace(linear, coef=coef), own, found)
+        Z[:, wrong] = 0.0
+
+
+def _slope_goes_on(problem: Problem, inner: Array, low: Array, high: Array, alpha: float) -> Array:
+    """For which columns the slope beyond the fences is nearer to that within them than to zero."""
+    X, weight = np.asarray(problem.sample.X), problem.sample.weight
+    goes_on = np.zeros(len(low), bool)
+    far = np.flatnonzero((low < high) & ((inner[0] > X) | (inner[1] < X)).any(axis=0))
+    if len(far):
+        excess = np.nan_to_num(X[:, far] - np.clip(X[:, far], *inner[:, far]))
+        Z = np.hstack([_level(X, weight, inner).design(X), excess])
+        names = [*problem.features, *(problem.features[j] for j in far)]
+        coef = _search(replace(problem, features=names), Z, alpha)[0]
+        goes_on[far] = np.abs(coef[len(low) :] - coef[far]) < np.abs(coef[len(low) :])
+    return goes_on
+
+
+def _choose_ridge(
+    problem: Problem, folds: Array, limits: Array, signs: Array, least: float
+) -> float:
+    """From no slopes at all, weaken the ridge for as long as other folds are predicted better."""
+    rows, best, chosen = problem.sample, -np.inf, np.inf
+    for alpha in [np.inf, *_RIDGES[least < _RIDGES], least]:
+        total = 0.0
+        for fold in np.unique(folds):
+            test, own = rows.take(folds == fold), replace(problem, sample=rows.take(folds != fold))
+            try:
+                start = _fit(own, limits, signs, alpha)
+            except NoEstimateError:  # So few rows can support no slope.
+                return chosen
+            with np.errstate(all="ignore"):
+                total += test.weight @ start.loss(test).values(start.core, np.zeros((len(test), 1)))
+        if not total > best:
+            break
+        best, chosen = total, alpha
+    return chosen
