@@ -67,6 +67,8 @@ _PARTS = {
             Without any penalty. The criteria count the parameters that a penalty leaves free.
         counts_ : dict
             The rows fitted, by censoring kind, counted with their weights.
+        checks_ : DataFrame
+            The tests of the model's assumptions: `pvalue`, `failed` and `advice`.
         converged_ : bool
             Whether the search ended at a maximum.
         n_iter_ : int

@@ -73,6 +73,8 @@ class WindowCompetingRisks(WaldSummary, FamilyWrapper):
     counts_ : dict
         The rows fitted, by censoring kind.
     covariance_type_ : str
+    checks_ : DataFrame
+        The tests of the model's assumptions: `pvalue`, `failed` and `advice`.
     converged_ : bool
     n_iter_ : int
 

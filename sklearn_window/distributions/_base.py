@@ -26,7 +26,7 @@ class Distribution:
     """The distribution of a duration, or one distribution for each of several rows.
 
     Arguments broadcast against the rows as in `scipy.stats`: with `n` rows, `sf(2.0)` has shape
-    `(n,)`, and `law[i]` is the distribution of row `i`. The *residual* distribution is that of the
+    `(n,)`, and `dist[i]` is the distribution of row `i`. The *residual* distribution is that of the
     time left to an interval found running at a fixed moment; its density is `sf(t) / mean()`.
 
     See Also
@@ -41,8 +41,8 @@ class Distribution:
     Examples
     --------
     >>> from sklearn_window.distributions import Weibull
-    >>> law = Weibull(0.5)
-    >>> print(law.mean().round(1), law.residual_mean().round(1))
+    >>> dist = Weibull(0.5)
+    >>> print(dist.mean().round(1), dist.residual_mean().round(1))
     2.0 6.0
     """
 
@@ -130,7 +130,7 @@ class Distribution:
         width: Values,
         where: Array,
     ) -> Array:
-        """Log integrals of `exp(curve(law, t, cells))`, at the true places of `where`."""
+        """Log integrals of `exp(curve(dist, t, cells))`, at the true places of `where`."""
         rows = [np.broadcast_to(index, where.shape)[where] for index in np.indices(self._rows)]
 
         def integrand(t: Array, cells: Array) -> Array:

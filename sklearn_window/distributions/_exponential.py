@@ -24,8 +24,8 @@ class Exponential(Family):
     Examples
     --------
     >>> from sklearn_window.distributions import Exponential
-    >>> law = Exponential(2.0)
-    >>> print(law.mean(), law.residual_mean().round(3))
+    >>> dist = Exponential(2.0)
+    >>> print(dist.mean(), dist.residual_mean().round(3))
     2.0 2.0
     """
 

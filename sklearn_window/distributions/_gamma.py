@@ -27,8 +27,8 @@ class Gamma(ShapedFamily):
     Examples
     --------
     >>> from sklearn_window.distributions import Gamma
-    >>> law = Gamma(4, 0.5)
-    >>> print(law.mean().round(3), law.residual_mean().round(3))
+    >>> dist = Gamma(4, 0.5)
+    >>> print(dist.mean().round(3), dist.residual_mean().round(3))
     2.0 1.25
     """
 

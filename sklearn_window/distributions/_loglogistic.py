@@ -64,8 +64,8 @@ class LogLogistic(ShapedFamily):
     Examples
     --------
     >>> from sklearn_window.distributions import LogLogistic
-    >>> law = LogLogistic(2, scale=3)
-    >>> print(law.sf(9).round(3), law.mean().round(3), law.var())
+    >>> dist = LogLogistic(2, scale=3)
+    >>> print(dist.sf(9).round(3), dist.mean().round(3), dist.var())
     0.1 4.712 inf
     """
 

@@ -31,8 +31,8 @@ class Mixture(Distribution):
     Examples
     --------
     >>> from sklearn_window.distributions import Exponential, Mixture
-    >>> law = Mixture([Exponential(1), Exponential(20)], [0.8, 0.2])
-    >>> print(law.mean().round(2), law.crossings().round(2))
+    >>> dist = Mixture([Exponential(1), Exponential(20)], [0.8, 0.2])
+    >>> print(dist.mean().round(2), dist.crossings().round(2))
     4.8 [4.61]
     """
 

@@ -166,8 +166,8 @@ class SciPyLaw(Distribution):
     --------
     >>> from scipy import stats
     >>> from sklearn_window.distributions import SciPyLaw
-    >>> law = SciPyLaw(stats.lomax, 3, scale=2)
-    >>> print(law.mean().round(6), law.residual_sf(2).round(6))
+    >>> dist = SciPyLaw(stats.lomax, 3, scale=2)
+    >>> print(dist.mean().round(6), dist.residual_sf(2).round(6))
     1.0 0.25
     """
 

@@ -84,6 +84,8 @@ class WindowMixedEffects(WaldSummary, FamilyWrapper):
         By default the standard errors are cluster-robust by subject, and need no normal effects.
     counts_ : dict
         The rows fitted, by censoring kind.
+    checks_ : DataFrame
+        The tests of the model's assumptions: `pvalue`, `failed` and `advice`.
     converged_ : bool
     n_iter_ : int
 

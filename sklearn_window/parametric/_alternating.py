@@ -86,6 +86,8 @@ class WindowAlternating(WaldSummary, DurationEstimator):
     counts_ : dict
         The rows fitted, by censoring kind.
     covariance_type_ : str
+    checks_ : DataFrame
+        The tests of the model's assumptions: `pvalue`, `failed` and `advice`.
     converged_ : bool
 
     See Also

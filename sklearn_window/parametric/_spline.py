@@ -76,6 +76,8 @@ class WindowSpline(FamilyEstimator):
         Without the penalty. The criteria count `effective_df_` parameters.
     counts_ : dict
         The rows fitted, by censoring kind, counted with their weights.
+    checks_ : DataFrame
+        The tests of the model's assumptions: `pvalue`, `failed` and `advice`.
     converged_ : bool
         Whether the search ended at a maximum.
     n_iter_ : int

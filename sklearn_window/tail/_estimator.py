@@ -107,6 +107,8 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
     counts_ : dict
         The excesses, by censoring kind.
     covariance_type_ : str
+    checks_ : DataFrame
+        The tests of the model's assumptions: `pvalue`, `failed` and `advice`.
     converged_ : bool
 
     See Also
