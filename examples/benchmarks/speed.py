@@ -20,7 +20,6 @@ from unittest import mock
 import lifelines
 import numpy as np
 import pandas as pd
-from joblib import parallel_config
 from scipy import stats
 from sklearn.model_selection import cross_val_score
 from threadpoolctl import threadpool_limits
@@ -406,43 +405,9 @@ def gaps():
     report(work, ours, "coxph", timed_in_r(data, call, "coef(fit)"))
 
 
-def workers():
-    y = windows(2600 if QUICK else 50_000, ["nc", "rc", "lc", "dc"])
-
-    def run(n_jobs, count):
-        found = inference.bootstrap(
-            WindowWeibull(), y, n_resamples=count, n_jobs=n_jobs, random_state=0
-        )
-        return found.summary().se
-
-    count = 20 if QUICK else int(30 * 200 / timed(lambda: run(1, 200), 0.1)[0])
-    one, two = (timed(lambda n=n: run(n, count), 0.1) for n in (1, 2))
-    report(f"{count:,} resamples on 2 workers", two, "1 worker", one, 1e-12)
-
-
-def dask():
-    """Few resamples of many rows, where sending the data is the cost. It needs the dask extra."""
-    if QUICK or not find_spec("distributed"):
-        return
-    from distributed import Client
-
-    y = datasets.make_windows(Weibull(1.4), n_windows=50_000, random_state=0)
-
-    def run(n_jobs):
-        options = {"n_resamples": 20, "n_jobs": n_jobs, "random_state": 0}
-        return inference.bootstrap(WindowWeibull(), y, **options).summary().se
-
-    serial = timed(lambda: run(1))
-    with Client(n_workers=2, threads_per_worker=1, dashboard_address=None), parallel_config("dask"):
-        run(-1)  # The workers import the package.
-        report(
-            f"20 resamples of {len(y):,} rows on Dask", timed(lambda: run(-1)), "1 worker", serial
-        )
-
-
 if __name__ == "__main__":
     peers = weibull, covariates, families, cox, concordance, gaps, frailty, resamples
-    own = checks, options, mix, flexible, pairs, workers, dask
+    own = checks, options, mix, flexible, pairs
     sections = {f.__name__: f for f in (*peers, clustered, levels, clustered_cox, *own)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes, to check the script")

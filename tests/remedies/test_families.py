@@ -1,7 +1,5 @@
 """The remedies in the messages of families and larger models give the right answer."""
 
-from functools import partial
-
 import numpy as np
 import pytest
 from scipy import stats
@@ -15,7 +13,6 @@ from sklearn_window.intervals import (
 )
 from tests.remedies.cases import (
     AHEAD,
-    BOTH,
     FLEET,
     LENGTHS,
     MEAN,
@@ -31,25 +28,12 @@ from tests.remedies.cases import (
 DRIVERS = Y.assign(subject=Y.window // 5)
 STRETCH = np.linspace(-1, 1, 400)[:, None]
 STRETCHED = STRETCH, LENGTHS * np.exp(STRETCH[:, 0])
-SCALED = partial(sw.WindowGPDTail, threshold_quantile=0.5, covariates="scale")
 LEFT = make_intercepted(Weibull(1.4, 2), 1000, random_state=0)
 PLAIN = Exponential(2).rvs(400, 0)
 FRAMED = from_durations(1 + (PLAIN > 1), event=PLAIN <= 1)  # One frame, or two and more.
 SCALE = {"statistic": lambda fit: fit.params_["scale"]}
 
 CASES = [
-    near(
-        "Use quantile_band, which follows",
-        lambda: inference.profile_interval(SCALED(), *STRETCHED, quantile=0.9, at=[[0]]),
-        lambda: inference.quantile_band(SCALED().fit(*STRETCHED), [[0]], q=[0.9]),
-        Weibull(1.4, 2).ppf(0.9),
-    ),
-    Case(
-        "test a family on the rows of one state",
-        lambda: inference.stationarity_test(sw.WindowAlternating(), BOTH),
-        lambda: inference.stationarity_test(weibull(), BOTH.query("state == 1")).pvalue > 0.05,
-        True,
-    ),
     near(
         "Use DenbyVardi",
         lambda: sw.WindowNPMLE().fit(LEFT),

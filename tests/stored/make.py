@@ -14,19 +14,25 @@ from sklearn_window.datasets import make_fleet, make_intercepted, make_windows
 from sklearn_window.distributions import Coxian, Exponential, NegativeBinomial
 from sklearn_window.intervals import from_residuals
 
-LAW = Coxian([3, 0.5], [0.4])
+TRUTH = Coxian([3, 0.5], [0.4])
 
 
 def windows(**options):
-    return None, make_windows(LAW, Exponential(4), n_windows=70, random_state=0, **options)
+    return None, make_windows(TRUTH, Exponential(4), n_windows=70, random_state=0, **options)
 
 
-def intercepted(law=LAW, **options):
-    return None, make_intercepted(law, 60, random_state=0, **options)
+def intercepted(dist=TRUTH, **options):
+    return None, make_intercepted(dist, 60, random_state=0, **options)
 
 
 def waits():
     return None, from_residuals(np.append(Exponential().rvs(60, 0), np.linspace(0.5, 19.5, 20)))
+
+
+def with_causes():
+    y = windows()[1]
+    ended = y.censoring.isin(["nc", "lc"])
+    return with_covariate(y.assign(cause=np.where(ended, y.index % 2, np.nan)))
 
 
 def with_covariate(y):
@@ -70,6 +76,20 @@ CASES = {
             ],
             lambda: with_covariate(windows()[1]),
         ),
+        (
+            [
+                sw.WindowSpline(),
+                sw.WindowSpline(covariates="hazard"),
+                sw.WindowWeibull(onset_trend="estimate"),
+                sw.WindowGradientBoosting(max_iter=3, early_stopping=False),
+            ],
+            lambda: with_covariate(windows()[1]),
+        ),
+        (
+            [sw.WindowWeibull(formula="ns(window, df=2)")],
+            lambda: (windows()[1][["window"]], windows()[1]),
+        ),
+        ([sw.WindowCompetingRisks()], with_causes),
         ([sw.WindowMixture([sw.WindowExponential()] * 2)], windows),
         ([sw.WindowMixedEffects()], lambda: (None, windows()[1].eval("subject = window // 7"))),
         ([sw.WindowGPDTail(0.1)], lambda: (None, windows()[1].query("start > 0"))),
