@@ -16,6 +16,27 @@ from sklearn_window.distributions import Distribution
 
 # If M exceeds a typical duration by more than this on the log scale, it is taken as infinite.
 _DIVERGENT = 40.0
+_FAR = np.array([[60.0], [65.0]])  # The logs of the multiples of that at which a tail is judged.
+
+
+class Tail(NamedTuple):
+    """Far out, each row's cumulative hazard H grows as `t ** power`, and H / t is `hazard`."""
+
+    power: Array
+    hazard: Array
+
+    @classmethod
+    def of(cls, curves: Curves) -> "Tail":
+        with np.errstate(all="ignore"):
+            log_t = np.log(np.atleast_1d(curves.center())) + _FAR
+            near, far = -curves.take(np.arange(log_t.shape[1]), False).survival(log_t)[0]
+            found = np.log(far / near) / np.ptp(_FAR), far / np.exp(log_t[1])
+        return cls(*np.where(far < np.inf, found, np.inf))
+
+    @property
+    def heavy(self) -> Array:
+        """Whether it is heavier than every exponential tail."""
+        return self.power < 1 - 1e-6
 
 
 class Onsets(NamedTuple):
@@ -67,6 +88,10 @@ class Onsets(NamedTuple):
         low, high = np.log(dist.ppf(0.5)) - 14, np.log(dist.isf(1e-30))
         high = np.minimum(high, np.log(70 / self.rate)) if self.rate > 0 else high + 1
         low = np.minimum(low, high - 18)
+        for _ in range(
+            10 * (self.rate < 0)
+        ):  # Near its limit, a falling trend keeps far older ones.
+            high = high + (dist.logsf(np.exp(high)) - self.rate * np.exp(high) > -20)
         grid = low + (high - low) * np.linspace(0, 1, 1001)[:, None]
         density = dist.logsf(np.exp(grid)) - self.rate * np.exp(grid) + grid
         density = np.exp(density - density.max(axis=0))
@@ -111,18 +136,32 @@ class WeightedCurves(Curves):
         return found + onsets.log_rate(curves, np.exp(log_t))
 
     def mean(self) -> Array:
+        """NaN where M is infinite."""
         if self._mean is None:
             whole = self.curves.any_cause()
-            if whole is not self.curves:
-                self._mean = self.onsets.prevalent(whole).mean()
-            else:
-                center = np.atleast_1d(whole.center())
-                self._mean = self._beyond("survival", np.full(len(center), -np.inf))
-                self._mean[:, self._mean[0] > np.log(center) + _DIVERGENT] = np.nan
+            own = whole is self.curves
+            self._mean = self._own_mean() if own else self.onsets.prevalent(whole).mean()
         return self._mean
 
+    def _own_mean(self) -> Array:
+        center = np.atleast_1d(self.curves.center())
+        mean, finite = np.full((self.length, len(center)), np.nan), np.ones(len(center), bool)
+        if self.onsets.rate < 0:  # Quadrature can miss an integrand that rises again far out.
+            tail = Tail.of(self.curves)
+            finite = ~tail.heavy & (tail.hazard > -self.onsets.rate)
+        if finite.any():
+            some = self if finite.all() else WeightedCurves(self.curves.take(finite), self.onsets)
+            mean[:, finite] = some._beyond("survival", np.full(finite.sum(), -np.inf))
+        mean[:, mean[0] > np.log(center) + _DIVERGENT] = np.nan
+        return mean
+
+    def _residual_curve(self, curve: str, log_t: Array) -> Array:
+        if np.isnan(self.mean()[0]).all():  # Divergent integrals are slow.
+            return np.full((self.length, *log_t.shape), np.nan)
+        return self._per_mean(self._beyond(curve, log_t))
+
     def residual(self, log_t: Array) -> Array:
-        return self._per_mean(self._beyond("survival", log_t))
+        return self._residual_curve("survival", log_t)
 
     def residual_density(self, log_t: Array) -> Array:
-        return self._per_mean(self._beyond("density", log_t))
+        return self._residual_curve("density", log_t)
