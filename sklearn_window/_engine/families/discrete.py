@@ -66,8 +66,16 @@ class Frames(SamplingModel):
     def recorded(self, sample: Sample) -> Sample:
         return self._shifted(sample, -self.period)
 
+    def without_recall(self, sample: Sample) -> Sample:
+        """A report becomes the nearest possible count, which is at least one frame."""
+        if sample.recall_sd is None:
+            return sample
+        frames = np.maximum(np.rint(sample.duration / self.period), ~_is_late(sample))
+        duration = np.where(sample.recall_sd > 0, frames * self.period, sample.duration)
+        return replace(sample, duration=duration, recall_sd=None)
+
     def _shifted(self, sample: Sample, step: float) -> Sample:
-        late = (sample.age > 0) & ~sample.running & ~_marked(sample.ends_on_entry, sample)
+        late = _is_late(sample)
         if not late.any():
             return sample
         (order, goes_on), continued = sample.pieces(), np.zeros(len(sample))
@@ -99,6 +107,8 @@ class Frames(SamplingModel):
             for name in columns.keys() & {"total", "upper", "age"}:
                 if name == "age" or formula.exit != Exit.RECALLED:
                     columns[name] = self.period * np.rint(columns[name] / self.period)
+            if formula.exit == Exit.RECALLED and formula.entry == Entry.DELAYED:
+                columns["moved"] = self.period * (_is_late(sample) | sample.running)[rows]
             yield formula, rows, columns
 
     def _onset_columns(self, sample: Sample, rows: Array) -> dict[str, Array]:
@@ -184,6 +194,11 @@ class Frames(SamplingModel):
 
     def is_cut(self, dist: Distribution, drawn: Sample, follow_up: Array) -> Array:
         return drawn.duration > follow_up - self.period / 2
+
+
+def _is_late(sample: Sample) -> Array:
+    """The delayed entries whose first frame `admitted` moves from the duration to the age."""
+    return (sample.age > 0) & ~sample.running & ~_marked(sample.ends_on_entry, sample)
 
 
 def _marked(flags: Array | None, sample: Sample) -> Array:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from sklearn_window._engine.families.curves import Curves
-from sklearn_window._engine.families.rows import Entry, RowGroup
+from sklearn_window._engine.families.rows import RowGroup
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._derivatives import log_add, log_sum
 from sklearn_window.distributions._quadrature import integrate
@@ -27,13 +27,13 @@ def recalled(
     """`exact` gives the likelihood of rows that were seen to end."""
     age = group.columns.get("age", np.zeros(len(group.total)))
     sd, follow_up = group.columns["recall_sd"], group.columns["follow_up"]
-    # A delayed row in frames has had its first frame moved from its duration to its age.
-    moved = period if period and group.entry == Entry.DELAYED else 0.0
+    # A delayed row in frames may have had its first frame moved from its duration to its age.
+    moved = group.columns.get("moved", np.zeros(len(sd)))
     reported = group.total - age + moved
 
     def joint(true: Array, slots: Array, derive: bool) -> Array:
         slots = np.broadcast_to(slots, true.shape).ravel()
-        rows = group.ending_at(slots, true.ravel() + age[slots] - moved)
+        rows = group.ending_at(slots, true.ravel() + age[slots] - moved[slots])
         derivs = exact(rows, curves.take(slots, derive and curves.length > 1))
         z = np.log(reported[slots] / true.ravel()) / sd[slots]
         derivs[0] -= z * z / 2 + np.log(np.sqrt(2 * np.pi) * sd[slots] * reported[slots])

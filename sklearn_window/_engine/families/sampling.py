@@ -126,7 +126,11 @@ class SamplingModel:
         if not self.onsets.trending and sample.recall_sd is None:
             return None
         onsets = self.onsets if self.onsets.unrestricted else STATIONARY
-        return replace(self, onsets=onsets), replace(sample, recall_sd=None)
+        return replace(self, onsets=onsets), self.without_recall(sample)
+
+    def without_recall(self, sample: Sample) -> Sample:
+        """Admitted rows with their reported durations taken as true, for a rough fit."""
+        return replace(sample, recall_sd=None)
 
     # The likelihood.
 
