@@ -10,7 +10,7 @@ from sklearn.base import clone
 import sklearn_window as sw
 from sklearn_window._engine.families.discrete import sampling_model
 from sklearn_window._engine.families.onsets import Onsets
-from sklearn_window.distributions import LogLogistic, Weibull
+from sklearn_window.distributions import LogLogistic, LogNormal, Weibull
 from sklearn_window.inference import bootstrap, mean_band, profile_interval
 from sklearn_window.intervals._table import read_table
 from sklearn_window.model_selection import compare_models
@@ -165,6 +165,107 @@ def test_a_falling_trend_needs_a_light_tail():
     for option in "any", -0.15, "estimate":  # What both messages advise.
         band = mean_band(sw.WindowWeibull(onset_trend=option).fit(y)).iloc[0]
         assert band.lower < TRUTH.mean() < band.upper
+
+
+def falling(shape, rate, seed=0, *, ages=False, count=400):
+    """Weibull durations in windows of 1. The oldest running rows are too old for `observe`."""
+    rng, grid = np.random.default_rng(seed), np.linspace(0.001, 200, 200_000)
+    weight = np.exp(-rate * grid - grid**shape)
+    age = rng.choice(grid, rng.poisson(count * weight.sum() / 1000), p=weight / weight.sum())
+    level = rng.uniform(size=rng.poisson(count * np.expm1(rate) / rate))
+    onset = np.append(-age, np.log1p(level * np.expm1(rate)) / rate)
+    length = (np.maximum(-onset, 0) ** shape + rng.exponential(size=len(onset))) ** (1 / shape)
+    return sw.intervals.from_spans(onset, onset + length, window_stop=1, keep_age=ages)
+
+
+@pytest.mark.parametrize("ages", [False, True])
+@pytest.mark.parametrize("estimated", [False, True])
+@pytest.mark.parametrize(
+    ("family", "shape", "rate"),
+    [
+        (sw.WindowExponential, 1, -0.7),
+        (sw.WindowGamma, 1, -0.9),
+        (sw.WindowWeibull, 1.1, -0.6),
+        (sw.WindowWeibull, 1.2, -0.8),
+    ],
+)
+def test_a_falling_trend_near_its_limit_is_fitted(family, shape, rate, estimated, ages):
+    fit = family(onset_trend="estimate" if estimated else rate).fit(falling(shape, rate, ages=ages))
+    truth = pd.Series({"shape": shape, "scale": 1, "onset_trend": rate})[fit.params_.index]
+    assert np.all(np.abs(fit.params_ - truth) < 3 * fit.standard_errors_)
+    assert fit.standard_errors_.max() < 0.1
+
+
+@pytest.mark.parametrize(
+    "dist", [Weibull(0.997, 1), Weibull(1, 3.1), LogNormal(0.05, 1), Weibull(0.997, np.ones(2))]
+)
+def test_running_rows_are_impossible_if_infinitely_many_would_be_running(dist):
+    assert not ours(dist, ROWS.iloc[[0, 3]], -0.33).any()
+
+
+@pytest.mark.parametrize("option", [-0.6, "estimate"])
+def test_a_weibull_shape_is_held_at_one_under_a_falling_trend(option):
+    y = falling(0.96, -0.6)
+    with pytest.warns(sw.DoubtfulFitWarning, match="heaviest tail"):
+        held = sw.WindowWeibull(onset_trend=option).fit(y)
+    exponential = sw.WindowExponential(onset_trend=option).fit(y)
+    assert_allclose(held.params_, [1, *exponential.params_], rtol=1e-3)
+    assert held.standard_errors_["shape"] > 0.02
+    for advised in sw.WindowGamma(onset_trend=option), sw.WindowWeibull(onset_trend="any"):
+        assert advised.fit(y).predict() == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("model", "shape"),
+    [(sw.WindowExponential(onset_trend=-1.5), 1), (sw.WindowWeibull(onset_trend=-0.1), 0.6)],
+)
+def test_a_falling_trend_that_the_data_rule_out_is_refused(model, shape):
+    with pytest.raises(sw.NoEstimateError, match="falls faster than"):
+        model.fit(falling(shape, -1e-6))
+
+
+def test_a_power_tail_has_no_standard_errors_at_the_bound():
+    with pytest.warns(sw.DoubtfulFitWarning, match="ended at its bound 0"):
+        held = sw.WindowLogLogistic(onset_trend="estimate").fit(falling(1.3, -1.0))
+    assert held.params_["onset_trend"] == 0 and np.isinf(held.standard_errors_).all()
+
+
+def test_old_running_rows_are_simulated_near_the_limit():
+    age, _ = Onsets(-0.99).draw_running(Weibull(1, 1), 20_000, np.random.default_rng(0))
+    assert stats.kstest(age, stats.expon(scale=100).cdf).pvalue > 0.01
+
+
+@pytest.mark.parametrize("frames", [False, True])
+def test_bands_are_simulated_under_an_estimated_trend(frames):
+    y = observe(np.random.default_rng(8), 1500, trend=0.2, bands=True, frames=frames)
+    fit = sw.WindowWeibull(onset_trend="estimate", resolution=1 if frames else "exact").fit(y)
+    drawn = fit._simulate(fit._read(y, None), np.random.default_rng(0))
+    lower, upper, start = (v[drawn.ended] for v in (drawn.duration, drawn.upper, drawn.start))
+    assert set(lower) <= {0, 1 * frames, 2, 4}
+    assert_allclose(np.fmax(lower, upper) + frames, np.minimum(lower // 2 * 2 + 2, 6 - start))
+    found = bootstrap(fit, y, kind="parametric", n_resamples=10, random_state=0).replicates
+    assert np.all(np.abs(found.mean() - fit.params_) < fit.standard_errors_)
+
+
+@pytest.mark.parametrize("kind", ["lc", "nc"])
+def test_a_report_may_be_shorter_than_half_a_frame(kind):
+    y = observe(np.random.default_rng(9), 200, frames=True, recall_sd=0.3)
+    row, fits = y.duration[y.censoring == kind].idxmin(), []
+    for report in 0.49, 0.51:
+        y.loc[row, "duration"] = report
+        fits.append(sw.WindowWeibull(resolution=1).fit(y).params_)
+    assert_allclose(*fits, rtol=1e-3)
+
+
+@pytest.mark.parametrize("marks", [{}, {"event_period": 1.0}], ids=["frames", "events"])
+def test_a_tiny_recall_error_leaves_a_delayed_count_as_it_is(marks):
+    rows = pd.DataFrame({"duration": [2.0], "censoring": "nc", "age": 3.0, **marks})
+    sampling, dist = sampling_model(1.0), Weibull(1.4, 3)
+    exact, recalled = (
+        sampling.row_log_likelihoods(dist, sampling.admitted(read_table(y, resolution=1)))
+        for y in (rows, rows.assign(recall_sd=0.01))
+    )
+    assert_allclose(recalled, exact + stats.lognorm.logpdf(2, 0.01, scale=2))
 
 
 @pytest.mark.parametrize(

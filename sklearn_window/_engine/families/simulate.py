@@ -14,13 +14,14 @@ def simulate(
     sampling: SamplingModel, dist: Distribution, sample: Sample, rng: np.random.Generator
 ) -> Sample:
     """Each row keeps its covariates, the way in which it came into view, and its follow-up."""
-    sample = sampling.draw_onsets(dist, sample, rng)
-    follow_up = _complete(sampling.follow_up(sample), sample, rng)
+    observed, watched = sample, _complete(sampling.follow_up(sample), sample, rng)
+    sample = sampling.draw_onsets(dist, observed, rng)
+    follow_up = watched if sample is observed else sampling.follow_up(sample)
     drawn = sampling.draw(dist, sample, rng)
     cut = sampling.is_cut(dist, drawn, follow_up)
     drawn = replace(drawn, duration=np.where(cut, follow_up, drawn.duration), ended=~cut)
     if sample.upper is not None:
-        drawn = _interval_censor(drawn, sample, follow_up, sampling.period or 0.0)
+        drawn = _interval_censor(drawn, follow_up, observed, watched, sampling.period or 0.0)
     drawn = sampling.recorded(drawn)
     if sample.start is not None:
         drawn = replace(drawn, stop=sample.start + drawn.duration)
@@ -48,15 +49,18 @@ def _complete(follow_up: Array, sample: Sample, rng: np.random.Generator) -> Arr
     return np.where(unknown, np.append(times, np.inf)[place], follow_up)
 
 
-def _interval_censor(drawn: Sample, sample: Sample, follow_up: Array, period: float) -> Sample:
+def _interval_censor(
+    drawn: Sample, follow_up: Array, sample: Sample, watched: Array, period: float
+) -> Sample:
     """Put the new durations into the table's own bands, which the end of follow-up cuts short.
 
-    In frames a band includes its upper end.
+    `follow_up` is that of the new rows, and `watched` that of the table's. In frames a band
+    includes its upper end.
     """
     assert sample.upper is not None
     banded = sample.banded
     lower, upper = sample.duration[banded], sample.upper[banded] + period
-    upper = np.where(upper < follow_up[banded] - sample.tolerance[banded], upper, lower)
+    upper = np.where(upper < watched[banded] - sample.tolerance[banded], upper, lower)
     edges = np.unique(np.concatenate([[0.0], lower, upper]))
     edges = edges[np.append(True, np.diff(edges) > 1e-9 * edges[1:])]
 
@@ -69,11 +73,14 @@ def _interval_censor(drawn: Sample, sample: Sample, follow_up: Array, period: fl
             "row would have been inspected, and kind='parametric' cannot simulate that. Use "
             "kind='block'."
         )
-    band, exact = band_of(drawn.duration), band_of(sample.duration[sample.ended & ~banded])
+    # A band that is cut short to one frame looks like an exact count.
+    by_choice = sample.ended & ~banded & (sample.duration + 1.5 * period < watched)
+    band, exact = band_of(drawn.duration), band_of(sample.duration[by_choice])
     if np.isin(exact, band_of(lower)).any():  # The row decides, and not its length.
         coarse = np.where(sample.ended, banded, banded[sample.ended].mean() > 0.5)
     else:
         coarse = ~np.isin(band, exact) & ((band < len(edges) - 1) | (not len(exact)))
+        coarse |= np.isin(band, band_of(lower))
     coarse &= drawn.ended
     ends = np.where(
         coarse, np.minimum(np.append(edges[1:], np.inf)[band], follow_up) - period, np.nan
