@@ -36,10 +36,33 @@ parser.add_argument("--figures", type=Path, help="save the figures here instead 
 arguments = parser.parse_args()
 
 glances, tasks = (fetch_100car(kind, arguments.data_home) for kind in ("glances", "tasks"))
-exact = {"resolution": "exact"}  # As in the paper.
-weibull = WindowWeibull(**exact).fit(glances)
+first = {"intervals": "first"}  # The files hold only the first interval of each clip.
+exact = {"resolution": "exact", **first}  # The paper reads the times as exact.
+weibull, task_weibull = (WindowWeibull(**exact).fit(y) for y in (glances, tasks))
 glance_tail, task_tail = (WindowGPDTail(2.0, **exact).fit(y) for y in (glances, tasks))
 exponential_tail = WindowGPDTail(2.0, shape=0, **exact).fit(glances)
+
+print("Model checks")
+for name, y, fits in [
+    (
+        "Glances",
+        glances,
+        {"Weibull": weibull, "tail": glance_tail, "exponential tail": exponential_tail},
+    ),
+    ("Tasks", tasks, {"Weibull": task_weibull, "tail": task_tail}),
+]:
+    fits["spline"] = sw.WindowSpline(resolution=0.1, **first).fit(y)
+    fits["spline, started rows"] = sw.WindowSpline(resolution=0.1, onset_trend="any").fit(y)
+    for model, fit in fits.items():
+        for check in fit.checks_.itertuples():
+            result = "FAILED" if check.failed else "passed"
+            print(f"  {name:9}{model:22}{check.Index:14}{result}  p = {check.pvalue:.2g}")
+print(
+    "The confidence intervals of a fit that fails may be wrong. Even the spline fails unless the\n"
+    "running rows are left out: they do not follow the started rows' residual distribution.\n"
+)
+# The paper's models are kept as they are, and each summary would repeat what was just printed.
+warnings.simplefilter("ignore", sw.ModelCheckWarning)
 
 for row in [
     ("", "paper", "ours"),
@@ -49,7 +72,7 @@ for row in [
     ("  tail scale", "1.09 (0.72, 1.46)", wald(glance_tail, "scale")),
     ("  exponential tail scale", "1.30 (1.05, 1.57)", wald(exponential_tail, "scale")),
     ("  probability of over 2 s", "0.048 (0.038, 0.058)", wald(glance_tail, "tail_probability")),
-    ("Tasks: Weibull shape, scale", "1.16, 1.26", both(WindowWeibull(**exact).fit(tasks))),
+    ("Tasks: Weibull shape, scale", "1.16, 1.26", both(task_weibull)),
     ("  the same, ignoring censoring", "", both(WindowWeibull(**exact).fit(tasks.duration))),
     ("  longer than 2 s", "424", task_tail.n_exceedances_),
     ("  tail shape", "0.03 (-0.11, 0.17)", wald(task_tail, "shape")),
@@ -61,7 +84,7 @@ print("\nThe paper's Weibull for the tasks is the fit that ignores censoring.")
 
 print("\nThe times are counts of 0.1 s frames. Allowing for that:")
 for name, y in {"glances": glances, "tasks": tasks}.items():
-    for model in WindowWeibull(), WindowGPDTail(2.0):
+    for model in WindowWeibull(**first), WindowGPDTail(2.0, **first):
         plain, framed = (model.set_params(resolution=r).fit(y).summary() for r in ("exact", 0.1))
         moves = ((framed.estimate - plain.estimate) / plain.se).map("{:+.1f} se".format)
         found = framed.estimate.map("{:.3f} ".format) + moves
@@ -78,6 +101,7 @@ def rivals(**options):
         "generalised gamma": sw.WindowGeneralizedGamma(**options),
         "two log-normals": sw.WindowMixture([sw.WindowLogNormal()] * 2, **options),
         "four phases": sw.WindowPhaseType(4, **options),
+        "spline": sw.WindowSpline(**options),
         "tail over 2 s": WindowGPDTail(2.0, **options),
         "Kaplan-Meier": sw.WindowKaplanMeier(**options),
         "NPMLE": sw.WindowNPMLE(**options),
@@ -85,9 +109,8 @@ def rivals(**options):
 
 
 with warnings.catch_warnings():
-    warnings.filterwarnings(
-        "ignore", ".*do not determine all 4 phases"
-    )  # Only the distribution counts.
+    # The phases need not be identified, since only their distribution is scored.
+    warnings.filterwarnings("ignore", ".*do not determine all 4 phases")
     for name, y in {"glances": glances, "tasks": tasks}.items():
         folds = WindowKFold(shuffle=True, random_state=0)
         table = compare_models(rivals(resolution=0.1), y, cv=folds).round(4)
@@ -117,8 +140,8 @@ def what_glances_end_on(path):
     fit = sw.WindowCompetingRisks(sw.WindowLogLogistic(resolution=0.1)).fit(y)
     print("\nWhere the eyes go after a glance away from the road ahead", sw.report(fit), sep="\n")
     print(
-        "These clips were cut around crashes and near-crashes, so they are not stationary. The "
-        "fit describes such moments, not ordinary driving."
+        "These clips were cut around crashes and near-crashes, so they are not stationary.\n"
+        "The fit describes such moments, not ordinary driving."
     )
 
 
