@@ -4,7 +4,7 @@ Against lifelines
 
 lifelines has no form for an interval that was already running when the window opened. People drop
 such rows, treat them as fresh, or censor them. Here is what each choice does when intervals are
-about as long as the window.
+about as long as the window. The truth is a Weibull, and so is every fit.
 """
 
 import matplotlib.pyplot as plt
@@ -20,7 +20,7 @@ sw.plotting.WindowsDisplay.from_intervals(y)
 
 # %%
 # All four are scored on held-out windows by the same, correct likelihood. Dropping and
-# ``WindowWeibull`` are both consistent, so they tie within the standard error.
+# ``WindowWeibull`` are both consistent, and differ by only about one standard error.
 
 models = {f"lifelines, {how}": LifelinesWeibull(how) for how in ("drop", "fresh", "censored")}
 models["WindowWeibull"] = sw.WindowWeibull()
@@ -37,11 +37,11 @@ ax.set(xlabel="Duration", ylabel="Survival probability")
 ax.legend()
 
 # %%
-# Dropping is valid, but it throws away the rows that know most about long intervals.
+# Dropping is valid, but it throws away the rows that say most about long intervals.
 
-for model in sw.WindowWeibull(), LifelinesWeibull("drop"):
+for name in "WindowWeibull", "lifelines, drop":
     found = sw.inference.bootstrap(
-        model, y, statistic=lambda fit: fit.predict(), n_resamples=40, random_state=0
+        models[name], y, statistic=lambda fit: fit.predict(), n_resamples=40, random_state=0
     )
-    print(f"{model}: the mean has a standard error of {found.summary().se[0]:.2f}")
+    print(f"{name}: the mean has a standard error of {found.summary().se[0]:.2f}")
 plt.show()

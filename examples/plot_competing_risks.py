@@ -4,6 +4,7 @@ Discharge or death
 
 A ward is watched for a week. A stay that was under way when the week began was sampled according
 to its survival from both causes, so a fit that treats discharges as censoring misjudges the deaths.
+The stays are simulated, in days, with a Weibull hazard for each cause.
 """
 
 import matplotlib.pyplot as plt
@@ -28,11 +29,12 @@ fit = sw.WindowCompetingRisks().fit(y)
 print(sw.report(fit))
 
 # %%
-# The usual recipe relabels every discharge as censored. Its scale for death is too long.
+# The usual recipe relabels every discharge as censored. Its scale for death is too large.
 
 censored = y.censoring.replace({"nc": "rc", "lc": "dc"})
 recipe = sw.WindowWeibull().fit(y.assign(censoring=y.censoring.where(y.cause == "death", censored)))
-print(f"true 14, joint {fit.params_['death:scale']:.1f}, recipe {recipe.scale_:.1f}")
+joint = fit.params_["death:scale"]
+print(f"Scale for death: truth 14, joint fit {joint:.1f}, usual recipe {recipe.scale_:.1f}")
 
 # %%
 # Within the week the fit follows the Aalen-Johansen estimate. Beyond it, the curves come from the
@@ -47,6 +49,8 @@ for cause, color in zip(fit.causes_, ["#0072B2", "#E69F00"], strict=True):
     density = truth[cause].hazard(times) * truth["death"].sf(times) * truth["discharge"].sf(times)
     true = integrate.cumulative_trapezoid(density, times, initial=0)
     month.plot(times, true, "k--", linewidth=1, label="truth" if cause == "discharge" else None)
-month.set(xlabel="Duration", title="95% confidence bands", xlim=0, ylim=0)
+week.set(xlabel="Days since admission", title="The week observed")
+month.set(xlabel="Days since admission", title="Four weeks, with 95% confidence bands")
+month.set(xlim=0, ylim=0)
 month.legend()
 plt.show()

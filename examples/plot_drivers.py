@@ -42,18 +42,25 @@ y = sw.intervals.from_toggles(
     window_stop=6,
     subject=clips.driver.to_dict(),
 )
-X = clips[["light"]].astype("category").loc[y.window].set_axis(y.index)
+X = clips.loc[y.window]
 sw.plotting.WindowsDisplay.from_intervals(y, max_windows=12)
 
 # %%
-# A pooled fit describes all glances, among which those of quick drivers count more. It has too
-# low a shape for any one driver. Held-out drivers clearly prefer the model with a random effect.
+# A pooled Weibull ignores that drivers differ. Their glances together are more variable than any
+# one driver's, so its shape is too low, and it fails the check of its distribution.
 
-models = {"pooled": sw.WindowWeibull(), "by driver": sw.WindowMixedEffects()}
-print(sw.model_selection.compare_models(models, X, y).round(3))
-print(models["pooled"].fit(X, y).summary().round(2))
-fit = models["by driver"].fit(X, y)
-print(fit.summary().round(2))
+pooled = sw.WindowWeibull(formula="light").fit(X, y)
+print(f"The pooled shape is {pooled.shape_:.2f}.")
+print(pooled.checks_[["pvalue", "failed"]].round(4))
+
+# %%
+# A spline would describe the pooled glances. To describe a driver's, add a random effect. Held-out
+# drivers clearly prefer that model, and it passes the checks.
+
+fit = sw.WindowMixedEffects(formula="light").fit(X, y)
+print(sw.model_selection.compare_models({"pooled": pooled, "random effect": fit}, X, y).round(3))
+page = sw.report(fit)
+print(page)
 
 # %%
 # The drivers' random effects, and the probability of a long glance by a driver not yet seen.
@@ -72,11 +79,11 @@ right.legend(frameon=False)
 # %%
 # The sentence to report:
 
-night = np.expm1(fit.summary().loc["light[night]"])
+night = page.effects.loc["light[night]"]
 long = band.loc["night", 2.0]
 print(
-    f"Glances were {night.estimate:.0%} longer at night (95% confidence interval "
-    f"{night.lower:.0%} to {night.upper:.0%}),\nwhen {long.estimate:.0%} ({long.lower:.0%} to "
+    f"Glances lasted {night.ratio:.2f} times as long at night (95% confidence interval "
+    f"{night.lower:.2f} to {night.upper:.2f}),\nwhen {long.estimate:.0%} ({long.lower:.0%} to "
     f"{long.upper:.0%}) of a driver's glances lasted over 2 s, averaged over drivers."
 )
 plt.show()

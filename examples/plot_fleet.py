@@ -46,7 +46,7 @@ fit = sw.GapTimeCox(formula="old", frailty="gamma").fit(y)
 print(sw.report(fit))
 
 # %%
-# Both clocks are recovered: the time since the last failure, and the season.
+# The fit separates the effect of the time since the last failure from that of the season.
 
 _, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 plotting.GapEffectDisplay.from_estimator(fit, smooth=True, ax=left)
@@ -72,9 +72,10 @@ print(ahead.nlargest(5, "expected").filter(regex="probability$|expected").round(
 
 week, total = fit.risk_ratio([7], smooth=True).iloc[0], ahead.attrs["total"]
 print(
-    f"A week after a failure, a cable's hazard was {week.estimate:.1f} times its usual one (95% "
-    f"interval {week.lower:.1f} to {week.upper:.1f}).\nIf the season repeats, we expect "
-    f"{total['expected']:.0f} failures in the next 90 days (95% prediction interval "
-    f"{total['lower']:.0f} to {total['upper']:.0f}).\nThere were {len(everything) - len(log)}."
+    f"A week after a failure, a cable's hazard was {week.estimate:.1f} times its usual one\n"
+    f"(95% confidence interval {week.lower:.1f} to {week.upper:.1f}).\n"
+    f"If the season repeats, we expect {total['expected']:.0f} failures in the next 90 days\n"
+    f"(95% prediction interval {total['lower']:.0f} to {total['upper']:.0f}). "
+    f"There were {len(everything) - len(log)}."
 )
 plt.show()

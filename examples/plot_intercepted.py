@@ -17,18 +17,17 @@ truth = Weibull(1.5, 55.4)
 totals = make_intercepted(truth, 1000, observe="both", random_state=0)
 left = make_intercepted(truth, 1000, random_state=0)
 boxes = make_intercepted(truth, 1000, bands=[15, 30, 60, 120], random_state=0)
-print(boxes.value_counts(dropna=False).sort_index())
 
 # %%
-# From the time left, the plain nonparametric estimate puts a spike at zero, and its mean is too
-# low. The default correction removes the spike. Boxes are rows with ``duration_upper``.
+# Whole lengths are length-biased, so Kaplan-Meier overstates them. The other fits allow for how
+# the visits were sampled. From the time left, ``DenbyVardi`` gives a step function and the spline
+# a smooth curve. The legend shows each mean.
 
 fits = {
-    "whole lengths, taken as they come": sw.WindowKaplanMeier().fit(totals.age + totals.duration),
+    "whole lengths, Kaplan-Meier": sw.WindowKaplanMeier().fit(totals.age + totals.duration),
     "whole lengths, CoxVardi": sw.CoxVardi().fit(totals),
-    "time left, uncorrected": sw.DenbyVardi("none").fit(left),
     "time left, DenbyVardi": sw.DenbyVardi().fit(left),
-    "boxes, WindowWeibull": sw.WindowWeibull().fit(boxes),
+    "time left, WindowSpline": sw.WindowSpline().fit(left),
 }
 t = np.linspace(0, 180, 400)
 _, ax = plt.subplots(layout="constrained")
@@ -39,7 +38,15 @@ ax.set(xlabel="Minutes", ylabel="Proportion of visits that last longer")
 ax.legend()
 
 # %%
-# Lifetimes may be counts too, such as the appointments left in a course of treatment.
+# A ticked box is an interval-censored row, with ``duration_upper``. Five boxes determine few
+# parameters, so they call for a family. The true shape is 1.5, and the true mean 50 minutes.
+
+print(boxes.value_counts(dropna=False).sort_index())
+print(sw.report(sw.WindowWeibull().fit(boxes)))
+
+# %%
+# Durations may be counts too, such as the appointments left in a course of treatment. The true
+# shape is 3, and the true scale 6.
 
 visits = make_intercepted(NegativeBinomial(shape=3, scale=6), 1000, random_state=0)
 print(sw.WindowNegativeBinomial().fit(visits).summary().round(2))

@@ -3,8 +3,9 @@ Renewal windows without a family
 ================================
 
 Each unit is watched for a while, between one event and another. Kaplan-Meier uses the gaps that
-start in the window. Run in both directions it also uses the first, cut gap. The NPMLE uses
-everything, including the units with no event, and so can estimate the mean.
+start in the window. Run in both directions it also uses the first, cut gap. The nonparametric
+maximum likelihood estimator (NPMLE) uses everything, including the units with no event. So does the
+spline, which assumes a smooth hazard.
 """
 
 import matplotlib.pyplot as plt
@@ -21,23 +22,37 @@ models = {
     "NPMLE": sw.WindowNPMLE().fit(y),
 }
 
-t = np.linspace(0, 4, 400)
+t = np.linspace(0, 3, 300)
 _, ax = plt.subplots(layout="constrained")
 ax.plot(t, truth.sf(t), color="0.8", lw=6, label="truth")
 for name, model in models.items():
     ax.plot(t, model.distribution_.sf(t), label=name)
-ax.set(xlabel="Gap (no curve goes beyond the window of 3)", ylabel="Survival", ylim=(0, 1.02))
+spline = sw.WindowSpline().fit(y)
+band = sw.inference.survival_band(spline, times=t)
+ax.plot(band.estimate, "C3", label="spline, with 95% confidence band")
+ax.fill_between(t, band.lower, band.upper, color="C3", alpha=0.15, lw=0)
+ax.set(xlabel="Gap, up to the window's length", ylabel="Survival probability", ylim=(0, 1.02))
 ax.legend()
 
 # %%
-# Only the NPMLE has a mean. It rests on stationarity, which the distance between the NPMLE and
-# Kaplan-Meier can test.
+# No curve can go beyond the window, so Kaplan-Meier has no mean. The NPMLE and the spline have one,
+# because the running rows identify the area under the rest of the curve.
 
 mean = sw.inference.bootstrap(
     sw.WindowNPMLE(), y, statistic=lambda fit: fit.predict(), n_resamples=100, random_state=0
 )
-print(mean.summary().round(2), f"The true mean is {truth.mean():.0f}.", sep="\n")
-print(
-    f"Renewal test: p = {sw.inference.renewal_test(y, n_resamples=99, random_state=0).pvalue:.2f}"
-)
+means = {"NPMLE": mean.summary().iloc[0], "spline": sw.inference.mean_band(spline).iloc[0]}
+for name, row in means.items():
+    print(
+        f"{name}: {row.estimate:.2f} (95% confidence interval {row.lower:.2f} to {row.upper:.2f})"
+    )
+print(f"The true mean is {truth.mean():.0f}.")
+
+# %%
+# Those means rest on stationarity. Neither the model checks nor the renewal test, which compares
+# the NPMLE with Kaplan-Meier, find evidence against it.
+
+print(spline.checks_[["pvalue", "failed"]].round(2))
+test = sw.inference.renewal_test(y, n_resamples=99, random_state=0)
+print(f"Renewal test: p = {test.pvalue:.2f}")
 plt.show()

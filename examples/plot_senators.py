@@ -3,8 +3,8 @@ Canadian senators through short windows
 =======================================
 
 Every term in Canada's Senate is on record (the data ship with lifelines), so the answer is known.
-Suppose that we could only look at the Senate for eight years at a time, without asking the sitting
-senators when they were appointed.
+Suppose that we had only separate records of eight years each, which do not say when the sitting
+senators were appointed.
 """
 
 import matplotlib.pyplot as plt
@@ -13,36 +13,43 @@ import pandas as pd
 from lifelines.datasets import load_canadian_senators
 
 import sklearn_window as sw
-from sklearn_window import intervals
 
 YEAR = pd.Timedelta(days=365.25)
 senators = load_canadian_senators().query("diff_days > 0")
-start, stop = (
-    pd.to_datetime(senators[name], format="ISO8601") for name in ("start_date", "end_date")
-)
+for column in "start_date", "end_date":
+    senators[column] = pd.to_datetime(senators[column], format="ISO8601")
 
 # The Senate was founded in 1867 and retirement at 75 came in 1965. Between, it is near stationary.
-first, last = pd.Timestamp("1890-01-01"), pd.Timestamp("1965-01-01")
-terms = ((stop - start) / YEAR)[start.between(first, last)]
-record = intervals.from_spans(
-    start,
-    stop,
-    window="Senate",
-    window_start=first,
-    window_stop=last,
-    unit=YEAR,
-    allow_overlap=True,  # Many senators sit at once.
-    drop_outside=True,
-)
-y = intervals.cut_windows(record, 8, n_windows=40, random_state=0)
-print(y.censoring.value_counts().to_dict())
+edges = pd.date_range("1893", "1965", freq="8YS")
+appointed = senators[senators.start_date.between(edges[0], edges[-1])]
+terms = (appointed.end_date - appointed.start_date) / YEAR
 
 # %%
-# Most rows span their whole window, and no row is longer than eight years. The windows overlap and
-# share senators, so standard errors would be too small; the estimates are not affected.
+# Each term is cut to each of the nine windows. A senator can appear in several of them, so the
+# standard errors are clustered by senator.
 
+pairs = senators.merge(pd.DataFrame({"opens": edges[:-1], "closes": edges[1:]}), how="cross")
+y = sw.intervals.from_spans(
+    pairs.start_date,
+    pairs.end_date,
+    window=pairs.index,
+    window_start=pairs.opens,
+    window_stop=pairs.closes,
+    subject=pairs.Name,
+    unit=YEAR,
+    drop_outside=True,
+)
+weibull = sw.WindowWeibull().fit(y)
+print(sw.report(weibull))
+
+# %%
+# No row is longer than eight years, and only one in twenty is a whole term. Beyond eight years the
+# curve rests on the Weibull family, but the mean does not: the spline gives the same one. The usual
+# shortcuts go wrong, even the one whose mean happens to be close.
+
+print(sw.inference.mean_band(sw.WindowSpline().fit(y)).round(1))
 fits = {
-    "WindowWeibull": sw.WindowWeibull().fit(y),
+    "WindowWeibull": weibull,
     "lifelines, running rows as fresh": sw.baselines.LifelinesWeibull("fresh").fit(y),
     "lifelines, running rows censored": sw.baselines.LifelinesWeibull("censored").fit(y),
     "every row as whole": sw.WindowWeibull().fit(y.duration),

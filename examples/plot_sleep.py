@@ -47,22 +47,28 @@ y = sw.intervals.from_signal(
 
 # %%
 # With ``resolution``, every model is scored on the probabilities of the frame counts, so the
-# nonparametric one ranks beside the families.
+# nonparametric one ranks beside the families. Neither single family fits two kinds of bout. The
+# spline does, but only the mixture has parameters for each kind.
 
 models = {
     "Weibull": sw.WindowWeibull(resolution=0.5),
     "log-logistic": sw.WindowLogLogistic(resolution=0.5),
     "two log-normals": sw.WindowMixture([sw.WindowLogNormal()] * 2, resolution=0.5),
+    "spline": sw.WindowSpline(resolution=0.5),
     "Kaplan-Meier": sw.WindowKaplanMeier(resolution=0.5),
 }
 print(sw.model_selection.compare_models(models, y).round(2))
 fit = models["two log-normals"].fit(y)
-print(fit.summary().round(2))
+print(sw.report(fit))
+
+# %%
+# Few bouts were running when a recording began or resumed, so the left panel is noisy.
+
 sw.plotting.FitDisplay.from_estimator(fit, y, log_time=True)
 
 # %%
 # The fit describes all bouts, those between frames too. ``sampled`` is the distribution of the runs
-# that are seen, which is the one to hold against counts from the record.
+# that are seen, which is the one to compare with counts from the record.
 
 hidden, seen = fit.distribution_, fit.distribution_.sampled(0.5)
 print(f"Over 5 min: {hidden.sf(5):.3f} of all bouts, {seen.sf(5):.3f} of those seen.")
@@ -74,7 +80,7 @@ print(f"The truth: {truth.sf(5):.3f} and {truth.sampled(0.5).sf(5):.3f}.")
 brief = fit.summary().loc["weight_1"]
 print(
     f"{brief.estimate:.0%} of deep-sleep bouts (95% confidence interval {brief.lower:.0%} to "
-    f"{brief.upper:.0%}) were of the brief kind,\nwhich gave way to the other kind at "
+    f"{brief.upper:.0%}) were of the brief kind.\nThe consolidated kind was the more likely above "
     f"{fit.crossings_[0]:.1f} min."
 )
 plt.show()

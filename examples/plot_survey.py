@@ -7,7 +7,7 @@ are more likely to be under way on the day of the interview, so the answers are 
 to pregnancy. They follow the residual distribution, from which those times can be recovered.
 
 The survey here is simulated. It reached 80 districts, and sampled towns, where attempts last
-longer, four times as densely as the country.
+longer (a time ratio of 1.4), four times as densely as the country.
 """
 
 import matplotlib.pyplot as plt
@@ -34,7 +34,8 @@ print(survey.head())
 # %%
 # An answer of 3 completed months is interval-censored between 3 and 4, and the top answer is
 # right-censored. The district and the weight go into the table, and from there into every standard
-# error, fold and resample.
+# error, fold and resample. No attempt is seen from its start, so short ones are known only
+# through the model. We assume a Weibull, and the report checks it against the answers.
 
 y = sw.intervals.from_residuals(
     survey.months,
@@ -46,7 +47,7 @@ fit = sw.WindowWeibull(formula="area").fit(survey, y)
 print(sw.report(fit))
 
 # %%
-# The fit follows the answers. The distribution of whole attempts is much shorter than they are.
+# The fit follows the answers. Whole attempts tend to be shorter than the times so far.
 
 _, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 areas = pd.DataFrame({"area": ["country", "town"]}, index=["country", "town"])
