@@ -1,6 +1,11 @@
 """Sphinx settings. Build with `sphinx-build -W docs docs/_build`."""
 
-from sklearn_window import __version__
+import warnings
+
+from sklearn_window import DoubtfulFitWarning, __version__
+
+# An example whose fit is doubtful, or fails a model check, fails the build.
+warnings.simplefilter("error", DoubtfulFitWarning)
 
 project = "sklearn-window"
 copyright = "2026, the sklearn-window developers"
@@ -18,7 +23,7 @@ templates_path = ["_templates"]
 default_role = "literal"
 html_theme = "furo"
 html_title = project
-myst_heading_anchors = 2
+myst_heading_anchors = 3
 myst_enable_extensions = ["dollarmath"]
 autodoc_typehints = "none"
 napoleon_custom_sections = [("Attributes", "params_style")]
