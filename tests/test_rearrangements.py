@@ -64,8 +64,6 @@ def test_the_fit_is_the_same(name, change):
     counts = hasattr(fitted(name), "distribution_") and (y.duration % 1 == 0).all()
     if (change is minutes and counts) or (change is pieces and (counts or "start" not in y)):
         pytest.skip("counts have no unit, and intercepted intervals have no pieces")
-    if change is pieces and "min_samples_leaf" in model.get_params():
-        pytest.skip("trees count rows, in their leaves and in their bins")
     options = model.get_params(deep=False)
     scaled = {key: unit * options[key] for key in TIME_OPTIONS & options.keys() if options[key]}
     other = clone(model).set_params(**scaled).fit(*arguments(model, change(y)))

@@ -165,6 +165,3 @@ def by_differences(function: Callable[[Array], float]) -> Function:
         return float(values[0]), derivatives[:size], hessian
 
     return objective
-
-
-_step = newton_step

@@ -16,7 +16,7 @@ def joined(sample: Sample) -> Sample:
     for column in sample.weight, sample.subject, sample.X:
         if column is not None:
             ordered = column[order].reshape(len(order), -1)
-            goes_on[1:] &= (ordered[1:] == ordered[:-1]).all(axis=1)
+            goes_on[1:] &= np.isclose(ordered[1:], ordered[:-1], 0, 0, equal_nan=True).all(axis=1)
     goes_on &= ~sample.banded[order]
     if sample.recall_sd is not None:
         goes_on &= sample.recall_sd[order] == 0

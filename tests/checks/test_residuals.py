@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
+from sklearn_window import WindowWeibull
 from sklearn_window._engine.checks.family import _subsample
 from sklearn_window._engine.checks.hazards import Exposures, Vague, row_exposures
 from sklearn_window._engine.checks.moments import MomentTest
@@ -17,6 +18,7 @@ from sklearn_window._engine.families.discrete import sampling_model
 from sklearn_window.distributions import Poisson, Weibull
 from sklearn_window.intervals import from_durations
 from sklearn_window.intervals._table import read_table
+from tests.processes import observe
 
 LEVELS = -np.log1p(-np.arange(0.5, 500) / 500)
 BINS = Bins(Exposures(None, LEVELS, np.ones(500, bool), []), np.ones(500))
@@ -101,3 +103,16 @@ def test_a_subsample_keeps_step_with_no_pattern_and_holds_whole_windows_if_it_ca
     assert_allclose(np.bincount(rows // 4 % 4) / len(rows), 0.25, atol=0.02)
     assert_allclose(np.bincount(rows % 4) / len(rows), 0.25, atol=0.02)
     assert set(np.bincount(rows // each).tolist()) <= ({0, each} if each < 10 else {1250})
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"shape_features": [0]}, {"onset_trend": "estimate", "resolution": 1}]
+)
+def test_the_scores_of_screened_rows_are_those_of_the_whole_table(options):
+    y = observe(np.random.default_rng(0), 150, covariate=True, frames="resolution" in options)
+    fit = WindowWeibull(**options).fit(y[["x"]], y)
+    problem = fit._problem(fit._read(y[["x"]], y, None))
+    objective, point, rows = problem.objective, fit._result.point, np.arange(3, len(y), 7)
+    with np.errstate(all="ignore"):  # As in the checks.
+        found = objective.core_scores(point, rows)
+    assert_allclose(found, objective.terms(point).first[:, rows], atol=1e-7)

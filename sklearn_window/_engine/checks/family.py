@@ -100,10 +100,10 @@ def _check_rows(
 ) -> Findings:
     objective, layout = problem.objective, problem.objective.layout
     sampling, Z = problem.sampling.at(point[layout.sampling]), objective.design.matrix
-    sample, core = whole, _core_scores(problem, point)
+    sample, core = whole, _core_scores(problem, point, rows)
     if rows is not None:
         sample = replace(whole, X=None, labels=whole.ended).take(rows)
-        Z, core = Z[rows], core.take(rows, axis=1)
+        Z = Z[rows]
     columns = np.ascontiguousarray(np.asarray(Z).T)
     free, penalty = is_free(objective, point), None
     if objective.penalty.any():
@@ -153,11 +153,13 @@ def by_parameter(core: Array, layout: Layout, columns: Array) -> Array:
     return scores
 
 
-def _core_scores(problem: Problem, point: Array) -> Array:
+def _core_scores(problem: Problem, point: Array, rows: Array | None) -> Array:
     """A model with many parameters keeps its rows' first derivatives without the second ones."""
     contributions = getattr(problem.strategy, "contributions", None)
+    if rows is not None and not (contributions or problem._last):
+        return problem.objective.core_scores(point, rows)
     terms = contributions(problem.objective, point).first if contributions else problem.terms(point)
-    return np.asarray(terms.first, float)
+    return np.asarray(terms.first if rows is None else terms.first.take(rows, axis=1), float)
 
 
 def _means(

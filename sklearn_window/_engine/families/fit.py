@@ -44,7 +44,7 @@ class Problem:
     def objective(self) -> Objective:
         return self.strategy.objective(self.sample, self.sampling, self.features)
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         """Of the entries of a point."""
         strategy, own = self.strategy, [each.name for each in self.sampling.parameters]

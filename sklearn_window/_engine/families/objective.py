@@ -184,6 +184,18 @@ class Objective:
         """The gradient of each row's log-likelihood, as parameters x rows."""
         return self.terms(point).scores()
 
+    def core_scores(self, point: Array, rows: Array) -> Array:
+        """`terms(point).first` of a few rows, without the work for the others."""
+        sample, Z = replace(self.sample, X=None).take(rows), self.design.matrix[rows]
+        sampling = self.sampling.at(point[self.layout.sampling])
+        first = np.empty((self.layout.n_values, len(rows)))
+        for group in sampling.grouped(sample, collapse=False).groups:
+            linked = self.linked(point, own := Z[group.rows])
+            derivs = sampling.log_likelihood(group, self.curves(point, own, linked))
+            chain_rule(derivs, linked)
+            first[:, group.rows] = derivs[1 : 1 + len(first)]
+        return first
+
     def terms(self, point: Array, shift: Array | None = None) -> RowDerivatives:
         """Each row's log-likelihood and its derivatives, with `shift` added to its `eta`."""
         slot, core = self.rows.slot, self.layout.n_values
