@@ -21,12 +21,12 @@ from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.family import FamilyEstimator
 from sklearn_window._estimator.inputs import require_lined_up
 from sklearn_window._estimator.protocol import Traits
-from sklearn_window._estimator.wald import WaldSummary
 from sklearn_window._helpers.typing import Array, Column, Rows, Table
 from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions import Distribution
 from sklearn_window.intervals._refusals import show
 from sklearn_window.intervals._table import as_frame
+from sklearn_window.parametric._extrapolation import WarnsBeyondData
 from sklearn_window.parametric._members import FamilyWrapper, member_of, warn_bounds
 
 # A bias of this many standard errors leaves 95% confidence intervals a coverage of 0.92.
@@ -39,7 +39,7 @@ class _NamedSample(Sample):
 
 
 @documented
-class WindowMixedEffects(WaldSummary, FamilyWrapper):
+class WindowMixedEffects(WarnsBeyondData, FamilyWrapper):
     """A family with a normal random effect of each subject on its log scale.
 
     This is an accelerated failure time model with a random intercept. All durations of one
@@ -158,6 +158,7 @@ class WindowMixedEffects(WaldSummary, FamilyWrapper):
         self.coef_, self.covariance_type_ = typical.coef, fit.estimates.vcov.kind
         self.converged_, self.n_iter_ = typical.converged, typical.n_iter
         self.counts_ = rows.counts()
+        self._note_ages({"": problem})
         return problem
 
     def _review(self, sample: Sample) -> None:

@@ -19,11 +19,9 @@ from sklearn_window._engine.families.profiles import ModelProfile
 from sklearn_window._engine.families.result import FamilyFit
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.docs import documented
-from sklearn_window._estimator.duration import DurationEstimator
 from sklearn_window._estimator.family import FamilyEstimator
 from sklearn_window._estimator.frames import read_period, warn_merged_runs
 from sklearn_window._estimator.protocol import DistributionFit, Traits
-from sklearn_window._estimator.wald import WaldSummary
 from sklearn_window._helpers.options import check_choice
 from sklearn_window._helpers.typing import Array, Table
 from sklearn_window._helpers.warn import warn
@@ -32,13 +30,14 @@ from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.intervals._refusals import refuse, refuse_fractions
 from sklearn_window.intervals._table import as_frame, read_table
 from sklearn_window.parametric._counts import CountRegression
+from sklearn_window.parametric._extrapolation import WarnsBeyondData
 from sklearn_window.parametric._members import checked_family, member_of, warn_bounds
 
 _BOTH = "from_signal(state=None), or from_spans with state= and, if need be, fill_state="
 
 
 @documented
-class WindowAlternating(WaldSummary, DurationEstimator):
+class WindowAlternating(WarnsBeyondData):
     """The distributions of both states of a stationary alternating process, by the full likelihood.
 
     A window opens in a state with a probability proportional to that state's mean. Separate fits
@@ -233,9 +232,9 @@ class WindowAlternating(WaldSummary, DurationEstimator):
             raise NoEstimateError(
                 f"No row is lc or dc, so no window's first state is known. Use {_BOTH}."
             )
-        fit = fit_alternating(
-            self._parts(sample), sample, list(map(str, self.states_)), self.covariance
-        )
+        parts, names = self._parts(sample), list(map(str, self.states_))
+        fit = fit_alternating(parts, sample, names, self.covariance)
+        self._note_ages(dict(zip(names, parts, strict=True)))
         self._result, first = fit, fit.members[0]
         self._name_likelihood(first.log_likelihood, sample.weight.sum(), len(fit.estimates.names))
         self.covariance_type_, self.converged_ = (

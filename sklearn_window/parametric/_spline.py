@@ -2,11 +2,7 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-import pandas as pd
-
 from sklearn_window._engine.families.fit import Problem
-from sklearn_window._engine.families.onsets import STATIONARY
 from sklearn_window._engine.families.result import FamilyFit
 from sklearn_window._engine.families.strategy import Strategy
 from sklearn_window._engine.sample import Sample
@@ -15,13 +11,9 @@ from sklearn_window._engine.spline.knots import horizon
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.family import FamilyEstimator
 from sklearn_window._helpers.options import check_choice, check_number
-from sklearn_window._helpers.typing import Array
-from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions import Weibull
 from sklearn_window.distributions._spline_model import SplineModel
-
-# An extrapolation matters if it holds more than this proportion of the mean, or of the intervals.
-_MUCH = 0.02
+from sklearn_window.parametric._extrapolation import WarnsBeyondData
 
 
 class _Pilot(Strategy):
@@ -29,7 +21,7 @@ class _Pilot(Strategy):
 
 
 @documented
-class WindowSpline(FamilyEstimator):
+class WindowSpline(WarnsBeyondData, FamilyEstimator):
     """A smooth hazard of any form, for when no family is known to be right.
 
     The log hazard is a cubic spline in log time. A penalty on its curvature shrinks it toward a
@@ -145,32 +137,15 @@ class WindowSpline(FamilyEstimator):
 
     def _fit(self, sample: Sample) -> Problem:
         self.__dict__.pop("_result", None)  # A resample chooses its own knots and smoothness.
-        return super()._fit(sample)
+        problem = super()._fit(sample)
+        self._note_ages({"": problem})
+        return problem
 
     def _keep(self, fit: FamilyFit, sample: Sample) -> None:
         assert isinstance(fit.family, SplineModel)
         self.horizon_, self.smoothing_ = horizon(sample), float(fit.family.smoothing)
         self.effective_df_ = len(fit.estimates.names) - fit.shrinkage
-        truncated = ~sample.running | self._sampling().onsets.unrestricted
-        self._entry_ = float(sample.age.min()) if truncated.all() else 0.0
         super()._keep(fit, sample)
-
-    def summary(self, confidence: float = 0.95) -> pd.DataFrame:
-        """The median where all covariates are zero, and the coefficients.
-
-        Parameters
-        ----------
-        confidence : float, default 0.95
-
-        Returns
-        -------
-        DataFrame
-            `estimate se lower upper` by parameter.
-        """
-        table = super().summary(confidence)
-        if not len(self.coef_):  # Otherwise the median is only an intercept.
-            self._warn_extrapolation(None, self._estimates().natural[:1])
-        return table
 
     def _ratio_name(self, part: str) -> str:
         return (
@@ -178,43 +153,6 @@ class WindowSpline(FamilyEstimator):
             if self.covariates == "hazard" and not part
             else super()._ratio_name(part)
         )
-
-    def _identifies_mean(self) -> bool:
-        running = self.counts_["lc"] + self.counts_["dc"] > 0
-        one_curve = not (self.covariates == "hazard" and len(self.coef_)) and not len(
-            self.shape_coef_
-        )
-        return running and one_curve and self._sampling().onsets == STATIONARY
-
-    def _warn_extrapolation(self, X: Array | None, times: Array | None) -> None:
-        """Bands call this with their times, or with None for the mean."""
-        if (
-            self._entry_
-            and (part := np.max(self._result.distribution(X).cdf(self._entry_))) > _MUCH
-        ):
-            warn(
-                f"No row was observed before the age {self._entry_:.4g}, by which the fit has "
-                f"ended {part:.0%} of the intervals. That part is an extrapolation, so the "
-                "confidence interval may miss. Report distribution_.remaining(age) from that age "
-                "on."
-            )
-        where = f"horizon_={self.horizon_:.4g}, the greatest age at which a row was observed"
-        if times is not None:
-            beyond = times[(times > self.horizon_ * (1 + 1e-9)) & (times < np.inf)]
-            if beyond.size:
-                warn(
-                    f"The time {beyond.max():.4g} lies beyond {where}. The spline is an "
-                    "extrapolation there, and its confidence interval may miss. Stay within "
-                    "horizon_, or fit a family whose tail you can defend."
-                )
-        elif not self._identifies_mean():
-            part = float(np.max(self._result.distribution(X).residual_sf(self.horizon_)))
-            if part > _MUCH:
-                warn(
-                    f"{part:.0%} of the mean lies beyond {where}. That part is an extrapolation, "
-                    "so the confidence interval may miss. Report a quantile or a restricted mean "
-                    "within horizon_, or fit a family whose tail you can defend."
-                )
 
     @property
     def scale_(self) -> float:

@@ -95,16 +95,16 @@ def test_the_mean_does_not_depend_on_the_tail():
 
 
 def test_extrapolation_warns_and_the_advice_helps(y, fit):
-    with pytest.warns(DoubtfulFitWarning, match="beyond horizon_=2"):
+    with pytest.warns(DoubtfulFitWarning, match="beyond the horizon of 2"):
         inference.survival_band(fit, times=[1.0, 2.5])
-    with pytest.warns(DoubtfulFitWarning, match="beyond horizon_"):
+    with pytest.warns(DoubtfulFitWarning, match="beyond the horizon"):
         inference.quantile_band(fit, q=0.99)
     started = WindowSpline().fit(y[y.censoring.isin(["nc", "rc"])])
     with pytest.warns(DoubtfulFitWarning, match="of the mean lies beyond"):
         inference.mean_band(started)
     assert_near(inference.quantile_band(started, q=0.5), TRUTH.ppf(0.5))
     assert_near(inference.mean_band(WindowSpline().fit(Weibull(2).rvs(200, 0))), Weibull(2).mean())
-    with pytest.warns(DoubtfulFitWarning, match="beyond horizon_"):
+    with pytest.warns(DoubtfulFitWarning, match="beyond the horizon"):
         WindowSpline().fit(windows(length=0.4)).summary()
 
 

@@ -1,0 +1,126 @@
+"""Warning of confidence intervals beyond the data, for a spline or a model that holds one."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from sklearn_window._engine.families.fit import Problem
+from sklearn_window._engine.families.onsets import STATIONARY
+from sklearn_window._engine.spline.knots import horizon
+from sklearn_window._estimator.duration import DurationEstimator
+from sklearn_window._estimator.wald import WaldSummary
+from sklearn_window._helpers.typing import Array
+from sklearn_window._helpers.warn import warn, warn_once
+from sklearn_window.distributions._spline_model import SplineModel
+
+# An extrapolation matters if it holds more than this proportion of the mean, or of the intervals.
+_MUCH = 0.02
+_ADVICE = "or fit a family whose tail you can defend."
+
+
+class WarnsBeyondData(WaldSummary, DurationEstimator):
+    """`_fit` calls `_note_ages`. A named family is meant to extrapolate, and never warns."""
+
+    def _note_ages(self, problems: Mapping[str, Problem]) -> None:
+        """Keep what the rows of each spline reach. The keys are those of `_reported_fits`."""
+        self._ages_ = {
+            part: _ages(problem)
+            for part, problem in problems.items()
+            if isinstance(model := problem.strategy.family, SplineModel)
+            or getattr(model, "_has_knots", False)
+        }
+
+    def _observed(self, part: str | None) -> tuple[float, float, bool]:
+        """As `_ages`. None stands for the part that the predictions describe."""
+        if part is None:
+            fit = self._distribution_fit()
+            part = next(name for name, own in self._reported_fits().items() if own is fit)
+        found: tuple[float, float, bool] = vars(self).get("_ages_", {}).get(part, (0, np.inf, True))
+        return found
+
+    def _warn_extrapolation(
+        self, X: Array | None, times: Array | None, part: str | None = None
+    ) -> None:
+        """Bands call this with their times, or with None for the mean."""
+        first, last, identifies_mean = self._observed(part)
+        if last == np.inf:
+            return
+        fit = self._distribution_fit() if part is None else self._reported_fits()[part]
+        if first and (early := np.max(fit.distribution(X).cdf(first))) > _MUCH:
+            warn(
+                f"No row was observed before the age {first:.4g}, by which the fit has ended "
+                f"{early:.0%} of the intervals. That part is an extrapolation, so the confidence "
+                "interval may miss. Report distribution_.remaining(age) from that age on."
+            )
+        if times is not None:
+            beyond = times[(times > last * (1 + 1e-9)) & (times < np.inf)]
+            if beyond.size:
+                warn(
+                    f"The time {beyond.max():.4g} lies beyond {_named(last, part)}. The spline is "
+                    "an extrapolation there, and its confidence interval may miss. Stay within "
+                    f"the horizon, {_ADVICE}"
+                )
+        elif (
+            not identifies_mean and (late := np.max(fit.distribution(X).residual_sf(last))) > _MUCH
+        ):
+            warn(
+                f"{late:.0%} of the mean lies beyond {_named(last, part)}. That part is an "
+                "extrapolation, so the confidence interval may miss. Report a quantile or a "
+                f"restricted mean within the horizon, {_ADVICE}"
+            )
+
+    def _warn_incidence(self, X: Array | None, times: Array) -> None:
+        """Unlike the survival, a cumulative incidence is not known at an infinite time."""
+        self._warn_extrapolation(X, times)
+        last = self._observed(None)[1]
+        if last < np.inf and np.isinf(times).any():
+            late = np.max(self._distribution_fit().distribution(X).sf(last))
+            if late > _MUCH:
+                warn(
+                    f"{late:.0%} of the intervals end beyond {_named(last, None)}. Their causes "
+                    "are an extrapolation, so the confidence interval of a cause's probability "
+                    f"may miss. Report cumulative incidences within the horizon, {_ADVICE}"
+                )
+
+    @warn_once()
+    def summary(self, confidence: float = 0.95) -> pd.DataFrame:
+        """The estimates with their standard errors and confidence intervals.
+
+        A spline is described by its median where all covariates are zero.
+
+        Parameters
+        ----------
+        confidence : float, default 0.95
+
+        Returns
+        -------
+        DataFrame
+            `estimate se lower upper` by parameter; its corner names the covariance.
+        """
+        table = super().summary(confidence)
+        if not self._feature_names():  # Otherwise a median is only an intercept.
+            for part in vars(self).get("_ages_", {}):
+                names = table.index.str
+                medians = names.endswith("median") & names.startswith(part and f"{part}:")
+                self._warn_extrapolation(None, table["estimate"].to_numpy()[medians], part)
+        return table
+
+
+def _ages(problem: Problem) -> tuple[float, float, bool]:
+    """The least and the greatest age observed, and whether running rows identify the mean."""
+    sample, onsets, model = problem.sample, problem.sampling.onsets, problem.strategy.family
+    truncated = ~sample.running | onsets.unrestricted
+    one_curve = isinstance(model, SplineModel) and not (
+        model.shaped or (model.proportional and sample.X is not None)
+    )
+    return (
+        float(sample.age.min()) if truncated.all() else 0.0,
+        horizon(sample),
+        bool(one_curve and sample.running.any() and onsets == STATIONARY),
+    )
+
+
+def _named(last: float, part: str | None) -> str:
+    row = f"row of the state {part}" if part else "row"
+    return f"the horizon of {last:.4g}, the greatest age at which a {row} was observed"
