@@ -107,7 +107,10 @@ class CalendarModel(WindowEstimator):
         return bin_of(values, rounding_tolerance(values), self.bin_edges_).reshape(np.shape(gaps))
 
     def predict_gap_effect(self, gaps: Column) -> Array:
-        """The gap effect at each time since the last event: a hazard ratio to the last bin."""
+        """The gap effect at each time since the last event: a hazard ratio to the last bin.
+
+        It is an average over the gap's bin. `risk_ratio` warns if a bin is too wide for that.
+        """
         check_is_fitted(self)
         return np.exp(self._result.log_psi[self._bins(gaps)])
 

@@ -156,6 +156,9 @@ class DurationEstimator(WindowEstimator):
         errors = np.select(
             [np.isnan(hazard), np.isinf(hazard)], [np.nan, np.inf], np.sqrt(variance)
         )
+        self._warn_failed_checks()
+        if hasattr(self, "_warn_extrapolation"):
+            self._warn_extrapolation(covariates, column)
         return by_row(X, hazard), by_row(X, errors)
 
 

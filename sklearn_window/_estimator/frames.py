@@ -91,11 +91,23 @@ def _epoch_advice(period: float) -> str:
 
 
 def warn_unseen_intervals(sample: Sample, period: float, typical: Distribution) -> None:
-    """Warn if the fit puts most intervals between two frames, where only its shape speaks."""
-    if _nothing_is_missed(sample) or not typical._continuous:
+    """Warn if the fit puts many intervals between two frames, where only its shape speaks."""
+    if sample.in_epochs is not None or not typical._continuous:
         return
     unseen = 1 - float(np.mean(typical.restricted_mean(period))) / period
-    if unseen > 0.5:
+    if sample.keeps_zero is not None:
+        started = sample.keeps_zero & (sample.age == 0) & ~sample.running
+        expected = unseen * float(sample.frequency @ started)
+        if expected > 10 and not np.any(started & sample.ended & (sample.duration == 0)):
+            warn(
+                "The column span_period says that intervals within one period are recorded as 0. "
+                f"The fit expects about {expected:.0f} of them, but the table has none. If they "
+                "were removed or never recorded, drop the column span_period."
+            )
+        return
+    # Under a falling hazard, families that agree on the rest differ most in the part unseen.
+    early, late = (np.mean(typical.hazard(t)) for t in (period / 10, period))
+    if unseen > (0.2 if early > 1.5 * late else 0.5):
         warn(
             f"The fit rests on durations that nobody saw: it puts {unseen:.0%} of all intervals "
             "between two frames, where only the family's shape speaks, and its mean and quantiles "

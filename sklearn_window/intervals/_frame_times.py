@@ -35,6 +35,7 @@ def _holds_times(level: pd.Index) -> bool:
 def index_times(index: pd.Index, unit: Unit, has_windows: bool = False) -> pd.Index | None:
     """The times in an index of any kind, or None if it holds none or can have no hole."""
     levels = [index.get_level_values(j) for j in range(index.nlevels)]
+    levels = [level.left if isinstance(level, pd.IntervalIndex) else level for level in levels]
     times = [level for level in levels if _holds_times(level)]
     if not times:
         return None
@@ -51,10 +52,19 @@ def index_times(index: pd.Index, unit: Unit, has_windows: bool = False) -> pd.In
 
 def warn_skipping_index(index: pd.Index, order: Array, code: Array) -> None:
     """Numbers in an index need not be times, but if they rise evenly and then jump, they may be."""
-    level = index.get_level_values(-1)
+    level, within = index.get_level_values(-1), np.flatnonzero(~heads(code[order])[1:])
+    level = level.left if isinstance(level, pd.IntervalIndex) else level
+    outer = index.codes[:-1] if isinstance(index, pd.MultiIndex) else ()
+    if any(np.diff(codes[order])[within].any() for codes in outer):
+        warn(
+            f"The index of values has the levels {list(index.names)}, but all frames of a window "
+            "are taken to follow each other. If a level tells recordings apart, give it as "
+            "window=values.index.get_level_values(0). If frames are missing, give their times in "
+            "time=. Otherwise pass values.to_numpy()."
+        )
+        return
     if isinstance(level, pd.RangeIndex) or level.dtype.kind not in "iuf":
         return
-    within = np.flatnonzero(~heads(code[order])[1:])
     gaps = np.diff(level.to_numpy(float, na_value=np.nan)[order])[within]
     if not len(gaps) or not (least := gaps.min()) > 0:
         return

@@ -333,3 +333,10 @@ def test_the_breast_cancer_and_heart_rhythm_data(real_data):
     options = {"window": data.record, "window_start": "first", "window_stop": "last"}
     y = from_spans(data.start_s, data.stop_s, state=data.rhythm, **options)
     assert not failed(sw.WindowSpline().fit(y[y.state == "AFIB"]))
+
+
+def test_the_standard_error_of_a_cumulative_hazard_warns_of_a_failed_check():
+    fit = sw.WindowExponential().fit(np.random.default_rng(0).weibull(2, 500))
+    fit.predict_cumulative_hazard(times=[1])
+    with pytest.warns(sw.ModelCheckWarning):
+        fit.predict_cumulative_hazard(times=[1], return_std=True)

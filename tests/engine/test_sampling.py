@@ -175,6 +175,23 @@ def test_a_fit_that_rests_on_unseen_intervals_warns():
     assert sw.WindowWeibull(resolution=1).fit(seen.assign(epoch_period=1)).shape_ == fit.shape_
 
 
+def test_a_fifth_unseen_is_too_much_under_a_falling_hazard():
+    rng = np.random.default_rng(0)
+    days = np.floor(rng.random(300) + rng.lognormal(1.25, 1.85, 300))
+    with pytest.warns(sw.DoubtfulFitWarning, match="durations that nobody saw"):
+        sw.WindowWeibull(resolution=1).fit(days[days > 0])
+
+
+def test_a_table_by_date_that_has_lost_its_zeros_warns():
+    rng = np.random.default_rng(0)
+    days = np.floor(rng.random(50_000) + 3 * rng.weibull(1.3, 50_000))
+    y = sw.intervals.from_durations(days[days > 0]).assign(span_period=1)
+    with pytest.warns(sw.DoubtfulFitWarning, match="drop the column span_period"):
+        sw.WindowWeibull(resolution=1).fit(y)
+    fit = sw.WindowWeibull(resolution=1).fit(y.drop(columns="span_period"))
+    assert_allclose(fit.params_, [1.3, 3], rtol=0.015)
+
+
 def test_states_that_are_defined_by_epoch_hide_no_pauses():
     asleep = np.random.default_rng(12).uniform(size=(20, 300)) < 0.7
     y = sw.intervals.from_signal(asleep, period=30, state=True)

@@ -291,3 +291,15 @@ def test_window_ids_that_restart_within_subjects_are_understood_or_refused(build
     if outcome(read, clip) != expected:
         with pytest.raises(ValueError, match="ids restart within each subject"):
             read(clip)
+
+
+def test_recordings_that_are_stacked_in_an_index_are_not_joined_in_silence():
+    index = pd.MultiIndex.from_product([["a", "b"], range(4)])
+    values = pd.Series([0, 0, 1, 1, 1, 1, 0, 0], index)
+    with pytest.warns(sw.DoubtfulFitWarning, match="tells recordings apart"):
+        iv.from_signal(values, period=1, state=1)
+    apart = iv.from_signal(values, period=1, state=1, window=index.get_level_values(0))
+    assert apart.censoring.tolist() == ["rc", "lc"]
+    days = pd.to_datetime([0, 1, 2, 3, 32, 33, 34, 35], unit="D")
+    values.index = pd.IntervalIndex.from_arrays(days, days + pd.Timedelta(days=1))
+    assert iv.from_signal(values, period=1, state=1).censoring.tolist() == ["rc", "lc"]

@@ -74,7 +74,7 @@ def refuse_heavy_tail(objective: Objective, found: Maximum) -> None:
     size = np.abs(found.direction)
     if core == 1 or size[core:].max(initial=0.0) >= 0.2 * size.max():
         return
-    if sample.weight @ sample.ended < _ENOUGH_ENDINGS or not sample.ageless.any():
+    if sample.weight @ sample.ended < _ENOUGH_ENDINGS or sample.ageless.mean() < 0.05:
         return
     with np.errstate(all="ignore"):
         dist = objective.family._build(objective.family._link(found.point[1:core])[0], 1.0)
