@@ -20,7 +20,6 @@ from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.duration import by_row, read_column
 from sklearn_window._estimator.family import FamilyEstimator, name_family_fit
 from sklearn_window._estimator.protocol import Traits
-from sklearn_window._estimator.wald import WaldSummary
 from sklearn_window._helpers.typing import Array, Rows, Table
 from sklearn_window.distributions._base import as_numbers
 from sklearn_window.distributions._competing import CompetingRisks
@@ -29,6 +28,7 @@ from sklearn_window.intervals._containers import as_series
 from sklearn_window.intervals._refusals import refuse
 from sklearn_window.intervals._table import as_frame
 from sklearn_window.intervals._values import warn_spellings
+from sklearn_window.parametric._extrapolation import WarnsBeyondData
 from sklearn_window.parametric._members import FamilyWrapper, checked_family, member_of
 
 _FEWEST_ENDINGS = 3
@@ -39,7 +39,7 @@ _SHARED = "intervals", "covariance", "resolution", "onset_trend", "alpha"
 
 
 @documented
-class WindowCompetingRisks(WaldSummary, FamilyWrapper):
+class WindowCompetingRisks(WarnsBeyondData, FamilyWrapper):
     """A cause-specific hazard for each way in which an interval can end, fitted jointly.
 
     The table's column `cause` says how each interval ended. Fitting one cause and treating the
@@ -213,6 +213,7 @@ class WindowCompetingRisks(WaldSummary, FamilyWrapper):
         problem = self._problem(sample)
         self._result = fit = problem.fit(self.covariance)
         name_family_fit(self, fit, problem.sample)
+        self._note_ages({"": problem})
         place = [
             fit.estimates.names.index(f"{c}:{x}") for c in self.causes_ for x in problem.features
         ]
@@ -249,6 +250,7 @@ class WindowCompetingRisks(WaldSummary, FamilyWrapper):
         check_is_fitted(self)
         if cause not in self.causes_:
             raise ValueError(f"cause={cause!r} was not fitted. Use one of {self.causes_}.")
+        self._warn_incidence(X, _times(times))
         with np.errstate(all="ignore"):
             code = self.causes_.index(cause)
             return incidence_limits(self._result, X, code, _times(times)[:, 0], confidence)

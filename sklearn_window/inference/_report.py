@@ -164,8 +164,12 @@ def _describe_durations(
     if table["estimate"].isna().any():
         warn("A dash means that the data do not reach far enough to tell.")
     if hasattr(estimator, "_warn_extrapolation"):
-        estimator._warn_extrapolation(X, None)
-        estimator._warn_extrapolation(X, table[["estimate"]].to_numpy()[1:])
+        parts = estimator._reported_fits()
+        for part, own in zip(
+            parts, np.split(table[["estimate"]].to_numpy(), len(parts)), strict=True
+        ):
+            estimator._warn_extrapolation(X, None, part)
+            estimator._warn_extrapolation(X, own[1:], part)
     return table
 
 

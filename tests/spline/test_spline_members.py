@@ -54,3 +54,35 @@ def test_each_state_has_its_own_horizon_and_a_family_has_none():
     fit.set_params(families={short: WindowSpline(), long: sw.WindowWeibull()}).fit(y)
     inference.quantile_band(fit, q=0.9)
     fit.summary()
+
+
+def test_a_report_holds_each_state_to_its_own_horizon():
+    page = " ".join(
+        str(sw.report(sw.WindowAlternating(WindowSpline()).fit(both_states(12.0)))).split()
+    )
+    assert "horizon" not in page
+    with warns("horizon of 2,"):
+        page = str(sw.report(sw.WindowAlternating(WindowSpline()).fit(both_states(2.0))))
+    assert "horizon of 2," in " ".join(page.split())
+
+
+def test_competing_risks():
+    rng = np.random.default_rng(0)
+    times = Weibull(1.5, np.array([1.0, 3.0])).rvs((400, 2), rng)
+    ended = times.min(axis=1) < 1
+    y = sw.intervals.from_durations(np.minimum(times.min(axis=1), 1), np.where(ended, "nc", "rc"))
+    y["cause"] = np.where(ended, np.array(["a", "b"])[times.argmin(axis=1)], None)
+    fit = sw.WindowCompetingRisks({"a": sw.WindowWeibull(), "b": WindowSpline()}).fit(y)
+    with warns("The time 2 lies beyond the horizon of 1,"):
+        inference.survival_band(fit, times=2)
+    with warns("The time 2 lies beyond"):
+        inference.incidence_band(fit, times=2, cause="a")
+    with warns("Their causes are an extrapolation"):
+        inference.incidence_band(fit, times=np.inf, cause="a")
+    with warns("of the mean lies beyond"):
+        inference.mean_band(fit)
+    with warns("lies beyond the horizon"):
+        fit.summary()  # The median of the second cause is 2.3.
+    band, rates = inference.incidence_band(fit, times=1, cause="a").iloc[0], 1 + 3**-1.5
+    assert band["lower"] < -np.expm1(-rates) / rates < band["upper"]
+    inference.incidence_band(fit.set_params(family=None).fit(y), times=[2, np.inf], cause="a")
