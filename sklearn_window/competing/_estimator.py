@@ -260,10 +260,11 @@ class WindowCompetingRisks(WarnsBeyondData, FamilyWrapper):
         return self._family_of(cause)._ratio_name(part[len(str(cause)) + 1 :])
 
     def _report_tables(self, confidence: float) -> dict[str, pd.DataFrame]:
-        ever = np.array([np.inf])
-        rows = [self._incidence_limits(None, c, ever, confidence).ravel() for c in self.causes_]
+        ever, means = np.array([np.inf]), self._data_["means"]
+        X = None if means is None else means[None]
+        rows = [self._incidence_limits(X, c, ever, confidence).ravel() for c in self.causes_]
         table = pd.DataFrame(rows, self.cause_probabilities_.index, ["estimate", "lower", "upper"])
-        where = ", where all covariates are zero" * bool(self.n_features_in_)
+        where = " at the rows' average covariates" * bool(self.n_features_in_)
         return {f"Probability of each cause{where}": table}
 
     @property

@@ -141,6 +141,12 @@ def test_incidences_and_their_band_equal_quadrature_and_the_delta_method():
     assert band.loc[0, 0].tolist() == [0, 0, 0]
 
 
+def test_the_report_gives_the_causes_probabilities_at_the_average_covariates():
+    death = FIT.predict_cumulative_incidence(Y[["x"]].mean().to_frame().T, np.inf)[0, 1, 0]
+    section = str(sw.report(FIT)).split("Probability of each cause at the rows' average")[1]
+    assert f"{death:.3f}" in section.splitlines()[3]
+
+
 def test_the_tools_work():
     y = table(400).assign(subject=lambda y: y.index % 40)
     y["cause"] = y.cause.map({0: "home", 1: "death"}).astype("category")
