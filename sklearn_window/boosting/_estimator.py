@@ -68,8 +68,9 @@ class WindowGradientBoosting(FamilyWrapper):
         Whether to hold out whole clusters, and stop when their score no longer rises. "auto" does.
     validation_fraction : float, default 0.1
         The proportion of the clusters held out.
-    n_iter_no_change : int, default 30
-        Stop after so many rounds without a gain.
+    n_iter_no_change : int, default 50
+        Stop after so many rounds without a gain. The score can stall for dozens of rounds before
+        the trees find an interaction.
     tol : float, default 1e-4
         The least gain in the mean log-likelihood that counts.
     verbose : int, default 0
@@ -130,7 +131,7 @@ class WindowGradientBoosting(FamilyWrapper):
         interaction_cst: str | Sequence[Iterable[str | int]] | None = None,
         early_stopping: bool | str = "auto",
         validation_fraction: float = 0.1,
-        n_iter_no_change: int = 30,
+        n_iter_no_change: int = 50,
         tol: float = 1e-4,
         verbose: int = 0,
         random_state: Seed = 0,

@@ -118,6 +118,14 @@ def test_a_shape_at_its_limit_warns():
         Boosting(sw.WindowWeibull(resolution="exact")).fit(x, np.exp(x[:, 0]))
 
 
+def test_trees_that_drive_a_shape_to_its_limit_warn():
+    x = np.repeat([0.0, 1, 2], 50)
+    model = Boosting(sw.WindowWeibull(resolution="exact"), early_stopping=False, max_iter=400)
+    with pytest.warns(sw.DoubtfulFitWarning, match="driven a shape to its limit"):
+        model.fit(x[:, None], 1.0 + (x == 1))
+    assert model.set_params(max_iter=10).fit(x[:, None], 1.0 + (x == 1)).distribution_.shape < 100
+
+
 @pytest.mark.parametrize("change", [pieces, shuffled, renamed])
 def test_the_same_records_give_the_same_trees_and_validation(change):
     x = np.random.default_rng(0).uniform(-2, 2, 400)
@@ -180,8 +188,8 @@ def test_categories_and_missing_values():
 
 @pytest.mark.parametrize("sign", [-1, 1])
 def test_monotonic_constraints_hold(sign):
-    fit = Boosting(monotonic_cst={"x": sign, "noise": 1}, early_stopping=False, max_iter=30)
-    fit.fit(X, Y)
+    """The constrained gain is 0.015 per row, which a tenth of these rows often cannot confirm."""
+    fit = Boosting(monotonic_cst={"x": sign, "noise": 1}, validation_fraction=0.3).fit(X, Y)
     steps = np.linspace(-3, 3, 13)
     means = fit.predict(pd.DataFrame({"x": steps.repeat(13), "noise": np.tile(steps, 13)}))
     means = np.log(means).reshape(13, 13)

@@ -86,8 +86,8 @@ def fit_boosted(
     if start.is_at_limit(core) and not start.is_at_limit(start.core):
         warn(
             "The trees have driven a shape to its limit, as when they give every duration "
-            "exactly. Use early stopping or fewer rounds, and check whether a covariate was "
-            "derived from the durations."
+            "exactly. Check whether a covariate was derived from the durations, and else lower "
+            "max_iter."
         )
     family, shapes = start.problem.objective.family, start.problem.objective.layout.shapes
     own = core[shapes.stop :] / [each.unit for each in problem.sampling.parameters]
@@ -112,9 +112,9 @@ def _grow(
         cores.append(
             _update_core(cores[-1], total, objective) if np.isfinite(total).all() else cores[-1]
         )
-        # A row's own curvature is noisy and can be negative, so it is averaged with the mean.
         if not np.isfinite(slopes.sum() + curvatures.sum()):
             slopes, curvatures = (np.where(np.isfinite(v), v, 0.0) for v in (slopes, curvatures))
+        # A row's own curvature is noisy and can be negative, so it is averaged with the mean.
         mean = np.maximum(np.maximum(curvatures, 0.0, out=curvatures).mean(axis=0), 1e-12)
         slopes *= weight / -mean
         curvatures += mean
@@ -143,7 +143,7 @@ def _grow(
             elif number + 1 - best >= options.patience:
                 break
         else:
-            if test is not None and best > len(checked) - 1 - options.patience // 2 > 0:
+            if test is not None and best > len(checked) - 1 - options.patience // 3 > 0:
                 warn(
                     f"The held-out score was still rising after max_iter={len(checked) - 1} "
                     "rounds, so the trees underfit. Raise max_iter or learning_rate."
