@@ -51,7 +51,7 @@ y = sw.intervals.from_signal(
 # spline does, but only the mixture has parameters for each kind.
 
 models = {
-    "Weibull": sw.WindowWeibull(resolution=0.5),
+    "log-normal": sw.WindowLogNormal(resolution=0.5),
     "log-logistic": sw.WindowLogLogistic(resolution=0.5),
     "two log-normals": sw.WindowMixture([sw.WindowLogNormal()] * 2, resolution=0.5),
     "spline": sw.WindowSpline(resolution=0.5),
