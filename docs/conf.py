@@ -23,6 +23,8 @@ templates_path = ["_templates"]
 default_role = "literal"
 html_theme = "furo"
 html_title = project
+html_static_path = ["_static"]
+html_css_files = ["gallery.css"]
 # Lines of 100 characters then fit without scrolling.
 html_theme_options = {"light_css_variables": {"code-font-size": "72%"}}
 myst_heading_anchors = 3
