@@ -10,6 +10,7 @@ from sklearn_window.datasets import make_windows
 from sklearn_window.distributions import Exponential, Weibull
 
 matplotlib.use("Agg")
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # For the workers, which already fill the cores.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 

@@ -35,6 +35,7 @@ def groups():
 
 
 @pytest.mark.parametrize("model", SHAPED[:4] + SHAPED[5:], ids=lambda m: type(m).__name__)
+@pytest.mark.filterwarnings("ignore::sklearn_window.ModelCheckWarning")
 def test_a_group_on_both_parameters_is_a_fit_per_group(model, groups):
     X, y = groups
     model = clone(model)

@@ -135,7 +135,7 @@ def require_finite_slopes(objective: Objective, names: list[str]) -> None:
     features = names[objective.slopes]
     period = objective.sampling.period if objective.family._continuous else None
     sampling = sampling_model(period, Onsets(unrestricted=objective.sampling.onsets.unrestricted))
-    rows = replace(objective.sample, recall_sd=None, cause=None)
+    rows = replace(sampling.without_recall(objective.sample), cause=None)
     plain = Objective(Exponential, 0, rows, sampling, features)
     found = plain.maximize(plain.start(), 1e-4)
     if found.status == "unbounded":
