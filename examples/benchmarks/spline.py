@@ -1,6 +1,6 @@
 """Coverage, width and time of `WindowSpline` with its defaults.
 
-    python examples/benchmarks/spline.py [--quick] [coverage] [designs] [time] [--samples N]
+    python examples/benchmarks/spline.py [--quick] [coverage] [designs] [ratios] [time]
 
 Coverage is that of 95% confidence intervals. Width is relative to a Weibull fit's, on the log scale
 of the quantity, and is shown where the truth is a Weibull. Times are CPU seconds.
@@ -15,7 +15,7 @@ import pandas as pd
 
 import sklearn_window as sw
 from sklearn_window import WindowSpline, datasets, inference
-from sklearn_window.distributions import LogLogistic, LogNormal, Mixture, Weibull
+from sklearn_window.distributions import LogLogistic, LogNormal, Mixture, SplineHazard, Weibull
 
 # Each has a mean of about 1.
 TRUTHS = {
@@ -105,6 +105,37 @@ def designs(samples, size):
     show(f"Log-logistic durations, {size} rows; {samples} samples each", rows)
 
 
+def ratios(samples, length, onset_trend, size=500):
+    """Hazard ratios under length bias, with a hazard that rises beyond the shorter windows."""
+    true, tables, running = np.array([0.5, -0.7]), [], []
+    for seed in range(samples):
+        rng, count = np.random.default_rng(seed), round(size / (1 + 0.9 * length))
+        x = np.column_stack([rng.normal(size=count), rng.integers(2, size=count)])
+        truth = SplineHazard([0.05, 0.5, 3], [0.5, -0.5, 1], hazard_ratio=np.exp(x @ true))
+        y = datasets.make_windows(truth, n_windows=count, length=length, random_state=rng)
+        try:
+            fit = WindowSpline("hazard", onset_trend=onset_trend).fit(x[y["window"]], y)
+        except sw.NoEstimateError:  # No interval ends in one group.
+            continue
+        tables.append(fit.summary().iloc[1:])
+        beyond = fit.predict_distribution(x.mean(axis=0, keepdims=True)).residual_sf(fit.horizon_)
+        running.append([len(y), y["censoring"].isin(["lc", "dc"]).sum(), beyond[0]])
+    estimate, se, lower, upper = np.transpose(tables, (2, 0, 1))
+    found = {
+        "truth": true,
+        "bias": estimate.mean(axis=0) - true,
+        "sd": estimate.std(axis=0),
+        "se": se.mean(axis=0),
+        "coverage": np.mean((lower <= true) & (true <= upper), axis=0),
+    }
+    rows, late, beyond = np.mean(running, axis=0)
+    print(f"\nLog hazard ratios in windows of {length}, {onset_trend=}; {len(tables)} fits")
+    print(
+        f"{rows:.0f} rows, {late:.0f} running; {beyond:.0%} of the fitted mean beyond the horizon"
+    )
+    print(pd.DataFrame(found, ["normal", "binary"]).round(3))
+
+
 def seconds(estimator, *data):
     found = []
     for _ in range(3):
@@ -135,7 +166,7 @@ def timing(size):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["coverage", "designs", "time"])
+    parser.add_argument("parts", nargs="*", default=["coverage", "designs", "ratios", "time"])
     parser.add_argument("--samples", type=int, default=200)
     parser.add_argument("--rows", type=int, nargs="+", default=[200, 2000, 20_000])
     parser.add_argument("--quick", action="store_true")
@@ -145,5 +176,8 @@ if __name__ == "__main__":
         coverage(*((2, [200], TRUTHS) if given.quick else (given.samples, given.rows, TRUTHS)))
     if "designs" in given.parts:
         designs(*((2, 300) if given.quick else (given.samples, 1000)))
+    if "ratios" in given.parts:
+        for design in (0.5, 0.0), (0.5, "any"), (1.0, 0.0), (2.0, 0.0):
+            ratios(2 if given.quick else given.samples, *design)
     if "time" in given.parts:
         timing(2000 if given.quick else 100_000)

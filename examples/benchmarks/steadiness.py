@@ -16,7 +16,7 @@ from importlib.util import find_spec
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy import optimize, special, stats
+from scipy import integrate, interpolate, optimize, special, stats
 
 import sklearn_window as sw
 from sklearn_window import datasets, distributions, intervals
@@ -393,16 +393,49 @@ def gap_times(rng, size, prior):
 
 
 def spline(rng, size, _):
-    """The Weibull has no penalty, so the spline's likelihood cannot be lower."""
+    """The penalised likelihood, with the fit's own basis and penalty, by Simpson's rule.
+
+    The Weibull is no floor: the spline's hazard is constant far outside the data.
+    """
     y, X = draw_windows(rng, size), None
     if rng.uniform() < 0.3:
         X = rng.normal(size=(len(y), 1))
     fit = sw.WindowSpline(str(rng.choice(["scale", "hazard"]))).fit(X, y)
 
-    def gain():  # It reads tied times as rounded, and then the two likelihoods differ in kind.
-        if y.duration[y.censoring == "nc"].duplicated().any():
-            return 0.0
-        return sw.WindowWeibull().fit(X, y).log_likelihood_ - fit.log_likelihood_
+    model, point = fit._result.family, fit._result.point
+    t, kinds = y.duration.to_numpy(), [(y.censoring == k).to_numpy() for k in ("nc", "rc", "lc")]
+    z = np.zeros((1, 0)) if X is None else (X - fit._result.center) / fit._result.spread
+    core, log_t = len(model.penalty), np.log(t) - model.origin
+    u = np.linspace(model.knots[0], model.knots[-1], 2001)
+    basis = interpolate.CubicSpline(model.knots, model.columns, bc_type="natural")(u)
+
+    def likelihood(p):
+        eta = p[0] + z @ p[core:]
+        shift, level = (0 * eta, eta) if model.proportional else (eta, np.zeros(1))
+        ratio, at, log_h = np.exp(level), log_t - shift, basis @ p[1:core] - u
+        (first, last), inside = np.exp(log_h[[0, -1]]), np.clip(at, u[0], u[-1])
+        H = integrate.cumulative_simpson(np.exp(log_h + u), x=u, initial=0) + first * np.exp(u[0])
+        log_H, own_h = interpolate.CubicSpline(u, np.column_stack([np.log(H), log_h]))(inside).T
+        own_H = ratio * (np.exp(log_H) + np.exp(own_h) * (np.exp(at) - np.exp(inside)))
+        mean = np.exp(-ratio * H[-1]) / (ratio * last) - np.expm1(-ratio * H[0]) / (ratio * first)
+        parts = np.exp(u[::-1] - ratio[:, None] * H[::-1])
+        areas = integrate.cumulative_simpson(parts, dx=u[1] - u[0], initial=0)[:, ::-1]
+        mean, own = mean + areas[:, 0], interpolate.CubicSpline(u, areas, axis=1)(inside)
+        left = own[np.arange(len(t)) % len(ratio), np.arange(len(t))]
+        left += np.exp(-np.maximum(ratio * H[-1], own_H)) / (ratio * last)
+        left += np.maximum(np.exp(-own_H) - np.exp(-ratio * H[0]), 0) / (ratio * first)
+        unit = shift + model.origin
+        rows = [own_h + level - unit - own_H, -own_H, -own_H - np.log(mean) - unit]
+        value = np.select(kinds, rows, np.log(left / mean)).sum()
+        return value - p[:core] @ model.penalty @ p[:core] / 2
+
+    def gain():  # Many rows with tables of their own would take minutes.
+        if len(y) > 25 and X is not None and model.proportional:
+            return np.nan
+        unpenalised = likelihood(point) + point[:core] @ model.penalty @ point[:core] / 2
+        if abs(unpenalised - fit.log_likelihood_) > 1e-4 * len(y):
+            return abs(unpenalised - fit.log_likelihood_)
+        return improvement(likelihood, point)
 
     return fit, y, X, gain
 

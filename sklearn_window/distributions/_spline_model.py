@@ -10,7 +10,7 @@ from scipy.interpolate import CubicSpline
 
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._derivatives import Shapes, Values, hessian_places
+from sklearn_window.distributions._derivatives import Shapes, Values
 from sklearn_window.distributions._panels import Panels, count_splits, probe_times
 from sklearn_window.distributions._spline import SplineHazard
 from sklearn_window.distributions._tabulated import Basis, Part, TabulatedHazard, Term
@@ -45,7 +45,6 @@ class SplineModel(Result):
     design_effect: float = 1.0  # How many times the likelihood overstates the information.
 
     _continuous = True
-    _pivot = 2  # The level: the entry of `(eta, *shapes)` that moves every quantile.
 
     @property
     def n_shapes(self) -> int:
@@ -158,23 +157,15 @@ class SplineModel(Result):
     def _mean(self, eta: Values, shapes: Shapes, derive: bool) -> Array:
         return self.evaluate("area", -np.inf, eta, shapes, None if derive else 1)
 
-    def _log_quantile(self, core: Array, log_survival: float) -> tuple[float, Array, Array]:
-        """The log of a quantile, with its gradient and Hessian in `(eta, *free shapes)`."""
-        (shapes, slope, d2), eta, size = self._link(core[1:]), float(core[0]), len(core)
+    def _log_quantile(self, core: Array, log_survival: float) -> tuple[float, Array]:
+        """The log of a quantile, with its gradient in `(eta, *free shapes)`."""
+        (shapes, slope, _), eta, size = self._link(core[1:]), float(core[0]), len(core)
         if not np.isfinite(core).all():
-            return np.nan, np.full(size, np.nan), np.full((size, size), np.nan)
+            return np.nan, np.full(size, np.nan)
         log_t = float(np.log(self._build(shapes, np.exp(eta))._time_at(np.array(log_survival))))
-        survival = self.evaluate("survival", log_t, eta, [*shapes], None)
-        hazard = self.evaluate("hazard", log_t + np.array([0, -1e-5, 1e-5]), eta, [*shapes], None)
-        rate, rising = np.exp(hazard[0, 0] + log_t), 1 + (hazard[0, 2] - hazard[0, 1]) / 2e-5
-        gradient = survival[1 : 1 + size] / rate
-        mixed = np.outer(hazard[1 : 1 + size, 0] + rising * gradient / 2, gradient)
-        hessian, slope = (
-            survival[hessian_places(size)] / rate - mixed - mixed.T,
-            np.append(1, slope),
-        )
-        hessian = hessian * slope * slope[:, None] + np.diag(gradient * np.append(0, d2))
-        return log_t, gradient * slope, hessian
+        survival = self.evaluate("survival", log_t, eta, [*shapes], 1 + size)
+        log_hazard = self.evaluate("hazard", log_t, eta, [*shapes], 1 + size)[0]
+        return log_t, survival[1:] / np.exp(log_hazard + log_t) * np.append(1, slope)
 
     def _center(self, eta: Values) -> Values:
         """A time in the bulk of the distribution."""

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from sklearn_window._engine.families.fit import Problem
 from sklearn_window._engine.families.result import FamilyFit
 from sklearn_window._engine.families.strategy import Strategy
@@ -11,9 +13,13 @@ from sklearn_window._engine.spline.knots import horizon
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.family import FamilyEstimator
 from sklearn_window._helpers.options import check_choice, check_number
+from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions import Weibull
 from sklearn_window.distributions._spline_model import SplineModel
 from sklearn_window.parametric._extrapolation import WarnsBeyondData
+
+# With this proportion of the mean beyond the horizon, the tail's form begins to bias hazard ratios.
+_MUCH_UNSEEN = 1 / 3
 
 
 class _Pilot(Strategy):
@@ -146,6 +152,21 @@ class WindowSpline(WarnsBeyondData, FamilyEstimator):
         self.horizon_, self.smoothing_ = horizon(sample), float(fit.family.smoothing)
         self.effective_df_ = len(fit.estimates.names) - fit.shrinkage
         super()._keep(fit, sample)
+
+    def _review(self, sample: Sample) -> None:
+        super()._review(sample)
+        if self.covariates != "hazard" or sample.X is None:
+            return
+        if sample.running.any() and not self._sampling().onsets.unrestricted:
+            typical = np.average(sample.X, axis=0, weights=sample.weight)[None]
+            late = float(self._result.distribution(typical).residual_sf(self.horizon_)[0])
+            if late > _MUCH_UNSEEN:
+                warn(
+                    f"{late:.0%} of the mean lies beyond horizon_={self.horizon_:.4g}. Through the "
+                    "running rows, the hazard ratios depend on the hazard's form there, which is "
+                    "an extrapolation, so they may be biased. Use onset_trend='any', which needs "
+                    "no mean."
+                )
 
     def _ratio_name(self, part: str) -> str:
         return (

@@ -113,7 +113,9 @@ def test_derivatives_agree_with_differences(covariates, case):
     _, gradient, hessian = objective(point)
     for direction in rng.normal(size=(2, len(point))):
         up, down = objective(point + 1e-5 * direction), objective(point - 1e-5 * direction)
-        assert_allclose((up[0] - down[0]) / 2e-5, gradient @ direction, rtol=1e-4)
+        # Interpolation between hazard ratios is good to six digits of the gradient's length.
+        error = 1e-6 * np.linalg.norm(gradient)
+        assert_allclose((up[0] - down[0]) / 2e-5, gradient @ direction, rtol=1e-4, atol=error)
         assert_allclose((up[1] - down[1]) / 2e-5, hessian @ direction, rtol=1e-3, atol=0.05)
     # The sums into tables, against the engine's own sums of whole derivative arrays.
     for ours, general in zip(objective(point), Objective.__call__(objective, point), strict=True):
@@ -132,11 +134,10 @@ def test_derivatives_of_a_quantile(covariates, shape_features):
     fit = WindowSpline(covariates, shape_features=shape_features, covariance="observed")
     result = fit.fit(X[:, :1] > 0, y)._result
     core, direction = result.point[: result.n_core], np.cos(np.arange(result.n_core))
-    (_, gradient, hessian), up, down = (
+    (_, gradient), up, down = (
         result.family._log_quantile(core + step * direction, -1.0) for step in (0, 1e-4, -1e-4)
     )
     assert_allclose((up[0] - down[0]) / 2e-4, gradient @ direction, rtol=1e-4)
-    assert_allclose((up[1] - down[1]) / 2e-4, hessian @ direction, rtol=1e-3, atol=1e-3)
 
 
 def test_gathered_rows_give_the_likelihood_of_all_rows():

@@ -130,6 +130,16 @@ def test_proportional_hazards_under_length_bias():
     assert_near(WindowSpline("hazard").fit(x[y.window], y).summary().loc["x0"], 0.6)
 
 
+def test_hazard_ratios_that_rest_on_the_tail_warn_and_the_advice_helps():
+    x = np.random.default_rng(0).normal(size=(4000, 1))
+    truth = SplineHazard([0.05, 0.5, 3], [0.5, -0.5, 1], hazard_ratio=np.exp(0.5 * x[:, 0]))
+    y = windows(truth, 4000, 0.5)
+    with pytest.warns(DoubtfulFitWarning, match="hazard ratios depend on.*onset_trend='any'"):
+        WindowSpline("hazard").fit(x[y.window], y)
+    fit = WindowSpline("hazard", onset_trend="any").fit(x[y.window], y)
+    assert_near(fit.summary().loc["x0"], 0.5)
+
+
 def test_the_smoothness_does_not_chase_copies_or_weights(y):
     rows = y[["duration", "censoring"]].assign(window=np.arange(len(y)))
     single, copied = (WindowSpline().fit(pd.concat([rows] * k, ignore_index=True)) for k in (1, 8))
@@ -160,6 +170,27 @@ def test_frames_and_interval_censoring():
     low = np.floor(whole / 0.3) * 0.3
     bands = pd.DataFrame({"duration": low, "duration_upper": low + 0.3, "censoring": "nc"})
     assert_recovers(WindowSpline().fit(bands))
+
+
+@pytest.mark.parametrize("keep_age", [False, True])
+def test_stays_by_date_of_which_most_are_zero(keep_age):
+    rng, truth = np.random.default_rng(0), LogNormal(0.8, 0.25)
+    start = rng.uniform(-30, 10, 12_000)
+    dates = np.floor([start, start + truth.rvs(12_000, rng)])
+    y = intervals.from_spans(*dates, window_stop=9, period=1, drop_outside=True, keep_age=keep_age)
+    assert np.mean(y.duration == 0) > 0.6
+    fit, times = WindowSpline(resolution=1).fit(y), [0.5, 1, 2, 3]
+    assert_near(inference.survival_band(fit, times=times), truth.sf(times))
+    assert_near(inference.mean_band(fit), truth.mean())
+
+
+def test_wide_censoring_intervals_do_not_force_a_weibull():
+    truth = LogLogistic(2.5, 0.6)
+    low = np.floor(truth.rvs(5000, 0))  # Nearly 80% end in the first.
+    fit = WindowSpline().fit(
+        pd.DataFrame({"duration": low, "duration_upper": low + 1, "censoring": "nc"})
+    )
+    assert_near(inference.survival_band(fit, times=[0.5, 1, 2, 3]), truth.sf([0.5, 1, 2, 3]))
 
 
 def test_recall_errors():

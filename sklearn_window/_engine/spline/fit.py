@@ -117,7 +117,7 @@ class SplineStrategy(Strategy):
     def describe(self, core: Array) -> Description:
         """The coefficients mean nothing to a reader, so the median stands for them."""
         with np.errstate(all="ignore"):
-            median, gradient, _ = self.family._log_quantile(core, -np.log(2))
+            median, gradient = self.family._log_quantile(core, -np.log(2))
         return Description(["median"], ["log"], np.array([median]), gradient[None])
 
     def may_be_vague(self, name: str) -> bool:

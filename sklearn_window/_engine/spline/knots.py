@@ -12,7 +12,10 @@ _MAX_STRETCHES = 22
 # No single time may hold more than this proportion of the endings between two knots. Frames and
 # censoring intervals give probabilities, which no spike can raise without limit.
 _TIED_EXACT, _TIED_COARSE = 0.4, 0.65
+_WIDE = 2.0  # Within this many of their widths from zero, they hold many endings without any heap.
 _EVEN = 0.3  # How far the knots are spread evenly in log time, and not by the endings.
+# Between these cumulative hazards of the Weibull, the prior scale of a bend grows as their square.
+_LATE = 0.5, 1.5
 _STEP = np.array([1, 2, 3]) / 6  # The knots of the step beyond the data, in units of the spread.
 _MARGIN = 3.0  # How far the log hazard goes on as a straight line, in the same units.
 # The prior standard deviation of the step in the log hazard beyond the data. It is next to free
@@ -50,7 +53,9 @@ def spline_model(
     u, weight, spread = np.log(ending[rows]) - shift[rows], sample.weight[rows], 1 / shape
     coarse = sample.banded[rows] | bool(period)
     least = _tied_weight(ending[rows], weight, sample.tolerance[rows])
-    least /= np.where(coarse, _TIED_COARSE, _TIED_EXACT)
+    width = np.maximum(_furthest(sample) - sample.duration, period or 0.0)[rows]
+    wide = ending[rows] <= _WIDE * width * (1 + 1e-6)
+    least /= np.select([wide, coarse], [1.0, _TIED_COARSE], _TIED_EXACT)
     # A row of unknown age tells of the hazard only through the proportion that has ended by then.
     telling = np.where(sample.ageless[rows], -np.expm1(-np.exp(np.clip(shape * u, -30, 5))), 1.0)
     first = np.argmax(np.cumsum(telling * sample.frequency[rows]) >= 0.5)
@@ -139,14 +144,15 @@ def _curvature_columns(
     """Columns that are orthonormal over the endings and to a line, and the penalty on each.
 
     The penalty is the sum of the squared changes of slope at the knots, relative to `shape`, times
-    their number.
+    their number. Late knots, where a mixture's hazard bends most, may change it more freely.
     """
     count = n_inner - 2
     if not count:
         return np.empty((len(knots), 0)), np.empty(0)
     widths = np.diff(knots)
     around = (widths[1 : 1 + count] + widths[2 : 2 + count]) / 2
-    peaks = np.eye(len(knots))[:, 2 : 2 + count] / around
+    freedom = np.exp(2 * np.clip(shape * knots[2 : 2 + count], *np.log(_LATE))) / _LATE[0] ** 2
+    peaks = np.eye(len(knots))[:, 2 : 2 + count] / around * freedom
     bends = PPoly(np.array([np.diff(peaks, axis=0) / widths[:, None], peaks[:-1]]), knots)
     columns = bends.antiderivative(2)(knots)
     # A few hundred quantiles stand for the endings. The knots keep every column in sight.
