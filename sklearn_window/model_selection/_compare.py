@@ -42,7 +42,7 @@ def compare_models(
     """Cross-validate several models on the same folds, and rank them.
 
     It passes on what the fits say of the data, and warns of folds that did not converge. Model
-    checks and warnings about estimates are left to the fit of the model that you choose.
+    checks and other warnings about estimates are left to the fit of the model that you choose.
 
     Parameters
     ----------

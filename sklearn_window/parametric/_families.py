@@ -134,7 +134,7 @@ class WindowGamma(FamilyEstimator):
 
 @documented
 class WindowLogNormal(FamilyEstimator):
-    """Log-normal durations with median `scale`; `shape` is the deviation of their logarithm.
+    """Log-normal durations with median `scale`; `shape` is the standard deviation of their log.
 
     Parameters
     ----------
