@@ -1,6 +1,6 @@
 """Coverage, width and time of `WindowSpline` with its defaults.
 
-    python examples/benchmarks/spline.py [--quick] [coverage] [designs] [ratios] [time]
+    python examples/benchmarks/spline.py [--quick] [coverage] [designs] [dates] [ratios] [time]
 
 Coverage is that of 95% confidence intervals. Width is relative to a Weibull fit's, on the log scale
 of the quantity, and is shown where the truth is a Weibull. Times are CPU seconds.
@@ -105,6 +105,31 @@ def designs(samples, size):
     show(f"Log-logistic durations, {size} rows; {samples} samples each", rows)
 
 
+def dates(samples, size, days=30):
+    """Stays recorded by date. Only survival from a day and a half on is counted, as advised."""
+    truths = {
+        "log-logistic(2.5, 0.6)": LogLogistic(2.5, 0.6),
+        "log-normal(0.8, 1)": LogNormal(0.8, 1),
+        "log-normal(0.8, 4)": LogNormal(0.8, 4),
+        "log-logistic(8, 6)": LogLogistic(8, 6),
+        "log-logistic(8, 3)": LogLogistic(8, 3),
+        "log-normal(0.25, 3)": LogNormal(0.25, 3),
+    }
+    rows = {}
+    for name, truth in truths.items():
+
+        def draw(seed, truth=truth):
+            rng = np.random.default_rng(seed)
+            admitted = rng.uniform(-200, days, rng.poisson(size * (200 + days) / days))
+            start, stop = np.floor([admitted, admitted + truth.rvs(len(admitted), rng)])
+            seen = stop >= 0
+            return sw.intervals.from_spans(start[seen], stop[seen], window_stop=days - 1, period=1)
+
+        found = measure(truth, draw, samples, days, resolution=1)["coverage"]
+        rows[name] = np.where(np.append(np.inf, truth.isf([0.5, *LEVELS])) < 1.5, np.nan, found)
+    show(f"Stays by date, {size} admissions; {samples} samples each", rows)
+
+
 def ratios(samples, length, onset_trend, size=500):
     """Hazard ratios under length bias, with a hazard that rises beyond the shorter windows."""
     true, tables, running = np.array([0.5, -0.7]), [], []
@@ -166,7 +191,8 @@ def timing(size):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["coverage", "designs", "ratios", "time"])
+    parts = ["coverage", "designs", "dates", "ratios", "time"]
+    parser.add_argument("parts", nargs="*", default=parts)
     parser.add_argument("--samples", type=int, default=200)
     parser.add_argument("--rows", type=int, nargs="+", default=[200, 2000, 20_000])
     parser.add_argument("--quick", action="store_true")
@@ -176,6 +202,8 @@ if __name__ == "__main__":
         coverage(*((2, [200], TRUTHS) if given.quick else (given.samples, given.rows, TRUTHS)))
     if "designs" in given.parts:
         designs(*((2, 300) if given.quick else (given.samples, 1000)))
+    if "dates" in given.parts:
+        dates(*((2, 300) if given.quick else (given.samples, 3000)))
     if "ratios" in given.parts:
         for design in (0.5, 0.0), (0.5, "any"), (1.0, 0.0), (2.0, 0.0):
             ratios(2 if given.quick else given.samples, *design)

@@ -1,6 +1,7 @@
 """Warning of confidence intervals beyond the data, for a spline or a model that holds one."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,18 @@ from sklearn_window.distributions._spline_model import SplineModel
 
 # An extrapolation matters if it holds more than this proportion of the mean, or of the intervals.
 _MUCH = 0.02
+_STEEP = 1 / 3  # A proportion of the intervals that end within one frame.
 _ADVICE = "or fit a family whose tail you can defend."
+
+
+class _Ages(NamedTuple):
+    """What the rows of a spline show. The defaults are those of a named family."""
+
+    first: float = 0.0  # The least age observed.
+    last: float = np.inf
+    identifies_mean: bool = True  # Whether running rows do.
+    blurred: float = 0.0  # The age up to which all endings fall into one frame or one band.
+    in_frames: bool = False
 
 
 class WarnsBeyondData(WaldSummary, DurationEstimator):
@@ -25,25 +37,24 @@ class WarnsBeyondData(WaldSummary, DurationEstimator):
     def _note_ages(self, problems: Mapping[str, Problem]) -> None:
         """Keep what the rows of each spline reach. The keys are those of `_reported_fits`."""
         self._ages_ = {
-            part: _ages(problem)
+            part: tuple(_ages(problem))
             for part, problem in problems.items()
             if isinstance(model := problem.strategy.family, SplineModel)
             or getattr(model, "_has_knots", False)
         }
 
-    def _observed(self, part: str | None) -> tuple[float, float, bool]:
-        """As `_ages`. None stands for the part that the predictions describe."""
+    def _observed(self, part: str | None) -> _Ages:
+        """None stands for the part that the predictions describe."""
         if part is None:
             fit = self._distribution_fit()
             part = next(name for name, own in self._reported_fits().items() if own is fit)
-        found: tuple[float, float, bool] = vars(self).get("_ages_", {}).get(part, (0, np.inf, True))
-        return found
+        return _Ages(*vars(self).get("_ages_", {}).get(part, ()))
 
     def _warn_extrapolation(
         self, X: Array | None, times: Array | None, part: str | None = None
     ) -> None:
         """Bands call this with their times, or with None for the mean."""
-        first, last, identifies_mean = self._observed(part)
+        first, last, identifies_mean, blurred, in_frames = self._observed(part)
         if last == np.inf:
             return
         fit = self._distribution_fit() if part is None else self._reported_fits()[part]
@@ -54,6 +65,8 @@ class WarnsBeyondData(WaldSummary, DurationEstimator):
                 "interval may miss. Report distribution_.remaining(age) from that age on."
             )
         if times is not None:
+            if blurred:
+                _warn_blurred(times, blurred, fit.distribution(X).cdf(blurred), in_frames)
             beyond = times[(times > last * (1 + 1e-9)) & (times < np.inf)]
             if beyond.size:
                 warn(
@@ -73,7 +86,7 @@ class WarnsBeyondData(WaldSummary, DurationEstimator):
     def _warn_incidence(self, X: Array | None, times: Array) -> None:
         """Unlike the survival, a cumulative incidence is not known at an infinite time."""
         self._warn_extrapolation(X, times)
-        last = self._observed(None)[1]
+        last = self._observed(None).last
         if last < np.inf and np.isinf(times).any():
             late = np.max(self._distribution_fit().distribution(X).sf(last))
             if late > _MUCH:
@@ -107,17 +120,37 @@ class WarnsBeyondData(WaldSummary, DurationEstimator):
         return table
 
 
-def _ages(problem: Problem) -> tuple[float, float, bool]:
-    """The least and the greatest age observed, and whether running rows identify the mean."""
+def _warn_blurred(times: Array, blurred: float, ended: Array, in_frames: bool) -> None:
+    """Frames show only areas under the survival, so a steep fall also blurs half of the second."""
+    limit = blurred * np.where(in_frames & (ended > _STEEP), 1.5, 1.0)
+    doubtful = (times > 0) & (times < limit * (1 - 1e-9)) & (ended > _MUCH)
+    if doubtful.any():
+        warn(
+            f"The data do not show how the {np.max(ended):.0%} of intervals that end before "
+            f"{blurred:.4g} are spread, because times are too coarse. The spline's value at "
+            f"{np.broadcast_to(times, doubtful.shape)[doubtful].min():.4g} rests on its smoothness "
+            f"alone, and the confidence interval may miss. Report times from {np.max(limit):.4g} "
+            "on, or record finer times."
+        )
+
+
+def _ages(problem: Problem) -> _Ages:
     sample, onsets, model = problem.sample, problem.sampling.onsets, problem.strategy.family
     truncated = ~sample.running | onsets.unrestricted
     one_curve = isinstance(model, SplineModel) and not (
         model.shaped or (model.proportional and sample.X is not None)
     )
-    return (
+    period, blurred = problem.sampling.period, 0.0
+    if sample.upper is not None:  # The earliest age by which some interval is known to have ended.
+        latest = np.fmax(sample.age, 0.0) + np.fmax(sample.duration, sample.upper)
+        earliest = np.argmin(np.where(sample.ended, latest, np.inf))
+        blurred = float(latest[earliest]) if sample.banded[earliest] else 0.0
+    return _Ages(
         float(sample.age.min()) if truncated.all() else 0.0,
         horizon(sample),
         bool(one_curve and sample.running.any() and onsets == STATIONARY),
+        max(blurred, period or 0.0),
+        bool(period),
     )
 
 

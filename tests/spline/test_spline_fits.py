@@ -179,7 +179,10 @@ def test_stays_by_date_of_which_most_are_zero(keep_age):
     dates = np.floor([start, start + truth.rvs(12_000, rng)])
     y = intervals.from_spans(*dates, window_stop=9, period=1, drop_outside=True, keep_age=keep_age)
     assert np.mean(y.duration == 0) > 0.6
-    fit, times = WindowSpline(resolution=1).fit(y), [0.5, 1, 2, 3]
+    fit, times = WindowSpline(resolution=1).fit(y), [1.5, 2, 3]
+    for early in 0.5, 1:
+        with pytest.warns(DoubtfulFitWarning, match="too coarse.*Report times from 1.5 on"):
+            inference.survival_band(fit, times=[early, 2])
     assert_near(inference.survival_band(fit, times=times), truth.sf(times))
     assert_near(inference.mean_band(fit), truth.mean())
 
@@ -190,7 +193,29 @@ def test_wide_censoring_intervals_do_not_force_a_weibull():
     fit = WindowSpline().fit(
         pd.DataFrame({"duration": low, "duration_upper": low + 1, "censoring": "nc"})
     )
-    assert_near(inference.survival_band(fit, times=[0.5, 1, 2, 3]), truth.sf([0.5, 1, 2, 3]))
+    with pytest.warns(DoubtfulFitWarning, match="value at 0.5 .*Report times from 1 on"):
+        inference.survival_band(fit, times=0.5)
+    with pytest.warns(DoubtfulFitWarning, match="too coarse"):
+        fit.summary()  # The median.
+    assert_near(inference.survival_band(fit, times=[0, 1, 2, 3])[1:], truth.sf([1, 2, 3]))
+
+
+def test_a_narrow_distribution_in_few_frames_keeps_its_tails():
+    rng, truth = np.random.default_rng(0), LogLogistic(8, 3)
+    frames = np.floor(truth.rvs(3000, rng) + rng.uniform(size=3000))
+    fit, levels = WindowSpline(resolution=1).fit(frames[frames > 0]), [0.98, 0.9, 0.75, 0.25, 0.02]
+    assert_near(inference.survival_band(fit, times=truth.isf(levels)), levels)
+    inference.survival_band(fit, times=0.5)  # Hardly any interval ends so early, so it is quiet.
+
+
+def test_only_covariates_with_many_short_durations_get_the_warning_of_coarse_times():
+    rng, x = np.random.default_rng(0), np.repeat([0.0, 1.0], 1000)[:, None]
+    low = np.floor(LogNormal(0.5, 20 ** x[:, 0]).rvs(random_state=rng))
+    y = pd.DataFrame({"duration": low, "duration_upper": low + 1, "censoring": "nc"})
+    fit = WindowSpline().fit(x, y)
+    assert inference.survival_band(fit, [[1.0]], times=0.5)["lower"].min() > 0.99
+    with pytest.warns(DoubtfulFitWarning, match="too coarse"):
+        inference.survival_band(fit, [[1.0], [0.0]], times=[0.5, 3, 4])
 
 
 def test_recall_errors():

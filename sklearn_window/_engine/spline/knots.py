@@ -12,7 +12,9 @@ _MAX_STRETCHES = 22
 # No single time may hold more than this proportion of the endings between two knots. Frames and
 # censoring intervals give probabilities, which no spike can raise without limit.
 _TIED_EXACT, _TIED_COARSE = 0.4, 0.65
-_WIDE = 2.0  # Within this many of their widths from zero, they hold many endings without any heap.
+# If one of them holds this proportion of all endings, the distribution spans only a few, and each
+# may fill a stretch.
+_CROWDED = 0.2
 _EVEN = 0.3  # How far the knots are spread evenly in log time, and not by the endings.
 # Between these cumulative hazards of the Weibull, the prior scale of a bend grows as their square.
 _LATE = 0.5, 1.5
@@ -53,9 +55,8 @@ def spline_model(
     u, weight, spread = np.log(ending[rows]) - shift[rows], sample.weight[rows], 1 / shape
     coarse = sample.banded[rows] | bool(period)
     least = _tied_weight(ending[rows], weight, sample.tolerance[rows])
-    width = np.maximum(_furthest(sample) - sample.duration, period or 0.0)[rows]
-    wide = ending[rows] <= _WIDE * width * (1 + 1e-6)
-    least /= np.select([wide, coarse], [1.0, _TIED_COARSE], _TIED_EXACT)
+    crowded = least[coarse].max(initial=0.0) > _CROWDED * weight.sum()
+    least /= np.where(coarse, 1.0 if crowded else _TIED_COARSE, _TIED_EXACT)
     # A row of unknown age tells of the hazard only through the proportion that has ended by then.
     telling = np.where(sample.ageless[rows], -np.expm1(-np.exp(np.clip(shape * u, -30, 5))), 1.0)
     first = np.argmax(np.cumsum(telling * sample.frequency[rows]) >= 0.5)
