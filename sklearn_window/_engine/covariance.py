@@ -314,8 +314,12 @@ class _Parts:
             squares = self.clusters.totals(rough)[:, heavy] ** 2 @ copies[heavy]
             if squares.max() < limit:
                 return True
-        # The largest eigenvalue of the sum of the squared matrices decides. It is above the mean.
-        squared = [(copies[own], matrices.squared()) for own, matrices in self._matrices(heavy)]
+        # The largest eigenvalue of the sum of the squared matrices decides. It is above the mean
+        # and above the diagonal, which is often greatest for the scale or a shape.
+        batches = [(copies[own], matrices) for own, matrices in self._matrices(heavy)]
+        if np.max(sum(weight @ each.column_norms(2) for weight, each in batches)) >= limit:
+            return False
+        squared = [(weight, each.squared()) for weight, each in batches]
         if sum(weight @ each.traces() for weight, each in squared) >= limit * self.size:
             return False
         total = sum((each.total(weight) for weight, each in squared), np.zeros((self.size,) * 2))

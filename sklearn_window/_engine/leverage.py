@@ -71,6 +71,13 @@ class ClusterMatrices(Result):
     def squared(self) -> Self:
         return replace(self, core=self._action @ self.core)
 
+    def column_norms(self, count: int) -> Array:
+        """The squared lengths of each matrix's first columns, as clusters x `count`."""
+        if self.basis is None:
+            return np.square(self.core[:, :, :count]).sum(axis=1)
+        columns = self.core @ self.basis[:, :, :count]
+        return np.einsum("grc,grc->gc", columns, self.gram @ columns)
+
     def total(self, weight: Array) -> Array:
         """The weighted sum of the matrices."""
         if self.basis is None:

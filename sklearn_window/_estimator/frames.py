@@ -40,11 +40,11 @@ def warn_lattice(sample: Sample, compare: Comparison) -> None:
         return
     # A first look at a few rows settles it for nearly all tables.
     whole = sample.ended & ~sample.running
-    whole = whole if whole.any() else sample.ended
-    step = find_step(sample.duration[whole], sample.frequency[whole])
+    rows = np.flatnonzero(whole if whole.any() else sample.ended)
+    step = find_step(sample.duration[rows], sample.frequency[rows])
     if step is None or not _could_matter(sample, step):
         return
-    spelled, step = spell_step(step, sample.duration[whole])
+    spelled, step = spell_step(step, sample.duration[rows])
     age = step * np.rint(sample.age / step)
     frames, off = count_steps(sample.duration, step, sample.tolerance)
     frames = np.maximum(frames, ~(age > 0))

@@ -20,6 +20,8 @@ def read_ids(values: Column, name: str, labels: Labels) -> tuple[Array, pd.Index
         numbers = series.values
         if np.all(numbers[1:] >= numbers[:-1]):  # Sorted ids need no hashing.
             head = heads(numbers)
+            if head.all():
+                return np.arange(len(head)), numbers.copy()
             return np.cumsum(head) - 1, numbers[head]
     codes, ids = pd.factorize(series)
     refuse_rows(codes < 0, labels, name, series.array, "Give every row a value, or drop the row.")

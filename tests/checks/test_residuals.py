@@ -114,5 +114,7 @@ def test_the_scores_of_screened_rows_are_those_of_the_whole_table(options):
     problem = fit._problem(fit._read(y[["x"]], y, None))
     objective, point, rows = problem.objective, fit._result.point, np.arange(3, len(y), 7)
     with np.errstate(all="ignore"):  # As in the checks.
-        found = objective.core_scores(point, rows)
+        found = objective.core_scores(
+            point, objective.sample.take(rows), objective.design.matrix[rows]
+        )
     assert_allclose(found, objective.terms(point).first[:, rows], atol=1e-7)

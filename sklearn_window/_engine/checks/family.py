@@ -19,6 +19,7 @@ from sklearn_window._engine.checks.moments import Finding, MomentTest
 from sklearn_window._engine.checks.onsets import Means, check_onsets, onset_design
 from sklearn_window._engine.checks.residuals import Bins
 from sklearn_window._engine.clusters import find_clusters
+from sklearn_window._engine.design import Matrix
 from sklearn_window._engine.families.curves import Curves, FamilyCurves, frame_area
 from sklearn_window._engine.families.fit import Problem
 from sklearn_window._engine.families.layout import Layout, Linked
@@ -100,10 +101,10 @@ def _check_rows(
 ) -> Findings:
     objective, layout = problem.objective, problem.objective.layout
     sampling, Z = problem.sampling.at(point[layout.sampling]), objective.design.matrix
-    sample, core = whole, _core_scores(problem, point, rows)
+    sample = whole
     if rows is not None:
-        sample = replace(whole, X=None, labels=whole.ended).take(rows)
-        Z = Z[rows]
+        sample, Z = replace(whole, X=None, labels=whole.ended).take(rows), Z[rows]
+    core = _core_scores(problem, point, rows, sample, Z)
     columns = np.ascontiguousarray(np.asarray(Z).T)
     free, penalty = is_free(objective, point), None
     if objective.penalty.any():
@@ -153,11 +154,16 @@ def by_parameter(core: Array, layout: Layout, columns: Array) -> Array:
     return scores
 
 
-def _core_scores(problem: Problem, point: Array, rows: Array | None) -> Array:
-    """A model with many parameters keeps its rows' first derivatives without the second ones."""
+def _core_scores(
+    problem: Problem, point: Array, rows: Array | None, sample: Sample, Z: Matrix
+) -> Array:
+    """`sample` and `Z` are those of the `rows`.
+
+    A model with many parameters keeps its rows' first derivatives without the second ones.
+    """
     contributions = getattr(problem.strategy, "contributions", None)
     if rows is not None and not (contributions or problem._last):
-        return problem.objective.core_scores(point, rows)
+        return problem.objective.core_scores(point, sample, Z)
     terms = contributions(problem.objective, point).first if contributions else problem.terms(point)
     return np.asarray(terms.first if rows is None else terms.first.take(rows, axis=1), float)
 

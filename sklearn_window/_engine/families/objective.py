@@ -184,11 +184,10 @@ class Objective:
         """The gradient of each row's log-likelihood, as parameters x rows."""
         return self.terms(point).scores()
 
-    def core_scores(self, point: Array, rows: Array) -> Array:
-        """`terms(point).first` of a few rows, without the work for the others."""
-        sample, Z = replace(self.sample, X=None).take(rows), self.design.matrix[rows]
+    def core_scores(self, point: Array, sample: Sample, Z: Matrix) -> Array:
+        """`terms(point).first` of a few rows and their Z, without the work for the others."""
         sampling = self.sampling.at(point[self.layout.sampling])
-        first = np.empty((self.layout.n_values, len(rows)))
+        first = np.empty((self.layout.n_values, len(sample)))
         for group in sampling.grouped(sample, collapse=False).groups:
             linked = self.linked(point, own := Z[group.rows])
             derivs = sampling.log_likelihood(group, self.curves(point, own, linked))
