@@ -88,6 +88,12 @@ def first_of_each(rng: np.random.Generator) -> pd.DataFrame:
     return renew(rng, 600, pause=2).drop_duplicates("window")
 
 
+def with_causes(rng: np.random.Generator) -> pd.DataFrame:
+    y = watch(rng, 150, 3)
+    cause = pd.Series(rng.choice(["a", "b"], len(y), p=[0.7, 0.3]), y.index)
+    return y.assign(cause=cause.where(y.censoring.isin(["nc", "lc"])))
+
+
 def truth(rate: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """The mean, and the survival at `TIME`, if intervals of each mean begin at this rate."""
     x, weight = np.polynomial.hermite_e.hermegauss(100)
@@ -115,6 +121,14 @@ DESIGNS = {
     "renewal": (weibull(), renew, RENEWAL),
     "30 subjects": (weibull(), partial(renew, n_windows=300, pause=2, subjects=30), PAUSED),
     "first intervals": (weibull(intervals="first"), first_of_each, PAUSED),
+    "spline": (sw.WindowSpline(formula="x"), partial(watch, n_windows=150, length=3), EVEN),
+    "spline, hazard ratios": (
+        sw.WindowSpline("hazard", formula="x"),
+        partial(watch, n_windows=150, length=3),
+        EVEN,
+    ),
+    "spline, renewal": (sw.WindowSpline(formula="x"), renew, RENEWAL),
+    "competing risks": (sw.WindowCompetingRisks(formula="x"), with_causes, EVEN),
     "random effects (refits)": (
         sw.WindowMixedEffects(formula="x"),
         partial(renew, n_windows=300, pause=2, subjects=30),

@@ -86,6 +86,15 @@ class Described:
         """The distributions whose means and quantiles are shown, by the prefix of their rows."""
         return {"": self._distribution_fit()} if fits_distribution(self) else {}
 
+    def _warn_extrapolation(
+        self, X: Array | None, times: Array | None, part: str | None = None, n_averages: int = 0
+    ) -> None:
+        """Warn if confidence intervals at these times, or for None the mean's, lie beyond the data.
+
+        `part` is a key of `_reported_fits`. With `n_averages`, the intervals are for the averages
+        over so many equal runs of rows. A named family is meant to extrapolate, and never warns.
+        """
+
     def _report_tables(self, confidence: float) -> dict[str, pd.DataFrame]:
         """Further tables of `estimate`, and perhaps `lower` and `upper`, by their titles."""
         return {}

@@ -157,8 +157,7 @@ class DurationEstimator(WindowEstimator):
             [np.isnan(hazard), np.isinf(hazard)], [np.nan, np.inf], np.sqrt(variance)
         )
         self._warn_failed_checks()
-        if hasattr(self, "_warn_extrapolation"):
-            self._warn_extrapolation(covariates, column)
+        self._warn_extrapolation(covariates, column)
         return by_row(X, hazard), by_row(X, errors)
 
 

@@ -77,6 +77,8 @@ class FitsDistribution(Estimator, Protocol):
     def _fitted_sampling(self) -> SamplingModel:
         """How rows come to be observed, with any parameters of that at their estimates."""
 
+    def _warn_extrapolation(self, X: Array | None, times: Array | None) -> None: ...
+
     def _simulate(self, sample: Sample, rng: np.random.Generator) -> Sample:
         """New rows from the fit. Each has the label of the row whose covariates it takes."""
 

@@ -104,8 +104,7 @@ def average_prediction(
         estimator.distribution_.sf(column)  # It words the error for times that are not numbers.
     counted = sample.weight > 0
     designs = [each[counted] for each in _designs(model, raw, settings)] or [sample.X[counted]]
-    if hasattr(estimator, "_warn_extrapolation"):
-        estimator._warn_extrapolation(np.vstack(designs), column)
+    estimator._warn_extrapolation(np.vstack(designs), column, n_averages=len(designs))
     with np.errstate(all="ignore"):
         estimate, variance = Averaging(estimator, sample.take(counted), designs, column).solve()
         estimate = estimate if times is None else np.minimum(estimate, 1.0)  # Rounding.

@@ -21,8 +21,7 @@ def _read(model: Model, X: Rows, confidence: float) -> tuple[FitsDistribution, A
 def _warn(estimator: FitsDistribution, X: Array | None, times: Array | None) -> None:
     """`times` are times x rows of `X`, or one column for all rows. None stands for the mean."""
     estimator._warn_failed_checks()
-    if hasattr(estimator, "_warn_extrapolation"):
-        estimator._warn_extrapolation(X, times)
+    estimator._warn_extrapolation(X, times)
 
 
 def _table(X: Rows, inner: Rows, band: Array, at: pd.Index | None) -> pd.DataFrame:

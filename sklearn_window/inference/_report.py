@@ -163,13 +163,10 @@ def _describe_durations(
     table = pd.DataFrame(list(rows.values()), list(rows), _LIMITS, float)
     if table["estimate"].isna().any():
         warn("A dash means that the data do not reach far enough to tell.")
-    if hasattr(estimator, "_warn_extrapolation"):
-        parts = estimator._reported_fits()
-        for part, own in zip(
-            parts, np.split(table[["estimate"]].to_numpy(), len(parts)), strict=True
-        ):
-            estimator._warn_extrapolation(X, None, part)
-            estimator._warn_extrapolation(X, own[1:], part)
+    by_part = table["estimate"].to_numpy().reshape(-1, 1 + len(_QUANTILES), 1)
+    for part, own in zip(estimator._reported_fits(), by_part, strict=True):
+        estimator._warn_extrapolation(X, None, part)
+        estimator._warn_extrapolation(X, own[1:], part)
     return table
 
 

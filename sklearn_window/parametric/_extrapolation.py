@@ -32,7 +32,7 @@ class _Ages(NamedTuple):
 
 
 class WarnsBeyondData(WaldSummary, DurationEstimator):
-    """`_fit` calls `_note_ages`. A named family is meant to extrapolate, and never warns."""
+    """`_fit` calls `_note_ages`."""
 
     def _note_ages(self, problems: Mapping[str, Problem]) -> None:
         """Keep what the rows of each spline reach. The keys are those of `_reported_fits`."""
@@ -51,14 +51,18 @@ class WarnsBeyondData(WaldSummary, DurationEstimator):
         return _Ages(*vars(self).get("_ages_", {}).get(part, ()))
 
     def _warn_extrapolation(
-        self, X: Array | None, times: Array | None, part: str | None = None
+        self, X: Array | None, times: Array | None, part: str | None = None, n_averages: int = 0
     ) -> None:
-        """Bands call this with their times, or with None for the mean."""
         first, last, identifies_mean, blurred, in_frames = self._observed(part)
         if last == np.inf:
             return
         fit = self._distribution_fit() if part is None else self._reported_fits()[part]
-        if first and (early := np.max(fit.distribution(X).cdf(first))) > _MUCH:
+        dist = fit.distribution(X)
+
+        def reported(by_row: Array) -> Array:
+            return by_row.reshape(n_averages, -1).mean(axis=1) if n_averages else by_row
+
+        if first and (early := np.max(reported(dist.cdf(first)))) > _MUCH:
             warn(
                 f"No row was observed before the age {first:.4g}, by which the fit has ended "
                 f"{early:.0%} of the intervals. That part is an extrapolation, so the confidence "
@@ -66,7 +70,7 @@ class WarnsBeyondData(WaldSummary, DurationEstimator):
             )
         if times is not None:
             if blurred:
-                _warn_blurred(times, blurred, fit.distribution(X).cdf(blurred), in_frames)
+                _warn_blurred(times, blurred, reported(dist.cdf(blurred)), in_frames)
             beyond = times[(times > last * (1 + 1e-9)) & (times < np.inf)]
             if beyond.size:
                 warn(
@@ -74,9 +78,7 @@ class WarnsBeyondData(WaldSummary, DurationEstimator):
                     "an extrapolation there, and its confidence interval may miss. Stay within "
                     f"the horizon, {_ADVICE}"
                 )
-        elif (
-            not identifies_mean and (late := np.max(fit.distribution(X).residual_sf(last))) > _MUCH
-        ):
+        elif not identifies_mean and (late := np.max(reported(dist.residual_sf(last)))) > _MUCH:
             warn(
                 f"{late:.0%} of the mean lies beyond {_named(last, part)}. That part is an "
                 "extrapolation, so the confidence interval may miss. Report a quantile or a "

@@ -285,7 +285,9 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
         self._name_likelihood(value, self.n_exceedances_, len(fit.estimates.names))
         warn_singleton_effects(fit.estimates)
 
-    def _warn_extrapolation(self, X: Array | None, times: Array | None, part: str = "") -> None:
+    def _warn_extrapolation(
+        self, X: Array | None, times: Array | None, part: str | None = None, n_averages: int = 0
+    ) -> None:
         if band := band_around(vars(self).get("_wide_bands_", []), times):
             warn(
                 f"Many rows are only known to end between {band[0]:g} and {band[1]:g}. The curve "

@@ -22,6 +22,7 @@ def log_error(band):
 
 
 @pytest.mark.parametrize("name", [name for name in DESIGNS if "refits" not in name])
+@pytest.mark.filterwarnings("ignore:.* of the mean lies beyond the horizon")  # See the next test.
 def test_the_populations_mean_and_survival_are_recovered(name):
     model, draw, (mean, survival) = DESIGNS[name]
     rng = np.random.default_rng(1)
@@ -37,6 +38,24 @@ def test_the_populations_mean_and_survival_are_recovered(name):
     for truth, times in (mean, None), (survival, TIME):
         found = average_prediction(fit, y, times=times, confidence=0.999).iloc[0]
         assert 0.5 * truth < found.lower < truth < found.upper < 1.6 * truth
+
+
+def test_an_average_warns_of_its_own_extrapolation_and_not_of_its_most_extreme_row():
+    rng = np.random.default_rng(0)
+    x = np.append(rng.normal(0, 0.5, 1999), 3)
+    lengths = np.exp(x) * rng.weibull(2, 2000)
+
+    def table(limit):
+        y = sw.intervals.from_durations(np.minimum(lengths, limit), event=lengths < limit)
+        return sw.WindowSpline(formula="x").fit(y.assign(x=x)), y.assign(x=x)
+
+    fit, y = table(6.0)
+    with pytest.warns(sw.DoubtfulFitWarning, match="of the mean lies beyond"):
+        sw.inference.mean_band(fit, y.tail(1))
+    found = average_prediction(fit, y).iloc[0]
+    assert found.lower < np.exp(x).mean() * np.sqrt(np.pi) / 2 < found.upper
+    with pytest.warns(sw.DoubtfulFitWarning, match=r"^1\d% of the mean lies beyond"):
+        average_prediction(*table(1.0))
 
 
 @pytest.mark.parametrize(("kind", "expected"), [("nc", 4.0), ("lc", 3.0)])
