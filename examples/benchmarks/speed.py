@@ -18,6 +18,7 @@ from pathlib import Path
 from unittest import mock
 
 import lifelines
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -98,6 +99,12 @@ def windows(n_rows, kinds, *, scale=1.0, length=6.0, dist=None):
     )
     y = y[y.censoring.isin(kinds)].drop_duplicates("window").head(n_rows)
     return y.reset_index(drop=True)
+
+
+def whole_windows(n_rows):
+    """All rows of each window, which are about 1.8."""
+    count = round(n_rows / 1.77)
+    return datasets.make_windows(Weibull(1.4), Exponential(3.0), n_windows=count, random_state=0)
 
 
 def for_peers(y):
@@ -199,8 +206,12 @@ def checks():
     many, kinds = 2600 if QUICK else 100_000, ["nc", "rc", "lc", "dc"]
     X, y, _, what = in_clusters(many // 10, many // 100, 25)
     jobs = {
-        "Weibull, 2,600 rows": (WindowWeibull(), windows(2600, kinds)),
-        f"Weibull, {many:,} rows": (WindowWeibull(), windows(many, kinds)),
+        "Weibull, 2,600 nc and rc rows": (WindowWeibull(), windows(2600, ["nc", "rc"])),
+        "Weibull, 2,600 rows in windows": (WindowWeibull(), whole_windows(2600)),
+        f"Weibull, {many:,} rows in windows": (WindowWeibull(), whole_windows(many)),
+        "Weibull, 2,600 rows that fail `onsets`": (WindowWeibull(), windows(2600, kinds)),
+        f"Weibull, {many:,} rows that fail it": (WindowWeibull(), windows(many, kinds)),
+        "spline, 2,600 rows in windows": (sw.WindowSpline(), whole_windows(2600)),
         f"Weibull, {many:,} rows, 10 covariates": (WindowWeibull(), *with_covariates(many)),
         f"Weibull, {what}": (WindowWeibull(), X, y),
         "mixed effects, 100 drivers, 25 clips each": (sw.WindowMixedEffects(), drivers()),
@@ -243,6 +254,35 @@ def options():
         ours = timed(partial(model.fit, X, y), 0.5)[0]
         plain = partial(WindowWeibull().fit, X, y.drop(columns="recall_sd", errors="ignore"))
         beside(f"{work}, {len(y):,} rows", ours, "our Weibull", timed(plain, 0.2)[0])
+
+
+def causes():
+    """Three Weibull causes in a window of 2, against our plain Weibull on the same rows."""
+    count, rng = 4 * (2600 if QUICK else 100_000), np.random.default_rng(0)
+    latent = np.array([b * rng.weibull(k, count) for k, b in [(1.2, 1), (1.5, 2), (1.3, 8)]])
+    onset = rng.uniform(-8.8, 2, count)
+    end = onset + latent.min(axis=0)
+    y = sw.intervals.from_spans(onset[end > 0], end[end > 0], window_start=0, window_stop=2)
+    y["cause"] = np.where(end < 2, latent.argmin(axis=0), np.nan)[end > 0]
+    ours, plain = (
+        timed(partial(m.fit, y))[0] for m in (sw.WindowCompetingRisks(), WindowWeibull())
+    )
+    beside(f"competing risks, 3 causes, {len(y):,} rows", ours, "our Weibull", plain)
+
+
+def displays():
+    """`FitDisplay` of a fit with random effects and a covariate, against that of a pooled fit."""
+
+    def draw(fit, X):
+        plt.close(sw.plotting.FitDisplay.from_estimator(fit, X, y).figure_)
+
+    y, rng = drivers(), np.random.default_rng(0)
+    for name, x in ("binary", y.window % 2), ("continuous", rng.normal(size=len(y))):
+        X, models = pd.DataFrame({"x": x}), (sw.WindowMixedEffects(), WindowWeibull())
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The fitted curve is for one interval")
+            mixed, pooled = (timed(partial(draw, model.fit(X, y), X))[0] for model in models)
+        beside(f"FitDisplay, mixed effects, {name} covariate", mixed, "a pooled fit's", pooled)
 
 
 def drivers():
@@ -407,7 +447,7 @@ def gaps():
 
 if __name__ == "__main__":
     peers = weibull, covariates, families, cox, concordance, gaps, frailty, resamples
-    own = checks, options, mix, flexible, pairs
+    own = checks, options, causes, displays, mix, flexible, pairs
     sections = {f.__name__: f for f in (*peers, clustered, levels, clustered_cox, *own)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes, to check the script")
