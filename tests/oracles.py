@@ -13,33 +13,33 @@ def rescaled(y, factor, origin=0.0):
     return y
 
 
-def residual_sf(law, t):
-    return integrate.quad(law.sf, t, law.support()[1], epsabs=0, epsrel=1e-12)[0] / law.mean()
+def residual_sf(dist, t):
+    return integrate.quad(dist.sf, t, dist.support()[1], epsabs=0, epsrel=1e-12)[0] / dist.mean()
 
 
-def row_likelihood(law, duration, censoring, age=np.nan, duration_upper=np.nan, **_):
+def row_likelihood(dist, duration, censoring, age=np.nan, duration_upper=np.nan, **_):
     running, ended = censoring in ("lc", "dc"), censoring in ("nc", "lc")
     if running and np.isnan(age):
         if not np.isnan(duration_upper):
-            return residual_sf(law, duration) - residual_sf(law, duration_upper)
-        return law.sf(duration) / law.mean() if ended else residual_sf(law, duration)
+            return residual_sf(dist, duration) - residual_sf(dist, duration_upper)
+        return dist.sf(duration) / dist.mean() if ended else residual_sf(dist, duration)
     age = np.nan_to_num(age)
     if not np.isnan(duration_upper):
-        top = law.sf(age + duration) - law.sf(age + duration_upper)
+        top = dist.sf(age + duration) - dist.sf(age + duration_upper)
     else:
-        top = (law.pdf if ended else law.sf)(age + duration)
-    return top / (law.mean() if running else law.sf(age))
+        top = (dist.pdf if ended else dist.sf)(age + duration)
+    return top / (dist.mean() if running else dist.sf(age))
 
 
-def log_likelihood(law, y):
+def log_likelihood(dist, y):
     """Rows of the four kinds with no ages, vectorised."""
     d = {kind: y.duration[y.censoring == kind].to_numpy() for kind in ("nc", "rc", "lc", "dc")}
     spans, counts = np.unique(d["dc"], return_counts=True)
     return (
-        law.logpdf(d["nc"]).sum()
-        + law.logsf(d["rc"]).sum()
-        + (law.logsf(d["lc"]) - np.log(law.mean())).sum()
-        + counts @ np.log([residual_sf(law, t) for t in spans])
+        dist.logpdf(d["nc"]).sum()
+        + dist.logsf(d["rc"]).sum()
+        + (dist.logsf(d["lc"]) - np.log(dist.mean())).sum()
+        + counts @ np.log([residual_sf(dist, t) for t in spans])
     )
 
 

@@ -9,7 +9,7 @@ or an error of ours, and `silent` the proportion that miss the truth without one
 quantity. Last come the model checks that failed, with their rates. For a test, "covering" is not
 rejecting a true hypothesis.
 
-The simulators here proportion no code with `sklearn_window.datasets`: they start each process long
+The simulators here share no code with `sklearn_window.datasets`: they start each process long
 before its window, and the truth comes from SciPy.
 """
 
@@ -431,11 +431,11 @@ def distributions():
         "generalised gamma": (sw.WindowGeneralizedGamma(), gengamma, 0.4),
         "inverse Gaussian": (sw.WindowFamily(stats.invgauss), stats.invgauss(0.9), 0.4),
     }
-    for name, (model, dist, proportion) in families.items():
+    for name, (model, dist, fraction) in families.items():
         lines = {"bands: S(1), median": (partial(bands, model), [dist.sf(1), dist.median()])}
         lines["mean_band"] = partial(mean, model), dist.mean()
         design = partial(clips, count=60, dist=dist, correlation=0.5)
-        yield f"{name}, 60 windows", design, proportion, lines
+        yield f"{name}, 60 windows", design, fraction, lines
 
     def two_kinds(rng):
         short, long = (spells(rng, 60, 90, dist) for dist in pair)
@@ -801,8 +801,8 @@ def passes(model, y):
 
 
 def valid():
-    for name, (design, model, proportion) in valid_designs().items():
-        yield name, design, proportion, {"all checks pass": (partial(passes, model), 0)}
+    for name, (design, model, fraction) in valid_designs().items():
+        yield name, design, fraction, {"all checks pass": (partial(passes, model), 0)}
 
 
 def one_sample(design, lines, seed):
@@ -864,9 +864,9 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     print(f"  {'interval':40} {'covers':>24} {'width':>17} {'warns':>6} {'silent':>6}  checks")
     for section in arguments.sections or by_name:
-        for name, design, proportion, lines in by_name[section]():
+        for name, design, fraction, lines in by_name[section]():
             if not re.search(arguments.match, name):
                 continue
-            count = 2 if arguments.quick else max(round(proportion * arguments.samples), 2)
+            count = 2 if arguments.quick else max(round(fraction * arguments.samples), 2)
             jobs = (delayed(one_sample)(design, lines, seed) for seed in range(count))
             report(name, lines, Parallel(arguments.jobs)(jobs))

@@ -59,15 +59,15 @@ def threshold():
 
 def checks():
     """How often each test rejects at 5%, in 500 renewal windows."""
-    law = Weibull(1.4, 2.0)
+    dist = Weibull(1.4, 2.0)
 
     def sample(test, seed):
-        y = make_windows(law, n_windows=500, length=4, random_state=seed)
+        y = make_windows(dist, n_windows=500, length=4, random_state=seed)
         longer = make_windows(Weibull(1.4, 2.6), n_windows=500, length=4, random_state=10**6 + seed)
         running = y.censoring.isin(["lc", "dc"])
         drifting = pd.concat([y[~running], longer[longer.censoring.isin(["lc", "dc"])]])
         # Observation begins at an event, but the first gaps are labelled as running.
-        fresh = law.rvs(running.sum(), seed + 2 * 10**6)
+        fresh = dist.rvs(running.sum(), seed + 2 * 10**6)
         restarted = y.copy()
         restarted.loc[running, "duration"] = np.minimum(fresh, 4)
         restarted.loc[running, "censoring"] = np.where(fresh < 4, "lc", "dc")
@@ -90,7 +90,7 @@ def checks():
 
 def residuals():
     """Momma's section 3.3, and other truths: the estimate of a mean of 50 from residual lives."""
-    laws = {
+    dists = {
         "exponential": Exponential(50),
         "Weibull 2": Weibull(2, 50 / gamma(1.5)),
         "gamma 4": Gamma(4, 12.5),
@@ -101,13 +101,13 @@ def residuals():
         f"{c}, 10 steps": sw.DenbyVardi(c, max_iter=10) for c in ("none", "flatten", "histogram")
     }
 
-    def sample(law, size, seed):
-        y = make_intercepted(law, size, random_state=seed)
+    def sample(dist, size, seed):
+        y = make_intercepted(dist, size, random_state=seed)
         return {name: model.fit(y).predict()[0] - 50 for name, model in (stopped | models).items()}
 
     rows = {}
-    for name, size in [("exponential", 200), *((name, 500) for name in laws)]:
-        errors = repeat(partial(sample, laws[name], size), 500)
+    for name, size in [("exponential", 200), *((name, 500) for name in dists)]:
+        errors = repeat(partial(sample, dists[name], size), 500)
         rows[name, size] = errors.apply(lambda e: f"{np.sqrt(np.mean(e**2)):.1f} ({e.mean():+.1f})")
     print("RMSE (bias)", pd.DataFrame(rows).to_string(), sep="\n")
 
@@ -115,9 +115,9 @@ def residuals():
 def alternating():
     """The joint fit's variance of the log mean over that of the conditional fit, in 500 windows."""
 
-    def sample(law, pause, length, model, seed):
+    def sample(dist, pause, length, model, seed):
         y = make_windows(
-            law,
+            dist,
             Exponential(pause),
             n_windows=500,
             length=length,
@@ -127,12 +127,12 @@ def alternating():
         fits = sw.WindowAlternating(model).fit(y), model.fit(y[y.state == 0])
         return [np.log(fit.predict()[0]) for fit in fits]
 
-    for model, law in (
+    for model, dist in (
         (sw.WindowExponential(), Exponential(1)),
         (sw.WindowWeibull(), Weibull(1.4, 1.097)),
     ):
         for pause, length in (1, 0.5), (1, 2), (1, 10), (10, 2):
-            joint, alone = repeat(partial(sample, law, pause, length, model), 1000).var()
+            joint, alone = repeat(partial(sample, dist, pause, length, model), 1000).var()
             print(f"{model!r:20} mean 1, pauses {pause:2}, window {length:3}: {joint / alone:.2f}")
 
 

@@ -63,7 +63,7 @@ def warn_lattice(sample: Sample, compare: Comparison) -> None:
         warn(
             f"The durations are multiples of {spelled}, and allowing for that would move {name} "
             f"{size}. If they count frames or are differences of dates{rounding} pass "
-            f"resolution={spelled}. If they were rounded, give each one's limits in duration and "
+            f"resolution={spelled}. If they were rounded, give each one's bounds in duration and "
             "duration_upper. If they are exact, pass resolution='exact'."
         )
 

@@ -60,7 +60,8 @@ class Averaging:
                 "this average. Ask for the survival at times that the data cover."
             )
         if not has_estimates(estimator):
-            warn(f"{type(estimator).__name__} has no standard errors, so the limits are NaN.")
+            name = type(estimator).__name__
+            warn(f"{name} has no standard errors, so the confidence limits are NaN.")
             return estimate, unknown
         if fits_family(estimator) and isinstance(fit, FamilyFit):
             return estimate, self._linearized_variance(estimator, fit, averages)

@@ -108,6 +108,6 @@ class WindowPhaseType(FamilyEstimator):
         if self._result.on_bound:
             warn(
                 "The fit has equal rates or an onward probability of 0 or 1. These confidence "
-                "limits take that as known, so they are too narrow. Use inference.bootstrap."
+                "intervals take that as known, so they are too narrow. Use inference.bootstrap."
             )
         return table

@@ -11,7 +11,7 @@ from sklearn_window import WindowWeibull
 from sklearn_window._engine.checks.family import _subsample
 from sklearn_window._engine.checks.hazards import Exposures, Vague, row_exposures
 from sklearn_window._engine.checks.moments import MomentTest
-from sklearn_window._engine.checks.residuals import PATTERNS, Bins
+from sklearn_window._engine.checks.residuals import PATTERNS, HazardBins
 from sklearn_window._engine.clusters import find_clusters
 from sklearn_window._engine.families.curves import FamilyCurves
 from sklearn_window._engine.families.discrete import sampling_model
@@ -21,7 +21,7 @@ from sklearn_window.intervals._table import read_table
 from tests.processes import observe
 
 LEVELS = -np.log1p(-np.arange(0.5, 500) / 500)
-BINS = Bins(Exposures(None, LEVELS, np.ones(500, bool), []), np.ones(500))
+BINS = HazardBins(Exposures(None, LEVELS, np.ones(500, bool), []), np.ones(500))
 
 
 @given(st.floats(0, 2), st.floats(0.01, 4), st.floats(0.01, 3), st.integers(0, 3))

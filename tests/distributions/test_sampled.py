@@ -4,29 +4,29 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from sklearn_window import distributions as laws
+from sklearn_window import distributions as dists
 from sklearn_window.datasets import UniformPareto
 
 LEVELS = np.log([1, 0.7, 0.4, 0.1])
 HIDDEN = [
-    laws.Weibull(0.6, 0.5),
-    laws.LogNormal(0.3, 1),
-    laws.GeneralizedPareto(-0.7),
-    laws.GeneralizedPareto(1.5),
-    laws.Poisson(1.2),
+    dists.Weibull(0.6, 0.5),
+    dists.LogNormal(0.3, 1),
+    dists.GeneralizedPareto(-0.7),
+    dists.GeneralizedPareto(1.5),
+    dists.Poisson(1.2),
     UniformPareto(0.2),
-    laws.Step([0, 0.1, 0.6, 1.3], LEVELS, tail=laws.GeneralizedPareto(1.2)),
-    laws.Step([0, 0.1, 0.6, 1.3], [*LEVELS[:3], -np.inf]),
-    laws.PiecewiseExponential([0, 0.1, 0.6, 1.3], LEVELS, tail=laws.Exponential(), power=0.7),
-    laws.Gamma(2).sampled(0.7),
+    dists.Step([0, 0.1, 0.6, 1.3], LEVELS, tail=dists.GeneralizedPareto(1.2)),
+    dists.Step([0, 0.1, 0.6, 1.3], [*LEVELS[:3], -np.inf]),
+    dists.PiecewiseExponential([0, 0.1, 0.6, 1.3], LEVELS, tail=dists.Exponential(), power=0.7),
+    dists.Gamma(2).sampled(0.7),
 ]
 
 
-@pytest.mark.parametrize("law", HIDDEN, ids=repr)
-def test_the_law_is_that_of_simulated_frames(law):
+@pytest.mark.parametrize("dist", HIDDEN, ids=repr)
+def test_the_distribution_is_that_of_simulated_frames(dist):
     rng, period, n = np.random.default_rng(0), 0.3, 20_000
-    frames = np.floor(law.rvs(n, rng) / period + rng.uniform(size=n))
-    frames, k, runs = frames[frames > 0], np.arange(1, 12), law.sampled(period)
+    frames = np.floor(dist.rvs(n, rng) / period + rng.uniform(size=n))
+    frames, k, runs = frames[frames > 0], np.arange(1, 12), dist.sampled(period)
     assert_allclose(runs.sf(k * period), (frames[:, None] > k).mean(axis=0), atol=0.012)
     assert_allclose(np.cumsum(runs.pdf(k * period)), runs.cdf(k * period), atol=1e-11)
     assert_allclose(runs.sf((k + 0.99) * period), runs.sf(k * period))
@@ -36,13 +36,13 @@ def test_the_law_is_that_of_simulated_frames(law):
     shares = rng.uniform(size=50)
     assert np.all(runs.cdf(runs.ppf(shares)) >= shares)
     assert np.all(runs.cdf(runs.ppf(shares) - period) < shares)
-    if np.isfinite(law.mean()):
-        assert_allclose(runs.mean(), period / (1 - law.residual_sf(period)))
-        assert_allclose(runs.residual_sf(k * period), law.residual_sf(k * period))
+    if np.isfinite(dist.mean()):
+        assert_allclose(runs.mean(), period / (1 - dist.residual_sf(period)))
+        assert_allclose(runs.residual_sf(k * period), dist.residual_sf(k * period))
 
 
 def test_the_exponential_gives_the_geometric():
-    runs, truth = laws.Exponential(2).sampled(0.1), stats.geom(-np.expm1(-0.05))
+    runs, truth = dists.Exponential(2).sampled(0.1), stats.geom(-np.expm1(-0.05))
     k = np.array([1, 3, 7, 5000])
     for times in (k * 0.1, k / 10, (k / 10 + 0.7) - 0.7):
         assert_allclose(runs.logsf(times), truth.logsf(k))
@@ -55,7 +55,7 @@ def test_the_exponential_gives_the_geometric():
 
 @pytest.mark.parametrize("k", [1, 2, 1000, 10**6, 3 * 10**6])
 def test_differences_that_cancel_keep_their_digits(k):
-    runs = laws.Weibull(4).sampled(1e-6)
+    runs = dists.Weibull(4).sampled(1e-6)
     with mp.workdps(80):
         r = [mp.gammainc(0.25, (j * mp.mpf("1e-6")) ** 4) for j in (0, 1, k - 1, k, k + 1)]
         mass, above = (r[2] - 2 * r[3] + r[4]) / (r[0] - r[1]), (r[3] - r[4]) / (r[0] - r[1])
@@ -64,25 +64,27 @@ def test_differences_that_cancel_keep_their_digits(k):
 
 
 @pytest.mark.parametrize("area", [np.nan, 0.4])
-def test_steps_on_the_multiples_are_their_own_sampled_law(area):
-    law = laws.Step([0, 0.1, 0.3, 0.7], LEVELS, tail_area=area)
-    runs, t, shares = law.sampled(0.1), np.arange(10) * 0.1, [0.1, 0.3, 0.6, 0.9, 0.95]
-    assert_allclose(runs.sf(t), law.sf(t))
-    assert_allclose(runs.residual_sf(t), law.residual_sf(t))
-    assert_allclose(runs.ppf(shares), law.ppf(shares))
-    assert_allclose(runs.mean(), law.mean())
+def test_steps_on_the_multiples_are_their_own_sampled_distribution(area):
+    dist = dists.Step([0, 0.1, 0.3, 0.7], LEVELS, tail_area=area)
+    runs, t, shares = dist.sampled(0.1), np.arange(10) * 0.1, [0.1, 0.3, 0.6, 0.9, 0.95]
+    assert_allclose(runs.sf(t), dist.sf(t))
+    assert_allclose(runs.residual_sf(t), dist.residual_sf(t))
+    assert_allclose(runs.ppf(shares), dist.ppf(shares))
+    assert_allclose(runs.mean(), dist.mean())
     assert_allclose(runs.pdf(t), [0, 0.3, 0, 0.3, 0, 0, 0, 0.3, np.nan, np.nan])
 
 
 @pytest.mark.parametrize(
-    "law",
+    "dist",
     [
-        laws.Gamma(2, [0.1, 1, 1e5]),
-        laws.Step([0, 0.1, 0.6, 1.3], LEVELS, tail=laws.Exponential([1, 2, 3]), power=[1, 2, 0.5]),
+        dists.Gamma(2, [0.1, 1, 1e5]),
+        dists.Step(
+            [0, 0.1, 0.6, 1.3], LEVELS, tail=dists.Exponential([1, 2, 3]), power=[1, 2, 0.5]
+        ),
     ],
 )
-def test_one_sampled_law_per_row(law):
-    runs, t = law.sampled(0.25), np.array([[0.25], [0.5], [1.0]])
+def test_one_sampled_distribution_per_row(dist):
+    runs, t = dist.sampled(0.25), np.array([[0.25], [0.5], [1.0]])
     for name in ("sf", "pdf", "residual_sf", "ppf"):
         apart = [getattr(row, name)(t[:, 0]) for row in runs]
         assert_allclose(getattr(runs, name)(t), np.transpose(apart), rtol=1e-9)

@@ -5,18 +5,18 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from sklearn_window import distributions as laws
+from sklearn_window import distributions as dists
 from sklearn_window.distributions._derivatives import hessian_pairs, stack_derivatives
 from sklearn_window.distributions._mixture_model import MixtureModel
 from sklearn_window.distributions._scipy_model import SciPyModel
 
 LOG_T = np.log([0.05, 0.7, 1.3, 4.0, 9.0])
 CASES = [
-    (laws.LogLogistic, [1.3]),
-    *((laws.GeneralizedGamma, [0.7, q]) for q in (-1.2, -0.1, 0.0, 0.02, 0.32, 1.5)),
-    (MixtureModel([laws.LogNormal, laws.Weibull]), [0.5, 1.2, 1.0, -0.5]),
+    (dists.LogLogistic, [1.3]),
+    *((dists.GeneralizedGamma, [0.7, q]) for q in (-1.2, -0.1, 0.0, 0.02, 0.32, 1.5)),
+    (MixtureModel([dists.LogNormal, dists.Weibull]), [0.5, 1.2, 1.0, -0.5]),
     (
-        MixtureModel([laws.Exponential, laws.GeneralizedGamma, laws.Gamma]),
+        MixtureModel([dists.Exponential, dists.GeneralizedGamma, dists.Gamma]),
         [0.6, -0.2, 2.0, 1.0, -0.3, 0.4, -1.0],
     ),
     (SciPyModel.of(stats.burr12), [1.5, 0.9]),
@@ -47,7 +47,7 @@ def test_derivatives_equal_differences(family, shapes, name):
 
 @pytest.mark.parametrize("name", ["_density", "_survival", "_residual"])
 def test_tabulated_derivatives_equal_direct_ones(name):
-    log_t, term = np.random.default_rng(0).normal(0, 2, 2000), getattr(laws.Coxian, name)
+    log_t, term = np.random.default_rng(0).normal(0, 2, 2000), getattr(dists.Coxian, name)
     shapes = [-1.0, -2.0, 0.5, -0.3]
     many, few = (
         np.array(term(log_t, 0.3, shapes, True)),
@@ -57,8 +57,8 @@ def test_tabulated_derivatives_equal_direct_ones(name):
     assert_allclose(many[6:, :99], few[6:], rtol=1e-5, atol=1e-5)
 
 
-def test_a_mixtures_terms_are_its_laws_curves():
+def test_a_mixtures_terms_are_its_distributions_curves():
     family, shapes = CASES[7]
-    law = family._build(shapes, np.exp(0.2))
-    for term, curve in (("_density", law.logpdf), ("_residual", law.residual_logsf)):
+    dist = family._build(shapes, np.exp(0.2))
+    for term, curve in (("_density", dist.logpdf), ("_residual", dist.residual_logsf)):
         assert_allclose(getattr(family, term)(LOG_T, 0.2, shapes, False)[0], curve(np.exp(LOG_T)))

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from sklearn_window import distributions as laws
+from sklearn_window import distributions as dists
 from sklearn_window._engine.families.discrete import sampling_model
 from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.newton import by_differences, maximize
@@ -36,11 +36,11 @@ FRAMES = EVERY_KIND.head(12).pipe(lambda y: pd.concat([y, y.assign(duration=0.5)
 @pytest.mark.parametrize(
     ("ours", "theirs"),
     [
-        (laws.Exponential(2), stats.expon(scale=2)),
-        (laws.Weibull(0.7, 2), stats.weibull_min(0.7, scale=2)),
-        (laws.Gamma(2.5, 1), stats.gamma(2.5)),
-        (laws.LogNormal(0.8, 2), stats.lognorm(0.8, scale=2)),
-        (laws.GeneralizedPareto(-0.2, 2), stats.genpareto(-0.2, scale=2)),
+        (dists.Exponential(2), stats.expon(scale=2)),
+        (dists.Weibull(0.7, 2), stats.weibull_min(0.7, scale=2)),
+        (dists.Gamma(2.5, 1), stats.gamma(2.5)),
+        (dists.LogNormal(0.8, 2), stats.lognorm(0.8, scale=2)),
+        (dists.GeneralizedPareto(-0.2, 2), stats.genpareto(-0.2, scale=2)),
     ],
 )
 def test_every_row_kind_equals_quadrature(ours, theirs):
@@ -70,7 +70,7 @@ def test_frames_equal_mpmath_where_differences_cancel(shape, period):
                 r(k - 1),
             ]
             rows = read_table(from_durations([k * period] * 4, ["nc", "rc", "lc", "dc"]))
-            found = sampling_model(period).row_log_likelihoods(laws.Weibull(shape), rows)
+            found = sampling_model(period).row_log_likelihoods(dists.Weibull(shape), rows)
             assert_allclose(found, [float(mp.log(p)) for p in truth], rtol=1e-9, atol=1e-9)
 
 
@@ -78,7 +78,7 @@ def test_a_band_far_in_the_tail():
     rows = read_table(from_durations([100.0], duration_upper=[100.001]))
     truth = -1e4 + np.log(-np.expm1(1e4 - 100.001**2))
     assert_allclose(
-        sampling_model(None).row_log_likelihoods(laws.Weibull(2), rows), truth, rtol=1e-13
+        sampling_model(None).row_log_likelihoods(dists.Weibull(2), rows), truth, rtol=1e-13
     )
 
 
@@ -86,11 +86,11 @@ def test_a_band_far_in_the_tail():
 @pytest.mark.parametrize(
     ("family", "shapes"),
     [
-        (laws.Exponential, []),
-        (laws.Weibull, [0.4]),
-        (laws.Gamma, [-0.5]),
-        (laws.LogNormal, [0.2]),
-        *((laws.GeneralizedPareto, [shape]) for shape in (-0.2, 0.0, 0.5)),
+        (dists.Exponential, []),
+        (dists.Weibull, [0.4]),
+        (dists.Gamma, [-0.5]),
+        (dists.LogNormal, [0.2]),
+        *((dists.GeneralizedPareto, [shape]) for shape in (-0.2, 0.0, 0.5)),
     ],
 )
 def test_derivatives_equal_differences(family, shapes, table, period):
@@ -107,7 +107,7 @@ def test_derivatives_equal_differences(family, shapes, table, period):
 
 
 def test_differenced_families_have_the_right_gradient():
-    objective = Objective(laws.Coxian, 4, read_table(EVERY_KIND), sampling_model(None), [])
+    objective = Objective(dists.Coxian, 4, read_table(EVERY_KIND), sampling_model(None), [])
     point = np.array([-0.5, -0.3, -0.6, 1.0, 0.2])
     with np.errstate(all="ignore"):
         assert_allclose(objective(point)[1], jacobian(lambda p: objective(p)[0], point), atol=1e-4)

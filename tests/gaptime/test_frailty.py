@@ -146,10 +146,10 @@ def test_forecasts_average_over_the_frailty():
     fit = sw.GapTimeCox(n_bins=1, frailty=0.5).fit(Y)
     ahead = {"age": np.nan, "horizon": 100, "baseline": 0.004}
     events = Y.censoring.isin(["nc", "lc"])[Y.window == 7].sum()
-    laws = {None: stats.gamma(2, scale=0.5)}
-    laws[7] = stats.gamma(2 + events, scale=fit.frailties_[7] / (2 + events))
-    for unit, law in laws.items():
-        expected = law.expect(lambda z: -np.expm1(-0.4 * z))
+    dists = {None: stats.gamma(2, scale=0.5)}
+    dists[7] = stats.gamma(2 + events, scale=fit.frailties_[7] / (2 + events))
+    for unit, dist in dists.items():
+        expected = dist.expect(lambda z: -np.expm1(-0.4 * z))
         assert_allclose(fit.predict_failure_probability(unit=unit, **ahead), expected, rtol=1e-6)
     wait = fit.predict_time_to_failure(age=np.nan, baseline=0.004)
     assert_allclose(wait["mean"], integrate.quad(lambda t: (1 + 0.002 * t) ** -2, 0, np.inf)[0])

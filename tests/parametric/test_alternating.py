@@ -60,8 +60,8 @@ def test_alternating_with_a_family_for_each_state():
 
 def with_covariate(n_windows=300, length=2):
     x = np.random.default_rng(0).normal(size=n_windows)
-    laws = Exponential(np.exp(0.5 * x)), Exponential(3 * np.exp(-0.3 * x))
-    y = make_windows(*laws, n_windows=n_windows, length=length, both_states=True, random_state=0)
+    dists = Exponential(np.exp(0.5 * x)), Exponential(3 * np.exp(-0.3 * x))
+    y = make_windows(*dists, n_windows=n_windows, length=length, both_states=True, random_state=0)
     return pd.DataFrame({"x": x[y.window]}), y
 
 
@@ -144,7 +144,7 @@ def test_frames_are_noticed_and_the_remedy_works():
 
 
 @pytest.mark.parametrize(
-    ("family", "law"),
+    ("family", "dist"),
     [
         (sw.WindowPhaseType(2), Coxian([4, 0.4], [0.3])),
         (sw.WindowGeneralizedGamma(), Gamma(3, 0.5)),
@@ -156,11 +156,11 @@ def test_frames_are_noticed_and_the_remedy_works():
     ],
     ids=["phases", "generalised", "scipy", "mixture"],
 )
-def test_any_family_is_recovered(family, law):
-    y = make_windows(law, Exponential(2), n_windows=300, both_states=True, random_state=0)
+def test_any_family_is_recovered(family, dist):
+    y = make_windows(dist, Exponential(2), n_windows=300, both_states=True, random_state=0)
     fit = sw.WindowAlternating({0: family, 1: sw.WindowExponential()}).fit(y)
     band = sw.inference.survival_band(fit, times=[0.3, 1, 2.5], confidence=0.999)
-    assert np.all((band.lower < law.sf(band.index)) & (law.sf(band.index) < band.upper))
+    assert np.all((band.lower < dist.sf(band.index)) & (dist.sf(band.index) < band.upper))
 
 
 def test_whole_number_families_go_with_each_other():

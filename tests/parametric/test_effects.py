@@ -10,7 +10,7 @@ from sklearn.decomposition import PCA
 from sklearn.pipeline import make_pipeline
 
 import sklearn_window as sw
-from sklearn_window import distributions as laws
+from sklearn_window import distributions as dists
 from sklearn_window.datasets import make_windows
 from sklearn_window.inference import profile_interval
 from sklearn_window.intervals import from_durations
@@ -29,8 +29,8 @@ SHAPED = [
 @pytest.fixture(scope="module")
 def groups():
     group = np.arange(300) % 2
-    law = laws.Gamma(2 * 2.0**group, 1.5 / 2.5**group)
-    y = make_windows(law, laws.Exponential(2), n_windows=300, length=5, random_state=0)
+    dist = dists.Gamma(2 * 2.0**group, 1.5 / 2.5**group)
+    y = make_windows(dist, dists.Exponential(2), n_windows=300, length=5, random_state=0)
     return pd.DataFrame({"group": 3.0 + group[y.window]}), y
 
 
@@ -128,7 +128,7 @@ def test_the_ridge_equals_its_definition():
 )
 def test_a_group_in_which_nothing_ends_is_refused_and_fits_with_a_penalty(model):
     x = np.arange(300) % 5 == 0
-    t = laws.Mixture([laws.Gamma(3, 0.3), laws.Gamma(3, 4)], [0.6, 0.4]).rvs(300, 0)
+    t = dists.Mixture([dists.Gamma(3, 0.3), dists.Gamma(3, 4)], [0.6, 0.4]).rvs(300, 0)
     y = from_durations(t, np.where(x, "rc", "nc"))
     with pytest.raises(sw.NoEstimateError, match="x0"):
         clone(model).fit(x[:, None], y)

@@ -113,12 +113,12 @@ def test_covariates_multiply_the_scale():
     fit = sw.WindowWeibull().fit(X.loc[y.window], y)
     assert fit.params_.index.tolist() == ["shape", "scale", "a", "b"]
     assert np.all(np.abs(fit.params_ - [1.4, 2, 0.3, -0.5]) < 3 * fit.standard_errors_)
-    law = stats.weibull_min(
+    dist = stats.weibull_min(
         fit.shape_, scale=fit.scale_ * np.exp(X.head(3).to_numpy(float) @ fit.coef_)[:, None]
     )
-    assert_allclose(fit.predict(X.head(3)), law.mean()[:, 0])
-    assert_allclose(fit.predict_survival_function(X.head(3), [1, 2]), law.sf([1, 2]))
-    assert_allclose(fit.predict_quantile(X.head(3), [0.1, 0.9]), law.ppf([0.1, 0.9]))
+    assert_allclose(fit.predict(X.head(3)), dist.mean()[:, 0])
+    assert_allclose(fit.predict_survival_function(X.head(3), [1, 2]), dist.sf([1, 2]))
+    assert_allclose(fit.predict_quantile(X.head(3), [0.1, 0.9]), dist.ppf([0.1, 0.9]))
     with pytest.raises(ValueError, match="fitted with covariates"):
         fit.score(y)
 

@@ -19,7 +19,7 @@ def prentice(sigma, q, scale):
 
 
 @pytest.mark.parametrize(
-    ("model", "law", "truth"),
+    ("model", "dist", "truth"),
     [
         (sw.WindowLogLogistic(), lambda c, scale: stats.burr12(c, 1, scale=scale), [3, 1.5]),
         (sw.WindowGeneralizedGamma(), prentice, [0.6, -0.5, 1.5]),
@@ -30,12 +30,14 @@ def prentice(sigma, q, scale):
     ],
     ids=["log-logistic", "generalised", "invgauss", "gompertz", "burr", "lomax"],
 )
-def test_the_fit_is_the_maximum_of_scipys_likelihood(model, law, truth):
-    y = make_windows(SciPyLaw(law(*truth)), Exponential(2), n_windows=400, length=4, random_state=0)
+def test_the_fit_is_the_maximum_of_scipys_likelihood(model, dist, truth):
+    y = make_windows(
+        SciPyLaw(dist(*truth)), Exponential(2), n_windows=400, length=4, random_state=0
+    )
     fit = model.fit(y)
     point, errors = fit.params_.to_numpy(), fit.standard_errors_.to_numpy()
-    assert fit.log_likelihood_ == pytest.approx(log_likelihood(law(*point), y), abs=1e-6)
-    assert np.abs(jacobian(lambda p: log_likelihood(law(*p), y), point) * errors).max() < 1e-3
+    assert fit.log_likelihood_ == pytest.approx(log_likelihood(dist(*point), y), abs=1e-6)
+    assert np.abs(jacobian(lambda p: log_likelihood(dist(*p), y), point) * errors).max() < 1e-3
     assert np.all(np.abs(point - truth) < 3.5 * errors)
 
 
@@ -57,25 +59,25 @@ def designs():
 
 @pytest.mark.parametrize("design", designs())
 @pytest.mark.parametrize(
-    ("own", "law"),
+    ("own", "dist"),
     [(sw.WindowWeibull, stats.weibull_min), (sw.WindowGamma, stats.gamma)],
     ids=["W", "G"],
 )
-def test_a_scipy_law_equals_our_own(own, law, design):
+def test_a_scipy_distribution_equals_our_own(own, dist, design):
     options, X, y = designs()[design]
-    expected, found = (m.fit(X, y) for m in (own(**options), sw.WindowFamily(law, **options)))
+    expected, found = (m.fit(X, y) for m in (own(**options), sw.WindowFamily(dist, **options)))
     assert_allclose(found.params_, expected.params_, rtol=1e-5, atol=1e-6)
     assert_allclose(found.summary(), expected.summary(), rtol=1e-3, atol=1e-5)
     assert found.score(X, y) == pytest.approx(expected.score(X, y), rel=1e-7)
 
 
-@pytest.mark.parametrize("law", [stats.norm, stats.poisson, stats.gamma(2), "gamma"])
-def test_what_is_no_positive_family_is_refused(law):
+@pytest.mark.parametrize("dist", [stats.norm, stats.poisson, stats.gamma(2), "gamma"])
+def test_what_is_no_positive_family_is_refused(dist):
     with pytest.raises(ValueError, match=r"scipy\.stats"):
-        sw.WindowFamily(law).fit([1.0, 2.0, 4.0])
+        sw.WindowFamily(dist).fit([1.0, 2.0, 4.0])
 
 
-def test_a_law_that_tends_to_a_simpler_one_says_so(windows):
+def test_a_distribution_that_tends_to_a_simpler_one_says_so(windows):
     with pytest.warns(sw.DoubtfulFitWarning, match="fewer shapes"):
         limit = sw.WindowFamily(stats.lomax).fit(windows)
     assert_allclose(limit.predict(), sw.WindowExponential().fit(windows).predict(), rtol=1e-3)

@@ -36,7 +36,7 @@ def test_weights_are_shares_of_intervals_in_the_order_of_the_means(fit):
 
 
 def test_memberships_and_crossings_equal_scipy(fit):
-    parts = [stats.lognorm(law.shape, scale=law.scale) for law in fit.components_]
+    parts = [stats.lognorm(dist.shape, scale=dist.scale) for dist in fit.components_]
     y = from_durations([1.2] * 4, ["nc", "rc", "lc", "dc"])
     expected = fit.weights_ * np.transpose(
         [[p.pdf(1.2), p.sf(1.2), p.sf(1.2), p.mean() * residual_sf(p, 1.2)] for p in parts]
@@ -63,7 +63,7 @@ def test_a_needless_component_is_named_and_can_be_left_out():
 def test_no_component_sits_on_tied_lengths():
     y = np.append(np.round(TRUTH.rvs(600, 0), 1), [2.0] * 25)
     fit = two(resolution="exact").fit(y)
-    assert min(law.shape for law in fit.components_) > 0.25
+    assert min(dist.shape for dist in fit.components_) > 0.25
 
 
 def test_options_of_a_member_are_not_ignored():
@@ -99,9 +99,9 @@ def test_waiting_times_equal_scipy_and_find_the_truth():
     waits = y.duration[y.censoring == "lc"].to_numpy()
 
     def likelihood(p):
-        law = stats.lognorm(p[0], scale=p[1])
-        seen = integrate.quad(law.sf, 0, 365)[0]
-        return np.log(p[2] * law.sf(waits) / seen + (1 - p[2]) / 365).sum()
+        dist = stats.lognorm(p[0], scale=p[1])
+        seen = integrate.quad(dist.sf, 0, 365)[0]
+        return np.log(p[2] * dist.sf(waits) / seen + (1 - p[2]) / 365).sum()
 
     fit = sw.WaitingTimeMixture().fit(y)
     assert_allclose(fit.params_, argmax(likelihood, [0.3, 70, 0.75]), rtol=1e-4)

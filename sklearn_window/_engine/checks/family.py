@@ -17,7 +17,7 @@ from sklearn_window._engine.checks.endings import (
 from sklearn_window._engine.checks.hazards import Exposures, age_exposures, row_exposures
 from sklearn_window._engine.checks.moments import Finding, MomentTest
 from sklearn_window._engine.checks.onsets import Means, check_onsets, onset_design
-from sklearn_window._engine.checks.residuals import Bins
+from sklearn_window._engine.checks.residuals import HazardBins
 from sklearn_window._engine.clusters import find_clusters
 from sklearn_window._engine.design import Matrix
 from sklearn_window._engine.families.curves import Curves, FamilyCurves, frame_area
@@ -134,7 +134,7 @@ def _check_rows(
 
 
 def _residuals(seen: Exposures, weight: Array) -> Residuals:
-    bins = Bins(seen, weight)
+    bins = HazardBins(seen, weight)
     return Residuals(bins.residuals(seen), lambda rows: bins.discrepancy([(seen, rows)], weight))
 
 

@@ -19,7 +19,7 @@ from sklearn_window._engine.checks.endings import (
 from sklearn_window._engine.checks.family import by_parameter, is_free
 from sklearn_window._engine.checks.hazards import Exposures, age_exposures, row_exposures
 from sklearn_window._engine.checks.moments import Finding, MomentTest, Symptom
-from sklearn_window._engine.checks.residuals import Bins
+from sklearn_window._engine.checks.residuals import HazardBins
 from sklearn_window._engine.families.fit import Problem
 from sklearn_window._engine.mixed.result import MixedFit
 from sklearn_window._engine.mixed.subjects import Subjects
@@ -63,7 +63,7 @@ def check_mixed(problem: Problem, fit: MixedFit) -> dict[str, Finding]:
 
     def averaged(seen: list[Exposures], rows: Array) -> Residuals:
         weight, parts = sample.weight[rows], list(zip(seen, by_row[:, rows], strict=True))
-        bins = Bins(seen[len(seen) // 2], weight)
+        bins = HazardBins(seen[len(seen) // 2], weight)
         values = np.sum([bins.residuals(each) * part for each, part in parts], axis=0)
         return Residuals(values, lambda own: bins.discrepancy(parts, weight * own))
 

@@ -21,7 +21,7 @@ LEAST_MISPLACED = 0.01
 _ENOUGH_ROWS = 5  # Of both kinds. With fewer running rows, stationarity is hardly used.
 
 
-class Design(NamedTuple):
+class OnsetDesign(NamedTuple):
     """What the table allows to be compared."""
 
     usable: Array | None  # Rows of the windows that opened on a process under way; None for all.
@@ -37,7 +37,7 @@ class Means(NamedTuple):
     slope: Callable[[Array], Array]  # The gradient of its total under these weights of the rows.
 
 
-def onset_design(sampling: SamplingModel, whole: Sample, sample: Sample) -> Design | None:
+def onset_design(sampling: SamplingModel, whole: Sample, sample: Sample) -> OnsetDesign | None:
     """For a part of the `whole` table. None if it cannot show whether onsets are stationary."""
     start, stop, opens, closes = sample.start, sample.stop, sample.window_start, sample.window_stop
     if start is None or stop is None or opens is None or closes is None:
@@ -45,14 +45,14 @@ def onset_design(sampling: SamplingModel, whole: Sample, sample: Sample) -> Desi
     running, weight, length = sample.running, sample.frequency, closes - opens
     if not (length.min() > 0 and math.isfinite(length @ start + length @ stop)):
         return None
-    late, slack, total = (sample.age > 0) & ~running, 1e-6 * length, weight.sum()
+    late, tolerance, total = (sample.age > 0) & ~running, 1e-6 * length, weight.sum()
     n_running, n_late = weight @ running, weight @ late if late.any() else 0.0
     if min(n_running, total - n_running - n_late) < _ENOUGH_ROWS:
         return None
     # The pieces of a split interval are cut early and enter late equally often, but for the luck
     # of the draw in a part of the table.
     short, few = closes - stop, total * LEAST_MISPLACED / 2
-    early, overlong = (short > slack) & ~sample.ended, short < -slack
+    early, overlong = (short > tolerance) & ~sample.ended, short < -tolerance
     n_early = weight @ early if early.any() else 0.0
     luck = 0.0 if len(sample) == len(whole) else 3 * math.sqrt(2 * min(n_early, n_late))
     if n_late > n_early + few + luck:
@@ -61,21 +61,21 @@ def onset_design(sampling: SamplingModel, whole: Sample, sample: Sample) -> Desi
     exits = n_early <= n_late + few + luck
     exits = bool(exits and (recalled or not overlong.any() or weight @ overlong <= few))
     # A window that opens with a new interval was placed there on purpose.
-    usable, fresh = None, (start - opens <= slack) & ~running
+    usable, fresh = None, (start - opens <= tolerance) & ~running
     if fresh.any():
         usable = ~fresh
         if sample.window is not None:
             usable = np.bincount(sample.window, fresh)[sample.window] == 0
     if sampling.period and length.min() < 1.5 * sampling.period:  # One frame shows no change.
         usable = (length > 1.5 * sampling.period) & (True if usable is None else usable)
-    return Design(usable, exits, exits and sample.upper is None and not recalled, n_late > few)
+    return OnsetDesign(usable, exits, exits and sample.upper is None and not recalled, n_late > few)
 
 
 def check_onsets(
     test: MomentTest,
     sampling: SamplingModel,
     sample: Sample,
-    design: Design,
+    design: OnsetDesign,
     means: Means | None = None,
     contrasts: Contrasts | None = None,
 ) -> Finding:
@@ -125,7 +125,7 @@ def check_onsets(
 def _model_free(
     sampling: SamplingModel,
     sample: Sample,
-    design: Design,
+    design: OnsetDesign,
     length: Array,
     running: Array,
     started: Array,

@@ -29,7 +29,7 @@ _WITHOUT_FIRST = PATTERNS * (np.arange(PATTERNS.shape[1]) > 0)
 JUMPS = np.array([1.0, 1.5, 2.0, 2.0])  # How far one ending moves each residual.
 
 
-class Bins:
+class HazardBins:
     def __init__(self, seen: Exposures, weight: Array) -> None:
         ends = seen.exit.compress(seen.ended)
         if (weight == weight[0]).all():

@@ -34,10 +34,12 @@ class Exit(IntEnum):
     RECALLED = 3  # Reported with an error.
 
 
-_FORMULAS = [(entry, exit) for entry in Entry for exit in Exit]
+_ROW_TYPES = [(entry, exit) for entry in Entry for exit in Exit]
 
 
-class Formula(NamedTuple):
+class RowType(NamedTuple):
+    """What decides the formula of a row's likelihood."""
+
     entry: Entry
     exit: Exit
     cause: int  # -1 for any.
@@ -47,7 +49,7 @@ class RowGroup:
     """`columns` holds what the formula needs of each slot, and `rows` a row that it stands for."""
 
     def __init__(
-        self, formula: Formula, columns: dict[str, Array], rows: Array, first: int = 0
+        self, formula: RowType, columns: dict[str, Array], rows: Array, first: int = 0
     ) -> None:
         self.entry, self.exit, self.cause = formula
         self.columns, self.rows, self.slots = columns, rows, slice(first, first + len(rows))
@@ -58,11 +60,11 @@ class RowGroup:
     def ending_at(self, slots: Array, total: Array) -> "RowGroup":
         """Some slots, as if they had been seen to end at the lengths `total`."""
         columns = {name: values[slots] for name, values in self.columns.items()}
-        formula = Formula(self.entry, Exit.ENDED, self.cause)
+        formula = RowType(self.entry, Exit.ENDED, self.cause)
         return RowGroup(formula, columns | {"total": total}, self.rows[slots])
 
 
-Parts = Iterator[tuple[Formula, Array, dict[str, Array]]]
+Parts = Iterator[tuple[RowType, Array, dict[str, Array]]]
 
 
 class GroupedRows:
@@ -102,15 +104,15 @@ class GroupedRows:
         return summed
 
 
-def by_formula(entry: Array, exit: Array, cause: Array | None) -> Iterator[tuple[Formula, Array]]:
+def by_formula(entry: Array, exit: Array, cause: Array | None) -> Iterator[tuple[RowType, Array]]:
     """The rows of each formula that occurs, given every row's codes."""
     code = len(Exit) * entry + exit
     if cause is not None:
-        code = code + len(_FORMULAS) * (cause + 1).astype(np.int16)
+        code = code + len(_ROW_TYPES) * (cause + 1).astype(np.int16)
     for value in range(int(code.max(initial=-1)) + 1):
         if np.count_nonzero(chosen := code == value):
-            own, rest = divmod(value, len(_FORMULAS))
-            yield Formula(*_FORMULAS[rest], own - 1), chosen.nonzero()[0]
+            own, rest = divmod(value, len(_ROW_TYPES))
+            yield RowType(*_ROW_TYPES[rest], own - 1), chosen.nonzero()[0]
 
 
 def _equal_rows(columns: list[Array], X: Array | None, rows: Array) -> tuple[Array, Array] | None:

@@ -29,10 +29,10 @@ from sklearn_window._engine.families.recall import recalled
 from sklearn_window._engine.families.rows import (
     Entry,
     Exit,
-    Formula,
     GroupedRows,
     Parts,
     RowGroup,
+    RowType,
     by_formula,
 )
 from sklearn_window._engine.sample import Sample
@@ -262,7 +262,7 @@ class SamplingModel:
         assert sample.window_start is not None and sample.window_stop is not None
         rows, curves = np.arange(len(sample)), FittedCurves(dist)
         columns = {"total": sample.duration, **self._onset_columns(sample, rows)}
-        group = RowGroup(Formula(Entry.RUNNING, Exit.ENDED, -1), columns, rows)
+        group = RowGroup(RowType(Entry.RUNNING, Exit.ENDED, -1), columns, rows)
         with np.errstate(all="ignore"):
             running = rng.uniform(size=len(rows)) < np.exp(self._onset_term(group, curves)[0])
         onset = self.onsets.draw_times(columns["length"], rng)

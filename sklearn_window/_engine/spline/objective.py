@@ -17,7 +17,7 @@ from sklearn_window._engine.families.curves import Curves, FamilyCurves
 from sklearn_window._engine.families.layout import Linked, chain_rule
 from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.families.row_derivatives import RowDerivatives
-from sklearn_window._engine.families.rows import Entry, Exit, Formula, RowGroup
+from sklearn_window._engine.families.rows import Entry, Exit, RowGroup, RowType
 from sklearn_window._engine.newton import Evaluation
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._derivatives import Shapes, Values, hessian_pairs, hessian_places
@@ -77,7 +77,7 @@ class SplineObjective(Objective):
             if plain:
                 yield group, Z
                 continue
-            formula = Formula(group.entry, group.exit, group.cause)
+            formula = RowType(group.entry, group.exit, group.cause)
             for first in range(0, len(Z), _PIECE):
                 own = slice(first, first + _PIECE)
                 columns = {name: values[own] for name, values in group.columns.items()}
@@ -89,13 +89,13 @@ class SplineObjective(Objective):
         if kept is not None and kept[0] is self.weight and kept[1] is model.splits:
             return kept[2]
         found: list[_Weighted] = []
-        alike: dict[Formula, list[tuple[Array, Array]]] = {}
+        alike: dict[RowType, list[tuple[Array, Array]]] = {}
         for group, Z in self._pieces(plain=True):
             weight = self.weight[group.slots]
             if self.n_slopes or len(Z) < _PIECE or len(group.columns) > 1:
                 found.append((group, Z, weight))
             else:
-                formula = Formula(group.entry, group.exit, group.cause)
+                formula = RowType(group.entry, group.exit, group.cause)
                 alike.setdefault(formula, []).append(model.gather(group.log_total, weight))
         for formula, pieces in alike.items():
             log_t, place = np.unique(np.hstack(pieces)[0], return_inverse=True)
