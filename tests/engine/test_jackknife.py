@@ -320,3 +320,11 @@ def test_the_variance_of_a_sum():
 def test_a_resample_repeats_the_copies_of_a_counted_row():
     clusters = Clusters(None, np.ones(3), np.array([1.0, 2, 3]), None, False, "")
     assert clusters.repeated(np.array([2, 0, 2])).copies.tolist() == [2, 0, 6]
+
+
+def test_kaplan_meier_has_one_degree_of_freedom_fewer_than_its_equal_clusters():
+    """As the mean of eight cluster totals has. The clusters differ only in who ends first."""
+    window, rank = np.divmod(np.arange(8 * 200), 200)
+    y = sw.intervals.from_durations(1 + rank + window / 100, window=window)
+    variance = sw.WindowKaplanMeier().fit(y)._result.hazard_variance(None, np.array([[100.5]]))
+    assert_allclose(variance.dof(), 7, rtol=1e-3)

@@ -151,6 +151,21 @@ def test_the_smoothness_does_not_chase_copies_or_weights(y):
     assert_recovers(weighted)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_copies_within_a_cluster_leave_the_allowance_for_smoothing_bias(seed):
+    """They add no information. The penalty matters most in the tails, so those are compared."""
+    lengths = sw.distributions.LogLogistic(2.5).rvs(300, seed)
+    rows = sw.intervals.from_durations(lengths).assign(window=np.arange(300))
+    times = np.quantile(lengths, [0.01, 0.1, 0.5, 0.9, 0.99])
+    single, copied = (
+        WindowSpline(covariance="sandwich")
+        .fit(rows.loc[rows.index.repeat(k)])
+        .predict_cumulative_hazard(times=times, return_std=True)[1]
+        for k in (1, 10)
+    )
+    assert_allclose(copied, single, rtol=0.035)
+
+
 @pytest.mark.parametrize("resolution", ["exact", 0.25])
 @pytest.mark.parametrize("heaped", [False, True])
 def test_ties_are_not_chased(resolution, heaped):
