@@ -33,7 +33,7 @@ from sklearn_window.parametric._members import FamilyWrapper, checked_family, me
 
 _FEWEST_ENDINGS = 3
 _MAX_CAUSES = 12
-_MAX_PATTERNS = 24
+_MAX_PATTERNS = 5000
 # These describe the rows and the covariance, and so hold for all causes.
 _SHARED = "intervals", "covariance", "resolution", "onset_trend", "alpha"
 
@@ -299,8 +299,8 @@ def _require_few_patterns(rows: Sample, sampling: SamplingModel) -> None:
     if count > _MAX_PATTERNS:
         raise ValueError(
             f"The covariates take {count:,} distinct combinations of values, but competing risks "
-            f"with WindowSpline allow at most {_MAX_PATTERNS} among rows that are running, "
-            "interval-censored or in frames. Group the covariates into categories, or use a "
+            f"with WindowSpline allow at most {_MAX_PATTERNS:,} among rows that are running, "
+            "interval-censored or in frames. Round the covariates, or use a "
             "parametric family."
         )
 

@@ -11,6 +11,7 @@ from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._base import Distribution, Index
 from sklearn_window.distributions._defaults import (
+    has_knots,
     mean_by_quadrature,
     residual_by_quadrature,
     typical_time,
@@ -99,7 +100,7 @@ class CompetingModel(Result):
 
     @property
     def _has_knots(self) -> bool:
-        return any(hasattr(family, "knots") for family in self.families)
+        return any(map(has_knots, self.families))
 
     @property
     def places(self) -> list[slice]:

@@ -17,6 +17,7 @@ from sklearn_window.distributions._differences import in_shapes
 from sklearn_window.distributions._quadrature import integrate_beyond, interpolated, log_integral
 
 _STEP = 1e-3  # In log time, for the slope and curvature of the log hazard.
+_SHARING = 20  # Rows whose own adaptive integrals cost as much as one that they share.
 
 
 class HasHazard(Protocol):
@@ -99,6 +100,10 @@ def typical_time(model: object, eta: Values) -> Values:
     return getattr(model, "_center", np.exp)(eta)
 
 
+def has_knots(model: object) -> bool:
+    return bool(getattr(model, "_has_knots", False))
+
+
 def _area_beyond(
     model: HasSurvival, log_t: Array, eta: Values, shapes: Shapes, derive: bool
 ) -> Array:
@@ -106,7 +111,7 @@ def _area_beyond(
     shape = np.broadcast_shapes(np.shape(log_t), np.shape(eta), *map(np.shape, shapes))
     flat = [np.broadcast_to(v, shape).ravel() if np.ndim(v) else v for v in (eta, *shapes)]
     shared, log_low = not any(map(np.ndim, flat)), np.broadcast_to(log_t, shape).ravel()
-    if not shared and getattr(model, "_has_knots", False):
+    if not shared and has_knots(model) and are_few(eta, shapes):
         return by_distribution(partial(_area_beyond, model, derive=derive), log_t, eta, shapes)
 
     def survival(t: Array, cells: Array, derive: bool) -> Array:
@@ -115,12 +120,17 @@ def _area_beyond(
 
     def areas(log_low: Array) -> Array:
         guide = None if shared else lambda t, cells: survival(t, cells, False)[0]
-        return integrate_beyond(
-            survival, np.exp(log_low), typical_time(model, flat[0]), derive, guide
-        )
+        center = typical_time(model, flat[0])
+        return integrate_beyond(survival, np.exp(log_low), center, derive, guide, has_knots(model))
 
     found = interpolated(areas, log_low) if shared else areas(log_low)
     return found.reshape(len(found), *shape)
+
+
+def are_few(eta: Values, shapes: Shapes) -> bool:
+    """Whether so many rows share each distribution that `by_distribution` pays."""
+    values = np.reshape(np.broadcast_arrays(eta, *shapes), (1 + len(shapes), -1))
+    return np.unique(values, axis=1).shape[1] <= max(values.shape[1] / _SHARING, 2)
 
 
 def by_distribution(
@@ -128,8 +138,7 @@ def by_distribution(
 ) -> Array:
     """A derivative array of integrals, found for each distinct `(eta, *shapes)` in turn.
 
-    A curve with knots defeats the one rule that serves smooth curves, and the adaptive rule is
-    affordable only where many rows share it.
+    A curve with knots needs the adaptive rule, which costs far less where rows share it.
     """
     log_t, *values = np.broadcast_arrays(log_t, eta, *shapes)
     sets, which = np.unique(np.reshape(values, (len(values), -1)), axis=1, return_inverse=True)

@@ -86,33 +86,44 @@ def _sum_runs(derivs: Array, firsts: Array) -> Array:
 
 
 def integrate_beyond(
-    curve: Differentiable, low: Array, center: Values, derive: bool, guide: Integrand | None
+    curve: Differentiable,
+    low: Array,
+    center: Values,
+    derive: bool,
+    guide: Integrand | None,
+    has_knots: bool,
 ) -> Array:
     """The integrals from each `low` to infinity. `center` is a time in the bulk of the curve.
 
     Without a `guide`, all cells have the same curve, and each integral adds only a short piece to
-    the next. Otherwise the guide is a log survival, which the curve falls with.
+    the next. Otherwise the guide is a log survival, which the curve falls with. One fixed rule then
+    serves most smooth curves. Across knots its error would be enough to stall Newton's method.
     """
-    if guide is not None:
-        center = center + np.zeros(len(low))
-        parts = [
-            _by_one_rule(curve, guide, cells, low[cells], center[cells], derive)
-            for cells in _pieces(np.ones(len(low)), _PIECE // 8)
-        ]
-        found, missed = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
-        if missed.any():
-            cells, low, middle = (
-                np.flatnonzero(missed),
-                low[missed],
-                np.maximum(low, center)[missed],
-            )
+    if guide is None:
+        return _chained(curve, low, center, derive)
+    center = center + np.zeros(len(low))
 
-            def own(t: Array, some: Array, derive: bool) -> Array:
-                return curve(t, cells[some], derive)
+    def adaptive(cells: Array) -> Array:
+        def own(t: Array, some: Array, derive: bool) -> Array:
+            return curve(t, cells[some], derive)
 
-            far = integrate(own, middle, np.full(len(low), np.inf), derive)
-            found[:, missed] = log_add(integrate(own, low, middle - low, derive), far)
-        return found
+        first, middle = low[cells], np.maximum(low, center)[cells]
+        far = integrate(own, middle, np.full(len(cells), np.inf), derive)
+        return log_add(integrate(own, first, middle - first, derive), far)
+
+    if has_knots:
+        return adaptive(np.arange(len(low)))
+    parts = [
+        _by_one_rule(curve, guide, cells, low[cells], center[cells], derive)
+        for cells in _pieces(np.ones(len(low)), _PIECE // 8)
+    ]
+    found, missed = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
+    if missed.any():
+        found[:, missed] = adaptive(np.flatnonzero(missed))
+    return found
+
+
+def _chained(curve: Differentiable, low: Array, center: Values, derive: bool) -> Array:
     times, place = np.unique(np.append(low, np.ravel(center)[0]), return_inverse=True)
     widths = np.diff(times, append=np.inf)
     derivs = integrate(lambda t, cells, d: curve(t, 0 * cells, d), times, widths, derive)

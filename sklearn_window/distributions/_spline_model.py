@@ -44,7 +44,7 @@ class SplineModel(Result):
     smoothing: float = 1.0
     design_effect: float = 1.0  # How many times the likelihood overstates the information.
 
-    _continuous = True
+    _continuous = _has_knots = True
 
     @property
     def n_shapes(self) -> int:

@@ -13,6 +13,7 @@ from sklearn_window._estimator.duration import DurationEstimator
 from sklearn_window._estimator.wald import WaldSummary
 from sklearn_window._helpers.typing import Array
 from sklearn_window._helpers.warn import warn, warn_once
+from sklearn_window.distributions._defaults import has_knots
 from sklearn_window.distributions._spline_model import SplineModel
 
 # An extrapolation matters if it holds more than this proportion of the mean, or of the intervals.
@@ -39,8 +40,7 @@ class WarnsBeyondData(WaldSummary, DurationEstimator):
         self._ages_ = {
             part: tuple(_ages(problem))
             for part, problem in problems.items()
-            if isinstance(model := problem.strategy.family, SplineModel)
-            or getattr(model, "_has_knots", False)
+            if has_knots(problem.strategy.family)
         }
 
     def _observed(self, part: str | None) -> _Ages:

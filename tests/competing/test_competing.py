@@ -225,11 +225,20 @@ def test_a_splines_incidence_follows_the_aalen_johansen_estimate():
     assert np.all(np.abs(found - pstate) < std_err)
 
 
-def test_splines_take_grouped_covariates_with_running_rows():
-    y = Y.assign(dose=Y.x + np.linspace(0, 0.01, len(Y)))
-    with pytest.raises(ValueError, match=r"at most 24 among rows that are running.*categories"):
-        sw.WindowCompetingRisks(sw.WindowSpline(), formula="dose").fit(y)
-    fit = sw.WindowCompetingRisks(sw.WindowSpline(), formula="I(dose > 0.5)").fit(y)
+@pytest.mark.parametrize(("formula", "trend"), [("dose", 0.0), ("I(dose > 0.5)", 0.2)])
+def test_splines_take_covariates_with_running_rows(formula, trend):
+    y = table(150, covariate=True, trend=trend)
+    y["dose"] = y.x + np.linspace(0, 0.01, len(y))
+    fit = sw.WindowCompetingRisks(sw.WindowSpline(onset_trend=trend), formula=formula).fit(y)
     assert fit.converged_
     # The score integrates the fitted distribution afresh, on finer panels than the fit.
     assert_allclose(fit.score(y) * len(y), fit.log_likelihood_, atol=0.01)
+
+
+def test_splines_refuse_too_many_integrals_and_take_the_rounded_covariate():
+    y = table(5200, covariate=True, frames=True)
+    y["dose"] = y.x + np.linspace(0, 0.01, len(y))
+    model = sw.WindowCompetingRisks(sw.WindowSpline(resolution=1), formula="dose")
+    with pytest.raises(ValueError, match=r"at most 5,000 among rows that are running.*Round"):
+        model.fit(y)
+    assert_allclose(model.fit(y.assign(dose=y.dose.round())).coef_.ravel(), [0.3, -0.2], atol=0.04)

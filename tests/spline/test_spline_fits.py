@@ -8,11 +8,13 @@ import pytest
 from lifelines import CoxPHFitter
 from matplotlib import pyplot as plt
 from numpy.testing import assert_allclose
+from scipy.integrate import simpson
 from sklearn.model_selection import GridSearchCV
 
 import sklearn_window as sw
 from sklearn_window import DoubtfulFitWarning, WindowSpline, datasets, inference, intervals
 from sklearn_window.distributions import LogLogistic, LogNormal, Mixture, SplineHazard, Weibull
+from tests.processes import observe
 
 TRUTH = LogLogistic(2.5, 0.76)
 HUMPS = Mixture([LogNormal(0.3, 0.35), LogNormal(0.25, 1.9)], [0.6, 0.4])
@@ -256,6 +258,25 @@ def test_trends_in_onsets(onset_trend):
     assert_recovers(fit)
     if onset_trend == "estimate":
         assert_near(fit.summary().loc["onset_trend"], 0.6)
+
+
+@pytest.mark.parametrize("covariates", ["scale", "hazard"])
+@pytest.mark.parametrize("spread", [0.0, 0.1])
+def test_a_trend_with_covariates_converges_to_the_likelihood_by_quadrature(covariates, spread):
+    """A fixed rule across the knots is too rough for Newton's method to end."""
+    rng = np.random.default_rng(0)
+    y = observe(rng, 300, covariate=True, trend=0.2)
+    y["x"] += rng.normal(0, spread, len(y))
+    fit = WindowSpline(covariates, onset_trend=0.2, formula="x").fit(y)
+    assert fit.converged_
+    age = np.expm1(np.linspace(0, 5, 1501))[:, None]
+    running = y.censoring.isin(["lc", "dc"])
+    rows, discount = y[running], np.exp(-0.2 * age)
+    dist, t = fit.predict_distribution(rows), age + rows.duration.to_numpy()
+    curves = np.where(rows.censoring == "lc", dist.pdf(t), dist.sf(t)), dist.sf(age)
+    seen, mean = (simpson(discount * curve, x=age[:, 0], axis=0) for curve in curves)
+    total = np.log(seen / mean).sum() + fit.score_samples(y[~running]).sum()
+    assert_allclose(fit.log_likelihood_, total, atol=2e-3)
 
 
 def test_formula_pickle_search_and_plot():

@@ -14,7 +14,7 @@ from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Distribution
 from sklearn_window.distributions._base import CANCELLED
 from sklearn_window.distributions._competing import CompetingModel, CompetingRisks
-from sklearn_window.distributions._defaults import by_distribution, typical_time
+from sklearn_window.distributions._defaults import are_few, by_distribution, has_knots, typical_time
 from sklearn_window.distributions._derivatives import (
     Derivatives,
     Shapes,
@@ -28,12 +28,17 @@ from sklearn_window.distributions._family import DurationModel, Family
 from sklearn_window.distributions._quadrature import integrate_beyond, interpolated
 
 
+def _log_survival(curves: "Curves", t: Array) -> Array:
+    return curves.survival(np.log(t))
+
+
 class Curves:
     """Each method takes log times, whose last axis is the rows, and returns a derivative array."""
 
     by_row: bool
     cancelled: float  # A difference that keeps less than this of its terms is integrated instead.
     length = 1  # Of the derivative arrays.
+    has_knots = False
     derived: dict[object, "Curves"]  # Curves that were computed from these, kept for other groups.
 
     def take(self, rows: Array, derive: bool = True) -> "Curves":
@@ -66,7 +71,7 @@ class Curves:
         self,
         log_t: Array,
         integrand: Callable[["Curves", Array, Array], Array],
-        guide: Callable[["Curves", Array], Array] = lambda own, t: own.survival(np.log(t)),
+        guide: Callable[["Curves", Array], Array] = _log_survival,
         chained: bool = True,
     ) -> Array:
         """The log integral of `integrand(curves, t, lower limit)` from each time to infinity.
@@ -83,6 +88,7 @@ class Curves:
                 self.take(rows).center(),
                 self.length > 1,
                 None if shared else lambda t, cells: guide(self.take(rows[cells], False), t)[0],
+                self.has_knots,
             )
 
         found = integrals(log_t.ravel()) if self.by_row else interpolated(integrals, log_t.ravel())
@@ -165,7 +171,7 @@ class FamilyCurves(Curves):
     ) -> None:
         self.family, self.eta, self.shapes, self.n_sampling = family, eta, shapes, n_sampling
         self.by_row, self.derive = isinstance(eta, np.ndarray) and eta.ndim > 0, True
-        self.cancelled = CANCELLED * family._continuous
+        self.cancelled, self.has_knots = CANCELLED * family._continuous, has_knots(family)
         self.length = array_length(1 + len(shapes) + n_sampling)
         self._mean: Array | None = None
         self.derived = {}
@@ -183,7 +189,7 @@ class FamilyCurves(Curves):
         return taken
 
     def beyond(self, log_t: Array, *args: Any, **options: Any) -> Array:
-        if not (self.by_row and getattr(self.family, "_has_knots", False)):
+        if not (self.by_row and self.has_knots and are_few(self.eta, self.shapes)):
             return super().beyond(log_t, *args, **options)
 
         def integral(log_low: Array, eta: Values, shapes: Shapes) -> Array:
@@ -253,6 +259,21 @@ class CauseCurves(Curves):
 
     def take(self, rows: Array, derive: bool = True) -> Curves:
         return self.curves.take(rows, derive).of_cause(self.cause)
+
+    def beyond(
+        self,
+        log_t: Array,
+        integrand: Callable[[Curves, Array, Array], Array],
+        guide: Callable[[Curves, Array], Array] = _log_survival,
+        chained: bool = True,
+    ) -> Array:
+        """The curves of all causes know how their rows may share the work."""
+        return self.curves.beyond(
+            log_t,
+            lambda own, t, low: integrand(own.of_cause(self.cause), t, low),
+            lambda own, t: guide(own.of_cause(self.cause), t),
+            chained,
+        )
 
     def density(self, log_t: Array) -> Array:
         return self.curves.cause_density(self.cause, log_t)
