@@ -592,6 +592,14 @@ def violations():
     }
     for name, dropped in missing.items():
         yield f"{name} left out", partial(without, dropped=dropped), 0.2, means()
+    spline = partial(mean, sw.WindowSpline())
+    lines = {
+        "mean, WindowSpline": (spline, 1.0),
+        "the same from started rows": (lambda y: spline(y[y.censoring.isin(["nc", "rc"])]), 1.0),
+    }
+    for count, length in (300, 0.5), (300, 1.5), (1000, 1.5):
+        design = partial(without, dropped=missing["dc rows"], count=count, length=length)
+        yield f"no dc rows, {count} clips of {length}", design, 0.2, lines
     wide, plain = stats.weibull_min(0.9), sw.WindowWeibull(formula="x")
     shaped = sw.WindowWeibull(formula="x", shape_features=["x"])
     lines = group_curves(wide, default=plain, shape_features=shaped)
@@ -726,6 +734,7 @@ def valid_designs():
     return {
         "400 windows": (usual, weibull(), 1),
         "30 rows in windows": (partial(usual, count=14), weibull(), 1),
+        "hardly any dc rows": (partial(usual, count=1000, length=3.0), weibull(), 1),
         "30 whole durations": (partial(draws, WEIBULL, 30), weibull(), 1),
         "30 stays, ages known": (partial(aged, count=30), weibull(), 1),
         "100 rows, 3 covariates": (changed(noise, partial(usual, count=50)), covariates, 1),

@@ -129,6 +129,14 @@ class Adviser:
                 "explain, as when it changes during an interval or with calendar time. "
                 + self._assume_nothing()
             )
+        if symptom.kind == "spanning":
+            return (
+                "Running rows end right up to the close of their windows, yet none outlasts its "
+                "window. Unless no interval can be longer than that, windows in which nothing "
+                "began or ended are missing, and the durations come out too short. Add them as dc "
+                "rows; from_events takes units without events in a mapping of window edges. Or "
+                "fit only the started rows, y[y.censoring.isin(['nc', 'rc'])]."
+            )
         parts = ["Intervals do not begin and end within the windows as the assumed onsets imply."]
         if self._has("intervals") and not self._has("states_") and self.sample.among_first().all():
             parts.append(

@@ -340,3 +340,23 @@ def test_the_standard_error_of_a_cumulative_hazard_warns_of_a_failed_check():
     fit.predict_cumulative_hazard(times=[1])
     with pytest.warns(sw.ModelCheckWarning):
         fit.predict_cumulative_hazard(times=[1], return_std=True)
+
+
+@pytest.mark.parametrize(
+    "model", [sw.WindowSpline(), sw.WindowWeibull(), sw.WindowNPMLE()], ids=repr
+)
+def test_units_without_events_that_were_not_named_fail_the_check_of_onsets(model, rng):
+    """The gaps have a mean of 1, and the spline would take it for about 0.6."""
+    unit = np.arange(1000).repeat(rng.poisson(1.0, 1000))
+    time = rng.uniform(size=len(unit))
+    y = sw.intervals.from_events(time, window=unit, window_start=0, window_stop=1)
+    assert "units without events" in advice(clone(model).fit(y), "onsets")
+    every = dict.fromkeys(range(1000), 1)
+    fit = clone(model).fit(
+        sw.intervals.from_events(time, window=unit, window_start=0, window_stop=every)
+    )
+    assert not failed(fit)
+    assert_allclose(fit.predict(), 1, rtol=0.1)
+    fit = clone(model).fit(y[y.censoring.isin(["nc", "rc"])])
+    assert not failed(fit)
+    assert_allclose(fit.distribution_.sf(0.5), np.exp(-0.5), atol=0.05)

@@ -9,9 +9,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from sklearn_window._engine.checks.endings import Contrasts
-from sklearn_window._engine.checks.moments import Finding, MomentTest, Symptom
+from sklearn_window._engine.checks.moments import LEVEL, Finding, MomentTest, Symptom, corrected
 from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
@@ -19,6 +20,9 @@ from sklearn_window._helpers.typing import Array
 # What is large enough to matter, as the proportion of all rows that are out of place.
 LEAST_MISPLACED = 0.01
 _ENOUGH_ROWS = 5  # Of both kinds. With fewer running rows, stationarity is hardly used.
+# So many running rows tell whether others should outlast their windows. A table has no dc row by
+# luck if it could expect `_UNSEEN` of them.
+_LAST_ENDINGS, _UNSEEN = 60, 2.0
 
 
 class OnsetDesign(NamedTuple):
@@ -115,11 +119,41 @@ def check_onsets(
         share = sample.weight @ running / total if "rate" in symptoms[j].kind else 1.0
         return float(abs(tested.total[j]) * share / total / LEAST_MISPLACED)
 
+    if design.timed_exits and (pvalue := _test_spanning_rows(sampling, sample)) < 1:
+        count += 1
+        if corrected(pvalue, count) < LEVEL:
+            return Finding(pvalue, count, Symptom("spanning"), np.inf, model_free=True)
     found = tested.finding(symptoms, size, count)
     if found.symptom is None:
         return found
     alone = tested._replace(pvalue=tested.pvalue[: len(plain)]).finding(symptoms, size, count)
     return found._replace(model_free=alone.symptom is not None)
+
+
+def _test_spanning_rows(sampling: SamplingModel, sample: Sample) -> float:
+    """The p-value of having no dc row at all, as when windows without a change were not recorded.
+
+    Running rows that end right up to the close imply others that outlast it. A spline would explain
+    their absence by a hazard that leaps there, and pass every other test. So the last endings, from
+    the middle of the window on, must thin out as under a constant hazard that leaves few dc rows.
+    """
+    assert sample.window_start is not None and sample.window_stop is not None
+    running, ended = sample.running, sample.ended
+    if ended.all() or np.any(running & ~ended):
+        return 1.0
+    length, period = (sample.window_stop - sample.window_start)[running], sampling.period or 0.0
+    left = (length - sample.duration[running] + period / 2) / length  # Of the window.
+    weight, order = sample.frequency[running] * (length >= 10 * period), np.argsort(left)
+    enough = np.searchsorted(np.cumsum(weight[order]), _LAST_ENDINGS)
+    stretch = min(np.append(left[order], 1.0)[enough], 0.5)
+    if (count := weight @ (left < stretch)) < _ENOUGH_ROWS:
+        return 1.0
+    # Their places in that stretch are truncated exponential, with this mean and variance.
+    odds = _UNSEEN / count
+    rate = math.log1p(1 / odds)
+    mean, variance = 1 / rate - odds, rate**-2 - odds * (1 + odds)
+    found = weight @ np.maximum(1 - left / stretch, 0.0) / count
+    return float(ndtr((mean - found) / math.sqrt(variance / count)))
 
 
 def _model_free(
