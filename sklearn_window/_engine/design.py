@@ -87,6 +87,16 @@ def gram(left: Matrix, weight: Array, right: Matrix) -> Array:
     return np.asarray(products - half - half.T)
 
 
+def weighted_squares(matrix: Array, weight: Array) -> Array:
+    """`gram` of a long dense matrix with itself, in pieces that fit the processor's cache."""
+    size = matrix.shape[1]
+    total, step = np.zeros((size, size)), max(60_000 // max(size, 1), 1000)
+    for first in range(0, len(matrix), step):
+        piece = matrix[first : first + step]
+        total += gram(piece, weight[first : first + step], piece)
+    return total
+
+
 @dataclass
 class Design:
     """Covariates as `(X - center) / spread`, with their correlation matrix."""

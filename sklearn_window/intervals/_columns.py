@@ -45,6 +45,15 @@ class Columns:
     def __contains__(self, name: str) -> bool:
         return name in self.given
 
+    def require_lined_up(
+        self, name: str, given: object, count: int, rows: str, remedy: str
+    ) -> None:
+        """For a further argument of `count` values. `rows` is what a message calls the rows."""
+        if count != len(self):
+            raise ValueError(f"{name} has {count} values for {len(self)} {rows}. {remedy}")
+        if isinstance(given, pd.Series) and self.has_index:
+            require_same_index(given.index, self.index, name, "the other columns")
+
     def keep(self, rows: Array) -> None:
         """Forget all other rows."""
         self.leave_out(~rows)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from sklearn_window._helpers.typing import Array, Column, Table
 from sklearn_window._helpers.warn import warn
-from sklearn_window.intervals._columns import Columns, require_same_index
+from sklearn_window.intervals._columns import Columns
 from sklearn_window.intervals._containers import column_names, read_column
 from sklearn_window.intervals._refusals import name_rows
 from sklearn_window.intervals._table import COLUMNS
@@ -35,13 +35,8 @@ def read_marks(marks: Table | None, columns: Columns) -> dict[str, Array]:
     for name in names:
         label, given = f"marks[{name!r}]", cast(Mapping[str, Column], marks)[name]
         column = read_column(given, label)
-        if len(column) != len(columns):
-            raise ValueError(
-                f"{label} has {len(column)} values for {len(columns)} events. Give one value per "
-                "event, in the order of time=."
-            )
-        if isinstance(given, pd.Series) and columns.has_index:
-            require_same_index(given.index, columns.index, label, "the other columns")
+        remedy = "Give one value per event, in the order of time=."
+        columns.require_lined_up(label, given, len(column), "events", remedy)
         found[name] = column.array
     return found
 

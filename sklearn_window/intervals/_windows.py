@@ -7,7 +7,7 @@ import pandas as pd
 
 from sklearn_window._helpers.typing import Array
 from sklearn_window._helpers.warn import warn
-from sklearn_window.intervals._columns import Columns, require_same_index
+from sklearn_window.intervals._columns import Columns
 from sklearn_window.intervals._containers import as_series, is_column
 from sklearn_window.intervals._ids import ids_restart, read_ids
 from sklearn_window.intervals._refusals import refuse_rows, show
@@ -73,13 +73,11 @@ class Windows:
             self._mapped[name] = values
         else:
             series = self._rows[name] = as_series(values, name)
-            if len(series) != len(columns):
-                raise ValueError(
-                    f"{name} has {len(series)} values for {len(columns)} rows. Give one value, "
-                    "one per row, or a mapping by window id, such as dict(zip(ids, values))."
-                )
-            if isinstance(values, pd.Series) and columns.has_index:
-                require_same_index(values.index, columns.index, name, "the other columns")
+            remedy = (
+                "Give one value, one per row, or a mapping by window id, such as "
+                "dict(zip(ids, values))."
+            )
+            columns.require_lined_up(name, values, len(series), "rows", remedy)
 
     def _is_by_window(self, values: pd.Series, name: str) -> bool:
         """A Series may be indexed by row or by window id."""

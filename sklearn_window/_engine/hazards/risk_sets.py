@@ -12,6 +12,7 @@ from typing import Self
 import numpy as np
 from scipy.sparse import csr_array
 
+from sklearn_window._engine.design import weighted_squares
 from sklearn_window._engine.hazards.coverage import Coverage, running
 from sklearn_window._engine.newton import Evaluation
 from sklearn_window._helpers.typing import Array
@@ -279,12 +280,14 @@ class RiskSets:
         (at_risk, ending), (q0, q1, q2) = self.moments, self.squares
         Z, bins, tied = self.rows.Z, self.rows.n_bins, self.rows.tied
         cross = (at_risk[tied].T * q1[tied]) @ ending
-        hessian = gram(at_risk, q0) - cross - cross.T + gram(ending, q2[tied])
+        hessian = (
+            weighted_squares(at_risk, q0) - cross - cross.T + weighted_squares(ending, q2[tied])
+        )
         hessian[:bins, :bins] -= np.diag(self._bin_expected)
         if Z.shape[1]:
             hessian[:bins, bins:] -= self.expected.T @ Z
             hessian[bins:, :bins] = hessian[:bins, bins:].T
-            hessian[bins:, bins:] -= gram(Z, self.row_expected)
+            hessian[bins:, bins:] -= weighted_squares(Z, self.row_expected)
         return hessian
 
     def event_terms(self) -> Array:
@@ -304,13 +307,3 @@ def _sum_bins(values: Array) -> Array:
 def within(values: Array, present: Array | None) -> Array:
     """Values by period, with zeros where a tier is not at risk."""
     return values if present is None else (values.T * present).T
-
-
-def gram(matrix: Array, weight: Array) -> Array:
-    """`matrix.T @ diag(weight) @ matrix`, in pieces that fit the processor's cache."""
-    size = matrix.shape[1]
-    total, step = np.zeros((size, size)), max(60_000 // max(size, 1), 1000)
-    for first in range(0, len(matrix), step):
-        piece = matrix[first : first + step]
-        total += (piece.T * weight[first : first + step]) @ piece
-    return total

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from sklearn_window._engine.clusters import Clusters
+from sklearn_window._engine.design import weighted_squares
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._spline_model import CURVATURE, SplineModel
 
@@ -54,13 +55,7 @@ def design_effect(
     moves = np.sqrt(model.roughness)[:, None] * covariance[CURVATURE]
     weight, totals = clusters.weight * clusters.copies[clusters.codes], clusters.totals(scores)
     together, apart = (
-        np.sum(moves @ _squares(*pair) * moves)
-        for pair in [(totals, clusters.copies), (scores, weight)]
+        np.sum(moves @ weighted_squares(parts.T, copies) * moves)
+        for parts, copies in [(totals, clusters.copies), (scores, weight)]
     )
     return float(together / apart) if apart > 0 else 1.0
-
-
-def _squares(scores: Array, weight: Array) -> Array:
-    pieces = (slice(first, first + 5000) for first in range(0, len(weight), 5000))
-    scaled = (scores[:, piece] * np.sqrt(weight[piece]) for piece in pieces)
-    return np.asarray(sum(part @ part.T for part in scaled))
