@@ -39,6 +39,11 @@ def with_covariate(y):
     return np.random.default_rng(0).normal(size=(len(y), 1)), y
 
 
+def plain(frame):
+    """A stored DataFrame might not open under another version of pandas."""
+    return {name: np.array(frame[name].tolist()) for name in frame}
+
+
 CASES = {
     repr(model): (model, make)
     for models, make in [
@@ -102,7 +107,8 @@ if __name__ == "__main__":
     stored = {}
     for name, (model, make) in CASES.items():
         X, y = make()
-        table = {name: np.array(y[name].tolist()) for name in y}
+        table = plain(y)
+        X = plain(X) if hasattr(X, "columns") else X
         stored[name] = model.fit(X, y), X, table, model.score_samples(X, y), model.predict(X)
     with Path(__file__).with_name(f"format_{FORMAT}.pickle").open("xb") as file:
         pickle.dump(stored, file, protocol=4)
