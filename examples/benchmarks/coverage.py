@@ -774,7 +774,7 @@ def valid_designs():
         "recall errors": (changed(recalled, partial(usual, count=150)), weibull(), 0.1),
         "a known trend": (growing, weibull(onset_trend=0.5), 0.3),
         "a known decline": (partial(ward, trend=-0.4, since=7), weibull(onset_trend=-0.4), 0.3),
-        "an estimated trend": (growing, weibull(onset_trend="estimate"), 0.2),
+        "an estimated trend": (growing, weibull(onset_trend="estimate"), 1),
         "an estimated trend, no ages": (
             partial(ward, trend=0.5),
             weibull(onset_trend="estimate"),
@@ -810,7 +810,8 @@ def passes(model, y):
 
 
 def valid():
-    for name, (design, model, fraction) in valid_designs().items():
+    large = {"a million rows": (partial(ward, count=1_000_000, ages=True), sw.WindowWeibull(), 0.1)}
+    for name, (design, model, fraction) in (valid_designs() | large).items():
         yield name, design, fraction, {"all checks pass": (partial(passes, model), 0)}
 
 

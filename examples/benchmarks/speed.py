@@ -1,9 +1,10 @@
 """Time public calls beside peers on the same data, and confirm that the answers agree.
 
-    python examples/benchmarks/speed.py [--quick] [section ...]
+    python examples/benchmarks/speed.py [--quick] [--rounds 3] [section ...]
 
-Times are medians, with input checks and model checks included. R's survival is timed too if Rscript
-has it. `--help` lists the sections.
+A time is the median of repeated calls, in the best of some rounds in which we and the peer take
+turns. Input checks and model checks are included. R's survival is timed too if Rscript has it.
+`--help` lists the sections.
 """
 
 import argparse
@@ -32,6 +33,7 @@ from sklearn_window.intervals import from_durations, from_start_stop
 from sklearn_window.model_selection import LeaveTwoOut, compare_models
 
 QUICK = False
+BEST, LINES = {}, {}  # By job and peer.
 
 
 def timed(call, seconds=1.5):
@@ -69,23 +71,25 @@ def timed_in_r(frame, fit, answer):
     return seconds, values
 
 
+def show(work, peer, ours, theirs, ratio):
+    """Keep the line for each side's best round, so that a slow spell decides nothing."""
+    best = BEST[work, peer] = np.minimum(BEST.get((work, peer), np.inf), [ours, theirs])
+    LINES[work, peer] = f"{1e3 * best[0]:9.1f} ms {1e3 * best[1]:10.1f} ms {ratio(*best)}"
+
+
 def report(work, ours, peer, theirs, tolerance=1e-3):
     if theirs is None:
-        print(f"{work:52} {peer:22} not installed")
+        LINES[work, peer] = "not installed"
         return
     error = np.max(np.abs(np.asarray(ours[1]) - np.asarray(theirs[1])))
     if not error < tolerance:
         raise SystemExit(f"{work}: {peer} gives {theirs[1]}, but we give {ours[1]}")
-    print(
-        f"{work:52} {peer:22} {1e3 * ours[0]:9.1f} ms {1e3 * theirs[0]:10.1f} ms "
-        f"{theirs[0] / ours[0]:7.1f} x   answers within {error:.0e}"
-    )
+    show(work, peer, ours[0], theirs[0], lambda a, b: f"{b / a:7.1f} x   within {error:.0e}")
 
 
 def beside(work, ours, name, base):
     """Our time for one job, in that of another of our own."""
-    times = f"{1e3 * ours:9.1f} ms {1e3 * base:10.1f} ms"
-    print(f"{work:52} {name:22} {times} {ours / base:7.1f} x the time")
+    show(work, name, ours, base, lambda a, b: f"{a / b:7.1f} x the time")
 
 
 def windows(n_rows, kinds, *, scale=1.0, length=6.0, dist=None):
@@ -218,12 +222,15 @@ def checks():
         "GapTimeCox, 939 units": (GapTimeCox(), datasets.make_fleet(939, random_state=0)),
     }
     for work, (model, *data) in jobs.items():
-        rounds = []
-        for _ in range(1 if QUICK else 5):  # In turns, so that a slow spell falls on both.
+        for _ in range(1 if QUICK else 3):
             whole = timed(partial(model.fit, *data), 0.15)[0]
-            with mock.patch.object(type(model), "_run_checks", lambda *_: None):
-                rounds.append((whole, timed(partial(model.fit, *data), 0.15)[0]))
-        beside(work, np.min(rounds, axis=0)[0], "without checks", np.min(rounds, axis=0)[1])
+            with (
+                mock.patch.object(type(model), "_run_checks", lambda *_: None),
+                mock.patch(
+                    "sklearn_window._engine.hazards.gap_fit._measure_drift", lambda *_: None
+                ),
+            ):
+                beside(work, whole, "without checks", timed(partial(model.fit, *data), 0.15)[0])
 
 
 def options():
@@ -451,6 +458,7 @@ if __name__ == "__main__":
     sections = {f.__name__: f for f in (*peers, clustered, levels, clustered_cox, *own)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes, to check the script")
+    parser.add_argument("--rounds", type=int, default=3, help="how often each job is timed")
     parser.add_argument("sections", nargs="*", help=f"any of {list(sections)}; by default all")
     arguments = parser.parse_args()
     QUICK = arguments.quick
@@ -460,4 +468,8 @@ if __name__ == "__main__":
     print(f"{'work':52} {'peer':22} {'ours':>12} {'peer':>13} {'ratio':>9}")
     with threadpool_limits(1):
         for section in arguments.sections or sections:
-            sections[section]()
+            for _ in range(1 if QUICK else arguments.rounds):
+                sections[section]()
+            for (work, peer), line in LINES.items():
+                print(f"{work:52} {peer:22} {line}", flush=True)
+            LINES.clear()

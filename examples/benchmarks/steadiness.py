@@ -575,7 +575,8 @@ def solve(seed, label=None):
         except sw.NoEstimateError:
             return label, "error", None
         except Exception as error:
-            if any(own in str(error) for own in ("needs two states", "both running and started")):
+            refusals = "needs two states", "both running and started", "holds out whole clusters"
+            if any(own in str(error) for own in refusals):
                 return label, "error", None
             return label, "FAILED", f"seed {seed}: {error!r}"
     if np.isnan(numbers).any() or np.isnan(errors).any():

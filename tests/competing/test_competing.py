@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
+from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 
 import sklearn_window as sw
@@ -233,6 +234,15 @@ def test_splines_take_covariates_with_running_rows(formula, trend):
     assert fit.converged_
     # The score integrates the fitted distribution afresh, on finer panels than the fit.
     assert_allclose(fit.score(y) * len(y), fit.log_likelihood_, atol=0.01)
+
+
+def test_a_start_from_the_started_rows_gives_the_same_fit_in_fewer_steps(monkeypatch):
+    y, model = table(4000, covariate=True), sw.WindowCompetingRisks(sw.WindowWeibull(alpha=0.01))
+    quick = clone(model).fit(y[["x"]], y)
+    monkeypatch.setattr("sklearn_window._engine.families.competing._PLENTY", np.inf)
+    slow = model.fit(y[["x"]], y)
+    assert_allclose(quick.summary(), slow.summary(), rtol=1e-4)
+    assert quick.n_iter_ < slow.n_iter_
 
 
 def test_splines_refuse_too_many_integrals_and_take_the_rounded_covariate():

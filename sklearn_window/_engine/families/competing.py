@@ -21,8 +21,11 @@ from sklearn_window._engine.newton import Maximum
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._competing import CompetingModel
+from sklearn_window.distributions._defaults import has_knots
 from sklearn_window.distributions._derivatives import log_add
 from sklearn_window.distributions._quadrature import integrate
+
+_PLENTY = 500  # Endings of one cause among the started rows.
 
 
 def one_cause(sample: Sample, cause: int) -> Sample:
@@ -30,6 +33,19 @@ def one_cause(sample: Sample, cause: int) -> Sample:
     own = np.asarray(sample.cause == cause)
     upper = None if sample.upper is None else np.where(own, sample.upper, np.nan)
     return replace(sample, ended=own, upper=upper, cause=None, recall_sd=None)
+
+
+def _first_guess(member: Problem) -> Array:
+    """Running rows bias the fit of one cause, so where the others suffice it starts from those."""
+    rows, objective = member.sample, member.objective
+    plenty = rows.frequency @ (rows.ended & ~rows.running) >= _PLENTY
+    if plenty and rows.running.any() and not has_knots(objective.family):
+        objective.reweigh(rows.weight * ~rows.running)
+        found = member.search()
+        objective.reweigh(rows.weight)
+        if found.status == "converged":
+            return found.point
+    return member.search().point
 
 
 class CompetingStrategy(FlexibleStrategy):
@@ -78,7 +94,7 @@ class CompetingStrategy(FlexibleStrategy):
         objective.penalty = block_diag(0.0, *(each.penalty for each in own))[np.ix_(place, place)]
 
     def search(self, objective: Objective) -> Maximum:
-        start = self._join([member.search().point for member in self.members], 0)
+        start = self._join([_first_guess(member) for member in self.members], 0)
         return self.refine(objective, start)
 
     def refine(self, objective: Objective, start: Array) -> Maximum:
