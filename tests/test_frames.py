@@ -33,9 +33,11 @@ def covers(fit, truth):
 )
 def test_the_step_is_found_in_any_unit_and_after_rounding(step, seed, mean):
     frames = np.random.default_rng(seed).geometric(1 / mean, 300)
-    assert find_step(frames * step, np.ones(300)) == pytest.approx(step, rel=1e-9)
-    assert find_step(np.round(frames / 30, 3), np.ones(300)) == pytest.approx(1 / 30, rel=2e-3)
-    assert find_step(Weibull(1.4).rvs(300, seed), np.full(300, 2.0)) is None
+    assert find_step(frames * step, np.ones(300), np.arange(300)) == pytest.approx(step, rel=1e-9)
+    assert find_step(np.round(frames / 30, 3), np.ones(300), np.arange(300)) == pytest.approx(
+        1 / 30, rel=2e-3
+    )
+    assert find_step(Weibull(1.4).rvs(300, seed), np.full(300, 2.0), np.arange(300)) is None
 
 
 @pytest.mark.parametrize("model", [sw.WindowWeibull, sw.WindowGamma], ids=repr)

@@ -41,7 +41,7 @@ def warn_lattice(sample: Sample, compare: Comparison) -> None:
     # A first look at a few rows settles it for nearly all tables.
     whole = sample.ended & ~sample.running
     rows = np.flatnonzero(whole if whole.any() else sample.ended)
-    step = find_step(sample.duration[rows], sample.frequency[rows])
+    step = find_step(sample.duration, sample.frequency, rows)
     if step is None or not _could_matter(sample, step):
         return
     spelled, step = spell_step(step, sample.duration[rows])

@@ -9,17 +9,17 @@ _PROBE = 256
 _MISS = 0.04
 
 
-def find_step(lengths: Array, counts: Array) -> float | None:
-    """The longest step of which all `lengths` are nearly multiples, if ties hint at a period."""
-    pick = slice(None, None, 1 + len(lengths) // _PROBE)
+def find_step(lengths: Array, counts: Array, rows: Array) -> float | None:
+    """The longest step of which the `rows` are all nearly multiples, if ties hint at a period."""
+    pick = rows[:: 1 + len(rows) // _PROBE]
     probe = np.sort(lengths[pick])
     if len(probe) < 2 or not probe[-1] > 0:
         return None
     apart = np.diff(probe) > 1e-7 * probe[1:]
     if apart.all() and counts[pick].max() <= 1:
         return None
-    if len(lengths) > _PROBE:
-        probe = np.sort(lengths[:: 1 + len(lengths) // 100_000])
+    if len(rows) > _PROBE:
+        probe = np.sort(lengths[rows[:: 1 + len(rows) // 100_000]])
         apart = np.diff(probe) > 1e-7 * probe[1:]
     values = probe[np.append(True, apart) & (probe > 0)]
     gaps = np.diff(values, prepend=0.0)

@@ -81,6 +81,8 @@ def warn_overlong_rows(sample: Sample) -> None:
         return
     with np.errstate(invalid="ignore"):
         length = sample.window_stop - sample.window_start
+    if not np.any(sample.duration > length):
+        return
     excess = sample.duration - length * (1 + 1e-6)  # Files keep only so many digits.
     if sample.recall_sd is not None:  # A recalled duration may be too long.
         excess[sample.recall_sd > 0] = 0.0

@@ -152,3 +152,13 @@ def test_more_covariates_than_rows():
             sw.WindowWeibull(alpha=alpha).fit(wide, t)
     reduced = make_pipeline(PCA(1, random_state=0), sw.WindowLogNormal()).fit(wide, t)
     assert reduced[-1].shape_ == pytest.approx(0.3, abs=0.05)
+
+
+def test_a_first_guess_from_some_rows_leads_to_the_same_fit(monkeypatch):
+    """The rare level falls between the rows that are used."""
+    rng, rows = np.random.default_rng(0), np.arange(40_000)
+    X = np.column_stack([rng.normal(size=len(rows)), rows % 3000 == 1])
+    lengths = np.exp(X @ [0.5, 3.0]) * rng.weibull(1.4, len(rows))
+    thinned = sw.WindowWeibull().fit(X, lengths)
+    monkeypatch.setattr("sklearn_window._engine.families.objective._GUESSED_FROM", len(rows))
+    assert_allclose(thinned.params_, sw.WindowWeibull().fit(X, lengths).params_, rtol=1e-7)

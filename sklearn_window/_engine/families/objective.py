@@ -24,6 +24,8 @@ from sklearn_window.distributions._derivatives import Values, array_length, hess
 from sklearn_window.distributions._family import DurationModel
 from sklearn_window.exceptions import NoEstimateError
 
+_GUESSED_FROM = 10_000  # Rows that are enough for a first guess, with 1,000 more for each slope.
+
 
 class Objective:
     """One model on one sample. `reweigh` makes it ready for a resample at no other cost."""
@@ -108,10 +110,15 @@ class Objective:
             if not seen.any():
                 raise NoEstimateError("There is no finite estimate: every duration is zero.")
             log_t, weight, Z = log_t[seen], weight[seen], Z[seen]
+        size = self.size
+        if (step := len(log_t) // (_GUESSED_FROM + 1000 * self.n_slopes)) > 1:
+            part = weight[::step].sum() / weight.sum()
+            log_t, weight, Z = log_t[::step], weight[::step], Z[::step]
+            events, size = events * part, size * part
         log_t, point = np.log(log_t), np.zeros(self.layout.size)
         point[self.layout.sampling] = [parameter.start for parameter in self._own]
         if self.n_slopes and len(log_t) > 10 * self.n_slopes:
-            pull = weight * (log_t - weight @ log_t / weight.sum()) @ Z / self.size
+            pull = weight * (log_t - weight @ log_t / weight.sum()) @ Z / size
             ridge = (self.alpha + 1e-8 * (self.alpha > 0)) * np.eye(self.n_slopes)
             point[self.slopes] = np.linalg.solve(self.design.correlation + ridge, pull)
             log_t -= Z @ point[self.slopes]
