@@ -326,6 +326,15 @@ def test_rows_and_covariates_that_cannot_be_used_are_named(windows):
         sw.WindowNPMLE().fit(SMALL.drop(index=3))
 
 
+def test_the_floor_on_the_prices_costs_a_large_table_no_steps(monkeypatch):
+    y = make_intercepted(Weibull(1.4, 2), 200_000, random_state=0)
+    limit = Exponential(5).rvs(len(y), 1)
+    y = from_residuals(np.minimum(y.duration, limit), y.duration < limit)
+    steps = sw.DenbyVardi().fit(y).n_iter_
+    monkeypatch.setattr("sklearn_window._engine.npmle.solver._LEAST_PRICE", 0.0)
+    assert steps < 1.1 * sw.DenbyVardi().fit(y).n_iter_
+
+
 @pytest.mark.parametrize("seed", [2, 37, 38])
 def test_the_npmle_converges_where_rounding_errors_once_stalled_it(seed):
     y = make_windows(Weibull(1.4, 2), Exponential(2), n_windows=570, length=5, random_state=seed)

@@ -18,8 +18,9 @@ _BOLD_STEPS = 12
 _FEW_ATOMS = 400
 # An atom this near one at which a row ended needs no mass, unless few rows are at risk.
 _NEAR = 16
-# Per row. Newton's step divides by the prices, so smaller ones would magnify its rounding errors.
-_LEAST_PRICE = 1e-6
+# Newton's step divides by the prices, so smaller ones would magnify its rounding errors. The floor
+# is per row, but stops growing at so many: a higher one would slow the search of a large table.
+_LEAST_PRICE, _PRICED_ROWS = 1e-6, 1000
 
 
 def maximize_masses(problem: MassProblem) -> MassFit:
@@ -89,12 +90,12 @@ def _interior_point(problem: MassLikelihood) -> tuple[Array, int]:
     mass[-2] += 0.1  # What outlasts the windows lies at the last atom, and is slow to get there.
     mass = 0.9 * problem.iterate(mass, 5) + 0.1 * problem.uniform()
     mass /= problem.curves(mass)[1][main]
-    barrier = 0.1 * rows_per_atom
+    barrier, least = 0.1 * rows_per_atom, _LEAST_PRICE * min(size, _PRICED_ROWS)
     with np.errstate(all="ignore"):
         price = fair_price()
         for n_iter in range(1, _MAX_STEPS + 1):
             step, rise = newton_step(
-                problem, mass, np.maximum(price, _LEAST_PRICE * size), fair_price(), powers, linear
+                problem, mass, np.maximum(price, least), fair_price(), powers, linear
             )
             safe, now = _within(mass, step), merit(mass)
             bold = [x for x in (1.0, 0.5) if x > safe and n_iter <= _BOLD_STEPS]
