@@ -1,7 +1,8 @@
-"""Keeping glibc from giving every temporary array back to the system, on a Dask worker.
+"""Keeping glibc from giving every temporary array back to the system, on a worker.
 
-Dask starts its workers with MALLOC_TRIM_THRESHOLD_ set. glibc then maps each array of over 128 kB
-anew, and a refit spends more time on page faults than on arithmetic.
+glibc keeps freed memory in proportion to the largest block that was freed so far, which in a new
+process is small. Dask also starts its workers with MALLOC_TRIM_THRESHOLD_ set, and glibc then maps
+each array of over 128 kB anew. Either way a refit spends much of its time on page faults.
 """
 
 import ctypes
@@ -10,6 +11,8 @@ import platform
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+import numpy as np
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # From malloc.h.
 # The size from which glibc maps memory when it does not adapt, and the most to which it adapts.
@@ -25,6 +28,7 @@ def keeping_freed_memory() -> Iterator[None]:
     given = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
     is_dask_setting = given.isdigit() and "MALLOC_MMAP_THRESHOLD_" not in os.environ
     if not is_dask_setting or platform.libc_ver()[0] != "glibc":
+        np.empty(_ADAPTED // 2, np.uint8)  # Freed at once, and never touched.
         yield
         return
     libc = ctypes.CDLL(None)
