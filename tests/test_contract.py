@@ -87,7 +87,8 @@ def test_every_estimator_clones_and_pickles_by_public_names(name):
 @pytest.mark.filterwarnings("ignore:The mean is unknown")
 def test_what_a_release_stored_still_opens(path):
     for fit, X, table, scores, predictions in pickle.loads(path.read_bytes()).values():
-        assert_allclose(fit.score_samples(X, table), scores, rtol=1e-8)
+        # A score of zero comes out as 1e-15 under some versions of NumPy.
+        assert_allclose(fit.score_samples(X, table), scores, rtol=1e-8, atol=1e-14)
         assert_allclose(fit.predict(X), predictions, rtol=1e-8)
         if hasattr(fit, "summary"):
             assert len(fit.summary())
