@@ -30,15 +30,21 @@ class HasSurvival(Protocol):
     def _survival(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives: ...
 
 
+def _distinct(values: Shapes) -> tuple[Array, Array]:
+    """The distinct sets of these values as rows, and each cell's set, in their common shape."""
+    columns = np.broadcast_arrays(*values)
+    sets, which = np.unique(np.reshape(columns, (len(columns), -1)), axis=1, return_inverse=True)
+    return sets.T, which.reshape(columns[0].shape)
+
+
 def _log_cumulative_hazard(model: HasHazard, u: Array, shapes: Shapes) -> Array:
     """At scale 1. For each distinct set of shapes, a time adds a short piece to the one before."""
-    columns = np.broadcast_arrays(*shapes) if len(shapes) else [np.zeros(())]
-    sets, which = np.unique(np.reshape(columns, (len(columns), -1)), axis=1, return_inverse=True)
-    u, which = np.broadcast_arrays(u, which.reshape(columns[0].shape))
+    sets, which = _distinct(shapes if len(shapes) else [0.0])
+    u, which = np.broadcast_arrays(u, which)
     found = np.empty(u.size)
     order = np.argsort(which, axis=None, kind="stable")
     runs = np.split(order, np.cumsum(np.bincount(which.ravel()))[:-1])
-    for own, rows in zip(sets.T[:, : len(shapes)], runs, strict=False):
+    for own, rows in zip(sets[:, : len(shapes)], runs, strict=False):
 
         def cumulative(log_t: Array, own: Array = own) -> Array:
             times, place = np.unique(np.exp(np.minimum(log_t, 700.0)), return_inverse=True)
@@ -129,8 +135,8 @@ def _area_beyond(
 
 def are_few(eta: Values, shapes: Shapes) -> bool:
     """Whether so many rows share each distribution that `by_distribution` pays."""
-    values = np.reshape(np.broadcast_arrays(eta, *shapes), (1 + len(shapes), -1))
-    return np.unique(values, axis=1).shape[1] <= max(values.shape[1] / _SHARING, 2)
+    sets, which = _distinct([eta, *shapes])
+    return len(sets) <= max(which.size / _SHARING, 2)
 
 
 def by_distribution(
@@ -140,10 +146,10 @@ def by_distribution(
 
     A curve with knots needs the adaptive rule, which costs far less where rows share it.
     """
-    log_t, *values = np.broadcast_arrays(log_t, eta, *shapes)
-    sets, which = np.unique(np.reshape(values, (len(values), -1)), axis=1, return_inverse=True)
+    sets, which = _distinct([eta, *shapes])
+    log_t, which = np.broadcast_arrays(log_t, which)
     which, times = which.ravel(), log_t.ravel()
-    parts = [integral(times[which == j], own[0], list(own[1:])) for j, own in enumerate(sets.T)]
+    parts = [integral(times[which == j], own[0], list(own[1:])) for j, own in enumerate(sets)]
     found = np.empty((len(parts[0]), log_t.size))
     found[:, np.argsort(which, kind="stable")] = np.concatenate(parts, axis=1)
     return found.reshape(len(found), *log_t.shape)
