@@ -13,6 +13,7 @@ import numpy as np
 
 from sklearn_window._engine.confidence import margin_of_error, survival_limits
 from sklearn_window._engine.covariance import Variance
+from sklearn_window._engine.delta import DeltaMethod, log_incidence
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Distribution
 
@@ -86,3 +87,13 @@ def _quantiles(fit: _Fit, X: Array | None, q: Array, confidence: float) -> Array
         return wald_quantiles(fit, X, q, confidence)
     counts = np.unique(np.rint(np.linspace(0, 2 * np.max(dist.isf(1e-9)) + 10, 5000)))
     return step_quantiles(fit, X, q, confidence, [counts])
+
+
+def incidence_limits(
+    fit: DeltaMethod, X: Array | None, cause: int, times: Array, confidence: float
+) -> Array:
+    """A cumulative incidence F. Its interval is symmetric in log(-log F), so it stays in [0, 1]."""
+    level, gradient = fit.on_grid(X, log_incidence(cause), times[:, None])
+    level = np.minimum(level, 0.0)
+    factor = np.exp(margin_of_error(fit.variance_of(gradient), confidence) / -level)
+    return np.where(level == -np.inf, 0.0, np.exp([level, level * factor, level / factor]))

@@ -18,6 +18,8 @@ from sklearn_window._helpers.typing import Array
 ENOUGH_CLUSTERS = 5
 # Clusters of this many rows are taken one at a time, which spares copying their rows.
 _ALONE = 1500
+# A pass over a large table takes so many rows at a time, which bounds its memory.
+_CHUNK_ROWS = 40_000
 
 
 def effective_count(sizes: Array, copies: Array | int = 1) -> float:
@@ -78,12 +80,18 @@ class Clusters:
             return None
         return [slice(*pair) for pair in pairwise(np.searchsorted(codes, np.arange(count + 1)))]
 
+    def _members(self, weight: Array) -> csc_array:
+        entries = weight, self.of_row, np.arange(len(weight) + 1)
+        return csc_array(entries, shape=(len(self.copies), len(weight)))
+
     def totals(self, values: Array) -> Array:
         """Weighted sums over each cluster, of values whose last axis is the rows."""
         if self.of_row is None:
             return values * self.weight
         if self._runs is not None:
             return np.stack([values[..., run] @ self.weight[run] for run in self._runs], axis=-1)
+        if values.ndim == 2 and values.strides[0] < values.strides[1]:  # Stored row by row.
+            return np.asarray(self._members(self.weight) @ values.T).T
         if values.ndim > 1:
             return np.array([self.totals(part) for part in values])
         return np.bincount(self.of_row, values * self.weight, len(self.copies))
@@ -95,8 +103,7 @@ class Clusters:
         if self._runs is not None:
             weighted = factor * self.weight
             return np.array([weighted[run] @ Z[run] for run in self._runs]).T
-        entries = factor * self.weight, self.of_row, np.arange(len(Z) + 1)
-        members = csc_array(entries, shape=(len(self.copies), len(Z)))
+        members = self._members(factor * self.weight)
         if isinstance(Z, SparseMatrix):
             return np.asarray(
                 (members @ Z.entries).toarray().T - np.outer(Z.shift, self.totals(factor))
@@ -114,6 +121,38 @@ class Clusters:
             return np.arange(len(group)), self.weight, group
         rows = np.flatnonzero(group >= 0)
         return rows, self.weight[rows], group[rows]
+
+    def take(self, rows: Array | slice) -> Self:
+        """The same clusters, with some of their rows."""
+        survey = None if self.survey is None else self.survey[rows]
+        return replace(self, of_row=self.codes[rows], weight=self.weight[rows], survey=survey)
+
+    def chunks(self, n_rows: int = _CHUNK_ROWS) -> Iterator[tuple[slice, Array | slice, Self]]:
+        """Runs of whole clusters of about `n_rows` rows: their numbers, rows and `Clusters`."""
+        count = len(self.copies)
+        if len(self.weight) <= n_rows:
+            yield slice(0, count), slice(None), self
+            return
+        codes, order = self.of_row, None
+        if codes is not None and np.any(codes[1:] < codes[:-1]):
+            order = np.argsort(codes, kind="stable")
+        edges = np.append(0, np.cumsum(np.bincount(self.codes, minlength=count)))
+        cuts = np.searchsorted(edges, np.arange(n_rows, edges[-1], n_rows))
+        for first, last in pairwise(np.unique([0, *cuts, count]).tolist()):
+            rows = slice(edges[first], edges[last])
+            if rows.start < rows.stop:
+                own = rows if order is None else order[rows]
+                yield (
+                    slice(first, last),
+                    own,
+                    replace(
+                        self,
+                        of_row=None if codes is None else codes[own] - first,
+                        weight=self.weight[own],
+                        copies=self.copies[first:last],
+                        survey=None if self.survey is None else self.survey[own],
+                    ),
+                )
 
     def survey_factors(self) -> Array:
         """By cluster: how much more its scores vary than its weighted curvature would say."""

@@ -53,6 +53,12 @@ class Contributions(Protocol):
         """Minus the Hessians of `rows`, summed by group, as groups x parameters x parameters."""
 
 
+def cluster_scores(terms: Contributions, clusters: Clusters) -> Array:
+    """Parameters x clusters."""
+    own = getattr(terms, "cluster_scores", None)
+    return own(clusters) if own else clusters.totals(terms.scores())
+
+
 class Variance(NamedTuple):
     """Variances, with Satterthwaite degrees of freedom computed on demand."""
 
@@ -99,10 +105,21 @@ class Covariance(Result):
             dof=self.dof and self.dof.through(jacobian),
         )
 
+    def without(self, unknown: Array) -> Self:
+        """With an infinite variance for the parameters that a mask marks."""
+        if not unknown.any():
+            return self
+        known = np.where(unknown | unknown[:, None], 0.0, self.covariance)
+        return replace(self, covariance=known + np.diag(np.where(unknown, np.inf, 0.0)))
+
+    @property
+    def inverse_information(self) -> Array:
+        return self.covariance if self.observed is None else self.observed
+
     def plus(self, other: "Covariance") -> "Covariance":
         """The covariance of the sum of two independent estimates."""
         pair = self, other
-        observed = [e.covariance if e.observed is None else e.observed for e in pair]
+        observed = [e.inverse_information for e in pair]
         borrowed = [e.borrowed for e in pair if e.borrowed is not None]
         return replace(
             max(pair, key=lambda e: ("observed", "sandwich", "jackknife").index(e.kind)),
@@ -118,7 +135,7 @@ class Covariance(Result):
         return Variance(variance) if dof is None else Variance(variance, lambda: dof(gradient))
 
     def observed_variance(self, gradient: Array) -> Array:
-        return quadratic(self.covariance if self.observed is None else self.observed, gradient)
+        return quadratic(self.inverse_information, gradient)
 
 
 @dataclass(frozen=True, eq=False)
@@ -276,9 +293,7 @@ class _Parts:
         return self
 
     def _scores(self) -> Array:
-        own, clusters = getattr(self.terms, "cluster_scores", None), self.clusters
-        totals: Array = own(clusters) if own else clusters.totals(self.terms.scores())
-        return totals.T @ self.root
+        return cluster_scores(self.terms, self.clusters).T @ self.root
 
     def _matrices(self, chosen: Array) -> Iterator[_Batch]:
         """The leverage matrices of some clusters, in batches of any order."""

@@ -1,5 +1,6 @@
 """Centring and scaling covariates, and finding those that cannot be estimated."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -111,9 +112,20 @@ class Design:
         """`matrix` as a plain array. For products, `matrix` is faster."""
         return np.asarray(self.matrix)
 
+    def take(self, rows: Array | slice) -> "Design":
+        """Some rows, on the scale of them all."""
+        return Design(self.matrix[rows], self.center, self.spread, self.correlation)
+
+
+def take_rows(Z: Matrix, rows: Array) -> Matrix:
+    """`Z[rows]`, stored column by column, which makes its products faster."""
+    if isinstance(Z, SparseMatrix):
+        return Z[rows]
+    return Z.T.take(rows, axis=1).T if Z.flags.f_contiguous else np.asfortranarray(Z.take(rows, 0))
+
 
 def standardize(
-    X: Array | None, weight: Array, names: list[str], penalized: bool = False
+    X: Array | None, weight: Array, names: Sequence[str], penalized: bool = False
 ) -> Design:
     """Under a penalty, aliased columns pass, and a constant one becomes zero."""
     if X is None or not X.shape[1]:
@@ -173,7 +185,7 @@ def _centered(X: Array, proportion: Array) -> tuple[Matrix, Array]:
     return SparseMatrix(entries, offset), origin + offset
 
 
-def _refuse_aliased(correlation: Array, names: list[str], n_rows: int) -> None:
+def _refuse_aliased(correlation: Array, names: Sequence[str], n_rows: int) -> None:
     if not dpotrf(correlation - 1e-9 * np.eye(len(correlation)))[1]:
         return
     strengths, axes = np.linalg.eigh(correlation)

@@ -50,11 +50,12 @@ def maximize(
     size: float = 1.0,
     tolerance: float = 1e-8,
     max_steps: int | None = None,
+    precision: float = 1e-13,
 ) -> Maximum:
     """Maximise `objective(point) -> (value, gradient, hessian)` within bounds.
 
-    Parameters should be of order one. `size` is the total weight of the data, which sets the
-    rounding of the value. The search ends on a step below `tolerance`; that step is still taken,
+    Parameters should be of order one. The value is off by about `precision` times `size`, the total
+    weight of the data. The search ends on a step below `tolerance`; that step is still taken,
     which squares the error.
     """
     lower = np.full(len(start), -np.inf) if lower is None else lower
@@ -72,7 +73,7 @@ def maximize(
             n_iter += 1
             step, free, weakest = _bounded_step(gradient, hessian, point <= lower, point >= upper)
             length, gain = np.abs(step).max(initial=0.0), float(gradient @ step)
-            noise = 1e-13 * (size + abs(value))
+            noise = precision * (size + abs(value))
             idle = idle + 1 if gain <= noise else 0
             if length <= tolerance and gain <= max(noise, tolerance**2 * size):
                 status = "converged"

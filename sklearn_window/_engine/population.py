@@ -12,17 +12,21 @@ Frames, a trend in onsets and delayed entry change these terms as they change th
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, exprel, logsumexp
 
-from sklearn_window._engine.families.curves import FittedCurves
+from sklearn_window._engine.delta import Quantity, linearize
 from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Distribution
+from sklearn_window.distributions._curves import Curves, FittedCurves
+from sklearn_window.distributions._terms import Term
+
+_STEP = 1e-5  # Of central differences, in logs of order 1.
 
 
 class Inclusion(NamedTuple):
@@ -42,34 +46,50 @@ class Intervals:
     length: Array | None  # Of its window; None if the lengths say nothing about the sampling.
 
     def inclusion(
-        self, sampling: SamplingModel, dist: Distribution, typical: Distribution
-    ) -> Inclusion:
-        """`dist` is by row, and `typical` is any one distribution that resembles those."""
-        rows, period, zero = self.rows, sampling.period, np.zeros(len(self.rows))
-        age = np.where(self.running, 0.0, rows.age)
-        at_onset = _log_reaching(dist, zero, period)
-        started = at_onset if rows.keeps_zero is None else np.where(rows.keeps_zero, 0.0, at_onset)
-        entered = np.where(age > 0, _log_reaching(dist, age, period) - started, 0.0)
+        self, sampling: SamplingModel, fit: Any, typical: Distribution, derive: bool = False
+    ) -> tuple[Inclusion, Inclusion]:
+        """Under a fit, and with `derive` its gradients as rows x parameters.
+
+        `typical` is any one distribution that resembles the rows' own.
+        """
+        rows, period, everyone = self.rows, sampling.period, np.arange(len(self.rows))
+        age, aged = np.where(self.running, 0.0, rows.age), rows.running & ~self.running
+        none = Term(np.zeros(1))
+
+        def reaching(curves: Curves, ages: Array) -> Term:
+            """With frames, an interval must also be caught by one, which a short one may not be."""
+            if period is None:
+                return curves.survival(np.log(ages)) if ages.any() else none
+            return curves.frame_area(np.maximum(np.rint(ages / period), 1), period) - np.log(period)
+
+        def at_onset(curves: Curves, cells: Array) -> Term:
+            term = reaching(curves, np.zeros(len(cells)))
+            return term if rows.keeps_zero is None else term * (1.0 - rows.keeps_zero[cells])
+
+        def exposure(curves: Curves, cells: Array) -> Term:
+            if self.length is None:
+                return none
+            mean = np.mean(self.length * exprel(sampling.onsets.rate * self.length))
+            total = sampling.onsets.log_total(curves, self.length[cells]) - np.log(mean)
+            return total.with_value(np.where(aged[cells], 0.0, total.value))
+
+        def of(quantity: Quantity, wanted: bool = True) -> Array:
+            """Rows x the value and the gradient."""
+            if not wanted:
+                return np.zeros((len(rows), 1))
+            return np.column_stack(linearize(fit, rows.X, quantity, everyone, derive)[:2])
+
+        started = of(lambda curves, cells: at_onset(curves, cells) + exposure(curves, cells))
+        running = of(lambda curves, _: sampling.onsets.prevalent(curves).mean, self.running.any())
+        entered = of(lambda curves, cells: reaching(curves, age[cells]), age.any())
+        entered = (entered - of(at_onset, age.any())) * (age > 0)[:, None]
         # The age of a running row that is taken as left-truncated is not the work of its
         # covariates, so any factor of the age alone may steady the weights.
-        if (aged := rows.running & ~self.running).any():
-            steady = _log_reaching(typical, age, period) - _log_reaching(typical, zero, period)
-            entered = entered - np.where(aged, steady, 0.0)
-        if self.length is not None:
-            exposure = self.length * exprel(sampling.onsets.rate * self.length)
-            started = started + np.where(aged, 0.0, np.log(exposure / exposure.mean()))
-        if not self.running.any():
-            return Inclusion(started, zero, entered)
-        onsets = sampling.onsets._replace(estimated=False)
-        return Inclusion(started, onsets.prevalent(FittedCurves(dist)).mean()[0] + zero, entered)
-
-
-def _log_reaching(dist: Distribution, age: Array, period: float | None) -> Array:
-    """With frames, an interval must also be caught by one, which a short one may not be."""
-    if period is None:
-        return dist._logsf(age) if age.any() else age
-    before = np.maximum(np.rint(age / period) - 1, 0) * period
-    return dist._log_band(before, np.array(period)) - np.log(period)
+        if aged.any():
+            curves = FittedCurves(typical)
+            entered[:, 0] -= aged * (reaching(curves, age) - reaching(curves, 0 * age)).value
+        parts = started, running, entered
+        return Inclusion(*(p[:, 0] for p in parts)), Inclusion(*(p[:, 1:] for p in parts))
 
 
 def window_lengths(sample: Sample, period: float | None) -> Array | None:
@@ -119,30 +139,44 @@ class Weighting:
         return expit(seen.running - seen.started - self.log_c)
 
 
-class Average:
-    """The population's averages of `values`, which are quantities x rows."""
+class Population:
+    """The rows' weights in the population's averages, and how those follow the data and the fit."""
 
-    def __init__(self, intervals: Intervals, seen: Inclusion, values: Array) -> None:
-        self._weighting, own = Weighting.solve(intervals, seen), intervals.rows.weight
-        log_weights = self._weighting.log_weights(seen)
-        self._log_total = logsumexp(log_weights, b=own)
-        self.weights = np.exp(log_weights - self._log_total)  # Times `own`, they add up to 1.
-        self.estimate = values @ (own * self.weights)
-        self._deviations = values - self.estimate[:, None]
-        # How far the averages follow c, per running row that is unexpected.
-        p = self._weighting.running_probability(seen)
-        information = own @ (np.exp(-seen.entered) * p * (1 - p))
-        moved = self._deviations @ (own * self.weights * (1 - p))
-        self._through_c = moved / information if information > 0 else np.zeros(len(values))
+    def __init__(self, intervals: Intervals, seen: Inclusion) -> None:
+        self.seen, self.own, self.weighting = (
+            seen,
+            intervals.rows.weight,
+            Weighting.solve(intervals, seen),
+        )
+        log_weights = self.weighting.log_weights(seen)
+        self.log_total = logsumexp(log_weights, b=self.own)
+        self.weights = np.exp(log_weights - self.log_total)  # Times `own`, they add up to 1.
 
-    def influence(self, seen: Inclusion) -> Array:
+    def influence(self, deviations: Array, seen: Inclusion | None = None) -> Array:
         """How far each row moves each average, per unit of the row's own weight.
 
-        For a slightly different `seen`, its weighted sum is how far that moves the averages.
+        `deviations` are quantities x rows, less their averages. For a slightly different `seen`,
+        the weighted sum of the result is how far that moves the averages.
         """
-        weighting = self._weighting
+        weighting, seen = self.weighting, seen or self.seen
+        # How far the averages follow c, per running row that is unexpected.
+        p = weighting.running_probability(self.seen)
+        information = self.own @ (np.exp(-self.seen.entered) * p * (1 - p))
+        moved = deviations @ (self.own * self.weights * (1 - p))
+        through_c = moved / information if information > 0 else np.zeros(len(deviations))
         surprise = weighting.intervals.running - weighting.running_probability(seen)
-        weights = np.exp(weighting.log_weights(seen) - self._log_total)
-        return self._deviations * weights + np.outer(
-            self._through_c, np.exp(-seen.entered) * surprise
-        )
+        weights = np.exp(weighting.log_weights(seen) - self.log_total)
+        return deviations * weights + np.outer(through_c, np.exp(-seen.entered) * surprise)
+
+    def gradient(self, deviations: Array, gradients: Inclusion) -> Array | float:
+        """Of the averages in a fit's parameters, as far as those act through the weights."""
+        total: Array | float = 0.0
+        for name, gradient in gradients._asdict().items():
+            if gradient.any():
+                moved = (
+                    self.seen._replace(**{name: getattr(self.seen, name) + s})
+                    for s in (_STEP, -_STEP)
+                )
+                up, down = (self.influence(deviations, seen) for seen in moved)
+                total = total + ((up - down) * (self.own / (2 * _STEP))) @ gradient
+        return total

@@ -44,9 +44,9 @@ class Sample:
     def __len__(self) -> int:
         return len(self.duration)
 
-    def take(self, rows: Array) -> Self:
+    def take(self, rows: Array | slice) -> Self:
         """The rows chosen by position or by mask."""
-        if rows.dtype == bool:
+        if not isinstance(rows, slice) and rows.dtype == bool:
             if rows.all():
                 return self
             rows = np.flatnonzero(rows)

@@ -52,8 +52,7 @@ class Adviser:
         return hasattr(getattr(self.estimator, "family", self.estimator), "smoothing")
 
     def _name(self, symptom: Symptom) -> str:
-        column = symptom.covariate
-        return "" if column is None else repr(self.estimator._feature_names()[column])
+        return "" if symptom.covariate is None else repr(symptom.covariate)
 
     def _assume_nothing(self) -> str:
         if self._has("states_"):

@@ -83,7 +83,7 @@ class WindowEstimator(ModelChecks, Described, BaseEstimator):
         raise NotImplementedError
 
     def _fit(self, sample: Sample) -> object:
-        """It may return the `Problem` that it solved, which the model checks then reuse."""
+        """It may return the likelihood that it maximised, which the model checks then reuse."""
         raise NotImplementedError
 
     def _review(self, sample: Sample) -> None:

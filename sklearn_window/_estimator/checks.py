@@ -1,16 +1,18 @@
 """The attribute `checks_`, and the warning that goes with a failed model check."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from sklearn_window._engine.checks.contrasts import Variables
+from sklearn_window._engine.checks.moments import Finding
 from sklearn_window._engine.clusters import ENOUGH_CLUSTERS, count_codes, join_codes
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.advice import Adviser
-from sklearn_window._estimator.findings import find
-from sklearn_window._estimator.protocol import fits_distribution
+from sklearn_window._estimator.features import covariate_terms
 from sklearn_window._helpers.warn import warn
 from sklearn_window.exceptions import ModelCheckWarning
 
@@ -41,6 +43,13 @@ def check_clusters(sample: Sample) -> list[Check]:
     return [Check("clusters", np.nan, True, advice)]
 
 
+def main_variables(estimator: BaseEstimator) -> Variables:
+    terms, variables, first = covariate_terms(estimator), {}, 0
+    for term, columns in terms.items():
+        variables[term], first = list(range(first, first + len(columns))), first + len(columns)
+    return {term: columns for term, columns in variables.items() if columns}
+
+
 class ModelChecks:
     """For an estimator that tests its own assumptions during `fit`."""
 
@@ -48,18 +57,20 @@ class ModelChecks:
         """Checks that only this kind of model has."""
         return check_clusters(sample)
 
+    def _findings(self, sample: Sample, solved: Any) -> dict[str, Finding]:
+        """The engine's checks of a fitted distribution."""
+        return {}
+
     def _run_checks(self, sample: Sample, solved: object = None) -> None:
-        """`solved` is what `_fit` returned: its `Problem`, which then need not be built again."""
-        checks = []
-        if fits_distribution(self):
-            with np.errstate(all="ignore"):
-                findings = find(self, sample, solved)
-            adviser = Adviser(self, sample, findings)
-            checks = [
-                Check(name, found.pvalue, found.symptom is not None, adviser(name))
-                for name in _ORDER
-                if (found := findings.get(name)) is not None
-            ]
+        """`solved` is what `_fit` returned: its likelihood, which then need not be built again."""
+        with np.errstate(all="ignore"):
+            findings = self._findings(sample, solved)
+        adviser = Adviser(self, sample, findings)
+        checks = [
+            Check(name, finding.pvalue, finding.symptom is not None, adviser(name))
+            for name in _ORDER
+            if (finding := findings.get(name)) is not None
+        ]
         # Plain tuples, so that a pickle names no private class.
         self._checks_ = [tuple(check) for check in (*checks, *self._model_checks(sample))]
 

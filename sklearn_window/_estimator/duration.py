@@ -1,11 +1,14 @@
 """The base of the estimators that fit a distribution of durations."""
 
 from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
+from sklearn_window._engine.checks.family import check_stationarity
+from sklearn_window._engine.checks.moments import Finding
 from sklearn_window._engine.families.discrete import sampling_model
 from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.families.simulate import simulate
@@ -42,11 +45,29 @@ class DurationEstimator(WindowEstimator):
         return sampling_model(self._period(), read_onsets(getattr(self, "onset_trend", 0.0)))
 
     def _fitted_sampling(self) -> SamplingModel:
-        sampling = self._sampling()
-        if not sampling.parameters:
-            return sampling
-        found = self._result.estimates
-        return sampling.at(found.values[[found.names.index(p.name) for p in sampling.parameters]])
+        return self._sampling()
+
+    def _settings(self) -> "DurationEstimator":
+        """The estimator that holds the options on the rows, such as `intervals`."""
+        return self
+
+    def _sees_onsets(self) -> bool:
+        """Options that pick each window's first intervals say that the table may hold no others."""
+        intervals = getattr(self._settings(), "intervals", "all")
+        return intervals == "all" and not self._sampling().onsets.unrestricted
+
+    def _uses_stationarity(self, sample: Sample) -> bool:
+        """A product-limit estimate leaves out running rows, or takes them as delayed entries."""
+        unused = getattr(self, "unused_counts_", None)
+        if unused is None:
+            return bool(self.counts_["lc"] or self.counts_["dc"])
+        return bool(sample.ageless.any() and not unused["lc"])
+
+    def _findings(self, sample: Sample, solved: Any) -> dict[str, Finding]:
+        # A baseline has no result of ours, and ignores the windows on purpose.
+        if "_result" in vars(self) and self._sees_onsets() and self._uses_stationarity(sample):
+            return check_stationarity(self._fitted_sampling(), sample)
+        return {}
 
     def _traits(self) -> Traits:
         period, onsets = self._period(), self._sampling().onsets
@@ -81,13 +102,17 @@ class DurationEstimator(WindowEstimator):
         period = self._period()
         if period is not None:
             warn_merged_runs(sample, period, lambda: self._mean_error(sample))
-            center = None if sample.X is None else sample.X.mean(axis=0, keepdims=True)
+            center = self._typical_row(sample)
             warn_unseen_intervals(sample, period, self._distribution_fit().distribution(center))
         elif getattr(self, "resolution", "exact") is None:
             warn_lattice(sample, self._move_in_frames)
 
+    def _typical_row(self, sample: Sample) -> Array | None:
+        """One row of covariates in the midst of the sample's."""
+        return None if sample.X is None else (sample.weight @ sample.X / sample.weight.sum())[None]
+
     def _mean_error(self, sample: Sample) -> float:
-        typical = None if sample.X is None else sample.X.mean(axis=0, keepdims=True)
+        typical = self._typical_row(sample)
         with np.errstate(all="ignore"):
             return float(np.sqrt(self._distribution_fit().log_mean_variance(typical).value[0]))
 
@@ -100,11 +125,15 @@ class DurationEstimator(WindowEstimator):
         framed = self._blank()
         for name, value in self._in_frames(period).items():
             setattr(framed, name, value)
-        frames = framed._sampling().admitted(frames)
-        own, other = self._result.estimates, framed._refit(frames)._result.estimates
+        own = self._result.estimates
+        other = self._estimates_in_frames(framed, framed._sampling().admitted(frames))
         with np.errstate(all="ignore"):
-            moves = np.nan_to_num(np.abs(other.values - own.values) / np.sqrt(own.variance.value))
+            moves = np.abs(other - own.values) / np.sqrt(own.variance.value)
+        moves = np.where(np.isnan(moves), 0.0, moves)
         return repr(own.names[int(np.argmax(moves))]), float(moves.max())
+
+    def _estimates_in_frames(self, framed: Self, frames: Sample) -> Array:
+        return np.asarray(framed._refit(frames)._result.estimates.values)
 
     def _row_scores(self, sample: Sample) -> Array:
         dist, period = self._distribution_fit().distribution(sample.X).smoothed(), self._period()

@@ -1,30 +1,28 @@
 """The estimator of one family whose scale depends on covariates."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import ClassVar
 
-import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._engine.families.fit import Problem
 from sklearn_window._engine.families.layout import Effects
-from sklearn_window._engine.families.profiles import ModelProfile, family_profile
+from sklearn_window._engine.families.model import FamilyModel
 from sklearn_window._engine.families.result import FamilyFit
-from sklearn_window._engine.families.strategy import Strategy
+from sklearn_window._engine.families.sampling import SamplingModel
+from sklearn_window._engine.model import Fitted, Model
 from sklearn_window._engine.sample import Sample
-from sklearn_window._estimator.duration import DurationEstimator
+from sklearn_window._estimator.base import WindowEstimator
 from sklearn_window._estimator.features import matrix_columns
+from sklearn_window._estimator.model import ModelEstimator
 from sklearn_window._estimator.onsets import for_estimation, rows_with_likelihood
 from sklearn_window._estimator.protocol import Traits
-from sklearn_window._estimator.wald import WaldSummary
 from sklearn_window._helpers.options import check_choice, check_number
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._family import Family
 
 
-class FamilyEstimator(WaldSummary, DurationEstimator):
-    """A subclass names its `_family`, and gives a `_strategy` if the plain one does not suit it."""
+class FamilyEstimator(ModelEstimator):
+    """A subclass names its `_family`, or gives a `_family_model` of its own."""
 
     _family: ClassVar[type[Family]]
     _result: FamilyFit
@@ -48,8 +46,27 @@ class FamilyEstimator(WaldSummary, DurationEstimator):
         self.onset_trend = onset_trend
         self.formula = formula
 
-    def _strategy(self) -> Strategy:
-        return Strategy(self._family)
+    def _family_model(self, sampling: SamplingModel, effects: Effects) -> FamilyModel:
+        return FamilyModel(self._family, sampling, effects)
+
+    def _effects_in(self, reader: WindowEstimator) -> Effects:
+        return read_effects(self, reader)
+
+    def _with_covariates(self, reader: WindowEstimator, sampling: SamplingModel) -> FamilyModel:
+        model = self._family_model(sampling, self._effects_in(reader))
+        if model.effects.shaped and not model.shape_names:
+            raise ValueError(
+                f"shape_features={self.shape_features!r} has nothing to act on, since this family "
+                "has no shape. Leave it out."
+            )
+        return model
+
+    def _model(self, reader: WindowEstimator, sampling: SamplingModel) -> Model:
+        return self._with_covariates(reader, sampling)
+
+    def _bare_model(self) -> FamilyModel:
+        """Without covariates, for what follows from the options alone."""
+        return self._family_model(self._sampling(), Effects())
 
     def _distribution_fit(self) -> FamilyFit:
         check_is_fitted(self)
@@ -58,63 +75,21 @@ class FamilyEstimator(WaldSummary, DurationEstimator):
     def _traits(self) -> Traits:
         return super()._traits()._replace(recall_errors=True)
 
-    def _with_effects(self, strategy: Strategy) -> Strategy:
-        strategy.effects = read_effects(self)
-        if strategy.effects.shaped and not strategy.shape_names:
-            raise ValueError(
-                f"shape_features={self.shape_features!r} has nothing to act on, since this family "
-                "has no shape. Leave it out."
-            )
-        return strategy
-
     def _rows_used(self, sample: Sample) -> Array | None:
         used = self._sampling().uses(sample)
         if getattr(self, "intervals", "all") == "first":
             used = used & sample.among_first()
         return None if used.all() else used
 
-    def _problem(self, sample: Sample) -> Problem:
+    def _prepared(self, sample: Sample) -> tuple[Sample, SamplingModel]:
         check_choice("intervals", intervals := getattr(self, "intervals", "all"), ("all", "first"))
         sampling = for_estimation(self._sampling(), sample, intervals)
         rows = sample.first_in_window() if intervals == "first" else sample
-        strategy = self._with_effects(self._strategy())
-        return Problem(
-            strategy, rows_with_likelihood(sampling, rows), sampling, self._feature_names()
-        )
+        return rows_with_likelihood(sampling, rows), sampling
 
-    def _profile(self, sample: Sample) -> ModelProfile:
-        fit = self._result
-        return ModelProfile(*family_profile(self._problem(sample), fit), fit.estimates, fit.vcov)
-
-    def _fit(self, sample: Sample) -> Problem:
-        problem = self._problem(sample)
-        self._keep(problem.fit(self.covariance), problem.sample)
-        return problem
-
-    def _keep(self, fit: FamilyFit, sample: Sample) -> None:
-        self._result = fit
-        name_family_fit(self, fit, sample)
-
-    def _refitter(
-        self, sample: Sample, with_covariance: bool
-    ) -> Callable[[Array], "FamilyEstimator"]:
-        # One Newton step may lead to another peak, and a penalty follows the resample's spreads.
-        if type(self._strategy()) is not Strategy or read_effects(self).alpha:
-            return super()._refitter(sample, with_covariance)
-        problem = self._problem(replace(sample, labels=np.arange(len(sample))))
-        warm = problem.refitter(self._result, self.covariance if with_covariance else None)
-        cold = super()._refitter(problem.sample, with_covariance)
-
-        def refit(copies: Array) -> FamilyEstimator:
-            copies = copies[problem.sample.labels]
-            found = warm(copies)
-            if found is None:
-                return cold(copies)
-            fitted = self._blank()
-            fitted._keep(*found)
-            return fitted
-
-        return refit
+    def _keep(self, fitted: Fitted) -> None:
+        self.coef_ = fitted.result.coef
+        super()._keep(fitted)
 
     @property
     def scale_(self) -> float:
@@ -132,20 +107,8 @@ class FamilyEstimator(WaldSummary, DurationEstimator):
         return self._distribution_fit().shape_coef
 
 
-def read_effects(estimator: DurationEstimator) -> Effects:
-    """The options `shape_features` and `alpha`, checked, of an estimator that has read its X."""
-    shaped = matrix_columns(estimator, getattr(estimator, "shape_features", None), "shape_features")
-    return Effects(shaped, check_number("alpha", getattr(estimator, "alpha", 0.0), closed="left"))
-
-
-def name_family_fit(estimator: WaldSummary, fit: FamilyFit, sample: Sample) -> None:
-    """Set the public attributes that come from a family's fit to `sample`."""
-    size = float(sample.weight.sum())
-    estimator._name_likelihood(fit.log_likelihood, size, len(fit.estimates.names) - fit.shrinkage)
-    vars(estimator).update(
-        coef_=fit.coef,
-        covariance_type_=fit.estimates.vcov.kind,
-        converged_=fit.converged,
-        n_iter_=fit.n_iter,
-        counts_=sample.counts(),
-    )
+def read_effects(estimator: WindowEstimator, reader: WindowEstimator) -> Effects:
+    """The options `shape_features` and `alpha`, checked against the covariates of `reader`."""
+    shaped = matrix_columns(reader, getattr(estimator, "shape_features", None), "shape_features")
+    alpha = check_number("alpha", getattr(estimator, "alpha", 0.0), closed="left")
+    return Effects(reader._feature_names(), shaped, alpha=alpha)

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 from sklearn_window._helpers.results import renamed, tagged
 
-FORMAT = 3
+FORMAT = 4
 
 Plain: TypeAlias = dict[str, Any]
 
@@ -24,6 +24,10 @@ def migrate(owner: type, stored: Plain, stored_format: int) -> Plain:
     if stored_format < 3 and "_result" in stored:
         stored["_result"] = renamed(stored["_result"], _CLASSES_OF_FORMAT_2, _FIELDS_OF_FORMAT_2)
         _separate_sampling(stored["_result"])
+    if stored_format < 4 and "_result" in stored:
+        stored["_result"] = renamed(stored["_result"], _CLASSES_OF_FORMAT_3, {"shrinkage": None})
+        if "causes_" in stored:
+            stored["_result"]["family"]["causes"] = list(stored["causes_"])
     return stored
 
 
@@ -44,6 +48,9 @@ _CLASSES_OF_FORMAT_2 = {
     "SumFreedom": "SatterthwaiteSum",
 }
 _FIELDS_OF_FORMAT_2 = {"by_block": "by_cluster", "errors": "vcov", "freedom": "dof"}
+_CLASSES_OF_FORMAT_3 = {
+    f"{name}Model": f"{name}Family" for name in ("Competing", "Mixture", "SciPy", "Spline")
+}
 
 
 def _errors(stored: Plain, covariance: object) -> Plain:

@@ -1,16 +1,16 @@
 """All that a tool may ask of an estimator, beyond its public methods."""
 
 from collections.abc import Callable, Hashable
-from typing import NamedTuple, Protocol, Self, TypeGuard, cast
+from typing import Any, NamedTuple, Protocol, Self, TypeGuard, cast
 
 import numpy as np
 
+from sklearn_window._engine.clusters import Clusters
 from sklearn_window._engine.confidence import Estimates
 from sklearn_window._engine.covariance import Variance
-from sklearn_window._engine.families.fit import Problem
 from sklearn_window._engine.families.profiles import ModelProfile
-from sklearn_window._engine.families.result import FamilyFit
 from sklearn_window._engine.families.sampling import SamplingModel
+from sklearn_window._engine.model import Likelihood
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array, Column, Rows, Table
 from sklearn_window.distributions import Distribution
@@ -101,8 +101,14 @@ class HasEstimates(Estimator, Protocol):
 
 
 class FitsFamily(FitsDistribution, HasEstimates, Protocol):
-    def _problem(self, sample: Sample) -> Problem:
-        """The rows that the family was fitted to, and how."""
+    def _likelihood(self, sample: Sample) -> Likelihood:
+        """The one that the fit maximised: all of a family's, or that of a tail's excesses."""
+
+    def _moves(self, sample: Sample, gradient: Array, clusters: Clusters) -> Array:
+        """How far each cluster moves quantities with this gradient in `_distribution_fit`."""
+
+    def _parametric_fit(self) -> Any:
+        """The result at its maximum."""
 
 
 def fits_distribution(estimator: object) -> TypeGuard[FitsDistribution]:
@@ -127,12 +133,4 @@ def has_likelihood(estimator: object) -> TypeGuard[HasLikelihood]:
 
 
 def fits_family(estimator: object) -> TypeGuard[FitsFamily]:
-    return hasattr(estimator, "_problem")
-
-
-def family_part(estimator: FitsFamily) -> FamilyFit:
-    """The fit that answers `_problem`: all of a family's, or a tail's excesses."""
-    fit = estimator._distribution_fit()
-    part = getattr(fit, "excess", fit)
-    assert isinstance(part, FamilyFit)
-    return part
+    return hasattr(estimator, "_likelihood")

@@ -15,6 +15,7 @@ from sklearn_window._engine.confidence import (
     natural_values,
 )
 from sklearn_window._engine.covariance import Variance
+from sklearn_window._engine.model import Fitted
 from sklearn_window._estimator.checks import ModelChecks
 from sklearn_window._helpers.typing import Array
 
@@ -61,6 +62,14 @@ class WaldSummary(ModelChecks):
         self.log_likelihood_ = value
         self.aic_ = 2 * n_parameters - 2 * value
         self.bic_ = float(n_parameters * np.log(size) - 2 * value)
+
+    def _name_fit(self, fitted: Fitted) -> None:
+        """Set the public attributes that every parametric fit has."""
+        maximum, sample = fitted.maximum, fitted.likelihood.sample
+        self._name_likelihood(float(maximum.value), float(sample.weight.sum()), fitted.n_parameters)
+        self.covariance_type_ = fitted.result.estimates.vcov.kind
+        self.converged_, self.n_iter_ = maximum.status == "converged", maximum.n_iter
+        self.counts_ = sample.counts()
 
     @property
     def params_(self) -> pd.Series:

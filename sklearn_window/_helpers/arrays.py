@@ -1,8 +1,14 @@
 """Vectorised steps over rows that are sorted into groups."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from sklearn_window._helpers.typing import Array
+
+# A megabyte of numbers stays in a processor's second cache. With fewer rows than the least, the
+# time goes to Python and not to the arithmetic.
+_CHUNK, _LEAST_ROWS = 120_000, 2_500
 
 
 def keyed(group: Array, time: Array) -> Array:
@@ -32,3 +38,9 @@ def expand_ranges(low: Array, high: Array) -> tuple[Array, Array]:
     counts = high - low
     owner = np.repeat(np.arange(len(low)), counts)
     return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts - low)[owner]
+
+
+def chunks(count: int, width: int = 1) -> Iterator[slice]:
+    """Slices of `count` rows that need `width` numbers each, small enough for the cache."""
+    step = max(_CHUNK // width, _LEAST_ROWS)
+    return (slice(first, min(first + step, count)) for first in range(0, count, step))

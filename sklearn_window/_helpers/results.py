@@ -1,5 +1,6 @@
 """Typed results, and the plain form in which pickles hold them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -40,9 +41,10 @@ def from_plain(value: object) -> object:
     return [from_plain(item) for item in value] if isinstance(value, list) else value
 
 
-def renamed(value: object, classes: dict[str, str], fields: dict[str, str]) -> object:
-    """A plain form in which these classes and fields have their new names."""
+def renamed(value: object, classes: dict[str, str], fields: Mapping[str, str | None]) -> object:
+    """A plain form in which these classes and fields have their new names; None drops a field."""
     if isinstance(value, dict) and _TAG in value:
         items = {fields.get(k, k): renamed(item, classes, fields) for k, item in value.items()}
+        items.pop(None, None)
         return items | {_TAG: classes.get(value[_TAG], value[_TAG])}
     return [renamed(item, classes, fields) for item in value] if isinstance(value, list) else value

@@ -9,8 +9,6 @@ from typing import Generic, TypeVar
 from joblib import effective_n_jobs
 from sklearn.utils.parallel import Parallel, delayed
 
-from sklearn_window._tools.allocator import keeping_freed_memory
-
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
@@ -36,8 +34,7 @@ class Shared(Generic[Item, Outcome]):
 
 
 def _run_batch(work: Shared[Item, Outcome], items: Sequence[Item]) -> list[Outcome]:
-    with keeping_freed_memory():
-        return list(map(work.ready(), items))
+    return list(map(work.ready(), items))
 
 
 def _batches(count: int, workers: int, progress: bool) -> Iterator[slice]:

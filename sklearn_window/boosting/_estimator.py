@@ -10,10 +10,11 @@ import pandas as pd
 from sklearn.base import clone
 
 from sklearn_window._engine.boosting.fit import Options, fit_boosted, held_out
+from sklearn_window._engine.boosting.linear import Problem
 from sklearn_window._engine.boosting.result import BoostedFit, import_lightgbm
 from sklearn_window._engine.clusters import count_codes, find_clusters
+from sklearn_window._engine.families.model import FamilyModel
 from sklearn_window._engine.families.sampling import SamplingModel
-from sklearn_window._engine.families.strategy import FlexibleStrategy, Strategy
 from sklearn_window._engine.pieces import joined
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.docs import documented
@@ -23,8 +24,7 @@ from sklearn_window._helpers.typing import Array, Seed
 from sklearn_window._helpers.warn import collect_warnings
 from sklearn_window.boosting._constraints import code_columns, interaction_sets, monotonic_signs
 from sklearn_window.exceptions import NoEstimateError
-from sklearn_window.parametric._members import FamilyWrapper, member_of
-from sklearn_window.parametric._spline import WindowSpline
+from sklearn_window.parametric._members import FamilyWrapper
 
 
 @documented
@@ -210,16 +210,15 @@ class WindowGradientBoosting(FamilyWrapper):
             )
         return held_out(clusters, fraction, rng)
 
-    def _check_boost_shape(self, strategy: Strategy) -> None:
+    def _check_boost_shape(self, model: FamilyModel) -> None:
         if self.boost_shape not in (True, False):
             raise ValueError(f"boost_shape={self.boost_shape!r} is not known. Use True or False.")
-        if self.boost_shape and not strategy.shape_names:
+        if self.boost_shape and not model.shape_names:
             raise ValueError(
                 f"boost_shape=True has nothing to act on, since {self.family!r} has no shape. "
                 "Leave it out."
             )
-        single = type(strategy) is Strategy or isinstance(strategy, FlexibleStrategy)
-        if self.boost_shape and not single:
+        if self.boost_shape and not model.is_single:
             raise ValueError(
                 f"boost_shape=True moves one shape, but {self.family!r} is made of several parts "
                 "and no one parameter sets its spread. Leave boost_shape out, or use a single "
@@ -235,21 +234,22 @@ class WindowGradientBoosting(FamilyWrapper):
                 "WindowGradientBoosting needs covariates to split on. Call fit(X, table), or give "
                 "a formula; without covariates, fit the family alone."
             )
-        if isinstance(self.family, WindowSpline):
+        rows, sampling = self._prepared(sample)
+        model = self._family()._with_covariates(self, sampling)
+        if model.is_smooth:
             raise ValueError(
                 "family cannot be a WindowSpline, whose knots and smoothness are chosen for a "
                 "linear model and would not suit the trees. For a flexible distribution use "
                 "WindowGeneralizedGamma() or WindowMixture."
             )
-        problem = member_of(self, self._family())._problem(sample)
-        if problem.strategy.effects.shaped:
+        if model.effects.shaped:
             raise ValueError(
                 f"family={self.family!r} names covariates for a shape or a weight, but here trees "
                 "find the effects. Leave them out, and use boost_shape=True."
             )
-        self._check_boost_shape(problem.strategy)
-        counts, rows = problem.sample.counts(), joined(problem.sample)
-        problem, rng = replace(problem, sample=rows), make_generator(self.random_state)
+        self._check_boost_shape(model)
+        counts, rows = rows.counts(), joined(rows)
+        problem, rng = Problem(model, rows), make_generator(self.random_state)
         codes = code_columns(self, self.categorical_features, rows)
         signs, clusters = monotonic_signs(self, self.monotonic_cst, codes), _clusters(rows)
         rounds = range(check_count("max_iter", self.max_iter, 1, 1_000_000))

@@ -6,40 +6,37 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import softmax
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._engine.families.competing import CompetingStrategy, incidence_limits, one_cause
-from sklearn_window._engine.families.fit import Problem
-from sklearn_window._engine.families.profiles import ModelProfile, family_profile
+from sklearn_window._engine.bands import incidence_limits
+from sklearn_window._engine.families.competing import competing
 from sklearn_window._engine.families.result import FamilyFit
 from sklearn_window._engine.families.sampling import SamplingModel
+from sklearn_window._engine.model import Fitted, Model
 from sklearn_window._engine.sample import Sample
+from sklearn_window._estimator.base import WindowEstimator
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.duration import by_row, read_column
-from sklearn_window._estimator.family import FamilyEstimator, name_family_fit
+from sklearn_window._estimator.family import FamilyEstimator
+from sklearn_window._estimator.model import ModelEstimator
 from sklearn_window._estimator.protocol import Traits
 from sklearn_window._helpers.typing import Array, Rows, Table
 from sklearn_window.distributions._base import as_numbers
 from sklearn_window.distributions._competing import CompetingRisks
-from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.intervals._containers import as_series
 from sklearn_window.intervals._refusals import refuse
 from sklearn_window.intervals._table import as_frame
 from sklearn_window.intervals._values import warn_spellings
-from sklearn_window.parametric._extrapolation import WarnsBeyondData
-from sklearn_window.parametric._members import FamilyWrapper, checked_family, member_of
+from sklearn_window.parametric._members import FamilyWrapper, checked_family
 
-_FEWEST_ENDINGS = 3
 _MAX_CAUSES = 12
-_MAX_PATTERNS = 5000
 # These describe the rows and the covariance, and so hold for all causes.
 _SHARED = "intervals", "covariance", "resolution", "onset_trend", "alpha"
 
 
 @documented
-class WindowCompetingRisks(WarnsBeyondData, FamilyWrapper):
+class WindowCompetingRisks(FamilyWrapper, ModelEstimator):
     """A cause-specific hazard for each way in which an interval can end, fitted jointly.
 
     The table's column `cause` says how each interval ended. Fitting one cause and treating the
@@ -143,7 +140,7 @@ class WindowCompetingRisks(WarnsBeyondData, FamilyWrapper):
             if cause not in given:
                 raise ValueError(f"family lacks the cause {cause!r}. Give it {self.causes_}.")
             given = given[cause]
-        return member_of(self, checked_family(given, "family")).set_params(**self._shared_options())
+        return clone(checked_family(given, "family")).set_params(**self._shared_options())
 
     def _in_frames(self, period: float) -> dict[str, object]:
         options = self._family()._in_frames(period)
@@ -180,64 +177,21 @@ class WindowCompetingRisks(WarnsBeyondData, FamilyWrapper):
         refuse(sample, known & (codes < 0), "cause", values, f"Use one of {self.causes_}.")
         return replace(sample, cause=codes)
 
-    def _problem(self, sample: Sample) -> Problem:
+    def _model(self, reader: WindowEstimator, sampling: SamplingModel) -> Model:
         if not 2 <= len(self.causes_) <= _MAX_CAUSES:
             raise ValueError(
                 f"WindowCompetingRisks needs 2 to {_MAX_CAUSES} causes, but the column 'cause' has "
                 f"{len(self.causes_)}: {self.causes_[:20]}. Pool rare causes, or with one cause "
                 "fit the family alone."
             )
-        whole = member_of(self, self._family())._problem(sample)
-        plain, rows = whole.sampling.simplified(whole.sample) or (whole.sampling, whole.sample)
-        members = [self._member(code, plain, rows) for code in range(len(self.causes_))]
-        strategy = CompetingStrategy(members, list(map(str, self.causes_)))
-        if strategy.family._has_knots and whole.sample.X is not None:
-            _require_few_patterns(whole.sample, whole.sampling)
-        return replace(whole, strategy=strategy)
+        members = [self._family_of(c)._with_covariates(reader, sampling) for c in self.causes_]
+        return competing(members, self.causes_)
 
-    def _member(self, code: int, sampling: SamplingModel, rows: Sample) -> Problem:
-        cause, own = self.causes_[code], one_cause(rows, code)
-        if (count := own.frequency @ own.ended) < _FEWEST_ENDINGS:
-            raise NoEstimateError(
-                f"The cause {cause!r} has too few endings: {count:g} among the rows fitted, where "
-                f"its hazard needs at least {_FEWEST_ENDINGS}. Pool it with another cause."
-            )
-        family = self._family_of(cause).set_params(intervals="all", onset_trend=0.0)
-        if hasattr(family, "smoothing") and own.frequency @ (own.ended & ~own.ageless) >= 10:
-            # Smoothness is chosen on the rows for which censoring the other causes is valid.
-            return family.set_params(onset_trend="any")._problem(own)
-        problem = family._problem(own)
-        return problem if problem.sampling == sampling else replace(problem, sampling=sampling)
-
-    def _fit(self, sample: Sample) -> Problem:
-        problem = self._problem(sample)
-        self._result = fit = problem.fit(self.covariance)
-        name_family_fit(self, fit, problem.sample)
-        self._note_ages({"": problem})
-        place = [
-            fit.estimates.names.index(f"{c}:{x}") for c in self.causes_ for x in problem.features
-        ]
-        self.coef_ = fit.estimates.values[place].reshape(len(self.causes_), -1)
-        return problem
-
-    def _profile(self, sample: Sample) -> ModelProfile:
-        problem, fit = self._problem(sample), self._result
-        problem.search()  # It settles the causes' penalties.
-        return ModelProfile(*family_profile(problem, fit), fit.estimates, fit.vcov)
-
-    def _simulate(self, sample: Sample, rng: np.random.Generator) -> Sample:
-        """A cause is drawn in proportion to the likelihood that the new row would have with it."""
-        drawn, sampling = super()._simulate(sample, rng), self._fitted_sampling()
-        rows, dist = sampling.admitted(replace(drawn, follow_up=None)), self._risks(sample.X)
-        logs = [
-            sampling.row_log_likelihoods(dist, replace(rows, cause=np.where(rows.ended, code, -1)))
-            for code in range(len(self.causes_))
-        ]
-        cause = np.argmax(
-            softmax(logs, axis=0).cumsum(axis=0) > rng.uniform(size=len(rows)), axis=0
-        )
-        recorded = rng.choice(np.asarray(sample.cause)[sample.ended] >= 0, len(rows))
-        return replace(drawn, cause=np.where(rows.ended & recorded, cause, -1))
+    def _keep(self, fitted: Fitted) -> None:
+        names, estimates = self._feature_names(), fitted.result.estimates
+        places = [estimates.names.index(f"{c}:{name}") for c in self.causes_ for name in names]
+        self.coef_ = estimates.values[places].reshape(len(self.causes_), -1)
+        super()._keep(fitted)
 
     def _risks(self, X: Array | None) -> CompetingRisks:
         dist = self._distribution_fit().distribution(X)
@@ -271,7 +225,7 @@ class WindowCompetingRisks(WarnsBeyondData, FamilyWrapper):
     def cause_probabilities_(self) -> pd.Series:
         """The probability of ending by each cause, where all covariates are zero."""
         dist = self._risks(None)
-        values = [float(dist.incidence(j, np.array(np.inf))) for j in range(len(self.causes_))]
+        values = [float(dist._incidence(j, np.array(np.inf))) for j in range(len(self.causes_))]
         return pd.Series(values, pd.Index(self.causes_, name="cause"), name="probability")
 
     def predict_cumulative_incidence(self, X: Rows = None, times: ArrayLike | None = None) -> Array:
@@ -288,20 +242,8 @@ class WindowCompetingRisks(WarnsBeyondData, FamilyWrapper):
             The causes are in the order of `causes_`. With the survival, they add up to 1.
         """
         dist, column = self._risks(self._read_rows(X)), _times(times)
-        return np.stack([by_row(X, dist.incidence(j, column)) for j in range(len(self.causes_))], 1)
-
-
-def _require_few_patterns(rows: Sample, sampling: SamplingModel) -> None:
-    """Splines need an adaptive integral for each distinct row of covariates that needs an area."""
-    exact = sampling.period is None and not sampling.onsets.estimated
-    integrated = rows.running & (not sampling.onsets.unrestricted) | rows.banded | (not exact)
-    count = len(np.unique(np.asarray(rows.X)[integrated], axis=0))
-    if count > _MAX_PATTERNS:
-        raise ValueError(
-            f"The covariates take {count:,} distinct combinations of values, but competing risks "
-            f"with WindowSpline allow at most {_MAX_PATTERNS:,} among rows that are running, "
-            "interval-censored or in frames. Round the covariates, or use a "
-            "parametric family."
+        return np.stack(
+            [by_row(X, dist._incidence(j, column)) for j in range(len(self.causes_))], 1
         )
 
 

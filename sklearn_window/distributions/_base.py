@@ -47,6 +47,7 @@ class Distribution:
     """
 
     _continuous = True  # Whether the survival is the integral of `_logpdf`.
+    _closed_residual = True  # Whether `_residual_logsf` costs about as much as `_logsf`.
     # By name, so that methods can return subclasses whose modules import this one.
     _subclasses: ClassVar[dict[str, Callable[..., "Distribution"]]] = {}
 
@@ -64,6 +65,15 @@ class Distribution:
 
     def _logmean(self) -> Array:
         raise NotImplementedError
+
+    def _cause_logpdf(self, cause: int, t: Array) -> Array:
+        """The density of ending by one cause, if the distribution tells causes apart."""
+        raise NotImplementedError
+
+    @property
+    def _cancelled(self) -> float:
+        """`CANCELLED` for this distribution. Across kinks, quadrature is a last resort."""
+        return CANCELLED if self._continuous else 1e-9
 
     def _logcdf(self, t: Array) -> Array:
         logsf = self._logsf(t)

@@ -1,36 +1,35 @@
-"""Competing risks: each cause has its own hazard, and the first to strike ends the interval."""
+"""Competing risks: each cause has its own hazard, and the first to strike ends the interval.
 
-from collections.abc import Callable, Iterator, Sequence
+The survival is the product of the causes' own survivals. The density of an ending by one cause is
+that cause's density times the others' survivals. The mean has no closed form.
+"""
+
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
+from operator import add
 from typing import Self
 
 import numpy as np
 
-from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._base import Distribution, Index
-from sklearn_window.distributions._defaults import (
-    has_knots,
-    mean_by_quadrature,
-    residual_by_quadrature,
-    typical_time,
-)
-from sklearn_window.distributions._derivatives import (
-    Shapes,
-    Values,
-    array_length,
-    embedding,
-    log_add,
-)
-from sklearn_window.distributions._family import DurationModel
+from sklearn_window.distributions._curves import Curves
+from sklearn_window.distributions._derivatives import Shapes, Values
+from sklearn_window.distributions._family import DurationModel, MadeFamily
+from sklearn_window.distributions._lattice import SMOOTH_TILES, interpolated
+from sklearn_window.distributions._terms import Term, log_add
 
 
 class CompetingRisks(Distribution):
     """The time to an ending by any cause. The hazard of each cause is that of its `members`."""
 
-    def __init__(self, members: Sequence[Distribution]) -> None:
-        self.members = list(members)
+    _closed_residual = False
+
+    def __init__(self, family: "CompetingFamily", values: Shapes) -> None:
+        """`values` are the first cause's log scale, and then the family's shapes."""
+        self._family, self._values = family, values
+        self.members = [each._build(own, np.exp(eta)) for each, eta, own in family.members(values)]
 
     def __repr__(self) -> str:
         return f"<the first of {', '.join(map(repr, self.members))}>"
@@ -40,7 +39,12 @@ class CompetingRisks(Distribution):
         return np.broadcast_shapes(*(member._rows for member in self.members))
 
     def __getitem__(self, rows: Index) -> Self:
-        return type(self)([member[rows] for member in self.members]) if self._rows else self
+        if not self._rows:
+            return self
+        dist = object.__new__(type(self))  # The members keep their tables.
+        dist._family, dist.members = self._family, [member[rows] for member in self.members]
+        dist._values = [np.asarray(v)[rows] if np.ndim(v) else v for v in self._values]
+        return dist
 
     def _logsf(self, t: Array) -> Array:
         return reduce(np.add, (member._logsf(t) for member in self.members))
@@ -70,29 +74,35 @@ class CompetingRisks(Distribution):
         )
         return np.logaddexp(*halves).reshape(middle.shape)
 
+    @cached_property
+    def _log_mean(self) -> Array:
+        def by_quadrature(values: list[Values], times: Array) -> Term:
+            return Term(np.ravel(CompetingRisks(self._family, values)._log_moment(1)))
+
+        if len(self._rows) != 1:
+            return self._log_moment(1)
+        return interpolated(by_quadrature, self._values, np.zeros(self._rows), SMOOTH_TILES).value
+
     def _logmean(self) -> Array:
-        if "_log_mean" not in vars(self):
-            self._log_mean = self._log_moment(1)
         return self._log_mean
 
     def _residual_logsf(self, t: Array) -> Array:
         area = self._log_between(CompetingRisks._logsf, t, np.inf)
         return np.minimum(area - self._logmean(), 0.0)
 
-    def incidence(self, cause: int, t: Array) -> Array:
+    def _incidence(self, cause: int, t: Array) -> Array:
         """The probability of having ended by `cause` at time `t`."""
         with np.errstate(all="ignore"):
             return np.exp(self._log_between(lambda d, u: d._cause_logpdf(cause, u), 0.0, t))
 
 
 @dataclass(frozen=True, eq=False)
-class CompetingModel(Result):
+class CompetingFamily(MadeFamily):
     """`eta` is the first cause's. Then come its shapes, and each other cause's `eta` and shapes."""
 
     families: list[DurationModel]
     sizes: list[int]  # The number of shapes of each.
-
-    _continuous = True
+    causes: list[Hashable]
 
     @property
     def _reported(self) -> dict[str, str]:
@@ -100,64 +110,28 @@ class CompetingModel(Result):
 
     @property
     def _has_knots(self) -> bool:
-        return any(map(has_knots, self.families))
+        return any(family._has_knots for family in self.families)
 
     @property
+    def _has_limits(self) -> bool:
+        return any(family._has_limits for family in self.families)
+
+    @property
+    def _locations(self) -> tuple[int, ...]:
+        return tuple(place.start for place in self.places)
+
+    @cached_property
     def places(self) -> list[slice]:
         """Where each cause's values stand in `(eta, *shapes)`."""
         ends = np.cumsum([0, *(1 + size for size in self.sizes)]).tolist()
         return list(map(slice, ends[:-1], ends[1:]))
 
-    def _members(
-        self, eta: Values, shapes: Shapes | Array
-    ) -> Iterator[tuple[DurationModel, Values, Shapes]]:
-        values = [eta, *shapes]
+    def members(self, values: Shapes) -> Iterator[tuple[DurationModel, Values, Shapes]]:
         for family, place in zip(self.families, self.places, strict=True):
             yield family, values[place.start], values[place][1:]
 
-    def _cause_density(
-        self, cause: int, log_t: Array, eta: Values, shapes: Shapes, derive: bool
-    ) -> Array:
-        """The product of one cause's density and the others' survivals; for -1, of all those."""
-        size = 1 + len(shapes)
-        shape = np.broadcast_shapes(np.shape(log_t), *map(np.shape, (eta, *shapes)))
-        derivs = np.zeros((array_length(size) if derive else 1, *shape))
-        for j, (family, own_eta, own) in enumerate(self._members(eta, shapes)):
-            term = family._density if j == cause else family._survival
-            value, *rest = term(log_t, own_eta, own, derive)
-            derivs[0] += value
-            for place, part in zip(
-                embedding(self.places[j].start, 1 + len(own), size)[1:], rest, strict=False
-            ):
-                derivs[place] = part
-        np.copyto(
-            derivs[:1],
-            -np.inf,
-            where=np.isnan(derivs[:1]) & (log_t > np.log(self._center(eta)) + 30),
-        )  # Overflow.
-        return derivs
-
-    def _survival(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Array:
-        return self._cause_density(-1, log_t, eta, shapes, derive)
-
-    def _density(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Array:
-        causes = range(len(self.families))
-        return reduce(log_add, (self._cause_density(j, log_t, eta, shapes, derive) for j in causes))
-
-    def _residual(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Array:
-        return self._if_mean(residual_by_quadrature(self, log_t, eta, shapes, derive), shapes)
-
-    def _mean(self, eta: Values, shapes: Shapes, derive: bool) -> Array:
-        return self._if_mean(mean_by_quadrature(self, eta, shapes, derive), shapes)
-
-    def _if_mean(self, derivs: Array, shapes: Shapes) -> Array:
-        return np.where(self._tail_index(shapes) > 1, derivs, np.nan)
-
-    def _center(self, eta: Values) -> Values:
-        return typical_time(self.families[0], eta)
-
-    def _tail_index(self, shapes: Shapes) -> Values:
-        return sum(family._tail_index(own) for family, _, own in self._members(0.0, shapes))
+    def _curves(self, values: Shapes, derive: bool) -> Curves:
+        return _CompetingCurves(self, values, derive)
 
     def _start(self, log_t: Array, weight: Array, events: float) -> list[float]:
         each = events / len(self.families)
@@ -178,5 +152,44 @@ class CompetingModel(Result):
         return lower, upper
 
     def _build(self, shapes: Shapes | Array, scale: Values) -> CompetingRisks:
-        members = self._members(np.log(scale), shapes)
-        return CompetingRisks([family._build(own, np.exp(eta)) for family, eta, own in members])
+        return CompetingRisks(self, [np.log(scale), *shapes])
+
+
+class _CompetingCurves(Curves):
+    def __init__(self, family: CompetingFamily, values: Shapes, derive: bool) -> None:
+        super().__init__(values, derive)
+        self.family, self.has_knots = family, family._has_knots
+        self.causes = [
+            each._curves([eta, *own], derive) for each, eta, own in family.members(values)
+        ]
+
+    def at(self, values: Shapes, derive: bool) -> Self:
+        return type(self)(self.family, values, derive)
+
+    def cause_density(self, cause: int, log_t: Array) -> Term:
+        """For the cause -1, no density is among the factors, which leaves the survival."""
+        factors = [
+            (own.density if j == cause else own.survival)(log_t).at(range(place.start, place.stop))
+            for j, (own, place) in enumerate(zip(self.causes, self.family.places, strict=True))
+        ]
+        term: Term = reduce(add, factors)
+        if (unknown := np.isnan(term.value)).any():  # So far out, a hazard has overflowed.
+            remote = unknown & (log_t > np.log(self.center()) + 30)
+            term = term.with_value(np.where(remote, -np.inf, term.value))
+        return term
+
+    def survival(self, log_t: Array) -> Term:
+        return self.cause_density(-1, log_t)
+
+    def density(self, log_t: Array) -> Term:
+        return log_add([self.cause_density(j, log_t) for j in range(len(self.causes))])
+
+    def tail_index(self) -> Values:
+        return sum(own.tail_index() for own in self.causes)
+
+    def _mean(self) -> Term:
+        mean = super()._mean()
+        return mean.with_value(np.where(self.tail_index() > 1, mean.value, np.nan))
+
+    def center(self) -> Values:
+        return reduce(np.minimum, (own.center() for own in self.causes))

@@ -1,12 +1,11 @@
-"""A duration model's terms where it has no closed form: from its hazard, by quadrature."""
+"""A family's closed forms where it has none: from its hazard, by quadrature."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Protocol
 
 import numpy as np
 
 from sklearn_window._helpers.typing import Array
+from sklearn_window.distributions._curves import Curves
 from sklearn_window.distributions._derivatives import (
     Derivatives,
     Shapes,
@@ -14,10 +13,13 @@ from sklearn_window.distributions._derivatives import (
     stack_derivatives,
 )
 from sklearn_window.distributions._differences import in_shapes
-from sklearn_window.distributions._quadrature import integrate_beyond, interpolated, log_integral
+from sklearn_window.distributions._lattice import SMOOTH_TILES, distinct, interpolated, take_values
+from sklearn_window.distributions._quadrature import log_integral
+from sklearn_window.distributions._terms import Term
 
 _STEP = 1e-3  # In log time, for the slope and curvature of the log hazard.
-_SHARING = 20  # Rows whose own adaptive integrals cost as much as one that they share.
+# Differences in the shapes magnify the error of an interpolated cumulative hazard.
+_FINE_TILES = SMOOTH_TILES._replace(tolerance=1e-10)
 
 
 class HasHazard(Protocol):
@@ -26,36 +28,31 @@ class HasHazard(Protocol):
     def _survival(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives: ...
 
 
-class HasSurvival(Protocol):
-    def _survival(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives: ...
-
-
-def _distinct(values: Shapes) -> tuple[Array, Array]:
-    """The distinct sets of these values as rows, and each cell's set, in their common shape."""
-    columns = np.broadcast_arrays(*values)
-    sets, which = np.unique(np.reshape(columns, (len(columns), -1)), axis=1, return_inverse=True)
-    return sets.T, which.reshape(columns[0].shape)
+def _flat(times: Array, shapes: Shapes) -> tuple[tuple[int, ...], Array, list[Values]]:
+    """The common shape of the times and the shapes, and both as flat cells."""
+    size = np.broadcast_shapes(np.shape(times), *map(np.shape, shapes))
+    flat = [np.broadcast_to(v, size).ravel() if np.ndim(v) else v for v in shapes]
+    return size, np.broadcast_to(times, size).ravel(), flat
 
 
 def _log_cumulative_hazard(model: HasHazard, u: Array, shapes: Shapes) -> Array:
     """At scale 1. For each distinct set of shapes, a time adds a short piece to the one before."""
-    sets, which = _distinct(shapes if len(shapes) else [0.0])
-    u, which = np.broadcast_arrays(u, which)
-    found = np.empty(u.size)
-    order = np.argsort(which, axis=None, kind="stable")
-    runs = np.split(order, np.cumsum(np.bincount(which.ravel()))[:-1])
-    for own, rows in zip(sets[:, : len(shapes)], runs, strict=False):
 
-        def cumulative(log_t: Array, own: Array = own) -> Array:
-            times, place = np.unique(np.exp(np.minimum(log_t, 700.0)), return_inverse=True)
-            low = np.append(0.0, times[:-1])
-            pieces = log_integral(
-                lambda t, _: model._log_hazard(np.log(t), [*own]), low, times - low
-            )
-            return np.logaddexp.accumulate(pieces)[None, place]
+    def cumulative(own: list[Values], log_t: Array) -> Term:
+        curve_of = distinct(own, len(log_t))[1]
+        order = np.lexsort((log_t, curve_of))
+        own, high = take_values(own, order), np.exp(np.minimum(log_t[order], 700.0))
+        firsts = np.flatnonzero(np.diff(curve_of[order], prepend=-1))
+        low = np.roll(high, 1)
+        low[firsts] = 0.0
+        pieces = log_integral(
+            lambda t, cells: model._log_hazard(np.log(t), take_values(own, cells)), low, high - low
+        )
+        totals = np.concatenate([np.logaddexp.accumulate(p) for p in np.split(pieces, firsts[1:])])
+        return Term(totals[np.argsort(order)])
 
-        found[rows] = interpolated(cumulative, u.ravel()[rows])[0]
-    return found.reshape(u.shape)
+    size, u, shapes = _flat(u, shapes)
+    return interpolated(cumulative, shapes, u, _FINE_TILES, in_values=False).value.reshape(size)
 
 
 def _log_hazard_slopes(model: HasHazard, u: Array, shapes: Shapes) -> tuple[Array, Array, Array]:
@@ -101,67 +98,32 @@ def density_from_hazard(
     return survival + stack_derivatives(hazard, shape)
 
 
-def typical_time(model: object, eta: Values) -> Values:
-    """The scale, unless the model says otherwise because its `eta` is no log scale."""
-    return getattr(model, "_center", np.exp)(eta)
+class _StandardCurves(Curves):
+    """A family's survival at scale 1. The `values` are 0 and the shapes themselves."""
+
+    def __init__(self, model: HasHazard, values: Shapes, derive: bool) -> None:
+        super().__init__(values, derive)
+        self.model = model
+
+    def at(self, values: Shapes, derive: bool) -> "_StandardCurves":
+        return _StandardCurves(self.model, values, derive)
+
+    def center(self) -> Values:
+        return 1.0
+
+    def survival(self, log_t: Array) -> Term:
+        parts = self.model._survival(log_t, 0.0, self.values[1:], self.derive)
+        return Term.of(stack_derivatives(parts, log_t.shape))
 
 
-def has_knots(model: object) -> bool:
-    return bool(getattr(model, "_has_knots", False))
+def area_by_quadrature(model: HasHazard, u: Array, shapes: Shapes, derive: bool) -> Array:
+    """The log of the area under the survival at scale 1, from each log time to infinity."""
+    size, u, shapes = _flat(u, shapes)
+    term = _StandardCurves(model, [0.0, *shapes], derive).area_beyond(u)
+    return term.array(derive * (1 + len(shapes))).reshape(-1, *size)
 
 
-def _area_beyond(
-    model: HasSurvival, log_t: Array, eta: Values, shapes: Shapes, derive: bool
-) -> Array:
-    """The log of the area under the survival, from each time to infinity."""
-    shape = np.broadcast_shapes(np.shape(log_t), np.shape(eta), *map(np.shape, shapes))
-    flat = [np.broadcast_to(v, shape).ravel() if np.ndim(v) else v for v in (eta, *shapes)]
-    shared, log_low = not any(map(np.ndim, flat)), np.broadcast_to(log_t, shape).ravel()
-    if not shared and has_knots(model) and are_few(eta, shapes):
-        return by_distribution(partial(_area_beyond, model, derive=derive), log_t, eta, shapes)
-
-    def survival(t: Array, cells: Array, derive: bool) -> Array:
-        eta, *own = (np.asarray(v)[cells] if np.ndim(v) else v for v in flat)
-        return stack_derivatives(model._survival(np.log(t), eta, own, derive), t.shape)
-
-    def areas(log_low: Array) -> Array:
-        guide = None if shared else lambda t, cells: survival(t, cells, False)[0]
-        center = typical_time(model, flat[0])
-        return integrate_beyond(survival, np.exp(log_low), center, derive, guide, has_knots(model))
-
-    found = interpolated(areas, log_low) if shared else areas(log_low)
-    return found.reshape(len(found), *shape)
-
-
-def are_few(eta: Values, shapes: Shapes) -> bool:
-    """Whether so many rows share each distribution that `by_distribution` pays."""
-    sets, which = _distinct([eta, *shapes])
-    return len(sets) <= max(which.size / _SHARING, 2)
-
-
-def by_distribution(
-    integral: Callable[[Array, Values, Shapes], Array], log_t: Array, eta: Values, shapes: Shapes
-) -> Array:
-    """A derivative array of integrals, found for each distinct `(eta, *shapes)` in turn.
-
-    A curve with knots needs the adaptive rule, which costs far less where rows share it.
-    """
-    sets, which = _distinct([eta, *shapes])
-    log_t, which = np.broadcast_arrays(log_t, which)
-    which, times = which.ravel(), log_t.ravel()
-    parts = [integral(times[which == j], own[0], list(own[1:])) for j, own in enumerate(sets)]
-    found = np.empty((len(parts[0]), log_t.size))
-    found[:, np.argsort(which, kind="stable")] = np.concatenate(parts, axis=1)
-    return found.reshape(len(found), *log_t.shape)
-
-
-def mean_by_quadrature(model: HasSurvival, eta: Values, shapes: Shapes, derive: bool) -> Array:
-    return _area_beyond(model, np.array(-np.inf), eta, shapes, derive)
-
-
-def residual_by_quadrature(
-    model: HasSurvival, log_t: Array, eta: Values, shapes: Shapes, derive: bool
-) -> Array:
-    area = _area_beyond(model, log_t, eta, shapes, derive)
-    mean = mean_by_quadrature(model, eta, shapes, derive)
+def residual_by_quadrature(model: HasHazard, u: Array, shapes: Shapes, derive: bool) -> Array:
+    area = area_by_quadrature(model, u, shapes, derive)
+    mean = area_by_quadrature(model, np.array(-np.inf), shapes, derive)
     return area - mean.reshape(len(mean), *[1] * (area.ndim - mean.ndim), *mean.shape[1:])

@@ -3,7 +3,8 @@
 The first axis of a *derivative array* holds a value, its gradient, and then the upper triangle of
 its Hessian row by row. In the parameters `(eta, k)` that is
 `(value, d_eta, d_k, d_eta_eta, d_eta_k, d_k_k)`. An array of length one holds a value alone, so
-that fitting and scoring share all code. The last axis runs over rows.
+that fitting and scoring share all code. The last axis runs over rows. Closed forms give such
+arrays, and `_terms` combines them.
 """
 
 from collections.abc import Sequence
@@ -46,10 +47,10 @@ def hessian_places(size: int) -> Array:
 
 
 @cache
-def embedding(first: int, count: int, size: int) -> Array:
-    """Where the entries for `count` consecutive parameters, from `first`, stand among `size`."""
-    own = first + np.arange(count)
-    rows, columns = hessian_pairs(count)
+def embedding(chosen: tuple[int, ...], size: int) -> Array:
+    """Where the derivative array in the `chosen` parameters stands within that in all `size`."""
+    own = np.array(chosen, np.intp)
+    rows, columns = hessian_pairs(len(own))
     return np.concatenate([[0], 1 + own, hessian_places(size)[own[rows], own[columns]]])
 
 
@@ -63,31 +64,15 @@ def stack_derivatives(parts: Derivatives, shape: tuple[int, ...]) -> Array:
     return derivs
 
 
-def log_sum(stacked: Array, factors: Values = 1.0, factor_sum: float = 1) -> tuple[Array, Array]:
-    """The log of `sum(factors * exp(stacked))` over axis 1, and that sum over its largest term.
+def chain_rule(derivs: Array, slopes: Shapes | Array, bends: Shapes | Array) -> None:
+    """From derivatives in `(eta, *shapes)` to those in `(eta, *free shapes)`, in place.
 
-    When the factors add up to zero, `expm1` keeps the digits of terms that are all near one.
+    `slopes` and `bends` are each shape's first and second derivative in its free value.
     """
-    top = stacked[0].max(axis=0)
-    shifted = stacked[0] - np.where(top > -np.inf, top, 0.0)
-    terms = factors * np.exp(shifted)
-    kept = terms.sum(axis=0) if factor_sum else (factors * np.expm1(shifted)).sum(axis=0)
-    value = top + np.log(np.maximum(kept, 0.0))
-    if len(stacked) == 1:
-        return value[None], kept
-    if not terms.all():
-        stacked = np.where(terms == 0, 0.0, stacked)
-    size, weights = count_parameters(stacked), terms / np.where(top > -np.inf, kept, 1.0)
-    derivs = np.einsum("n...,jn...->j...", weights, stacked)
-    derivs[0], place = value, 1 + size
-    centred = stacked[1:place] - derivs[1:place, None]
-    for row in range(size):
-        products = np.einsum("n...,jn...->j...", weights * centred[row], centred[row:])
-        derivs[place : place + size - row] += products
-        place += size - row
-    return derivs, kept
-
-
-def log_add(first: Array, second: Array) -> Array:
-    """`numpy.logaddexp` of two derivative arrays."""
-    return log_sum(np.stack(np.broadcast_arrays(first, second), axis=1))[0]
+    second = hessian_places(count_parameters(derivs))
+    for j, (slope, bend) in enumerate(zip(slopes, bends, strict=True), 1):
+        places = second[j].tolist()
+        for place in (*places, places[j]):
+            derivs[place] *= slope
+        derivs[places[j]] += derivs[1 + j] * bend
+        derivs[1 + j] *= slope

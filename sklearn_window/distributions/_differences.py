@@ -5,13 +5,13 @@ from functools import cache, wraps
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._derivatives import Derivatives, Shapes, Values, hessian_pairs
+from sklearn_window.distributions._lattice import SMOOTH_TILES, interpolated
+from sklearn_window.distributions._terms import Term
 
-_STEP = 2e-4
-_GRID = 0.05  # The spacing of a table, in log time.
+_STEP = 2e-4  # About the fourth root of the rounding error, which suits a second difference.
 
 
 @cache
@@ -83,22 +83,19 @@ def in_shapes(
 def tabulated(term: Callable[..., Derivatives]) -> Callable[..., Derivatives]:
     """Speed up a dear term of a smooth distribution on many rows. Its values stay exact.
 
-    The derivatives depend on a row only through `log_t - eta`, so they are found on a grid of
-    that and joined by a spline.
+    The derivatives depend on a row only through `log_t - eta`, so rows can share them.
     """
 
     @wraps(term)
     def fast(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
-        u = log_t - eta
-        if not derive or u.size < 500:
+        if not derive or len(log_t) < 10 * SMOOTH_TILES.order:
             return term(log_t, eta, shapes, derive)
-        seen = u[np.isfinite(u)]
-        count = np.ptp(seen) / _GRID + 8 if seen.size else np.inf
-        if count > u.size / 2:
-            return term(log_t, eta, shapes, derive)
-        grid = _GRID * (np.floor(seen.min() / _GRID) - 3 + np.arange(int(count) + 1))
-        table = np.asarray(term(grid, 0.0, shapes, True))[1:]
-        spline = make_interp_spline(grid, table, k=5, axis=1, check_finite=False)
-        return np.concatenate([term(log_t, eta, shapes, False), spline(u)])
+
+        def at_scale_one(_: list[Values], u: Array) -> Term:
+            return Term.of(np.asarray(term(u, 0.0, shapes, True)))
+
+        derivs = interpolated(at_scale_one, [], log_t - eta, SMOOTH_TILES).array(1 + len(shapes))
+        derivs[0] = term(log_t, eta, shapes, False)[0]
+        return derivs
 
     return fast

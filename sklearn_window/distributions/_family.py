@@ -1,28 +1,31 @@
 """Parametric families: distributions whose log curves the engine can differentiate.
 
-A *duration model* gives four terms: its log density, log survival, log residual survival and log
-mean, as functions of `log_t`, the linear predictor `eta` and its shapes. Each returns a derivative
-array in `(eta, *shapes)`, as `_derivatives` describes, or with `derive` false the value alone.
-`eta` and each shape are a number or one per row.
+A *duration model* is a family of distributions, indexed by its *core values*: the linear predictor
+`eta` and some unconstrained shapes. At any core values it gives `Curves`, and a `Distribution`.
 
-In a `Family`, `eta` is the log scale. It needs only `_log_hazard`: the four terms then come from
-quadrature, and any of them may be overridden by a closed form.
+In a `Family`, `eta` is the log scale, and the curves come from four closed forms: the log density,
+log survival, log residual survival and log mean. Each is a function of `log_t`, `eta` and the
+shapes, which are numbers or one per row. It returns a derivative array in `(eta, *shapes)`, as
+`_derivatives` describes, or with `derive` false the value alone. A subclass needs only
+`_log_hazard`: the four then come from quadrature, and any of them may be overridden.
 """
 
 import copy
 from collections.abc import Callable
 from inspect import signature
-from typing import ClassVar, Protocol, Self
+from typing import ClassVar, Protocol, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sklearn_window._helpers.options import check_number
+from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._base import Distribution, Index
+from sklearn_window.distributions._base import CANCELLED, Distribution, Index
+from sklearn_window.distributions._curves import ClosedForms, Curves, FamilyCurves
 from sklearn_window.distributions._defaults import (
+    area_by_quadrature,
     density_from_hazard,
-    mean_by_quadrature,
     residual_by_quadrature,
     survival_from_hazard,
 )
@@ -30,23 +33,24 @@ from sklearn_window.distributions._derivatives import Derivatives, Shapes, Value
 
 
 class DurationModel(Protocol):
-    """What the engine asks of a family: a subclass of `Family`, or an object made at run time."""
+    """What the engine asks of a family: a subclass of `Family`, or a `MadeFamily`."""
 
     @property
     def _continuous(self) -> bool: ...
 
     @property
+    def _has_knots(self) -> bool: ...
+
+    @property
+    def _has_limits(self) -> bool: ...
+
+    @property
     def _reported(self) -> dict[str, str]: ...
 
-    def _density(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives: ...
+    @property
+    def _locations(self) -> tuple[int, ...]: ...
 
-    def _survival(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives: ...
-
-    def _residual(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives: ...
-
-    def _mean(self, eta: Values, shapes: Shapes, derive: bool) -> Derivatives: ...
-
-    def _tail_index(self, shapes: Shapes) -> Values: ...
+    def _curves(self, values: Shapes, derive: bool) -> Curves: ...
 
     def _start(self, log_t: Array, weight: Array, events: float) -> list[float]: ...
 
@@ -57,9 +61,35 @@ class DurationModel(Protocol):
     def _build(self, shapes: Shapes | Array, scale: Values) -> Distribution: ...
 
 
+class MadeFamily(Result):
+    """A duration model that is made at run time, and stored with a fit. These are the defaults."""
+
+    @property
+    def _continuous(self) -> bool:
+        return True
+
+    @property
+    def _has_knots(self) -> bool:
+        return False
+
+    @property
+    def _has_limits(self) -> bool:
+        """Whether it tends to a simpler family as a shape grows."""
+        return False
+
+    @property
+    def _locations(self) -> tuple[int, ...]:
+        """The core values that a random effect moves."""
+        return (0,)
+
+    def _curves(self, values: Shapes, derive: bool) -> Curves:
+        return FamilyCurves(cast(ClosedForms, self), values, derive)
+
+
 class Family(Distribution):
     """A distribution with a scale, one for all rows or one per row."""
 
+    _has_knots, _has_limits, _locations = False, False, (0,)  # As in `MadeFamily`.
     # The name of each shape, and the link of which its unconstrained value is the value.
     _reported: ClassVar[dict[str, str]] = {}
     # The range of each unconstrained shape within which the terms are accurate.
@@ -67,6 +97,14 @@ class Family(Distribution):
 
     def __init__(self, scale: ArrayLike = 1.0) -> None:
         self.scale = _each(lambda value: check_number("scale", value), np.array(scale, float))
+
+    @classmethod
+    def _curves(cls, values: Shapes, derive: bool) -> Curves:
+        return FamilyCurves(cls, values, derive)
+
+    @property
+    def _cancelled(self) -> float:
+        return CANCELLED * self._continuous
 
     @staticmethod
     def _log_hazard(log_t: Array, shapes: Shapes) -> Array:
@@ -83,11 +121,11 @@ class Family(Distribution):
 
     @classmethod
     def _residual(cls, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
-        return residual_by_quadrature(cls, log_t - eta, 0.0, shapes, derive)
+        return residual_by_quadrature(cls, log_t - eta, shapes, derive)
 
     @classmethod
     def _mean(cls, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
-        value, *rest = mean_by_quadrature(cls, 0.0, shapes, derive)
+        value, *rest = area_by_quadrature(cls, np.array(-np.inf), shapes, derive)
         return (value + eta, *rest)
 
     @staticmethod

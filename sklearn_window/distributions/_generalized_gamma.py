@@ -113,6 +113,7 @@ class GeneralizedGamma(ShapedFamily):
     0.1054 0.1054
     """
 
+    _has_limits = True
     _reported: ClassVar[dict[str, str]] = {"shape": "log", "q": "identity"}
 
     def __init__(self, shape: ArrayLike, q: float, scale: ArrayLike = 1.0) -> None:

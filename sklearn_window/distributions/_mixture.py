@@ -104,6 +104,9 @@ class Mixture(Distribution):
     def _logpdf(self, t: Array) -> Array:
         return self._mix(dist._logpdf(t) for dist in self.components)
 
+    def _cause_logpdf(self, cause: int, t: Array) -> Array:
+        return self._mix(dist._cause_logpdf(cause, t) for dist in self.components)
+
     def _log_reaching(self, t: Array) -> Array:
         return self._mix(dist._log_reaching(t) for dist in self.components)
 

@@ -74,8 +74,8 @@ class Panels:
         found[0], found[-1, :2] = raised[0], powers[-1, 1]
         return found
 
-    def lookup(self, log_t: Array) -> csr_array:
-        """The matrix from coefficients, with their first two axes joined, to values at times."""
+    def locate(self, log_t: Array) -> tuple[Array, Array]:
+        """Times x `ORDER`: the places of each time's coefficients, and their factors there."""
         edges = self.edges
         panel = np.searchsorted(edges, log_t)
         inner = np.clip(panel - 1, 0, len(edges) - 2)
@@ -86,21 +86,27 @@ class Panels:
         powers[:, 0] = 1.0
         for j in range(1, ORDER):
             np.multiply(powers[:, j - 1], way, out=powers[:, j])
+        # The bound keeps a time that is as good as infinite from overflowing.
         powers[after, 1] = np.expm1(np.minimum(log_t[after] - edges[-1], 600.0))
-        places = np.arange(self.log_t.size, dtype=np.int32).reshape(-1, ORDER).take(panel, axis=0)
-        starts = np.arange(0, powers.size + 1, ORDER, dtype=np.int32)
-        return csr_array((powers.ravel(), places.ravel(), starts), (len(way), self.log_t.size))
+        places = np.arange(self.log_t.size, dtype=np.int32).reshape(-1, ORDER)
+        return places.take(panel, axis=0), powers
 
     def gather(self, log_t: Array, weight: Array) -> tuple[Array, Array]:
         """Fewer log times, with weights under which every curve has the same weighted sum.
 
         No time may lie beyond the last edge. Some of the weights are negative.
         """
-        moments = (self.lookup(log_t).T @ weight).reshape(-1, ORDER)[:-1]
+        moments = (lookup(*self.locate(log_t), self.log_t.size).T @ weight).reshape(-1, ORDER)[:-1]
         with np.errstate(divide="ignore"):
             nodes = np.vstack([self.edges[0] + np.log(_NODES), self.log_t[1:-1]])
         used = moments[:, 0] != 0
         return nodes[used].ravel(), (moments[used] @ _TO_POWERS).ravel()
+
+
+def lookup(places: Array, factors: Array, n_places: int) -> csr_array:
+    """The matrix from coefficients, with their first two axes joined, to values at times."""
+    starts = np.arange(0, factors.size + 1, factors.shape[1], dtype=places.dtype)
+    return csr_array((factors.ravel(), places.ravel(), starts), (len(factors), n_places))
 
 
 class AreaLeft:

@@ -6,12 +6,11 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from sklearn_window._helpers.options import check_number
-from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.rounding import LENGTH_ROUNDING
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._base import Size
 from sklearn_window.distributions._derivatives import Derivatives, Shapes, Values
-from sklearn_window.distributions._family import ShapedFamily, log_exposure
+from sklearn_window.distributions._family import MadeFamily, ShapedFamily, log_exposure
 
 # The second derivative of L(w) = log1p(w) / w, as a series for small w.
 _SECOND_SERIES = polynomial.polyder([(-1) ** n / (n + 1) for n in range(9)], 2)
@@ -133,10 +132,9 @@ class GeneralizedPareto(ShapedFamily):
 
 
 @dataclass(frozen=True, eq=False)
-class UncappedPareto(Result):
+class UncappedPareto(MadeFamily):
     """The same family, searched over shapes from -1 to 147. For samples with no running row."""
 
-    _continuous = True
     _reported = GeneralizedPareto._reported
     _density = staticmethod(GeneralizedPareto._density)
     _survival = staticmethod(GeneralizedPareto._survival)

@@ -14,7 +14,7 @@ from sklearn_window.distributions._base import Distribution, Index
 from sklearn_window.distributions._derivatives import Values
 from sklearn_window.distributions._family import _each, show
 from sklearn_window.distributions._panels import Panels, count_splits, probe_times
-from sklearn_window.distributions._tabulated import TabulatedHazard, Term
+from sklearn_window.distributions._tabulated import CurveName, TabulatedHazard
 
 _BY_ROW = "scale", "hazard_ratio", "shape"
 _RISE = 0.35  # Within a panel. The curves then have about ten digits.
@@ -107,11 +107,9 @@ class SplineHazard(Distribution):
         panels = Panels(log_knots, np.max(splits, axis=0))
         return TabulatedHazard(panels, spline(panels.log_t))
 
-    def _term(self, term: Term, t: Values) -> Array:
+    def _term(self, curve: CurveName, t: Values) -> Array:
         u = np.log(t) - np.log(self.scale)
-        return np.asarray(
-            self._tabulated.evaluate(term, u, np.log(self.hazard_ratio), self.shape)[0]
-        )
+        return self._tabulated.values(curve, u, np.log(self.hazard_ratio), self.shape)
 
     def _loghazard(self, t: Array) -> Array:
         return self._term("hazard", t) + np.log(self.hazard_ratio) - np.log(self.scale)
@@ -137,11 +135,11 @@ class SplineHazard(Distribution):
         target, hazard = np.where(np.isfinite(wanted), wanted, 0.0), self._tabulated
         edges = hazard.panels.edges
         low, high = np.full(target.shape, -750.0), np.full(target.shape, edges[-1] + 600)
-        reached = np.log(-hazard.evaluate("survival", edges, 0.0, float(np.mean(self.shape)))[0])
+        reached = np.log(-hazard.values("survival", edges, 0.0, float(np.mean(self.shape))))
         u = np.interp(target, reached, edges)
         for _ in range(100):
-            reached = np.log(-hazard.evaluate("survival", u, 0.0, self.shape)[0])
-            slope = np.exp(hazard.evaluate("hazard", u, 0.0, self.shape)[0] + u - reached)
+            reached = np.log(-hazard.values("survival", u, 0.0, self.shape))
+            slope = np.exp(hazard.values("hazard", u, 0.0, self.shape) + u - reached)
             low, high = np.where(reached > target, (low, u), (u, high))
             step = (target - reached) / slope
             settled = (np.abs(step) < 1e-10) | (high - low < 1e-12)

@@ -1,39 +1,32 @@
 """The log curves of a spline hazard and their derivatives, looked up in tables.
 
-At the log time u the log hazard is `spline(u) + level + log(shape) + (shape - 1) * u`, and outside
-the panels it is constant. A *term* is the log hazard, the log survival, the log density, or the log
-of the area under the survival from u on. Its table holds the polynomial coefficients of its whole
-derivative array, so the cost of a row does not include any integral. Where `level` or `shape`
-differs by row, the tables for a lattice of their values are interpolated.
+At the log time u the log hazard is
+
+    spline(u) + level + log(shape) + (shape - 1) * u
+
+and outside the panels it is constant. The curves are that log hazard, the log survival, the log
+density, and the log of the area under the survival from u on. A curve's table is coefficients x
+entries: the piecewise polynomials of its whole derivative array. So a row's term is a sum of a few
+rows of the table, and needs no integral. Where `level` or `shape` differs by row, the tables for
+some of their values are interpolated.
 """
 
-from collections.abc import Iterator
 from itertools import product
 from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._derivatives import Values, hessian_pairs, hessian_places
-from sklearn_window.distributions._panels import AreaLeft, Panels
+from sklearn_window.distributions._lattice import Axis, exact_axis, outer_rows, tiled_axis
+from sklearn_window.distributions._panels import AreaLeft, Panels, lookup
+from sklearn_window.distributions._terms import Term
 
-Term = Literal["hazard", "survival", "density", "area"]
+CurveName = Literal["hazard", "survival", "density", "area"]
 
-# Each cell of the lattice has these Chebyshev nodes, and this width in the level or the log shape.
-_CHEBYSHEV = -np.cos(np.linspace(0, np.pi, 11)) / 2
-_LAGRANGE = np.linalg.inv(np.vander(_CHEBYSHEV, increasing=True)).T
-_LEVEL_CELL, _SHAPE_CELL = 2.5, 0.5
-_MAX_TABLES = 200
-
-
-class Part(NamedTuple):
-    """A term of `rows` is the sum over its parts of `factor * (lookup @ table)`."""
-
-    rows: Array | slice
-    factor: Values
-    lookup: csr_array | Array
-    table: Array
+# Tiles of this many nodes and these widths, in the level and in the log shape, keep nine digits.
+_ORDER, _LEVEL_TILE, _SHAPE_TILE = 11, 2.5, 0.5
+_MAX_TABLES = 200  # Kept at a time. One with derivatives takes half a megabyte.
 
 
 class Basis(NamedTuple):
@@ -41,7 +34,7 @@ class Basis(NamedTuple):
 
     columns: Array  # The derivatives at the nodes. The second parameter is a level.
     proportional: bool  # Whether `eta` is a level too. If not, it is a log scale.
-    shaped: bool  # Whether the first parameter is `shape`, whose column is completed here.
+    shaped: bool  # Whether the first parameter is the log of `shape`.
 
 
 class TabulatedHazard:
@@ -49,52 +42,50 @@ class TabulatedHazard:
 
     def __init__(self, panels: Panels, spline: Array, basis: Basis | None = None) -> None:
         self.panels, self.spline, self.basis = panels, spline, basis
-        self._tables: dict[tuple[Term, float, float], Array] = {}
+        self._tables: dict[tuple[CurveName, float, float], Array] = {}
 
-    def evaluate(
-        self, term: Term, u: Values, level: Values, shape: Values, length: int | None = None
-    ) -> Array:
-        """The derivative array, or its first `length` entries. The log hazard lacks `level`."""
+    def values(self, curve: CurveName, u: Values, level: Values, shape: Values) -> Array:
+        """`term` for arguments that broadcast."""
         size = np.broadcast_shapes(np.shape(u), np.shape(level), np.shape(shape))
-        u = np.broadcast_to(u, size).ravel()
         level, shape = (
             np.broadcast_to(v, size).ravel() if np.ndim(v) else v for v in (level, shape)
         )
-        if not len(u):
-            return np.empty((len(self._table(term, 0.0, 1.0)[0, :length]), *size))
-        found = None
-        for rows, factor, lookup, table in self.parts(term, u, level, shape):
-            values = lookup @ table[:, :length]
-            if np.ndim(factor) or factor != 1:
-                values *= np.reshape(factor, (-1, 1))
-            if found is None and isinstance(rows, slice):
-                found = values
-                continue
-            if found is None:
-                found = np.zeros((len(u), values.shape[1]))
-            found[rows] += values
-        assert found is not None
-        return np.ascontiguousarray(found.T).reshape(-1, *size)
+        if 0 in size:
+            return np.empty(size)
+        return self.term(curve, np.broadcast_to(u, size).ravel(), level, shape).value.reshape(size)
 
-    def parts(self, term: Term, u: Array, level: Values, shape: Values) -> Iterator[Part]:
-        """`level` and `shape` are numbers, or flat like `u`."""
-        on_lattice = level if term == "area" or not np.ndim(level) else 0.0
-        at_zero = u[0] == -np.inf and u.max() == -np.inf
-        for rows, levels, log_shapes in _cells(on_lattice, np.log(shape)):
-            own = u[rows]
-            lookup = np.ones((len(own), 1)) if at_zero else self.panels.lookup(own)
-            terms: list[tuple[Term, Values]] = [(term, 1.0)]
-            if np.ndim(level) and term in ("survival", "density"):
-                terms = [("survival", np.exp(np.asarray(level)[rows]))]
-                terms += [("hazard", 1.0)] if term == "density" else []
-            for (name, factor), (a, first), (b, second) in product(terms, levels, log_shapes):
-                table = self._table(name, a, float(np.exp(b)))
-                yield Part(rows, factor * first * second, lookup, table[: lookup.shape[1]])
+    def term(self, curve: CurveName, u: Array, level: Values, shape: Values) -> Term:
+        """`level` and `shape` are numbers, or flat like `u`. The log hazard lacks `level`."""
+        if curve == "hazard":
+            level = 0.0
+        elif np.ndim(level) and curve != "area":  # The log survival is in proportion to a hazard.
+            survival = self.term("survival", u, 0.0, shape) * np.exp(level)
+            return (
+                survival if curve == "survival" else survival + self.term("hazard", u, 0.0, shape)
+            )
+        if u[0] == -np.inf and u.max() == -np.inf:  # A mean is the first coefficient.
+            places, factors, length = np.zeros((len(u), 1), np.intp), np.ones((len(u), 1)), 1
+        else:
+            (places, factors), length = self.panels.locate(u), self.spline.size
+        if not (np.ndim(level) or np.ndim(shape)):
+            table = self._table(curve, float(level), float(shape))[:length]
+            return Term.of(table.T).mapped(lookup(places, factors, length))
+        levels, shapes = (
+            _axis(level, _LEVEL_TILE, len(u)),
+            _axis(np.log(shape), _SHAPE_TILE, len(u)),
+        )
+        pairs = product(levels.nodes[0].tolist(), np.exp(shapes.nodes[0]).tolist())
+        table = np.vstack([self._table(curve, *pair)[:length] for pair in pairs])
+        for axis, stride in (shapes, length), (levels, length * shapes.nodes.size):
+            starts = stride * axis.members[axis.tile]
+            places = (starts[:, :, None] + places[:, None]).reshape(len(u), -1)
+            factors = outer_rows(axis.weights, factors)
+        return Term.of(table.T).mapped(lookup(places, factors, len(table)))
 
-    def _table(self, term: Term, level: float, shape: float) -> Array:
-        key = term, 0.0 if term == "hazard" else level, shape
+    def _table(self, curve: CurveName, level: float, shape: float) -> Array:
+        key = curve, 0.0 if curve == "hazard" else level, shape
         if (table := self._tables.get(key)) is None:
-            if term == "density":
+            if curve == "density":
                 table = self._table("hazard", level, shape) + self._table("survival", level, shape)
             else:
                 table = self._tabulate(*key)
@@ -102,19 +93,19 @@ class TabulatedHazard:
                 self._tables[key] = table
         return table
 
-    def _tabulate(self, term: Term, level: float, shape: float) -> Array:
+    def _tabulate(self, curve: CurveName, level: float, shape: float) -> Array:
         panels, basis = self.panels, self.basis
         log_hazard = self.spline + level + np.log(shape) + (shape - 1) * panels.log_t
+        # The first and second derivatives of the log hazard, at the nodes.
         first = np.empty((*log_hazard.shape, 0)) if basis is None else basis.columns
         i, j = hessian_pairs(first.shape[-1])
-        second = np.zeros(len(i))
+        second = np.zeros((*log_hazard.shape, len(i)))
         if basis is not None and basis.shaped:
-            first, second[0] = first.copy(), -1 / shape**2
-            first[..., 0] += 1 / shape
-        if term == "hazard":
-            second = np.broadcast_to(second, (*log_hazard.shape, len(i)))
+            first, second[..., 0] = first.copy(), shape * panels.log_t
+            first[..., 0] = 1 + shape * panels.log_t
+        if curve == "hazard":
             values = np.concatenate([log_hazard[..., None], first, second], axis=-1)
-        elif term == "survival":
+        elif curve == "survival":
             hazard = np.exp(log_hazard)[..., None]
             factors = [np.ones_like(hazard), first, first[..., i] * first[..., j] + second]
             values = panels.integral(np.concatenate(factors, axis=-1) * -hazard)
@@ -124,13 +115,15 @@ class TabulatedHazard:
         if basis is not None:
             table = self._with_eta(table, basis)
         table = table.reshape(log_hazard.size, -1)
-        if term == "area":
+        if curve == "area":  # It is the mean residual life times the survival.
             table += np.exp(level) * self._table("survival", 0.0, shape)
-        if basis is not None and not basis.proportional and term != "survival":
-            table.reshape(*log_hazard.shape, -1)[:, 0, 1] += 1 if term == "area" else -1
+        if basis is not None and not basis.proportional and curve != "survival":
+            # An area grows with the scale, and a hazard falls.
+            table.reshape(*log_hazard.shape, -1)[:, 0, 1] += 1 if curve == "area" else -1
         return table
 
     def _with_eta(self, table: Array, basis: Basis) -> Array:
+        """Derivatives in a level repeat those in the second parameter; in a scale, those in u."""
         count = basis.columns.shape[-1]
         if basis.proportional:
             first, mixed = table[..., 2:3], table[..., hessian_places(count)[1]]
@@ -157,33 +150,13 @@ def _log_mean_left(panels: Panels, hazard: Array, first: Array, second: Array) -
     return np.concatenate([np.log(left), slope, bend], axis=-1)
 
 
-_Nodes = list[tuple[float, Values]]  # Values of a parameter, each with the rows' weights on it.
-
-
-def _cells(level: Values, log_shape: Values) -> Iterator[tuple[Array | slice, _Nodes, _Nodes]]:
-    """The rows in each cell of the lattice, and how they interpolate in either parameter."""
-    for rows, levels in _cells_of(level, _LEVEL_CELL):
-        own = np.asarray(log_shape)[rows] if np.ndim(log_shape) else log_shape
-        for some, log_shapes in _cells_of(own, _SHAPE_CELL):
-            if isinstance(some, slice):
-                yield rows, levels, log_shapes
-            else:
-                kept = [(v, np.asarray(w)[some] if np.ndim(w) else w) for v, w in levels]
-                yield some if isinstance(rows, slice) else rows[some], kept, log_shapes
-
-
-def _cells_of(values: Values, width: float) -> Iterator[tuple[Array | slice, _Nodes]]:
+def _axis(values: Values, width: float, n_cells: int) -> Axis:
     """A few distinct values are their own nodes."""
     if not np.ndim(values):
-        yield slice(None), [(float(values), 1.0)]
-        return
-    values = np.nan_to_num(values, nan=1e3, posinf=1e3, neginf=-1e3)  # Those tables hold NaN.
-    if len(np.unique(values[:64])) <= len(_CHEBYSHEV) >= len(distinct := np.unique(values)):
-        for value in distinct.tolist():
-            yield np.flatnonzero(values == value), [(value, 1.0)]
-        return
-    cell = np.rint(values / width)
-    for middle in np.unique(cell).tolist():
-        rows = np.flatnonzero(cell == middle)
-        weights = _LAGRANGE @ np.vander(values[rows] / width - middle, len(_LAGRANGE), True).T
-        yield rows, list(zip((width * (middle + _CHEBYSHEV)).tolist(), weights, strict=True))
+        only = np.zeros(n_cells, np.intp)
+        return Axis(np.full((1, 1), values), np.zeros((1, 1), np.intp), only, np.ones((n_cells, 1)))
+    finite = np.nan_to_num(values, nan=1e3, posinf=1e3, neginf=-1e3)  # Those tables hold NaN.
+    glance = finite[: 5 * _ORDER]  # It spares most continuous covariates a sort.
+    if len(np.unique(glance)) <= _ORDER and (axis := exact_axis(finite[None])).nodes.size <= _ORDER:
+        return axis
+    return tiled_axis(finite, width, _ORDER)

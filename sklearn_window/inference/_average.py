@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from sklearn_window._engine.confidence import margin_of_error, survival_limits
+from sklearn_window._engine.delta import log_mean, log_survival
 from sklearn_window._estimator.duration import DurationEstimator
 from sklearn_window._estimator.inputs import as_covariates, split_arguments
 from sklearn_window._helpers.options import normal_quantile
 from sklearn_window._helpers.typing import Array, Column, Model, Rows, Table
 from sklearn_window._helpers.warn import warn, warn_once
 from sklearn_window._tools.models import unwrap, unwrap_distribution
-from sklearn_window.inference._averaging import Averaging
+from sklearn_window.inference._averaging import Averaging, Request
 from sklearn_window.inference._bands import mean_band, survival_band
 from sklearn_window.intervals._containers import as_series
 
@@ -106,7 +107,13 @@ def average_prediction(
     designs = [each[counted] for each in _designs(model, raw, settings)] or [sample.X[counted]]
     estimator._warn_extrapolation(np.vstack(designs), column, n_averages=len(designs))
     with np.errstate(all="ignore"):
-        estimate, variance = Averaging(estimator, sample.take(counted), designs, column).solve()
+        request = (
+            Request(log_mean, np.zeros(1))
+            if column is None
+            else Request(log_survival, column[:, 0])
+        )
+        averaging = Averaging(estimator, sample.take(counted), designs, request)
+        estimate, variance = averaging.estimate, averaging.variance(np.eye(len(averaging.estimate)))
         estimate = estimate if times is None else np.minimum(estimate, 1.0)  # Rounding.
         lower, upper = _limits(estimate, margin_of_error(variance, confidence), times is None)
     levels = [pd.Index(values, name=name) for name, values in settings.items()]

@@ -1,148 +1,172 @@
-"""The averages behind `average_prediction`, and their variances."""
+"""The averages behind `average_prediction` and `contrast`, and their variances.
+
+An average is `sum(weight * value)` over the rows, with the weights of `_engine.population`. It
+varies with the fit's parameters, through both factors, and with the covariates that happened to be
+sampled. The two are correlated, because a window with long durations has room for fewer rows.
+"""
 
 from dataclasses import replace
-from itertools import product
-from typing import cast
+from functools import cached_property
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from sklearn_window._engine.clusters import ENOUGH_CLUSTERS, effective_count, find_clusters
 from sklearn_window._engine.covariance import Variance
-from sklearn_window._engine.families.result import FamilyFit
-from sklearn_window._engine.families.sampling import SamplingModel
-from sklearn_window._engine.population import Average, Inclusion, Intervals, window_lengths
+from sklearn_window._engine.delta import (
+    DeltaMethod,
+    Quantity,
+    linearize,
+    log_density,
+    log_mean,
+    log_survival,
+    solve_time,
+)
+from sklearn_window._engine.population import Intervals, Population, window_lengths
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.duration import DurationEstimator
 from sklearn_window._estimator.fingerprint import Fingerprint, stored_fingerprint, take_fingerprint
-from sklearn_window._estimator.protocol import (
-    DistributionFit,
-    FitsFamily,
-    fits_family,
-    has_estimates,
-)
+from sklearn_window._estimator.protocol import FitsFamily, has_estimates
 from sklearn_window._helpers.typing import Array
 from sklearn_window._helpers.warn import collect_warnings, warn
+from sklearn_window.distributions._lattice import distinct
 
-_STEP = 1e-5  # Of central differences, in parameters of order 1.
-_MAX_REFITS = 50
+_MAX_REFITS = 50  # Their variance then has a standard error of a fifth.
 _FEW_ROWS = 30
 
 
+class Request(NamedTuple):
+    """A quantity at some arguments. With `inverse`, the times at which it takes those values."""
+
+    quantity: Quantity
+    at: Array
+    inverse: bool = False
+
+
+class _Averages(NamedTuple):
+    estimate: Array  # For each design in turn, at each argument.
+    deviations: Array  # Quantities x rows.
+    gradient: Array  # In the fit's parameters, through the values alone.
+
+
 class Averaging:
-    """The mean, or the survival at a column of `times`, for each of some design matrices."""
+    """What is requested, for each of some design matrices."""
 
     def __init__(
-        self,
-        estimator: DurationEstimator,
-        sample: Sample,
-        designs: list[Array],
-        times: Array | None,
+        self, estimator: DurationEstimator, sample: Sample, designs: list[Array], request: Request
     ) -> None:
-        self.estimator, self.times = estimator, times
+        self.estimator, self.request, self.fit = estimator, request, estimator._distribution_fit()
         self.sample = replace(sample, labels=np.arange(len(sample)))
         self.intervals = _intervals(estimator, self.sample)
-        self.designs = [each[self.intervals.rows.labels] for each in designs]
-        center = np.mean(cast(Array, sample.X), axis=0, keepdims=True)
-        self.typical = estimator._distribution_fit().distribution(center)
+        self.designs = []  # Each one's distinct rows, and every row's place among them.
+        for design in (each[self.intervals.rows.labels] for each in designs):
+            first, place = distinct(
+                [design @ np.sqrt(np.arange(2.0, design.shape[1] + 2))], len(design)
+            )
+            same = np.array_equal(design[first][place], design)
+            self.designs.append(
+                (design[first], place) if same else (design, np.arange(len(design)))
+            )
+        self.typical = self.fit.distribution(estimator._typical_row(sample))
         self.is_fitted_table = _is_fitted_table(estimator, sample)
         self.clusters = find_clusters(self.sample)
         if self.clusters.count < ENOUGH_CLUSTERS:  # Then the rows must show how covariates vary.
             self.clusters = find_clusters(replace(self.sample, window=None, subject=None))
-
-    def solve(self) -> tuple[Array, Variance]:
-        estimator, averages = self.estimator, self._averages(self.estimator, self.intervals)
-        estimate, fit = _estimates(averages), estimator._distribution_fit()
-        _warn_uneven(self.intervals.rows, averages[0].weights)
-        unknown = Variance(np.full(len(estimate), np.nan))
-        if not np.isfinite(estimate).all():
+        self.is_linearized = isinstance(self.fit, DeltaMethod)
+        seen, self.seen_gradients = self._inclusion(estimator, self.is_linearized)
+        self.population = Population(self.intervals, seen)
+        self.averages = self._averages(self.fit, self.population, self.is_linearized)
+        self.estimate = self.averages.estimate
+        _warn_uneven(self.intervals.rows, self.population.weights)
+        if not np.isfinite(self.estimate).all():
             warn(
                 "The fitted distribution has no mean, or the data do not reach far enough for "
                 "this average. Ask for the survival at times that the data cover."
             )
-        if not has_estimates(estimator):
-            name = type(estimator).__name__
+
+    def _inclusion(self, fitted: DurationEstimator, derive: bool) -> Any:
+        fit, sampling = fitted._distribution_fit(), fitted._fitted_sampling()
+        return self.intervals.inclusion(sampling, fit, self.typical, derive)
+
+    def _averages(self, fit: Any, population: Population, derive: bool) -> _Averages:
+        estimates, deviations, gradients = [], [], []
+        for design, place in self.designs:
+            weight = np.bincount(place, population.own * population.weights, len(design))
+            for at in self.request.at:
+                time, scale = at, 1.0
+                if self.request.inverse:
+                    time, scale = self._quantile(fit, design, weight, at)
+                log, gradient, _ = linearize(
+                    fit, design, self.request.quantity, np.full(len(design), time), derive
+                )
+                values = np.exp(log)
+                average = weight @ values
+                estimates.append(time if self.request.inverse else average)
+                deviations.append(scale * (values - average)[place])
+                gradients.append(
+                    scale * (weight * values) @ np.where(values[:, None] > 0, gradient, 0)
+                )
+        return _Averages(np.array(estimates), np.array(deviations), np.array(gradients))
+
+    def _quantile(
+        self, fit: Any, design: Array, weight: Array, survival: float
+    ) -> tuple[float, float]:
+        """The time at which the average survival falls to a level, and one over its slope there."""
+
+        def curves(log_t: Array) -> tuple[Array, Array]:
+            times = np.full(len(design), np.exp(log_t[0]))
+            logs = (
+                linearize(fit, design, each, times, False).value
+                for each in (log_survival, log_density)
+            )
+            averages = np.log([[weight @ np.exp(log)] for log in logs])
+            return averages[0], averages[1]
+
+        start = np.log(np.ravel(self.typical.isf(survival)))
+        log_t = solve_time(curves, np.log([survival]), np.nan_to_num(start, posinf=0, neginf=0))
+        return float(np.exp(log_t[0])), float(np.exp(-curves(log_t)[1][0]))
+
+    def variance(self, combinations: Array) -> Variance:
+        """Of `combinations @ estimate`."""
+        unknown = Variance(np.full(len(combinations), np.nan))
+        if not has_estimates(self.estimator):
+            name = type(self.estimator).__name__
             warn(f"{name} has no standard errors, so the confidence limits are NaN.")
-            return estimate, unknown
-        if fits_family(estimator) and isinstance(fit, FamilyFit):
-            return estimate, self._linearized_variance(estimator, fit, averages)
-        return estimate, self._jackknife_variance() if np.isfinite(estimate).any() else unknown
+            return unknown
+        if self.is_linearized:
+            return self._linearized_variance(cast(DeltaMethod, self.fit), combinations)
+        if not np.isfinite(self.estimate).any():
+            return unknown
+        n_groups = len(self._left_out)
+        spread = np.var(_combined(combinations, self._left_out.T), axis=1)
+        return Variance((n_groups - 1) * spread, lambda: n_groups - 1)
 
-    def _inclusion(self, fit: DistributionFit, sampling: SamplingModel) -> Inclusion:
-        dist = fit.distribution(self.intervals.rows.X)
-        return self.intervals.inclusion(sampling, dist, self.typical)
-
-    def _values(self, fit: DistributionFit, design: Array) -> Array:
-        """Quantities x rows."""
-        dist = fit.distribution(design)
-        return np.atleast_2d(dist.mean() if self.times is None else dist.sf(self.times))
-
-    def _averages(self, fitted: DurationEstimator, intervals: Intervals) -> list[Average]:
-        fit = fitted._distribution_fit()
-        seen = self._inclusion(fit, fitted._fitted_sampling())
-        return [Average(intervals, seen, self._values(fit, design)) for design in self.designs]
-
-    def _by_cluster(self, values: Array, rows: Sample) -> Array:
-        by_row = np.zeros((len(values), len(self.sample)))
-        by_row[:, rows.labels] = values
-        return self.clusters.totals(by_row)
-
-    def _linearized_variance(
-        self, estimator: FitsFamily, fit: FamilyFit, averages: list[Average]
-    ) -> Variance:
-        """That from the parameters, that from the covariates, and their correlation.
-
-        The two are correlated because a window with long durations has room for fewer rows.
-        """
+    def _linearized_variance(self, fit: DeltaMethod, combinations: Array) -> Variance:
         if fit.vcov is None:
-            return Variance(np.full(len(_estimates(averages)), np.inf))
-        seen, copies = self._inclusion(fit, estimator._fitted_sampling()), self.clusters.copies
-        influence = np.vstack([each.influence(seen) for each in averages])
-        moves = self._by_cluster(influence, self.intervals.rows)
+            return Variance(np.full(len(combinations), np.inf))
+        deviations, copies = _combined(combinations, self.averages.deviations), self.clusters.copies
+        rows = self.clusters.take(self.intervals.rows.labels)
+        moves = rows.totals(self.population.influence(deviations))
         squares, dof = moves**2 @ copies, max(self.clusters.effective_count - 1, 1.0)
         covariates = Variance(squares * (dof + 1) / dof, lambda: dof)
-        gradient = self._gradient(fit, averages)
-        if not self.is_fitted_table:
-            return fit.vcov.variance_of(gradient).plus(covariates)
-        problem = estimator._problem(self.sample)
-        inverse = fit.vcov.covariance if fit.vcov.observed is None else fit.vcov.observed
-        scores = gradient @ inverse @ problem.objective.scores(fit.point)
-        others = self._by_cluster(scores, problem.sample)
+        gradient = _combined(combinations, self.averages.gradient)
+        gradient = gradient + self.population.gradient(deviations, self.seen_gradients)
+        if not (self.is_fitted_table and squares.any()):
+            return fit.variance_of(gradient).plus(covariates)
+        others = cast(FitsFamily, self.estimator)._moves(self.sample, gradient, self.clusters)
         correlation = (moves * others) @ copies / np.sqrt(squares * (others**2 @ copies))
-        return fit.vcov.variance_of(gradient).plus(covariates, correlation)
+        return fit.variance_of(gradient).plus(covariates, correlation)
 
-    def _gradient(self, fit: FamilyFit, averages: list[Average]) -> Array:
-        """Of the averages in `fit.point`.
-
-        A slope acts on a row as its intercept does, times a covariate, so only the intercepts are
-        differenced. The weights have the observed covariates, and the values those of the design.
-        """
-        layout, rows, sampling = fit.layout, self.intervals.rows, self.estimator._fitted_sampling()
-        own = [fit.estimates.names.index(each.name) for each in sampling.parameters]
-        found = np.zeros((len(averages), len(averages[0].estimate), len(fit.point)))
-        owner, column = np.array(layout.owner), np.array(layout.column)
-        for j, sign in product(range(layout.n_values), (1, -1)):
-            step = sign * _STEP * (np.arange(len(fit.point)) == j)
-            moved, values = fit.at(fit.point + step), fit.estimates.values + fit.jacobian @ step
-            seen = self._inclusion(moved, sampling.at(values[own]))
-            slopes, factor = np.flatnonzero(owner == j), sign * rows.weight / (2 * _STEP)
-            for total, average, design in zip(found, averages, self.designs, strict=True):
-                changes = average.influence(seen), average.weights * self._values(moved, design)
-                for change, X in zip(changes, (rows.X, design), strict=True):
-                    total[:, j] += change @ factor
-                    if len(slopes):
-                        Z = fit.standardized(X)[:, column[slopes]]
-                        total[:, layout.n_values + slopes] += (change * factor) @ Z
-        return found.reshape(-1, len(fit.point))
-
-    def _jackknife_variance(self) -> Variance:
-        """From refits that each leave out one group of clusters."""
+    @cached_property
+    def _left_out(self) -> Array:
+        """The estimates of refits that each leave out one group of clusters."""
         if not self.is_fitted_table:
             raise ValueError(
                 f"The confidence interval of a {type(self.estimator).__name__}'s average needs "
                 "refits, but these are not the rows that it was fitted to. Fit it to these rows."
             )
         clusters, rows = self.clusters, self.intervals.rows
-        n_groups, found = int(min(clusters.count, _MAX_REFITS)), []
+        n_groups, estimates = int(min(clusters.count, _MAX_REFITS)), []
         # A row with a count may stand for several clusters, which are dealt out one by one.
         order = np.random.default_rng(0).permutation(len(clusters.copies))
         dealt, gone = np.cumsum(clusters.copies[order]), np.zeros(len(order))
@@ -154,12 +178,16 @@ class Averaging:
             with collect_warnings():
                 fitted = self.estimator._refit(replace(self.sample, weight=weight).take(weight > 0))
             intervals = replace(self.intervals, rows=replace(rows, weight=weight[rows.labels]))
-            found.append(_estimates(self._averages(fitted, intervals)))
-        return Variance((n_groups - 1) * np.var(found, axis=0), lambda: n_groups - 1)
+            population = Population(intervals, self._inclusion(fitted, False)[0])
+            estimates.append(self._averages(fitted._distribution_fit(), population, False).estimate)
+        return np.array(estimates)
 
 
-def _estimates(averages: list[Average]) -> Array:
-    return np.concatenate([each.estimate for each in averages])
+def _combined(combinations: Array, values: Array) -> Array:
+    """`combinations @ values`, in which a value that is not finite spoils only its own."""
+    finite = np.isfinite(values).all(axis=1)
+    combined = combinations[:, finite] @ values[finite]
+    return np.where(combinations[:, ~finite].any(axis=1)[:, None], np.nan, combined)
 
 
 def _is_fitted_table(estimator: DurationEstimator, sample: Sample) -> bool:
@@ -184,7 +212,7 @@ def _intervals(estimator: DurationEstimator, sample: Sample) -> Intervals:
     running, sampling = sample.running, estimator._fitted_sampling()
     if sampling.onsets.unrestricted:
         keep, running = keep & ~sample.ageless, np.zeros(len(sample), bool)
-    elif not (sampling.onsets.rate or np.isfinite(fit.distribution(sample.X).mean()).all()):
+    elif not (sampling.onsets.rate or _has_means(fit, sample)):
         keep &= ~running  # Their length bias cannot be undone without the mean.
     if not keep.any():
         raise ValueError(
@@ -195,6 +223,14 @@ def _intervals(estimator: DurationEstimator, sample: Sample) -> Intervals:
     if length is None or (sample.window is None and getattr(estimator, "intervals", "") == "first"):
         return Intervals(sample.take(keep), running[keep], None)
     return Intervals(sample.take(keep), running[keep], length[keep])
+
+
+def _has_means(fit: Any, sample: Sample) -> bool:
+    if not sample.running.any():
+        return True
+    return bool(
+        np.isfinite(linearize(fit, sample.X, log_mean, np.zeros(len(sample)), False).value).all()
+    )
 
 
 def _warn_uneven(rows: Sample, weights: Array) -> None:

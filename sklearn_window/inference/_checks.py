@@ -11,23 +11,22 @@ from scipy import stats
 from sklearn.base import clone
 
 from sklearn_window._engine.clusters import find_clusters
-from sklearn_window._engine.covariance import observed_covariance
-from sklearn_window._engine.families.fit import Problem
+from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.families.result import FamilyFit
+from sklearn_window._engine.model import conclude
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.features import _named_frame
 from sklearn_window._estimator.protocol import (
     Estimator,
     FitsDistribution,
     FitsFamily,
-    family_part,
     fits_distribution,
     fits_family,
     has_likelihood,
 )
 from sklearn_window._helpers.typing import Array, Column, Model, Rows, Seed, Table
 from sklearn_window._helpers.warn import collect_warnings, warn_once
-from sklearn_window._tools.models import Data, options_named, unwrap
+from sklearn_window._tools.models import Data, unwrap
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.inference._bootstrap import bootstrap
 from sklearn_window.inference._hypotheses import rao_scott_pvalue, wald_test
@@ -113,13 +112,13 @@ def stationarity_test(
     fitted, sample = unwrap(model)[0], data.as_fitted(model)
     sample = sample.take(sample.weight > 0)
     _require_testable(fitted)
-    problem = fitted._problem(sample) if fits_family(fitted) else None
-    _require_both_groups(sample if problem is None else problem.sample)
+    likelihood = fitted._likelihood(sample) if fits_family(fitted) else None
+    _require_both_groups(sample if likelihood is None else likelihood.sample)
     # A smoothing penalty would be chosen anew in each group, so the fits would not be nested.
-    if problem is None or options_named(fitted, "smoothing"):
+    if not isinstance(likelihood, Objective) or likelihood.model.is_smooth:
         found = _test_time_ratio(fitted, replace(data, X=unwrap(model, data.X)[1]), sample)
     else:
-        found = _test_separate_fits(problem, family_part(cast(FitsFamily, fitted)))
+        found = _test_separate_fits(likelihood, cast(FitsFamily, fitted)._parametric_fit())
     _warn_other_failures(fitted, sample)
     return found
 
@@ -200,21 +199,25 @@ def _null_space(vectors: Array) -> Array:
     return axes[:, strengths < 1e-9] / unit[:, None]
 
 
-def _test_separate_fits(problem: Problem, whole: FamilyFit) -> CheckResult:
-    rows, names = problem.sample, whole.estimates.names
-    scores, df = problem.objective.scores(whole.point), len(whole.point)
+def _test_separate_fits(objective: Objective, whole: FamilyFit) -> CheckResult:
+    rows, names = objective.sample, whole.estimates.names
+    scores, df = objective.row_scores(whole.point).scores(), len(whole.point)
     estimates = {"all": whole.estimates.natural}
-    gain = float(whole.point @ problem.objective.penalty @ whole.point / 2 - whole.log_likelihood)
+    gain = float(whole.point @ objective.penalty @ whole.point / 2 - whole.log_likelihood)
     for name, chosen in ("running", rows.running), ("started", ~rows.running):
-        part, unknown = replace(problem, sample=rows.take(chosen)), np.empty((len(scores), 0))
-        if _rank(part.sample.X) < _rank(rows.X):
-            part, unknown = _with_slight_ridge(part), _null_space(scores[:, chosen].astype(float))
-        found = part.search()
+        model, own, unknown = objective.model, rows.take(chosen), np.empty((len(scores), 0))
+        if _rank(own.X) < _rank(rows.X):
+            # Coefficients that these rows do not identify stay at zero, and the maximum is the
+            # same.
+            model = model.with_effects(alpha=max(model.effects.alpha, 1e-9))
+            unknown = _null_space(scores[:, chosen])
+        part, found = model.solve(own)
         gain, df = gain + found.value, df - unknown.shape[1]
         # A supremum at infinity leaves no estimate to show, but still serves the test.
         estimates[name] = np.full(len(names), np.nan)
         with collect_warnings(), suppress(NoEstimateError):
-            values = part.report(part.diagnose(found), observed_covariance(found)).estimates.natural
+            fitted = conclude(part, part.model.diagnose(part, found), "observed")
+            values = fitted.result.estimates.natural
             size = np.outer(np.abs(whole.jacobian).sum(axis=1), np.abs(unknown).max(axis=0))
             identified = np.all(np.abs(whole.jacobian @ unknown) <= 1e-5 * size, axis=1)
             estimates[name] = np.where(identified, values, np.nan)
@@ -225,13 +228,6 @@ def _test_separate_fits(problem: Problem, whole: FamilyFit) -> CheckResult:
     if whole.estimates.vcov.kind != "observed":
         pvalue = rao_scott_pvalue(statistic, df, *_design_effects(scores, rows, df))
     return CheckResult(statistic, pvalue, pd.DataFrame(estimates, names))
-
-
-def _with_slight_ridge(problem: Problem) -> Problem:
-    """Coefficients that these rows do not identify stay at zero, and the maximum is the same."""
-    strategy = copy(problem.strategy)
-    strategy.effects = strategy.effects._replace(alpha=max(strategy.effects.alpha, 1e-9))
-    return replace(problem, strategy=strategy)
 
 
 def _design_effects(scores: Array, rows: Sample, df: int) -> tuple[Array, float]:

@@ -2,32 +2,33 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from sklearn_window._engine.checks.moments import Finding
 from sklearn_window._engine.clusters import ENOUGH_CLUSTERS
-from sklearn_window._engine.families.fit import Problem
-from sklearn_window._engine.families.simulate import simulate
-from sklearn_window._engine.mixed.fit import SD, fit_mixed
+from sklearn_window._engine.families.sampling import SamplingModel
+from sklearn_window._engine.mixed.marginal import SD, Marginal
+from sklearn_window._engine.mixed.model import RandomEffectModel
 from sklearn_window._engine.mixed.openings import opening_moves
-from sklearn_window._engine.mixed.profile import MixedProfile
 from sklearn_window._engine.mixed.result import MixedFit
-from sklearn_window._engine.mixed.scores import sequential_scores
-from sklearn_window._engine.mixed.subjects import Subjects
+from sklearn_window._engine.model import Fitted, Model
 from sklearn_window._engine.sample import Sample
+from sklearn_window._estimator.base import WindowEstimator
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.family import FamilyEstimator
 from sklearn_window._estimator.inputs import require_lined_up
+from sklearn_window._estimator.model import ModelEstimator
 from sklearn_window._estimator.protocol import Traits
 from sklearn_window._helpers.typing import Array, Column, Rows, Table
 from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions import Distribution
 from sklearn_window.intervals._refusals import show
 from sklearn_window.intervals._table import as_frame
-from sklearn_window.parametric._extrapolation import WarnsBeyondData
-from sklearn_window.parametric._members import FamilyWrapper, member_of, warn_bounds
+from sklearn_window.parametric._members import FamilyWrapper, warn_bounds
 
 # A bias of this many standard errors leaves 95% confidence intervals a coverage of 0.92.
 _TOLERATED = 0.5
@@ -39,7 +40,7 @@ class _NamedSample(Sample):
 
 
 @documented
-class WindowMixedEffects(WarnsBeyondData, FamilyWrapper):
+class WindowMixedEffects(FamilyWrapper, ModelEstimator):
     """A family with a normal random effect of each subject on its log scale.
 
     This is an accelerated failure time model with a random intercept. All durations of one
@@ -126,45 +127,32 @@ class WindowMixedEffects(WarnsBeyondData, FamilyWrapper):
     def _traits(self) -> Traits:
         return super()._traits()._replace(subject_effects=True)
 
-    def _profile(self, sample: Sample) -> MixedProfile:
-        return MixedProfile(self._pooled(sample), self._result)
-
-    def _simulate(self, sample: Sample, rng: np.random.Generator) -> Sample:
-        subjects = Subjects.of(sample)
-        effects = rng.normal(0, self._result.sd, len(subjects))[subjects.of_row]
-        return simulate(self._fitted_sampling(), self._result.given(sample.X, effects), sample, rng)
-
     def _read_table(self, y: Table) -> Sample:
         sample, frame = super()._read_table(y), as_frame(y)
         ids = next((frame[name] for name in ("subject", "window") if name in frame), frame.index)
         return _NamedSample(**vars(sample), ids=ids.to_numpy())
 
-    def _pooled(self, sample: Sample) -> Problem:
-        family = self._family()
-        if family._ratio_name("") != "time ratio":
+    def _model(self, reader: WindowEstimator, sampling: SamplingModel) -> Model:
+        inner = self._family()._model(reader, sampling)
+        if len({family.ratio for family in inner.families}) > 1:
             raise ValueError(
-                f"family={family!r} is a proportional hazards model, but the random effect is a "
-                "time ratio. Give the family covariates='scale', or use GapTimeCox for a frailty."
+                f"family={self.family!r} has time ratios for some causes and hazard ratios for "
+                "others. One random effect cannot be both, since a longer time is a lower hazard. "
+                "Give every cause WindowSpline(covariates='hazard'), or none."
             )
-        return member_of(self, family)._problem(sample)
+        return RandomEffectModel(inner)
 
-    def _fit(self, sample: Sample) -> Problem:
-        problem = self._pooled(sample)
-        rows = problem.sample
-        fit = self._result = fit_mixed(problem, self.covariance, getattr(rows, "ids", rows.labels))
-        typical = fit.typical
-        n_parameters = len(fit.estimates.names) - typical.shrinkage
-        self._name_likelihood(typical.log_likelihood, rows.weight.sum(), n_parameters)
-        self.coef_, self.covariance_type_ = typical.coef, fit.estimates.vcov.kind
-        self.converged_, self.n_iter_ = typical.converged, typical.n_iter
-        self.counts_ = rows.counts()
-        self._note_ages({"": problem})
-        return problem
+    def _keep(self, fitted: Fitted) -> None:
+        self.coef_ = fitted.result.typical.coef
+        super()._keep(fitted)
 
-    def _review(self, sample: Sample) -> None:
-        super()._review(sample)
-        problem = self._pooled(sample)
-        subjects = Subjects.of(problem.sample)
+    def _findings(self, sample: Sample, solved: Any) -> dict[str, Finding]:
+        marginal = solved or self._likelihood(sample)
+        self._warn_subjects(marginal)
+        return super()._findings(sample, marginal)
+
+    def _warn_subjects(self, marginal: Marginal) -> None:
+        subjects = marginal.subjects
         if subjects.are_single:
             warn(
                 "No subject has more than one interval, so the random effects are not identified "
@@ -178,12 +166,12 @@ class WindowMixedEffects(WarnsBeyondData, FamilyWrapper):
                 "fit the family alone, with the subject as a covariate in X."
             )
         else:
-            self._warn_openings(problem)
+            self._warn_openings(marginal)
 
-    def _warn_openings(self, problem: Problem) -> None:
+    def _warn_openings(self, marginal: Marginal) -> None:
         found = self._result.estimates
         with np.errstate(all="ignore"):
-            moves = opening_moves(problem, self._result) / np.sqrt(found.variance.value)
+            moves = opening_moves(marginal, self._result) / np.sqrt(found.variance.value)
         worst = int(np.argmax(np.nan_to_num(np.abs(moves))))
         if abs(moves[worst]) > _TOLERATED:
             warn(
@@ -194,9 +182,6 @@ class WindowMixedEffects(WarnsBeyondData, FamilyWrapper):
                 "more or longer windows of each subject, joined by a column 'subject', or fit the "
                 "family alone for the distribution of all intervals."
             )
-
-    def _row_scores(self, sample: Sample) -> Array:
-        return sequential_scores(self._result, sample, self._fitted_sampling())
 
     def summary(self, confidence: float = 0.95) -> pd.DataFrame:
         """The estimates with their standard errors and confidence intervals.
@@ -214,7 +199,7 @@ class WindowMixedEffects(WarnsBeyondData, FamilyWrapper):
         """
         table, fit = super().summary(confidence), self._result
         table.loc[SD, ["lower", "upper"]] = fit.variation.limits(fit.sd, confidence)
-        warn_bounds(fit.typical)
+        warn_bounds(*fit.leaves)
         return table
 
     @property

@@ -8,19 +8,16 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._engine.families.alternating import (
-    AlternatingFit,
-    alternating_profile,
-    fit_alternating,
-)
-from sklearn_window._engine.families.alternating_windows import simulate_windows
-from sklearn_window._engine.families.fit import Problem
-from sklearn_window._engine.families.profiles import ModelProfile
+from sklearn_window._engine.families.alternating import AlternatingFit, AlternatingModel
 from sklearn_window._engine.families.result import FamilyFit
+from sklearn_window._engine.families.sampling import SamplingModel
+from sklearn_window._engine.model import Model
 from sklearn_window._engine.sample import Sample
+from sklearn_window._estimator.base import WindowEstimator
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.family import FamilyEstimator
 from sklearn_window._estimator.frames import read_period, warn_merged_runs
+from sklearn_window._estimator.model import ModelEstimator
 from sklearn_window._estimator.protocol import DistributionFit, Traits
 from sklearn_window._helpers.options import check_choice
 from sklearn_window._helpers.typing import Array, Table
@@ -30,14 +27,13 @@ from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.intervals._refusals import refuse, refuse_fractions
 from sklearn_window.intervals._table import as_frame, read_table
 from sklearn_window.parametric._counts import CountRegression
-from sklearn_window.parametric._extrapolation import WarnsBeyondData
-from sklearn_window.parametric._members import checked_family, member_of, warn_bounds
+from sklearn_window.parametric._members import checked_family, warn_bounds
 
 _BOTH = "from_signal(state=None), or from_spans with state= and, if need be, fill_state="
 
 
 @documented
-class WindowAlternating(WarnsBeyondData):
+class WindowAlternating(ModelEstimator):
     """The distributions of both states of a stationary alternating process, by the full likelihood.
 
     A window opens in a state with a probability proportional to that state's mean. Separate fits
@@ -88,6 +84,7 @@ class WindowAlternating(WarnsBeyondData):
     checks_ : DataFrame
         The tests of the model's assumptions: `pvalue`, `failed` and `advice`.
     converged_ : bool
+    n_iter_ : int
 
     See Also
     --------
@@ -178,13 +175,13 @@ class WindowAlternating(WarnsBeyondData):
         refuse(sample, state < 0, "state", frame["state"].array, f"Use one of {self.states_}.")
         return replace(sample, state=state.astype(np.int8))
 
-    def _part(self, state: Hashable, rows: Sample) -> Problem:
+    def _member(self, state: Hashable) -> FamilyEstimator:
         given = self.families
         if isinstance(given, Mapping):
             if state not in given:
                 raise ValueError(f"families lacks the state {state!r}. Give it {self.states_}.")
             given = given[state]
-        member = member_of(self, checked_family(given, f"The family of the state {state!r}"))
+        member = checked_family(given, f"The family of the state {state!r}")
         if (member.intervals, member.covariance) != ("all", "auto"):
             raise ValueError(
                 f"families gives {member!r} for the state {state!r}, but intervals and covariance "
@@ -196,15 +193,11 @@ class WindowAlternating(WarnsBeyondData):
                 "opening in a state holds only for a stationary process. With onset_trend, fit "
                 "each state alone."
             )
-        if period := self._period():
-            member.resolution = period
-        return member._problem(replace(rows.without_places(), window=None, subject=None))
+        return member
 
-    def _parts(self, sample: Sample) -> list[Problem]:
-        return [
-            self._part(state, sample.take(np.asarray(sample.state == code)))
-            for code, state in enumerate(self.states_)
-        ]
+    def _model(self, reader: WindowEstimator, sampling: SamplingModel) -> Model:
+        members = [self._member(state)._model(reader, sampling) for state in self.states_]
+        return AlternatingModel(members, list(map(str, self.states_)))
 
     def _traits(self) -> Traits:
         return super()._traits()._replace(recall_errors=not self._counts_steps())
@@ -212,14 +205,7 @@ class WindowAlternating(WarnsBeyondData):
     def _rows_used(self, sample: Sample) -> Array | None:
         return sample.among_first(2) if self.intervals == "first_two" else None
 
-    def _profile(self, sample: Sample) -> ModelProfile:
-        rows = sample.first_in_window(2) if self.intervals == "first_two" else sample
-        return alternating_profile(self._parts(rows), rows, self._result, self._described())
-
-    def _simulate(self, sample: Sample, rng: np.random.Generator) -> Sample:
-        return simulate_windows(self._result, self._sampling(), sample, rng)
-
-    def _fit(self, sample: Sample) -> None:
+    def _prepared(self, sample: Sample) -> tuple[Sample, SamplingModel]:
         check_choice("intervals", self.intervals, ("all", "first_two"))
         if self.state is not None and self.state not in self.states_:
             raise ValueError(
@@ -232,16 +218,7 @@ class WindowAlternating(WarnsBeyondData):
             raise NoEstimateError(
                 f"No row is lc or dc, so no window's first state is known. Use {_BOTH}."
             )
-        parts, names = self._parts(sample), list(map(str, self.states_))
-        fit = fit_alternating(parts, sample, names, self.covariance)
-        self._note_ages(dict(zip(names, parts, strict=True)))
-        self._result, first = fit, fit.members[0]
-        self._name_likelihood(first.log_likelihood, sample.weight.sum(), len(fit.estimates.names))
-        self.covariance_type_, self.converged_ = (
-            fit.estimates.vcov.kind,
-            all(m.converged for m in fit.members),
-        )
-        self.counts_ = sample.counts()
+        return sample, self._sampling()
 
     def _review(self, sample: Sample) -> None:
         if period := self._period():
@@ -294,16 +271,12 @@ class WindowAlternating(WarnsBeyondData):
     def _reported_fits(self) -> dict[str, DistributionFit]:
         return {str(s): m for s, m in zip(self.states_, self._result.members, strict=True)}
 
+    def _predicting_places(self) -> slice:
+        size = len(self._result.members[0].point)
+        return slice(size, None) if self._described() else slice(size)
+
     def _described(self) -> int:
         return 0 if self.state is None else self.states_.index(self.state)
-
-    def _row_scores(self, sample: Sample) -> Array:
-        scores = np.empty(len(sample))
-        for code, member in enumerate(self._result.members):
-            held = np.asarray(sample.state == code)
-            rows = sample.take(held)
-            scores[held] = self._sampling().row_log_likelihoods(member.distribution(rows.X), rows)
-        return scores
 
 
 def _mean_error(member: FamilyFit, rows: Sample) -> float:

@@ -1,6 +1,5 @@
 """Maximum likelihood for the named families."""
 
-from sklearn_window._engine.families.strategy import FlexibleStrategy, Strategy
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.family import FamilyEstimator
 from sklearn_window.distributions import (
@@ -246,9 +245,6 @@ class WindowGeneralizedGamma(FamilyEstimator):
     """
 
     _family = GeneralizedGamma
-
-    def _strategy(self) -> Strategy:
-        return FlexibleStrategy(GeneralizedGamma)
 
     @property
     def q_(self) -> float:

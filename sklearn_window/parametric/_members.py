@@ -1,10 +1,9 @@
 """A family's estimator as a part of a larger model."""
 
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import clone
 
 from sklearn_window._engine.families.result import FamilyFit
 from sklearn_window._engine.families.sampling import SamplingModel
-from sklearn_window._engine.families.strategy import FlexibleStrategy, Strategy
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.duration import DurationEstimator
 from sklearn_window._estimator.family import FamilyEstimator
@@ -27,10 +26,8 @@ _DEFAULTS = {
 
 def read_member(member: object, option: str, owner: FamilyEstimator) -> DurationModel:
     """The family of an estimator that serves only to name it."""
-    strategy = member._strategy() if isinstance(member, FamilyEstimator) else None
-    if strategy is None or not (
-        type(strategy) is Strategy or isinstance(strategy, FlexibleStrategy)
-    ):
+    model = member._bare_model() if isinstance(member, FamilyEstimator) else None
+    if model is None or not model.is_single:
         raise ValueError(
             f"{option} holds {member!r}, which is not a single family. Give an estimator such as "
             "WindowLogNormal(), WindowWeibull() or WindowFamily(scipy.stats.invgauss)."
@@ -42,7 +39,7 @@ def read_member(member: object, option: str, owner: FamilyEstimator) -> Duration
             if name in owner.get_params(deep=False):
                 remedy = f"Give it to {type(owner).__name__} itself"
             raise ValueError(f"{option} holds {member!r}, whose {name} would be ignored. {remedy}.")
-    return strategy.family
+    return model.family
 
 
 def checked_family(family: object, where: str) -> FamilyEstimator:
@@ -57,15 +54,6 @@ def checked_family(family: object, where: str) -> FamilyEstimator:
     if family.formula is not None:
         raise ValueError(f"{where} has a formula. Give that to the outer estimator instead.")
     return family
-
-
-def member_of(owner: BaseEstimator, family: FamilyEstimator) -> FamilyEstimator:
-    """An unfitted copy of `family` that knows the covariates that `owner` has just been given."""
-    member: FamilyEstimator = clone(family)
-    own = owner.get_params(deep=False)
-    for name in vars(owner).keys() - {*own, "_result"}:
-        member.__dict__[name] = vars(owner)[name]
-    return member
 
 
 class FamilyWrapper(DurationEstimator):
@@ -85,6 +73,12 @@ class FamilyWrapper(DurationEstimator):
     def covariance(self) -> str:
         """That of `family`, where it is set."""
         return self._family().covariance
+
+    def _settings(self) -> FamilyEstimator:
+        return self._family()
+
+    def _prepared(self, sample: Sample) -> tuple[Sample, SamplingModel]:
+        return self._family()._prepared(sample)
 
     def _sampling(self) -> SamplingModel:
         return self._family()._sampling()

@@ -5,17 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 from sklearn.base import clone
 
-from sklearn_window._engine.families.mixtures import MixtureStrategy, memberships, weight_effects
-from sklearn_window._engine.families.strategy import Strategy
+from sklearn_window._engine.families.layout import Effects
+from sklearn_window._engine.families.mixtures import MixtureModel, memberships, mixture
+from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.sample import Sample
+from sklearn_window._estimator.base import WindowEstimator
 from sklearn_window._estimator.docs import documented
-from sklearn_window._estimator.family import FamilyEstimator, read_effects
+from sklearn_window._estimator.family import FamilyEstimator
 from sklearn_window._estimator.features import matrix_columns
 from sklearn_window._estimator.protocol import Traits
 from sklearn_window._helpers.options import check_count
 from sklearn_window._helpers.typing import Array, Rows, Seed, Table
 from sklearn_window.distributions import Distribution, Mixture
-from sklearn_window.distributions._mixture_model import MixtureModel
 from sklearn_window.parametric._members import read_member
 
 _MAX_COMPONENTS = 6
@@ -109,7 +110,7 @@ class WindowMixture(FamilyEstimator):
         self.formula = formula
         self.weight_features = weight_features
 
-    def _strategy(self) -> MixtureStrategy:
+    def _family_model(self, sampling: SamplingModel, effects: Effects) -> MixtureModel:
         given = self.families
         if not (isinstance(given, list | tuple) and 2 <= len(given) <= _MAX_COMPONENTS):
             raise ValueError(
@@ -125,21 +126,19 @@ class WindowMixture(FamilyEstimator):
                 "other, and take no resolution."
             )
         n_starts = check_count("n_starts", self.n_starts, 1, _MAX_STARTS)
-        return MixtureStrategy(MixtureModel(families), n_starts, self.random_state)
+        return mixture(families, sampling, effects, n_starts, self.random_state)
 
-    def _with_effects(self, strategy: Strategy) -> Strategy:
-        assert isinstance(strategy, MixtureStrategy)
-        columns = matrix_columns(self, self.weight_features, "weight_features")
-        strategy.effects = weight_effects(strategy.family, columns, read_effects(self).alpha)
-        return strategy
+    def _effects_in(self, reader: WindowEstimator) -> Effects:
+        columns = matrix_columns(reader, self.weight_features, "weight_features")
+        return super()._effects_in(reader)._replace(shaped=columns)
 
     def _read_table(self, y: Table) -> Sample:
-        if self._strategy().family._continuous:
+        if self._bare_model().family._continuous:
             return super()._read_table(y)
         return clone(self.families[0]).set_params(onset_trend=self.onset_trend)._read_table(y)
 
     def _traits(self) -> Traits:
-        return super()._traits()._replace(recall_errors=self._strategy().family._continuous)
+        return super()._traits()._replace(recall_errors=self._bare_model().family._continuous)
 
     def _review(self, sample: Sample) -> None:
         if self._distribution_fit().family._continuous:

@@ -2,7 +2,9 @@
 
 import pandas as pd
 
-from sklearn_window._engine.families.phases import PhaseStrategy
+from sklearn_window._engine.families.layout import Effects
+from sklearn_window._engine.families.phases import PhaseModel
+from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.family import FamilyEstimator
 from sklearn_window._helpers.options import check_count
@@ -88,10 +90,10 @@ class WindowPhaseType(FamilyEstimator):
         self.onset_trend = onset_trend
         self.formula = formula
 
-    def _strategy(self) -> PhaseStrategy:
+    def _family_model(self, sampling: SamplingModel, effects: Effects) -> PhaseModel:
         n_phases = check_count("n_phases", self.n_phases, 1, _MAX_PHASES)
         n_starts = check_count("n_starts", self.n_starts, 1, _MAX_STARTS)
-        return PhaseStrategy(n_phases, n_starts, self.random_state)
+        return PhaseModel(Coxian, sampling, effects, n_phases, n_starts, self.random_state)
 
     def summary(self, confidence: float = 0.95) -> pd.DataFrame:
         """`estimate se lower upper` by parameter. Warns if the fit lies on a bound.

@@ -5,22 +5,25 @@ from collections.abc import Sequence
 
 from scipy.stats import rv_continuous
 
+from sklearn_window._engine.families.layout import Effects
+from sklearn_window._engine.families.model import FamilyModel
 from sklearn_window._engine.families.objective import Objective
-from sklearn_window._engine.families.strategy import Diagnosis, FlexibleStrategy, Strategy
+from sklearn_window._engine.families.sampling import SamplingModel
+from sklearn_window._engine.model import Diagnosis
 from sklearn_window._engine.newton import Maximum
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.family import FamilyEstimator
 from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions._scipy import require_scipy_family
-from sklearn_window.distributions._scipy_model import SciPyModel
+from sklearn_window.distributions._scipy_family import SciPyFamily
 
 
-class _SciPyStrategy(FlexibleStrategy):
-    family: SciPyModel
+class _SciPyModel(FamilyModel):
+    family: SciPyFamily
 
-    def diagnose(self, objective: Objective, found: Maximum, names: list[str]) -> Diagnosis:
-        diagnosis = super().diagnose(objective, found, names)
-        shapes = list(self.shapes(found.point[objective.layout.shapes]))
+    def diagnose_family(self, objective: Objective, maximum: Maximum) -> Diagnosis:
+        diagnosis = super().diagnose_family(objective, maximum)
+        shapes = list(self.shapes(maximum.point[objective.layout.shapes]))
         if diagnosis.has_covariance and (what := self.family.irregularity(shapes)):
             warn(
                 f"scipy.stats.{self.family.law.name} has {what}, so its likelihood is not regular "
@@ -105,8 +108,8 @@ class WindowFamily(FamilyEstimator):
         name = f"scipy.stats.{getattr(self.law, 'name', '')}"
         return re.sub(r"<scipy\.stats\S*_gen object at \w+>", name, super().__repr__(N_CHAR_MAX))
 
-    def _strategy(self) -> Strategy:
-        return _SciPyStrategy(SciPyModel.of(require_scipy_family(self.law)))
+    def _family_model(self, sampling: SamplingModel, effects: Effects) -> FamilyModel:
+        return _SciPyModel(SciPyFamily.of(require_scipy_family(self.law)), sampling, effects)
 
     @property
     def shape_(self) -> float:

@@ -4,30 +4,24 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sklearn_window._engine.families.fit import Problem
-from sklearn_window._engine.families.result import FamilyFit
-from sklearn_window._engine.families.strategy import Strategy
+from sklearn_window._engine.families.layout import Effects
+from sklearn_window._engine.families.sampling import SamplingModel
+from sklearn_window._engine.model import Fitted
 from sklearn_window._engine.sample import Sample
-from sklearn_window._engine.spline.fit import fitted_problem, spline_problem
 from sklearn_window._engine.spline.knots import horizon
+from sklearn_window._engine.spline.model import SplineModel
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.family import FamilyEstimator
 from sklearn_window._helpers.options import check_choice, check_number
 from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions import Weibull
-from sklearn_window.distributions._spline_model import SplineModel
-from sklearn_window.parametric._extrapolation import WarnsBeyondData
 
 # With this proportion of the mean beyond the horizon, the tail's form begins to bias hazard ratios.
 _MUCH_UNSEEN = 1 / 3
 
 
-class _Pilot(Strategy):
-    """The Weibull from which a spline starts. Its type says that it is not the family itself."""
-
-
 @documented
-class WindowSpline(WarnsBeyondData, FamilyEstimator):
+class WindowSpline(FamilyEstimator):
     """A smooth hazard of any form, for when no family is known to be right.
 
     The log hazard is a cubic spline in log time. A penalty on its curvature shrinks it toward a
@@ -121,9 +115,6 @@ class WindowSpline(WarnsBeyondData, FamilyEstimator):
         self.onset_trend = onset_trend
         self.formula = formula
 
-    def _strategy(self) -> Strategy:
-        return _Pilot(Weibull)
-
     def _given_smoothing(self) -> float | None:
         if isinstance(self.smoothing, str):
             if self.smoothing != "auto":
@@ -133,25 +124,15 @@ class WindowSpline(WarnsBeyondData, FamilyEstimator):
             return None
         return check_number("smoothing", self.smoothing, 1e-8, 1e12, closed="both")
 
-    def _problem(self, sample: Sample) -> Problem:
-        """With the knots and the smoothness of the fit, if there is one."""
+    def _family_model(self, sampling: SamplingModel, effects: Effects) -> SplineModel:
         check_choice("covariates", self.covariates, ("scale", "hazard"))
-        weibull = super()._problem(sample)
-        if "_result" in vars(self):
-            return fitted_problem(weibull, self._result)
-        return spline_problem(weibull, self.covariates == "hazard", self._given_smoothing())
+        proportional = self.covariates == "hazard"
+        return SplineModel(Weibull, sampling, effects, proportional, self._given_smoothing())
 
-    def _fit(self, sample: Sample) -> Problem:
-        self.__dict__.pop("_result", None)  # A resample chooses its own knots and smoothness.
-        problem = super()._fit(sample)
-        self._note_ages({"": problem})
-        return problem
-
-    def _keep(self, fit: FamilyFit, sample: Sample) -> None:
-        assert isinstance(fit.family, SplineModel)
-        self.horizon_, self.smoothing_ = horizon(sample), float(fit.family.smoothing)
-        self.effective_df_ = len(fit.estimates.names) - fit.shrinkage
-        super()._keep(fit, sample)
+    def _keep(self, fitted: Fitted) -> None:
+        self.horizon_, self.effective_df_ = horizon(fitted.likelihood.sample), fitted.n_parameters
+        self.smoothing_ = float(fitted.result.family.smoothing)
+        super()._keep(fitted)
 
     def _review(self, sample: Sample) -> None:
         super()._review(sample)

@@ -6,8 +6,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import softmax
 
-from sklearn_window._engine.families.fit import Problem
-from sklearn_window._engine.families.waiting import WaitingStrategy, WaitingTimes
+from sklearn_window._engine.families.layout import Effects
+from sklearn_window._engine.families.sampling import SamplingModel
+from sklearn_window._engine.families.waiting import WaitingModel, WaitingTimes
+from sklearn_window._engine.model import Fitted
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.family import FamilyEstimator
@@ -134,30 +136,27 @@ class WaitingTimeMixture(FamilyEstimator):
     def _sampling(self) -> WaitingTimes:
         return WaitingTimes(period=self._period(), length=vars(self).get("length_", np.nan))
 
-    def _strategy(self) -> WaitingStrategy:
+    def _family_model(self, sampling: SamplingModel, effects: Effects) -> WaitingModel:
         family = LogNormal if self.family is None else read_member(self.family, "family", self)
         if not family._continuous:
             raise ValueError(
                 f"family={self.family!r} is for whole numbers. Use a continuous family, with "
                 "resolution=1."
             )
-        return WaitingStrategy(family)
+        return WaitingModel(family, sampling, effects)
 
-    def _problem(self, sample: Sample) -> Problem:
+    def _prepared(self, sample: Sample) -> tuple[Sample, SamplingModel]:
         waits = sample.take(sample.running & sample.ended)
         if not len(waits):
             raise NoEstimateError(
                 f"There is no finite estimate: none of the {len(sample)} rows is lc, a wait from "
                 "a window's start to its first event. Pass the waits themselves."
             )
-        strategy = self._with_effects(self._strategy())
-        sampling = replace(self._sampling(), length=self._length(waits))
-        return Problem(strategy, waits, sampling, self._feature_names())
+        return waits, replace(self._sampling(), length=self._length(waits))
 
-    def _fit(self, sample: Sample) -> Problem:
-        problem = super()._fit(sample)
-        self.length_ = self._length(problem.sample)
-        return problem
+    def _keep(self, fitted: Fitted) -> None:
+        self.length_ = self._length(fitted.likelihood.sample)
+        super()._keep(fitted)
 
     def _review(self, sample: Sample) -> None:
         super()._review(sample.take(sample.running & sample.ended))

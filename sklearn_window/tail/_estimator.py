@@ -2,24 +2,28 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from sklearn_window._engine.checks.family import check_family
+from sklearn_window._engine.checks.moments import Finding
 from sklearn_window._engine.coarse import Imputation, as_bands
 from sklearn_window._engine.confidence import warn_singleton_effects
 from sklearn_window._engine.families.discrete import sampling_model
-from sklearn_window._engine.families.fit import Problem
+from sklearn_window._engine.families.model import require_variety
+from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.families.onsets import Onsets
 from sklearn_window._engine.families.result import FamilyFit
 from sklearn_window._engine.families.sampling import SamplingModel
-from sklearn_window._engine.families.strategy import require_variety
+from sklearn_window._engine.model import fit_model
 from sklearn_window._engine.npmle.frames import as_lifetimes
 from sklearn_window._engine.pieces import joined
 from sklearn_window._engine.sample import Sample
 from sklearn_window._engine.tail.body import censor_at
-from sklearn_window._engine.tail.excess import ExcessStrategy, excesses
+from sklearn_window._engine.tail.excess import ExcessModel, excesses
 from sklearn_window._engine.tail.fit import TailFit, fit_tail
 from sklearn_window._engine.tail.imputed import (
     band_around,
@@ -36,9 +40,10 @@ from sklearn_window._engine.tail.thresholds import (
     threshold_at,
     warn_uneven_threshold,
 )
+from sklearn_window._estimator.checks import main_variables
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.duration import DurationEstimator
-from sklearn_window._estimator.family import name_family_fit, read_effects
+from sklearn_window._estimator.family import read_effects
 from sklearn_window._estimator.onsets import rows_with_likelihood
 from sklearn_window._estimator.wald import WaldSummary, label_covariance, wald_table
 from sklearn_window._helpers.options import check_choice, check_number
@@ -46,6 +51,7 @@ from sklearn_window._helpers.rounding import count_steps, rounding_tolerance
 from sklearn_window._helpers.typing import Array
 from sklearn_window._helpers.warn import collect_warnings, warn
 from sklearn_window.distributions import GeneralizedPareto
+from sklearn_window.distributions._pareto import UncappedPareto
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.intervals._refusals import checked_lifetimes
 
@@ -236,17 +242,20 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
     ) -> tuple[TailFit, Sample]:
         """The fit, and its excesses, which are labelled by their place in `sample`."""
         numbered = replace(sample, labels=np.arange(len(sample), dtype=np.int32))
-        above = self._excesses(numbered, threshold, period)
+        model, above = self._excesses(numbered, threshold, period)
         below = censor_at(numbered.without_places(), threshold, period)
         ranked = checked_lifetimes(replace(below, labels=sample.labels[below.labels]))
-        fit = fit_tail(sample, above, (below, ranked), threshold, covariance)
-        name_family_fit(self, fit.excess, above.sample)
+        fitted = fit_model(model, above, covariance)
+        objective = cast(Objective, fitted.likelihood)
+        fit = fit_tail(sample, objective, fitted.result, (below, ranked), threshold, covariance)
+        self._name_fit(fitted)
+        self.coef_ = fit.excess.coef
         self.body_coef_, self.converged_ = fit.body.coef, self.converged_ and fit.body.converged
         self.n_exceedances_ = sum(self.counts_.values())
-        return fit, above.sample
+        return fit, above
 
     def _check_accelerated(self, sample: Sample) -> None:
-        if read_effects(self).shaped:
+        if read_effects(self, self).shaped:
             raise ValueError(
                 "covariates='scale' gives all rows one shape. Leave shape_features out, or use "
                 "covariates='split'."
@@ -346,23 +355,40 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
             return sample
         return imputation.completed(self._result.distribution(imputation.part.X))
 
-    def _problem(self, sample: Sample) -> Problem:
-        sample, fit = self._completed(sample), self._result
-        if isinstance(fit, TailFit):
-            return self._excesses(sample, fit.threshold, self._period())
-        rows = rescaled(sample, np.log(fit.factor(sample.X)))
-        return self._excesses(rows, fit.base.threshold, None)
+    def _likelihood(self, sample: Sample) -> Objective:
+        sample, fit, period = self._completed(sample), self._result, self._period()
+        if isinstance(fit, StretchedFit):
+            sample, period = rescaled(sample, np.log(fit.factor(sample.X))), None
+        model, rows = self._excesses(sample, self._base().threshold, period)
+        return model.restore(rows, self._parametric_fit())
+
+    def _parametric_fit(self) -> FamilyFit:
+        return self._base().excess
+
+    def _findings(self, sample: Sample, solved: object) -> dict[str, Finding]:
+        findings, excess = super()._findings(sample, solved), self._parametric_fit()
+        if excess.vcov is None:
+            return findings
+        objective, variables = self._likelihood(sample), main_variables(self)
+        return (
+            check_family(objective, excess.point, objective.sample, variables, onsets=False)
+            | findings
+        )
 
     def _profile(self, sample: Sample) -> TailProfile:
-        problem, fit = self._problem(sample), self._result
+        objective, fit = self._likelihood(sample), self._result
         if isinstance(fit, TailFit):
-            return TailProfile(problem, fit)
-        return StretchedProfile(problem, fit, self._ranks(self._completed(sample), self.covariance))
+            return TailProfile(objective, fit)
+        return StretchedProfile(
+            objective, fit, self._ranks(self._completed(sample), self.covariance)
+        )
 
-    def _excesses(self, sample: Sample, threshold: float, period: float | None) -> Problem:
+    def _excesses(
+        self, sample: Sample, threshold: float, period: float | None
+    ) -> tuple[ExcessModel, Sample]:
         check_choice("intervals", self.intervals, ("all", "first", "first_exceedance"))
         sampling = self._sampling()
-        strategy = self._strategy(bool(sampling.needs_mean(sample).any()))
+        model = self._model(sample, sampling_model(period, Onsets(sampling.onsets.rate)))
         if self.intervals == "first":
             sample = sample.first_in_window()
         tail = sample.take(sample.exceeds(threshold))
@@ -376,12 +402,12 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
                 f"{len(sample)} sample(s) exceed the threshold {threshold:g}, and "
                 f"{tail.ended.sum()} of those end in view. Lower the threshold."
             )
-        names = [] if sample.X is None else self._feature_names()
-        sampling = sampling_model(period, Onsets(sampling.onsets.rate))
-        return Problem(strategy, excesses(tail, threshold, period), sampling, names)
+        return model, excesses(tail, threshold, period)
 
-    def _strategy(self, needs_mean: bool) -> ExcessStrategy:
-        shape, effects = self.shape, read_effects(self)
+    def _model(self, sample: Sample, sampling: SamplingModel) -> ExcessModel:
+        shape, effects = self.shape, read_effects(self, self)
+        effects = effects if sample.X is not None else effects._replace(names=())
+        needs_mean = bool(self._sampling().needs_mean(sample).any())
         if shape is not None:
             shape = GeneralizedPareto._check_shape(shape)
             if effects.shaped:
@@ -392,9 +418,8 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
                     "need one. Use a shape in [-1, 1), or fit only the nc and rc rows."
                 )
         # Effects on the shape must mean the same whether or not a fold has running rows.
-        strategy = ExcessStrategy(shape, capped=needs_mean and not effects.shaped)
-        strategy.effects, strategy.near = effects, self._near
-        return strategy
+        family = GeneralizedPareto if needs_mean and not effects.shaped else UncappedPareto()
+        return ExcessModel(family, sampling, effects, shape, self._near)
 
     @property
     def scale_(self) -> float:
@@ -404,7 +429,7 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
     @property
     def shape_(self) -> float:
         """The shape of the excesses, where all covariates are zero."""
-        return float(self._base().excess.linked(None).shapes[0])
+        return float(cast(GeneralizedPareto, self._base().excess.distribution(None)).shape)
 
     @property
     def shape_coef_(self) -> Array:

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
+from sklearn_window._engine.families.curves import FamilyCurves
 
 from sklearn_window import WindowWeibull
 from sklearn_window._engine.checks.family import _subsample
@@ -13,7 +14,6 @@ from sklearn_window._engine.checks.hazards import Exposures, Vague, row_exposure
 from sklearn_window._engine.checks.moments import MomentTest
 from sklearn_window._engine.checks.residuals import PATTERNS, HazardBins
 from sklearn_window._engine.clusters import find_clusters
-from sklearn_window._engine.families.curves import FamilyCurves
 from sklearn_window._engine.families.discrete import sampling_model
 from sklearn_window.distributions import Poisson, Weibull
 from sklearn_window.intervals import from_durations

@@ -7,21 +7,21 @@ from scipy import stats
 
 from sklearn_window import distributions as dists
 from sklearn_window.distributions._derivatives import hessian_pairs, stack_derivatives
-from sklearn_window.distributions._mixture_model import MixtureModel
-from sklearn_window.distributions._scipy_model import SciPyModel
+from sklearn_window.distributions._mixture_family import MixtureFamily
+from sklearn_window.distributions._scipy_family import SciPyFamily
 
 LOG_T = np.log([0.05, 0.7, 1.3, 4.0, 9.0])
 CASES = [
     (dists.LogLogistic, [1.3]),
     *((dists.GeneralizedGamma, [0.7, q]) for q in (-1.2, -0.1, 0.0, 0.02, 0.32, 1.5)),
-    (MixtureModel([dists.LogNormal, dists.Weibull]), [0.5, 1.2, 1.0, -0.5]),
+    (MixtureFamily([dists.LogNormal, dists.Weibull]), [0.5, 1.2, 1.0, -0.5]),
     (
-        MixtureModel([dists.Exponential, dists.GeneralizedGamma, dists.Gamma]),
+        MixtureFamily([dists.Exponential, dists.GeneralizedGamma, dists.Gamma]),
         [0.6, -0.2, 2.0, 1.0, -0.3, 0.4, -1.0],
     ),
-    (SciPyModel.of(stats.burr12), [1.5, 0.9]),
-    (SciPyModel.of(stats.gengamma), [1.5, 0.8]),
-    (SciPyModel.of(stats.halfnorm), []),
+    (SciPyFamily.of(stats.burr12), [1.5, 0.9]),
+    (SciPyFamily.of(stats.gengamma), [1.5, 0.8]),
+    (SciPyFamily.of(stats.halfnorm), []),
 ]
 
 

@@ -13,10 +13,10 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn_window._engine.families.strategy import check_convergence
 
 import sklearn_window as sw
 from sklearn_window import inference, metrics
-from sklearn_window._engine.families.strategy import check_convergence
 from sklearn_window.baselines import LifelinesCox, LifelinesKaplanMeier, LifelinesWeibull
 from sklearn_window.datasets import make_windows
 from sklearn_window.distributions import Exponential, LogLogistic, LogNormal, Weibull

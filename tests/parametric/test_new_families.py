@@ -11,7 +11,7 @@ import sklearn_window as sw
 from sklearn_window._estimator.family import FamilyEstimator
 from sklearn_window.distributions import SciPyLaw, Weibull
 from sklearn_window.distributions._family import ShapedFamily
-from sklearn_window.distributions._scipy_model import SciPyModel
+from sklearn_window.distributions._scipy_family import SciPyFamily
 from tests.processes import observe
 
 
@@ -86,7 +86,7 @@ def test_an_irregular_scipy_family_warns(truth, message):
 
 
 def test_kinks_are_told_from_smooth_densities():
-    assert "kink" in SciPyModel.of(stats.loglaplace).irregularity([3.0])
+    assert "kink" in SciPyFamily.of(stats.loglaplace).irregularity([3.0])
     smooth = {"invgauss": [0.2], "genpareto": [-0.2], "burr12": [8.0, 0.5], "gamma": [0.1]}
     for name, shapes in smooth.items():
-        assert SciPyModel.of(getattr(stats, name)).irregularity(shapes) is None
+        assert SciPyFamily.of(getattr(stats, name)).irregularity(shapes) is None

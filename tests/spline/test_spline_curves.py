@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
 from scipy.interpolate import CubicSpline
+from sklearn_window._engine.spline.objective import SplineContributions
 
 from sklearn_window import WindowSpline, datasets, intervals
 from sklearn_window._engine.families.objective import Objective
-from sklearn_window._engine.spline.objective import SplineContributions
 from sklearn_window.distributions import Exponential, LogLogistic, SplineHazard, Weibull
 
 KNOTS = np.array([0.05, 0.3, 1.0, 2.0, 6.0])

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sklearn_window._engine.boosting.linear import Start, fit_linear
+from sklearn_window._engine.boosting.linear import Problem, Start, fit_linear
 from sklearn_window._engine.boosting.result import BoostedFit, import_lightgbm
-from sklearn_window._engine.families.fit import Problem
 from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.newton import newton_step
 from sklearn_window._engine.sample import Sample
@@ -89,8 +88,8 @@ def fit_boosted(
             "exactly. Check whether a covariate was derived from the durations, and else lower "
             "max_iter."
         )
-    family, shapes = start.problem.objective.family, start.problem.objective.layout.shapes
-    own = core[shapes.stop :] / [each.unit for each in problem.sampling.parameters]
+    family, shapes = start.objective.family, start.objective.layout.shapes
+    own = core[shapes.stop :] / [each.unit for each in problem.model.sampling.parameters]
     return BoostedFit(family, float(core[0]), core[shapes], own, start.linear, trees), history
 
 
@@ -98,7 +97,7 @@ def _grow(
     start: Start, rows: Sample, kept: Sample, clusters: Array, options: Options
 ) -> tuple[Array, str, History]:
     """The core and the trees of the best round. `kept` is held out, and has these `clusters`."""
-    lightgbm, core, objective = import_lightgbm(), start.core, start.problem.objective
+    lightgbm, core, objective = import_lightgbm(), start.core, start.objective
     train, test = start.loss(rows), start.loss(kept) if len(kept) else None
     data = lightgbm.Dataset(rows.X, categorical_feature=options.codes, params=options.trees)
     booster = lightgbm.Booster(options.trees, data) if _can_split(data.construct()) else None

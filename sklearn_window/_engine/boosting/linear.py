@@ -5,15 +5,15 @@ a slope stops short of outlying values unless they bear it out, and slopes are s
 covariates are many.
 """
 
-from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from sklearn_window._engine.boosting.loss import Loss
 from sklearn_window._engine.boosting.result import LinearPart
-from sklearn_window._engine.families.fit import Problem
+from sklearn_window._engine.families.model import FamilyModel
+from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.newton import Maximum
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
@@ -25,28 +25,33 @@ _RIDGES = 4.0 ** np.arange(3, -5, -1)
 _FOLDS = 5
 
 
+@dataclass(frozen=True)
+class Problem:
+    model: FamilyModel
+    sample: Sample
+
+
 class Start(NamedTuple):
     linear: LinearPart
-    problem: Problem
+    objective: Objective
     found: Maximum
 
     @property
     def core(self) -> Array:
-        return self.found.point[: self.problem.objective.slopes.start]
+        return self.found.point[: self.objective.layout.slopes.start]
 
     def loss(self, rows: Sample) -> Loss:
-        problem = self.problem
         offset = self.linear(np.asarray(rows.X))
-        return Loss(problem.objective.family, problem.sampling, rows, offset)
+        return Loss(self.objective.family, self.objective.model.sampling, rows, offset)
 
     def is_at_limit(self, core: Array) -> bool:
         point = np.append(core, self.found.point[len(core) :])
-        return bool(self.problem.objective.at_limit(point).any())
+        return bool(self.objective.at_limit(point).any())
 
     def diagnose(self) -> None:
         """Raise or warn, as the family would, unless this is an ordinary maximum."""
         if self.found.status != "converged" or self.is_at_limit(self.core):
-            self.problem.diagnose(self.found)
+            self.objective.model.diagnose(self.objective, self.found)
 
 
 def fit_linear(
@@ -63,10 +68,10 @@ def fit_linear(
     inner = np.clip(np.transpose([_fences(column) for column in X.T]), low, high)
     # The least ridge is a standard normal prior on each standardised slope, so aliased columns
     # pass.
-    alpha = problem.strategy.effects.alpha or 1 / rows.weight.sum()
+    alpha = problem.model.effects.alpha or 1 / rows.weight.sum()
     ranks = np.unique(clusters, return_inverse=True)[1]
     size = min(rows.ended.sum(), ranks.max() + 1)
-    if not problem.strategy.effects.alpha and size < _ENOUGH * np.sum(low < high):
+    if not problem.model.effects.alpha and size < _ENOUGH * np.sum(low < high):
         folds = (ranks if ranks.any() else np.argsort(np.argsort(rows.total))) % _FOLDS
         alpha = _choose_ridge(problem, folds, inner, signs, alpha)
     if alpha < np.inf:
@@ -96,14 +101,13 @@ def _level(X: Array, weight: Array, limits: Array) -> LinearPart:
     return LinearPart(center, np.zeros(len(center)), *limits)
 
 
-def _search(problem: Problem, Z: Array, alpha: float) -> tuple[Array, Problem, Maximum]:
-    """The slope of each column of `Z`, the problem that was solved, and its maximum."""
-    used, strategy = np.flatnonzero(Z.any(axis=0)), copy(problem.strategy)
-    strategy.effects = strategy.effects._replace(alpha=alpha if len(used) else 0.0)
-    rows = replace(problem.sample, X=Z[:, used] if len(used) else None)
-    own = Problem(strategy, rows, problem.sampling, [problem.features[j] for j in used])
-    found, coef = own.search(), np.zeros(Z.shape[1])
-    coef[used] = found.point[own.objective.slopes] / own.objective.design.spread
+def _search(problem: Problem, Z: Array, alpha: float) -> tuple[Array, Objective, Maximum]:
+    """The slope of each column of `Z`, the objective that was solved, and its maximum."""
+    used, coef = np.flatnonzero(Z.any(axis=0)), np.zeros(Z.shape[1])
+    names = [problem.model.effects.names[j] for j in used]
+    model = problem.model.with_effects(names=names, alpha=alpha if len(used) else 0.0)
+    own, found = model.solve(replace(problem.sample, X=Z[:, used] if len(used) else None))
+    coef[used] = found.point[own.layout.slopes] / own.design.spread
     return coef, own, found
 
 
@@ -127,8 +131,9 @@ def _slope_goes_on(problem: Problem, inner: Array, low: Array, high: Array, alph
     if len(far):
         excess = np.nan_to_num(X[:, far] - np.clip(X[:, far], *inner[:, far]))
         Z = np.hstack([_level(X, weight, inner).design(X), excess])
-        names = [*problem.features, *(problem.features[j] for j in far)]
-        coef = _search(replace(problem, features=names), Z, alpha)[0]
+        names = problem.model.effects.names
+        model = problem.model.with_effects(names=[*names, *(names[j] for j in far)])
+        coef = _search(replace(problem, model=model), Z, alpha)[0]
         goes_on[far] = np.abs(coef[len(low) :] - coef[far]) < np.abs(coef[len(low) :])
     return goes_on
 

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from sklearn_window._engine.curve_fit import WithoutCovariance
-from sklearn_window._engine.families.layout import Effects, Layout, Linked
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Distribution
+from sklearn_window.distributions._curves import linked
+from sklearn_window.distributions._derivatives import Values
 from sklearn_window.distributions._family import DurationModel
 
 
@@ -45,11 +46,13 @@ class LinearPart(Result):
         return np.concatenate([self.design(piece) @ self.coef for piece in pieces])
 
 
-def link_scores(family: DurationModel, free: Array, scores: Array) -> Linked:
-    """The shapes when the second column of `scores`, if any, is added to the first free one."""
-    moved = scores.shape[1] - 1
-    layout = Layout(len(free), 0, 0, Effects([1] * moved))
-    return layout.link(family, np.concatenate([[0.0], free, [1.0] * moved]), scores, clip=True)
+def free_shapes(family: DurationModel, free: Array, scores: Array) -> list[Values]:
+    """The second column of `scores`, if any, is added to the first shape, up to its bounds."""
+    values: list[Values] = free.tolist()
+    if scores.shape[1] > 1:
+        lower, upper = family._bounds(len(free))
+        values[0] = np.clip(free[0] + scores[:, 1], lower[0], upper[0])
+    return values
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,5 +74,5 @@ class BoostedFit(WithoutCovariance):
         scores = np.zeros((len(X), 1))
         if self.trees:
             scores = self._booster.predict(X, raw_score=True).reshape(len(X), -1)
-        shapes = link_scores(self.family, self.free, scores).shapes
+        shapes = linked(self.family._link, free_shapes(self.family, self.free, scores))[0]
         return self.family._build(shapes, np.exp(self.eta + self.linear(X) + scores[:, 0]))

@@ -4,13 +4,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
-from sklearn_window._engine.families.curves import Curves, FamilyCurves, frame_area
 from sklearn_window._engine.families.sampling import SamplingModel
-from sklearn_window._engine.families.waiting import WaitingTimes
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
+from sklearn_window.distributions._curves import Curves
 
 _FAR = 700.0  # Stands for the cumulative hazard beyond an end point.
 _ERRORS = np.linspace(-4, 4, 25)[:, None]  # Of a recalled duration, in standard deviations.
@@ -33,9 +31,9 @@ class Exposures(NamedTuple):
     vague: list[Vague]
 
 
-def row_exposures(sampling: SamplingModel, curves: FamilyCurves, sample: Sample) -> Exposures:
+def row_exposures(sampling: SamplingModel, curves: Curves, sample: Sample) -> Exposures:
     """What was seen of each row, given how it came into view and any known age."""
-    period, counts = sampling.period or 0.0, not curves.family._continuous
+    period, counts = sampling.period or 0.0, not curves.continuous
     hazard, age = _CumulativeHazard(sampling, curves), np.fmax(sample.age, 0.0)
     ageless, ended, total, entry = sample.ageless, sample.ended, sample.total, None
     if period:  # The least count of frames that the row could have had.
@@ -80,8 +78,8 @@ def age_exposures(sampling: SamplingModel, curves: Curves, age: Array) -> Exposu
     curves, ended = sampling.onsets.prevalent(curves), np.ones(len(age), bool)
 
     def hazard(t: Array) -> Array:
-        found = sampling.onsets.rate * t - curves.residual(np.log(t))[0]
-        return np.where(t > 0, np.fmin(found, _FAR), 0.0)
+        values = sampling.onsets.rate * t - curves.residual(np.log(t)).value
+        return np.where(t > 0, np.fmin(values, _FAR), 0.0)
 
     if not sampling.period:
         return Exposures(None, hazard(age), ended, [])
@@ -93,19 +91,19 @@ def age_exposures(sampling: SamplingModel, curves: Curves, age: Array) -> Exposu
 class _CumulativeHazard:
     """Minus the log probability of reaching a length, or in frames of having at least so many."""
 
-    def __init__(self, sampling: SamplingModel, curves: FamilyCurves) -> None:
-        self.sampling, self.curves, self.counts = sampling, curves, not curves.family._continuous
+    def __init__(self, sampling: SamplingModel, curves: Curves) -> None:
+        self.sampling, self.curves, self.counts = sampling, curves, not curves.continuous
         self.step = sampling.period or float(self.counts)
 
     def __call__(self, length: Array, ageless: Array, rows: Array | None = None) -> Array:
-        found = np.zeros(len(length))
+        values = np.zeros(len(length))
         positive = length >= 0 if self.counts else length > 0
         for curve, chosen in (self._lifetime, ~ageless), (self._residual_life, ageless):
             own = (chosen & positive).nonzero()[0]
             if len(own):
                 curves = self.curves.take(own if rows is None else rows[own], derive=False)
-                found[own] = self._without_repeats(curve, curves, length[own])
-        return np.fmin(-found, _FAR)
+                values[own] = self._without_repeats(curve, curves, length[own])
+        return np.fmin(-values, _FAR)
 
     def _without_repeats(
         self, curve: Callable[[Curves, Array], Array], curves: Curves, length: Array
@@ -120,20 +118,15 @@ class _CumulativeHazard:
     def _lifetime(self, curves: Curves, length: Array) -> Array:
         period = self.sampling.period
         if not period:
-            return curves.survival(np.log(length))[0]
-        return frame_area(curves, np.rint(length / period), period)[0] - np.log(period)
+            return curves.survival(np.log(length)).value
+        return curves.frame_area(np.rint(length / period), period).value - np.log(period)
 
     def _residual_life(self, curves: Curves, length: Array) -> Array:
         sampling = self.sampling
         if sampling.period:
             length = np.maximum(length - sampling.period, 0.0)
-        found = sampling.onsets.prevalent(curves).residual(np.log(length))[0]
-        if isinstance(sampling, WaitingTimes):
-            count = len(length) if curves.by_row else 1
-            unseen = np.exp(curves.residual(np.full(count, np.log(sampling.length)))[0])
-            prevalent, new = (np.exp(found) - unseen) / (1 - unseen), 1 - length / sampling.length
-            found = np.log(np.maximum(new + expit(sampling.logit) * (prevalent - new), 0.0))
-        return np.where(length > 0, found, 0.0) if self.step else found
+        values = sampling.time_left(curves, length)
+        return np.where(length > 0, values, 0.0) if self.step else values
 
 
 def _recalled(hazard: _CumulativeHazard, sample: Sample, rows: Array) -> Vague:

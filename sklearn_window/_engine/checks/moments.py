@@ -8,8 +8,7 @@ many covariates, and it tells which moment is at fault.
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from scipy.linalg.lapack import dgetrf, dgetri
 from scipy.special import stdtr
 
 from sklearn_window._engine.clusters import ENOUGH_CLUSTERS, Clusters
+from sklearn_window._engine.families.row_derivatives import RowDerivatives
 from sklearn_window._helpers.typing import Array
 
 # Of each check. The tests are conservative, so all together reject under 3% of valid samples.
@@ -29,7 +29,7 @@ class Symptom(NamedTuple):
     """What a moment is sensitive to."""
 
     kind: str
-    covariate: int | None = None
+    covariate: str | None = None
 
 
 class Finding(NamedTuple):
@@ -55,7 +55,7 @@ class Tested(NamedTuple):
 
     pvalue: Array
     total: Array
-    variance: Callable[[int], float]  # Of a total, if rows were independent and equally weighted.
+    variance: Array  # Of a total, if rows were independent and equally weighted.
 
     def finding(
         self, symptoms: Sequence[Symptom], size: Callable[[int], float], count: int = 0
@@ -74,85 +74,122 @@ class Tested(NamedTuple):
 
     def effect(self, j: int, n_events: float) -> float:
         """The root mean square of the log hazard ratio that one moment's total amounts to."""
-        return float(abs(self.total[j]) / np.sqrt(self.variance(j) * n_events))
+        return float(abs(self.total[j]) / np.sqrt(self.variance[j] * n_events))
 
 
-class MomentTest:
-    """`scores` is parameters x rows, and `penalty` the curvature of a prior on the parameters."""
+Rows = Array | slice
 
-    def __init__(
-        self, clusters: Clusters, scores: Array | None = None, penalty: Array | None = None
-    ) -> None:
-        self.count = clusters.count
-        if clusters.of_row is not None and self.count < ENOUGH_CLUSTERS:
-            clusters = _by_row(clusters)  # As the confidence intervals do.
-            self.count = clusters.count
-        elif clusters.of_row is not None and 2 * self.count < len(clusters.copies):
-            held = clusters.copies > 0  # A part of a table leaves most codes unused.
-            codes = (np.cumsum(held) - 1)[clusters.of_row]
-            clusters = replace(clusters, of_row=codes, copies=clusters.copies[held])
-        self.clusters, self.scores, self.penalty = clusters, scores, penalty
-        counted, survey = clusters.of_row is None, clusters.survey
-        self.weight = clusters.weight * clusters.copies if counted else clusters.weight
-        self._unweighted = survey is None and (counted or bool((self.weight == 1).all()))
-        self._jump = 0.5
-        if survey is not None:  # The heavy rows decide how skewed a total is.
-            self._jump *= float((self.weight * survey) @ survey / (self.weight @ survey))
-        n_rows, n_parameters = self.count if counted else len(self.weight), 0.0
+
+class Moments(NamedTuple):
+    """The moments of one check, and what it makes of their tests."""
+
+    values: Callable[[Rows], Sequence[Array]]  # Of some rows.
+    jumps: Array  # How far one ending moves each.
+    finding: Callable[[Tested], Finding]
+    # Minus the derivative of their totals in the parameters. The default, their covariance with the
+    # scores, is right if they describe something that the likelihood models.
+    slopes: Array | None = None
+
+
+class _Products:
+    """Sums over some units of the moments m and the scores s: m * m, m s' and s s'."""
+
+    def __init__(self) -> None:
+        self.squares = self.mixed = self.information = np.zeros(())
+
+    def add(self, moments: Array, scores: RowDerivatives | None, weight: Array) -> None:
+        weighted = moments * weight
+        self.squares = self.squares + np.einsum("jn,jn->j", weighted, moments)
         if scores is not None:
-            self._weighted = scores if self._unweighted and not counted else scores * self.weight
-            information = self._weighted @ scores.T
-            both = information.copy() if penalty is None else information + penalty
-            both.flat[:: len(both) + 1] = both.diagonal() * (1 + 1e-9) + 1e-100
-            self._inverse = dgetri(*dgetrf(both)[:2])[0]
-            self._score_totals = self._totals(scores)
-            n_parameters = float(np.vdot(self._inverse, information))
-        self.dof = min(self.count, n_rows - n_parameters) - 1
-        self._inflation = 1.0
-        if self.dof >= 1:
-            self._inflation = self.count / (self.count - 1) * n_rows / (n_rows - n_parameters)
+            self.mixed = self.mixed + scores.products(weighted)
+            self.information = self.information + scores.squares(weight)
 
-    def _totals(self, values: Iterable[Array]) -> Array:
-        codes, count = self.clusters.of_row, len(self.clusters.copies)
-        if codes is not None and len(codes) > 200 * count:
-            return self.clusters.totals(np.asarray(values))
-        if not self._unweighted:
-            values = [part * self.clusters.weight for part in values]
-        if codes is None:
-            return np.asarray(values)
-        return np.array([np.bincount(codes, part, count) for part in values])
+    def adjusted(self, gain: Array | None) -> Array:
+        """The sum of the squares of `m - gain @ s`."""
+        if gain is None:
+            return self.squares
+        explained = np.sum(gain * (2 * self.mixed - gain @ self.information), axis=1)
+        return np.maximum(self.squares - explained, 0.0)
 
-    def __call__(
-        self, moments: Sequence[Array], jump: Array | float, slopes: Array | None = None
-    ) -> Tested:
-        """Test `moments`, which are functions of the rows. One ending moves each by about `jump`.
 
-        `slopes` is minus the derivative of their totals in the parameters. The default, their
-        covariance with the scores, is right if they describe something that the likelihood models.
-        """
-        totals, copies, gain = self._totals(moments), self.clusters.copies, None
-        variance = _KEPT * ((totals * totals) @ copies)
-        if self.scores is not None:
-            if slopes is None:
-                slopes = np.array([self._weighted @ moment for moment in moments])
-            gain = slopes @ self._inverse
-            totals = totals - gain @ self._score_totals
-            if self.penalty is not None:
-                variance += (gain @ self.penalty * gain).sum(axis=1)
+def as_scores(values: Array) -> RowDerivatives:
+    """For scores that are at hand, as parameters x rows."""
+    none = np.empty((0, 0))
+    return RowDerivatives(values, none, none, np.arange(len(values)), [], none)
 
-        def by_row(j: int) -> float:
-            left = moments[j] if gain is None else moments[j] - gain[j] @ self.scores
-            return float(left**2 @ self.weight)
 
-        total = totals @ copies
-        if not self.dof >= 1:
-            return Tested(np.ones(len(total)), total, by_row)
-        variance += ((totals * totals) @ copies - total * total / self.count) * self._inflation
+def run_tests(
+    checks: Mapping[str, Moments],
+    clusters: Clusters,
+    scores: Callable[[Rows], RowDerivatives] | None = None,
+    free: Rows = slice(None),
+    penalty: Array | float = 0.0,
+) -> dict[str, Finding]:
+    """All checks in one pass over the rows, whatever their number or order.
+
+    `free` marks the parameters that were estimated, and `penalty` is the curvature of their prior.
+    """
+    if clusters.of_row is not None and clusters.count < ENOUGH_CLUSTERS:
+        clusters = _by_row(clusters)  # As the confidence intervals do.
+    by_row, by_cluster, total, score_total = _Products(), _Products(), np.zeros(()), np.zeros(())
+    if clusters.of_row is None and clusters.survey is None:
+        by_cluster = by_row
+    for _, rows, own in clusters.chunks():
+        moments = np.array([each for check in checks.values() for each in check.values(rows)])
+        own_scores, weight = scores and scores(rows), own.weight * own.copies[own.codes]
+        by_row.add(moments, own_scores, weight)
+        total = total + moments @ weight
+        if own_scores is not None:
+            score_total = score_total + own_scores.products(weight[None])[0]
+        if own.of_row is not None:
+            totals = own_scores and as_scores(own_scores.cluster_scores(own))
+            by_cluster.add(own.totals(moments), totals, own.copies)
+        elif by_cluster is not by_row:
+            by_cluster.add(moments, own_scores, weight * own.weight)
+    edges = np.cumsum([0, *(len(check.jumps) for check in checks.values())])
+    places = list(map(slice, edges[:-1], edges[1:]))
+    count, gain, n_parameters, variance = clusters.count, None, 0.0, _KEPT * by_cluster.squares
+    if scores is not None:
+        slopes = by_row.mixed.copy()
+        for check, place in zip(checks.values(), places, strict=True):
+            slopes[place] = slopes[place] if check.slopes is None else check.slopes
+        inverse = _inverse(by_row.information + penalty, free)
+        gain, n_parameters = slopes @ inverse, float(np.vdot(inverse, by_row.information))
+        total = total - gain @ score_total
+        variance += np.sum(np.dot(gain, penalty) * gain, axis=1)
+    n_rows = count if clusters.of_row is None else len(clusters.weight)
+    pvalue, dof = np.ones(len(total)), min(count, n_rows - n_parameters) - 1
+    if dof >= 1:
+        inflation = count / (count - 1) * n_rows / (n_rows - n_parameters)
+        variance += (by_cluster.adjusted(gain) - total * total / count) * inflation
         # A count that falls short also has too small a variance. As in Bernstein's inequality,
         # this term keeps the tail probability of such a skewed total from being understated.
-        size = np.abs(total)
-        variance += size * (jump * self._jump) + 1e-100
-        return Tested(np.fmin(2 * stdtr(self.dof, -size / np.sqrt(variance)), 1.0), total, by_row)
+        jumps = np.concatenate([check.jumps for check in checks.values()])
+        variance += np.abs(total) * jumps * _typical_weight(clusters) / 2 + 1e-100
+        pvalue = np.fmin(2 * stdtr(dof, -np.abs(total) / np.sqrt(variance)), 1.0)
+    independent = by_row.adjusted(gain)
+    return {
+        name: check.finding(Tested(pvalue[place], total[place], independent[place]))
+        for (name, check), place in zip(checks.items(), places, strict=True)
+    }
+
+
+def _inverse(information: Array, free: Rows) -> Array:
+    """Among the free parameters. A score that the others explain needs no allowance of its own."""
+    own = information[free][:, free]
+    own = own + np.diag(own.diagonal() * 1e-9 + 1e-100)
+    places, inverse = np.arange(len(information))[free], np.zeros_like(information)
+    if len(places):
+        inverse[places[:, None], places] = dgetri(*dgetrf(own)[:2])[0]
+    return inverse
+
+
+def _typical_weight(clusters: Clusters) -> float:
+    """The heavy rows decide how skewed a total is."""
+    if (survey := clusters.survey) is None:
+        return 1.0
+    weight = clusters.weight * clusters.copies[clusters.codes]
+    return float((weight * survey) @ survey / (weight @ survey))
 
 
 def _by_row(clusters: Clusters) -> Clusters:

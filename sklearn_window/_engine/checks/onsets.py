@@ -11,8 +11,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from sklearn_window._engine.checks.endings import Contrasts
-from sklearn_window._engine.checks.moments import LEVEL, Finding, MomentTest, Symptom, corrected
+from sklearn_window._engine.checks.contrasts import Contrasts
+from sklearn_window._engine.checks.moments import (
+    LEVEL,
+    Finding,
+    Moments,
+    Rows,
+    Symptom,
+    Tested,
+    corrected,
+)
 from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
@@ -38,11 +46,11 @@ class Means(NamedTuple):
     """The log mean of each row, or of all, per interval that is seen."""
 
     log: Array
-    slope: Callable[[Array], Array]  # The gradient of its total under these weights of the rows.
+    slopes: Callable[[Array], Array]  # The gradients of its totals under some weights of the rows.
 
 
-def onset_design(sampling: SamplingModel, whole: Sample, sample: Sample) -> OnsetDesign | None:
-    """For a part of the `whole` table. None if it cannot show whether onsets are stationary."""
+def onset_design(sampling: SamplingModel, sample: Sample) -> OnsetDesign | None:
+    """None if the table cannot show whether onsets are stationary."""
     start, stop, opens, closes = sample.start, sample.stop, sample.window_start, sample.window_stop
     if start is None or stop is None or opens is None or closes is None:
         return None
@@ -53,16 +61,14 @@ def onset_design(sampling: SamplingModel, whole: Sample, sample: Sample) -> Onse
     n_running, n_late = weight @ running, weight @ late if late.any() else 0.0
     if min(n_running, total - n_running - n_late) < _ENOUGH_ROWS:
         return None
-    # The pieces of a split interval are cut early and enter late equally often, but for the luck
-    # of the draw in a part of the table.
+    # The pieces of a split interval are cut early and enter late equally often.
     short, few = closes - stop, total * LEAST_MISPLACED / 2
     early, overlong = (short > tolerance) & ~sample.ended, short < -tolerance
     n_early = weight @ early if early.any() else 0.0
-    luck = 0.0 if len(sample) == len(whole) else 3 * math.sqrt(2 * min(n_early, n_late))
-    if n_late > n_early + few + luck:
+    if n_late > n_early + few:
         return None
     recalled = sample.recall_sd is not None
-    exits = n_early <= n_late + few + luck
+    exits = n_early <= n_late + few
     exits = bool(exits and (recalled or not overlong.any() or weight @ overlong <= few))
     # A window that opens with a new interval was placed there on purpose.
     usable, fresh = None, (start - opens <= tolerance) & ~running
@@ -75,59 +81,68 @@ def onset_design(sampling: SamplingModel, whole: Sample, sample: Sample) -> Onse
     return OnsetDesign(usable, exits, exits and sample.upper is None and not recalled, n_late > few)
 
 
-def check_onsets(
-    test: MomentTest,
+def onset_moments(
     sampling: SamplingModel,
     sample: Sample,
     design: OnsetDesign,
     means: Means | None = None,
     contrasts: Contrasts | None = None,
-) -> Finding:
+) -> Moments:
     """Without `means`, Little's law is left out, and nothing depends on a fitted distribution."""
-    assert sample.window_start is not None and sample.window_stop is not None
-    # In frames, a change is seen only between two of them.
-    length = sample.window_stop - sample.window_start - (sampling.period or 0.0)
-    running, started = sample.running.astype(float), (sample.age == 0) & ~sample.running
-    plain = _model_free(sampling, sample, design, length, running, started.astype(float))
-    moments, symptoms, count = list(plain.values()), [Symptom(name) for name in plain], len(plain)
-    slopes = [] if test.scores is None else [np.zeros(len(test.scores))] * len(plain)
+    running, plain = sample.running, list(_model_free(sampling, sample.take(slice(0)), design))
+    symptoms, count, slopes = [Symptom(name) for name in plain], len(plain), None
+    surplus, factors = np.empty(0), list[Array]()
     # Covariates that change from piece to piece give an interval no one mean.
     if means is not None and design.exits and not (design.split and contrasts is not None):
-        rate, counted = sampling.onsets.rate, running + started
-        onsets = np.expm1(rate * length) / rate if rate else length
-        expected = 1 / (1 + onsets * np.exp(-means.log))
+        rate, length = sampling.onsets.rate, _length(sampling, sample)
+        expected = 1 / (
+            1 + (np.expm1(rate * length) / rate if rate else length) * np.exp(-means.log)
+        )
+        counted = running | (sample.age == 0)
         if design.usable is not None:
-            counted, expected = counted * design.usable, np.where(design.usable, expected, 0.0)
+            counted, expected = counted & design.usable, np.where(design.usable, expected, 0.0)
         surplus, factors = running - expected, [counted]
         symptoms, count = [*symptoms, Symptom("little")], count + 1
         if contrasts is not None:
-            picked = contrasts.suspects((counted * surplus)[None]).tolist()
-            factors += [contrasts.linear[j] * counted for j in picked]
-            symptoms += [Symptom("covariate", j) for j in picked]
-            count += len(contrasts.linear)
-        pull = expected * (1 - expected) * sample.weight
-        moments += [factor * surplus for factor in factors]
-        slopes += [means.slope(factor * pull) for factor in factors]
-    if design.usable is not None:
-        moments = [np.where(design.usable, moment, 0.0) for moment in moments]
-    # An estimated trend puts the onsets into the likelihood.
-    tested = test(moments, 0.5, None if sampling.onsets.estimated else np.array(slopes))
+            picked = contrasts.suspects((counted * surplus)[None])
+            factors += [contrasts.linear(j) * counted for j in picked]
+            symptoms += [Symptom("covariate", contrasts.names[j]) for j in picked]
+            count += len(contrasts.names)
+        if not sampling.onsets.estimated:  # That would put the onsets into the likelihood.
+            pull = expected * (1 - expected) * sample.weight
+            slopes = np.pad(means.slopes(factors * pull), [(len(plain), 0), (0, 0)])
+    elif not sampling.onsets.estimated:
+        slopes = np.zeros((len(plain), 1))
 
-    def size(j: int) -> float:
-        """An uneven rate matters only as far as there are running rows."""
-        total = sample.weight.sum()
-        share = sample.weight @ running / total if "rate" in symptoms[j].kind else 1.0
-        return float(abs(tested.total[j]) * share / total / LEAST_MISPLACED)
+    def values(rows: Rows) -> list[Array]:
+        moments = [*_model_free(sampling, sample.take(rows), design).values()]
+        moments += [factor[rows] * surplus[rows] for factor in factors]
+        if design.usable is None:
+            return moments
+        return [np.where(design.usable[rows], moment, 0.0) for moment in moments]
 
-    if design.timed_exits and (pvalue := _test_spanning_rows(sampling, sample)) < 1:
-        count += 1
-        if corrected(pvalue, count) < LEVEL:
-            return Finding(pvalue, count, Symptom("spanning"), np.inf, model_free=True)
-    found = tested.finding(symptoms, size, count)
-    if found.symptom is None:
-        return found
-    alone = tested._replace(pvalue=tested.pvalue[: len(plain)]).finding(symptoms, size, count)
-    return found._replace(model_free=alone.symptom is not None)
+    def finding(tested: Tested) -> Finding:
+        def size(j: int) -> float:
+            """An uneven rate matters only as far as there are running rows."""
+            total = sample.weight.sum()
+            share = sample.weight @ running / total if "rate" in symptoms[j].kind else 1.0
+            return float(abs(tested.total[j]) * share / total / LEAST_MISPLACED)
+
+        pvalue = _test_spanning_rows(sampling, sample) if design.timed_exits else 1.0
+        n_tests = count + (pvalue < 1)
+        if corrected(pvalue, n_tests) < LEVEL:
+            return Finding(pvalue, n_tests, Symptom("spanning"), np.inf, model_free=True)
+        whole = tested.finding(symptoms, size, n_tests)
+        alone = tested._replace(pvalue=tested.pvalue[: len(plain)]).finding(symptoms, size, n_tests)
+        return whole._replace(model_free=alone.symptom is not None)
+
+    return Moments(values, np.full(len(symptoms), 0.5), finding, slopes)
+
+
+def _length(sampling: SamplingModel, sample: Sample) -> Array:
+    """Of each row's window. In frames, a change is seen only between two of them."""
+    assert sample.window_start is not None and sample.window_stop is not None
+    return sample.window_stop - sample.window_start - (sampling.period or 0.0)
 
 
 def _test_spanning_rows(sampling: SamplingModel, sample: Sample) -> float:
@@ -156,17 +171,11 @@ def _test_spanning_rows(sampling: SamplingModel, sample: Sample) -> float:
     return float(ndtr((mean - found) / math.sqrt(variance / count)))
 
 
-def _model_free(
-    sampling: SamplingModel,
-    sample: Sample,
-    design: OnsetDesign,
-    length: Array,
-    running: Array,
-    started: Array,
-) -> dict[str, Array]:
+def _model_free(sampling: SamplingModel, sample: Sample, design: OnsetDesign) -> dict[str, Array]:
     """Polynomials of the places of onsets and endings, scaled to a variance of about one."""
     assert sample.start is not None and sample.stop is not None and sample.window_start is not None
-    period, rate = sampling.period or 0.0, sampling.onsets.rate
+    period, rate, length = sampling.period or 0.0, sampling.onsets.rate, _length(sampling, sample)
+    running, started = 1.0 * sample.running, 1.0 * ((sample.age == 0) & ~sample.running)
     way = (np.array([sample.start, sample.stop]) - sample.window_start) / length
     at_close = way[1] > 1 - 1e-6
     if period:  # A change is seen half a period after it happens.

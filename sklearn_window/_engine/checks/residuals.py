@@ -5,11 +5,15 @@ its integral. A row's residual is g where it ended, less G over its time at risk
 log hazard ratio of that pattern. A row whose end is vague gets the expectation of that.
 """
 
+from collections.abc import Callable, Iterable, Sequence
+
 import numpy as np
 from scipy.special import ndtri
 
 from sklearn_window._engine.checks.hazards import Exposures, Vague
+from sklearn_window._helpers.arrays import chunks
 from sklearn_window._helpers.typing import Array
+from sklearn_window.distributions._derivatives import Values
 
 _LEVELS = np.array([0.02, 0.07, 0.16, 0.3, 0.5, 0.7, 0.84, 0.93, 0.98])
 # The last bin is closed, so that one very long row cannot swamp the variance.
@@ -30,14 +34,15 @@ JUMPS = np.array([1.0, 1.5, 2.0, 2.0])  # How far one ending moves each residual
 
 
 class HazardBins:
-    def __init__(self, seen: Exposures, weight: Array) -> None:
-        ends = seen.exit.compress(seen.ended)
+    def __init__(self, ends: Array, weight: Array, are_exact: bool) -> None:
+        """`ends` and `weight` are those of the rows that ended."""
+        order: Array | slice = slice(None)
         if (weight == weight[0]).all():
-            ends.sort()
+            ends = np.sort(ends)
             places = (_LEVELS * len(ends) - 1e-9).astype(np.intp)
         else:
             order = np.argsort(ends)
-            ends, below = ends[order], np.cumsum(weight[seen.ended][order])
+            ends, below = ends[order], np.cumsum(weight[order])
             places = np.searchsorted(below, _LEVELS * below[-1] * (1 - 1e-12))
         # An edge lies midway between distinct values, so that rounded durations do no harm.
         inner = ends[places]
@@ -45,8 +50,8 @@ class HazardBins:
         self.edges = np.concatenate([[0.0], inner, [inner[-1] + _LAST_WIDTH]])
         # Rounded durations that are read as exact are off by up to half a step. That shows mainly
         # in a tie at the shortest one, so its bin is left out.
-        tied = not seen.vague and ends[places[0]] == ends[0]
-        tied = tied and weight @ (seen.ended & (seen.exit == ends[0])) > 2.5
+        tied = are_exact and ends[places[0]] <= ends[0] * (1 + 1e-9)
+        tied = tied and weight[order] @ (ends <= ends[0] * (1 + 1e-9)) > 2.5
         self.patterns = _WITHOUT_FIRST if tied else PATTERNS
         self.widths = self.edges[1:] - self.edges[:-1]
 
@@ -76,16 +81,15 @@ class HazardBins:
             found -= integral(seen.entry)
         return np.negative(found, out=found)
 
-    def discrepancy(self, parts: list[tuple[Exposures, Array | float]], weight: Array) -> float:
+    def discrepancy(self, parts: Iterable[tuple[Exposures, Array]]) -> float:
         """The greatest difference between the fitted and the observed survival, at the edges.
 
-        Each row divides its weight among the `parts`. If few intervals end in view, the result is
+        The `parts` are exposures with their weights. If few intervals end in view, the result is
         relative to the proportion that could.
         """
         count = len(self.widths)
-        surplus, exposure, reach = np.zeros(count), np.zeros(count), 0.0
-        for seen, share in parts:
-            own = weight * share
+        surplus, exposure, reach, heaviest = np.zeros(count), np.zeros(count), 0.0, 0.0
+        for seen, own in parts:
             at_risk = self._exposure(seen.exit, own)
             if seen.entry is not None:
                 at_risk -= self._exposure(seen.entry, own)
@@ -95,15 +99,50 @@ class HazardBins:
             else:
                 endings = np.bincount(self._place(seen.exit), own * seen.ended, count + 1)
                 surplus += endings[:count] - at_risk
-            reach = max(reach, seen.exit.max())
+            reach, heaviest = max(reach, seen.exit.max()), max(heaviest, own.max())
         # A bin that hardly any row reaches says nothing.
-        ratio = np.maximum(1 + surplus / np.maximum(exposure, weight.max()), 0.0)
+        ratio = np.maximum(1 + surplus / np.maximum(exposure, heaviest), 0.0)
         fitted, observed = np.exp(-self.edges[1:]), np.exp(-np.cumsum(ratio * self.widths))
         return float(np.abs(observed - fitted)[:-1].max() / -np.expm1(-reach))
 
     def _exposure(self, hazard: Array, weight: Array) -> Array:
         """By bin: the time at risk up to `hazard`."""
         return np.diff(np.minimum(hazard, self.edges[:, None]) @ weight)
+
+
+class Residuals:
+    """The residuals of a table's rows as patterns x rows, from exposures that come in chunks.
+
+    `exposures` gives those of some rows: one for each node of a random effect, with its posterior
+    probabilities, or else only one.
+    """
+
+    def __init__(
+        self, exposures: Callable[[slice], Sequence[tuple[Exposures, Values]]], weight: Array
+    ) -> None:
+        self.weight, self.parts = (
+            weight,
+            [(rows, exposures(rows)) for rows in chunks(len(weight), 4)],
+        )
+        middle = [(rows, nodes[len(nodes) // 2][0]) for rows, nodes in self.parts]
+        self.bins = HazardBins(
+            np.concatenate([seen.exit[seen.ended] for _, seen in middle]),
+            np.concatenate([weight[rows][seen.ended] for rows, seen in middle]),
+            are_exact=not any(len(vague.rows) for _, seen in middle for vague in seen.vague),
+        )
+        self.values = np.zeros((len(PATTERNS), len(weight)))
+        for rows, nodes in self.parts:
+            for seen, probability in nodes:
+                self.values[:, rows] += self.bins.residuals(seen) * probability
+
+    def discrepancy(self, chosen: Array) -> float:
+        """The greatest error in the survival of the rows that a mask marks."""
+        weight = self.weight * chosen
+        return self.bins.discrepancy(
+            (seen, weight[rows] * probability)
+            for rows, nodes in self.parts
+            for seen, probability in nodes
+        )
 
 
 def _factors(vague: Vague) -> tuple[Array, Array]:

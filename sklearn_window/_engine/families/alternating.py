@@ -1,183 +1,223 @@
-"""The joint likelihood of both states of an alternating process."""
+"""The model of an alternating process, made from a model of each of its two states.
 
-import copy
+Its likelihood is the sum of theirs, and of that of the state in which each window opens. With the
+means m, that is state 0 with the probability m0 / (m0 + m1), at the covariates of the opening row.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import expit, log_expit
 
-from sklearn_window._engine.clusters import find_clusters, in_batches
+from sklearn_window._engine.checks.contrasts import Variables
+from sklearn_window._engine.checks.moments import Finding, least_of
+from sklearn_window._engine.clusters import in_batches
 from sklearn_window._engine.confidence import Estimates
-from sklearn_window._engine.covariance import Covariance, estimate_covariance, quadratic
-from sklearn_window._engine.design import gram
-from sklearn_window._engine.families.fit import Problem
+from sklearn_window._engine.covariance import Covariance, quadratic
+from sklearn_window._engine.design import Design, gram
+from sklearn_window._engine.families.alternating_windows import simulate_windows
 from sklearn_window._engine.families.objective import Objective
-from sklearn_window._engine.families.parts import diagnose_part, join_estimates
-from sklearn_window._engine.families.profiles import Member, ModelProfile
-from sklearn_window._engine.families.result import FamilyFit
-from sklearn_window._engine.families.row_derivatives import for_covariance
-from sklearn_window._engine.newton import Evaluation, maximize
-from sklearn_window._engine.profile import Profile
+from sklearn_window._engine.families.sampling import SamplingModel
+from sklearn_window._engine.joint import (
+    Joint,
+    JointDerivatives,
+    Member,
+    Piece,
+    side_by_side,
+    warnings_about,
+)
+from sklearn_window._engine.model import Diagnosis, Model, Solution
+from sklearn_window._engine.newton import Evaluation, Maximum
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
+from sklearn_window.distributions._derivatives import Values
+from sklearn_window.distributions._terms import Term
 
 
 @dataclass(frozen=True, eq=False)
 class AlternatingFit(Result):
-    members: list[FamilyFit]  # Each has the joint log-likelihood.
+    members: list[Any]  # The fit of each state. Each has the joint log-likelihood.
     estimates: Estimates
     vcov: Covariance | None = None  # Of the members' points, side by side.
 
+    @property
+    def point(self) -> Array:
+        return np.concatenate([member.point for member in self.members])
 
-def fit_alternating(
-    problems: list[Problem], sample: Sample, states: list[str], covariance: str
-) -> AlternatingFit:
-    """`problems` hold the rows of `sample` in state 0 and in state 1."""
-    parts = [problem.objective for problem in problems]
-    joint = Joint(parts, sample)
-    apart = [problem.search() for problem in problems]
-    start = np.concatenate([alone.point for alone in apart])
-    found = maximize(joint, start, lower=joint.lower, upper=joint.upper, size=sample.weight.sum())
-    diagnoses = [
-        diagnose_part(problem, found, own, alone.value, f"In the state {state!r}: ")
-        for problem, own, alone, state in zip(problems, joint.slices, apart, states, strict=True)
-    ]
-    sound = all(v.has_covariance and v.found.status != "unbounded" for v in diagnoses)
-    penalty = block_diag(*(part.penalty for part in parts))
-    vcov = estimate_covariance(
-        covariance if sound else "observed",
-        found,
-        find_clusters(sample),
-        lambda: JointDerivatives(joint, found.point, sample),
-        prior=penalty,
-    )
-    value = found.value + found.point @ penalty @ found.point / 2
-    members = [
-        replace(
-            problem.report(diagnosis, vcov.through(np.eye(len(start))[own])), log_likelihood=value
-        )
-        for problem, diagnosis, own in zip(problems, diagnoses, joint.slices, strict=True)
-    ]
-    return AlternatingFit(members, join_estimates(members, [f"{s}:" for s in states], vcov), vcov)
+    @property
+    def jacobian(self) -> Array:
+        return block_diag(*(member.jacobian for member in self.members))
+
+    @property
+    def leaves(self) -> list[Any]:
+        return [leaf for member in self.members for leaf in member.leaves]
 
 
-def alternating_profile(
-    problems: list[Problem], sample: Sample, fit: AlternatingFit, described: int
-) -> ModelProfile:
-    joint = Joint([problem.objective for problem in problems], sample)
-    point = np.concatenate([member.point for member in fit.members])
-    profile = Profile(joint, point, joint.lower, joint.upper, sample.weight.sum())
-    parts = zip(problems, fit.members, joint.slices, strict=True)
-    members = [Member(p.strategy, member, np.eye(len(point))[own]) for p, member, own in parts]
-    return ModelProfile(profile, members, fit.estimates, fit.vcov, described)
+@dataclass(frozen=True)
+class AlternatingModel(Model):
+    members: Sequence[Model]
+    states: list[str]
 
+    @property
+    def sampling(self) -> SamplingModel:  # type: ignore[override]
+        return self.members[0].sampling
 
-class Joint:
-    """Both conditional likelihoods, and that of the state in which each window opens.
+    @property
+    def families(self) -> Sequence[Any]:
+        return [family for member in self.members for family in member.families]
 
-    The log odds of opening in state 0 are the difference of the two log means, at the covariates
-    of the opening row. Without covariates all openings are of one *kind*.
-    """
+    def _rows(self, sample: Sample, code: int) -> tuple[Array, Sample]:
+        """The other state's rows lie between these, so their clusters are left to the whole."""
+        rows = np.flatnonzero(sample.state == code)
+        return rows, replace(sample.take(rows).without_places(), window=None, subject=None)
 
-    def __init__(self, parts: list[Objective], sample: Sample) -> None:
-        self.parts, size = parts, len(parts[0].lower)
-        self.slices = [slice(0, size), slice(size, None)]
-        self.lower = np.concatenate([part.lower for part in parts])
-        self.upper = np.concatenate([part.upper for part in parts])
-        opening = sample.running
-        X = np.empty((1, 0)) if sample.X is None else sample.X[opening]
-        self.kind = np.zeros(opening.sum(), np.intp) if sample.X is None else np.arange(len(X))
-        self.Z = [(X - part.design.center) / part.design.spread for part in parts]
-        self.openings = np.array(
-            [np.bincount(self.kind, (sample.weight * (sample.state == s))[opening]) for s in (0, 1)]
-        )
+    def _where(self, code: int) -> str:
+        return f"In the state {self.states[code]!r}: "
 
-    def __call__(self, point: Array) -> Evaluation:
-        first, second = (
-            part(point[own]) for part, own in zip(self.parts, self.slices, strict=True)
-        )
-        odds, total = Odds(self, point), self.openings.sum(axis=0)
-        probability, kinds = expit(odds.values), np.arange(len(total))
-        residual = self.openings[0] - total * probability
-        hessian = -(odds.slopes * total * probability * (1 - probability)) @ odds.slopes.T
-        hessian -= odds.curvatures(kinds, residual, np.zeros_like(kinds), 1)[0]
-        value = np.sum(self.openings * log_expit([odds.values, -odds.values]))
-        return (
-            first[0] + second[0] + float(value),
-            np.append(first[1], second[1]) + odds.slopes @ residual,
-            block_diag(first[2], second[2]) + hessian,
-        )
-
-
-class Odds:
-    """The log odds of each kind of opening, with their derivatives."""
-
-    def __init__(self, joint: Joint, point: Array) -> None:
-        self.slices = joint.slices
-        self.means = first, second = [
-            part.mean_terms(point[own], Z)
-            for part, own, Z in zip(joint.parts, joint.slices, joint.Z, strict=True)
+    def _joined(self, sample: Sample, parts: list[Any], alone: Sequence[float]) -> "Alternating":
+        places = side_by_side([len(part.lower) for part in parts])
+        members = [
+            Member(
+                part, self._rows(sample, j)[0], places[j], self.states[j], self._where(j), alone[j]
+            )
+            for j, part in enumerate(parts)
         ]
-        self.values = first.values - second.values
-        self.slopes = np.vstack([first.scores(), -second.scores()])
+        return Alternating(replace(self, members=[part.model for part in parts]), sample, members)
 
-    def curvatures(self, kinds: Array, weight: Array, group: Array, n_groups: int) -> Array:
-        """Minus their Hessians, summed by group."""
-        summed = np.zeros((n_groups, len(self.slopes), len(self.slopes)))
-        for terms, own, sign in zip(self.means, self.slices, (1, -1), strict=True):
-            summed[:, own, own] = terms.curvatures(kinds, sign * weight, group, n_groups)
-        return summed
+    def solve(self, sample: Sample, design: Design | None = None) -> Solution:
+        apart = []
+        for code, member in enumerate(self.members):
+            with warnings_about(self._where(code)):
+                apart.append(member.solve(self._rows(sample, code)[1]))
+        parts, maxima = zip(*apart, strict=True)
+        joint = self._joined(sample, list(parts), [maximum.value for maximum in maxima])
+        return Solution(joint, joint.maximize(np.concatenate([each.point for each in maxima])))
 
+    def restore(
+        self, sample: Sample, fit: AlternatingFit, design: Design | None = None
+    ) -> "Alternating":
+        pairs = enumerate(zip(self.members, fit.members, strict=True))
+        parts = [model.restore(self._rows(sample, j)[1], own) for j, (model, own) in pairs]
+        return self._joined(sample, parts, [np.nan] * 2)
 
-class JointDerivatives:
-    """The rows' terms in their own state's likelihood, and in that of the opening state."""
+    def diagnose(self, likelihood: Joint, maximum: Maximum) -> Diagnosis:
+        return likelihood.diagnose(maximum)
 
-    def __init__(self, joint: Joint, point: Array, sample: Sample) -> None:
-        self.odds, self.opening, self.kind = Odds(joint, point), sample.running, joint.kind
-        self.parts = [
-            (part.terms(point[own]), own, np.asarray(sample.state == code))
-            for code, (part, own) in enumerate(zip(joint.parts, joint.slices, strict=True))
-        ]
-        probability = expit(self.odds.values)[self.kind]
-        self.residual = self.parts[0][2][self.opening] - probability
-        self.variance = probability * (1 - probability)
+    def report(self, likelihood: Joint, diagnosis: Diagnosis, vcov: Covariance) -> AlternatingFit:
+        return AlternatingFit(*likelihood.report(diagnosis, vcov)[:2], vcov)
 
-    def typical(self, weight: Array) -> "JointDerivatives":
-        terms = copy.copy(self)
-        terms.parts = [(part.typical(weight[held]), own, held) for part, own, held in self.parts]
-        terms.residual = np.zeros_like(self.residual)
-        return terms
+    def check(
+        self, joint: Joint, fit: AlternatingFit, sample: Sample, variables: Variables, onsets: bool
+    ) -> dict[str, Finding]:
+        return least_of(
+            part.model.check(part, own, sample.take(rows), variables, onsets)
+            for (part, rows, *_), own in zip(joint.members, fit.members, strict=True)
+        )
 
-    def scores(self) -> Array:
-        count = len(self.opening)
-        scores: Array = np.zeros((len(self.odds.slopes), count), for_covariance(count))
-        for score, slope in zip(scores, self.odds.slopes, strict=True):
-            score[self.opening] = slope[self.kind] * self.residual
-        for terms, own, held in self.parts:
-            scores[own, held] += terms.scores()
+    def simulate(
+        self, fit: AlternatingFit, sample: Sample, rng: np.random.Generator, shift: Values = 0.0
+    ) -> Sample:
+        return simulate_windows(fit.members, self.sampling, sample, rng)
+
+    def row_scores(self, fit: AlternatingFit, sample: Sample, shift: Values = 0.0) -> Array:
+        """Each row under the distribution of its own state."""
+        scores = np.empty(len(sample))
+        for code, (model, own) in enumerate(zip(self.members, fit.members, strict=True)):
+            held = np.asarray(sample.state == code)
+            scores[held] = model.row_scores(own, sample.take(held))
         return scores
 
+
+class _Means(NamedTuple):
+    """The log means of one duration model, for some of the opening rows."""
+
+    objective: Objective
+    openings: Array
+    places: Array
+    sign: int  # With which they enter the log odds.
+    Z: Array
+
+    def term(self, point: Array) -> Term:
+        """Without covariates, one cell stands for all."""
+        return self.objective.curves(point[self.places], self.Z).mean
+
+
+class Alternating(Joint):
+    """The log odds of opening in state 0 are the difference of the two log means."""
+
+    def __init__(self, model: Model, sample: Sample, members: list[Member]) -> None:
+        super().__init__(model, sample, members)
+        self.opening = np.flatnonzero(sample.running)
+        self.in_first, self.weight = (sample.state == 0)[self.opening], sample.weight[self.opening]
+        X = np.empty((len(self.opening), 0)) if sample.X is None else sample.X[self.opening]
+        self.means = [
+            _Means(part.objective, openings, member.places[part.places], sign, Z)
+            for member, sign in zip(members, (1, -1), strict=True)
+            for part, openings, Z in member.likelihood.placed(X)
+        ]
+
+    def _odds(self, point: Array) -> tuple[Array, Array, list[Term]]:
+        """By opening: the log odds and their gradient. Then the terms of `means`."""
+        odds, gradient = np.zeros(len(self.opening)), np.zeros((len(point), len(self.opening)))
+        terms = [means.term(point) for means in self.means]
+        for (objective, openings, places, sign, Z), term in zip(self.means, terms, strict=True):
+            first = term.by_cell(tuple(range(objective.layout.n_values)), second=False)
+            odds[openings] += sign * term.value
+            own = objective.row_derivatives(first + np.zeros(len(Z)), Z).scores()
+            gradient[np.ix_(places, openings)] += sign * own
+        return odds, gradient, terms
+
+    def log_likelihood(self, point: Array) -> Evaluation:
+        value, gradient, hessian = super().log_likelihood(point)
+        odds, slopes, terms = self._odds(point)
+        probability = expit(odds)
+        residual = self.weight * (self.in_first - probability)
+        hessian -= gram(slopes.T, self.weight * probability * (1 - probability), slopes.T)
+        for (objective, openings, places, sign, Z), term in zip(self.means, terms, strict=True):
+            sums = objective.sums()
+            sums.add(term + np.zeros(len(Z)), sign * residual[openings], objective.predictors(Z))
+            hessian[np.ix_(places, places)] += sums.evaluation()[2]
+        value += float(self.weight @ log_expit(np.where(self.in_first, odds, -odds)))
+        return value, gradient + slopes @ residual, hessian
+
+    def contributions(self, point: Array) -> JointDerivatives:
+        derivatives, (odds, slopes, terms) = super().contributions(point), self._odds(point)
+        probability = expit(odds)
+        residual, variance = self.in_first - probability, probability * (1 - probability)
+        pieces = [Piece(_Openings(slopes, variance), self.opening, np.arange(len(point)))]
+        for (objective, openings, places, sign, Z), term in zip(self.means, terms, strict=True):
+            derivs = (
+                term.by_cell(tuple(range(objective.layout.n_values))) * sign * residual[openings]
+            )
+            pieces.append(
+                Piece(objective.row_derivatives(derivs, Z), self.opening[openings], places)
+            )
+        return JointDerivatives(derivatives.pieces + pieces, len(self.sample), len(point))
+
+
+class _Openings(NamedTuple):
+    """The part of the openings' curvature that a logistic regression has."""
+
+    slopes: Array
+    variance: Array
+
+    def typical(self, weight: Values) -> Self:
+        return self
+
+    def scores(self) -> Array:
+        return np.zeros_like(self.slopes)
+
     def leverages(self, inverse: Array) -> Array:
-        found = np.zeros(len(self.opening))
-        found[self.opening] = self.variance * quadratic(inverse, self.odds.slopes.T)[self.kind]
-        for terms, own, held in self.parts:
-            found[held] += terms.leverages(inverse[own, own])
-        return found
+        return self.variance * quadratic(inverse, self.slopes.T)
 
     def curvatures(self, rows: Array, weight: Array, group: Array, n_groups: int) -> Array:
-        def among(held: Array) -> tuple[Array, Array, Array]:
-            """The rows asked for that are held: their places among those, weights and groups."""
-            mine = held[rows]
-            return (np.cumsum(held) - 1)[rows[mine]], weight[mine], group[mine]
-
-        places, weights, groups = among(self.opening)
-        kinds = self.kind[places]
-        summed = self.odds.curvatures(kinds, weights * self.residual[places], groups, n_groups)
-        slopes, weights = self.odds.slopes.T, weights * self.variance[places]
-        for members, batch, part in in_batches(kinds, weights, groups, n_groups, 10_000):
-            summed[members] += gram(slopes[batch], part, slopes[batch])
-        for terms, own, held in self.parts:
-            summed[:, own, own] += terms.curvatures(*among(held), n_groups)
+        slopes, summed = self.slopes.T, np.zeros((n_groups, len(self.slopes), len(self.slopes)))
+        for members, batch, own in in_batches(
+            rows, weight * self.variance[rows], group, n_groups, 10_000
+        ):
+            summed[members] += gram(slopes[batch], own, slopes[batch])
         return summed

@@ -1,18 +1,19 @@
 """Simulating whole windows of an alternating process, whose opening state is part of the data."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
-from sklearn_window._engine.families.alternating import AlternatingFit
 from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.families.simulate import simulate
 from sklearn_window._engine.sample import Sample
 
 
 def simulate_windows(
-    fit: AlternatingFit, sampling: SamplingModel, sample: Sample, rng: np.random.Generator
+    members: Sequence[Any], sampling: SamplingModel, sample: Sample, rng: np.random.Generator
 ) -> Sample:
     """Each stretch that opened with a running row is filled anew, and takes that row's labels."""
     if sample.start is None or sample.window_stop is None or sample.upper is not None:
@@ -22,7 +23,7 @@ def simulate_windows(
             "from_signal, or use kind='block'."
         )
     rows = sample.take(sample.running)
-    first, second = (member.distribution(rows.X).logmean() for member in fit.members)
+    first, second = (member.distribution(rows.X).logmean() for member in members)
     state = (rng.uniform(size=len(rows)) > expit(first - second)).astype(np.int8)
     rows = replace(rows, state=state, ended=np.ones(len(rows), bool), follow_up=None)
     errors = None if sample.recall_sd is None else sample.recall_sd[sample.ended]
@@ -31,7 +32,7 @@ def simulate_windows(
     found, queue = [], [rows]
     while queue:
         rows = queue.pop()
-        for code, member in enumerate(fit.members):
+        for code, member in enumerate(members):
             own = rows.take(np.asarray(rows.state == code))
             if not len(own):
                 continue

@@ -1,114 +1,162 @@
-"""Fitting competing risks, from the fits that treat all other causes as censoring."""
+"""The model of competing risks, made from a model of each cause's hazard.
 
-from dataclasses import replace
+Its likelihood is the usual one, of the family that `distributions._competing` describes. The search
+starts from fits that treat all other causes as censoring, which also choose each spline's knots
+and smoothness.
+"""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.special import softmax
 
-from sklearn_window._engine.confidence import margin_of_error
-from sklearn_window._engine.families.fit import Problem
-from sklearn_window._engine.families.layout import Effects
+from sklearn_window._engine.design import Design
+from sklearn_window._engine.families.model import Description, FamilyModel
 from sklearn_window._engine.families.objective import Objective
-from sklearn_window._engine.families.result import FamilyFit
+from sklearn_window._engine.families.onsets import Onsets
 from sklearn_window._engine.families.sampling import SamplingModel
-from sklearn_window._engine.families.strategy import (
-    Description,
-    Diagnosis,
-    FlexibleStrategy,
-    Strategy,
-)
-from sklearn_window._engine.newton import Maximum
+from sklearn_window._engine.model import Solution
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._competing import CompetingModel
-from sklearn_window.distributions._defaults import has_knots
-from sklearn_window.distributions._derivatives import log_add
-from sklearn_window.distributions._quadrature import integrate
+from sklearn_window._helpers.warn import collect_warnings, warn
+from sklearn_window.distributions import Distribution
+from sklearn_window.distributions._competing import CompetingFamily
+from sklearn_window.distributions._family import DurationModel
+from sklearn_window.exceptions import NoEstimateError
 
-_PLENTY = 500  # Endings of one cause among the started rows.
-
-
-def one_cause(sample: Sample, cause: int) -> Sample:
-    """The rows with every other ending as censoring. With running rows that is only a start."""
-    own = np.asarray(sample.cause == cause)
-    upper = None if sample.upper is None else np.where(own, sample.upper, np.nan)
-    return replace(sample, ended=own, upper=upper, cause=None, recall_sd=None)
+_FEWEST_ENDINGS = 3  # A scale and a shape, and one to spare.
+_ENOUGH_ENDINGS = 10  # For a start. With more, a failure is not put down to the cause's rarity.
+_NO_ENDINGS = 1e-9  # What a cause that was never seen is expected to have had.
 
 
-def _first_guess(member: Problem) -> Array:
-    """Running rows bias the fit of one cause, so where the others suffice it starts from those."""
-    rows, objective = member.sample, member.objective
-    plenty = rows.frequency @ (rows.ended & ~rows.running) >= _PLENTY
-    if plenty and rows.running.any() and not has_knots(objective.family):
-        objective.reweigh(rows.weight * ~rows.running)
-        found = member.search()
-        objective.reweigh(rows.weight)
-        if found.status == "converged":
-            return found.point
-    return member.search().point
+def competing(members: Sequence[FamilyModel], causes: Sequence[Hashable]) -> "CompetingModel":
+    """The members have the same sampling model, covariates and ridge penalty."""
+    sizes = [member.layout.n_core - 1 for member in members]
+    family = CompetingFamily([member.family for member in members], sizes, list(causes))
+    columns, targets = [], []
+    for member, place in zip(members, family.places, strict=True):
+        columns += member.layout.column
+        targets += [place.start - 1 + owner for owner in member.layout.owner]
+    effects, first = members[0].effects, len(members[0].effects.names)
+    effects = effects._replace(shaped=columns[first:], targets=targets[first:])
+    return CompetingModel(family, members[0].sampling, effects, list(members))
 
 
-class CompetingStrategy(FlexibleStrategy):
-    """`members` are the problems of `one_cause`, under a sampling model with no parameters."""
+@dataclass(frozen=True)
+class CompetingModel(FamilyModel):
+    family: CompetingFamily
+    members: list[FamilyModel]
 
-    family: CompetingModel
+    is_single = has_one_peak = False
 
-    def __init__(self, members: list[Problem], causes: list[str]) -> None:
-        self.members, self.causes = members, causes
-        self.strategies = [member.strategy for member in members]
-        sizes = [len(each.shape_names) for each in self.strategies]
-        self.family = CompetingModel([each.family for each in self.strategies], sizes)
-        names = self._named([["scale", *each.shape_names] for each in self.strategies])
-        self.scale_name, *self.shape_names = names
-        columns, targets = [], []
-        for member, place in zip(members, self.family.places, strict=True):
-            layout = member.objective.layout
-            columns += layout.column
-            targets += [place.start - 1 + owner for owner in layout.owner]
-        first = members[0].objective.n_slopes
-        self.effects = Effects(columns[first:], members[0].objective.alpha, targets[first:])
+    @property
+    def families(self) -> Sequence[FamilyModel]:
+        return self.members
+
+    @property
+    def is_smooth(self) -> bool:  # type: ignore[override]
+        return any(member.is_smooth for member in self.members)
 
     def _named(self, names: list[list[str]]) -> list[str]:
-        return [f"{c}:{name}" for c, own in zip(self.causes, names, strict=True) for name in own]
+        pairs = zip(self.family.causes, names, strict=True)
+        return [f"{cause}:{name}" for cause, own in pairs for name in own]
 
-    def _join(self, parts: list[Array], n_sampling: int) -> Array:
-        """The members' points as one: their cores, any sampling parameters, and their slopes."""
-        cores = [1 + size for size in self.family.sizes]
-        heads, tails = zip(
-            *(np.split(p, [n]) for p, n in zip(parts, cores, strict=True)), strict=True
+    @cached_property
+    def core_names(self) -> list[str]:
+        return self._named([member.core_names for member in self.members])
+
+    @property
+    def slope_names(self) -> list[str]:
+        return self._named([member.slope_names for member in self.members])
+
+    @property
+    def levels(self) -> Sequence[int]:
+        pairs = zip(self.members, self.family.places, strict=True)
+        return [place.start + level for member, place in pairs for level in member.levels]
+
+    def _by_cause(self, matrices: list[Array | float]) -> Array:
+        pairs = zip(matrices, self.family.sizes, strict=True)
+        return block_diag(*(matrix + np.zeros((1 + size,) * 2) for matrix, size in pairs))
+
+    @property
+    def core_penalty(self) -> Array:
+        return self._by_cause([member.core_penalty for member in self.members])
+
+    @property
+    def core_excess_prior(self) -> Array:
+        return self._by_cause([member.core_excess_prior for member in self.members])
+
+    def needs_integrals(self, sample: Sample) -> bool:
+        coarse = self.sampling.period is not None or sample.upper is not None
+        return coarse or super().needs_integrals(sample) or self.sampling.needs_mean(sample).any()
+
+    def _of(self, members: Sequence[FamilyModel]) -> Self:
+        members = [member.with_sampling(self.sampling) for member in members]
+        return competing(members, self.family.causes)  # type: ignore[return-value]
+
+    def with_effects(self, **changes: object) -> Self:
+        return self._of([member.with_effects(**changes) for member in self.members])
+
+    def fitted(self, family: DurationModel) -> FamilyModel:
+        assert isinstance(family, CompetingFamily)
+        pairs = zip(self.members, family.families, strict=True)
+        return self._of([member.fitted(own) for member, own in pairs])
+
+    def search(self, sample: Sample, design: Design | None) -> Solution:
+        apart = [self._alone(cause, sample, design) for cause in range(len(self.members))]
+        model = self._of([objective.model for objective, _ in apart])
+
+        def joined(vectors: list[Array]) -> Array:
+            """The members' cores, and then their slopes."""
+            parts = [np.split(v, [1 + n]) for v, n in zip(vectors, model.family.sizes, strict=True)]
+            return np.concatenate([part[0] for part in parts] + [part[1] for part in parts])
+
+        objective = replace(
+            model.objective(sample, design),
+            lower=joined([each.lower for each, _ in apart]),
+            upper=joined([each.upper for each, _ in apart]),
         )
-        return np.concatenate([*heads, np.zeros(n_sampling, parts[0].dtype), *tails])
+        return model.refine(objective, joined([maximum.point for _, maximum in apart]))
 
-    def objective(self, sample: Sample, sampling: SamplingModel, features: list[str]) -> Objective:
-        objective = super().objective(sample, sampling, features)
-        self._penalize(objective)
-        return objective
-
-    def _penalize(self, objective: Objective) -> None:
-        """Each cause keeps the penalty of its own fit, which a spline chooses there."""
-        own = [member.objective for member in self.members]
-        ends = np.cumsum([1, *(each.layout.size for each in own)])
-        place = self._join(
-            list(map(np.arange, ends[:-1], ends[1:])), len(objective.sampling.parameters)
-        )
-        objective.penalty = block_diag(0.0, *(each.penalty for each in own))[np.ix_(place, place)]
-
-    def search(self, objective: Objective) -> Maximum:
-        start = self._join([_first_guess(member) for member in self.members], 0)
-        return self.refine(objective, start)
-
-    def refine(self, objective: Objective, start: Array) -> Maximum:
-        self._penalize(objective)
-        return super().refine(objective, start)
-
-    def _failed(self, objective: Objective, found: Maximum, names: list[str]) -> Diagnosis:
-        if all(type(each) is Strategy for each in self.strategies):
-            return Strategy._failed(self, objective, found, names)
-        return super()._failed(objective, found, names)
+    def _alone(self, cause: int, sample: Sample, design: Design | None) -> Solution:
+        """One cause's fit. If that fails for a rare cause, its hazard is taken as constant."""
+        own = np.asarray(sample.cause == cause)
+        upper = None if sample.upper is None else np.where(own, sample.upper, np.nan)
+        rows = replace(sample, ended=own, upper=upper, cause=None)
+        member, count = self.members[cause].with_sampling(self.sampling), rows.frequency @ own
+        if count >= _ENOUGH_ENDINGS:
+            return _censoring_others(member, rows, design)
+        if count >= _FEWEST_ENDINGS:
+            with collect_warnings():
+                try:
+                    solution = member.solve(rows, design)
+                    if solution.likelihood.model.diagnose(*solution).is_sound:
+                        return solution
+                except NoEstimateError:
+                    pass
+        solution = _constant_hazard(member, rows, design, with_slopes=count >= _FEWEST_ENDINGS)
+        objective, label = solution.likelihood, self.family.causes[cause]
+        held = np.any(objective.lower[objective.layout.slopes] == 0)
+        if count:
+            warn(
+                f"The cause {label!r} has {count:g} ending(s), which is too few for its family. It "
+                f"was given a constant hazard{', with no effect of the covariates' * bool(held)}. "
+                "To avoid that, pool it with another cause."
+            )
+        else:
+            warn(
+                f"The cause {label!r} has no ending among the rows fitted. Its probability is "
+                "estimated as 0, with no valid confidence interval. Pool it with another cause."
+            )
+        return solution
 
     def describe(self, core: Array) -> Description:
-        pairs = zip(self.strategies, self.family.places, strict=True)
-        parts = [each.describe(core[place]) for each, place in pairs]
+        pairs = zip(self.members, self.family.places, strict=True)
+        parts = [member.describe(core[place]) for member, place in pairs]
         return Description(
             self._named([part.names for part in parts]),
             [link for part in parts for link in part.links],
@@ -116,45 +164,62 @@ class CompetingStrategy(FlexibleStrategy):
             block_diag(*(part.jacobian for part in parts)),
         )
 
-    def slope_names(self, features: list[str]) -> list[str]:
-        return self._named([each.slope_names(features) for each in self.strategies])
-
-    def describe_slopes(self, core: Array, count: int) -> Array:
-        return block_diag(
-            *(
-                member.strategy.describe_slopes(core[place], len(member.objective.layout.column))
-                for member, place in zip(self.members, self.family.places, strict=True)
-            )
-        )
+    def describe_slopes(self, core: Array) -> Array:
+        pairs = zip(self.members, self.family.places, strict=True)
+        return block_diag(*(member.describe_slopes(core[place]) for member, place in pairs))
 
     def may_be_vague(self, name: str) -> bool:
-        pairs = zip(self.causes, self.strategies, strict=True)
         return any(
-            name.startswith(f"{c}:") and s.may_be_vague(name[len(c) + 1 :]) for c, s in pairs
+            name.startswith(f"{cause}:") and member.may_be_vague(name[len(f"{cause}:") :])
+            for cause, member in zip(self.family.causes, self.members, strict=True)
         )
 
+    def draw(
+        self, sampling: SamplingModel, dist: Distribution, sample: Sample, rng: np.random.Generator
+    ) -> Sample:
+        """A cause is drawn in proportion to the likelihood that the new row would have with it."""
+        drawn = super().draw(sampling, dist, sample, rng)
+        rows = sampling.admitted(replace(drawn, follow_up=None))
+        logs = [
+            sampling.row_log_likelihoods(dist, replace(rows, cause=np.where(rows.ended, code, -1)))
+            for code in range(len(self.members))
+        ]
+        below = softmax(logs, axis=0).cumsum(axis=0)
+        cause = np.argmax(below > rng.uniform(size=len(rows)), axis=0)
+        recorded = rng.choice(np.asarray(sample.cause)[sample.ended] >= 0, len(rows))
+        return replace(drawn, cause=np.where(rows.ended & recorded, cause, -1))
 
-def incidence_limits(
-    fit: FamilyFit, X: Array | None, cause: int, times: Array, confidence: float
-) -> Array:
-    """The cumulative incidence with its confidence limits, as 3 x times x rows.
 
-    The interval is symmetric in log(-log F), so it stays within [0, 1].
-    """
-    curves = fit.curves(X)
-    count = np.size(curves.eta)
-    rows, high = np.tile(np.arange(count), len(times)), np.repeat(times, count)
+def _censoring_others(member: FamilyModel, rows: Sample, design: Design | None) -> Solution:
+    """That is valid for all rows but the running ones, unless those are given their ages."""
+    given_ages = member.with_sampling(replace(member.sampling, onsets=Onsets(unrestricted=True)))
+    used = ~rows.ageless
+    if rows.frequency @ (rows.ended & used) >= _ENOUGH_ENDINGS:
+        try:
+            solution = given_ages.solve(rows.take(used), design and design.take(used))
+        except NoEstimateError:
+            if used.all():
+                raise
+        else:
+            if solution.maximum.status == "converged":
+                return solution
+    return member.solve(rows, design)
 
-    def density(t: Array, cells: Array, derive: bool) -> Array:
-        return curves.take(rows[cells], derive).cause_density(cause, np.log(t))
 
-    middle = np.minimum(np.asarray(curves.center())[rows], high)
-    halves = (0 * middle, middle), (middle, high - middle)
-    derivs = log_add(*(integrate(density, *half, True) for half in halves))
-    derivs = derivs.reshape(len(derivs), len(times), count)
-    level, factor = np.minimum(derivs[0], 0.0), np.inf
-    if fit.vcov is not None:
-        margin = margin_of_error(fit.vcov.variance_of(fit.gradient(derivs, X)), confidence)
-        factor = np.exp(margin / -level)
-    limits = np.exp([level, level * factor, level / factor])
-    return np.where(level == -np.inf, 0.0, limits)
+def _constant_hazard(
+    member: FamilyModel, rows: Sample, design: Design | None, with_slopes: bool
+) -> Solution:
+    """Everything but its level is held, and the slopes too unless they have a finite estimate."""
+    count = rows.weight @ rows.ended
+    model, core = member.constant_hazard(np.log(rows.weight @ rows.middle / (count or _NO_ENDINGS)))
+    objective, slopes = Objective.of(model, rows, design), model.layout.slopes
+    start = np.pad(core, (0, model.layout.size - len(core)))
+    free = np.isin(model.names, ["scale", "level"] if count else [])
+    for with_own in with_slopes or model.effects.steadied, False:
+        free[slopes] = with_own
+        lower, upper = np.where(free, -np.inf, start), np.where(free, np.inf, start)
+        objective = replace(objective, lower=lower, upper=upper)
+        maximum = objective.maximize(start, 1e-4)
+        if maximum.status == "converged":
+            break
+    return Solution(objective, maximum)

@@ -12,14 +12,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sklearn_window._engine.families.curves import (
-    Curves,
-    frame_area,
-    frame_area_difference,
-    log_subtract,
-    no_frame_area,
-    residual_difference,
-)
 from sklearn_window._engine.families.onsets import STATIONARY, Onsets
 from sklearn_window._engine.families.rows import Entry, Exit, Parts, RowGroup
 from sklearn_window._engine.families.sampling import SamplingModel, Violation
@@ -27,7 +19,8 @@ from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.rounding import count_steps
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Distribution
-from sklearn_window.distributions._quadrature import integrate
+from sklearn_window.distributions._curves import Curves
+from sklearn_window.distributions._terms import Term, log_add
 
 
 def sampling_model(period: float | None, onsets: Onsets = STATIONARY) -> SamplingModel:
@@ -117,20 +110,23 @@ class Frames(SamplingModel):
         columns["length"] -= self.period
         return columns | {"keeps_zero": _marked(sample.keeps_zero, sample)[rows]}
 
-    def _area(self, curves: Curves, frames: Array) -> Array:
+    def _area(self, curves: Curves, frames: Array) -> Term:
         """log A(k). A trend weights the area by how long before a frame the interval began."""
         if not self.onsets.trending:
-            return frame_area(curves, frames, self.period)
-        low = np.maximum(frames - 1, 0) * self.period
+            return curves.frame_area(frames, self.period)
 
-        def weighted(t: Array, rows: Array, derive: bool) -> Array:
-            own = curves.take(rows, derive)
-            survival = own.survival(np.log(t * (frames[rows] > 0)))
-            return survival + self.onsets.log_rate(own, low[rows] - t)
+        def weighted_area(shared: Curves, counts: Array) -> Term:
+            low = np.maximum(counts - 1, 0) * self.period
 
-        return integrate(weighted, low, np.full(len(low), self.period), curves.length > 1)
+            def weighted(own: Curves, t: Array, cells: Array) -> Term:
+                survival = own.survival(np.log(t * (counts[cells] > 0)))
+                return survival + self.onsets.log_rate(own, low[cells] - t)
 
-    def _lifetime(self, group: RowGroup, curves: Curves) -> Array:
+            return shared.integral(weighted, low, np.full(len(low), self.period))
+
+        return curves.shared(weighted_area, frames, in_time=False)
+
+    def _lifetime(self, group: RowGroup, curves: Curves) -> Term:
         frames = group.total / self.period
         if group.entry != Entry.STARTED_OR_ZERO:
             frames = np.maximum(frames, 1)
@@ -138,39 +134,39 @@ class Frames(SamplingModel):
             return self._area(curves, frames)
         if group.exit == Exit.BAND or self.onsets.trending:
             last = group.columns["upper"] / self.period if group.exit == Exit.BAND else frames
-            return log_subtract(self._area(curves, frames), self._area(curves, last + 1))[0]
-        derivs = frame_area_difference(curves, np.maximum(frames, 1), self.period)
-        if (none := frames == 0).any():
-            derivs[:, none] = no_frame_area(curves.take(none), int(none.sum()), self.period)
-        return derivs
+            return log_add([self._area(curves, frames), self._area(curves, last + 1)], [1, -1])
+        return curves.frame_mass(frames, self.period)
 
-    def _residual_life(self, group: RowGroup, curves: Curves) -> Array:
+    def _residual_life(self, group: RowGroup, curves: Curves) -> Term:
         before = np.maximum(group.total - self.period, 0.0)
         if group.exit == Exit.CENSORED:
-            return curves.residual(np.log(before))
-        return residual_difference(curves, before, group.columns.get("upper", group.total))
+            return curves.area_beyond(np.log(before))
+        return curves.area(before, group.columns.get("upper", group.total))
 
-    def _reaching(self, curves: Curves, age: Array) -> Array:
+    def _reaching(self, curves: Curves, age: Array) -> Term:
         return self._area(curves, age / self.period)
 
-    def _first_frame(self, group: RowGroup, curves: Curves) -> Array:
-        return self._area(curves, np.ones(len(group.total) if curves.by_row else 1))
+    def _first_frame(self, curves: Curves) -> Term:
+        """log A(1), which every group of started rows needs."""
+        if (key := (self.period, self.onsets)) not in curves.kept:
+            curves.kept[key] = self._area(curves, np.ones(curves.n_cells))
+        return curves.kept[key]
 
-    def _one_period(self, curves: Curves) -> Array:
+    def _one_period(self, curves: Curves) -> Term:
         """log A(0), the expected number of onsets between a frame and the one before."""
         return self.onsets.log_total(curves, np.array([self.period]), -1)
 
-    def _seen(self, group: RowGroup, curves: Curves) -> Array:
+    def _seen(self, group: RowGroup, curves: Curves) -> Term:
         if group.entry == Entry.STARTED_OR_ZERO:
             return self._one_period(curves)
-        return self._first_frame(group, curves)
+        return self._first_frame(curves)
 
-    def _onset_rate(self, group: RowGroup, curves: Curves) -> Array:
+    def _onset_rate(self, group: RowGroup, curves: Curves) -> Term:
         return super()._onset_rate(group, curves) + self._one_period(curves)
 
-    def _started_mass(self, group: RowGroup, curves: Curves) -> Array:
-        seen = self._first_frame(group, curves) - self._one_period(curves)
-        return super()._started_mass(group, curves) + seen * ~group.columns["keeps_zero"]
+    def _started_mass(self, group: RowGroup, curves: Curves) -> Term:
+        seen = self._first_frame(curves) - self._one_period(curves)
+        return super()._started_mass(group, curves) + seen * (1.0 - group.columns["keeps_zero"])
 
     def draw(self, dist: Distribution, sample: Sample, rng: np.random.Generator) -> Sample:
         period, age, duration = self.period, sample.age.copy(), np.empty(len(sample))

@@ -27,10 +27,10 @@ def keep_mean(
     Newton's method can stick where the mean becomes infinite. The log mean itself then serves
     as a barrier, which is lowered step by step.
     """
-    found = objective.maximize(start, tolerance, max_steps=max_steps)
-    if found.status == "converged" or not objective.tail_index(found.point) < _NEAR_EDGE:
-        return found
-    if not np.isfinite(found.value):
+    maximum = objective.maximize(start, tolerance, max_steps=max_steps)
+    if maximum.status == "converged" or not objective.tail_index(maximum.point) < _NEAR_EDGE:
+        return maximum
+    if not np.isfinite(maximum.value):
         raise NoEstimateError(
             "This distribution has no finite mean, but the lc and dc rows need one. Use a family "
             "with a lighter tail, or fit only the nc and rc rows."
@@ -51,12 +51,12 @@ def keep_mean(
         held = replace(held, value=objective(point)[0])
     if objective.tail_index(point) > _ON_EDGE:
         held = objective.maximize(point, tolerance)
-    return held if held.value > found.value - 0.01 else found
+    return held if held.value > maximum.value - 0.01 else maximum
 
 
-def warn_mean(objective: Objective, found: Maximum) -> bool:
+def warn_mean(objective: Objective, maximum: Maximum) -> bool:
     """Warn if running rows hold the fit where its mean barely exists. True if on that boundary."""
-    index = objective.tail_index(found.point)
+    index = objective.tail_index(maximum.point)
     if not index < _NEAR_EDGE:
         return False
     warn(
@@ -68,16 +68,16 @@ def warn_mean(objective: Objective, found: Maximum) -> bool:
     return index <= _ON_EDGE
 
 
-def refuse_heavy_tail(objective: Objective, found: Maximum) -> None:
+def refuse_heavy_tail(objective: Objective, maximum: Maximum) -> None:
     """Raise if a search failed because the distribution was spreading out without end."""
-    sample, core = objective.sample, objective.n_core
-    size = np.abs(found.direction)
+    sample, core = objective.sample, objective.layout.n_core
+    size = np.abs(maximum.direction)
     if core == 1 or size[core:].max(initial=0.0) >= 0.2 * size.max():
         return
     if sample.weight @ sample.ended < _ENOUGH_ENDINGS or sample.ageless.mean() < 0.05:
         return
     with np.errstate(all="ignore"):
-        dist = objective.family._build(objective.family._link(found.point[1:core])[0], 1.0)
+        dist = objective.family._build(objective.family._link(maximum.point[1:core])[0], 1.0)
         spread = dist.moment(2) / dist.mean() ** 2
     if not spread < 100:
         raise NoEstimateError(

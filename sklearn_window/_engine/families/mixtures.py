@@ -1,30 +1,34 @@
 """Searching the many peaks of a mixture's likelihood, and telling real ones from spikes."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import logsumexp, softmax
 
+from sklearn_window._engine.design import Design
 from sklearn_window._engine.families.discrete import sampling_model
 from sklearn_window._engine.families.heavy_tails import keep_mean, warn_mean
 from sklearn_window._engine.families.layout import Effects
-from sklearn_window._engine.families.objective import Objective
-from sklearn_window._engine.families.sampling import SamplingModel
-from sklearn_window._engine.families.strategy import (
+from sklearn_window._engine.families.model import (
     Description,
-    Diagnosis,
-    Strategy,
+    FamilyModel,
     require_finite_slopes,
     require_variety,
 )
+from sklearn_window._engine.families.objective import Objective
+from sklearn_window._engine.families.sampling import SamplingModel
+from sklearn_window._engine.model import Diagnosis, Solution
 from sklearn_window._engine.newton import Maximum
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.options import make_generator
 from sklearn_window._helpers.typing import Array, Seed
 from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions import Mixture
-from sklearn_window.distributions._mixture_model import MixtureModel
+from sklearn_window.distributions._curves import linked
+from sklearn_window.distributions._family import DurationModel
+from sklearn_window.distributions._mixture_family import MixtureFamily
 
 _SCOUTED = 1500  # Starts are tried on about this many distinct rows at most.
 _STEPS = 60
@@ -41,28 +45,45 @@ def memberships(dist: Mixture, sample: Sample, sampling: SamplingModel) -> Array
         return softmax(np.transpose(logs) + np.log(dist.weights).T, axis=1)
 
 
-class MixtureStrategy(Strategy):
-    family: MixtureModel
+def mixture(
+    families: Sequence[DurationModel],
+    sampling: SamplingModel,
+    effects: Effects,
+    n_starts: int,
+    seed: Seed,
+) -> "MixtureModel":
+    """The covariates `effects.shaped` move the log odds of every component but the first."""
+    family, columns = MixtureFamily(list(families)), list(effects.shaped)
+    n_others, n_shapes = len(families) - 1, len(family._reported)
+    targets = [j for j in range(n_shapes - n_others, n_shapes) for _ in columns]
+    effects = effects._replace(shaped=columns * n_others, targets=targets)
+    return MixtureModel(family, sampling, effects, columns, n_starts, seed)
 
-    def __init__(self, family: MixtureModel, n_starts: int, seed: Seed) -> None:
-        super().__init__(family)
-        self.n_starts, self.seed = n_starts, seed
 
-    def _weight_columns(self, effects: Effects) -> list[int]:
-        return list(effects.shaped[: len(effects.shaped) // max(len(self.family.families) - 1, 1)])
+@dataclass(frozen=True)
+class MixtureModel(FamilyModel):
+    family: MixtureFamily
+    weight_columns: list[int]
+    n_starts: int
+    seed: Seed
 
-    def _with(self, objective: Objective, family: MixtureModel) -> Objective:
-        """Another mixture on the same rows."""
-        effects = weight_effects(family, self._weight_columns(objective.effects), objective.alpha)
-        sample, n_shapes = objective.sample, len(family._reported)
-        return Objective(family, n_shapes, sample, objective.sampling, objective.names, effects)
+    is_single = has_one_peak = False
 
-    def search(self, objective: Objective) -> Maximum:
+    def _of(self, families: Sequence[DurationModel]) -> "MixtureModel":
+        """A mixture of other components."""
+        effects = self.effects._replace(shaped=self.weight_columns)
+        return mixture(families, self.sampling, effects, self.n_starts, self.seed)
+
+    def search(self, sample: Sample, design: Design | None) -> Solution:
+        objective = self.objective(sample, design)
+        return Solution(objective, self._highest_peak(objective))
+
+    def _highest_peak(self, objective: Objective) -> Maximum:
         """Explore from every start on thinned rows, then finish the best that is no spike."""
         if any(self.family.sizes):
             require_variety(objective.sample)
         log_t, weight, events, slopes = objective.lengths()
-        scout = _scout(objective, slopes[: objective.n_slopes])
+        scout = _scout(objective, slopes[: len(self.effects.names)])
         own = slopes if scout is objective else slopes[:0]
         peaks = [
             scout.maximize(np.append(start, own), 1e-3, max_steps=_STEPS)
@@ -73,9 +94,9 @@ class MixtureStrategy(Strategy):
             if not peak.value < tried - 1e-3 or _has_spike(scout, peak.point):
                 continue
             tried, start = peak.value, np.append(peak.point, slopes[len(own) :])
-            found = keep_mean(objective, start, 1e-6, _STEPS)
-            if np.isfinite(found.value) and not _has_spike(objective, found.point):
-                return found
+            maximum = keep_mean(objective, start, 1e-6, _STEPS)
+            if np.isfinite(maximum.value) and not _has_spike(objective, maximum.point):
+                return maximum
         return self._without_last(objective)
 
     def _starts(self, log_t: Array, weight: Array, events: float) -> list[list[float]]:
@@ -102,35 +123,35 @@ class MixtureStrategy(Strategy):
         *others, last = self.family.families
         if not others:
             return objective.maximize(objective.start())
-        fewer = MixtureModel(others)
-        found = MixtureStrategy(fewer, self.n_starts, self.seed).search(
-            self._with(objective, fewer)
+        fewer = self._of(others)
+        maximum, core = (
+            fewer.search(objective.sample, objective.design).maximum,
+            fewer.layout.n_core,
         )
-        core = 1 + len(fewer._reported)
-        points, logits = fewer.split(found.point[:core])
+        points, logits = fewer.family.split(maximum.point[:core])
         spare = np.array(last._start(*objective.lengths()[:3]))
         point = self.family.join([*points, spare], np.append(logits, logits.max() + _ABSENT))
-        point = np.append(point, found.point[core:])
+        point = np.append(point, maximum.point[core:])
         point = np.pad(point, (0, objective.layout.size - len(point)))
         with np.errstate(all="ignore"):
             value, _, hessian = objective(point)
         none = np.zeros(len(point))
-        return Maximum(point, value, hessian, "flat", none > 0, none, found.n_iter)
+        return Maximum(point, value, hessian, "flat", none > 0, none, maximum.n_iter)
 
-    def diagnose(self, objective: Objective, found: Maximum, names: list[str]) -> Diagnosis:
-        require_finite_slopes(objective, names)
-        count, core = len(self.family.families), objective.n_core
-        sure = found.status == "converged" and not objective.at_limit(found.point).any()
-        if not found.free.any():
+    def diagnose_family(self, objective: Objective, maximum: Maximum) -> Diagnosis:
+        require_finite_slopes(objective)
+        count, core = len(self.family.families), objective.layout.n_core
+        sure = maximum.status == "converged" and not objective.at_limit(maximum.point).any()
+        if not maximum.free.any():
             warn(
                 "A component is needless, and has been given no weight: from every start it "
                 "collapsed onto a few lengths. Use fewer components. If lengths are tied because "
                 "of the clock, pass resolution or give bands."
             )
-            return Diagnosis(found, has_covariance=False)
-        order = self.family.order(self.shapes(found.point[1:core]))
-        gains = [self._gain(objective, found, j) for j in order]
-        sizes = np.add(self.family.sizes, 2 + len(self._weight_columns(objective.effects)))[order]
+            return Diagnosis(maximum, has_covariance=False)
+        order = self.family.order(self.shapes(maximum.point[1:core]))
+        gains = [self._gain(objective, maximum, j) for j in order]
+        sizes = np.add(self.family.sizes, 2 + len(self.weight_columns))[order]
         costs = sizes * np.log(max(objective.size, 2)) / 2
         worst = int(np.argmin(np.subtract(gains, costs) + 1e-3 * np.arange(count)[::-1]))
         if gains[worst] < costs[worst]:
@@ -147,7 +168,7 @@ class MixtureStrategy(Strategy):
                     else "Leave that family out."
                 )
             )
-        elif warn_mean(objective, found):
+        elif warn_mean(objective, maximum):
             sure = False
         elif not sure:
             warn(
@@ -155,35 +176,35 @@ class MixtureStrategy(Strategy):
                 "one is shorter than the clock's step or longer than the windows. No standard "
                 "error applies, and the mean is not to be trusted. Use fewer components."
             )
-        return Diagnosis(found, has_covariance=sure)
+        return Diagnosis(maximum, has_covariance=sure)
 
-    def _gain(self, objective: Objective, found: Maximum, dropped: int) -> float:
+    def _gain(self, objective: Objective, maximum: Maximum, dropped: int) -> float:
         """How much the likelihood falls when a component goes, and the others adapt."""
-        points, logits = self.family.split(found.point[: objective.n_core])
+        points, logits = self.family.split(maximum.point[: objective.layout.n_core])
         kept = [j for j in range(len(points)) if j != dropped]
-        fewer = self._with(objective, MixtureModel([self.family.families[j] for j in kept]))
-        by_weight = found.point[objective.slopes.stop :].reshape(len(points) - 1, -1)
+        model = self._of([self.family.families[j] for j in kept])
+        fewer = model.objective(objective.sample, objective.design)
+        by_weight = maximum.point[objective.layout.slopes.stop :].reshape(len(points) - 1, -1)
         by_weight = np.pad(by_weight, ((1, 0), (0, 0)))[kept]
         slopes = np.append(
-            found.point[objective.n_core : objective.slopes.stop], by_weight[1:] - by_weight[0]
+            maximum.point[objective.layout.n_core : objective.layout.slopes.stop],
+            by_weight[1:] - by_weight[0],
         )
         start = np.append(self.family.join([points[j] for j in kept], logits[kept]), slopes)
         other = fewer.maximize(fewer.start() if len(kept) == 1 else start, 1e-3, max_steps=_STEPS)
-        return np.inf if _has_spike(fewer, other.point) else found.value - other.value
+        return np.inf if _has_spike(fewer, other.point) else maximum.value - other.value
 
-    def slope_names(self, features: list[str]) -> list[str]:
-        numbers, columns = range(1, len(self.family.families)), self._weight_columns(self.effects)
-        return [*features, *(f"weight_{k}:{features[j]}" for k in numbers for j in columns)]
+    @property
+    def slope_names(self) -> list[str]:
+        numbers, names = range(1, len(self.family.families)), self.effects.names
+        return [*names, *(f"weight_{k}:{names[j]}" for k in numbers for j in self.weight_columns)]
 
-    def describe_slopes(self, core: Array, count: int) -> Array:
+    def describe_slopes(self, core: Array) -> Array:
         """Each component's log odds against the longest. A point has those against the first."""
-        order, columns = (
-            self.family.order(self.shapes(core[1:])),
-            self._weight_columns(self.effects),
-        )
+        order = self.family.order(self.shapes(core[1:]))
         axes = np.eye(len(order))[order, 1:]
-        contrasts = np.kron(axes[:-1] - axes[-1], np.eye(len(columns)))
-        return block_diag(np.eye(count - len(contrasts)), contrasts)
+        contrasts = np.kron(axes[:-1] - axes[-1], np.eye(len(self.weight_columns)))
+        return block_diag(np.eye(len(self.effects.names)), contrasts)
 
     def may_be_vague(self, name: str) -> bool:
         return name.startswith("weight_")
@@ -210,13 +231,6 @@ class MixtureStrategy(Strategy):
         return Description(names, links, np.array(values), np.array(rows))
 
 
-def weight_effects(family: MixtureModel, columns: list[int], alpha: float) -> Effects:
-    """These covariates move the log odds of every component but the first."""
-    others, n_shapes = len(family.families) - 1, len(family._reported)
-    targets = [j for j in range(n_shapes - others, n_shapes) for _ in columns]
-    return Effects(columns * others, alpha, targets)
-
-
 def _scout(objective: Objective, slopes: Array) -> Objective:
     """The regression itself, or if that is dear, one on few distinct rows with no covariates."""
     if objective.rows.n_slots <= _SCOUTED or not objective.family._continuous:
@@ -231,13 +245,8 @@ def _scout(objective: Objective, slopes: Array) -> Objective:
         upper=None,
         X=None,
     )
-    return Objective(
-        objective.family,
-        objective.n_core - 1,
-        rows,
-        sampling_model(None, objective.sampling.onsets),
-        [],
-    )
+    exact = sampling_model(None, objective.model.sampling.onsets)
+    return replace(objective.model, sampling=exact, effects=Effects()).objective(rows)
 
 
 def _thinned(values: Array, count: int) -> Array:
@@ -259,18 +268,19 @@ def _has_spike(objective: Objective, point: Array) -> bool:
     """
     family, sample = objective.family, objective.sample
     exact = sample.measured
-    if objective.sampling.period or not family._continuous or not exact.any():
+    if objective.model.sampling.period or not family._continuous or not exact.any():
         return False
-    shapes, rows = objective.linked(point, objective.design.Z[exact]).shapes, sample.take(exact)
+    Z, rows = objective.design.matrix[exact], sample.take(exact)
     with np.errstate(all="ignore"):
+        shapes = linked(family._link, objective.layout.core(family, point, Z)[1:])[0]
         dist = family._build(shapes, np.exp(point[0]))
         assert isinstance(dist, Mixture)
-        lengths = rows.total * np.exp(-objective.design.Z[exact] @ point[objective.slopes])
+        lengths = rows.total * np.exp(-(Z @ point[objective.layout.slopes]))
         logs = [part._logpdf(lengths) for part in dist.components]
         shares = softmax(logs + np.log(dist.weights).reshape(len(logs), -1), axis=0) * rows.weight
         value = np.unique(np.round(np.log(lengths), 6), return_inverse=True)[1]
         masses = np.array([np.bincount(value, share) for share in shares])
-        distinct = masses.sum(axis=1) ** 2 / (masses**2).sum(axis=1) - objective.n_slopes
+        distinct = masses.sum(axis=1) ** 2 / (masses**2).sum(axis=1) - Z.shape[1]
         quartiles = np.log([part.ppf([0.25, 0.75]) for part in dist.components])
     width = np.diff(quartiles)[:, 0]
     few = np.where(width < 0.1 * width.max(), 10, np.where(width < 0.5, 3, -np.inf))

@@ -5,18 +5,25 @@ then becomes M, the integral of exp(-r a) S(a), and the other curves of a runnin
 in the same way. At r = 0 this is the stationary model.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import exprel
 
-from sklearn_window._engine.families.curves import Curves
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Distribution
+from sklearn_window.distributions._curves import (
+    Curve,
+    Curves,
+    DerivedCurves,
+    density_of,
+    survival_of,
+)
+from sklearn_window.distributions._terms import Term
 
 # If M exceeds a typical duration by more than this on the log scale, it is taken as infinite.
 _DIVERGENT = 40.0
-_FAR = np.array([[60.0], [65.0]])  # The logs of the multiples of that at which a tail is judged.
+_FAR = 60.0, 65.0  # The logs of the multiples of that at which a tail is judged.
 
 
 class Tail(NamedTuple):
@@ -28,10 +35,11 @@ class Tail(NamedTuple):
     @classmethod
     def of(cls, curves: Curves) -> "Tail":
         with np.errstate(all="ignore"):
-            log_t = np.log(np.atleast_1d(curves.center())) + _FAR
-            near, far = -curves.take(np.arange(log_t.shape[1]), False).survival(log_t)[0]
-            found = np.log(far / near) / np.ptp(_FAR), far / np.exp(log_t[1])
-        return cls(*np.where(far < np.inf, found, np.inf))
+            log_center = np.log(curves.center()) + np.zeros(curves.n_cells)
+            plain = curves.at(curves.values, False)
+            near, far = (-plain.survival(log_center + each).value for each in _FAR)
+            measures = np.log(far / near) / (_FAR[1] - _FAR[0]), far / np.exp(log_center + _FAR[1])
+        return cls(*np.where(far < np.inf, measures, np.inf))
 
     @property
     def heavy(self) -> Array:
@@ -51,24 +59,23 @@ class Onsets(NamedTuple):
 
     def prevalent(self, curves: Curves) -> Curves:
         """The curves whose mean and residual distribution are those of the running rows."""
-        if not self.trending:
-            return curves
-        if self not in curves.derived:
-            curves.derived[self] = WeightedCurves(curves, self)
-        return curves.derived[self]
+        return WeightedCurves(curves, self) if self.trending else curves
 
-    def log_rate(self, curves: Curves, time: Array) -> Array:
+    def _of_rate(self, curves: Curves, value: Array, slope: Array, bend: Array | float) -> Term:
+        return curves.of_parameter(value, slope, bend) if self.estimated else Term(value)
+
+    def log_rate(self, curves: Curves, time: Array) -> Term:
         """The log of the rate of onsets at a time after the opening, relative to that at it."""
-        return curves.of_parameter(self.rate * time, time / self.unit)
+        return self._of_rate(curves, self.rate * time, time / self.unit, 0.0)
 
-    def log_total(self, curves: Curves, time: Array, sign: int = 1) -> Array:
+    def log_total(self, curves: Curves, time: Array, sign: int = 1) -> Term:
         """The log of that rate's integral over `time` after the opening, or for -1 before it."""
         z, scaled = sign * self.rate * time, sign * time / self.unit
         small, size = np.abs(z) < 1e-2, np.abs(z)
         value = np.log(time) + np.maximum(z, 0.0) + np.log(exprel(-size))
         slope = np.where(small, 0.5 + z / 12 - z**3 / 720, -1 / np.expm1(-z) - 1 / z)
         d2 = np.where(small, 1 / 12 - z * z / 240, 1 / z**2 - np.exp(-size) / np.expm1(-size) ** 2)
-        return curves.of_parameter(value, slope * scaled, d2 * scaled**2)
+        return self._of_rate(curves, value, slope * scaled, d2 * scaled**2)
 
     def draw_times(self, length: Array, rng: np.random.Generator) -> Array:
         """An onset between 0 and each `length`."""
@@ -107,61 +114,51 @@ class Onsets(NamedTuple):
 STATIONARY = Onsets()
 
 
-class WeightedCurves(Curves):
+class WeightedCurves(DerivedCurves):
     """The curves of running rows under a trend in onsets."""
 
-    def __init__(self, curves: Curves, onsets: Onsets) -> None:
-        self.curves, self.onsets = curves, onsets
-        self.by_row, self.cancelled, self.length = curves.by_row, curves.cancelled, curves.length
-        self.derived = {}
-        self._mean: Array | None = None
+    def __init__(self, inner: Curves, onsets: Onsets) -> None:
+        super().__init__(inner)
+        self.onsets = onsets
+        # Across knots an integral has too few digits to be differenced.
+        self.closed_residual = inner.closed_survival and not inner.has_knots
 
-    def take(self, rows: Array, derive: bool = True) -> "WeightedCurves":
-        taken = WeightedCurves(self.curves.take(rows, derive), self.onsets)
-        mean = self.mean()[: taken.length]
-        taken._mean = mean[:, rows] if self.by_row else mean
-        return taken
+    def _around(self, inner: Curves) -> Self:
+        return type(self)(inner, self.onsets)
 
-    def _beyond(self, curve: str, log_t: Array) -> Array:
+    def _over_ages(self, curve: Curve, log_t: Array) -> Term:
         """The integral over the age a of `exp(-r a)` times a curve at `t + a`."""
-        curves, onsets = self.curves, self.onsets
 
-        def weighted(own: Curves, name: str, t: Array) -> Array:
-            return getattr(own, name)(np.log(t)) + onsets.log_rate(own, -t)
+        def weighted(own: Curves, at: Array) -> Term:
+            return curve(own, at) + self.onsets.log_rate(own, -np.exp(at))
 
-        def guide(own: Curves, t: Array) -> Array:
-            return weighted(own.any_cause(), "survival", t)
+        def guide(own: Curves, at: Array) -> Term:
+            return own.any_cause().survival(at) + self.onsets.log_rate(own, -np.exp(at))
 
-        found = curves.beyond(log_t, lambda own, t, _: weighted(own, curve, t), guide)
-        return found + onsets.log_rate(curves, np.exp(log_t))
+        from_zero = self.inner.beyond(log_t, weighted, guide)
+        return from_zero + self.onsets.log_rate(self, np.exp(log_t))
 
-    def mean(self) -> Array:
-        """NaN where M is infinite."""
-        if self._mean is None:
-            whole = self.curves.any_cause()
-            own = whole is self.curves
-            self._mean = self._own_mean() if own else self.onsets.prevalent(whole).mean()
-        return self._mean
+    def area_beyond(self, log_t: Array) -> Term:
+        return self._over_ages(survival_of, log_t)
 
-    def _own_mean(self) -> Array:
-        center = np.atleast_1d(self.curves.center())
-        mean, finite = np.full((self.length, len(center)), np.nan), np.ones(len(center), bool)
+    def running_density(self, log_t: Array) -> Term:
+        return self._over_ages(density_of, log_t)
+
+    def _mean(self) -> Term:
+        """It is that of all causes, and is kept with their curves."""
+        whole = self.inner.any_cause()
+        if self.onsets not in whole.kept:
+            whole.kept[self.onsets] = self._around(whole)._finite_mean()
+        return whole.kept[self.onsets]
+
+    def _finite_mean(self) -> Term:
         if self.onsets.rate < 0:  # Quadrature can miss an integrand that rises again far out.
-            tail = Tail.of(self.curves)
-            finite = ~tail.heavy & (tail.hazard > -self.onsets.rate)
-        if finite.any():
-            some = self if finite.all() else WeightedCurves(self.curves.take(finite), self.onsets)
-            mean[:, finite] = some._beyond("survival", np.full(finite.sum(), -np.inf))
-        mean[:, mean[0] > np.log(center) + _DIVERGENT] = np.nan
-        return mean
+            tail = Tail.of(self.inner)
+            if np.any(tail.heavy | (tail.hazard <= -self.onsets.rate)):
+                return Term(np.full(self.n_cells, np.nan))
+        mean = super()._mean()
+        diverges = mean.value > np.log(self.center()) + _DIVERGENT
+        return mean.with_value(np.where(diverges, np.nan, mean.value))
 
-    def _residual_curve(self, curve: str, log_t: Array) -> Array:
-        if np.isnan(self.mean()[0]).all():  # Divergent integrals are slow.
-            return np.full((self.length, *log_t.shape), np.nan)
-        return self._per_mean(self._beyond(curve, log_t))
-
-    def residual(self, log_t: Array) -> Array:
-        return self._residual_curve("survival", log_t)
-
-    def residual_density(self, log_t: Array) -> Array:
-        return self._residual_curve("density", log_t)
+    def has_mean(self) -> bool:
+        return True  # If not, every term with M is NaN anyway.

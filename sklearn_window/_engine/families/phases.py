@@ -1,18 +1,21 @@
 """Searching the many peaks of a Coxian distribution's likelihood."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from sklearn_window._engine.design import Design
 from sklearn_window._engine.families.discrete import sampling_model
-from sklearn_window._engine.families.objective import Objective
-from sklearn_window._engine.families.strategy import (
+from sklearn_window._engine.families.layout import Effects
+from sklearn_window._engine.families.model import (
     Description,
-    Diagnosis,
-    Strategy,
+    FamilyModel,
     check_convergence,
     require_finite_slopes,
 )
+from sklearn_window._engine.families.objective import Objective
+from sklearn_window._engine.model import Diagnosis, Solution
 from sklearn_window._engine.newton import Maximum
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.options import make_generator
@@ -21,23 +24,28 @@ from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions import Coxian
 
 
-class PhaseStrategy(Strategy):
-    def __init__(self, n_phases: int, n_starts: int, seed: Seed) -> None:
-        self.family, self.n_phases, self.n_starts = Coxian, n_phases, n_starts
-        self.seed = seed
-        phases = range(1, n_phases)
-        self.shape_names = [f"rate_{i + 1}" for i in phases] + [f"onward_{i}" for i in phases]
+@dataclass(frozen=True)
+class PhaseModel(FamilyModel):
+    n_phases: int
+    n_starts: int
+    seed: Seed
 
-    def search(self, objective: Objective) -> Maximum:
+    is_single = has_one_peak = False
+
+    @cached_property
+    def shape_names(self) -> list[str]:
+        phases = range(1, self.n_phases)
+        return [f"rate_{i + 1}" for i in phases] + [f"onward_{i}" for i in phases]
+
+    def search(self, sample: Sample, design: Design | None) -> Solution:
         """Explore from every start on rounded rows, then finish the best on the rows as given."""
-        first = objective.start()
-        core, slopes = objective.n_core, first[1:]
-        rough = _rounded(objective.sample, objective.design.Z @ slopes)
-        scout = Objective(
-            Coxian, core - 1, rough, sampling_model(None, objective.sampling.onsets), []
-        )
-        best = max((scout.maximize(s, 1e-3) for s in self._starts(first[0])), key=lambda m: m.value)
-        return objective.maximize(np.concatenate([best.point, slopes]), 1e-6)
+        objective = self.objective(sample, design)
+        log_mean, *slopes = objective.start()
+        rough = _rounded(sample, objective.design.matrix @ np.array(slopes))
+        exact = sampling_model(None, self.sampling.onsets)
+        scout = replace(self, sampling=exact, effects=Effects()).objective(rough)
+        best = max((scout.maximize(s, 1e-3) for s in self._starts(log_mean)), key=lambda m: m.value)
+        return Solution(objective, objective.maximize(np.append(best.point, slopes), 1e-6))
 
     def _starts(self, log_mean: float) -> list[Array]:
         """Nearly Erlang, then a mixture of widely different rates, then random ones."""
@@ -48,27 +56,23 @@ class PhaseStrategy(Strategy):
         shapes = shapes[: self.n_starts if links else 1]
         return [np.append(log_mean - Coxian._build(s, 1.0).logmean(), s) for s in shapes]
 
-    def diagnose(self, objective: Objective, found: Maximum, names: list[str]) -> Diagnosis:
-        shapes = slice(1, objective.n_core)
-        require_finite_slopes(objective, names)
+    def diagnose_family(self, objective: Objective, maximum: Maximum) -> Diagnosis:
+        shapes = self.layout.shapes
+        require_finite_slopes(objective)
+        too_fast = np.exp(maximum.point[0]) < 0.1 * (self.sampling.period or 0.0)  # For any frame.
+        on_bound = np.any(maximum.point[shapes] <= objective.lower[shapes])
         if self.n_phases == 1:
-            check_convergence(found, names)
-        elif (
-            found.status != "converged"
-            or np.any(found.point[shapes] <= objective.lower[shapes])
-            or np.exp(found.point[0])
-            < 0.1 * (objective.sampling.period or 0.0)  # Too fast for any frame.
-        ):
+            check_convergence(maximum, self.names)
+        elif maximum.status != "converged" or on_bound or too_fast:
             warn(
                 f"The data do not determine all {self.n_phases} phases, so the single rates and "
                 "probabilities mean little. Lower n_phases."
             )
-        return Diagnosis(found, on_bound=not found.free.all())
+        return Diagnosis(maximum, on_bound=not maximum.free.all())
 
     def may_be_vague(self, name: str) -> bool:
-        return (
-            True  # Single phases are often vague while the distribution is not; `judge` has spoken.
-        )
+        """Single phases are often vague while the distribution is not."""
+        return True
 
     def describe(self, core: Array) -> Description:
         count, slope = self.n_phases, np.eye(len(core))

@@ -1,28 +1,18 @@
 """The parameters and quantiles of a parametric model, as targets of its profile likelihood."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from sklearn_window._engine.confidence import LINKS, Estimates
-from sklearn_window._engine.covariance import Covariance, Variance
-from sklearn_window._engine.families.curves import FamilyCurves
-from sklearn_window._engine.families.fit import Problem
+from sklearn_window._engine.confidence import LINKS
+from sklearn_window._engine.covariance import Variance
+from sklearn_window._engine.delta import log_density, log_survival, solve_time
 from sklearn_window._engine.families.result import FamilyFit
-from sklearn_window._engine.families.strategy import Strategy
+from sklearn_window._engine.model import Likelihood
 from sklearn_window._engine.newton import Evaluation
 from sklearn_window._engine.profile import Profile, Target
 from sklearn_window._helpers.typing import Array
-
-
-class Member(NamedTuple):
-    """A family within a model. `select` takes its point out of the model's."""
-
-    strategy: Strategy
-    fit: FamilyFit
-    select: Array
-
 
 # A function of a family's core, with its gradient.
 Smooth = Callable[[Array], tuple[float, Array]]
@@ -42,11 +32,11 @@ def _curved_target(
     basis: Array,
     core: Array,
     natural: Callable[[Array], Array],
-    scales: Sequence[int] = (0,),
+    candidates: Sequence[int],
 ) -> Target:
     """The curvature stays that at the fit. It steers the search, but does not move its end.
 
-    The target is held by solving for that one of the core's `scales` which moves it most.
+    The target is held by solving for that one of the core's `candidates` which moves it most.
     """
 
     def exact(core: Array) -> Evaluation:
@@ -54,89 +44,88 @@ def _curved_target(
 
     with np.errstate(all="ignore"):
         slopes = np.abs(function(core)[1])
-    own = max(scales, key=slopes.__getitem__)
-    own = own if slopes[own] > 1e-6 else int(np.argmax(slopes))
+    pivot = max(candidates, key=slopes.__getitem__)
+    pivot = pivot if slopes[pivot] > 1e-6 else int(np.argmax(slopes))
     return Target(
-        0 * basis[0], int(np.flatnonzero(basis[own])[0]), natural, basis=basis, exact=exact
+        0 * basis[0], int(np.flatnonzero(basis[pivot])[0]), natural, basis=basis, exact=exact
     )
 
 
 class ModelProfile:
-    """The likelihood of one or more families. Quantiles are those of `members[described]`."""
+    """A likelihood with its fit. Quantiles are those of `described`, by default the whole fit."""
 
     always_adjusted = False  # Whether even a design effect that could be noise widens an interval.
 
-    def __init__(
-        self,
-        profile: Profile,
-        members: list[Member],
-        estimates: Estimates,
-        vcov: Covariance | None,
-        described: int = 0,
-    ) -> None:
-        self.profile, self.members, self.estimates, self.vcov = profile, members, estimates, vcov
-        self.described = members[described]
+    def __init__(self, likelihood: Likelihood, fit: Any, described: Any = None) -> None:
+        self.likelihood, self.fit, self.described = likelihood, fit, described or fit
+        self.estimates, self.vcov = fit.estimates, fit.vcov
+        point, lower, upper = likelihood.profile_range(fit)
+        self.profile = Profile(likelihood, point, lower, upper, likelihood.size)
+
+    def _core_basis(self, leaf: FamilyFit, X: Array | None) -> tuple[Array, Any]:
+        """From a point to the core of one row of covariates; and that part's model."""
+        part = self.likelihood.parts[self.fit.leaves.index(leaf)]
+        select = np.eye(len(self.profile.point))[part.places]
+        basis = leaf.layout.at(np.ravel(leaf.standardized(X)))[: leaf.n_core] @ select
+        return basis, part.objective.model
 
     def parameter(self, name: str) -> Target:
         row = self.estimates.names.index(name)
-        for strategy, fit, select in self.members:  # noqa: B007
-            if row < len(fit.jacobian):
-                break
-            row -= len(fit.jacobian)
-        linear, link = fit.jacobian[row] @ select, LINKS[fit.estimates.links[row]]
-        basis = fit.layout.at(fit.standardized(None))[: fit.n_core] @ select
-
-        def described(core: Array) -> tuple[float, Array]:
-            found = strategy.describe(core)
-            return float(found.values[row]), found.jacobian[row]
-
+        linear, link = self.fit.jacobian[row], LINKS[self.estimates.links[row]]
         # Most parameters are linear in the point, but not a spline's median or one of many weights.
-        core = basis @ self.profile.point
-        if row < len(strategy.describe(core).names) and not fit.estimates.links[row].startswith(
-            "pareto"
-        ):
-            curvature = _curvature(described, core)
-            if np.abs(curvature).max() > 1e-7:
-                return _curved_target(described, curvature, basis, core, link.natural)
-        return Target(linear, int(np.flatnonzero(linear)[0]), link.natural)
+        for leaf, part in zip(self.fit.leaves, self.likelihood.parts, strict=True):
+            basis, model = self._core_basis(leaf, None)
+            core = basis @ self.profile.point
+            if not linear[part.places[: leaf.n_core]].any():
+                continue
+            n_described = len(model.describe(core).names)
+            own = np.flatnonzero((leaf.jacobian[:n_described] == linear[part.places]).all(axis=1))
+            if not len(own) or leaf.estimates.links[own[0]].startswith("pareto"):
+                continue
 
-    def _core_basis(self, X: Array | None) -> Array:
-        """From a point to the linear predictor and the free shapes of one row of covariates."""
-        _, fit, select = self.described
-        if not fit.family._continuous:
-            raise ValueError("A quantile of counts has no smooth profile. Use quantile_band.")
-        return fit.layout.at(np.ravel(fit.standardized(X)))[: fit.n_core] @ select
+            def described(
+                core: Array, model: Any = model, row: int = own[0]
+            ) -> tuple[float, Array]:
+                description = model.describe(core)
+                return float(description.values[row]), description.jacobian[row]
 
-    def _log_time(self, core: Array, log_survival: float) -> float:
-        family = self.described.fit.family
-        if not np.isfinite(core).all():
-            return np.nan
-        dist = family._build(family._link(core[1:])[0], np.exp(core[0]))
-        return float(np.log(dist._time_at(np.array(log_survival))))
+            if np.abs(curvature := _curvature(described, core)).max() > 1e-7:
+                return _curved_target(described, curvature, basis, core, link.natural, model.levels)
+        pivot = int(np.flatnonzero(linear)[0])
+        # The range of a standard deviation ends at zero, although it is reported as it is.
+        least = 0.0 if self.profile.lower[pivot] == 0 and link is LINKS["identity"] else -np.inf
+        return Target(linear, pivot, lambda value: np.maximum(link.natural(value), least))
 
     def quantile(self, q: float, X: Array | None) -> Target:
-        basis, family = self._core_basis(X), self.described.fit.family
+        leaf, X = self.described.leaf_at(X)
+        if not leaf.distribution(X)._continuous:
+            raise ValueError("A quantile of counts has no smooth profile. Use quantile_band.")
+        basis, model = self._core_basis(leaf, X)
+        # A random effect's standard deviation belongs to no part, and comes last.
+        in_parts = np.concatenate([part.places for part in self.likelihood.parts])
+        basis = np.vstack([basis, np.eye(len(self.profile.point))[in_parts.max() + 1 :]])
+        core, level = basis @ self.profile.point, np.log1p([-q])
+        start = np.log(np.ravel(self.described.at_core(leaf, core).distribution(None).ppf(q)))
 
         def log_quantile(core: Array) -> tuple[float, Array]:
-            log_t = np.array([self._log_time(core, np.log1p(-q))])
-            shapes, slope, _ = family._link(core[1:])
-            curves = FamilyCurves(family, core[0], list(shapes))
-            survival, density = curves.survival(log_t)[:, 0], curves.density(log_t)[0, 0]
-            by_shapes = survival[1 : 1 + len(core)] * np.exp(survival[0] - density - log_t)
-            return float(log_t[0]), by_shapes * np.append(1.0, slope)
+            fit = self.described.at_core(leaf, core)
 
-        core = basis @ self.profile.point
-        scales = [cause.start for cause in getattr(family, "places", [slice(0, 1)])]
+            def curves(log_t: Array) -> tuple[Array, Array]:
+                survival, density = (
+                    fit.linearized(None, each, np.exp(log_t))
+                    for each in (log_survival, log_density)
+                )
+                return survival.value, density.value
+
+            log_t = solve_time(curves, level, start)
+            survival = fit.linearized(None, log_survival, np.exp(log_t))
+            slope = np.exp(curves(log_t)[1] - survival.value + log_t)
+            return float(log_t[0]), survival.gradient[0] / slope
+
         curvature = _curvature(log_quantile, core)
-        return _curved_target(log_quantile, curvature, basis, core, np.exp, scales)
+        return _curved_target(log_quantile, curvature, basis, core, np.exp, model.levels)
 
     def variances(self, gradient: Array, X: Array | None) -> tuple[Variance, Array]:
         """A target's variance by the fit's covariance, and by the likelihood's curvature alone."""
         assert self.vcov is not None
         return self.vcov.variance_of(gradient), self.vcov.observed_variance(gradient)
-
-
-def family_profile(problem: Problem, fit: FamilyFit) -> tuple[Profile, list[Member]]:
-    objective = problem.objective
-    profile = Profile(objective, fit.point, objective.lower, objective.upper, objective.size)
-    return profile, [Member(problem.strategy, fit, np.eye(len(fit.point)))]

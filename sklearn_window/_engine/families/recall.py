@@ -8,11 +8,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sklearn_window._engine.families.curves import Curves
 from sklearn_window._engine.families.rows import RowGroup
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._derivatives import log_add, log_sum
-from sklearn_window.distributions._quadrature import integrate
+from sklearn_window.distributions._curves import Curves
+from sklearn_window.distributions._terms import Term, log_add, log_sum
 
 _REACH = 7.0  # Errors of more standard deviations are left out.
 _SUMMED = 40  # With frames, this many counts are added one by one, and further ones integrated.
@@ -21,9 +20,9 @@ _SUMMED = 40  # With frames, this many counts are added one by one, and further 
 def recalled(
     group: RowGroup,
     curves: Curves,
-    exact: Callable[[RowGroup, Curves], Array],
+    exact: Callable[[RowGroup, Curves], Term],
     period: float | None,
-) -> Array:
+) -> Term:
     """`exact` gives the likelihood of rows that were seen to end."""
     age = group.columns.get("age", np.zeros(len(group.total)))
     sd, follow_up = group.columns["recall_sd"], group.columns["follow_up"]
@@ -31,22 +30,18 @@ def recalled(
     moved = group.columns.get("moved", np.zeros(len(sd)))
     reported = group.total - age + moved
 
-    def joint(true: Array, slots: Array, derive: bool) -> Array:
-        slots = np.broadcast_to(slots, true.shape).ravel()
-        rows = group.ending_at(slots, true.ravel() + age[slots] - moved[slots])
-        derivs = exact(rows, curves.take(slots, derive and curves.length > 1))
-        z = np.log(reported[slots] / true.ravel()) / sd[slots]
-        derivs[0] -= z * z / 2 + np.log(np.sqrt(2 * np.pi) * sd[slots] * reported[slots])
-        return derivs.reshape(len(derivs), *true.shape)
+    def joint(own: Curves, true: Array, slots: Array) -> Term:
+        rows = group.ending_at(slots, true + age[slots] - moved[slots])
+        z = np.log(reported[slots] / true) / sd[slots]
+        return exact(rows, own) - (z * z / 2 + np.log(np.sqrt(2 * np.pi) * (sd * reported)[slots]))
 
     high = np.minimum(reported * np.exp(_REACH * sd), follow_up + moved - (period or 0.0) / 2)
     low = np.minimum(reported, high) * np.exp(-_REACH * sd)
     if period is None:
-        return integrate(joint, low, high - low, curves.length > 1)
+        return curves.integral(joint, low, high - low)
     counts = np.maximum(np.floor(low / period), 1) + np.arange(_SUMMED)[:, None]
-    possible = (counts + 0.5) * period < follow_up + moved
-    summed = log_sum(joint(counts * period, np.arange(len(sd)), True), 1.0 * possible)[0]
+    possible, slots = (counts + 0.5) * period < follow_up + moved, np.tile(range(len(sd)), _SUMMED)
+    summed = log_sum(joint(curves.take(slots), counts.ravel() * period, slots), 1.0 * possible)[0]
     low = (counts[-1] + 0.5) * period
-    rest = integrate(joint, low, np.maximum(high - low, 0.0), curves.length > 1)
-    rest[0] -= np.log(period)
-    return log_add(summed, rest)
+    rest = curves.integral(joint, low, np.maximum(high - low, 0.0)) - np.log(period)
+    return log_add([summed, rest])

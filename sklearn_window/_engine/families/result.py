@@ -2,26 +2,24 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
 from sklearn_window._engine.confidence import Estimates
-from sklearn_window._engine.covariance import (
-    Covariance,
-    Variance,
-)
-from sklearn_window._engine.families.curves import FamilyCurves
-from sklearn_window._engine.families.layout import Effects, Layout, Linked
+from sklearn_window._engine.covariance import Covariance
+from sklearn_window._engine.delta import DeltaMethod, Linearized, Quantity
+from sklearn_window._engine.families.layout import Effects, Layout
+from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Distribution
+from sklearn_window.distributions._curves import Curves, linked
 from sklearn_window.distributions._derivatives import Values
 from sklearn_window.distributions._family import DurationModel
 
 
 @dataclass(frozen=True, eq=False)
-class FamilyFit(Result):
+class FamilyFit(DeltaMethod, Result):
     """`point` is as `layout` describes, for the covariates `(X - center) / spread`."""
 
     family: DurationModel  # A public class, or a `Result`.
@@ -37,13 +35,13 @@ class FamilyFit(Result):
     n_iter: int
     on_bound: bool
     shaped: list[int] = field(default_factory=list)  # As in `Effects`.
-    shrinkage: float = 0.0  # How many degrees of freedom a penalty has taken.
     targets: list[int] = field(default_factory=list)  # As in `Effects`.
+    held: list[int] = field(default_factory=list)  # The entries of `point` that were not free.
     n_sampling: int = 0  # The number of parameters of the sampling model.
 
     @cached_property
     def layout(self) -> Layout:
-        effects = Effects(self.shaped, targets=self.targets)
+        effects = Effects(shaped=self.shaped, targets=self.targets)
         return Layout(len(self.shapes), self.n_sampling, len(self.center), effects)
 
     @property
@@ -62,9 +60,25 @@ class FamilyFit(Result):
     def shape_coef(self) -> Array:
         return self.point[self.slopes.stop :] / self.spread[self.shaped]
 
-    def at(self, point: Array) -> Self:
-        """The same model at another point, for numerical derivatives of what it predicts."""
-        return replace(self, point=point, shapes=self.family._link(point[1 : self.n_core])[0])
+    @property
+    def leaves(self) -> list["FamilyFit"]:
+        """The fits of the likelihood's parts."""
+        return [self]
+
+    def leaf_at(self, X: Array | None) -> tuple["FamilyFit", Array | None]:
+        """The one of `leaves` that describes a row of `X`, and that row as it reads it."""
+        return self, X
+
+    def at_core(self, leaf: "FamilyFit", core: Array) -> "FamilyFit":
+        """One of `leaves` at another core, without covariates or sampling parameters."""
+        none, shapes = np.empty(0), leaf.family._link(core[1:])[0]
+        bare = {"center": none, "spread": none, "shaped": [], "targets": [], "n_sampling": 0}
+        return replace(leaf, point=core, shapes=shapes, **bare)
+
+    def sampling(self, sampling: SamplingModel) -> SamplingModel:
+        """An estimator's sampling model, with its parameters at their estimates."""
+        names, values = self.estimates.names, self.estimates.values
+        return sampling.at(values[[names.index(each.name) for each in sampling.parameters]])
 
     def standardized(self, X: Array | None) -> Array:
         return ((0.0 if X is None else X) - self.center) / self.spread
@@ -72,46 +86,47 @@ class FamilyFit(Result):
     def log_scale(self, X: Array | None) -> Array:
         return self.point[0] + self.standardized(X) @ self.point[self.slopes]
 
-    def linked(self, X: Array | None) -> Linked:
-        """The shapes for `X`. Covariates far outside the data take one only to its bound."""
-        linked = self.layout.link(self.family, self.point, self.standardized(X), clip=True)
-        return linked if self.shaped else linked._replace(shapes=list(self.shapes))
+    def _core(self, X: Array | None, shift: Values) -> list[Values]:
+        """Covariates far outside the data take a shape only to its bound."""
+        return self.layout.core(self.family, self.point, self.standardized(X), shift, clip=True)
 
     def distribution(self, X: Array | None, shift: Values = 0.0) -> Distribution:
-        """`shift` is added to the log scale."""
+        """`shift` is a random effect."""
+        eta, *free = self._core(X, shift)
+        # The reported shapes may have been held on a bound that the free values only approach.
+        moved = self.shaped or len(self.family._locations) > 1
+        shapes = linked(self.family._link, free)[0] if moved else list(self.shapes)
         with np.errstate(over="ignore"):
-            scale = np.exp(self.log_scale(X) + shift)
-        return self.family._build(self.linked(X).shapes, scale if scale.ndim else float(scale))
+            scale = np.exp(eta)
+        return self.family._build(shapes, scale if scale.ndim else float(scale))
 
-    def curves(self, X: Array | None) -> FamilyCurves:
-        return FamilyCurves(self.family, np.atleast_1d(self.log_scale(X)), self.linked(X).shapes)
+    def curves(self, X: Array | None, shift: Values = 0.0, derive: bool = True) -> Curves:
+        """A single row of `X` stands for any number of cells."""
+        return self.family._curves(
+            self._core(X if X is None or len(X) != 1 else X[0], shift), derive
+        )
 
-    def gradient(self, derivs: Array, X: Array | None) -> Array:
-        """From a curve's derivatives, whose last axis is the rows of `X`, to its gradient."""
-        slopes, Z = [1.0, *self.linked(X).slope], self.standardized(X)
-        by_core = [derivs[j] * slope for j, slope in enumerate(slopes, 1)]
-        core = np.stack(by_core + [np.zeros_like(by_core[0])] * self.n_sampling, axis=-1)
-        by_slope = core[..., self.layout.owner] * Z[..., self.layout.column]
-        return np.concatenate([core, by_slope], axis=-1)
-
-    def hazard_gradient(self, X: Array | None, times: Array) -> Array:
-        curves = self.curves(X)
-        with np.errstate(all="ignore"):
-            return -self.gradient(curves.survival(np.log(times) + np.zeros_like(curves.eta)), X)
-
-    def hazard_variance(self, X: Array | None, times: Array) -> Variance:
-        if self.vcov is None:
-            return Variance(np.where(times > 0, np.inf, np.zeros(np.size(self.log_scale(X)))))
-        return self.vcov.variance_of(self.hazard_gradient(X, times))
-
-    def log_mean_gradient(self, X: Array | None) -> Array:
-        with np.errstate(all="ignore"):
-            return self.gradient(self.curves(X).mean(), X)
-
-    def log_mean_variance(self, X: Array | None) -> Variance:
-        if self.vcov is None:
-            return Variance(np.full(np.size(self.log_scale(X)), np.inf))
-        with np.errstate(all="ignore"):
-            variance = self.vcov.variance_of(self.log_mean_gradient(X))
-            exists = self.family._tail_index(self.linked(X).shapes) > 1
-        return variance._replace(value=np.where(exists, variance.value, np.inf))
+    def linearized(
+        self,
+        X: Array | None,
+        quantity: Quantity,
+        at: Array,
+        shift: Values = 0.0,
+        derive: bool = True,
+    ) -> Linearized:
+        layout, count = self.layout, len(at)
+        if not count:
+            return Linearized(np.empty(0), np.empty((0, layout.size)), np.empty(0))
+        term = quantity(self.curves(X, shift, derive), at)
+        if not derive:
+            return Linearized(term.value + np.zeros(count), np.empty((count, 0)), np.zeros(count))
+        in_values = term.by_cell(tuple(range(layout.n_values)), second=False).T + np.zeros(
+            (count, 1)
+        )
+        if self.n_sampling:  # A quantity is in the parameter as it is reported.
+            in_values[:, -1] *= self.jacobian[-1 - len(layout.column), layout.n_core]
+        in_slopes = in_values[:, layout.owner] * self.standardized(X)[..., layout.column]
+        in_effect = in_values[:, self.family._locations].sum(axis=1)
+        return Linearized(
+            term.value + np.zeros(count), np.hstack([in_values, in_slopes]), in_effect
+        )

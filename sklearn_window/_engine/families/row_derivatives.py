@@ -9,20 +9,14 @@ from typing import Self
 import numpy as np
 
 from sklearn_window._engine.clusters import Clusters, in_batches
-from sklearn_window._engine.design import Matrix, gram
-from sklearn_window._engine.families.layout import Term
+from sklearn_window._engine.design import Matrix, gram, take_rows
+from sklearn_window._engine.families.layout import Slopes
 from sklearn_window._engine.leverage import ClusterMatrices
+from sklearn_window._helpers.arrays import chunks
 from sklearn_window._helpers.typing import Array
 
-# Rows are taken in pieces of about this many cells, which stay in the cache.
+# The curvatures of clusters are formed in batches of about this many numbers.
 _CELLS = 100_000
-# Up to this many parameters, a sum by cluster for each pair of them beats matrix products.
-_FEW = 4
-
-
-def for_covariance(n_rows: int) -> type:
-    """The type for terms that serve only the covariance: seven digits, where memory counts."""
-    return np.float32 if n_rows > 1_000_000 else float
 
 
 @dataclass
@@ -32,12 +26,11 @@ class RowDerivatives:
     Core value j is the parameter `intercepts[j]`, plus the term of `slopes` that it owns, if any.
     """
 
-    values: Array  # The log-likelihoods.
     first: Array  # Core values x rows.
     second: Array  # `second[pairs[i, j]]` holds the second derivatives in the core values i and j.
     pairs: Array
     intercepts: Array
-    slopes: list[Term]
+    slopes: list[Slopes]
     Z: Matrix
 
     @cached_property
@@ -64,27 +57,49 @@ class RowDerivatives:
             scores[place] = clusters.column_totals(self.Z[:, columns], self.first[owner])
         return scores
 
+    def times(self, coefficients: Array) -> Array:
+        """`coefficients @ self.scores()`, without the scores of the slopes."""
+        products = coefficients[:, self.intercepts] @ self.first
+        for owner, place, columns in self.slopes:
+            products += (self.Z[:, columns] @ coefficients[:, place].T).T * self.first[owner]
+        return products
+
+    def products(self, values: Array) -> Array:
+        """`values @ self.scores().T`, likewise."""
+        products = np.empty((len(values), self.size))
+        products[:, self.intercepts] = values @ self.first.T
+        for owner, place, columns in self.slopes:
+            products[:, place] = (values * self.first[owner]) @ self.Z[:, columns]
+        return products
+
+    def squares(self, weight: Array) -> Array:
+        """The weighted sum of the rows' outer products of their scores."""
+        squares, weighted = np.empty((self.size, self.size)), self.first * weight
+        squares[self.intercepts] = self.products(weighted)
+        for owner, place, columns in self.slopes:
+            squares[place, self.intercepts] = squares[self.intercepts, place].T
+            for other in self.slopes:
+                factor = weighted[owner] * self.first[other.owner]
+                squares[place, other.place] = gram(
+                    self.Z[:, columns], factor, self.Z[:, other.columns]
+                )
+        return squares
+
     def leverages(self, inverse: Array) -> Array:
         core, pairs = self.intercepts, self.pairs
         shared = np.bincount(pairs.ravel(), inverse[core][:, core].ravel(), len(self.second))
-        found = -np.einsum("k,kn->n", shared, self.second)
-        for rows in self._pieces(len(found)) if self.slopes else ():
+        leverages = -np.einsum("k,kn->n", shared, self.second)
+        for rows in chunks(len(leverages), self.size) if self.slopes else ():
             Z, second = np.asarray(self.Z[rows]).T, self.second[:, rows]
             for owner, place, columns in self.slopes:
                 reached = inverse[:, place] @ Z[columns]
-                found[rows] -= 2 * np.einsum("jn,jn->n", second[pairs[owner]], reached[core])
+                leverages[rows] -= 2 * np.einsum("jn,jn->n", second[pairs[owner]], reached[core])
                 for other in self.slopes:
                     products = np.einsum("kn,kn->n", reached[other.place], Z[other.columns])
-                    found[rows] -= second[pairs[owner, other.owner]] * products
-        return found
-
-    def _pieces(self, count: int) -> Iterator[slice]:
-        step = max(_CELLS // self.size, 4000)
-        return (slice(first, first + step) for first in range(0, count, step))
+                    leverages[rows] -= second[pairs[owner, other.owner]] * products
+        return leverages
 
     def curvatures(self, rows: Array, weight: Array, group: Array, n_groups: int) -> Array:
-        if self.size <= _FEW and n_groups > 1:
-            return self._by_pairs(rows, weight, group, n_groups)
         summed = np.zeros((n_groups, self.size, self.size))
         for groups, own, weights in in_batches(rows, weight, group, n_groups, _CELLS // self.size):
             summed[groups] = self._of_batch(own, weights)
@@ -94,10 +109,6 @@ class RowDerivatives:
         self, root: Array, rows: Array, weight: Array, group: Array, n_groups: int
     ) -> Iterator[tuple[Array, ClusterMatrices]]:
         """Batches of groups with their `root.T @ curvatures @ root`, of low rank if that pays."""
-        if self.size <= _FEW:
-            whole = self.curvatures(rows, weight, group, n_groups)
-            yield np.arange(n_groups), ClusterMatrices(root.T @ whole @ root)
-            return
         length, large, curvatures = max(2 * _CELLS // self.size, 2000), [], []
         for groups, own, weights in in_batches(rows, weight, group, n_groups, length):
             rank = len(self.intercepts) + (own.shape[1] - 1) * len(self.slopes)
@@ -109,38 +120,19 @@ class RowDerivatives:
         if large:
             yield np.concatenate(large), ClusterMatrices(np.concatenate(curvatures))
 
-    def _by_pairs(self, rows: Array, weight: Array, group: Array, n_groups: int) -> Array:
-        second, summed = self.second[:, rows] * -weight, np.empty((n_groups, self.size, self.size))
-        # Each parameter's core value, and its covariate.
-        owners: dict[int, tuple[int, Array | float]] = {
-            k: (j, 1.0) for j, k in enumerate(self.intercepts.tolist())
-        }
-        for owner, place, columns in self.slopes:
-            for k, column in enumerate(np.asarray(self.Z[:, columns]).T, place.start):
-                owners[k] = owner, column[rows]
-        for i, j in combinations_with_replacement(range(self.size), 2):
-            values = second[self.pairs[owners[i][0], owners[j][0]]] * (owners[i][1] * owners[j][1])
-            summed[:, i, j] = summed[:, j, i] = np.bincount(group, values, n_groups)
-        return summed
-
     def _of_batch(self, rows: Array, weight: Array) -> Array:
         """The curvatures of groups whose rows and weights are given as groups x members."""
         if len(rows) > 1:
             return self._summed(self._gathered(rows), self.second[:, rows] * -weight)
         summed = np.zeros((1, self.size, self.size))
-        for piece in self._pieces(rows.shape[1]):
+        for piece in chunks(rows.shape[1], self.size):
             own = rows[0, piece]
             taken = slice(own[0], own[-1] + 1) if np.all(own[1:] - own[:-1] == 1) else own
             summed += self._summed(self.Z[taken], self.second[:, taken] * -weight[0, piece])
         return summed
 
-    def _rows(self, rows: Array) -> Matrix:
-        if isinstance(self.Z, np.ndarray) and self.Z.flags.f_contiguous:
-            return self.Z.T.take(rows, axis=1).T
-        return self.Z[rows]
-
     def _gathered(self, rows: Array) -> Array:
-        return np.asarray(self._rows(rows.ravel())).reshape(*rows.shape, self.Z.shape[1])
+        return np.asarray(take_rows(self.Z, rows.ravel())).reshape(*rows.shape, self.Z.shape[1])
 
     def _summed(self, Z: Matrix, second: Array) -> Array:
         """Over the rows, which are the last axis of `second` and the one before that of `Z`."""
@@ -161,7 +153,7 @@ class RowDerivatives:
         """The basis holds the gradient of each row's core values; once if the rows share it."""
         count, members = rows.shape
         basis, core = np.empty((count, rank, root.shape[1])), np.zeros((count, rank, rank))
-        Z, terms = self._rows(rows.ravel()), {term.owner: term for term in self.slopes}
+        Z, terms = take_rows(self.Z, rows.ravel()), {term.owner: term for term in self.slopes}
         places: list[Array] = []
         for j, intercept in enumerate(root[self.intercepts]):
             first = sum(map(len, places))

@@ -8,11 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sklearn_window._engine.sample import Sample
-from sklearn_window._helpers.arrays import heads
+from sklearn_window._helpers.arrays import chunks, heads
 from sklearn_window._helpers.typing import Array
-
-# Rows are evaluated in pieces that stay in the cache, which also bounds the memory.
-_PIECE = 10_000
+from sklearn_window.distributions._lattice import distinct
 
 
 class Entry(IntEnum):
@@ -35,6 +33,8 @@ class Exit(IntEnum):
 
 
 _ROW_TYPES = [(entry, exit) for entry in Entry for exit in Exit]
+# Rows are sorted to find the equal ones only if a sample of this many shows a fifth of them tied.
+_PROBED, _MOSTLY_DISTINCT = 512, 0.8
 
 
 class RowType(NamedTuple):
@@ -51,16 +51,20 @@ class RowGroup:
     def __init__(
         self, formula: RowType, columns: dict[str, Array], rows: Array, first: int = 0
     ) -> None:
-        self.entry, self.exit, self.cause = formula
+        self.formula, (self.entry, self.exit, self.cause) = formula, formula
         self.columns, self.rows, self.slots = columns, rows, slice(first, first + len(rows))
         self.total = columns["total"]
         with np.errstate(divide="ignore"):
             self.log_total = np.log(self.total)
 
+    def take(self, slots: Array) -> "RowGroup":
+        columns = {name: values[slots] for name, values in self.columns.items()}
+        return RowGroup(self.formula, columns, self.rows[slots])
+
     def ending_at(self, slots: Array, total: Array) -> "RowGroup":
         """Some slots, as if they had been seen to end at the lengths `total`."""
         columns = {name: values[slots] for name, values in self.columns.items()}
-        formula = RowType(self.entry, Exit.ENDED, self.cause)
+        formula = self.formula._replace(exit=Exit.ENDED)
         return RowGroup(formula, columns | {"total": total}, self.rows[slots])
 
 
@@ -68,9 +72,12 @@ Parts = Iterator[tuple[RowType, Array, dict[str, Array]]]
 
 
 class GroupedRows:
-    """With `collapse`, equal rows share a *slot*, and so one evaluation."""
+    """With `collapse`, equal rows share a *slot*, and so one evaluation.
 
-    def __init__(self, sample: Sample, parts: Parts, *, collapse: bool) -> None:
+    A group is one chunk of rows whose terms take about `width` numbers each.
+    """
+
+    def __init__(self, sample: Sample, parts: Parts, *, collapse: bool, width: int) -> None:
         self.groups: list[RowGroup] = []
         self.n_rows, self.n_slots = len(sample), 0
         # By formula: its rows, its slots, and each row's place among those if rows share them.
@@ -81,8 +88,7 @@ class GroupedRows:
             self._parts.append((rows, slots, equal and equal[1]))
             if equal is not None:
                 rows, columns = rows[equal[0]], {k: v[equal[0]] for k, v in columns.items()}
-            for first in range(0, len(rows), _PIECE):
-                piece = slice(first, first + _PIECE)
+            for piece in chunks(len(rows), width):
                 own = {name: values[piece] for name, values in columns.items()}
                 self.groups.append(RowGroup(formula, own, rows[piece], self.n_slots))
                 self.n_slots += len(own["total"])
@@ -118,18 +124,15 @@ def by_formula(entry: Array, exit: Array, cause: Array | None) -> Iterator[tuple
 def _equal_rows(columns: list[Array], X: Array | None, rows: Array) -> tuple[Array, Array] | None:
     """One position per distinct row and each row's number; None if ties are too few to pay."""
 
-    def distinct(pick: slice) -> tuple[Array, Array]:
+    def distinct_among(pick: slice) -> tuple[Array, Array]:
         keys = [column[pick] for column in columns] + ([] if X is None else list(X[rows[pick]].T))
-        order = np.argsort(keys[0]) if len(keys) == 1 else np.lexsort(keys)
-        first = heads(*(key[order] for key in keys))
-        number = np.empty(len(order), np.intp)
-        number[order] = np.cumsum(first) - 1
-        return order[first], number
+        return distinct(keys, len(keys[0]))
 
-    probe = slice(None, None, 1 + len(rows) // 512)
+    probe = slice(None, None, 1 + len(rows) // _PROBED)
     lengths = np.sort(columns[0][probe])
-    if heads(lengths).sum() >= 0.8 * len(lengths):
+    most = _MOSTLY_DISTINCT * len(lengths)
+    if heads(lengths).sum() >= most:
         return None
-    if (X is not None or len(columns) > 1) and len(distinct(probe)[0]) >= 0.8 * len(lengths):
+    if (X is not None or len(columns) > 1) and len(distinct_among(probe)[0]) >= most:
         return None
-    return distinct(slice(None))
+    return distinct_among(slice(None))

@@ -18,12 +18,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from sklearn_window._engine.families.curves import (
-    Curves,
-    FittedCurves,
-    residual_difference,
-    survival_difference,
-)
 from sklearn_window._engine.families.onsets import STATIONARY, Onsets
 from sklearn_window._engine.families.recall import recalled
 from sklearn_window._engine.families.rows import (
@@ -38,7 +32,8 @@ from sklearn_window._engine.families.rows import (
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Distribution
-from sklearn_window.distributions._derivatives import log_add
+from sklearn_window.distributions._curves import Curves, FittedCurves
+from sklearn_window.distributions._terms import Term, log_add
 
 
 class Violation(NamedTuple):
@@ -134,17 +129,25 @@ class SamplingModel:
 
     # The likelihood.
 
-    def grouped(self, sample: Sample, *, collapse: bool) -> GroupedRows:
-        return GroupedRows(sample, self._parts(sample), collapse=collapse)
+    def grouped(self, sample: Sample, *, collapse: bool, width: int = 12) -> GroupedRows:
+        """The default `width` is that of a Weibull's terms."""
+        return GroupedRows(sample, self._parts(sample), collapse=collapse, width=width)
+
+    def needs_integrals(self, sample: Sample) -> bool:
+        """Whether some rows' terms are integrals even for a distribution with closed forms."""
+        return self.onsets.trending or sample.recall_sd is not None
 
     def _entries(self, sample: Sample) -> Array:
-        if self.onsets.unrestricted:
-            return (sample.age > 0).view(np.int8)
-        later = sample.ageless | ((sample.age > 0) & ~sample.running)
-        return 2 * sample.running.view(np.int8) + later.view(np.int8)
+        entries = np.where(sample.age > 0, np.int8(Entry.DELAYED), np.int8(Entry.STARTED))
+        if not self.onsets.unrestricted:
+            entries[sample.running] = Entry.RUNNING
+            entries[sample.ageless] = Entry.AGELESS
+        return entries
 
     def _parts(self, sample: Sample) -> Parts:
-        exits = sample.ended.view(np.int8) + sample.banded.view(np.int8)
+        exits = np.where(sample.ended, np.int8(Exit.ENDED), np.int8(Exit.CENSORED))
+        if sample.upper is not None:
+            exits[sample.banded] = Exit.BAND
         if sample.recall_sd is not None:
             exits[sample.recall_sd > 0] = Exit.RECALLED
         for formula, rows in by_formula(self._entries(sample), exits, sample.cause):
@@ -170,24 +173,19 @@ class SamplingModel:
         assert start is not None and opens is not None and closes is not None
         return {"onset": (start - opens)[rows], "length": (closes - opens)[rows]}
 
-    def log_likelihood(self, group: RowGroup, curves: Curves) -> Array:
-        """The derivative array of the log-likelihood of each of a group's slots."""
-        derivs = self._outcome(group, curves)
-        if group.entry == Entry.DELAYED:
-            derivs -= self._reaching(curves, group.columns["age"])
-            return derivs
-        if group.entry == Entry.RUNNING:
-            derivs -= self.onsets.prevalent(curves).mean()
-            if "age" in group.columns:
-                derivs += self.onsets.log_rate(curves, -group.columns["age"])
-        elif group.entry != Entry.AGELESS and (seen := self._seen(group, curves)) is not None:
-            derivs -= seen
-        if self.onsets.estimated:
-            derivs += self._onset_term(group, curves)
-        return derivs
+    def log_likelihood(self, group: RowGroup, curves: Curves) -> Term:
+        """Of each of a group's slots: the table at the top of this module."""
+        term = self._outcome(group, curves)
+        if (divisor := self._divisor(group, curves)) is not None:
+            term -= divisor
+        if group.entry == Entry.RUNNING and "age" in group.columns:
+            term += self.onsets.log_rate(curves, -group.columns["age"])
+        if self.onsets.estimated and group.entry != Entry.DELAYED:
+            term += self._onset_term(group, curves)
+        return term
 
-    def _outcome(self, group: RowGroup, curves: Curves) -> Array:
-        """The numerator in the table above."""
+    def _outcome(self, group: RowGroup, curves: Curves) -> Term:
+        """The numerator. That of a running row of unknown age is still to be divided by m."""
         if group.exit == Exit.RECALLED:
             return recalled(group, curves, self._outcome, self.period)
         if group.cause >= 0:
@@ -196,43 +194,53 @@ class SamplingModel:
             return self._residual_life(group, self.onsets.prevalent(curves))
         return self._lifetime(group, curves)
 
-    def _lifetime(self, group: RowGroup, curves: Curves) -> Array:
+    def _lifetime(self, group: RowGroup, curves: Curves) -> Term:
         if group.exit == Exit.BAND:
-            return survival_difference(curves, group.total, group.columns["upper"])
+            return curves.between(group.total, group.columns["upper"])
         return (curves.density if group.exit == Exit.ENDED else curves.survival)(group.log_total)
 
-    def _residual_life(self, group: RowGroup, curves: Curves) -> Array:
+    def _residual_life(self, group: RowGroup, curves: Curves) -> Term:
         if group.exit == Exit.BAND:
-            return residual_difference(curves, group.total, group.columns["upper"])
-        curve = curves.residual_density if group.exit == Exit.ENDED else curves.residual
+            return curves.area(group.total, group.columns["upper"])
+        curve = curves.running_density if group.exit == Exit.ENDED else curves.area_beyond
         return curve(group.log_total)
 
-    def _reaching(self, curves: Curves, age: Array) -> Array:
-        """What a row that enters at `age` is conditional on."""
+    def _divisor(self, group: RowGroup, curves: Curves) -> Term | None:
+        """How readily such a row comes into view; None if every such interval does."""
+        if group.entry == Entry.DELAYED:
+            return self._reaching(curves, group.columns["age"])
+        if group.entry in (Entry.RUNNING, Entry.AGELESS):
+            return self.onsets.prevalent(curves).mean
+        return self._seen(group, curves)
+
+    def _reaching(self, curves: Curves, age: Array) -> Term:
         return curves.survival(np.log(age))
 
-    def _seen(self, group: RowGroup, curves: Curves) -> Array | None:
-        """The same for a row that starts in the window; None if every such interval is seen."""
+    def _seen(self, group: RowGroup, curves: Curves) -> Term | None:
         return None
 
-    def _onset_rate(self, group: RowGroup, curves: Curves) -> Array:
+    def _onset_rate(self, group: RowGroup, curves: Curves) -> Term:
         return self.onsets.log_rate(curves, group.columns["onset"])
 
-    def _started_mass(self, group: RowGroup, curves: Curves) -> Array:
+    def _started_mass(self, group: RowGroup, curves: Curves) -> Term:
         """The log of the expected number of started rows, at a rate of one onset at the opening."""
         return self.onsets.log_total(curves, group.columns["length"])
 
-    def _onset_term(self, group: RowGroup, curves: Curves) -> Array:
+    def _onset_term(self, group: RowGroup, curves: Curves) -> Term:
         """The log probability of being a running row, or of starting when the row did."""
-        running, started = self.onsets.prevalent(curves).mean(), self._started_mass(group, curves)
+        running, started = self.onsets.prevalent(curves).mean, self._started_mass(group, curves)
         if group.entry in (Entry.RUNNING, Entry.AGELESS):
-            return running - log_add(running, started)
+            return running - log_add([running, started])
         onset = self._onset_rate(group, curves)
         onset -= self.onsets.log_total(curves, group.columns["length"])
-        return onset + started - log_add(running, started)
+        return onset + started - log_add([running, started])
+
+    def time_left(self, curves: Curves, time: Array) -> Array:
+        """The log probability that a running row of unknown age goes on for longer."""
+        return self.onsets.prevalent(curves).residual(np.log(time)).value
 
     def row_log_likelihoods(
-        self, dist: Distribution, sample: Sample, *, conditional: bool = True
+        self, dist: Distribution | Curves, sample: Sample, *, conditional: bool = True
     ) -> Array:
         """Each row's log-likelihood under a distribution, or under one for each row.
 
@@ -243,13 +251,12 @@ class SamplingModel:
         values, used = np.zeros(len(sample)), np.flatnonzero(self.uses(sample))
         model = replace(self, onsets=self.onsets._replace(estimated=False))
         rows = sample if len(used) == len(sample) else sample.take(used)
+        whole = dist if isinstance(dist, Curves) else FittedCurves(dist)
         with np.errstate(all="ignore"):
             for group in model.grouped(rows, collapse=False).groups:
-                curves = FittedCurves(dist[used[group.rows]])
-                found = (model.log_likelihood if conditional else model._outcome)(group, curves)
-                if not conditional and group.entry == Entry.AGELESS:
-                    found += model.onsets.prevalent(curves).mean()
-                values[used[group.rows]] = found[0]
+                curves = whole.take(used[group.rows])
+                term = (model.log_likelihood if conditional else model._outcome)(group, curves)
+                values[used[group.rows]] = term.value
         # A row that enters beyond the distribution's end point is 0 / 0, and so is impossible.
         return np.where(np.isnan(values), -np.inf, values)
 
@@ -264,7 +271,7 @@ class SamplingModel:
         columns = {"total": sample.duration, **self._onset_columns(sample, rows)}
         group = RowGroup(RowType(Entry.RUNNING, Exit.ENDED, -1), columns, rows)
         with np.errstate(all="ignore"):
-            running = rng.uniform(size=len(rows)) < np.exp(self._onset_term(group, curves)[0])
+            running = rng.uniform(size=len(rows)) < np.exp(self._onset_term(group, curves).value)
         onset = self.onsets.draw_times(columns["length"], rng)
         if self.period:
             onset = self.period * np.ceil(onset / self.period)

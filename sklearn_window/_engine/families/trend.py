@@ -9,13 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from sklearn_window._engine.families.curves import Curves
 from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.families.onsets import STATIONARY, Tail
-from sklearn_window._engine.families.strategy import Diagnosis, Strategy
+from sklearn_window._engine.model import Diagnosis, Solution
 from sklearn_window._engine.newton import Maximum, newton_step, sound_factor
 from sklearn_window._helpers.typing import Array
 from sklearn_window._helpers.warn import warn
+from sklearn_window.distributions._curves import Curves
 from sklearn_window.exceptions import NoEstimateError
 
 _EDGE = 1e-3  # A shape this close to giving a heavy tail is on the edge.
@@ -23,35 +23,37 @@ _REFUTED = 9.0  # The score statistic above which the data rule out a tail on th
 _RUNAWAY = 1e4  # A search that fails with M this many typical durations was taking it to infinity.
 
 
-def climb_with_trend(strategy: Strategy, objective: Objective, start: Array) -> Maximum:
+def climb_with_trend(objective: Objective, start: Array) -> Solution:
     """`start` is the maximum under stationary onsets."""
-    onsets = objective.sampling.onsets
+    onsets = objective.model.sampling.onsets
     if onsets.estimated:
-        return _climb_either_way(strategy, objective, start)
+        return _climb_either_way(objective, start)
     if not _is_falling(objective, start):
-        return strategy.refine(objective, start)
-    found = _climb_light(strategy, objective, start)
-    if found is None or _wants_heavier_tail(objective, found):
+        return objective.model.refine(objective, start)
+    solution = _climb_light(objective, start)
+    if solution is None or _wants_heavier_tail(*solution):
         raise NoEstimateError(
             f"onset_trend={onsets.rate:g} needs a survival that falls faster than "
             f"exp({onsets.rate:g} t), or infinitely many old intervals would be running. The "
             "fitted tail is heavier. Use onset_trend='any', or a family with a lighter tail."
         )
-    return found
+    return solution
 
 
 def diagnose_trend(objective: Objective, diagnosis: Diagnosis) -> Diagnosis:
-    found, place = diagnosis.found, objective.n_core
-    if objective.sampling.onsets.estimated and found.point[place] <= objective.lower[place]:
-        held = np.arange(len(found.free)) == place
+    maximum, place = diagnosis.maximum, objective.layout.n_core
+    if objective.model.sampling.onsets.estimated and maximum.point[place] <= objective.lower[place]:
+        held = np.arange(len(maximum.free)) == place
         warn(
             "onset_trend ended at its bound 0. The data suggest that onsets were falling, but "
             "under this family's tail a falling trend would leave infinitely many old intervals "
             "running. Use onset_trend='any', or a family with a lighter tail."
         )
-        if _tail_index(objective, found.point) <= 3:  # The information on r is infinite.
+        if _tail_index(objective, maximum.point) <= 3:  # The information on r is infinite.
             return diagnosis._replace(has_covariance=False)
-    elif _is_falling(objective, found.point) and (held := _on_edge(objective, found.point)).any():
+    elif (
+        _is_falling(objective, maximum.point) and (held := _on_edge(objective, maximum.point)).any()
+    ):
         warn(
             "The fit ended at the heaviest tail that a falling onset_trend allows, an exponential "
             "one, and the data suggest a heavier tail. Use onset_trend='any', or WindowGamma, "
@@ -59,58 +61,58 @@ def diagnose_trend(objective: Objective, diagnosis: Diagnosis) -> Diagnosis:
         )
     else:
         return diagnosis
-    if sound_factor(found.hessian) is None:
+    if sound_factor(maximum.hessian) is None:
         return diagnosis._replace(has_covariance=False)
     # The bound is no knowledge of the parameter.
-    return diagnosis._replace(found=replace(found, free=found.free | held))
+    return diagnosis._replace(maximum=replace(maximum, free=maximum.free | held))
 
 
-def _climb_either_way(strategy: Strategy, objective: Objective, start: Array) -> Maximum:
+def _climb_either_way(objective: Objective, start: Array) -> Solution:
     """Any tail can go with r >= 0. If that search ends at 0, light tails are tried below it."""
-    place = objective.n_core
-    objective.lower[place] = 0.0
+    place, least = objective.layout.n_core, 0.0
     if _tail_index(objective, start) < np.inf:  # At 0 a power tail has no derivatives in r.
-        objective.lower[place], start[place] = 1e-4, 0.1
-    rising = strategy.refine(objective, start)
-    if rising.point[place] <= objective.lower[place]:
+        least, start[place] = 1e-4, 0.1
+    objective, rising = objective.model.refine(objective.bounded(place, least), start)
+    if rising.point[place] <= least:
         rising.point[place] = 0.0
     elif rising.status == "converged":
-        return rising
-    objective.lower[place] = -np.inf
-    falling = _climb_light(strategy, objective, rising.point)
-    if falling and (falling.value > rising.value or not _is_heavy(objective, rising.point)):
+        return Solution(objective, rising)
+    falling = _climb_light(objective.bounded(place, -np.inf), rising.point)
+    if falling and (falling.maximum.value > rising.value or not _is_heavy(objective, rising.point)):
         return falling
-    objective.lower[place] = 0.0
-    return rising
+    return Solution(objective.bounded(place, 0.0), rising)
 
 
-def _climb_light(strategy: Strategy, objective: Objective, start: Array) -> Maximum | None:
+def _climb_light(objective: Objective, start: Array) -> Solution | None:
     """The maximum among the tails that a falling trend allows; None if the family has none."""
     point = _light_start(objective, start)
     with np.errstate(all="ignore"):
         if point is not None and not np.isfinite(objective(point)[0]):
-            point = _light_start(objective, _truncated_start(strategy, objective))
+            point = _light_start(objective, _truncated_start(objective))
     if point is None:
         return None
     # Newton's method would stick at an edge, such as a Weibull's shape of 1, unless it is a bound.
-    lower, upper = objective.lower, objective.upper
     for _ in range(10):  # An edge that depends on other parameters moves with them.
-        objective.lower, objective.upper = _light_bounds(objective, point)
-        found = strategy.refine(objective, point)
-        point, held = found.point, objective.at_limit(found.point)
-        objective.lower, objective.upper = lower, upper
-        if not (held & ~objective.at_limit(point)).any() or _on_edge(objective, point).any():
+        lower, upper = _light_bounds(objective, point)
+        narrow, maximum = objective.model.refine(
+            replace(objective, lower=lower, upper=upper), point
+        )
+        point, objective = maximum.point, replace(objective, model=narrow.model)
+        held = narrow.at_limit(point) & ~objective.at_limit(point)
+        if not held.any() or _on_edge(objective, point).any():
             break
-    return found
+    return Solution(objective, maximum)
 
 
-def _truncated_start(strategy: Strategy, objective: Objective) -> Array:
+def _truncated_start(objective: Objective) -> Array:
     """For a stationary fit that has run away: running rows as left-truncated, at 0 if need be."""
-    sampling = replace(objective.sampling, onsets=STATIONARY)
+    model, layout = objective.model, objective.layout
+    sampling = replace(model.sampling, onsets=STATIONARY)
     rows = sampling.without_recall(objective.sample)
     rows = replace(rows, running=np.zeros(len(rows), bool), age=np.nan_to_num(rows.age))
-    point = strategy.search(strategy.objective(rows, sampling, objective.names)).point
-    return np.insert(point, objective.n_core, np.zeros(len(objective.sampling.parameters)))
+    plain = model.with_sampling(sampling).objective(rows, objective.design)
+    point = plain.maximize(plain.start()).point
+    return np.insert(point, layout.n_core, np.zeros(layout.n_values - layout.n_core))
 
 
 def _light_start(objective: Objective, point: Array) -> Array | None:
@@ -121,9 +123,9 @@ def _light_start(objective: Objective, point: Array) -> Array | None:
 
     def log_hazard(point: Array) -> float:
         curves = _curves(objective, point)
-        soon = np.full(np.size(curves.center()), 3 * objective.sample.total.max())
+        soon = np.full(curves.n_cells, 3 * objective.sample.total.max())
         with np.errstate(all="ignore"):
-            hazard = np.minimum(-curves.survival(np.log(soon))[0] / soon, Tail.of(curves).hazard)
+            hazard = np.minimum(-curves.survival(np.log(soon)).value / soon, Tail.of(curves).hazard)
             return float(np.log(hazard.min()))
 
     if _is_heavy(objective, point):
@@ -170,25 +172,25 @@ def _on_edge(objective: Objective, point: Array) -> Array:
     return edge
 
 
-def _wants_heavier_tail(objective: Objective, found: Maximum) -> bool:
+def _wants_heavier_tail(objective: Objective, maximum: Maximum) -> bool:
     """Whether a given trend holds the fit far from where the data would take it."""
-    if not np.isfinite(found.value):
+    if not np.isfinite(maximum.value):
         return True
-    if _on_edge(objective, found.point).any():
+    if _on_edge(objective, maximum.point).any():
         with np.errstate(all="ignore"):
-            _, gradient, hessian = objective(found.point)
+            _, gradient, hessian = objective(maximum.point)
         return bool(gradient @ newton_step(gradient, hessian)[0] > _REFUTED)
-    if found.status == "converged":
+    if maximum.status == "converged":
         return False
-    curves = _curves(objective, found.point)
+    curves = _curves(objective, maximum.point)
     with np.errstate(all="ignore"):
-        weighted = objective.sampling.onsets.prevalent(curves).mean()[0]
+        weighted = objective.model.sampling.onsets.prevalent(curves).mean.value
     return not np.all(weighted < np.log(_RUNAWAY * curves.center()))
 
 
 def _moves(objective: Objective, point: Array, step: float) -> Iterator[tuple[int, Array]]:
     """The point with the scale or one shape moved either way, and that parameter's place."""
-    for place in range(objective.n_core):
+    for place in range(objective.layout.n_core):
         for signed in -step, step:
             moved = point.copy()
             moved[place] += signed
@@ -197,10 +199,9 @@ def _moves(objective: Objective, point: Array, step: float) -> Iterator[tuple[in
 
 def _curves(objective: Objective, point: Array) -> Curves:
     """The values of the curves of the rows whose likelihood holds M."""
-    sample, estimated = objective.sample, objective.sampling.onsets.estimated
-    rows = np.flatnonzero(sample.running | estimated) if objective.n_slopes else np.arange(1)
-    Z = objective.design.Z[rows]
-    return objective.curves(point, Z, objective.linked(point, Z)).take(np.arange(len(Z)), False)
+    sample, estimated = objective.sample, objective.model.sampling.onsets.estimated
+    rows = np.flatnonzero(sample.running | estimated) if objective.layout.column else np.arange(1)
+    return objective.curves(point, objective.design.matrix[rows], derive=False)
 
 
 def _is_heavy(objective: Objective, point: Array) -> bool:
@@ -208,12 +209,11 @@ def _is_heavy(objective: Objective, point: Array) -> bool:
 
 
 def _tail_index(objective: Objective, point: Array) -> float:
-    shapes = objective.linked(point, objective.design.matrix).shapes
-    return float(np.min(objective.family._tail_index(shapes)))
+    return objective.tail_index(point, np.ones(len(objective.sample), bool))
 
 
 def _rate(objective: Objective, point: Array) -> float:
-    return objective.sampling.at(point[objective.layout.sampling]).onsets.rate
+    return objective.model.sampling.at(point[objective.layout.sampling]).onsets.rate
 
 
 def _is_falling(objective: Objective, point: Array) -> bool:

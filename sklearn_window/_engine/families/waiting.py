@@ -7,19 +7,21 @@ from typing import Self
 import numpy as np
 from scipy.special import expit, log_expit
 
-from sklearn_window._engine.families.curves import Curves, FittedCurves, residual_difference
+from sklearn_window._engine.design import Design
 from sklearn_window._engine.families.discrete import sampling_model
 from sklearn_window._engine.families.heavy_tails import keep_mean, warn_mean
+from sklearn_window._engine.families.model import FamilyModel, require_variety
 from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.families.rows import Exit, Parts, RowGroup
 from sklearn_window._engine.families.sampling import Parameter, SamplingModel, Violation
-from sklearn_window._engine.families.strategy import Diagnosis, Strategy, require_variety
+from sklearn_window._engine.model import Diagnosis, Solution
 from sklearn_window._engine.newton import Maximum
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
 from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions import Distribution
-from sklearn_window.distributions._derivatives import log_add
+from sklearn_window.distributions._curves import Curves, FittedCurves
+from sklearn_window.distributions._terms import Term, log_add
 
 _MAX_LOGIT = 16.0
 
@@ -52,10 +54,13 @@ class WaitingTimes(SamplingModel):
     def _parts(self, sample: Sample) -> Parts:
         return self._windows._parts(sample)
 
-    def _sides(self, group: RowGroup, curves: Curves) -> tuple[Array, Array]:
+    def _within(self, curves: Curves, time: Array) -> Term:
+        """The log probability that a prevalent person's wait ends by then."""
+        return curves.area(np.zeros(len(time)), time) - curves.mean
+
+    def _sides(self, group: RowGroup, curves: Curves) -> tuple[Term, Term]:
         """A row's log-likelihood as a prevalent and as a new person."""
-        count = len(group.total) if curves.by_row else 1
-        seen = residual_difference(curves, np.zeros(count), np.full(count, self.length))
+        seen = self._within(curves, np.full(curves.n_cells, self.length))
         width = np.full(len(group.total), self.period or 1.0)
         if group.exit == Exit.BAND:
             width = group.columns["upper"] - group.total + (self.period or 0.0)
@@ -65,17 +70,22 @@ class WaitingTimes(SamplingModel):
         new = curves.of_parameter(log_expit(-logit) + np.log(width / self.length), -p, -p * (1 - p))
         return self._windows.log_likelihood(group, curves) - seen + prevalent, new
 
-    def log_likelihood(self, group: RowGroup, curves: Curves) -> Array:
-        return log_add(*self._sides(group, curves))
+    def log_likelihood(self, group: RowGroup, curves: Curves) -> Term:
+        return log_add(self._sides(group, curves))
+
+    def time_left(self, curves: Curves, time: Array) -> Array:
+        unseen = np.exp(super().time_left(curves, np.full(curves.n_cells, self.length)))
+        prevalent = (np.exp(super().time_left(curves, time)) - unseen) / (1 - unseen)
+        new = 1 - time / self.length
+        return np.log(np.maximum(new + expit(self.logit) * (prevalent - new), 0.0))
 
     def sides(self, dist: Distribution, waits: Sample) -> Array:
         """The values of `_sides`, as 2 x rows."""
         values = np.empty((2, len(waits)))
         with np.errstate(all="ignore"):
             for group in self.grouped(waits, collapse=False).groups:
-                values[:, group.rows] = np.vstack(
-                    self._sides(group, FittedCurves(dist[group.rows]))
-                )
+                sides = self._sides(group, FittedCurves(dist[group.rows]))
+                values[:, group.rows] = [side.value for side in sides]
         return np.where(waits.duration - waits.tolerance > self.length, -np.inf, values)
 
     def follow_up(self, sample: Sample) -> Array:
@@ -98,50 +108,52 @@ class WaitingTimes(SamplingModel):
         return ~drawn.ended
 
 
-class WaitingStrategy(Strategy):
-    def search(self, objective: Objective) -> Maximum:
+class WaitingModel(FamilyModel):
+    is_single = has_one_peak = False
+
+    def search(self, sample: Sample, design: Design | None) -> Solution:
         """Start from durations that are short beside the window, and from long ones."""
-        require_variety(objective.sample)
+        objective = self.objective(sample, design)
+        require_variety(sample)
         # The early times are mostly residual lives, and about half an interval long.
         log_t, weight, _, rest = objective.lengths()
         early = weight * np.where(log_t <= np.quantile(log_t, 0.7), 1.0, 0.01)
         short = np.append(self.family._start(log_t, early, early.sum()), rest)
         short[0] += np.log(2)
-        long, last = short.copy(), objective.n_core
+        long, last = short.copy(), self.layout.n_core
         long[0], long[last] = long[0] + 0.7, 3.0
-        found = max(
+        maximum = max(
             (keep_mean(objective, s, 1e-6, 60) for s in (short, long)), key=lambda m: m.value
         )
-        if found.point[last] < _MAX_LOGIT / 2:
-            return found
-        objective.lower[last] = _MAX_LOGIT
-        found = keep_mean(objective, found.point, 1e-6, 60)
-        objective.lower[last] = -_MAX_LOGIT
-        return found
-
-    def diagnose(self, objective: Objective, found: Maximum, names: list[str]) -> Diagnosis:
-        logit = found.point[objective.n_core]
-        if logit <= -_MAX_LOGIT:
-            direction = np.eye(len(names))[objective.n_core]
-            return self._failed(
-                objective, replace(found, status="unbounded", direction=direction), names
+        if maximum.point[last] >= _MAX_LOGIT / 2:
+            maximum = keep_mean(
+                objective.bounded(last, _MAX_LOGIT, _MAX_LOGIT), maximum.point, 1e-6, 60
             )
-        if logit < _MAX_LOGIT or found.status != "converged":
-            return super().diagnose(objective, found, names)
+        return Solution(objective, maximum)
+
+    def diagnose_family(self, objective: Objective, maximum: Maximum) -> Diagnosis:
+        logit = maximum.point[self.layout.n_core]
+        if logit <= -_MAX_LOGIT:
+            direction = np.eye(len(self.names))[self.layout.n_core]
+            return self._failed(
+                objective, replace(maximum, status="unbounded", direction=direction)
+            )
+        if logit < _MAX_LOGIT or maximum.status != "converged":
+            return super().diagnose_family(objective, maximum)
         warn(
             "The prevalent proportion lies on its bound 1: the times show no new persons. The "
             "confidence intervals take that as known, so they are too narrow. Use "
             "inference.bootstrap."
         )
-        return Diagnosis(found, has_covariance=not warn_mean(objective, found), on_bound=True)
+        return Diagnosis(maximum, has_covariance=not warn_mean(objective, maximum), on_bound=True)
 
-    def _failed(self, objective: Objective, found: Maximum, names: list[str]) -> Diagnosis:
-        if not np.isfinite(found.value):
-            return super()._failed(objective, found, names)
+    def _failed(self, objective: Objective, maximum: Maximum) -> Diagnosis:
+        if not np.isfinite(maximum.value):
+            return super()._failed(objective, maximum)
         warn(
-            f"The data do not determine {found.culprits(names)}: the waits do not show how they "
-            "fall off from the window's start to a level floor. Do not rely on this fit; no "
+            f"The data do not determine {maximum.culprits(self.names)}: the waits do not show how "
+            "they fall off from the window's start to a level floor. Do not rely on this fit; no "
             "standard error applies. Use more persons, a window several intervals long, or "
             "WindowExponential as the family."
         )
-        return Diagnosis(found, has_covariance=False)
+        return Diagnosis(maximum, has_covariance=False)

@@ -12,35 +12,35 @@ low by the pauses' proportion of the time, times the posterior variance of an ef
 import numpy as np
 from scipy.special import expit, log_expit, logit, logsumexp, softmax
 
-from sklearn_window._engine.families.fit import Problem
+from sklearn_window._engine.delta import log_mean
 from sklearn_window._engine.mixed.marginal import Marginal
-from sklearn_window._engine.mixed.quadrature import RULES
 from sklearn_window._engine.mixed.result import MixedFit
-from sklearn_window._engine.mixed.subjects import Subjects
 from sklearn_window._engine.newton import Maximum, by_differences, maximize
 from sklearn_window._helpers.typing import Array
 
 
-def opening_moves(problem: Problem, fit: MixedFit) -> Array:
+def opening_moves(marginal: Marginal, fit: MixedFit) -> Array:
     """How far each estimate would move, for whichever kind of pauses the openings suggest."""
-    sample, none = problem.sample, np.zeros(len(fit.estimates.names))
-    subjects = Subjects.of(sample)
+    sample, none = marginal.sample, np.zeros(len(fit.estimates.names))
+    subjects = marginal.subjects
+    if fit.vcov is None or not fit.sd or not sample.running.any():
+        return none
     order = sample.in_time_order()
     first = order[np.unique(sample.clusters[order], return_index=True)[1]]
     inside, owner = sample.running[first], subjects.of_row[first]
-    if fit.vcov is None or not fit.sd or inside.all() or not inside.any():
+    X = None if sample.X is None else sample.X[first]
+    level, _, in_effect = fit.typical.linearized(X, log_mean, np.zeros(len(first)))
+    if inside.all() or not inside.any() or not np.isfinite(level).all():
         return none
-    marginal, point = Marginal(problem.objective, subjects), np.append(fit.typical.point, fit.sd)
-    marginal.adapt(point)
-    posterior = marginal.posterior(point, RULES[1])
+    posterior = marginal.posterior_at_maximum(fit.point)
+    stretch = float(np.mean(in_effect))  # Of the log mean by the effect: 1 for a time ratio.
     # Windows that are alike are counted together.
-    level = np.zeros(len(first)) if sample.X is None else fit.typical.log_scale(sample.X[first])
     level = np.round(level - level.mean(), 1)
     (owner, level, sign), kind = np.unique(
         [owner, level, 2 * inside - 1], axis=1, return_inverse=True
     )
     owner, count = owner.astype(np.intp), np.bincount(kind.ravel(), subjects.within[first])
-    effect = fit.sd * posterior.z[:, owner]
+    effect = stretch * fit.sd * posterior.z[:, owner]
     with np.errstate(divide="ignore"):
         prior = np.log(posterior.probability)
 
@@ -62,14 +62,12 @@ def opening_moves(problem: Problem, fit: MixedFit) -> Array:
     alike, stretched = best(1.0), best(0.0)
     if stretched.value > alike.value + 3:
         unknown = np.average(fit.effects.sd**2, weights=subjects.weight)
-        return np.append(fit.typical.jacobian[:, 0] * (1 - inside.mean()) * unknown, 0.0)
+        return fit.jacobian[:, :-1] @ marginal.locations * stretch * (1 - inside.mean()) * unknown
     odds = alike.point
     probability = softmax(joint(odds, 1.0), axis=0)
     gradient = np.einsum(
         "s,ns,nsp->p", subjects.weight, probability - posterior.probability, posterior.given
     )
     residual = count * sign * expit(-log_odds(odds, 1.0)) * subjects.weight[owner]
-    gradient[-1] += np.sum((probability * posterior.z)[:, owner] * residual)
-    vcov = fit.vcov
-    step = (vcov.covariance if vcov.observed is None else vcov.observed) @ gradient
-    return np.append(fit.typical.jacobian @ step[:-1], step[-1])
+    gradient[-1] += stretch * np.sum((probability * posterior.z)[:, owner] * residual)
+    return fit.jacobian @ fit.vcov.inverse_information @ gradient

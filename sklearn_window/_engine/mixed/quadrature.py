@@ -1,6 +1,6 @@
 """Integrating over a standard normal z, with nodes placed where each subject's posterior lies."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,30 +15,27 @@ _STRETCH = 5.0
 
 
 class Rule(NamedTuple):
-    """Nodes on the whole line, the central one first, and the logs of their weights."""
+    """Nodes on the whole line, and the logs of their weights."""
 
     nodes: Array
     log_weights: Array
 
 
-def _from_center(nodes: Array, log_weights: Array) -> Rule:
-    order = np.argsort(np.abs(nodes), kind="stable")
-    return Rule(nodes[order], log_weights[order])
-
-
 def hermite_rule(count: int) -> Rule:
     """For an integrand that is nearly a standard normal density."""
     nodes, weights = roots_hermitenorm(count)
-    return _from_center(nodes, np.log(weights) + nodes**2 / 2)
+    return Rule(nodes, np.log(weights) + nodes**2 / 2)
 
 
 def stretched_rule(step: float, half_width: float) -> Rule:
     """Equal steps in u for nodes at sinh(u): fine at the peak, and wide enough for any tail."""
     count = np.ceil(_STRETCH * np.arcsinh(half_width / _STRETCH) / step)
     u = np.arange(-count, count + 1) * step / _STRETCH
-    return _from_center(_STRETCH * np.sinh(u), np.log(step * np.cosh(u)))
+    return Rule(_STRETCH * np.sinh(u), np.log(step * np.cosh(u)))
 
 
+# The first steps of a search need no more than a rule for a normal posterior.
+ROUGH_RULE = hermite_rule(3)
 # Each is checked against the next.
 RULES = [hermite_rule(7), hermite_rule(15), *(stretched_rule(h, 30) for h in (0.6, 0.3, 0.15))]
 
@@ -49,12 +46,10 @@ class Peaks(NamedTuple):
     mode: Array
     width: Array
 
-    def place(self, rule: Rule) -> Iterator[tuple[Array, Array]]:
-        """For each node: every subject's z, and the log of its weight times the prior there."""
-        base = np.log(self.width) - np.log(2 * np.pi) / 2
-        for node, log_weight in zip(*rule, strict=True):
-            z = self.mode + self.width * node
-            yield z, base + log_weight - z**2 / 2
+    def place(self, rule: Rule) -> tuple[Array, Array]:
+        """Nodes x subjects: z, and the log of its weight times the prior there."""
+        z = self.mode + self.width * rule.nodes[:, None]
+        return z, np.log(self.width / np.sqrt(2 * np.pi)) + rule.log_weights[:, None] - z**2 / 2
 
 
 def find_peaks(profile: Profile, start: Array, longest: float) -> Peaks:

@@ -1,16 +1,23 @@
 """A fitted random-effects model: its distributions, their variances, and the interval of `sd`."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from scipy.special import chdtri, softmax
+from scipy.linalg import block_diag
+from scipy.special import chdtri, logsumexp, softmax
 
 from sklearn_window._engine.confidence import Estimates
-from sklearn_window._engine.covariance import Covariance, Variance
+from sklearn_window._engine.covariance import Covariance
+from sklearn_window._engine.delta import DeltaMethod, Linearized, Quantity
 from sklearn_window._engine.families.result import FamilyFit
+from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Distribution, Mixture
+from sklearn_window.distributions._derivatives import Values
+
+_MOST_CELLS = 50_000  # Of rows times nodes at a time, which bounds the memory.
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +53,8 @@ class RandomEffects(Result):
 
 
 @dataclass(frozen=True, eq=False)
-class MixedFit(Result):
-    typical: FamilyFit  # At an effect of zero; it has the marginal log-likelihood.
+class MixedFit(DeltaMethod, Result):
+    typical: Any  # The inner model's fit. It has the marginal log-likelihood.
     sd: float
     vcov: Covariance | None  # Of `(*typical.point, sd)`; None if no standard error is valid.
     estimates: Estimates
@@ -55,13 +62,35 @@ class MixedFit(Result):
     effects: RandomEffects
     grain: float  # The standard error of a log scale that is estimated from one interval.
 
+    @property
+    def point(self) -> Array:
+        return np.append(self.typical.point, self.sd)
+
+    @property
+    def jacobian(self) -> Array:
+        return block_diag(self.typical.jacobian, 1.0)
+
+    @property
+    def leaves(self) -> list[FamilyFit]:
+        return self.typical.leaves
+
+    def leaf_at(self, X: Array | None) -> tuple[FamilyFit, Array | None]:
+        return self.typical.leaf_at(X)
+
+    def at_core(self, leaf: FamilyFit, core: Array) -> "MixedFit":
+        """`core` ends with `sd`."""
+        return replace(self, typical=leaf.at_core(leaf, core[:-1]), sd=float(core[-1]))
+
+    def sampling(self, sampling: SamplingModel) -> SamplingModel:
+        return self.typical.sampling(sampling)
+
     def given(self, X: Array | None, effect: Array | float) -> Distribution:
         """The distribution at a known effect: one for all rows, or one for each."""
         return self.typical.distribution(X, effect)
 
     def nodes(self, sd: float) -> tuple[Array, Array]:
         """Equal steps in z, fine enough for the family's curves. Means draw on the upper side."""
-        step = max(min(0.5, 0.3 * self.grain / sd), 0.01)
+        step = max(min(0.5, 0.3 * self.grain / max(sd, 1e-9)), 0.01)
         z = step * np.arange(-np.ceil(8 / step), np.ceil(min(8 + 2 * sd, 30) / step) + 1)
         return z, softmax(-(z**2) / 2)
 
@@ -75,21 +104,33 @@ class MixedFit(Result):
     def distribution(self, X: Array | None) -> Distribution:
         return self.averaged(X, 0.0, self.sd)
 
-    def hazard_variance(self, X: Array | None, times: Array) -> Variance:
-        if self.vcov is None or not self.sd:
-            return self.typical.hazard_variance(X, times)
-        gradient, overall = np.zeros(()), self.distribution(X).logsf(times)
-        for z, weight in zip(*self.nodes(self.sd), strict=True):
-            point = np.append(self.typical.point[0] + self.sd * z, self.typical.point[1:])
-            node = replace(self.typical, point=point)
-            posterior = weight * np.exp(node.distribution(X).logsf(times) - overall)[..., None]
-            own = np.where(posterior > 0, posterior * node.hazard_gradient(X, times), 0.0)
-            gradient = gradient + np.concatenate([own, z * own[..., :1]], axis=-1)
-        return self.vcov.variance_of(gradient)
-
-    def log_mean_variance(self, X: Array | None) -> Variance:
-        """The effects add `sd**2 / 2` to the log mean."""
-        if self.vcov is None:
-            return self.typical.log_mean_variance(X)
-        own = self.typical.log_mean_gradient(X)
-        return self.vcov.variance_of(np.column_stack([own, np.full(len(own), self.sd)]))
+    def linearized(
+        self,
+        X: Array | None,
+        quantity: Quantity,
+        at: Array,
+        shift: Values = 0.0,
+        derive: bool = True,
+    ) -> Linearized:
+        """The quantity is averaged over the effect, as a sum over the nodes."""
+        z, weights = self.nodes(abs(self.sd)) if self.sd else (np.zeros(1), np.ones(1))
+        value, gradient = np.empty(len(at)), np.empty((len(at), derive * len(self.point)))
+        step = max(_MOST_CELLS // len(z), 1)
+        for first in range(0, len(at), step):
+            own = np.arange(first, min(first + step, len(at)))
+            cells = np.tile(own, len(z))
+            rows = X if X is None or len(X) == 1 else X[cells]
+            effect = np.repeat(z, len(own))
+            given = self.typical.linearized(
+                rows, quantity, at[cells], shift + self.sd * effect, derive
+            )
+            logs = given.value.reshape(len(z), -1) + np.log(weights)[:, None]
+            value[own] = logsumexp(logs, axis=0)
+            if not derive:
+                continue
+            share = np.exp(logs - value[own]).reshape(-1, 1)
+            slopes = np.column_stack([given.gradient, effect * given.in_effect])
+            gradient[own] = (
+                np.where(share > 0, share * slopes, 0.0).reshape(len(z), len(own), -1).sum(0)
+            )
+        return Linearized(value, gradient, np.full(len(at), np.nan))

@@ -2,28 +2,27 @@
 
 import numpy as np
 
-from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.mixed.quadrature import find_peaks, stretched_rule
 from sklearn_window._engine.mixed.result import MixedFit
 from sklearn_window._engine.mixed.subjects import Subjects
+from sklearn_window._engine.model import Model
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.arrays import heads
 from sklearn_window._helpers.typing import Array
 
 
-def sequential_scores(fit: MixedFit, sample: Sample, sampling: SamplingModel) -> Array:
+def sequential_scores(fit: MixedFit, sample: Sample, inner: Model) -> Array:
     """Their weighted sum over a subject is the log-likelihood of a new subject with those rows.
 
     One set of nodes serves all of a subject's partial integrals: it is fine where the last
     posterior is narrow, and reaches as far as the prior.
     """
     if not fit.sd:
-        return sampling.row_log_likelihoods(fit.given(sample.X, 0.0), sample)
+        return inner.row_scores(fit.typical, sample)
     subjects = Subjects.of(sample)
 
     def given(z: Array) -> Array:
-        dist = fit.given(sample.X, fit.sd * z[subjects.of_row])
-        return sampling.row_log_likelihoods(dist, sample)
+        return inner.row_scores(fit.typical, sample, fit.sd * z[subjects.of_row])
 
     # A row that no effect makes possible must not take the later ones with it.
     trials = [given(np.full(len(subjects), z)) for z in (0.0, 8.0)]
@@ -44,7 +43,7 @@ def sequential_scores(fit: MixedFit, sample: Sample, sampling: SamplingModel) ->
     with np.errstate(all="ignore"):
         peaks = find_peaks(profile, np.zeros(len(subjects)), min(1 / fit.sd, 8))
         half_width = np.max((8 + np.abs(peaks.mode)) / peaks.width)
-        for z, log_weight in peaks.place(stretched_rule(0.35, half_width)):
+        for z, log_weight in zip(*peaks.place(stretched_rule(0.35, half_width)), strict=True):
             values = np.where(used, given(z) * subjects.within, 0.0)[order]
             so_far = np.logaddexp(so_far, _running_sums(values, rank) + log_weight[owner])
         scores = np.empty(len(order))

@@ -6,7 +6,6 @@ from typing import Self
 import numpy as np
 
 from sklearn_window._engine.clusters import ENOUGH_CLUSTERS, Clusters, count_codes, join_codes
-from sklearn_window._engine.covariance import Contributions
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
 
@@ -53,8 +52,9 @@ class Subjects:
         """Weighted sums over each subject's rows."""
         return np.bincount(self.of_row, values * self.within, len(self))
 
-    def curvatures(self, terms: Contributions) -> Array:
-        return terms.curvatures(np.arange(len(self.of_row)), self.within, self.of_row, len(self))
+    def as_clusters(self) -> Clusters:
+        """Each subject as the cluster of its rows."""
+        return Clusters(self.of_row, self.within, self.copies, None, True, "")
 
     def clusters(self, sample: Sample) -> Clusters:
         """Clusters whose "rows" are the subjects. Those who share a window share a cluster."""

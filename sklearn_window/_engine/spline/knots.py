@@ -6,7 +6,7 @@ from scipy.interpolate import CubicSpline, PPoly
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._derivatives import Values
-from sklearn_window.distributions._spline_model import SplineModel
+from sklearn_window.distributions._spline_family import SplineFamily
 
 _MAX_STRETCHES = 22
 # No single time may hold more than this proportion of the endings between two knots. Frames and
@@ -25,29 +25,27 @@ _MARGIN = 3.0  # How far the log hazard goes on as a straight line, in the same 
 _FREE_TAIL, _GUESSED_TAIL = 3.0, 1.0
 
 
-def spline_model(
+def spline_family(
     sample: Sample,
     origin: float,
     shape: float,
     *,
     shift: Values = 0.0,
-    endings: Array | None = None,
     period: float | None = None,
     proportional: bool = False,
     shaped: bool = False,
     free_tail: bool = False,
     steep: bool = False,
-) -> tuple[SplineModel, Array]:
+) -> tuple[SplineFamily, Array]:
     """A model for these rows, and the `(eta, *free shapes)` at which it is a given Weibull.
 
     That has the log scale `origin` and this `shape`. `shift` is each row's log time ratio under it.
-    `endings` marks the rows that end by this hazard; by default, all that end. `free_tail` says
-    that running rows identify the area under the survival beyond the data, and `steep` that the
-    hazard would overflow if it were continued far toward zero.
+    `free_tail` says that running rows identify the area under the survival beyond the data, and
+    `steep` that the hazard would overflow if it were continued far toward zero.
     """
     entered = np.fmax(sample.age, 0.0)
     ending = np.maximum(entered + sample.middle, (period or 0.0) / 2)
-    rows = np.flatnonzero((sample.ended if endings is None else endings) & (ending > 0))
+    rows = np.flatnonzero(sample.ended & (ending > 0))
     shift = np.broadcast_to(shift, len(sample)) + origin
     with np.errstate(divide="ignore"):
         top = float(np.max(np.log(np.maximum(entered + _furthest(sample), ending)) - shift))
@@ -72,7 +70,7 @@ def spline_model(
     curvature, roughness = _curvature_columns(knots, len(inner), u, weight * telling, shape)
     step = np.concatenate([np.zeros(1 + len(inner)), [1 / 6, 5 / 6, 1.0, 1.0]])
     rise = 0.5 if period or sample.upper is not None else 1.5  # Differences of curves lose digits.
-    model = SplineModel(
+    model = SplineFamily(
         origin=origin,
         knots=knots,
         columns=np.column_stack([knots, np.ones(len(knots)), curvature, step]),
@@ -87,6 +85,16 @@ def spline_model(
     start = np.zeros(1 + model.n_shapes)
     start[1:3] = (np.log(shape), 0.0) if shaped else (shape, np.log(shape))
     return model.resolving(start[1:]), start
+
+
+def constant_family(origin: float, proportional: bool) -> SplineFamily:
+    """One without curvature. At a shape of 1 and no step, its mean is `exp(origin - level)`."""
+    knots = np.array([-1.0, 1.0])
+    columns = np.column_stack([knots, np.ones(2), np.zeros(2)])
+    splits, no_roughness = np.array([8]), np.empty(0)
+    return SplineFamily(
+        origin, knots, columns, splits, 0.5, no_roughness, 1.0, 1.0, proportional, False
+    )
 
 
 def horizon(sample: Sample) -> float:

@@ -10,24 +10,24 @@ import numpy as np
 from scipy.optimize import brentq
 
 from sklearn_window._engine.clusters import Clusters
-from sklearn_window._engine.design import weighted_squares
+from sklearn_window._engine.families.objective import Objective
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._spline_model import CURVATURE, SplineModel
+from sklearn_window.distributions._spline_family import CURVATURE, SplineFamily
 
-# The density of log s is proportional to s ** _RISE / (1 + s / _TYPICAL) ** (_RISE + 1).
-_RISE, _TYPICAL = 1.5, 3.0
+# The density of log s is proportional to s ** _POWER / (1 + s / _TYPICAL) ** (_POWER + 1).
+_POWER, _TYPICAL = 1.5, 3.0
 FIRST_SMOOTHING = _TYPICAL**-2
 
 
-def next_smoothing(model: SplineModel, core: Array, covariance: Array, reach: float) -> float:
-    """The best smoothing within a factor `reach` of the model's, if the likelihood is quadratic.
+def next_smoothing(family: SplineFamily, core: Array, covariance: Array, reach: float) -> float:
+    """The best smoothing within a factor `reach` of the family's, if the likelihood is quadratic.
 
-    `core` is the penalised maximum in the model's `(eta, *free shapes)`, and `covariance` is that
+    `core` is the penalised maximum in the family's `(eta, *free shapes)`, and `covariance` is that
     block of the inverse of the penalised information.
     """
-    if not len(model.roughness):
-        return model.smoothing
-    root, now, effect = np.sqrt(model.roughness), model.smoothing, model.design_effect
+    if not len(family.roughness):
+        return family.smoothing
+    root, now, effect = np.sqrt(family.roughness), family.smoothing, family.design_effect
     variances, axes = np.linalg.eigh(covariance[CURVATURE, CURVATURE] * root * root[:, None])
     precision = 1 / np.maximum(variances, 1e-14 * variances[-1])
     information = np.maximum(precision - now, 0.0)
@@ -36,7 +36,7 @@ def next_smoothing(model: SplineModel, core: Array, covariance: Array, reach: fl
     def slope(log_smoothing: float) -> float:
         smoothing = np.exp(log_smoothing)
         total, relative = information + smoothing, np.sqrt(effect / smoothing) / _TYPICAL
-        prior = _RISE - (_RISE + 1) * relative / (1 + relative)
+        prior = _POWER - (_POWER + 1) * relative / (1 + relative)
         return float(np.sum(information / total - smoothing * squares / total**2) - prior)
 
     here = np.log(now)
@@ -44,18 +44,19 @@ def next_smoothing(model: SplineModel, core: Array, covariance: Array, reach: fl
     return float(np.exp(brentq(slope, here, there) if slope(here) * slope(there) < 0 else there))
 
 
-def design_effect(
-    model: SplineModel, scores: Array, covariance: Array, clusters: Clusters
-) -> float:
+def design_effect(objective: Objective, point: Array, inverse: Array, clusters: Clusters) -> float:
     """How many times clusters and survey weights inflate the noise in the estimated roughness.
 
-    `scores` are parameters x rows. `covariance` has a row for each of the model's
-    `(eta, *free shapes)`, and a column for every parameter.
+    `inverse` is that of the penalised information.
     """
-    moves = np.sqrt(model.roughness)[:, None] * covariance[CURVATURE]
-    weight, totals = clusters.weight * clusters.copies[clusters.codes], clusters.totals(scores)
-    together, apart = (
-        np.sum(moves @ weighted_squares(parts.T, copies) * moves)
-        for parts, copies in [(totals, clusters.copies), (scores, weight)]
+    family, n_values = objective.family, objective.layout.n_values
+    assert isinstance(family, SplineFamily)
+    moves = (
+        np.sqrt(family.roughness)[:, None] * inverse[: 1 + family.n_shapes][CURVATURE, :n_values]
     )
+    together = apart = 0.0
+    for _, rows, own in clusters.chunks():
+        by_row = moves @ objective.row_scores(point, rows).first
+        together += np.sum(own.totals(by_row) ** 2 @ own.copies)
+        apart += np.sum(by_row**2 @ (own.weight * own.copies[own.codes]))
     return float(together / apart) if apart > 0 else 1.0

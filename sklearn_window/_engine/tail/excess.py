@@ -6,25 +6,22 @@ from typing import Self
 import numpy as np
 
 from sklearn_window._engine.coarse import as_delayed
+from sklearn_window._engine.design import Design, standardize
 from sklearn_window._engine.families.discrete import sampling_model
 from sklearn_window._engine.families.layout import Effects
+from sklearn_window._engine.families.model import Description, FamilyModel, check_convergence
 from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.families.onsets import Onsets
 from sklearn_window._engine.families.result import FamilyFit
 from sklearn_window._engine.families.sampling import SamplingModel
-from sklearn_window._engine.families.strategy import (
-    Description,
-    Diagnosis,
-    Strategy,
-    check_convergence,
-)
+from sklearn_window._engine.model import Diagnosis, Solution
 from sklearn_window._engine.newton import Maximum
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
 from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions import GeneralizedPareto
-from sklearn_window.distributions._pareto import UncappedPareto
+from sklearn_window.distributions._curves import linked
 from sklearn_window.exceptions import NoEstimateError
 
 # With fewer ended excesses per parameter, the likelihood often has a second peak at shape -1.
@@ -65,22 +62,27 @@ class Excesses(Result):
         columns = rows.duration, rows.ended, rows.running, rows.age, rows.weight, rows.upper, X
         return cls(*columns, sampling.period, sampling.onsets.rate)
 
-    def objective(self, fit: FamilyFit) -> Objective:
+    def objective(self, fit: FamilyFit, origin: Array) -> Objective:
+        """With the zero of the covariates at the standardised row `origin`."""
         columns = dict(vars(self))
         sampling = sampling_model(columns.pop("period"), Onsets(columns.pop("onset_trend")))
         sample = Sample(np.arange(len(self.duration)), **columns)
-        names = [""] * len(fit.center)
-        return Objective(fit.family, 1, sample, sampling, names, Effects(fit.shaped))
+        model = FamilyModel(fit.family, sampling, Effects([""] * len(fit.center), fit.shaped))
+        design = standardize(sample.X, sample.weight, model.effects.names)
+        return model.objective(sample, replace(design, matrix=design.matrix - origin))
 
 
-class ExcessStrategy(Strategy):
-    """`shape` holds the shape fixed. If `capped`, it stays below 1, so that there is a mean."""
+@dataclass(frozen=True)
+class ExcessModel(FamilyModel):
+    """`shape` holds the shape fixed. `near` is a fit to nearly the same rows."""
 
-    near: FamilyFit | None = None  # A fit to nearly the same rows.
+    shape: float | None
+    near: FamilyFit | None = None
 
-    def __init__(self, shape: float | None, capped: bool) -> None:
-        super().__init__(GeneralizedPareto if capped else UncappedPareto())
-        self.shape, self.capped = shape, capped
+    @property
+    def capped(self) -> bool:
+        """Whether the shape stays below 1, so that there is a mean."""
+        return self.family is GeneralizedPareto
 
     def _free(self, shape: float) -> float:
         with np.errstate(divide="ignore"):
@@ -90,47 +92,51 @@ class ExcessStrategy(Strategy):
         shape = self.family._link(free)[0][0]
         return bool((abs(shape) if self.capped else -shape) > 1 - _NEAR_BOUND)
 
-    def objective(self, sample: Sample, sampling: SamplingModel, features: list[str]) -> Objective:
-        objective = super().objective(sample, sampling, features)
+    def bounds(self) -> tuple[Array, Array]:
+        lower, upper = super().bounds()
         if self.shape is not None:
-            fixed = max(self._free(self.shape), objective.lower[1])
-            objective.lower[1] = objective.upper[1] = fixed
-        return objective
+            lower[1] = upper[1] = max(self._free(self.shape), lower[1])
+        return lower, upper
 
-    def search(self, objective: Objective) -> Maximum:
-        if objective.effects.shaped:
-            return super().search(objective)
+    def search(self, sample: Sample, design: Design | None) -> Solution:
+        if self.effects.shaped:
+            return super().search(sample, design)
+        objective = self.objective(sample, design)
+        return Solution(objective, self._highest_peak(objective))
+
+    def _highest_peak(self, objective: Objective) -> Maximum:
         sample, near = objective.sample, self.near
         few = self.shape is None and sample.weight @ sample.ended < _FEW * len(objective.lower)
         if near is not None and not few and type(near.family) is type(self.family):
-            found = objective.maximize(near.point, 1e-5)
-            if found.status == "converged" and not self._on_bound(found.point[1:2]):
-                return found
-        found = objective.maximize(objective.start())
+            maximum = objective.maximize(near.point, 1e-5)
+            if maximum.status == "converged" and not self._on_bound(maximum.point[1:2]):
+                return maximum
+        maximum = objective.maximize(objective.start())
         if few:
             for shape in (-0.97, 0.8):
                 start = objective.start()
                 start[1] = self._free(shape)
                 other = objective.maximize(start)
-                found = other if other.value > found.value + 1e-9 else found
-        if self._on_bound(found.point[1:2]):
-            found.point[1] = objective.lower[1] if found.point[1] < 0 else objective.upper[1]
-            found.free[1] = False
-        return found
+                maximum = other if other.value > maximum.value + 1e-9 else maximum
+        if self._on_bound(maximum.point[1:2]):
+            maximum.point[1] = objective.lower[1] if maximum.point[1] < 0 else objective.upper[1]
+            maximum.free[1] = False
+        return maximum
 
-    def diagnose(self, objective: Objective, found: Maximum, names: list[str]) -> Diagnosis:
-        shape = np.min(objective.linked(found.point, objective.design.Z).shapes[0])
-        if objective.effects.shaped:
+    def diagnose_family(self, objective: Objective, maximum: Maximum) -> Diagnosis:
+        free = self.layout.core(self.family, maximum.point, objective.design.matrix)[1:]
+        shape = np.min(linked(self.family._link, free)[0][0])
+        if self.effects.shaped:
             if not shape > -0.99:
                 raise NoEstimateError(
                     "There is no finite estimate: for some rows the tail's shape runs to its "
                     "bound -1. Lower the threshold, or use fewer shape_features."
                 )
             _warn_short_tail(shape)
-            return super().diagnose(objective, found, names)
-        on_bound = self._on_bound(found.point[1:2])
-        if not on_bound or found.status == "unbounded":
-            check_convergence(found, names)
+            return super().diagnose_family(objective, maximum)
+        on_bound = self._on_bound(maximum.point[1:2])
+        if not on_bound or maximum.status == "unbounded":
+            check_convergence(maximum, self.names)
         has_covariance = not (on_bound and (self.shape is None or shape < 0))
         if has_covariance:
             _warn_short_tail(shape)
@@ -146,21 +152,21 @@ class ExcessStrategy(Strategy):
                 "threshold, or fit only the nc and rc rows, which allows a distribution with no "
                 "mean."
             )
-        if self.shapes(found.point[1:2])[0] == -1:
-            found = self._uniform(objective, found)
-        return Diagnosis(found, has_covariance)
+        if self.shapes(maximum.point[1:2])[0] == -1:
+            maximum = self._uniform(objective, maximum)
+        return Diagnosis(maximum, has_covariance)
 
-    def _uniform(self, objective: Objective, found: Maximum) -> Maximum:
+    def _uniform(self, objective: Objective, maximum: Maximum) -> Maximum:
         """The search stops just short of -1. Take the last step, keeping every row possible."""
-        sample, point = objective.sample, found.point.copy()
+        sample, point = objective.sample, maximum.point.copy()
         eta = point[0] + objective.design.Z @ point[2:]
-        if objective.sampling.period is None:
+        if self.sampling.period is None:
             beyond = np.log(np.maximum(sample.total, np.finfo(float).tiny)) - eta
             shortfall = max((beyond + np.where(sample.measured, 0.0, 1e-9)).max(), 0.0)
             point[0] += shortfall
             eta += shortfall
-        rows = objective.sampling.row_log_likelihoods(GeneralizedPareto(-1.0, np.exp(eta)), sample)
-        return replace(found, point=point, value=float(sample.weight @ rows))
+        rows = self.sampling.row_log_likelihoods(GeneralizedPareto(-1.0, np.exp(eta)), sample)
+        return replace(maximum, point=point, value=float(sample.weight @ rows))
 
     def shapes(self, free: Array) -> Array:
         if self.shape is not None:

@@ -8,7 +8,7 @@ from sklearn_window._engine.bands import step_quantiles, wald_mean, wald_quantil
 from sklearn_window._engine.clusters import find_clusters
 from sklearn_window._engine.confidence import Estimates
 from sklearn_window._engine.covariance import Covariance, Variance, quadratic
-from sklearn_window._engine.families.fit import Problem
+from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.families.result import FamilyFit
 from sklearn_window._engine.hazards.product_limit import Ranked, scoring_joints
 from sklearn_window._engine.sample import Sample
@@ -166,31 +166,37 @@ class TailFit(Result):
 
 
 def fit_tail(
-    sample: Sample, above: Problem, below: tuple[Sample, Ranked], threshold: float, covariance: str
+    sample: Sample,
+    above: Objective,
+    excess: FamilyFit,
+    below: tuple[Sample, Ranked],
+    threshold: float,
+    covariance: str,
 ) -> TailFit:
     """The rows `above` and `below` the threshold are labelled by their place in `sample`."""
-    excess = above.fit(covariance)
     typical = excess.distribution(excess.center[None])
     mean = float(np.ravel(typical.mean())[0])
-    body, influence = fit_body(*below, threshold, mean, covariance, above.features)
-    if above.sampling.period:
+    body, influence = fit_body(*below, threshold, mean, covariance, list(above.model.effects.names))
+    if above.model.sampling.period:
         # Frames see the survival averaged over a frame; take the tail's first frame out.
-        seen = np.ravel(typical.restricted_mean(above.sampling.period))[0] / above.sampling.period
+        seen = (
+            np.ravel(typical.restricted_mean(above.model.sampling.period))[0]
+            / above.model.sampling.period
+        )
         levels = body.log_survival.copy()
         levels[-1] = min(levels[-1] - np.log(seen), np.append(0.0, levels)[-2])
         body = replace(body, log_survival=levels)
     cross = clustering = None
     vcov = excess.vcov
     if vcov is not None and (influence is not None or vcov.observed is not None):
-        inverse = vcov.covariance if vcov.observed is None else vcov.observed
-        moves = inverse @ above.objective.scores(excess.point)
+        moves = vcov.inverse_information @ above.row_scores(excess.point).scores()
         if influence is not None:
             parts = (below[0].labels, influence), (above.sample.labels, moves)
             cross = _correlation(sample, *parts) * np.sqrt(vcov.covariance.diagonal())
         if vcov.observed is not None:
             clustering = _clustering(above.sample, moves)
     keep = len(above.sample) <= _MAX_KEPT and "shape" in excess.estimates.names
-    rows = Excesses.of(above.sample, above.sampling) if keep else None
+    rows = Excesses.of(above.sample, above.model.sampling) if keep else None
     joints = scoring_joints(sample, ~sample.ageless)
     return TailFit(threshold, excess, body, joints, cross, rows, clustering)
 

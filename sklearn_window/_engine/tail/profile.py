@@ -7,8 +7,8 @@ from scipy.linalg import block_diag
 from scipy.special import log_expit
 
 from sklearn_window._engine.covariance import Variance
-from sklearn_window._engine.families.fit import Problem
-from sklearn_window._engine.families.profiles import ModelProfile, family_profile
+from sklearn_window._engine.families.profiles import ModelProfile
+from sklearn_window._engine.model import Likelihood
 from sklearn_window._engine.newton import Evaluation
 from sklearn_window._engine.profile import Target
 from sklearn_window._engine.tail.fit import TailFit
@@ -20,22 +20,22 @@ from sklearn_window._helpers.typing import Array
 class TailProfile(ModelProfile):
     always_adjusted = True
 
-    def __init__(self, problem: Problem, fit: TailFit) -> None:
-        super().__init__(*family_profile(problem, fit.excess), fit.estimates, fit.excess.vcov)
-        self.fit = fit
+    def __init__(self, likelihood: Likelihood, fit: TailFit) -> None:
+        super().__init__(likelihood, fit.excess)
+        self.tail = fit
 
     def parameter(self, name: str) -> Target:
-        target, family = super().parameter(name), self.fit.excess.family
+        target, family = super().parameter(name), self.tail.excess.family
         if name != "shape":
             return target
         return Target(target.linear / target.linear[1], 1, lambda free: family._link(free)[0])
 
     def quantile(self, q: float, X: Array | None) -> Target:
         """The probability of exceeding the threshold joins the point, unless it is certain."""
-        basis, threshold = self._core_basis(X), self.fit.threshold
-        reached = np.exp(np.ravel(self.fit.log_tail_probability(X))[0])
+        basis, threshold = self._core_basis(self.fit, X)[0], self.tail.threshold
+        reached = np.exp(np.ravel(self.tail.log_tail_probability(X))[0])
         with np.errstate(all="ignore"):
-            variance = self.fit.hazard_variance(X, np.array([[threshold]])).value[0, 0]
+            variance = self.tail.hazard_variance(X, np.array([[threshold]])).value[0, 0]
         if 1 - q >= reached:
             raise ValueError(
                 f"quantile={q:g} lies below the threshold, whose quantile is {1 - reached:.4g}. "
@@ -48,13 +48,16 @@ class TailProfile(ModelProfile):
         def log_excess(values: Array) -> float:
             core, logit = (values[:-1], values[-1]) if variance else (values, np.inf)
             left = np.log1p(-q) - log_expit(logit)
-            return self._log_time(core, left) if left < 0 else np.nan
+            if not (left < 0 and np.isfinite(core).all()):
+                return np.nan
+            dist = self.fit.at_core(self.fit, core).distribution(None)
+            return float(np.log(dist._time_at(np.array(left))))
 
         return Target(0 * basis[0], 0, lambda c: threshold + np.exp(c), log_excess, basis)
 
     def variances(self, gradient: Array, X: Array | None) -> tuple[Variance, Array]:
         # The logit of the tail probability falls as the body's cumulative hazard rises.
-        own, fit = gradient[: len(self.fit.excess.point)], self.fit
+        own, fit = gradient[: len(self.tail.excess.point)], self.tail
         slope = gradient[len(own) :].sum() / np.minimum(
             np.expm1(fit.log_tail_probability(X)), -1e-300
         )
@@ -70,8 +73,8 @@ class StretchedProfile(TailProfile):
     entry, and costs half the square of the test statistic.
     """
 
-    def __init__(self, problem: Problem, fit: StretchedFit, ranks: RankEstimate) -> None:
-        super().__init__(problem, fit.base)
+    def __init__(self, likelihood: Likelihood, fit: StretchedFit, ranks: RankEstimate) -> None:
+        super().__init__(likelihood, fit.base)
         self.whole, self.ranks, self.contrast = fit, ranks, np.zeros(len(fit.coef))
         self.estimates = fit.estimates  # The baseline's come first.
 

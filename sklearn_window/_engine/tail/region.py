@@ -7,7 +7,7 @@ which is the profile interval to within about a percent, for any number of quant
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
@@ -16,10 +16,11 @@ from scipy.special import exprel
 from sklearn_window._engine.confidence import critical_value
 from sklearn_window._engine.covariance import Variance, observed_covariance, quadratic
 from sklearn_window._engine.families.objective import Objective
+from sklearn_window._engine.families.result import FamilyFit
+from sklearn_window._engine.tail.body import BodyFit
+from sklearn_window._engine.tail.excess import Excesses
 from sklearn_window._helpers.typing import Array
-
-if TYPE_CHECKING:
-    from sklearn_window._engine.tail.fit import TailFit
+from sklearn_window.distributions import Step
 
 _MAX_RADIUS = 12.0
 _CHUNK = 500
@@ -31,10 +32,40 @@ _ALONG, _AROUND = np.linspace(-np.pi / 2, np.pi / 2, 41), np.linspace(0, np.pi /
 Quantity = Callable[[Array, Array, Array, Array], Array]
 
 
+class Tail(Protocol):
+    """What a region asks of a tail's fit."""
+
+    @property
+    def threshold(self) -> float: ...
+
+    @property
+    def excess(self) -> FamilyFit: ...
+
+    @property
+    def body(self) -> BodyFit: ...
+
+    @property
+    def rows(self) -> Excesses | None: ...
+
+    def distribution(self, X: Array | None) -> Step: ...
+
+    def log_tail_probability(self, X: Array | None) -> Array: ...
+
+    def hazard_gradient(self, X: Array | None, times: Array) -> Array: ...
+
+    def log_mean_below(self, X: Array | None) -> Variance: ...
+
+    def log_mean_gradient(self, X: Array | None) -> Array: ...
+
+    def profile_variance(
+        self, below: Variance, gradient: Array, of_mean: bool = False
+    ) -> tuple[Variance, Array]: ...
+
+
 class Region:
     """For the cells `(quantity, row of X)` of one tail; every argument is quantities x rows."""
 
-    def __init__(self, fit: "TailFit", X: Array | None, confidence: float) -> None:
+    def __init__(self, fit: Tail, X: Array | None, confidence: float) -> None:
         self.fit, self.X, self.confidence = fit, X, confidence
         self.log_tail_probability = np.atleast_1d(fit.log_tail_probability(X))
         self.body = fit.body.hazard_variance(X, np.array([[-1]]))
@@ -127,10 +158,8 @@ class Region:
         """By signed root: the rows' shape and, given that, each log scale with its error."""
         excess, rows = self.fit.excess, self.fit.rows
         assert rows is not None
-        objective = rows.objective(excess)
-        roots, points, covariances = _ridge(
-            objective, objective.recenter(Z[0], excess.point), radius
-        )
+        top = excess.layout.at(Z[0]) @ excess.point
+        roots, points, covariances = _ridge(rows.objective(excess, Z[0]), top, radius)
         design = np.zeros((len(Z), len(excess.point)))
         design[:, 0], design[:, excess.slopes] = 1.0, Z - Z[0]
         errors = np.sqrt([quadratic(covariance, design) for covariance in covariances])
@@ -155,8 +184,7 @@ def _ridge(objective: Objective, top: Array, radius: float) -> tuple[Array, Arra
     error = np.sqrt(observed_covariance(objective.maximize(top)).covariance[1, 1])
 
     def hold(start: Array, shape: float) -> tuple[float, Array, Array]:
-        objective.lower[1] = objective.upper[1] = shape
-        found = objective.maximize(start, tolerance=1e-4)
+        found = objective.bounded(1, shape, shape).maximize(start, tolerance=1e-4)
         if not np.isfinite(found.value):  # Some row's shape has left its range.
             return found.value, found.point, found.hessian
         return found.value, found.point, observed_covariance(found).covariance

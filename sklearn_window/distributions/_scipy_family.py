@@ -6,27 +6,29 @@ from itertools import product
 import numpy as np
 from scipy.stats import rv_continuous
 
-from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._base import Distribution
 from sklearn_window.distributions._derivatives import Derivatives, Shapes, Values
 from sklearn_window.distributions._differences import in_shapes
+from sklearn_window.distributions._family import MadeFamily
 from sklearn_window.distributions._scipy import SciPyLaw, Standard, shape_names
 
 _STEP = 1e-4  # In log time, for the slope of the density.
 
 
 @dataclass(frozen=True, eq=False)
-class SciPyModel(Result):
+class SciPyFamily(MadeFamily):
     """`positive` marks the shapes that are searched on the log scale."""
 
     law: rv_continuous
     positive: list[bool]
 
-    _continuous = True
+    @property
+    def _has_limits(self) -> bool:
+        return True
 
     @classmethod
-    def of(cls, law: rv_continuous) -> "SciPyModel":
+    def of(cls, law: rv_continuous) -> "SciPyFamily":
         """Find each shape's sign by asking SciPy which values keep the support positive."""
         trials = _grid([[-0.5, 0.5, 1.0, 2.5]] * len(shape_names(law)))
         with np.errstate(all="ignore"):

@@ -1,20 +1,19 @@
 """Warning of confidence intervals beyond the data, for a spline or a model that holds one."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from sklearn_window._engine.families.fit import Problem
+from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.families.onsets import STATIONARY
+from sklearn_window._engine.model import Likelihood
 from sklearn_window._engine.spline.knots import horizon
 from sklearn_window._estimator.duration import DurationEstimator
 from sklearn_window._estimator.wald import WaldSummary
 from sklearn_window._helpers.typing import Array
 from sklearn_window._helpers.warn import warn, warn_once
-from sklearn_window.distributions._defaults import has_knots
-from sklearn_window.distributions._spline_model import SplineModel
+from sklearn_window.distributions._spline_family import SplineFamily
 
 # An extrapolation matters if it holds more than this proportion of the mean, or of the intervals.
 _MUCH = 0.02
@@ -35,13 +34,11 @@ class _Ages(NamedTuple):
 class WarnsBeyondData(WaldSummary, DurationEstimator):
     """`_fit` calls `_note_ages`."""
 
-    def _note_ages(self, problems: Mapping[str, Problem]) -> None:
-        """Keep what the rows of each spline reach. The keys are those of `_reported_fits`."""
-        self._ages_ = {
-            part: tuple(_ages(problem))
-            for part, problem in problems.items()
-            if has_knots(problem.strategy.family)
-        }
+    def _note_ages(self, likelihood: Likelihood) -> None:
+        """Keep what the rows of each spline reach, by the part's label."""
+        parts = [part for part in likelihood.parts if part.objective.family._has_knots]
+        if parts:
+            self._ages_ = {part.label: tuple(_ages(part.objective)) for part in parts}
 
     def _observed(self, part: str | None) -> _Ages:
         """None stands for the part that the predictions describe."""
@@ -136,13 +133,13 @@ def _warn_blurred(times: Array, blurred: float, ended: Array, in_frames: bool) -
         )
 
 
-def _ages(problem: Problem) -> _Ages:
-    sample, onsets, model = problem.sample, problem.sampling.onsets, problem.strategy.family
+def _ages(objective: Objective) -> _Ages:
+    sample, onsets, model = objective.sample, objective.model.sampling.onsets, objective.family
     truncated = ~sample.running | onsets.unrestricted
-    one_curve = isinstance(model, SplineModel) and not (
+    one_curve = isinstance(model, SplineFamily) and not (
         model.shaped or (model.proportional and sample.X is not None)
     )
-    period, blurred = problem.sampling.period, 0.0
+    period, blurred = objective.model.sampling.period, 0.0
     if sample.upper is not None:  # The earliest age by which some interval is known to have ended.
         latest = np.fmax(sample.age, 0.0) + np.fmax(sample.duration, sample.upper)
         earliest = np.argmin(np.where(sample.ended, latest, np.inf))

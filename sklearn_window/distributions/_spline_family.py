@@ -1,6 +1,13 @@
-"""The duration model whose log hazard is a spline in log time, and its roughness penalty."""
+"""The duration model whose log hazard is a spline in log time, and its roughness penalty.
 
-from collections.abc import Iterator
+At the log time u = log(t) - origin, with the columns B of a natural cubic spline,
+
+    log(t * hazard(t)) = shape * u + level + sum(curvature * B(u)) + tail * step(u)
+
+A time ratio subtracts `eta` from u, and a hazard ratio adds it to the level. Without curvature and
+tail this is a Weibull. `_tabulated` integrates the hazard.
+"""
+
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -8,12 +15,14 @@ from typing import Self
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
+from sklearn_window.distributions._curves import Curves
 from sklearn_window.distributions._derivatives import Shapes, Values
+from sklearn_window.distributions._family import MadeFamily
 from sklearn_window.distributions._panels import Panels, count_splits, probe_times
 from sklearn_window.distributions._spline import SplineHazard
-from sklearn_window.distributions._tabulated import Basis, Part, TabulatedHazard, Term
+from sklearn_window.distributions._tabulated import Basis, CurveName, TabulatedHazard
+from sklearn_window.distributions._terms import Term
 
 # Where the coefficients of the curvature stand in `(eta, *shapes)`.
 CURVATURE = slice(3, -1)
@@ -21,11 +30,10 @@ _DEPTH = 20.0  # No row lies where the log of time x hazard is further from zero
 
 
 @dataclass(frozen=True, eq=False)
-class SplineModel(Result):
-    """At the log time u from `origin`, the log of time x hazard is a sum of columns times shapes.
+class SplineFamily(MadeFamily):
+    """The shapes are `(shape, level, *curvature, tail)`.
 
-    The shapes are a Weibull's slope and level, the coefficients of the curvature, and a step in the
-    log hazard just beyond the data, which frees the area under the survival there.
+    The step lies just beyond the data, and frees the area under the survival there.
 
     `eta` is a log time ratio or a log hazard ratio. Its intercept only repeats what the shapes can
     say, so the penalty holds that at zero, and the knots stay where they were put.
@@ -44,7 +52,9 @@ class SplineModel(Result):
     smoothing: float = 1.0
     design_effect: float = 1.0  # How many times the likelihood overstates the information.
 
-    _continuous = _has_knots = True
+    @property
+    def _has_knots(self) -> bool:
+        return True
 
     @property
     def n_shapes(self) -> int:
@@ -117,62 +127,8 @@ class SplineModel(Result):
             self._latest[derive] = latest
         return latest[1]
 
-    def _arguments(self, term: Term, log_t: Values, eta: Values) -> tuple[Values, Values, Values]:
-        """The tables' log time and level, and what must be added to their value."""
-        log_scale, level = (self.origin, eta) if self.proportional else (self.origin + eta, 0.0)
-        if term == "area":
-            return log_t - log_scale, level, log_scale
-        return log_t - log_scale, level, 0.0 if term == "survival" else level - log_scale
-
-    def evaluate(
-        self, term: Term, log_t: Values, eta: Values, shapes: Shapes, length: int | None
-    ) -> Array:
-        """The first `length` entries of a term's derivative array, or all of them."""
-        coefficients, shape = self._split(shapes)
-        u, level, offset = self._arguments(term, log_t, eta)
-        derivs = self._tabulated(coefficients, length != 1).evaluate(term, u, level, shape, length)
-        derivs[0] += offset
-        return derivs
-
-    def parts(
-        self, term: Term, log_t: Array, eta: Values, shapes: Shapes
-    ) -> tuple[Iterator[Part], Values]:
-        """A term of flat rows as a sum of lookups, and what must be added to its values."""
-        coefficients, shape = self._split(shapes)
-        u, level, offset = self._arguments(term, log_t, eta)
-        return self._tabulated(coefficients, True).parts(term, np.asarray(u), level, shape), offset
-
-    def _density(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Array:
-        return self.evaluate("density", log_t, eta, shapes, None if derive else 1)
-
-    def _survival(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Array:
-        return self.evaluate("survival", log_t, eta, shapes, None if derive else 1)
-
-    def _residual(self, log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Array:
-        area = self.evaluate("area", log_t, eta, shapes, None if derive else 1)
-        mean = self._mean(eta, shapes, derive)
-        area -= mean.reshape(len(mean), *[1] * (area.ndim - mean.ndim), *mean.shape[1:])
-        return area
-
-    def _mean(self, eta: Values, shapes: Shapes, derive: bool) -> Array:
-        return self.evaluate("area", -np.inf, eta, shapes, None if derive else 1)
-
-    def _log_quantile(self, core: Array, log_survival: float) -> tuple[float, Array]:
-        """The log of a quantile, with its gradient in `(eta, *free shapes)`."""
-        (shapes, slope, _), eta, size = self._link(core[1:]), float(core[0]), len(core)
-        if not np.isfinite(core).all():
-            return np.nan, np.full(size, np.nan)
-        log_t = float(np.log(self._build(shapes, np.exp(eta))._time_at(np.array(log_survival))))
-        survival = self.evaluate("survival", log_t, eta, [*shapes], 1 + size)
-        log_hazard = self.evaluate("hazard", log_t, eta, [*shapes], 1 + size)[0]
-        return log_t, survival[1:] / np.exp(log_hazard + log_t) * np.append(1, slope)
-
-    def _center(self, eta: Values) -> Values:
-        """A time in the bulk of the distribution."""
-        return np.exp(self.origin + eta * (not self.proportional))
-
-    def _tail_index(self, shapes: Shapes) -> Values:
-        return np.inf
+    def _curves(self, values: Shapes, derive: bool) -> Curves:
+        return _SplineCurves(self, values, derive)
 
     def _start(self, log_t: Array, weight: Array, events: float) -> list[float]:
         """The exponential distribution with the scale `exp(origin)`."""
@@ -197,3 +153,41 @@ class SplineModel(Result):
         dist.shape, unit = shape, float(np.exp(self.origin))
         dist.scale, dist.hazard_ratio = (unit, scale) if self.proportional else (unit * scale, 1.0)
         return dist
+
+
+class _SplineCurves(Curves):
+    has_knots = closed_residual = True
+
+    def __init__(self, family: SplineFamily, values: Shapes, derive: bool) -> None:
+        super().__init__(values, derive)
+        self.family, eta = family, values[0]
+        slope = np.exp(values[1]) if family.shaped else values[1]
+        coefficients, self.shape = family._split([slope, *values[2:]])
+        self.tables = family._tabulated(coefficients, derive)
+        self.level = eta if family.proportional else 0.0
+        self.log_scale = family.origin if family.proportional else family.origin + eta
+
+    def at(self, values: Shapes, derive: bool) -> Self:
+        return type(self)(self.family, values, derive)
+
+    def _term(self, curve: CurveName, log_t: Array) -> Term:
+        return self.tables.term(curve, log_t - self.log_scale, self.level, self.shape)
+
+    def density(self, log_t: Array) -> Term:
+        return self._term("density", log_t) + (self.level - self.log_scale)
+
+    def survival(self, log_t: Array) -> Term:
+        return self._term("survival", log_t)
+
+    def area_beyond(self, log_t: Array) -> Term:
+        return self._term("area", log_t) + self.log_scale
+
+    def _mean(self) -> Term:
+        if np.ndim(self.level) or np.ndim(self.shape):
+            return super()._mean()
+        return (
+            self.tables.term("area", np.array([-np.inf]), self.level, self.shape) + self.log_scale
+        )
+
+    def center(self) -> Values:
+        return np.exp(self.log_scale)
