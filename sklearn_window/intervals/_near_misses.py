@@ -2,11 +2,16 @@
 
 import numpy as np
 
-from sklearn_window._helpers.arrays import keyed
+from sklearn_window._helpers.arrays import heads, keyed
 from sklearn_window._helpers.rounding import difference
 from sklearn_window._helpers.typing import Array
 from sklearn_window._helpers.warn import warn
-from sklearn_window.intervals._placing import PARTS, Spans, window_tolerance
+from sklearn_window.intervals._placing import PARTS, Spans, time_order, window_tolerance
+
+_OWN_EDGES = (
+    'If the record is labelled from end to end, take that edge from the labels, with "first" as '
+    'window_start or "last" as window_stop.'
+)
 
 
 def _nearest(code: Array, time: Array, keys: Array, after: Array | float = -np.inf) -> Array:
@@ -94,7 +99,9 @@ def warn_near_misses(spans: Spans, share_windows: bool, filled: bool = False) ->
         miss = _usual_miss(following - finite_end, widest, typical)
         if any_hidden:
             miss = max(miss, _miss_at_hidden(spans, widest, typical))
-        if not (filled or any_hidden or nearest <= 1.5 * miss):
+        # A clock's tick shows at the edges of most windows, and a coincidence at those of a few.
+        missed = np.unique(np.tile(code, 2)[(room > widest) & (room <= 1.5 * miss)])
+        if not (filled or any_hidden or 2 * len(missed) >= len(np.unique(code))):
             miss = 0.0
     for side in room.reshape(2, -1):
         # No span reaches this edge, but several end at the same short distance from it.
@@ -106,5 +113,36 @@ def warn_near_misses(spans: Spans, share_windows: bool, filled: bool = False) ->
             f"Spans miss each other, or their window's edge, by about {miss:.3g}. A span that "
             "misses an edge or an unknown span counts as whole, not as censored"
             f"{', and fill_state fills every gap' * filled}. If they should meet, pass "
-            f"tolerance={1.5 * miss:.3g}."
+            f"tolerance={1.5 * miss:.3g}. {_OWN_EDGES}"
         )
+    elif share_windows:
+        warn_unlabelled_edges(spans)
+
+
+def warn_unlabelled_edges(spans: Spans) -> None:
+    """Warn if spans follow each other without a pause, but leave a moment free at an edge.
+
+    A file's labels often begin a few frames after the file does. If the first span had really
+    begun in view, the wait for it would seldom be under a tenth of a typical span.
+    """
+    order = time_order(spans["code"], spans["start"])
+    begin, end, length, opens, closes = (spans[name][order] for name in PARTS)
+    first = heads(spans["code"][order])
+    if first.all():
+        return
+    typical, widest = np.median(np.minimum(length, closes - opens)), _rounding(spans).max()
+    end = np.minimum(end, np.finfo(float).max)
+    if np.mean(np.abs(begin - np.roll(end, 1))[~first] <= typical / 100) < 0.9:
+        return
+    sides = {
+        "first span starts {:.3g} after window_start": (begin - opens, first),
+        "last span stops {:.3g} before window_stop": (closes - end, np.roll(first, -1)),
+    }
+    for where, (room, outermost) in sides.items():
+        free = room[outermost & (room > widest) & ~spans["hidden"][order]]
+        if len(free) and np.median(free) <= typical / 10:
+            warn(
+                f"In {len(free):,} of {first.sum():,} windows the {where.format(np.median(free))}, "
+                f"so it counts as whole, not as censored. {_OWN_EDGES}"
+            )
+            return

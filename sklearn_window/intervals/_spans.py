@@ -8,7 +8,11 @@ from sklearn_window._helpers.typing import Array
 from sklearn_window._helpers.warn import warn
 from sklearn_window.intervals._columns import Columns
 from sklearn_window.intervals._containers import is_column
-from sklearn_window.intervals._near_misses import close_gaps, warn_near_misses
+from sklearn_window.intervals._near_misses import (
+    close_gaps,
+    warn_near_misses,
+    warn_unlabelled_edges,
+)
 from sklearn_window.intervals._periods import floor_column, require_whole_periods, set_period
 from sklearn_window.intervals._placing import (
     PARTS,
@@ -191,7 +195,9 @@ def from_spans(
         warn(f"{RESTARTING_IDS} As it is, their spans are placed in one window.")
     if step:
         _warn_clipped(parts, step)
-    elif not max_miss:
+    elif max_miss:
+        warn_unlabelled_edges(parts)
+    else:
         warn_near_misses(parts, windows.named, fill_state is not None)
     sampling = windows.sampling() if fill_state is None else {}
     spans = pd.DataFrame(parts | sampling, index=columns.index, copy=False)

@@ -9,7 +9,11 @@ from sklearn_window._helpers.typing import Array
 from sklearn_window._helpers.warn import warn
 from sklearn_window.intervals._columns import Columns
 from sklearn_window.intervals._log import Log
-from sklearn_window.intervals._near_misses import close_gaps, warn_near_misses
+from sklearn_window.intervals._near_misses import (
+    close_gaps,
+    warn_near_misses,
+    warn_unlabelled_edges,
+)
 from sklearn_window.intervals._placing import time_order
 from sklearn_window.intervals._refusals import name_rows
 from sklearn_window.intervals._types import ByRow, ByWindow, Length, Unit
@@ -118,6 +122,7 @@ def from_toggles(
     spans = log.spans(order[leads], start, np.where(is_start, stop, at)[leads], unknown)
     if max_miss:
         spans = close_gaps(spans, max_miss, overlap=True)
+        warn_unlabelled_edges(spans)
     else:
         warn_near_misses(spans, share_windows=True)
     rounding = log.tolerance[spans["row"]]

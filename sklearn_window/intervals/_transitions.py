@@ -6,9 +6,8 @@ import pandas as pd
 from sklearn_window._helpers.arrays import heads
 from sklearn_window.intervals._columns import Columns
 from sklearn_window.intervals._log import Log
-from sklearn_window.intervals._placing import (
-    time_order,
-)
+from sklearn_window.intervals._near_misses import warn_unlabelled_edges
+from sklearn_window.intervals._placing import time_order
 from sklearn_window.intervals._types import ByRow, ByWindow, Unit
 
 
@@ -102,4 +101,6 @@ def from_transitions(
     rows = order[changes]
     is_last = np.roll(heads(log.code[rows]), -1)
     stop = np.where(is_last, log.closes[rows], np.roll(log.time[rows], -1))
-    return log.table(log.spans(rows, log.time[rows], stop, unknown))
+    spans = log.spans(rows, log.time[rows], stop, unknown)
+    warn_unlabelled_edges(spans)
+    return log.table(spans)

@@ -177,3 +177,59 @@ def test_every_kind_of_record_of_one_signal_gives_one_table(frames, random):
         assert_allclose(
             y[["window_start", "window_stop"]], expected[["window_start", "window_stop"]]
         )
+
+
+def as_spans(start, stop, **edges):
+    return from_spans(start, stop, window=0, **edges)
+
+
+def as_toggles(start, stop, **edges):
+    return from_toggles(np.r_[start, stop], np.repeat([1, 0], len(start)), **edges)
+
+
+def as_changes(start, stop, **edges):
+    return from_transitions(start, np.arange(len(start)), **edges)
+
+
+@pytest.mark.parametrize("build", [as_spans, as_toggles, as_changes])
+def test_labels_that_begin_just_after_their_file_warn_until_they_give_the_edge(build):
+    start, stop = [0.012, 2, 3.5, 7], [2, 3.5, 7, 9]
+    with pytest.warns(DoubtfulFitWarning, match='starts 0.012 after window_start.*"first".*"last"'):
+        build(start, stop, window_start=0, window_stop=9)
+    y = build(start, stop, window_start="first", window_stop=9)
+    assert y.censoring.tolist() == ["lc", "nc", "nc", "rc"]
+    assert build(start, stop, window_start=-1, window_stop=9).censoring.iloc[0] == "nc"
+
+
+@pytest.mark.parametrize("build", [as_spans, as_toggles])
+@pytest.mark.parametrize(("tick", "tolerance"), [(0, 0), (0.001, 0), (0.001, 0.002)])
+def test_so_do_labels_that_end_just_before_it(build, tick, tolerance):
+    spans = [0, 2, 3.5, 7], np.array([2, 3.5, 7, 8.96]) - tick
+    with pytest.warns(DoubtfulFitWarning, match="stops 0.04.* before window_stop"):
+        build(*spans, window_start=0, window_stop=9, tolerance=tolerance)
+    y = build(*spans, window_start=0, window_stop="last", tolerance=tolerance)
+    assert y.censoring.iloc[-1] == "rc"
+
+
+def test_an_edge_that_is_missed_by_chance_draws_no_warning():
+    """Faults relapse within minutes, so among many windows some start that near to an edge."""
+    rng = np.random.default_rng(0)
+    length = rng.exponential(3, 3000)
+    pause = np.where(rng.uniform(size=3000) < 0.7, 0.01, 5) * rng.uniform(1, 2, 3000)
+    start = np.cumsum(length + pause) - length
+    window = (start // 12).astype(int)
+    start -= 12 * window
+    assert start.min() < 0.02
+    y = from_spans(start, duration=length, window=window, window_stop=12, allow_overlap=True)
+    assert len(y) == 3000
+
+
+def test_windows_on_real_faults_draw_no_warning(real_data):
+    faults = pd.read_csv(real_data / "records" / "gpu.csv.gz")
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        windows = pd.DataFrame({"recording": rng.integers(10, size=400)})
+        seen = windows.assign(opens=rng.uniform(0, 338, 400)).reset_index().merge(faults)
+        edges = {"window_start": seen.opens, "window_stop": seen.opens + 11, "drop_outside": True}
+        y = from_spans(seen.start, seen.stop, window=seen["index"], allow_overlap=True, **edges)
+        assert len(y) > 800
