@@ -12,6 +12,7 @@ from sklearn_window.intervals._columns import Columns
 from sklearn_window.intervals._containers import column_names, read_column
 from sklearn_window.intervals._refusals import name_rows
 from sklearn_window.intervals._table import COLUMNS
+from sklearn_window.intervals._values import blanks_as_missing
 
 
 def read_marks(marks: Table | None, columns: Columns) -> dict[str, Array]:
@@ -37,7 +38,7 @@ def read_marks(marks: Table | None, columns: Columns) -> dict[str, Array]:
         column = read_column(given, label)
         remedy = "Give one value per event, in the order of time=."
         columns.require_lined_up(label, given, len(column), "events", remedy)
-        found[name] = column.array
+        found[name] = (blanks_as_missing(column) if name == "cause" else column).array
     return found
 
 

@@ -12,7 +12,12 @@ from sklearn_window._helpers.warn import warn
 from sklearn_window.intervals._placing import clip_to_windows, window_tolerance
 from sklearn_window.intervals._refusals import refuse, refuse_bands
 from sklearn_window.intervals._table import PERIODS, as_frame, make_table, read_table
-from sklearn_window.intervals._values import check_switches, take_or_missing, to_floats
+from sklearn_window.intervals._values import (
+    blanks_as_missing,
+    check_switches,
+    take_or_missing,
+    to_floats,
+)
 
 _MAX_WINDOWS = 10_000_000
 _MAX_ROWS = 50_000_000
@@ -54,7 +59,8 @@ def _with_endings(
     ended = table["censoring"].isin(["nc", "lc"]).to_numpy()
     for name, kept in ("cause", ended), ("recall_sd", ended & unchanged):
         if name in frame:
-            table[name] = take_or_missing(frame[name].array, np.where(kept, rows, -1))
+            values = blanks_as_missing(frame[name]).array
+            table[name] = take_or_missing(values, np.where(kept, rows, -1))
     return table
 
 

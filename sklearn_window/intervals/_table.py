@@ -27,12 +27,18 @@ from sklearn_window.intervals._data_checks import (
 from sklearn_window.intervals._ids import read_cluster_ids, read_ids
 from sklearn_window.intervals._refusals import refuse, refuse_rows
 from sklearn_window.intervals._types import Labels
-from sklearn_window.intervals._values import column_type, to_floats, to_survey_weights
+from sklearn_window.intervals._values import (
+    CAUSE_HINT,
+    blanks_as_missing,
+    column_type,
+    to_floats,
+    to_survey_weights,
+)
 
 EVENT_HINT = (
     "For times with an event flag, as lifelines and scikit-survival hold them, call "
     "intervals.from_durations(time, event=(status == code)) with the code that means 'it ended'; "
-    "for start-stop rows, intervals.from_start_stop."
+    f"for start-stop rows, intervals.from_start_stop. {CAUSE_HINT}"
 )
 # The columns that say how time was counted, with the fields of `Sample` that mark their rows.
 PERIODS = {
@@ -327,7 +333,7 @@ def check_intervals(y: Table) -> pd.DataFrame:
     -------
     DataFrame
         With float durations and lower-case censoring labels. A row whose `duration_upper` is inf
-        has become a cut row.
+        has become a cut row, and a blank `cause` a missing one.
 
     See Also
     --------
@@ -344,6 +350,7 @@ def check_intervals(y: Table) -> pd.DataFrame:
     frame = as_frame(y)
     sample = read_table(frame, allow_states=True, resolution="any")
     if "cause" in frame:
+        frame = frame.assign(cause=blanks_as_missing(frame["cause"]).array)
         warn_causes_of_cut_rows(frame["cause"], sample)
     tidy = make_table(sample.duration.copy(), sample.ended, sample.running, frame.index)
     return frame.assign(duration=tidy["duration"].array, censoring=tidy["censoring"].array)

@@ -28,6 +28,10 @@ NOT_NUMBERS = (
     "It must hold numbers, not text or flags. Convert text with pandas.to_numeric, or read a file "
     "that has decimal commas with pandas.read_csv(..., decimal=',')."
 )
+CAUSE_HINT = (
+    "If several codes name ways of ending, flag them all, and keep them in the column 'cause' for "
+    "WindowCompetingRisks, as in y.assign(cause=codes.where(codes != 0))."
+)
 
 
 def cell_type(cell: type) -> str:
@@ -117,6 +121,8 @@ def to_flags(values: ByRow, name: str, labels: Labels) -> Array:
         "Use True or 1, and False or 0. For other codes, compare the column with the code that "
         f"means yes, as in {name}=(column == code), after dealing with missing values."
     )
+    if name in ("event", "observed"):
+        remedy += f" {CAUSE_HINT}"
     refuse_rows((numbers != 0) & (numbers != 1), labels, name, series.array, remedy)
     return numbers == 1
 
@@ -137,6 +143,17 @@ def to_labels(values: ByRow, name: str, labels: Labels) -> Array:
     remedy = "Give every row a value, or drop the row."
     refuse_rows(series.isna().to_numpy(), labels, name, series.array, remedy)
     return series.array.copy()
+
+
+def blanks_as_missing(labels: pd.Series) -> pd.Series:
+    """A column of labels without empty or blank text, which files hold in the place of none."""
+    if labels.dtype.kind != "O":
+        return labels
+    distinct = labels.dropna().unique()
+    blanks = [label for label in distinct if isinstance(label, str) and not label.strip()]
+    if isinstance(labels.dtype, pd.CategoricalDtype):
+        return labels.cat.remove_categories(blanks) if blanks else labels
+    return labels.mask(labels.isin(blanks)) if blanks else labels
 
 
 def take_or_missing(values: Array, rows: Array) -> Array:

@@ -129,3 +129,31 @@ def test_a_cause_on_a_cut_row_warns_until_it_is_blank():
     assert sw.WindowExponential().fit(y).scale_ == pytest.approx(3)
     with pytest.raises(ValueError, match=r"recall_sd is 0.2 in row 1"):
         iv.check_intervals(y.assign(recall_sd=0.2))
+
+
+@pytest.mark.parametrize("dtype", [object, "string", "category"])
+def test_a_blank_cause_is_a_missing_one(dtype):
+    causes, expected = pd.Series(["a", "", "c", " "], dtype=dtype), ["a", None, "c", None]
+    y = SPANS.assign(cause=causes)
+    assert cells(iv.check_intervals(y).cause) == cells(iv.merge_gaps(y, 0).cause) == expected
+    assert set(iv.cut_windows(y, 4, n_windows=50, random_state=0).cause.dropna()) == {"a", "c"}
+    log = iv.from_events([1, 2, 3, 4], window=0, marks={"cause": causes}, **EDGES)
+    assert cells(log.cause) == [*expected, None]
+    assert causes.tolist() == ["a", "", "c", " "]
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda codes: iv.from_durations([1, 2, 3], event=codes),
+        lambda codes: iv.from_residuals([1, 2, 3], codes),
+        lambda codes: iv.from_start_stop(0, [1, 2, 3], codes, window=[1, 2, 3]),
+    ],
+)
+def test_codes_of_several_endings_point_to_the_column_cause(build):
+    codes = pd.Series([0, 1, 2])
+    for wrong in build, lambda codes: iv.from_durations([1, 2, 3], codes):
+        with pytest.raises(ValueError, match=r"2 in row 2.*cause=codes.where\(codes != 0\)"):
+            wrong(codes)
+    y = build(codes != 0).assign(cause=codes.where(codes != 0))
+    assert cells(iv.check_intervals(y).cause) == [None, 1, 2]
