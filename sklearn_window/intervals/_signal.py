@@ -14,7 +14,7 @@ from sklearn_window.intervals._frame_times import index_times, number_frames, wa
 from sklearn_window.intervals._placing import find_unknown
 from sklearn_window.intervals._table import make_table
 from sklearn_window.intervals._types import ByRow, ByWindow, Length, Unit
-from sklearn_window.intervals._values import to_label_list, warn_spellings
+from sklearn_window.intervals._values import check_switches, to_label_list, warn_spellings
 from sklearn_window.intervals._windows import Windows
 
 
@@ -29,6 +29,7 @@ def from_signal(
     unit: Unit = None,
     subject: ByWindow | None = None,
     survey_weight: ByWindow | None = None,
+    epochs: bool = False,
 ) -> pd.DataFrame:
     """A table of the runs of a state in a sampled signal.
 
@@ -63,6 +64,9 @@ def from_signal(
         resamples.
     survey_weight : scalar, column or mapping by window id, optional
         A sampling or inverse-probability weight, whose scale means nothing.
+    epochs : bool, default False
+        Whether states are defined frame by frame, as sleep stages are, so that no run can fall
+        between frames. The table then has the column `epoch_period`.
 
     Returns
     -------
@@ -83,6 +87,7 @@ def from_signal(
     1       1.0        rc    3.0
     2       1.0        lc    8.0
     """
+    check_switches(epochs=epochs)
     unit = unit_of(period) if unit is None else unit
     step = Clock(unit).step(period, "period")
     values = _as_frames(values)
@@ -134,6 +139,7 @@ def from_signal(
         state=found.array[codes[first]] if state is None else None,
         **{k: zero[record] + (number[first] + at - first) * step for k, at in places.items()},
         **windows.sampling(owner[record]),
+        epoch_period=np.full(len(first), step) if epochs else None,
     )
 
 

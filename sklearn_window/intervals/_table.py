@@ -244,6 +244,26 @@ def read_table(
     return sample
 
 
+def declared_period(y: Table) -> float | None:
+    """The period in which a table says that it counts time, if any. A blank or 0 says nothing."""
+    period = None
+    for name in (name for name in PERIODS if name in (column_names(y) or ())):
+        frame = as_frame(y)
+        steps = to_floats(frame[name], name, frame.index)
+        remedy = "A period must be positive and finite. Correct it, or leave it blank."
+        refuse_rows((steps < 0) | (steps == np.inf), frame.index, name, steps, remedy)
+        if (given := steps > 0).any():
+            if period is None:
+                period, source = float(steps[given][0]), name
+            remedy = (
+                f"The table's {source} is also {period:g}, but a fit has one resolution. Correct "
+                "the column, or fit the rows of each period separately."
+            )
+            differs = given & ~np.isclose(steps, period, rtol=1e-9, atol=0)
+            refuse_rows(differs, frame.index, name, steps, remedy)
+    return period
+
+
 def _refuse_zeros(sample: Sample) -> None:
     """Raise for rows that ended at once, unless they have a likelihood."""
     if sample.duration.min() > 0:

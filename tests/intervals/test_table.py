@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 from sklearn_window import DoubtfulFitWarning, WindowGPDTail, WindowWeibull
-from sklearn_window.intervals import check_intervals, from_durations
+from sklearn_window.intervals import check_intervals, from_durations, from_signal, from_spans
+from sklearn_window.intervals._table import declared_period
 
 
 def test_every_form_of_a_table_gives_one_fit(windows):
@@ -109,3 +110,19 @@ def test_covariates_by_window_line_up(windows):
 def test_bad_input(arguments, message):
     with pytest.raises(ValueError, match=message):
         WindowWeibull().fit(*arguments)
+
+
+def test_a_table_declares_one_period():
+    epochs = from_signal([1, 0, 1, 1], period="30s", unit="min", state=1, epochs=True)
+    assert epochs.epoch_period.tolist() == [0.5, 0.5]
+    assert declared_period(epochs) == declared_period(epochs.to_dict("list")) == 0.5
+    assert declared_period(epochs.assign(span_period=[np.nan, 0.5], event_period=0)) == 0.5
+    assert declared_period(from_spans([1], [3], window_stop=8, period=2)) == 2
+    assert declared_period(from_signal([1, 0], period=1, state=1)) is None
+    assert declared_period([1.0, 2.0]) is None
+    with pytest.raises(ValueError, match=r"epoch_period is 0.5 in row 0.*span_period is also 1"):
+        declared_period(epochs.assign(span_period=1))
+    with pytest.raises(ValueError, match=r"epoch_period is 2.0 in row 1.*separately"):
+        declared_period(epochs.assign(epoch_period=[0.5, 2]))
+    with pytest.raises(ValueError, match=r"-1\.0 in row 0"):
+        declared_period(epochs.assign(epoch_period=-1))
