@@ -323,6 +323,28 @@ def forecasts():
     show({f"variance {variance}": repeat(partial(sample, variance), 200) for variance in (0, 1)})
 
 
+def years():
+    """`forecast` for a year from all past years, whose log baselines vary about one level."""
+
+    def sample(n_years, deviation, seed):
+        rng = np.random.default_rng(seed)
+        rates = 0.4 * rng.lognormal(0, deviation, n_years + 1)
+        counts = rng.poisson(200 * rates)
+        time = np.repeat(np.arange(n_years), counts[:-1]) + rng.uniform(size=counts[:-1].sum())
+        edges = {"window_start": 0, "window_stop": dict.fromkeys(range(200), n_years)}
+        y = from_events(time, window=rng.integers(200, size=len(time)), **edges)
+        fit, covered = sw.GapTimeCox(n_bins=1).fit(y), {}
+        for name, starts in {"last year": n_years - 1, "all years": range(n_years)}.items():
+            ahead = fit.forecast(y, horizon=1, baseline_from=starts, confidence=0.95)
+            total, unit = ahead.attrs["total"], ahead.iloc[0]
+            covered[f"total, {name}"] = total["lower"] <= counts[-1] <= total["upper"]
+            covered[f"a unit, {name}"] = unit.expected_lower <= rates[-1] <= unit.expected_upper
+        return covered
+
+    designs = [(5, 0), (3, 0.3), (5, 0.3), (10, 0.3), (20, 0.3)]
+    show({f"{k} years, sd {sd}": repeat(partial(sample, k, sd), 300) for k, sd in designs})
+
+
 def seasons():
     """`forecast` for 90 days from the baseline of a year before, in seasonal fleets of 400."""
 
@@ -480,7 +502,7 @@ def lanl():
 
 if __name__ == "__main__":
     studies = {f.__name__: f for f in (fleet, clusters, frailty, clinics, history, short)}
-    studies |= {f.__name__: f for f in (mains, forecasts, seasons, tests, checks, lanl)}
+    studies |= {f.__name__: f for f in (mains, forecasts, years, seasons, tests, checks, lanl)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--share", type=float, default=1.0, help="of the full number of samples")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._engine.hazards.forecast import Forecast
+from sklearn_window._engine.hazards.forecast import Forecast, mixed_limit, total_interval
 from sklearn_window._engine.hazards.gap_results import GapFit
 from sklearn_window._engine.hazards.gaps import as_fleet, calendar
 from sklearn_window._estimator.calendar import CalendarModel
@@ -16,19 +16,20 @@ from sklearn_window._helpers.options import check_count, check_number, make_gene
 from sklearn_window._helpers.typing import Array, Column, Rows, Seed, Table
 from sklearn_window._helpers.warn import warn
 from sklearn_window.gaptime._baselines import Baselines
-from sklearn_window.gaptime._future import Rates, replayed_baseline, stated_baseline
+from sklearn_window.gaptime._future import Rates, replayed_baselines, stated_baseline
 from sklearn_window.gaptime._labels import (
     as_index,
     locate,
     read_length,
     read_time,
+    read_times,
     show_time,
     window_labels,
 )
 from sklearn_window.gaptime._units import UnitsAtRisk, find_units_at_risk
 from sklearn_window.intervals._columns import Columns
 from sklearn_window.intervals._refusals import refuse
-from sklearn_window.intervals._table import as_frame
+from sklearn_window.intervals._table import as_frame, declared_period
 from sklearn_window.intervals._types import ByRow, Length, Unit
 
 MAX_DRAWS = 1_000_000
@@ -69,13 +70,16 @@ class Forecasting(WaldSummary, CalendarModel):
         baseline : float, Series, or a dict of either by stratum, optional
             The baseline hazard to come: one rate, or rates indexed by the time from the table's end
             at which each begins. With `time_unit`, the index may hold timedeltas or dates.
-        baseline_from : float or date, optional
+        baseline_from : float or date, or several, optional
             Instead of `baseline`: a past time from which the fitted baseline is replayed, such as
-            one year before the table's end.
+            one year before the table's end. In a log kept by date, it is the first day replayed.
+            With several, the future is equally likely to follow each, so the intervals hold the
+            variation between them. Of k years, the next lies outside the range 2 times in k + 1,
+            so give as many as there are.
         confidence : float, optional
             Ask for intervals at this level. They allow for the covariance of the fit, the unknown
             frailties and the noise in a replayed baseline, but not for a future that differs from
-            the baseline chosen.
+            the baselines chosen.
         time_unit : str or timedelta, optional
             The unit in which the builder counted dates, such as "D".
 
@@ -83,8 +87,8 @@ class Forecasting(WaldSummary, CalendarModel):
         -------
         DataFrame
             `probability` and `expected` by unit. `attrs["period"]` holds the forecast's start and
-            end, with `time_unit` as ISO dates, and `attrs["total"]["expected"]` the sum over the
-            units.
+            end (in a log kept by date, its first and last day), with `time_unit` as ISO dates, and
+            `attrs["total"]["expected"]` the sum over the units.
 
             With `confidence`, the columns `probability_lower`, `probability_upper`,
             `expected_lower` and `expected_upper` bound each unit's own true values. In
@@ -121,35 +125,38 @@ class Forecasting(WaldSummary, CalendarModel):
         if np.isnan(fit.levels[-1]):
             remedy = f"This unit has no event in the table, so its bin is unknown. {_UNKNOWN_AGES}"
             refuse(rows, np.isnan(age), "age", age, remedy)
+        by_date = rows.ends_on_entry is not None
+        step = (declared_period(split_arguments(X, y)[1]) or 0.0) if by_date else 0.0
         if baseline is None:
-            since = read_time(baseline_from, "baseline_from", time_unit)
-            future = replayed_baseline(fit, since, length, units.stratum, time_unit)
+            starts = read_times(baseline_from, "baseline_from", time_unit)
+            if not (len(starts) and np.isfinite(starts).all()):
+                raise ValueError(f"baseline_from={baseline_from!r} must hold finite past times.")
+            futures = replayed_baselines(fit, starts, length, units.stratum, step, time_unit)
         else:
-            future = stated_baseline(fit, baseline, units.stratum, now, time_unit)
-        records = units.events, units.expected, units.group
-        ahead = Forecast(
-            fit,
-            self.bin_edges_,
-            *self._risks(rows.X, len(age)),
-            age,
-            *records,
-            future,
-            units.stratum,
-        )
-        columns = {"probability": ahead.probability(length), "expected": ahead.count(length)}
+            futures = [stated_baseline(fit, baseline, units.stratum, now + step, time_unit)]
+        by_unit = *self._risks(rows.X, len(age)), age, units.events, units.expected, units.group
+        courses = [Forecast(fit, self.bin_edges_, *by_unit, f, units.stratum) for f in futures]
+        estimates = {
+            "probability": np.array([course.probability(length) for course in courses]),
+            "expected": np.array([course.count(length) for course in courses]),
+        }
+        columns = {name: values.mean(axis=0) for name, values in estimates.items()}
         total = {"expected": float(columns["expected"].sum())}
         if confidence is not None:
             self._require_uncertainty(confidence)
-            for name, interval in zip(
-                list(columns), (ahead.probability_interval, ahead.count_interval), strict=True
-            ):
-                columns[f"{name}_lower"], columns[f"{name}_upper"] = interval(length, confidence)
+            intervals = Forecast.probability_interval, Forecast.count_interval
+            for (name, values), interval in zip(estimates.items(), intervals, strict=True):
+                lower, upper = np.stack([interval(c, length, confidence) for c in courses], axis=1)
+                columns[f"{name}_lower"] = mixed_limit(values, lower, -1, confidence)
+                columns[f"{name}_upper"] = mixed_limit(values, upper, 1, confidence)
             with np.errstate(over="ignore", invalid="ignore"):
-                total["lower"], total["upper"] = ahead.total_interval(length, confidence).tolist()
+                total["lower"], total["upper"] = total_interval(
+                    courses, length, confidence
+                ).tolist()
         table = pd.DataFrame(columns, units.index).iloc[np.argsort(rows.clusters)]
-        period: list[float | str] = [float(now), float(now + length)]
+        period: list[float | str] = [float(now + step), float(now + length)]
         if time_unit is not None:  # As text, since files such as Parquet store `attrs` as JSON.
-            period = [show_time(time, time_unit) for time in (now, now + length)]
+            period = [show_time(time, time_unit) for time in (now + step, now + length)]
         table.attrs.update(period=period, total=total)
         return table
 

@@ -87,15 +87,44 @@ def _read_rates(baseline: float | pd.Series, now: float, time_unit: Unit) -> tup
     return changes, rates
 
 
-def replayed_baseline(
-    fit: GapFit, since: float, horizon: float, places: Array, time_unit: Unit
-) -> FutureBaseline:
-    """Breslow's estimate from `since` on, for the strata at these `places`."""
+def replayed_baselines(
+    fit: GapFit, starts: Array, horizon: float, places: Array, period: float, time_unit: Unit
+) -> list[FutureBaseline]:
+    """Breslow's estimate from each of `starts` on, for the strata at these `places`.
+
+    In a log kept by `period`, a start names the first period that is replayed. The fit holds a
+    period's events at its label, so the replay opens one period earlier.
+    """
+    used = np.unique(places)
+    spans = np.array([fit.baselines[place].span for place in used])
+    opens = np.maximum(starts - period, np.minimum(starts, spans[:, 0].max()))
+    for place, (first, last) in zip(used, spans, strict=True):
+        tolerance = rounding_tolerance(horizon, first, last)
+        if (outside := (opens < first - tolerance) | (opens > last - horizon + tolerance)).any():
+            times = first + period, last, starts[outside][0]
+            low, high, since = (show_time(time, time_unit) for time in times)
+            where = "" if fit.strata is None else f" of stratum {show(fit.strata[place])}"
+            raise ValueError(
+                f"The baseline{where} was observed from {low} to {high}, which does not hold a "
+                f"horizon of {horizon:g} from baseline_from={since}. Choose another time or a "
+                "shorter horizon, or give baseline."
+            )
+    courses = [_replay(fit, since, horizon) for since in np.sort(opens)]
+    empty = used[~np.any([course.rates[used] for course in courses], axis=(0, 2))]
+    if len(empty):
+        where = "" if fit.strata is None else f" in the strata {fit.strata[empty[:5]].tolist()}"
+        warn(
+            f"The period replayed holds no event{where}, so the forecast and its intervals are "
+            "zero there. Replay another period, or give baseline."
+        )
+    return courses
+
+
+def _replay(fit: GapFit, since: float, horizon: float) -> FutureBaseline:
     knots, factor = np.linspace(0.0, horizon, _REPLAY_STEPS + 1), Baselines(fit).factor
-    rates, heights, empty = np.zeros((len(fit.baselines), _REPLAY_STEPS)), [], []
-    used = set(places.tolist())
+    rates, heights = np.zeros((len(fit.baselines), _REPLAY_STEPS)), []
     for place, baseline in enumerate(fit.baselines):
-        (first, last), counts = baseline.span, baseline.count_until(since + knots)
+        counts = baseline.count_until(since + knots)
         total = np.append(0.0, np.cumsum(baseline.breslow))
         rates[place] = np.diff(total[counts]) / knots[1] * factor
         if baseline.vcov is not None:
@@ -103,23 +132,4 @@ def replayed_baseline(
             heights.append(
                 sum_jumps(baseline, run) if rates[place].any() else overall_level(baseline)
             )
-        if place not in used:
-            continue
-        tolerance = rounding_tolerance(horizon, first, last)
-        if not first - tolerance <= since <= last - horizon + tolerance:
-            low, high = (show_time(time, time_unit) for time in (first, last))
-            where = "" if fit.strata is None else f" of stratum {show(fit.strata[place])}"
-            raise ValueError(
-                f"The baseline{where} was observed from {low} to {high}, which does not hold a "
-                f"horizon of {horizon:g} from baseline_from={show_time(since, time_unit)}. Choose "
-                "another time or a shorter horizon, or give baseline."
-            )
-        if not rates[place].any():
-            empty.append(place)
-    if empty:
-        where = "" if fit.strata is None else f" in the strata {fit.strata[empty[:5]].tolist()}"
-        warn(
-            f"The period replayed holds no event{where}, so the forecast and its intervals are "
-            "zero there. Replay another period, or give baseline."
-        )
     return FutureBaseline(knots[:-1], rates, Sums.join(heights) if heights else None)

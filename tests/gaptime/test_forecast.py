@@ -224,3 +224,61 @@ def test_waiting_times_under_a_frailty_equal_quadrature(frail):
 
 def test_the_records_at_the_tables_end_give_the_frailties_of_the_fit(frail):
     assert_allclose(frail.rank_units(X, Y).frailty.sort_index(), frail.frailties_, rtol=1e-5)
+
+
+@pytest.mark.parametrize("new", [False, True])
+def test_a_log_by_date_forecasts_the_days_after_its_last(new):
+    """Ten units, with 4 events in 2020 and 5 in 2021, on both sides of the turn of the year."""
+    days = ["2020-01-02", "2020-05-01", "2020-09-01", "2020-12-31"]
+    days += ["2021-01-01", "2021-03-01", "2021-06-01", "2021-09-01", "2021-12-31"]
+    edges = {"window_start": "2020-01-01", "window_stop": dict.fromkeys(range(10), "2021-12-31")}
+    y = from_events(days, window=range(9), unit="D", period=1, starts_at_event=new, **edges)
+    fit, year = sw.GapTimeCox(n_bins=1).fit(y), {"horizon": 365, "time_unit": "D"}
+    ahead = fit.forecast(y, baseline_from="2021-01-01", **year)
+    assert ahead.attrs["period"] == ["2022-01-01", "2022-12-31"]
+    assert_allclose(ahead.expected.sum(), 5)
+    assert_allclose(fit.forecast(y, baseline_from="2020-01-01", **year).expected.sum(), 3 + new)
+    rates = pd.Series([0.01, 0.02], pd.to_datetime(["2022-01-01", "2022-02-01"]))
+    assert_allclose(fit.forecast(y, baseline=rates, **year).expected, 0.31 + 0.02 * 334)
+    with pytest.raises(ValueError, match=f"from 2020-01-0{1 + new} to 2021-12-31.*=2021-01-02"):
+        fit.forecast(y, baseline_from=["2021-01-01", "2021-01-02"], **year)
+
+
+def test_several_past_starts_give_the_mixture_of_their_forecasts(plain):
+    """Without a gap effect or a frailty, each replay makes a unit's expected number log-normal."""
+    starts, options = [40, 220, 400, 590], {"horizon": 90, "confidence": 0.9}
+    parts = [plain.forecast(X, Y, baseline_from=start, **options) for start in starts]
+    mixed = plain.forecast(X, Y, baseline_from=starts, **options)
+    assert mixed.equals(plain.forecast(X, Y, baseline_from=starts[::-1], **options))
+    assert_allclose(mixed.iloc[:, :2], sum(parts).iloc[:, :2] / 4)
+    assert_allclose(plain.forecast(X, Y, baseline_from=[40, 40], **options), parts[0])
+    rng, unit = np.random.default_rng(0), pd.DataFrame([part.iloc[0] for part in parts])
+    errors = np.log(unit.expected_upper / unit.expected) / stats.norm.ppf(0.95)
+    draws = rng.lognormal(np.log(unit.expected), errors, (50_000, 4))
+    limits = np.quantile(draws, [0.05, 0.95])
+    assert_allclose(mixed.iloc[0].filter(like="expected_"), limits, rtol=0.01)
+    assert_allclose(mixed.iloc[0].filter(like="probability_"), -np.expm1(-limits), rtol=0.01)
+    totals = rng.poisson(draws / unit.expected.to_numpy() * [p.expected.sum() for p in parts])
+    total = mixed.attrs["total"]
+    assert_allclose([total["lower"], total["upper"]], np.quantile(totals, [0.05, 0.95]), atol=3)
+    for bad in [], [40, np.nan]:
+        with pytest.raises(ValueError, match="must hold finite past times"):
+            plain.forecast(X, Y, baseline_from=bad, **options)
+
+
+def test_a_past_period_without_events_is_one_of_the_futures(plain):
+    starts = [0, Y.stop[ended(Y)].min() - 1e-5]
+    mixed = plain.forecast(X, Y, horizon=1e-4, baseline_from=starts, confidence=0.9)
+    assert (mixed.expected_lower == 0).all() and (mixed.expected_upper > mixed.expected).all()
+
+
+def test_a_simulation_that_is_too_long_names_arguments_of_its_own_method(plain):
+    with pytest.raises(ValueError, match="shorter horizon, or without confidence"):
+        plain.forecast(X, Y, horizon=1e8, baseline=0.01, confidence=0.9)
+    assert_allclose(
+        plain.forecast(X, Y, horizon=1e8, baseline=0.01).expected,
+        1e6 * plain.predict(X.groupby(Y.window).last()),
+        rtol=1e-4,
+    )
+    with pytest.raises(ValueError, match="Lower n_draws or horizon"):
+        plain.simulate(X, age=1, horizon=1e8, baseline=0.01)

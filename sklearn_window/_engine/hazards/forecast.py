@@ -15,6 +15,7 @@ from sklearn_window._engine.hazards.gaps import Fleet, calendar, crossings, memb
 from sklearn_window._engine.hazards.marginals import symmetric_root
 from sklearn_window._engine.hazards.renewal import Renewal, frailty_nodes
 from sklearn_window._engine.hazards.units import mean_frailty
+from sklearn_window._helpers.options import normal_quantile
 from sklearn_window._helpers.typing import Array
 
 _MAX_STEPS, _BATCH = 1e9, 1_000_000
@@ -191,26 +192,26 @@ class Forecast:
         """The same for its own expected number."""
         return self._counts(horizon, self._risk_interval(horizon, confidence).T).T
 
-    def total_interval(self, horizon: float, confidence: float) -> Array:
-        """A prediction interval for the number of events in all units, by a seeded simulation."""
-        count, rng = int(np.clip(1e7 // len(self.age), 400, 1000)), np.random.default_rng(0)
-        totals = []
+    def draw_totals(self, horizon: float, count: int, rng: np.random.Generator) -> Array:
+        """Draws of the number of events in all units."""
+        totals, remedy = [], "Forecast for a shorter horizon, or without confidence"
         for risk, psi in self._draw_risks(count, rng):
             # With few clusters some draws are wild. They are not run, and count as infinite.
             most = risk.sum(axis=1) * np.nanmax(psi, axis=1) * self.baseline.rates.max() * horizon
             tame = most <= _WILD * max(np.median(most), 10.0)
-            draw = self._thin(risk[tame], psi[tame], horizon, _MAX_STEPS, rng)[0]
+            draw = self._thin(risk[tame], psi[tame], horizon, _MAX_STEPS, remedy, rng)[0]
             totals += [np.bincount(draw, minlength=tame.sum()), np.full(np.sum(~tame), np.inf)]
-        beyond = max(int((count + 1) * (1 - confidence) / 2 + 1e-9), 1)
-        return np.sort(np.concatenate(totals))[[beyond - 1, -beyond]]
+        return np.concatenate(totals)
 
     def simulate(
         self, horizon: float, count: int, rng: np.random.Generator
     ) -> tuple[Array, Array, Array]:
         """The draw, unit and time of each event, in that order."""
-        found, done, budget = [], 0, _MAX_STEPS
+        found, done, budget, remedy = [], 0, _MAX_STEPS, "Lower n_draws or horizon"
+        if count * len(self.age) > _MAX_STEPS:
+            raise _too_long(count * len(self.age), "Lower n_draws")
         for risk, psi in self._draw_risks(count, rng):
-            draw, unit, time, budget = self._thin(risk, psi, horizon, budget, rng)
+            draw, unit, time, budget = self._thin(risk, psi, horizon, budget, remedy, rng)
             found.append((draw + done, unit, time))
             done += len(risk)
         draw, unit, time = map(np.concatenate, zip(*found, strict=True))
@@ -221,8 +222,6 @@ class Forecast:
         """Batches of draws of the units' risks and of psi, from the parameters and frailties."""
         assert self.stratum is not None
         fit, levels, n_units = self.fit, self._past_heights(), len(self.age)
-        if count * n_units > _MAX_STEPS:
-            raise ValueError(_too_long(count * n_units))
         moves = draw_estimates(fit.estimates, count, rng) - fit.estimates.values
         psi = np.exp(fit.levels + moves @ fit.level_gradients().T)
         own = rng.standard_normal((count, len(levels.own))) * np.sqrt(levels.own)
@@ -250,7 +249,13 @@ class Forecast:
             yield risk, psi[draws]
 
     def _thin(
-        self, risk: Array, psi: Array, horizon: float, budget: float, rng: np.random.Generator
+        self,
+        risk: Array,
+        psi: Array,
+        horizon: float,
+        budget: float,
+        remedy: str,
+        rng: np.random.Generator,
     ) -> tuple[Array, Array, Array, float]:
         """Propose events at a ceiling of each unit's hazard, and accept them by the hazard."""
         changes, rates, course = *self.baseline[:2], self._course
@@ -258,7 +263,7 @@ class Forecast:
         risk = risk * highest
         steps = risk * np.nanmax(psi, axis=1)[:, None] * horizon
         if not (steps.sum() < budget and steps.max(initial=0.0) < 1e6):
-            raise ValueError(_too_long(steps.sum() + _MAX_STEPS - budget))
+            raise _too_long(steps.sum() + _MAX_STEPS - budget, remedy)
         # Until its next event, a unit can only pass into later bins.
         peak = np.hstack([np.maximum.accumulate(psi[:, -2::-1], axis=1)[:, ::-1], psi[:, -1:]])
         ceiling = peak[:, self._bins(self.age)]
@@ -280,10 +285,40 @@ class Forecast:
         return draw, unit, now, budget - steps.sum()
 
 
-def _too_long(steps: float) -> str:
-    return (
-        f"The simulation would take {steps:.2g} steps or more, which is too many. Lower n_draws or "
-        "horizon. If an effect has no finite estimate, correct the fit first."
+def total_interval(courses: list[Forecast], horizon: float, confidence: float) -> Array:
+    """A prediction interval for the number of events in all units, by a seeded simulation.
+
+    Each of the `courses` that the baseline may take is equally likely.
+    """
+    count, rng = np.clip(1e7 // len(courses[0].age), 400, 1000), np.random.default_rng(0)
+    share = int(np.ceil(count / len(courses)))
+    totals = np.concatenate([course.draw_totals(horizon, share, rng) for course in courses])
+    beyond = max(int((len(totals) + 1) * (1 - confidence) / 2 + 1e-9), 1)
+    return np.sort(totals)[[beyond - 1, -beyond]]
+
+
+def mixed_limit(estimates: Array, limits: Array, side: int, confidence: float) -> Array:
+    """The lower (`side` -1) or upper (1) limit of an equal mixture, from arrays of parts x units.
+
+    On the side of its limit, each part is taken as log-normal about its estimate. The mixture's
+    limit lies among theirs, and is found by bisection.
+    """
+    if len(limits) == 1:
+        return np.asarray(limits[0])
+    centers, ends = np.log(np.clip([estimates, limits], 1e-300, 1e300))
+    errors = np.maximum(side * (ends - centers), 1e-12) / normal_quantile(confidence)
+    low, high = ends.min(axis=0), ends.max(axis=0)
+    for _ in range(40):
+        middle = (low + high) / 2
+        too_low = ndtr((middle - centers) / errors).mean(axis=0) < (1 + side * confidence) / 2
+        low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
+    return np.where(low > np.log(1e-299), np.exp(low), 0.0)
+
+
+def _too_long(steps: float, remedy: str) -> ValueError:
+    return ValueError(
+        f"The simulation would take {steps:.2g} steps or more, which is too many. {remedy}. "
+        "If an effect has no finite estimate, correct the fit first."
     )
 
 
