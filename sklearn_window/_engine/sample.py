@@ -40,6 +40,7 @@ class Sample:
     in_epochs: Array | None = None  # Whether states are defined frame by frame.
     follow_up: Array | None = None  # How long a row could be watched, if that was worked out.
     cause: Array | None = None  # Codes from 0, or -1 for none; only for competing risks.
+    survey_stratum: Array | None = None  # Codes from 0. No window or subject lies in two.
 
     def __len__(self) -> int:
         return len(self.duration)

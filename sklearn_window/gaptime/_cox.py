@@ -35,7 +35,7 @@ from sklearn_window.gaptime._labels import (
     read_strata,
     read_times,
     time_index,
-    window_labels,
+    unit_labels,
 )
 from sklearn_window.gaptime._priors import FlatPrior, Prior, make_prior
 from sklearn_window.intervals._containers import as_series
@@ -221,7 +221,7 @@ class GapTimeCox(Forecasting):
 
     def _frailty_labels(self, frame: pd.DataFrame, sample: Sample) -> Array:
         if self.frailty_by == "window":
-            return window_labels(frame, sample)
+            return unit_labels(frame, sample)
         if "subject" not in frame:
             raise ValueError(
                 "frailty_by='subject' needs the column 'subject' in the table. Add it, as in "
@@ -230,7 +230,7 @@ class GapTimeCox(Forecasting):
         subjects = as_series(frame["subject"], "subject")
         remedy = "With frailty_by='subject', every row needs one."
         refuse_rows(subjects.isna().to_numpy(), frame.index, "subject", subjects.array, remedy)
-        return subjects.to_numpy()
+        return unit_labels(frame, sample, "subject")
 
     def _rows_used(self, sample: Sample) -> Array | None:
         treatment = self._unknown_age()

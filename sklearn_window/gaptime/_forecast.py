@@ -24,7 +24,7 @@ from sklearn_window.gaptime._labels import (
     read_time,
     read_times,
     show_time,
-    window_labels,
+    unit_labels,
 )
 from sklearn_window.gaptime._units import UnitsAtRisk, find_units_at_risk
 from sklearn_window.intervals._columns import Columns
@@ -323,7 +323,7 @@ class Forecasting(WaldSummary, CalendarModel):
         self, X: Rows, y: Table | None, time: ByRow | None, time_unit: Unit
     ) -> tuple[float, UnitsAtRisk]:
         sample = as_fleet(self._read(X, y, every_row=True))
-        labels = window_labels(as_frame(split_arguments(X, y)[1]), sample)
+        labels = unit_labels(as_frame(split_arguments(X, y)[1]), sample)
         now = calendar(sample)[1].max() if time is None else read_time(time, "time", time_unit)
         fit, edges = self._result, self.bin_edges_
         return now, find_units_at_risk(fit, edges, sample, labels, now, time_unit)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sklearn_window._engine.clusters import count_codes
+from sklearn_window._engine.hazards.units import frailty_codes
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array, Column
 from sklearn_window.intervals._clock import Clock, as_dates, to_numbers
@@ -45,14 +46,14 @@ def read_strata(frame: pd.DataFrame, strata: str | Sequence[str]) -> tuple[Array
     return codes, _tuples(labels) if len(labels) > 1 else labels[0]
 
 
-def window_labels(frame: pd.DataFrame, sample: Sample) -> Array:
-    """Each row's window: its id, or (subject, id) if ids restart within each subject."""
-    ids = as_series(frame["window"], "window").to_numpy() if "window" in frame else None
-    if ids is None:
+def unit_labels(frame: pd.DataFrame, sample: Sample, by: str = "window") -> Array:
+    """Each row's window or subject: its id, after its stratum and subject if ids restart there."""
+    if by not in frame:
         return frame.index.to_numpy()
-    if sample.subject is None or len(pd.unique(ids)) == count_codes(sample.clusters):
-        return ids
-    return _tuples([as_series(frame["subject"], "subject").to_numpy(), ids])
+    names = dict.fromkeys(name for name in ("survey_stratum", "subject", by) if name in frame)
+    columns = [as_series(frame[name], name).to_numpy() for name in names]
+    is_unique = len(pd.unique(columns[-1])) == count_codes(frailty_codes(sample, by))
+    return columns[-1] if is_unique or len(columns) == 1 else _tuples(columns)
 
 
 def as_index(labels: Array, name: str) -> pd.Index:

@@ -17,6 +17,7 @@ def _build(
     running: Array | bool,
     subject: ByWindow | None,
     survey_weight: ByWindow | None,
+    survey_stratum: ByWindow | None,
     allow_zero: bool = False,
 ) -> pd.DataFrame:
     more = {name: columns.lengths(name) for name in ("age", "duration_upper") if name in columns}
@@ -24,11 +25,12 @@ def _build(
     table = make_table(
         columns.lengths("duration"), ended, running, columns.index, window=window, **more
     )
-    if subject is None and survey_weight is None:
+    given = {"subject": subject, "survey_weight": survey_weight, "survey_stratum": survey_stratum}
+    if all(values is None for values in given.values()):
         read_table(table, allow_zero=allow_zero)
         return table
     read_table(table.drop(columns="window", errors="ignore"), allow_zero=allow_zero)
-    return table.assign(**Windows(columns, subject=subject, survey_weight=survey_weight).sampling())
+    return table.assign(**Windows(columns, False, **given).sampling())
 
 
 def from_durations(
@@ -43,6 +45,7 @@ def from_durations(
     event: ByRow | None = None,
     subject: ByWindow | None = None,
     survey_weight: ByWindow | None = None,
+    survey_stratum: ByWindow | None = None,
 ) -> pd.DataFrame:
     """A table from lengths and their censoring, in the order and with the index given.
 
@@ -71,8 +74,9 @@ def from_durations(
     subject : scalar, column or mapping by window id, optional
         The person or sampling unit behind the window: the cluster for standard errors, folds and
         resamples.
-    survey_weight : scalar, column or mapping by window id, optional
-        A sampling or inverse-probability weight, whose scale means nothing.
+    survey_weight, survey_stratum : scalar, column or mapping by window id, optional
+        A sampling or inverse-probability weight, whose scale means nothing, and the stratum within
+        which the cluster was sampled.
 
     Returns
     -------
@@ -106,7 +110,7 @@ def from_durations(
     )
     kinds = read_kinds(columns.given.get("censoring"), columns.index)
     ended = kinds & 1 == 0 if event is None else columns.flags("event")
-    return _build(columns, ended, kinds >= 2, subject, survey_weight, allow_zero)
+    return _build(columns, ended, kinds >= 2, subject, survey_weight, survey_stratum, allow_zero)
 
 
 def from_residuals(
@@ -118,6 +122,7 @@ def from_residuals(
     unit: Unit = None,
     subject: ByWindow | None = None,
     survey_weight: ByWindow | None = None,
+    survey_stratum: ByWindow | None = None,
 ) -> pd.DataFrame:
     """A table from the remaining lives, or the current ages, of intervals found running.
 
@@ -140,8 +145,9 @@ def from_residuals(
     subject : scalar, column or mapping by window id, optional
         The person or sampling unit behind the window: the cluster for standard errors, folds and
         resamples.
-    survey_weight : scalar, column or mapping by window id, optional
-        A sampling or inverse-probability weight, whose scale means nothing.
+    survey_weight, survey_stratum : scalar, column or mapping by window id, optional
+        A sampling or inverse-probability weight, whose scale means nothing, and the stratum within
+        which the cluster was sampled.
 
     Returns
     -------
@@ -167,7 +173,7 @@ def from_residuals(
     columns = Columns(
         unit, duration=duration, observed=observed, window=window, duration_upper=duration_upper
     )
-    return _build(columns, columns.flags("observed"), True, subject, survey_weight)
+    return _build(columns, columns.flags("observed"), True, subject, survey_weight, survey_stratum)
 
 
 def from_length_biased(
@@ -180,6 +186,7 @@ def from_length_biased(
     unit: Unit = None,
     subject: ByWindow | None = None,
     survey_weight: ByWindow | None = None,
+    survey_stratum: ByWindow | None = None,
 ) -> pd.DataFrame:
     """A table from intervals found running at a known `age` and then followed for `duration`.
 
@@ -203,8 +210,9 @@ def from_length_biased(
     subject : scalar, column or mapping by window id, optional
         The person or sampling unit behind the window: the cluster for standard errors, folds and
         resamples.
-    survey_weight : scalar, column or mapping by window id, optional
-        A sampling or inverse-probability weight, whose scale means nothing.
+    survey_weight, survey_stratum : scalar, column or mapping by window id, optional
+        A sampling or inverse-probability weight, whose scale means nothing, and the stratum within
+        which the cluster was sampled.
 
     Returns
     -------
@@ -237,4 +245,4 @@ def from_length_biased(
     )
     remedy = "Every row needs its age. For unknown ages, use from_residuals or from_durations."
     columns.refuse(np.isnan(columns.lengths("age")), "age", remedy)
-    return _build(columns, columns.flags("observed"), True, subject, survey_weight)
+    return _build(columns, columns.flags("observed"), True, subject, survey_weight, survey_stratum)

@@ -45,6 +45,7 @@ def from_events(
     period: Length | None = None,
     subject: ByWindow | None = None,
     survey_weight: ByWindow | None = None,
+    survey_stratum: ByWindow | None = None,
     marks: Table | None = None,
 ) -> pd.DataFrame:
     """A table of the gaps between each unit's events.
@@ -89,8 +90,9 @@ def from_events(
     subject : scalar, column or mapping by window id, optional
         The person or sampling unit behind the window: the cluster for standard errors, folds and
         resamples.
-    survey_weight : scalar, column or mapping by window id, optional
-        A sampling or inverse-probability weight, whose scale means nothing.
+    survey_weight, survey_stratum : scalar, column or mapping by window id, optional
+        A sampling or inverse-probability weight, whose scale means nothing, and the stratum within
+        which the cluster was sampled.
     marks : frame or dict of columns, optional
         What is known of each event, row for row with `time`. Each mark gives the columns `<name>`,
         of the event that ends a row, and `previous_<name>`, of the unit's last event before it.
@@ -138,6 +140,7 @@ def from_events(
         starts_at_event=False if starts_at_event is None else starts_at_event,
         subject=subject,
         survey_weight=survey_weight,
+        survey_stratum=survey_stratum,
     )
     windows.warn_unused_keys()
     clock = columns.clock

@@ -10,7 +10,7 @@ from sklearn_window._helpers.warn import warn
 from sklearn_window.intervals._containers import as_series
 from sklearn_window.intervals._refusals import refuse_rows, show
 from sklearn_window.intervals._types import Labels
-from sklearn_window.intervals._values import warn_spellings
+from sklearn_window.intervals._values import blanks_as_missing, warn_spellings
 
 
 def read_ids(values: Column, name: str, labels: Labels) -> tuple[Array, pd.Index | Array]:
@@ -58,19 +58,36 @@ def ids_restart(window: Array, subject: Array) -> bool:
     return bool(max(np.bincount(windows).max(), np.sum(np.bincount(subjects) > 1)) > count / 2)
 
 
+def read_survey_strata(frame: pd.DataFrame) -> Array | None:
+    """Codes from 0 in order of first appearance."""
+    if "survey_stratum" not in frame:
+        return None
+    strata = blanks_as_missing(as_series(frame["survey_stratum"], "survey_stratum"))
+    codes, ids = read_ids(strata, "survey_stratum", frame.index)
+    warn_spellings(ids, "survey_stratum")
+    return codes
+
+
+def _nested(codes: Array, within: Array | None) -> Array:
+    """A code for each pair of codes."""
+    return codes if within is None else pd.factorize(codes * len(codes) + within)[0]
+
+
 def read_cluster_ids(frame: pd.DataFrame) -> tuple[Array, Array | None]:
     """Each row's window and subject, as codes from 0 in order of first appearance.
 
-    Without the column `window`, every row is a window. Where window ids restart within each
-    subject, a window is a pair of a subject and an id.
+    Without the column `window`, every row is a window. The same id in two survey strata names two
+    clusters. Where window ids restart within each subject, a window is a pair of a subject and an
+    id.
     """
-    window = np.arange(len(frame))
+    window, stratum = np.arange(len(frame)), read_survey_strata(frame)
     if "window" in frame:
         window, ids = read_ids(frame["window"], "window", frame.index)
         warn_spellings(ids, "window")
+        window = _nested(window, stratum)
     if "subject" not in frame:
         return window, None
-    subject = _read_subjects(frame["subject"], window)
+    subject = _nested(_read_subjects(frame["subject"], window), stratum)
     if "window" in frame and len(frame) and ids_restart(window, subject):
-        window = pd.factorize(window * (subject.max() + 1) + subject)[0]
+        window = _nested(window, subject)
     return window, subject

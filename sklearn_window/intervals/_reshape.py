@@ -18,6 +18,7 @@ from sklearn_window.intervals._values import (
     take_or_missing,
     to_floats,
 )
+from sklearn_window.intervals._windows import SAMPLING
 
 _MAX_WINDOWS = 10_000_000
 _MAX_ROWS = 50_000_000
@@ -144,7 +145,7 @@ def merge_gaps(y: Table, max_gap: float, *, trim: bool = False) -> pd.DataFrame:
     rows = first[keep]
     start, end, ended, duration = start[rows], end[keep], ended[keep], duration[keep]
     running, index = sample.running[rows], frame.index[rows]
-    names = ("window", "state", "subject", "survey_weight", *PERIODS)
+    names = ("window", "state", *SAMPLING, *PERIODS)
     more = {name: _carried(frame, name, rows) for name in names}
     if trim:
         table = clip_to_windows(
@@ -277,10 +278,7 @@ def cut_windows(
         record=_carried(frame, "window", rows),
         source=frame.index.to_flat_index().array[rows],
         subject=_subjects(frame).array[rows],
-        survey_weight=_carried(frame, "survey_weight", rows),
-        event_period=_carried(frame, "event_period", rows),
-        span_period=_carried(frame, "span_period", rows),
-        epoch_period=_carried(frame, "epoch_period", rows),
+        **{k: _carried(frame, k, rows) for k in ("survey_weight", "survey_stratum", *PERIODS)},
     )
     table = _with_endings(table, frame, rows, table["duration"].to_numpy() == sample.duration[rows])
     if "age" in frame:

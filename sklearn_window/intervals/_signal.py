@@ -29,6 +29,7 @@ def from_signal(
     unit: Unit = None,
     subject: ByWindow | None = None,
     survey_weight: ByWindow | None = None,
+    survey_stratum: ByWindow | None = None,
     epochs: bool = False,
 ) -> pd.DataFrame:
     """A table of the runs of a state in a sampled signal.
@@ -62,8 +63,9 @@ def from_signal(
     subject : scalar, column or mapping by window id, optional
         The person or sampling unit behind the window: the cluster for standard errors, folds and
         resamples.
-    survey_weight : scalar, column or mapping by window id, optional
-        A sampling or inverse-probability weight, whose scale means nothing.
+    survey_weight, survey_stratum : scalar, column or mapping by window id, optional
+        A sampling or inverse-probability weight, whose scale means nothing, and the stratum within
+        which the cluster was sampled.
     epochs : bool, default False
         Whether states are defined frame by frame, as sleep stages are, so that no run can fall
         between frames. The table then has the column `epoch_period`.
@@ -91,7 +93,11 @@ def from_signal(
     unit = unit_of(period) if unit is None else unit
     step = Clock(unit).step(period, "period")
     values = _as_frames(values)
-    sampling = {"subject": subject, "survey_weight": survey_weight}
+    sampling = {
+        "subject": subject,
+        "survey_weight": survey_weight,
+        "survey_stratum": survey_stratum,
+    }
     if values.ndim == 1:
         index = values.index if time is None and isinstance(values, pd.Series) else None
         stamps = time if index is None else index_times(index, unit, window is not None)

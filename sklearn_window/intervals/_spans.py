@@ -54,6 +54,7 @@ def from_spans(
     still_running: bool = False,
     subject: ByWindow | None = None,
     survey_weight: ByWindow | None = None,
+    survey_stratum: ByWindow | None = None,
     period: Length | None = None,
 ) -> pd.DataFrame:
     """A table from spans in time, in the order and with the index given.
@@ -98,8 +99,9 @@ def from_spans(
     subject : scalar, column or mapping by window id, optional
         The person or sampling unit behind the window: the cluster for standard errors, folds and
         resamples.
-    survey_weight : scalar, column or mapping by window id, optional
-        A sampling or inverse-probability weight, whose scale means nothing.
+    survey_weight, survey_stratum : scalar, column or mapping by window id, optional
+        A sampling or inverse-probability weight, whose scale means nothing, and the stratum within
+        which the cluster was sampled.
     period : float, timedelta or str, optional
         For spans recorded by date: 1 with `unit="D"`. A time then names the whole period that
         holds it, counted from `window_start`, and the edges are the first and the last period
@@ -159,6 +161,7 @@ def from_spans(
         window_stop=window_stop,
         subject=subject,
         survey_weight=survey_weight,
+        survey_stratum=survey_stratum,
     )
     step = set_period(columns.clock, period)
     max_miss = columns.clock.step(tolerance, "tolerance", closed="left")
@@ -191,7 +194,7 @@ def from_spans(
     if windows.named and not allow_overlap:
         _refuse_overlaps(parts, windows, outside, step / 2 if step else rounding)
     uses_neighbours = max_miss or unknown is not None or windows.has_edge_from_rows()
-    if uses_neighbours and len(windows.ids) > 1 and windows.ids_restart():
+    if uses_neighbours and len(windows.ids) > 1 and windows.reused_ids().any():
         warn(f"{RESTARTING_IDS} As it is, their spans are placed in one window.")
     if step:
         _warn_clipped(parts, step)
@@ -255,7 +258,7 @@ def _refuse_overlaps(
         "If a window may hold several items at once, pass allow_overlap=True. If the spans should "
         "only touch, pass tolerance=; if one marks time out of view, pass unknown=."
     )
-    if windows.ids_restart():
+    if windows.reused_ids().any():
         remedy = f"{RESTARTING_IDS} {remedy}"
     refuse_overlaps(windows.columns, "start", windows.codes, start, until, remedy)
 

@@ -53,6 +53,7 @@ def from_start_stop(
     unit: Unit = None,
     subject: ByWindow | None = None,
     survey_weight: ByWindow | None = None,
+    survey_stratum: ByWindow | None = None,
 ) -> pd.DataFrame:
     """A table from counting-process rows, in the order and with the index given.
 
@@ -75,8 +76,9 @@ def from_start_stop(
     subject : scalar, column or mapping by window id, optional
         The person or sampling unit behind the window: the cluster for standard errors, folds and
         resamples.
-    survey_weight : scalar, column or mapping by window id, optional
-        A sampling or inverse-probability weight, whose scale means nothing.
+    survey_weight, survey_stratum : scalar, column or mapping by window id, optional
+        A sampling or inverse-probability weight, whose scale means nothing, and the stratum within
+        which the cluster was sampled.
 
     Returns
     -------
@@ -110,6 +112,7 @@ def from_start_stop(
         starts_at_event=False if starts_at_event is None else starts_at_event,
         subject=subject,
         survey_weight=survey_weight,
+        survey_stratum=survey_stratum,
     )
     windows.refuse_restarting_ids()
     code = windows.codes

@@ -24,7 +24,7 @@ from sklearn_window.intervals._data_checks import (
     warn_causes_of_cut_rows,
     warn_overlong_rows,
 )
-from sklearn_window.intervals._ids import read_cluster_ids, read_ids
+from sklearn_window.intervals._ids import read_cluster_ids, read_ids, read_survey_strata
 from sklearn_window.intervals._refusals import refuse, refuse_rows
 from sklearn_window.intervals._types import Labels
 from sklearn_window.intervals._values import (
@@ -50,6 +50,7 @@ PERIODS = {
 COLUMNS = (
     *("duration", "censoring", "age", "duration_upper", "recall_sd", "cause", "state"),
     *("window", "subject", "survey_weight", "start", "stop", "window_start", "window_stop"),
+    "survey_stratum",
     *PERIODS,
 )
 _KIND_NAMES = np.array(KINDS, dtype=object)
@@ -217,6 +218,7 @@ def read_table(
         window_stop,
         state,
         subject=subject,
+        survey_stratum=read_survey_strata(frame),
     )
     if "survey_weight" in names:
         survey = to_survey_weights(frame["survey_weight"], "survey_weight", labels)

@@ -33,6 +33,7 @@ def from_toggles(
     drop_outside: bool = False,
     subject: ByWindow | None = None,
     survey_weight: ByWindow | None = None,
+    survey_stratum: ByWindow | None = None,
     tolerance: Length = 0,
     unpaired: str = "raise",
 ) -> pd.DataFrame:
@@ -67,8 +68,9 @@ def from_toggles(
     subject : scalar, column or mapping by window id, optional
         The person or sampling unit behind the window: the cluster for standard errors, folds and
         resamples.
-    survey_weight : scalar, column or mapping by window id, optional
-        A sampling or inverse-probability weight, whose scale means nothing.
+    survey_weight, survey_stratum : scalar, column or mapping by window id, optional
+        A sampling or inverse-probability weight, whose scale means nothing, and the stratum within
+        which the cluster was sampled.
     tolerance : float or timedelta, default 0
         A stop this near the start of a later span moves to it, and an end this near an unknown
         span or its window's edge moves there. Use it when spans that should meet miss by a tick
@@ -109,6 +111,7 @@ def from_toggles(
         window_stop=window_stop,
         subject=subject,
         survey_weight=survey_weight,
+        survey_stratum=survey_stratum,
     )
     max_miss = columns.clock.step(tolerance, "tolerance", closed="left")
     is_start, series = _read_starts(columns), log.code * (log.state.max(initial=0) + 1) + log.state

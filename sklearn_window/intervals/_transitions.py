@@ -23,6 +23,7 @@ def from_transitions(
     drop_outside: bool = False,
     subject: ByWindow | None = None,
     survey_weight: ByWindow | None = None,
+    survey_stratum: ByWindow | None = None,
 ) -> pd.DataFrame:
     """A table from a log of changes of state, sorted by window and time.
 
@@ -54,8 +55,9 @@ def from_transitions(
     subject : scalar, column or mapping by window id, optional
         The person or sampling unit behind the window: the cluster for standard errors, folds and
         resamples.
-    survey_weight : scalar, column or mapping by window id, optional
-        A sampling or inverse-probability weight, whose scale means nothing.
+    survey_weight, survey_stratum : scalar, column or mapping by window id, optional
+        A sampling or inverse-probability weight, whose scale means nothing, and the stratum within
+        which the cluster was sampled.
 
     Returns
     -------
@@ -87,6 +89,7 @@ def from_transitions(
         window_stop=window_stop,
         subject=subject,
         survey_weight=survey_weight,
+        survey_stratum=survey_stratum,
     )
     log.leave_outside(log.time > log.closes + log.tolerance)
     order = time_order(log.code, log.time)

@@ -184,6 +184,11 @@ def warn_spellings(labels: pd.Index | Array, name: str) -> None:
             return
 
 
+def to_strata(values: ByRow, name: str, labels: Labels) -> Array:
+    """Labels of which none is missing or blank."""
+    return to_labels(blanks_as_missing(as_series(values, name)), name, labels)
+
+
 def to_survey_weights(values: ByRow, name: str, labels: Labels) -> Array:
     weight = to_floats(values, name, labels)
     remedy = "Survey weights must be finite and not negative. Give 0 to leave a row out."

@@ -12,14 +12,19 @@ from sklearn_window.intervals._containers import as_series, is_column
 from sklearn_window.intervals._ids import ids_restart, read_ids
 from sklearn_window.intervals._refusals import refuse_rows, show
 from sklearn_window.intervals._types import ByWindow, Reader
-from sklearn_window.intervals._values import to_labels, to_survey_weights, warn_spellings
+from sklearn_window.intervals._values import to_labels, to_strata, to_survey_weights, warn_spellings
 
 _EDGES = {"window_start": "first", "window_stop": "last"}
 RESTARTING_IDS = (
-    "Different subjects have the same window id. If the ids restart within each subject, make them "
-    "unique, as in window=subject.astype(str) + '-' + window.astype(str)."
+    "Different subjects or survey strata have the same window id. If the ids restart within each "
+    "subject or stratum, make them unique, as in "
+    "window=subject.astype(str) + '-' + window.astype(str)."
 )
-SAMPLING: dict[str, Reader] = {"subject": to_labels, "survey_weight": to_survey_weights}
+SAMPLING: dict[str, Reader] = {
+    "subject": to_labels,
+    "survey_weight": to_survey_weights,
+    "survey_stratum": to_strata,
+}
 
 
 class Windows:
@@ -153,24 +158,23 @@ class Windows:
         refuse_rows(differs, self.columns.index, name, self._rows[name].array, remedy)
         return values[rows]
 
-    def ids_restart(self) -> bool:
-        """Whether the window ids seem to be numbered within each subject."""
-        if not (self.named and "subject" in self._rows and len(self.codes)):
-            return False
-        return ids_restart(self.codes, self._subject_codes())
-
-    def _subject_codes(self) -> Array:
-        return read_ids(self._rows["subject"], "subject", self.columns.index)[0]
+    def reused_ids(self) -> Array:
+        """The rows whose window id was another's first, if ids restart by stratum or subject."""
+        reused = np.zeros(len(self.codes), bool)
+        for name in "survey_stratum", "subject":
+            if self.named and name in self._rows and len(self.codes):
+                owner = read_ids(self._rows[name], name, self.columns.index)[0]
+                if name == "survey_stratum" or ids_restart(self.codes, owner):
+                    first = owner[np.unique(self.codes, return_index=True)[1]]
+                    reused |= owner != first[self.codes]
+        return reused
 
     def refuse_restarting_ids(self) -> None:
         """For records in which a window is one subject's time line."""
-        if self.ids_restart():
-            subject = self._subject_codes()
-            first = subject[np.unique(self.codes, return_index=True)[1]]
-            self.columns.refuse(subject != first[self.codes], "window", RESTARTING_IDS)
+        self.columns.refuse(self.reused_ids(), "window", RESTARTING_IDS)
 
     def sampling(self, codes: Array | None = None) -> dict[str, Array]:
-        """The columns `subject` and `survey_weight`: for the rows given, or for new rows."""
+        """The columns of `SAMPLING`: for the rows given, or for new rows."""
         found = {
             name: self.by_row(name, read) if codes is None else self.by_window(name, read)[codes]
             for name, read in SAMPLING.items()

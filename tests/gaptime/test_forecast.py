@@ -160,6 +160,16 @@ def test_ids_that_restart_in_each_subject_are_pairs():
     assert_allclose(alone, ahead.probability.iloc[13])
 
 
+@pytest.mark.parametrize("by", ["window", "subject"])
+def test_so_are_ids_that_restart_in_each_survey_stratum(by):
+    unique = Y.assign(survey_stratum=Y.window // 10, **{by: Y.window})
+    fit = sw.GapTimeCox(n_bins=1, frailty=0.5, frailty_by=by)
+    expected = fit.fit(unique).frailties_
+    fit.fit(unique.assign(**{by: Y.window % 10}))
+    assert fit.frailties_.index[13] == (1, 3)
+    assert_allclose(fit.frailties_, expected)
+
+
 def test_dates_go_in_and_come_out():
     opened, days = pd.Timestamp("2021-04-01"), pd.to_timedelta(Y.stop[ended(Y)], "D").dt.round("s")
     closed = dict.fromkeys(range(120), opened + pd.Timedelta(days=915))

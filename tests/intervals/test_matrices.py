@@ -28,7 +28,7 @@ TIMES = ("start", "stop", "time", "resume", "resets", "window_start", "window_st
 RECORD = {
     **dict.fromkeys(["start", "time", "resets"], (1, 2, 3, 10)),
     **dict.fromkeys(["stop", "resume"], (2, 3, 5, 12)),
-    **dict.fromkeys(["window", "subject", "survey_weight"], (10, 10, 2, 1)),
+    **dict.fromkeys(["window", "subject", "survey_weight", "survey_stratum"], (10, 10, 2, 1)),
     **dict.fromkeys(["duration", "age", "marks", "state"], (1, 1, 2, 10)),
     **dict.fromkeys(["values", "event", "observed", "starts"], (1, 0, 1, 1)),
     "starts_at_event": (1, 1, 0, 1),
