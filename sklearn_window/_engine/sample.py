@@ -41,6 +41,9 @@ class Sample:
     follow_up: Array | None = None  # How long a row could be watched, if that was worked out.
     cause: Array | None = None  # Codes from 0, or -1 for none; only for competing risks.
     survey_stratum: Array | None = None  # Codes from 0. No window or subject lies in two.
+    # A row is listed only if its true `duration` lies between these, or on one. Its band does too.
+    truncation_lower: Array | None = None  # 0 for no bound.
+    truncation_upper: Array | None = None  # inf for no bound, as in every cut row.
 
     def __len__(self) -> int:
         return len(self.duration)
@@ -122,6 +125,19 @@ class Sample:
     @property
     def banded(self) -> Array:
         return np.zeros(len(self), bool) if self.upper is None else ~np.isnan(self.upper)
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        """The truncation bounds, also where a column is absent."""
+        lower, upper = self.truncation_lower, self.truncation_upper
+        return (
+            np.broadcast_to(0.0, len(self)) if lower is None else lower,
+            np.broadcast_to(np.inf, len(self)) if upper is None else upper,
+        )
+
+    @property
+    def has_bounds(self) -> bool:
+        return self.truncation_lower is not None or self.truncation_upper is not None
 
     @property
     def measured(self) -> Array:

@@ -30,6 +30,7 @@ from sklearn_window._helpers.results import from_plain, to_plain
 from sklearn_window._helpers.typing import Array, Column, Rows, Table
 from sklearn_window._helpers.warn import warn, warn_once
 from sklearn_window.intervals._data_checks import warn_doubtful_ages
+from sklearn_window.intervals._refusals import refuse_bounds
 from sklearn_window.intervals._table import as_frame, is_table, read_table
 
 # What an impossible held-out row costs in `score`, in units of log-likelihood.
@@ -186,6 +187,12 @@ class WindowEstimator(ModelChecks, Described, BaseEstimator):
             raise ValueError(
                 f"{type(self).__name__} cannot allow for the errors in the column 'recall_sd'. Use "
                 "a family or WindowSpline, or drop the column to read the durations as exact."
+            )
+        if sample.has_bounds and not self._traits().truncation:
+            refuse_bounds(
+                sample,
+                f"{type(self).__name__} cannot allow for the rows that such a bound keeps out of "
+                "the table. Use WindowSpline or WindowNPMLE.",
             )
         if sample_weight is not None:
             as_counts = getattr(self, "covariance", None) == "observed"

@@ -26,6 +26,7 @@ class Traits(NamedTuple):
     subject_effects: bool = False  # Whether the model itself ties a subject's rows together.
     recall_errors: bool = False  # Whether the likelihood allows for the column `recall_sd`.
     onset_times: bool = False  # Whether `log_likelihood_`, unlike `score`, includes them.
+    truncation: bool = False  # Whether the likelihood allows for the truncation bounds.
 
 
 class Estimator(Protocol):

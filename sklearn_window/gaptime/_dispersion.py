@@ -13,6 +13,7 @@ from sklearn_window._engine.hazards.product_limit import rank_rows
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array, Table
 from sklearn_window.exceptions import NoEstimateError
+from sklearn_window.intervals._refusals import refuse_bounds
 from sklearn_window.intervals._table import read_table
 
 
@@ -108,6 +109,7 @@ def dispersion_test(y: Table) -> DispersionResult:
     (True, 8)
     """
     sample = read_table(y, at_risk=True)
+    refuse_bounds(sample, "The counts need every event, but this table lacks some intervals.")
     sample = sample.take(sample.weight > 0)
     counts, time, watched = (
         np.bincount(sample.clusters, v)

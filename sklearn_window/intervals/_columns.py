@@ -61,14 +61,11 @@ class Columns:
         self.given.update({name: self.given[name].iloc[rows] for name in self._by_row})
 
     def leave_out(self, rows: Array) -> None:
-        """Note rows that the user asked to have left out, for `report`."""
+        """Note rows, by mask or position, that the user asked to have left out, for `report`."""
         self._left_out[self.places[rows]] = True
 
     def report(self, table: pd.DataFrame) -> pd.DataFrame:
-        """The table, with the number and the positions of the rows left out in its `attrs`."""
-        if len(rows := np.flatnonzero(self._left_out)):
-            table.attrs = {"n_left_out": len(rows), "left_out": rows[:_MAX_LISTED].tolist()}
-        return table
+        return report_left_out(table, np.flatnonzero(self._left_out))
 
     def refuse(self, bad: Array, name: str, remedy: str) -> None:
         """Raise for the `bad` rows, showing the values as they were given."""
@@ -104,6 +101,13 @@ class Columns:
 
     def flags(self, name: str) -> Array:
         return self._read(name, to_flags)
+
+
+def report_left_out(table: pd.DataFrame, rows: Array) -> pd.DataFrame:
+    """The table, with the number and the positions of the rows left out in its `attrs`."""
+    if len(rows):
+        table.attrs = {"n_left_out": len(rows), "left_out": rows[:_MAX_LISTED].tolist()}
+    return table
 
 
 def require_same_index(index: pd.Index, other: pd.Index, name: str, other_name: str) -> None:

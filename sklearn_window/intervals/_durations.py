@@ -6,6 +6,7 @@ import pandas as pd
 from sklearn_window._helpers.typing import Array
 from sklearn_window.intervals._columns import Columns
 from sklearn_window.intervals._table import make_table, read_kinds, read_table
+from sklearn_window.intervals._truncation import BOUNDS
 from sklearn_window.intervals._types import ByRow, ByWindow, Unit
 from sklearn_window.intervals._values import check_switches
 from sklearn_window.intervals._windows import Windows
@@ -20,7 +21,7 @@ def _build(
     survey_stratum: ByWindow | None,
     allow_zero: bool = False,
 ) -> pd.DataFrame:
-    more = {name: columns.lengths(name) for name in ("age", "duration_upper") if name in columns}
+    more = {k: columns.lengths(k) for k in ("age", "duration_upper", *BOUNDS) if k in columns}
     window = columns.labels("window") if "window" in columns else None
     table = make_table(
         columns.lengths("duration"), ended, running, columns.index, window=window, **more
@@ -46,6 +47,8 @@ def from_durations(
     subject: ByWindow | None = None,
     survey_weight: ByWindow | None = None,
     survey_stratum: ByWindow | None = None,
+    truncation_lower: ByRow | None = None,
+    truncation_upper: ByRow | None = None,
 ) -> pd.DataFrame:
     """A table from lengths and their censoring, in the order and with the index given.
 
@@ -77,6 +80,9 @@ def from_durations(
     survey_weight, survey_stratum : scalar, column or mapping by window id, optional
         A sampling or inverse-probability weight, whose scale means nothing, and the stratum within
         which the cluster was sampled.
+    truncation_lower, truncation_upper : scalar or column, optional
+        The row would be missing if its `duration` lay outside these inclusive bounds; NaN for no
+        bound. A row with a finite upper bound has ended.
 
     Returns
     -------
@@ -107,6 +113,8 @@ def from_durations(
         window=window,
         age=age,
         duration_upper=duration_upper,
+        truncation_lower=truncation_lower,
+        truncation_upper=truncation_upper,
     )
     kinds = read_kinds(columns.given.get("censoring"), columns.index)
     ended = kinds & 1 == 0 if event is None else columns.flags("event")

@@ -1,7 +1,7 @@
 """Spans on their windows' time lines: order, overlaps, gaps and unseen time.
 
 Spans are held as the columns `PARTS`, the window's `code`, `hidden` for those in an unknown state,
-and whatever goes into the table unchanged.
+the position of their `row` in the records, and whatever goes into the table unchanged.
 """
 
 from typing import TypeAlias
@@ -15,6 +15,7 @@ from sklearn_window._helpers.typing import Array
 from sklearn_window.intervals._columns import Columns
 from sklearn_window.intervals._refusals import show
 from sklearn_window.intervals._table import make_table
+from sklearn_window.intervals._truncation import find_short_rows
 from sklearn_window.intervals._values import to_label_list
 from sklearn_window.intervals._windows import SAMPLING, Windows
 
@@ -83,6 +84,7 @@ def fill(spans: pd.DataFrame, all_opens: Array, all_closes: Array, state: object
     gaps = pd.concat([piece for piece in pieces if len(piece)], ignore_index=True)
     start, stop, opens, closes = gaps[["start", "stop", "opens", "closes"]].to_numpy().T
     gaps = gaps.assign(duration=difference(stop, start), state=state, hidden=False)
+    gaps = gaps.drop(columns=["row", "truncation_lower"], errors="ignore")  # No record lists them.
     gaps = gaps[stop - start > window_tolerance(opens, closes, start)]
     filled = pd.concat([piece for piece in (spans, gaps) if len(piece)])
     return filled.sort_values(["code", "start"], ignore_index=True)
@@ -126,6 +128,7 @@ def table_of_spans(
     keep_age: bool = False,
     tolerance: float = 0.0,
     period: float = 0.0,
+    ended_only: bool = False,
 ) -> pd.DataFrame:
     """The table of spans that reach into their windows, broken where they are `hidden`."""
     if spans["hidden"].any():
@@ -147,8 +150,21 @@ def table_of_spans(
         state=spans["state"].array.copy() if "state" in spans else None,
         age=_ages(start, opens, closes, period) if keep_age else None,
         span_period=np.full(len(spans), period) if period else None,
-        **{name: spans[name].array.copy() for name in SAMPLING if name in spans},
+        **{
+            name: spans[name].array.copy()
+            for name in (*SAMPLING, "truncation_lower")
+            if name in spans
+        },
     )
+    if ended_only:  # A span that stops at the very edge has ended too.
+        time_left = difference(closes - period, np.maximum(start, opens))
+        table["censoring"] = table["censoring"].replace({"rc": "nc", "dc": "lc"})
+        table["truncation_upper"] = np.maximum(time_left, table["duration"].to_numpy())
+    if "truncation_lower" in table:
+        rows = spans["row"].fillna(0).to_numpy(int)
+        short = find_short_rows(table, windows.columns.index[rows])
+        windows.columns.leave_out(rows[short])
+        table = table[~short].copy()
     return windows.columns.report(table)
 
 

@@ -42,6 +42,12 @@ def refuse_bands(sample: Sample, remedy: str) -> None:
     refuse(sample, sample.banded, "duration_upper", sample.upper, remedy)
 
 
+def refuse_bounds(sample: Sample, remedy: str) -> None:
+    lower, upper = sample.bounds
+    refuse(sample, lower > 0, "truncation_lower", lower, remedy)
+    refuse(sample, upper < np.inf, "truncation_upper", upper, remedy)
+
+
 def refuse_fractions(sample: Sample, step: float, remedy: str) -> None:
     """Raise unless every length is a whole number of steps."""
     tolerance = sample.tolerance
@@ -51,6 +57,7 @@ def refuse_fractions(sample: Sample, step: float, remedy: str) -> None:
 
 def checked_lifetimes(sample: Sample) -> Ranked:
     """Rows of known age on the clock of their own length, if a product-limit estimate suits."""
+    refuse_bounds(sample, "A product-limit estimate cannot allow for it. Use WindowNPMLE.")
     if not sample.age[sample.running].any():
         remedy = (
             "Every running row has the age 0, which stands for a length-biased total. A "

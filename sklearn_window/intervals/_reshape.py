@@ -9,9 +9,11 @@ from sklearn_window._helpers.options import check_count, check_number, make_gene
 from sklearn_window._helpers.rounding import count_steps, difference, rounding_tolerance
 from sklearn_window._helpers.typing import Array, Seed, Table
 from sklearn_window._helpers.warn import warn
+from sklearn_window.intervals._columns import report_left_out
 from sklearn_window.intervals._placing import clip_to_windows, window_tolerance
-from sklearn_window.intervals._refusals import refuse, refuse_bands
+from sklearn_window.intervals._refusals import refuse, refuse_bands, refuse_bounds
 from sklearn_window.intervals._table import PERIODS, as_frame, make_table, read_table
+from sklearn_window.intervals._truncation import find_short_rows
 from sklearn_window.intervals._values import (
     blanks_as_missing,
     check_switches,
@@ -108,6 +110,11 @@ def merge_gaps(y: Table, max_gap: float, *, trim: bool = False) -> pd.DataFrame:
     check_switches(trim=trim)
     max_gap = check_number("max_gap", max_gap, closed="left")
     frame, sample, start, stop, opens, closes = read_placed(y, "merge_gaps")
+    remedy = (
+        "The intervals that this bound keeps out of the table would have joined others, so no "
+        "bound holds for the result. Join the spans before any are dropped."
+    )
+    refuse_bounds(sample, remedy)
     if "window" not in frame:
         raise ValueError("merge_gaps joins rows within a window, but the table lacks 'window'.")
     state = np.zeros(len(sample), int) if sample.state is None else sample.state
@@ -220,7 +227,8 @@ def cut_windows(
         With new `window` ids, times as on the records, the old id in `record` and the old index
         label in `source`. `subject` is the record's subject, or else the record itself, so that
         standard errors allow for windows that share one. A row whose end is cut off loses its
-        `cause`, and one that is cut at either end its `recall_sd`.
+        `cause`, and one that is cut at either end its `recall_sd`. One that becomes shorter than
+        its `truncation_lower` is left out, and counted in `attrs["n_left_out"]`.
 
     See Also
     --------
@@ -237,6 +245,11 @@ def cut_windows(
     length = check_number("length", length)
     frame, sample, start, stop, opens, closes = read_placed(y, "cut_windows")
     refuse(sample, np.isinf(closes), "window_stop", closes, "cut_windows needs records that end.")
+    remedy = (
+        "The records lack the intervals that had not ended, which the new windows would have "
+        "shown as cut rows. Fit the table as it is."
+    )
+    refuse(sample, sample.bounds[1] < np.inf, "truncation_upper", sample.bounds[1], remedy)
     _, member, record = np.unique(
         keyed(sample.clusters, opens), return_index=True, return_inverse=True
     )
@@ -284,4 +297,9 @@ def cut_windows(
     if "age" in frame:
         table["age"] = sample.age[rows]
         table.loc[table["start"] == table["window_start"], "age"] = np.nan
-    return table.sort_values("window", kind="stable", ignore_index=True)
+    short = np.zeros(len(table), bool)
+    if sample.truncation_lower is not None:
+        table["truncation_lower"] = sample.truncation_lower[rows]
+        short = find_short_rows(table, frame.index[rows])
+    table = table[~short].sort_values("window", kind="stable", ignore_index=True)
+    return report_left_out(table, rows[short])

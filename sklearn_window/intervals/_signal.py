@@ -8,11 +8,12 @@ from sklearn_window._helpers.arrays import heads
 from sklearn_window._helpers.typing import Array, Table
 from sklearn_window._helpers.warn import warn
 from sklearn_window.intervals._clock import Clock, unit_of
-from sklearn_window.intervals._columns import Columns
+from sklearn_window.intervals._columns import Columns, report_left_out
 from sklearn_window.intervals._containers import as_pandas, as_series
 from sklearn_window.intervals._frame_times import index_times, number_frames, warn_skipping_index
 from sklearn_window.intervals._placing import find_unknown
 from sklearn_window.intervals._table import make_table
+from sklearn_window.intervals._truncation import find_short_rows, read_min_duration
 from sklearn_window.intervals._types import ByRow, ByWindow, Length, Unit
 from sklearn_window.intervals._values import check_switches, to_label_list, warn_spellings
 from sklearn_window.intervals._windows import Windows
@@ -31,6 +32,7 @@ def from_signal(
     survey_weight: ByWindow | None = None,
     survey_stratum: ByWindow | None = None,
     epochs: bool = False,
+    min_duration: Length | None = None,
 ) -> pd.DataFrame:
     """A table of the runs of a state in a sampled signal.
 
@@ -69,6 +71,10 @@ def from_signal(
     epochs : bool, default False
         Whether states are defined frame by frame, as sleep stages are, so that no run can fall
         between frames. The table then has the column `epoch_period`.
+    min_duration : float or timedelta, optional
+        The records lack every run that is shorter than this, which becomes the column
+        `truncation_lower`. A shorter whole run is an error. One that an edge makes shorter is
+        left out, and counted in the table's `attrs["n_left_out"]`.
 
     Returns
     -------
@@ -92,6 +98,7 @@ def from_signal(
     check_switches(epochs=epochs)
     unit = unit_of(period) if unit is None else unit
     step = Clock(unit).step(period, "period")
+    least = read_min_duration(Clock(unit), min_duration, step)
     values = _as_frames(values)
     sampling = {
         "subject": subject,
@@ -133,11 +140,12 @@ def from_signal(
     first, end = first[keep], end[keep]
     if not len(first):
         raise ValueError("The table would be empty: every frame is missing or unknown.")
+    given_at = order[first] if values.ndim == 1 else record[first]
     bounds = np.append(np.flatnonzero(stretch), len(codes))
     after = np.searchsorted(bounds, first, side="right")
     opens, closes, record = bounds[after - 1], bounds[after], record[first]
     places = {"start": first, "stop": end, "window_start": opens, "window_stop": closes}
-    return make_table(
+    table = make_table(
         (end - first) * step,
         end < closes,
         first == opens,
@@ -146,7 +154,12 @@ def from_signal(
         **{k: zero[record] + (number[first] + at - first) * step for k, at in places.items()},
         **windows.sampling(owner[record]),
         epoch_period=np.full(len(first), step) if epochs else None,
+        truncation_lower=np.full(len(first), least) if least else None,
     )
+    if not least:
+        return table
+    short = find_short_rows(table, windows.columns.index[given_at])
+    return report_left_out(table[~short].reset_index(drop=True), given_at[short])
 
 
 def _as_frames(values: Table) -> Array | pd.Series | pd.DataFrame:

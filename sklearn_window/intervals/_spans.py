@@ -23,11 +23,16 @@ from sklearn_window.intervals._placing import (
     table_of_spans,
     window_tolerance,
 )
+from sklearn_window.intervals._truncation import read_min_duration
 from sklearn_window.intervals._types import ByRow, ByWindow, Length, Unit
 from sklearn_window.intervals._values import check_switches, warn_spellings
 from sklearn_window.intervals._windows import RESTARTING_IDS, Windows
 
 _BACKWARDS = "The span stops before its start. Correct the row."
+_NOT_ENDED = (
+    "The span had not ended when its window closed, but ended_only=True says that such spans are "
+    "not listed. If they all are, leave ended_only out. Otherwise correct window_stop."
+)
 _ZERO_LENGTH = (
     "The span has length zero. If the times are dates, or name other whole periods, pass period= "
     "(1, with unit='D') and fit with that resolution. If a stop is the last frame of its span, add "
@@ -56,6 +61,8 @@ def from_spans(
     survey_weight: ByWindow | None = None,
     survey_stratum: ByWindow | None = None,
     period: Length | None = None,
+    ended_only: bool = False,
+    min_duration: Length | None = None,
 ) -> pd.DataFrame:
     """A table from spans in time, in the order and with the index given.
 
@@ -108,6 +115,13 @@ def from_spans(
         watched. A span is censored only if it starts before the first or stops after the last,
         and one within a single period is kept, with the duration 0. Fit the result with
         `resolution` equal to the period.
+    ended_only : bool, default False
+        The records list a span only if it had ended by `window_stop`, as a register of discharges
+        does. The time that was left becomes the column `truncation_upper`.
+    min_duration : float or timedelta, optional
+        The records lack every span that is shorter than this, which becomes the column
+        `truncation_lower`. A shorter whole span is an error. One that an edge makes shorter is
+        left out, and counted in the table's `attrs["n_left_out"]`.
 
     Returns
     -------
@@ -141,6 +155,7 @@ def from_spans(
         drop_outside=drop_outside,
         keep_age=keep_age,
         still_running=still_running,
+        ended_only=ended_only,
     )
     if (stop is None) == (duration is None):
         raise ValueError("Give either stop or duration, and not both.")
@@ -152,6 +167,11 @@ def from_spans(
         raise ValueError(
             "fill_state cannot be used with period, since whole periods do not tell whether spans "
             "that touch have a gap between them. Give the gaps as spans of their own."
+        )
+    if ended_only and (unknown is not None or fill_state is not None):
+        raise ValueError(
+            "unknown and fill_state cannot be used with ended_only, since the records lack the "
+            "spans that were cut. Give each stretch in view its own window_start and window_stop."
         )
     columns = Columns(unit, start=start, stop=stop, duration=duration, window=window, state=state)
     windows = Windows(
@@ -176,6 +196,8 @@ def from_spans(
     columns.refuse(np.isinf(end) & np.isinf(closes), name, remedy)
     rounding = window_tolerance(opens, closes, begin, np.minimum(end, closes))
     parts = dict(zip(PARTS, (begin, end, length, opens, closes), strict=True), code=windows.codes)
+    if least := read_min_duration(columns.clock, min_duration, step):
+        parts |= {"truncation_lower": np.full(len(begin), least), "row": np.arange(len(begin))}
     if state is not None:
         parts["state"] = columns.labels("state")
         warn_spellings(parts["state"], "state")
@@ -184,23 +206,25 @@ def from_spans(
         parts = _in_periods(parts, windows, name, step, rounding)
     else:
         parts = close_gaps(parts, max_miss, allow_overlap) if max_miss else parts
-        least = 0.0 if stop is None else rounding_tolerance(0.0, begin, end)
-        columns.refuse(parts["duration"] <= least, name, _ZERO_LENGTH)
+        nothing = 0.0 if stop is None else rounding_tolerance(0.0, begin, end)
+        columns.refuse(parts["duration"] <= nothing, name, _ZERO_LENGTH)
     outside = parts["stop"] <= parts["opens"] + rounding
     outside |= parts["start"] >= parts["closes"] - rounding
     if not drop_outside:
         windows.refuse_outside(outside, "start", opens, closes)
     columns.leave_out(outside)
+    if ended_only:
+        columns.refuse(~outside & (parts["stop"] > closes + rounding), name, _NOT_ENDED)
     if windows.named and not allow_overlap:
         _refuse_overlaps(parts, windows, outside, step / 2 if step else rounding)
     uses_neighbours = max_miss or unknown is not None or windows.has_edge_from_rows()
     if uses_neighbours and len(windows.ids) > 1 and windows.reused_ids().any():
         warn(f"{RESTARTING_IDS} As it is, their spans are placed in one window.")
     if step:
-        _warn_clipped(parts, step)
-    elif max_miss:
+        _warn_clipped(parts, step, ended_only)
+    elif max_miss and not ended_only:
         warn_unlabelled_edges(parts)
-    else:
+    elif not ended_only:
         warn_near_misses(parts, windows.named, fill_state is not None)
     sampling = windows.sampling() if fill_state is None else {}
     spans = pd.DataFrame(parts | sampling, index=columns.index, copy=False)
@@ -209,7 +233,9 @@ def from_spans(
     if fill_state is not None:
         spans = fill(spans, all_opens, all_closes, fill_state)
         spans = spans.assign(**windows.sampling(spans["code"].to_numpy()))
-    return table_of_spans(spans, windows, keep_age=keep_age, tolerance=max_miss, period=step)
+    return table_of_spans(
+        spans, windows, keep_age=keep_age, tolerance=max_miss, period=step, ended_only=ended_only
+    )
 
 
 def _read_ends(columns: Columns, name: str, still_running: bool, step: float) -> tuple[Array, ...]:
@@ -263,7 +289,7 @@ def _refuse_overlaps(
     refuse_overlaps(windows.columns, "start", windows.codes, start, until, remedy)
 
 
-def _warn_clipped(spans: Spans, step: float) -> None:
+def _warn_clipped(spans: Spans, step: float, ended_only: bool) -> None:
     """Warn if spans pile up in an edge's period and none goes beyond: they were cut beforehand."""
     begin, end, _, opens, closes = (spans[name] for name in PARTS)
     n_periods = (closes - opens) / step - 1
@@ -274,6 +300,8 @@ def _warn_clipped(spans: Spans, step: float) -> None:
         "start in the first": (begin - opens, "their true start, or any earlier one"),
         "stop in the last": (closes - end, "a missing stop, and pass still_running=True"),
     }
+    if ended_only:
+        del sides["stop in the last"]
     for where, (room, remedy) in sides.items():
         count = np.count_nonzero(room < 1.5 * step)
         if room.min() > step / 2 and 3 * expected + 4 < count < len(room):

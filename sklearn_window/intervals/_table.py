@@ -26,6 +26,7 @@ from sklearn_window.intervals._data_checks import (
 )
 from sklearn_window.intervals._ids import read_cluster_ids, read_ids, read_survey_strata
 from sklearn_window.intervals._refusals import refuse, refuse_rows
+from sklearn_window.intervals._truncation import BOUNDS, with_bounds
 from sklearn_window.intervals._types import Labels
 from sklearn_window.intervals._values import (
     CAUSE_HINT,
@@ -50,7 +51,7 @@ PERIODS = {
 COLUMNS = (
     *("duration", "censoring", "age", "duration_upper", "recall_sd", "cause", "state"),
     *("window", "subject", "survey_weight", "start", "stop", "window_start", "window_stop"),
-    "survey_stratum",
+    *("survey_stratum", *BOUNDS),
     *PERIODS,
 )
 _KIND_NAMES = np.array(KINDS, dtype=object)
@@ -229,6 +230,8 @@ def read_table(
             sample = replace(sample, window_start=to_floats(opens, "window_start", labels))
     if (recall_sd := numbers("recall_sd")) is not None:
         sample = replace(sample, recall_sd=_read_recall_sd(recall_sd, sample))
+    if names.intersection(BOUNDS):
+        sample = with_bounds(sample, *map(numbers, BOUNDS))
     warn_overlong_rows(sample)
     periods = {
         name: np.nan_to_num(to_floats(frame[name], name, labels))

@@ -16,6 +16,7 @@ from sklearn_window.intervals._near_misses import (
 )
 from sklearn_window.intervals._placing import time_order
 from sklearn_window.intervals._refusals import name_rows
+from sklearn_window.intervals._truncation import read_min_duration
 from sklearn_window.intervals._types import ByRow, ByWindow, Length, Unit
 from sklearn_window.intervals._values import column_type
 
@@ -36,6 +37,7 @@ def from_toggles(
     survey_stratum: ByWindow | None = None,
     tolerance: Length = 0,
     unpaired: str = "raise",
+    min_duration: Length | None = None,
 ) -> pd.DataFrame:
     """A table from START and STOP rows, as behaviour-coding tools export them.
 
@@ -79,6 +81,10 @@ def from_toggles(
         What to do with a START that another START follows, a STOP that follows a STOP, and a span
         of length zero. "drop" leaves those rows out with a warning, and lists their positions in
         the table's `attrs["left_out"]`.
+    min_duration : float or timedelta, optional
+        The records lack every span that is shorter than this, which becomes the column
+        `truncation_lower`. A shorter whole span is an error. One that an edge makes shorter is
+        left out, and counted in the table's `attrs["n_left_out"]`.
 
     Returns
     -------
@@ -132,6 +138,8 @@ def from_toggles(
     outside = spans["stop"] < spans["opens"] - rounding
     outside |= spans["start"] > spans["closes"] + rounding
     log.leave_outside(log.marked(order[outside[np.cumsum(leads) - 1]]))
+    if least := read_min_duration(columns.clock, min_duration):
+        spans["truncation_lower"] = np.full(len(start), least)
     return log.table(spans, max_miss)
 
 
