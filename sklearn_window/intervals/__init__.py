@@ -3,6 +3,7 @@
 from sklearn_window.intervals._clock import to_numbers
 from sklearn_window.intervals._durations import from_durations, from_length_biased, from_residuals
 from sklearn_window.intervals._events import from_events
+from sklearn_window.intervals._heaps import widen_heaps
 from sklearn_window.intervals._next_state import next_state
 from sklearn_window.intervals._reshape import cut_windows, merge_gaps
 from sklearn_window.intervals._signal import from_signal
@@ -27,4 +28,5 @@ __all__ = [
     "merge_gaps",
     "next_state",
     "to_numbers",
+    "widen_heaps",
 ]
