@@ -1,5 +1,6 @@
 """Categories, sparse matrices and other forms of X."""
 
+import io
 import warnings
 
 import numpy as np
@@ -7,13 +8,13 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from lifelines.datasets import load_lung
+from lifelines.datasets import load_gbsg2, load_lung
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.model_selection import PredefinedSplit, cross_val_score
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer, OneHotEncoder
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
 
 import sklearn_window as sw
 from sklearn_window._estimator.features import read_features
@@ -210,3 +211,71 @@ def test_a_persons_age_in_the_table_warns_once_until_it_is_renamed():
     assert len(caught) == 1
     fit = sw.WindowExponential(formula="1").fit(y.rename(columns={"age": "years"}))
     assert fit.scale_ == pytest.approx(y.duration.sum() / lung.status.sum())
+
+
+@pytest.mark.filterwarnings("ignore:(?!.*outcome is among):sklearn_window.DoubtfulFitWarning")
+@pytest.mark.parametrize(
+    ("columns", "formula", "message"),
+    [
+        (["years", "time"], None, "'time' tells how long"),
+        (["months"], "log(months)", "'months' tells how long"),
+        (["years", "cens"], None, "'cens' tells which intervals ended"),
+        (["years", "status"], ".", "'status' tells which"),
+    ],
+)
+def test_the_outcome_among_the_covariates_warns_until_it_is_left_out(columns, formula, message):
+    trial = load_gbsg2().rename(columns={"age": "years"})
+    trial["months"] = (trial.time / 30.4).round(2)
+    trial["status"] = np.where(trial.cens, np.where(trial.index % 2, "died", "relapsed"), "alive")
+    y = sw.intervals.from_durations(trial.time / 365, event=trial.cens)
+    model = sw.WindowWeibull(alpha=0.01, formula=formula)
+    with pytest.warns(sw.DoubtfulFitWarning, match=f"{message}.*outcome is among the covariates"):
+        model.fit(trial[columns], y, sample_weight=trial.index > 3)
+    with warnings.catch_warnings(action="error"):
+        model.set_params(formula="years + pnodes").fit(trial, y)
+
+
+def test_the_time_of_an_ending_is_an_outcome_but_that_of_an_onset_is_not():
+    y = sw.datasets.make_windows(
+        sw.distributions.Weibull(1.4), n_windows=1, length=900, random_state=0
+    )
+    sw.WindowWeibull().fit(y[["start"]], y)
+    with pytest.warns(sw.DoubtfulFitWarning, match="'x0' tells how long"):
+        sw.WindowWeibull().fit(y[["stop"]].to_numpy(), y)
+    sw.WindowWeibull(formula="start").fit(None, y)
+
+
+@pytest.mark.parametrize("n_values", [3, 600])
+@pytest.mark.parametrize(
+    ("form", "formula"),
+    [
+        (lambda X: X, None),
+        (lambda X: X.to_numpy(), None),
+        (lambda X: X.astype("category"), None),
+        (lambda X: X, "dose"),
+        (lambda X: X, "log(dose)"),
+        (lambda X: X, "I(2 * dose)"),
+    ],
+)
+def test_decimal_commas_are_named_and_the_remedy_works(form, formula, n_values):
+    text = "dose\n" + "\n".join(f"{0.5 + j % n_values / 4:g}".replace(".", ",") for j in range(600))
+    model, y = sw.WindowExponential(formula=formula), np.random.default_rng(0).exponential(size=600)
+    with pytest.raises((ValueError, sw.DoubtfulFitWarning), match=r"'0,5' look like.*decimal=','"):
+        model.fit(form(pd.read_csv(io.StringIO(text), sep=";")), y)
+    assert len(model.fit(pd.read_csv(io.StringIO(text), sep=";", decimal=","), y).coef_) == 1
+    with pytest.raises(ValueError, match="decimal comma"):
+        model.predict(pd.DataFrame({"dose": ["0,5"]}))
+
+
+def test_ages_in_another_order_than_the_covariates_are_refused(windows):
+    X = pd.DataFrame({"x": np.sin(windows.window)})
+    fit, new = sw.WindowWeibull().fit(X, windows), X.iloc[[40, 7, 90]]
+    pipeline = make_pipeline(StandardScaler(), sw.WindowWeibull()).fit(X, windows)
+    ages = pd.Series([0.5, 1, 3], [7, 40, 90])
+    expected = fit.predict_distribution(new).remaining([1, 0.5, 3]).mean()
+    for dist in fit.predict_distribution(new), sw.predict_distribution(pipeline, new):
+        for each in dist, dist.remaining(0):
+            with pytest.raises(ValueError, match="at position 0 they are 7 and 40"):
+                each.remaining(ages)
+        assert_allclose(dist.remaining(ages.loc[new.index]).mean(), expected, rtol=1e-6)
+        assert_allclose(dist[[1, 0, 2]].remaining(ages).mean(), expected[[1, 0, 2]], rtol=1e-6)

@@ -9,7 +9,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from lifelines.datasets import load_gbsg2
 from numpy.testing import assert_allclose
-from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, PredefinedSplit, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
@@ -18,12 +17,10 @@ import sklearn_window as sw
 from sklearn_window import inference, metrics
 from sklearn_window.distributions import Exponential, Weibull
 from sklearn_window.model_selection import WindowKFold, compare_models
-from tests.estimators import CLASSES, example
 
 # These tests are about design matrices, so most of their models are wrong.
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn_window.ModelCheckWarning")
 
-WITH_COVARIATES = [name for name, found in CLASSES.items() if found._takes_covariates]
 TRIAL = load_gbsg2().rename(columns={"age": "years"})
 ROADS = np.array(["highway", "rural", "urban"])
 
@@ -102,20 +99,6 @@ def test_fits_and_predictions_equal_those_of_r(formula):
     cox = sw.GapTimeCox(n_bins=1, formula=formula).fit(TRIAL, y)
     assert cox.log_likelihood_ == pytest.approx(partial, abs=1e-6)
     assert_allclose(cox.coef_, log_ratios, rtol=1e-5)
-
-
-@pytest.mark.filterwarnings("ignore::sklearn_window.DoubtfulFitWarning")  # The tables are tiny.
-@pytest.mark.parametrize("name", WITH_COVARIATES)
-def test_a_formula_on_the_table_equals_the_matrix_made_by_hand(name):
-    model, y = example(name)
-    y = with_covariates(y)
-    X = np.column_stack([y.night, np.log(y.speed)])
-    fit = clone(model).set_params(formula="night + log(speed)").fit(y)
-    by_hand = clone(model).fit(X, y)
-    stored = pickle.dumps(fit)
-    assert (b"formulaic" not in stored and b"pandas.core" not in stored) or "Lifelines" in name
-    assert pickle.loads(stored).score(y) == pytest.approx(by_hand.score(X, y))
-    assert_allclose(fit.predict(y[["speed", "night"]].head(2)), by_hand.predict(X[:2]))
 
 
 def test_stored_splines_and_levels_are_plain_and_stay_as_fitted():

@@ -1,6 +1,10 @@
+import inspect
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from matplotlib.text import Text
 from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.model_selection import GridSearchCV
@@ -13,6 +17,7 @@ from sklearn_window.datasets import make_fleet, make_windows
 from sklearn_window.distributions import Exponential, Weibull
 from sklearn_window.intervals import from_durations, from_spans
 from tests.designs import filmed
+from tests.estimators import example, fitted
 from tests.tail import raw
 
 TRUTH, RAW = Weibull(1.4, 2), stats.weibull_min(1.6, scale=3)
@@ -225,3 +230,62 @@ def test_waits_are_held_against_prevalent_and_new_persons_together():
     waits = np.append(TRUTH.residual_rvs(3000, 0), np.linspace(0.01, 30, 1500))
     fit = sw.WaitingTimeMixture(sw.WindowWeibull(), length=30).fit(waits)
     assert gap(plotting.FitDisplay.from_estimator(fit, waits).data["running"]) < 0.02
+
+
+def _displays(word):
+    """For each display, its numbers with `word` wherever a user's label can stand."""
+    y, fleet = example("WindowWeibull")[1], fitted("GapTimeCox")
+    causes = example("WindowCompetingRisks")[1].replace({"cause": {"a": word}})
+    subjects = example("WindowMixedEffects")[1].astype({"subject": str})
+    subjects = subjects.replace({"subject": {"0": word}})
+    named, weibull = y.rename(columns={"x": word}), sw.WindowWeibull().fit(y)
+    search = GridSearchCV(sw.WindowWeibull(), {"formula": ["1", f"`{word}`"]}, cv=2)
+    return {
+        "BaselineDisplay": [fleet],
+        "CrossValidationDisplay": [search.fit(named)],
+        "CumulativeIncidenceDisplay": [sw.WindowCompetingRisks().fit(causes), causes],
+        "EffectsDisplay": [sw.WindowWeibull().fit(named[[word]], y)],
+        "FitDisplay": [weibull, y],
+        "GapEffectDisplay": [fleet],
+        "LifetimesDisplay": [y],
+        "MarginalLikelihoodDisplay": [sw.GapTimeCox(n_bins=3).fit(example("GapTimeCox")[1])],
+        "MeanExcessDisplay": [weibull, y],
+        "QuantileDisplay": [weibull, y],
+        "SubjectEffectsDisplay": [sw.WindowMixedEffects().fit(subjects)],
+        "ThresholdStabilityDisplay": [sw.WindowGPDTail(shape=0), y],
+        "WindowsDisplay": [y],
+    }
+
+
+@pytest.fixture(scope="module")
+def labelled():
+    with warnings.catch_warnings(action="ignore", category=sw.DoubtfulFitWarning):
+        return _displays("_A$_0_$")
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_window.DoubtfulFitWarning")  # The tables are tiny.
+@pytest.mark.parametrize("name", plotting.__all__)
+def test_users_words_stay_text_in_every_display(name, labelled):
+    """A new display joins by being exported. Each of these words is faulty as mathematics."""
+    kind = getattr(plotting, name)
+    build = getattr(kind, "from_estimator", None) or kind.from_intervals
+    first = build(*labelled[name])
+    words = ["_A$_0_$"] * name.startswith(("Cross", "Cumulative", "Effects", "Subject"))
+    if "name" in inspect.signature(build).parameters:
+        words += ["_base", "$5%-$10"]
+        for word in words[-2:]:
+            kind(first.data).plot(first.ax_, name=word)
+    first.figure_.canvas.draw()
+    shown = [text for text in first.figure_.findobj(Text) if text.get_visible()]
+    for word in words:
+        holding = [text for text in shown if word in text.get_text()]
+        assert holding and not any(text.get_parse_math() for text in holding)
+        assert not any(text.get_text().startswith(" ") for text in holding)
+    plt.close("all")
+
+
+def test_the_users_own_mathematics_on_the_axes_is_left_alone():
+    ax, y = plt.gca(), Y.head(100)
+    ax.plot([0, 1], label=r"$\alpha$")
+    plotting.QuantileDisplay.from_estimator(sw.WindowWeibull().fit(y), y, ax=ax, name="$a$")
+    assert [text.get_parse_math() for text in ax.get_legend().get_texts()] == [True, False]

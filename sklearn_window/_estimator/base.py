@@ -15,7 +15,11 @@ from sklearn.utils.validation import check_is_fitted
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.checks import ModelChecks
 from sklearn_window._estimator.description import Described, record_data
-from sklearn_window._estimator.features import covariate_names, has_formula, read_features
+from sklearn_window._estimator.features import (
+    covariate_names,
+    has_formula,
+    read_features,
+)
 from sklearn_window._estimator.fingerprint import take_fingerprint
 from sklearn_window._estimator.formats import FORMAT, Plain, migrate
 from sklearn_window._estimator.inputs import (
@@ -25,6 +29,7 @@ from sklearn_window._estimator.inputs import (
     require_lined_up,
     split_arguments,
 )
+from sklearn_window._estimator.outcomes import warn_outcomes
 from sklearn_window._estimator.protocol import Traits
 from sklearn_window._helpers.results import from_plain, to_plain
 from sklearn_window._helpers.typing import Array, Column, Rows, Table
@@ -120,12 +125,15 @@ class WindowEstimator(ModelChecks, Described, BaseEstimator):
         self._forget()
         try:
             sample = self._read(X, y, sample_weight, reset=True)
-            n_given, sample = len(sample), sample.take(sample.weight > 0)
+            counted = sample.weight > 0
+            n_weightless, sample = int(np.sum(~counted)), sample.take(counted)
             warn_doubtful_ages(sample)
+            if sample.X is not None and _reviewing.get():
+                warn_outcomes(self, y if X is None else X, counted, sample)
             solved = self._fit(sample)
             used, weighted = self._rows_used(sample), sample_weight is not None
             self._fingerprint_ = take_fingerprint(sample, used)
-            self._data_ = record_data(sample, used, n_given - len(sample), weighted)
+            self._data_ = record_data(sample, used, n_weightless, weighted, self._average_row)
             if _reviewing.get():
                 self._review(sample)
                 self._run_checks(sample, solved)

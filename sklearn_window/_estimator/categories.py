@@ -6,6 +6,7 @@ from typing import TypedDict
 import numpy as np
 import pandas as pd
 
+from sklearn_window._estimator.inputs import decimal_commas
 from sklearn_window._helpers.typing import Array
 from sklearn_window._helpers.warn import warn
 from sklearn_window.intervals._refusals import refuse_rows
@@ -20,28 +21,27 @@ class Levels(TypedDict):
     absent: list[str] | None  # Declared, but in no row fitted; None if the dtype lists no levels.
 
 
-def _text(level: object) -> str:
+def level_text(level: object) -> str:
     """The same for 1 and 1.0, since a missing value or a container may turn one into the other."""
     is_whole = isinstance(level, Real) and not isinstance(level, bool) and float(level).is_integer()
     return str(level).removesuffix(".0") if is_whole else str(level)
 
 
-def _codes(column: pd.Series, name: str, weight: Array | None) -> tuple[Array, list[str]]:
+def level_codes(column: pd.Series, name: str, weight: Array | None) -> tuple[Array, list[str]]:
     """A row of zero weight may have no level, and then gets the first."""
     values = column.astype("category").array
     missing = values.codes < 0 if weight is None else (values.codes < 0) & (weight > 0)
     remedy = "Give such rows a level of their own, impute one, or drop them."
     refuse_rows(missing, column.index, f"Covariate {name!r}", values, remedy)
-    return np.maximum(values.codes, 0), [_text(level) for level in values.categories.tolist()] or [
-        ""
-    ]
+    texts = [level_text(level) for level in values.categories.tolist()] or [""]
+    if len(set(texts)) < len(texts):
+        raise ValueError(f"Covariate {name!r} has levels that read alike: {texts}. Rename them.")
+    return np.maximum(values.codes, 0), texts
 
 
 def learn_levels(column: pd.Series, name: str, weight: Array | None, is_listed: bool) -> Levels:
     """`is_listed` says that an unordered category declares every level that there is."""
-    codes, texts = _codes(column, name, weight)
-    if len(set(texts)) < len(texts):
-        raise ValueError(f"Covariate {name!r} has levels that read alike: {texts}. Rename them.")
+    codes, texts = level_codes(column, name, weight)
     totals = np.bincount(codes, weight, len(texts))
     fitted = [text for text, total in zip(texts, totals, strict=True) if total]
     warn_spellings(np.array(fitted, object), f"Covariate {name!r}")
@@ -59,6 +59,20 @@ def learn_levels(column: pd.Series, name: str, weight: Array | None, is_listed: 
     return Levels(fitted=fitted, shares=shares, absent=absent if is_listed else None)
 
 
+def warn_numbers_as_text(name: str, levels: Levels, is_text: bool) -> None:
+    """One stray word, or a decimal comma, turns a file's column of numbers into text."""
+    fitted = levels["fitted"]
+    remedy = decimal_commas(fitted)
+    if is_text and len(fitted) > 10 and not remedy:
+        is_numeric = pd.notna(pd.to_numeric(fitted, errors="coerce")).mean() > 0.8
+        remedy = "Convert it with pandas.to_numeric." if is_numeric else ""
+    if remedy:
+        warn(
+            f"Covariate {name!r} holds numbers as text, so it is fitted as a category of "
+            f"{len(fitted):,} levels. {remedy} To confirm the category, use C() in a formula."
+        )
+
+
 def is_like_id(levels: Levels, n_rows: float) -> bool:
     """Whether the levels are many and small. The more there are, the larger each must be."""
     count = len(levels["fitted"])
@@ -71,7 +85,7 @@ def contrasts(column: pd.Series, name: str, levels: Levels, weight: Array | None
     A level that a fold happened to lack gets the average of the others, which does not depend on
     their order. A level that was never declared is an error.
     """
-    codes, texts = _codes(column, name, weight)
+    codes, texts = level_codes(column, name, weight)
     place = pd.Index(levels["fitted"], dtype=object).get_indexer(texts)[codes]
     matrix = (place[:, None] == np.arange(1, len(levels["fitted"]))).astype(float)
     new = place < 0

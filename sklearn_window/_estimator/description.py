@@ -1,6 +1,6 @@
 """What `report` asks of an estimator. The defaults suit an accelerated failure time model."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import ClassVar, NamedTuple, TypedDict
 
@@ -9,7 +9,7 @@ import pandas as pd
 
 from sklearn_window._engine.clusters import count_codes, find_clusters
 from sklearn_window._engine.sample import Sample
-from sklearn_window._estimator.features import covariate_terms
+from sklearn_window._estimator.features import covariate_terms, has_formula
 from sklearn_window._estimator.protocol import DistributionFit, fits_distribution
 from sklearn_window._helpers.typing import Array
 
@@ -20,12 +20,16 @@ class DataRecord(TypedDict):
     kinds: list[float]  # The rows fitted, in the order of `KINDS`.
     left_out: float
     clusters: dict[str, int]  # How many there are, and how many windows and subjects, if named.
-    means: Array | None  # Of the design matrix.
+    means: Array | None  # The row of the design matrix at the average covariates.
     weighted: bool  # Whether the fit was given `sample_weight`.
 
 
 def record_data(
-    sample: Sample, fitted: Array | None, n_weightless: int, weighted: bool
+    sample: Sample,
+    fitted: Array | None,
+    n_weightless: int,
+    weighted: bool,
+    average_row: Callable[[Array, Array], Array],
 ) -> DataRecord:
     """`fitted` marks the rows of `sample` that the estimator uses."""
     rows = sample if fitted is None else sample.take(fitted)
@@ -44,18 +48,9 @@ def record_data(
         kinds=kinds,
         left_out=unused + n_weightless,
         clusters=clusters,
-        means=None if rows.X is None else _column_means(rows.X, rows.weight),
+        means=None if rows.X is None else average_row(rows.X, rows.weight),
         weighted=weighted,
     )
-
-
-def _column_means(X: Array, weight: Array) -> Array:
-    """Of the values that are not missing."""
-    means = weight @ X / weight.sum()
-    for j in np.flatnonzero(np.isnan(means)):
-        if (known := ~np.isnan(X[:, j])).any():
-            means[j] = np.average(X[known, j], weights=weight[known])
-    return means
 
 
 class Effect(NamedTuple):
@@ -70,6 +65,16 @@ class Described:
     """How an estimator's parameters are to be read."""
 
     _ratio: ClassVar[str] = "time ratio"
+
+    def _average_row(self, X: Array, weight: Array) -> Array:
+        """The row of the design matrix `X` at the average covariates, missing values aside."""
+        if has_formula(self):
+            return np.array(vars(self)["_formula_"]["average"])
+        means = weight @ X / weight.sum()
+        for j in np.flatnonzero(np.isnan(means)):
+            if (known := ~np.isnan(X[:, j])).any():
+                means[j] = np.average(X[known, j], weights=weight[known])
+        return means
 
     def _ratio_name(self, part: str) -> str:
         """What the exponential of a coefficient is, in this `Effect.part` of the model."""

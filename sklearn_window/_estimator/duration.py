@@ -26,6 +26,7 @@ from sklearn_window._estimator.protocol import DistributionFit, Traits
 from sklearn_window._helpers.typing import Array, Rows, Table
 from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions import Distribution, PiecewiseExponential
+from sklearn_window.distributions._remaining import with_labels
 from sklearn_window.intervals._refusals import refuse
 from sklearn_window.intervals._table import read_table, refuse_continued_residuals
 
@@ -150,7 +151,7 @@ class DurationEstimator(WindowEstimator):
 
     def predict_distribution(self, X: Rows = None) -> Distribution:
         """The distribution for each row of `X`. Without covariates, one serves all rows."""
-        return self._distribution_fit().distribution(self._read_rows(X))
+        return with_labels(self._distribution_fit().distribution(self._read_rows(X)), X)
 
     def predict(self, X: Rows = None) -> Array:
         """The mean duration for each row; NaN, with a warning, if the data do not give one."""

@@ -1,6 +1,7 @@
 """What an estimator remembers of its covariates, and checking later ones against that."""
 
-from collections.abc import Iterable
+import inspect
+from collections.abc import Iterable, Sized
 from numbers import Integral
 
 import numpy as np
@@ -13,18 +14,22 @@ from sklearn_window._estimator.categories import (
     contrasts,
     is_like_id,
     learn_levels,
+    warn_numbers_as_text,
 )
 from sklearn_window._estimator.formula import (
     Formula,
+    average_row,
     basis_columns,
     design_matrix,
     formula_columns,
     formula_terms,
     learn_formula,
     main_effects,
+    term_factors,
 )
 from sklearn_window._estimator.inputs import (
     as_covariates,
+    decimal_commas,
     read_covariates,
     refuse_one_column,
     require_lined_up,
@@ -87,6 +92,7 @@ def read_features(
         }
         for j, levels in estimator._levels_.items():
             _refuse_ids(estimator, names[j], levels, len(frame), weight)
+            warn_numbers_as_text(names[j], levels, False)
     return _expand(frame, names, _levels(estimator), weight, allow_nan)
 
 
@@ -110,33 +116,63 @@ def _read_formula(
         raise ValueError("X has 0 rows. Give at least one.")
     if weight is not None:
         require_lined_up(None, len(frame), "X", None, len(weight))
-    if reset:
-        formula = estimator._formula_ = learn_formula(
-            estimator.formula,
-            frame,
-            np.ones(len(frame)) if weight is None else weight,
-            lists_levels=isinstance(X, pd.DataFrame),
-            is_table=is_table,
-        )
-        for factor in formula["factors"]:
-            if factor["levels"] is not None:
-                _refuse_ids(estimator, factor["name"], factor["levels"], len(frame), weight)
-        columns = formula_columns(formula)
-        estimator.n_features_in_ = len(columns)
-        if not columns:
-            return None
-        estimator.feature_names_in_ = np.array(columns, object)
-    return design_matrix(estimator._formula_, frame, weight)
+    if not reset:
+        return design_matrix(estimator._formula_, frame, weight)
+    counted = np.ones(len(frame)) if weight is None else weight
+    formula = estimator._formula_ = learn_formula(
+        estimator.formula,
+        frame,
+        counted,
+        lists_levels=isinstance(X, pd.DataFrame),
+        is_table=is_table,
+    )
+    for factor in formula["factors"]:
+        if factor["levels"] is not None:
+            _refuse_ids(estimator, factor["name"], factor["levels"], len(frame), weight)
+    columns = formula_columns(formula)
+    estimator.n_features_in_ = len(columns)
+    if not columns:
+        return None
+    estimator.feature_names_in_ = np.array(columns, object)
+    _refuse_selectors(estimator, frame.columns.tolist())
+    matrix = design_matrix(formula, frame, weight)
+    formula["average"] = average_row(formula, frame, counted)
+    return matrix
+
+
+def _refuse_selectors(estimator: BaseEstimator, columns: list[str]) -> None:
+    """scikit-learn's selectors take `coef_[j]` for column j, and offer no way to say otherwise."""
+    reads, terms = term_columns(estimator), covariate_terms(estimator)
+    if [reads[term] for term in terms for _ in terms[term]] == [{name} for name in columns]:
+        return
+    caller = inspect.currentframe()
+    while caller := caller and caller.f_back:
+        if caller.f_code.co_qualname in ("SelectFromModel.fit", "RFE._fit"):
+            raise ValueError(
+                f"This selector matches coef_ with the columns {columns[:30]} by position, but the "
+                f"coefficients are those of {covariate_names(estimator)[:30]}. Compute the columns "
+                "first, with categories encoded, and leave out the formula; or compare formulas "
+                "with GridSearchCV."
+            )
 
 
 def _named_frame(X: Covariates) -> pd.DataFrame:
-    """The columns of an array are x0, x1 and so on, as they are without a formula."""
+    """With names that are text. Those of an array are x0, x1 and so on, as without a formula."""
     given = as_covariates(X)
     if isinstance(given, pd.DataFrame):
-        return given
+        names = [str(name) for name in given.columns]
+        return given if names == given.columns.tolist() else given.set_axis(names, axis=1)
     refuse_one_column(given)
-    frame = pd.DataFrame(given.toarray() if hasattr(given, "toarray") else given)
-    return frame.add_prefix("x")
+    given = given.toarray() if hasattr(given, "toarray") else given
+    frame = pd.DataFrame(given if isinstance(given, Sized) else np.asarray(given), copy=False)
+    frame.columns = [f"x{name}" for name in frame.columns]
+    return frame
+
+
+def raw_columns(estimator: BaseEstimator, X: Covariates) -> pd.DataFrame:
+    """The columns of `X` that a fit has read."""
+    frame = _named_frame(X)
+    return frame[formula_columns(estimator._formula_)] if has_formula(estimator) else frame
 
 
 def _refuse_ids(
@@ -148,12 +184,13 @@ def _refuse_ids(
     penalties = {k: v for k, v in estimator.get_params().items() if k.split("__")[-1] == "alpha"}
     if not any(penalties.values()):  # Under a ridge penalty, an effect for each id may be meant.
         penalty = f" or set a ridge penalty such as {min(penalties)}=0.01" if penalties else ""
-        raise ValueError(
-            f"Covariate {name!r} has {len(levels['fitted']):,} levels on {size:,.0f} rows, so it "
-            "looks like an id. Take it out of the covariates and give it to the table's builder as "
-            "subject=, for cluster-robust standard errors or WindowMixedEffects. If each level "
+        cause = decimal_commas(levels["fitted"]) or (
+            "It looks like an id. Take it out of the covariates and give it to the table's builder "
+            "as subject=, for cluster-robust standard errors or WindowMixedEffects. If each level "
             f"should have an effect, pool the rare ones{penalty}."
         )
+        count = len(levels["fitted"])
+        raise ValueError(f"Covariate {name!r} has {count:,} levels on {size:,.0f} rows. {cause}")
 
 
 def _levels(estimator: BaseEstimator) -> dict[int, Levels]:
@@ -225,6 +262,16 @@ def covariate_terms(estimator: BaseEstimator) -> dict[str, list[str]]:
     }
 
 
+def term_columns(estimator: BaseEstimator) -> dict[str, set[str]]:
+    """For each key of `covariate_terms`, the raw columns that it reads."""
+    if not has_formula(estimator):
+        return {name: {name} for name in _given_names(estimator)}
+    return {
+        term: {column for factor in factors for column in factor["columns"]}
+        for term, factors in term_factors(estimator._formula_).items()
+    }
+
+
 def covariate_names(estimator: BaseEstimator) -> list[str]:
     """The names of the columns of the design matrix that `read_features` returns."""
     return [name for names in covariate_terms(estimator).values() for name in names]
@@ -236,8 +283,8 @@ def basis_names(estimator: BaseEstimator) -> list[str]:
 
 
 def has_interactions(estimator: BaseEstimator) -> bool:
-    terms = estimator._formula_["terms"].values() if has_formula(estimator) else ()
-    return any(len(product) > 1 for products in terms for product in products)
+    terms = term_factors(estimator._formula_).values() if has_formula(estimator) else ()
+    return any(len(factors) > 1 for factors in terms)
 
 
 def reference_levels(estimator: BaseEstimator) -> dict[str, str]:

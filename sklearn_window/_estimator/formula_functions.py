@@ -1,16 +1,17 @@
 """The functions that a formula may call, and the evaluation of one of its expressions."""
 
 import ast
-import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from itertools import count
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy.interpolate import BSpline
 
+from sklearn_window._estimator.column_types import Use
+from sklearn_window._estimator.formula_syntax import RESERVED, mask, unmask
 from sklearn_window._helpers.options import check_count
 from sklearn_window._helpers.typing import Array
 from sklearn_window._helpers.warn import warn
@@ -18,11 +19,12 @@ from sklearn_window._helpers.warn import warn
 # What one call of a function learned from the fitted rows, such as the knots of a spline.
 State: TypeAlias = dict[str, Any]
 
-# A column's name between backticks or in Q(), or else a string, which is left alone.
-_QUOTED = re.compile(r"""`([^`]*)`|\bQ\((['"])(.*?)\2\)|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
-_MODULES = ("np", "contr")
 _BUILTINS = {"abs": abs, "bool": bool, "float": float, "int": int, "round": round, "str": str}
 _ONLY_TREATMENT = "Levels are contrasted with a reference. Name it as in C(x, Treatment('a'))"
+DEPENDS_ON_OTHER_ROWS = (
+    "depends on the other rows, so it would change its meaning in a prediction. Use center() or "
+    "scale(), which remember the fitted rows, or compute the column before the fit."
+)
 _FROM_R = {
     "factor": "Use C().",
     "relevel": "Use C(column, Treatment(level)).",
@@ -32,10 +34,11 @@ _FROM_R = {
 }
 
 
-class Treatment(NamedTuple):
-    """Contrasts with the level `base`."""
+class Treatment:
+    """Contrasts with one level, which formulaic calls `reference` here and `base` in `contr`."""
 
-    base: object = None
+    def __init__(self, reference: object = None, *, base: object = None) -> None:
+        self.base = base if reference is None else reference
 
 
 class _Contrasts:
@@ -71,11 +74,19 @@ def _category(
     return found.set_categories(order)
 
 
-def _b_spline(x: pd.Series, *arguments: Any, _state: State, **options: Any) -> object:
+def _b_spline(
+    x: pd.Series,
+    df: int | None = None,
+    knots: Sequence[float] | None = None,
+    *arguments: Any,
+    _state: State,
+    **options: Any,
+) -> object:
     """`bs()`. As in R it extrapolates, since a held-out fold often lies beyond the other rows."""
     from formulaic.transforms import basis_spline
 
-    if _state and "extrapolation" not in options:
+    is_fitted = bool(_state)
+    if is_fitted and "extrapolation" not in options:
         low, high = _state["lower_bound"], _state["upper_bound"]
         beyond = np.maximum(low - np.asarray(x), np.asarray(x) - high)
         if beyond.max() > (high - low) / 4:
@@ -84,7 +95,17 @@ def _b_spline(x: pd.Series, *arguments: Any, _state: State, **options: Any) -> o
                 f"little about {np.asarray(x)[beyond.argmax()]:g}. Use ns(), which continues as a "
                 "straight line, or bs(..., extrapolation='clip')."
             )
-    return basis_spline(x, *arguments, _state=_state, **{"extrapolation": "extend", **options})
+    knots, options = (
+        None if knots is None else sorted(knots),
+        {"extrapolation": "extend", **options},
+    )
+    basis = basis_spline(x, df, knots, *arguments, _state=_state, **options)
+    if not is_fitted and np.any(np.diff(_state["knots"]) < 0):
+        raise ValueError(
+            f"The knots must lie between the bounds {_state['lower_bound']:g} and "
+            f"{_state['upper_bound']:g}. Use other knots, or set lower_bound and upper_bound"
+        )
+    return basis
 
 
 def _natural_spline(
@@ -132,55 +153,120 @@ def _functions() -> tuple[dict[str, object], dict[str, Callable[..., object]]]:
     return plain, stateful
 
 
-def _as_number(node: ast.expr) -> ast.expr:
-    return ast.Call(ast.Name("_as_number", ast.Load()), [node], [])
+def _as_number(values: Any) -> Any:
+    """NumPy would add two flags as "or", where R counts them."""
+    return values * 1 if getattr(getattr(values, "dtype", None), "kind", "") == "b" else values
 
 
-def _are_flags(values: object) -> bool:
-    return getattr(getattr(values, "dtype", None), "kind", "") == "b"
+def _as_flags(values: Any) -> Any:
+    """Python would read `x ^ 2` as "exclusive or", and `a | x > 1` as `(a | x) > 1`."""
+    if not (np.ndim(values) and np.isin(values, (0, 1)).all()):
+        raise ValueError(
+            "The signs &, |, ^ and ~ combine flags. Put each comparison in parentheses, and write "
+            "a power with **"
+        )
+    return values.astype(bool)
+
+
+def _by_row(values: Any, n_rows: int) -> Any:
+    """Refuse a summary of a column, such as its quantile, whatever that is in these rows."""
+    if isinstance(values, tuple) or n_rows in getattr(values, "shape", ()):
+        return values
+    raise ValueError(
+        "It must give a value for each row from that row alone, but it " + DEPENDS_ON_OTHER_ROWS
+    )
 
 
 class Expression:
-    """Python code from a formula. Columns reach it as values, so no name or cell is evaluated."""
+    """Python code from a formula. Columns reach it as values, so no name or cell is evaluated.
+
+    `uses` says what it does with each column, and `labels` lists each constant with which it tests
+    a column for equality.
+    """
 
     def __init__(self, code: str) -> None:
         self.code = code
-        quoted: dict[str, str] = {}
-
-        def identifier(match: re.Match[str]) -> str:
-            if match[1] is None and match[3] is None:
-                return match[0]
-            quoted[name := f"_quoted_{len(quoted)}"] = match[3] if match[1] is None else match[1]
-            return name
-
-        self._tree = ast.parse(_QUOTED.sub(identifier, code), mode="eval")
-        nodes = list(ast.walk(self._tree))
-        called = [node.func for node in nodes if isinstance(node, ast.Call)]
+        masked, pieces = mask(code)
+        strings = {name: piece for name, piece in pieces.items() if piece.column is None}
+        tree = ast.parse(unmask(masked, strings), mode="eval")
+        parents = {each: node for node in ast.walk(tree) for each in ast.iter_child_nodes(node)}
+        self.uses: dict[str, set[Use]] = {}
+        self.labels: list[tuple[str, object]] = []
         self._variables: dict[str, str] = {}  # A column may have the name of a function.
-        for node in nodes:
-            if not isinstance(node, ast.Name):
-                continue
-            if node in called:
-                self._require_function(node.id)
-            elif node.id not in (*_MODULES, "Treatment", "bool", "float", "int", "str"):
-                column, node.id = quoted.get(node.id, node.id), f"_column_{len(self._variables)}"
+        for node, parent in parents.items():
+            if isinstance(node, ast.Call):
+                self._check_call(node)
+            is_called = isinstance(parent, ast.Call) and node is parent.func
+            if isinstance(node, ast.Name) and not is_called and node.id not in RESERVED:
+                column = str(pieces[node.id].column) if node.id in pieces else node.id
+                node.id = f"_column_{len(self._variables)}"
                 self._variables[node.id] = column
-        for node in nodes:  # NumPy would add two flags as "or", where R counts them.
-            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
-                node.left = _as_number(node.left)
-            elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
-                node.operand = _as_number(node.operand)
-        ast.fix_missing_locations(self._tree)
-        self.columns = list(dict.fromkeys(self._variables.values()))
+                self.uses.setdefault(column, set()).add(self._use(column, node, parents))
+        self._tree = ast.fix_missing_locations(ast.Expression(self._guarded(tree.body, True)))
 
-    def _require_function(self, name: str) -> None:
-        known = sorted({*_functions()[0], *_functions()[1]} - {*_MODULES}, key=str.lower)
-        if name not in known:
+    def _check_call(self, call: ast.Call) -> None:
+        name, (plain, stateful) = ast.unparse(call.func), _functions()
+        known = sorted({*plain, *stateful} - {"np", "contr"}, key=str.lower)
+        if isinstance(call.func, ast.Name) and name not in known:
             remedy = f"Use one of {known} or a function of np, or compute the column first."
             raise ValueError(
                 f"The formula calls {name}() in {self.code!r}, which is not known. "
                 + _FROM_R.get(name, remedy)
             )
+        function = vars(np).get(name[3:]) if name.startswith("np.") else plain.get(name)
+        if isinstance(function, np.ufunc) and len(call.args) > function.nin:
+            raise ValueError(  # NumPy would take the next as the place for its result.
+                f"The formula's term {self.code!r} gives {name}() {len(call.args)} arguments, but "
+                f"it takes {function.nin}. Leave the others out, or nest several calls."
+            )
+
+    def _use(self, column: str, node: ast.Name, parents: Mapping[ast.AST, ast.AST]) -> Use:
+        match parents[node]:
+            case ast.Call(func=ast.Name("C")) as call if isinstance(parents[call], ast.Expression):
+                return "category"
+            case ast.Attribute(attr="str" | "astype"):
+                return "parsed"
+            case ast.Attribute(attr="eq" | "ne" | "isin" | "map") as method:
+                others = getattr(parents[method], "args", [])
+            case ast.Call(func=ast.Attribute(attr="isin"), args=others):
+                pass
+            case ast.Compare(left=left, ops=[ast.Eq() | ast.NotEq()], comparators=[right]):
+                others = [left, right]
+            case _:
+                return "value"
+        constants = (each for other in others for each in getattr(other, "elts", [other]))
+        self.labels += [(column, c.value) for c in constants if isinstance(c, ast.Constant)]
+        return "label"
+
+    def _guarded(self, node: Any, is_by_row: bool) -> Any:
+        """The tree with the checks and conversions above around the nodes that need them."""
+
+        def through(guard: str, inner: ast.expr) -> ast.expr:
+            return ast.Call(ast.Name(guard, ast.Load()), [inner], [])
+
+        if not isinstance(node, ast.AST):
+            is_list = isinstance(node, list)
+            return [self._guarded(each, is_by_row) for each in node] if is_list else node
+        if isinstance(node, ast.Call) and getattr(node.func, "id", "") in _functions()[1]:
+            # Knots, centres and levels may come from all the rows, since the fit remembers them.
+            node.args = [self._guarded(a, is_by_row and not j) for j, a in enumerate(node.args)]
+            node.keywords = self._guarded(node.keywords, is_by_row and not node.args)
+            return node
+        reads_column = any(getattr(each, "id", "") in self._variables for each in ast.walk(node))
+        for field, child in ast.iter_fields(node):
+            setattr(node, field, self._guarded(child, is_by_row))
+        match node:
+            case ast.BinOp(op=ast.Add() | ast.Sub()):
+                node.left = through("_as_number", node.left)
+            case ast.BinOp(op=ast.BitAnd() | ast.BitOr() | ast.BitXor()):
+                node.left, node.right = (through("_as_flags", n) for n in (node.left, node.right))
+            case ast.UnaryOp(op=ast.USub()):
+                node.operand = through("_as_number", node.operand)
+            case ast.UnaryOp(op=ast.Invert()):
+                node.operand = through("_as_flags", node.operand)
+            case ast.Call() | ast.Subscript() if is_by_row and reads_column:
+                return through("_by_row", node)
+        return node
 
     def evaluate(self, columns: Mapping[str, pd.Series], states: list[State]) -> Any:
         """`states` has an entry for each call that learns from the rows. A fit fills it."""
@@ -189,12 +275,16 @@ class Expression:
         def with_state(function: Callable[..., object], *arguments: Any, **options: Any) -> object:
             if (call := next(calls)) == len(states):
                 states.append({})
-            return function(*arguments, _state=states[call], **options)
+            values = function(*arguments, _state=states[call], **options)
+            values = getattr(values, "__wrapped__", values)
+            return np.column_stack(list(values.values())) if isinstance(values, dict) else values
 
         plain, stateful = _functions()
         names = {
             **plain,
-            "_as_number": lambda values: values * 1 if _are_flags(values) else values,
+            "_as_number": _as_number,
+            "_as_flags": _as_flags,
+            "_by_row": partial(_by_row, n_rows=len(next(iter(columns.values())))),
             **{name: partial(with_state, function) for name, function in stateful.items()},
             **{name: columns[column] for name, column in self._variables.items()},
         }
@@ -205,3 +295,9 @@ class Expression:
             raise ValueError(
                 f"The formula's term {self.code!r} cannot be computed. {str(error).rstrip('.')}."
             ) from error
+
+
+@lru_cache(maxsize=256)
+def parse_expression(code: str) -> Expression:
+    """A fit evaluates each expression several times."""
+    return Expression(code)

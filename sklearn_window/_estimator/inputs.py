@@ -1,6 +1,7 @@
 """Checking covariates and weights, and telling them from the table."""
 
-from collections.abc import Mapping, Sized
+import re
+from collections.abc import Iterable, Mapping, Sized
 from typing import cast
 
 import numpy as np
@@ -21,6 +22,7 @@ _ENCODE = (
     "it in formula=, or encode it with OneHotEncoder(drop='first') in a Pipeline; convert numbers "
     "held as text with pandas.to_numeric, and dates with intervals.to_numbers."
 )
+_WITH_COMMAS = re.compile(r"\s*[-+]?[\d. ]*\d(,\d+)*([eE][-+]?\d+)?\s*")
 # A fit holds several matrices of rows x columns, and of columns x columns.
 _MAX_CELLS, _MAX_COLUMNS = 100_000_000, 5_000
 
@@ -68,6 +70,19 @@ def require_room(n_rows: int, n_columns: int, expanded: bool) -> None:
         )
 
 
+def decimal_commas(cells: Iterable[object]) -> str:
+    """The remedy if the text among these cells is mostly numbers, some with commas; or else ""."""
+    texts = {cell for cell in cells if isinstance(cell, str)}
+    numbers = [text for text in texts if _WITH_COMMAS.fullmatch(text)]
+    with_comma = [text for text in numbers if "," in text]
+    if not with_comma or 2 * len(numbers) <= len(texts):
+        return ""
+    return (
+        f"Values such as {str(min(with_comma))!r} look like numbers with a decimal comma. Read the "
+        "file with pandas.read_csv(..., decimal=','), or thousands=',' if the commas group digits."
+    )
+
+
 def read_covariate(column: pd.Series, name: object) -> Array:
     """One column of numbers or flags as floats."""
     label = f"Covariate {name!r}"
@@ -76,7 +91,8 @@ def read_covariate(column: pd.Series, name: object) -> Array:
     if column.dtype == object:  # Flags and numbers may stand side by side.
         column = column.map(lambda cell: int(cell) if isinstance(cell, bool | np.bool_) else cell)
     if has_levels or column_type(column, label, column.index) not in ("numbers", "flags"):
-        refuse_rows(column.notna().to_numpy(), column.index, label, column.array, _ENCODE)
+        remedy = decimal_commas(column) or _ENCODE
+        refuse_rows(column.notna().to_numpy(), column.index, label, column.array, remedy)
     if column.dtype == object:
         return to_floats(column, label, column.index)
     return column.to_numpy(float, na_value=np.nan)
@@ -140,7 +156,8 @@ def _read_array(X: Covariates) -> Array:
     except ValueError as error:
         if "string" not in str(error):
             raise
-        raise ValueError(f"X holds text ({error}). {_ENCODE}") from error
+        remedy = decimal_commas(np.asarray(X, object).flat) or _ENCODE
+        raise ValueError(f"X holds text ({error}). {remedy}") from error
 
 
 def require_lined_up(values: Rows, n_values: int, name: str, y: Rows, n_rows: int) -> None:

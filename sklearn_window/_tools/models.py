@@ -25,6 +25,7 @@ from sklearn_window._helpers.typing import Array, Column, Model, Rows, Table
 from sklearn_window._helpers.warn import collect_warnings
 from sklearn_window._tools.routing import fit_clone, parts
 from sklearn_window.distributions import Distribution
+from sklearn_window.distributions._remaining import with_labels
 from sklearn_window.intervals._containers import column_names
 from sklearn_window.intervals._data_checks import warn_doubtful_ages
 from sklearn_window.intervals._table import as_frame, frame_of
@@ -130,8 +131,8 @@ def predict_distribution(model: Model, X: Rows = None) -> Distribution:
     >>> print(sw.predict_distribution(model, [[0], [1]]).mean().round(3))
     [2. 6.]
     """
-    estimator, X = unwrap_distribution(model, X)
-    return estimator._distribution_fit().distribution(estimator._read_rows(X))
+    estimator, inner = unwrap_distribution(model, X)
+    return with_labels(estimator._distribution_fit().distribution(estimator._read_rows(inner)), X)
 
 
 def _take(values: Any, rows: Array) -> Any:

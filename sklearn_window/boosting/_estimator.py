@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from sklearn_window._engine.boosting.covariates import AVERAGE
 from sklearn_window._engine.boosting.fit import Options, fit_boosted, held_out
 from sklearn_window._engine.boosting.linear import Problem
 from sklearn_window._engine.boosting.result import BoostedFit, import_lightgbm
@@ -22,9 +23,16 @@ from sklearn_window._estimator.family import FamilyEstimator
 from sklearn_window._helpers.options import check_count, check_number, make_generator
 from sklearn_window._helpers.typing import Array, Seed
 from sklearn_window._helpers.warn import collect_warnings
-from sklearn_window.boosting._constraints import code_columns, interaction_sets, monotonic_signs
+from sklearn_window.boosting._constraints import (
+    find_categories,
+    interaction_sets,
+    monotonic_signs,
+    most_bins,
+)
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.parametric._members import FamilyWrapper
+
+_MOST_LEAVES = 131_072  # LightGBM's limit.
 
 
 @documented
@@ -33,8 +41,9 @@ class WindowGradientBoosting(FamilyWrapper):
 
     It starts from the family's linear model, shrunk if the covariates are many, and adds trees for
     as long as they improve the likelihood of held-out clusters. So where the truth is linear it
-    stays linear. LightGBM grows the trees; it is the extra `boosting`. Covariates may be missing.
-    There are no standard errors.
+    stays linear. LightGBM grows the trees; it is the extra `boosting`. Covariates may be missing;
+    if no training row lacked one, a missing value counts as its average. There are no standard
+    errors.
 
     Parameters
     ----------
@@ -45,25 +54,27 @@ class WindowGradientBoosting(FamilyWrapper):
         Whether trees also move the family's first shape. Mixtures and phase-type distributions
         cannot have this.
     learning_rate : float, default 0.1
-        The factor by which each tree is shrunk.
+        The factor by which each tree is shrunk. Before that, a leaf's value is at most 1 in size.
     max_iter : int, default 1000
         The most rounds of boosting.
     max_leaf_nodes : int or None, default 8
     max_depth : int, optional
     min_samples_leaf : int, default 20
-        Rows count by their information, relative to the average row's.
+        Rows count by their information, relative to the average in the node that is split.
     l2_regularization : float, default 10
         A leaf's value is shrunk as if it held so many more rows with no effect.
     max_features : float, default 1
-        The proportion of the covariates from which each split chooses.
+        The proportion of the covariates from which each split chooses. A category is one.
     max_bins : int, default 255
+        The most bins of a number, besides one for missing values.
     categorical_features : "from_dtype" or list of names, positions or flags, default "from_dtype"
-        Columns of numbers that are the codes of a category. Category dtypes always count.
+        Columns of numbers that are the codes of a category. TreeCategory dtypes always count.
     monotonic_cst : dict by name, or list, optional
         1 if durations must not fall as a covariate rises, -1 for the reverse, and else 0. It
-        constrains the scale, so it cannot be combined with `boost_shape`.
+        constrains the scale, so it cannot be combined with `boost_shape`. Only one term of a
+        formula may read that covariate.
     interaction_cst : "pairwise", "no_interactions" or list of lists of covariates, optional
-        The covariates that may meet in one branch of a tree.
+        The covariates that may meet in one branch of a tree, or in a term of the formula.
     early_stopping : bool or "auto", default "auto"
         Whether to hold out whole clusters, and stop when their score no longer rises. "auto" does.
     validation_fraction : float, default 0.1
@@ -158,23 +169,38 @@ class WindowGradientBoosting(FamilyWrapper):
         self.random_state = random_state
         self.formula = formula
 
-    def _tree_options(self, signs: Array, rng: np.random.Generator) -> dict[str, Any]:
-        leaves = 131_072 if self.max_leaf_nodes is None else self.max_leaf_nodes
-        depth = 131_072 if self.max_depth is None else self.max_depth
+    def _tree_options(self, signs: Array, n_rows: int, rng: np.random.Generator) -> dict[str, Any]:
+        leaves, depth = (
+            check_count(name, _MOST_LEAVES if value is None else value, low, _MOST_LEAVES)
+            for name, value, low in [
+                ("max_leaf_nodes", self.max_leaf_nodes, 2),
+                ("max_depth", self.max_depth, 1),
+            ]
+        )
+        leaf_size = check_count("min_samples_leaf", self.min_samples_leaf, 1, 10**9)
         options = {
             "objective": "none",
             "num_class": 1 + bool(self.boost_shape),
             "learning_rate": check_number(
                 "learning_rate", self.learning_rate, 0, 1, closed="right"
             ),
-            "num_leaves": check_count("max_leaf_nodes", leaves, 2, 131_072),
-            "max_depth": check_count("max_depth", depth, 1, 131_072),
-            "min_data_in_leaf": check_count("min_samples_leaf", self.min_samples_leaf, 1, 10**9),
+            # LightGBM takes memory for every leaf that it is allowed, and histograms for each.
+            "num_leaves": min(leaves, 2**depth, 2 + n_rows // leaf_size),
+            "histogram_pool_size": 256,  # Megabytes.
+            "max_depth": depth,
+            "min_data_in_leaf": leaf_size,
+            # By default a split of a category needs 100 rows, skips levels with fewer than 10, and
+            # has a further penalty of 10.
+            "min_data_per_group": leaf_size,
+            "cat_smooth": min(leaf_size, 10),
+            "cat_l2": 0.0,
             "lambda_l2": check_number("l2_regularization", self.l2_regularization, closed="left"),
             "feature_fraction_bynode": check_number(
                 "max_features", self.max_features, 0, 1, closed="right"
             ),
-            "max_bin": check_count("max_bins", self.max_bins, 2, 255),
+            # The columns are bins already, and LightGBM must keep them, with one more for NaN.
+            "max_bin": 256,
+            "min_data_in_bin": 1,
             "bin_construct_sample_cnt": 50_000,
             "max_delta_step": 1.0,
             "feature_pre_filter": False,
@@ -250,23 +276,29 @@ class WindowGradientBoosting(FamilyWrapper):
         self._check_boost_shape(model)
         counts, rows = rows.counts(), joined(rows)
         problem, rng = Problem(model, rows), make_generator(self.random_state)
-        codes = code_columns(self, self.categorical_features, rows)
-        signs, clusters = monotonic_signs(self, self.monotonic_cst, codes), _clusters(rows)
+        categories = find_categories(self, self.categorical_features, rows)
+        signs, clusters = monotonic_signs(self, self.monotonic_cst, categories), _clusters(rows)
         rounds = range(check_count("max_iter", self.max_iter, 1, 1_000_000))
-        with tqdm(rounds, disable=not self.verbose, unit="round") as progress:
+        with tqdm(rounds, disable=not self.verbose or self.verbose < 1, unit="round") as progress:
             options = Options(
-                self._tree_options(signs, rng),
+                self._tree_options(signs, len(rows), rng),
                 progress,
                 check_count("n_iter_no_change", self.n_iter_no_change),
                 check_number("tol", self.tol, closed="left"),
                 signs,
-                codes,
+                categories,
+                most_bins(self, check_count("max_bins", self.max_bins, 2, 255), categories),
             )
             self._result, history = fit_boosted(
                 problem, self._validation(rows, clusters, rng), clusters, options, rng
             )
         self.n_iter_, self.best_iter_, self.train_score_, self.validation_score_ = history
         self.counts_ = counts
+
+    def _average_row(self, X: Array, weight: Array) -> Array:
+        row = super()._average_row(X, weight)
+        row[[each.columns[0] for each in self._result.categories if each.is_coded]] = AVERAGE
+        return row
 
     def _fitted_sampling(self) -> SamplingModel:
         return self._sampling().at(self._result.sampling)

@@ -130,7 +130,8 @@ def _designs(model: Model, raw: Rows, settings: dict[Hashable, pd.Series]) -> It
     given = as_covariates(raw)
     frame = pd.DataFrame(given.toarray() if hasattr(given, "toarray") else given)
     estimator, inner = unwrap(model, raw)
-    known = list(getattr(estimator, "feature_names_in_", frame) if inner is raw else frame)
+    read = getattr(estimator, "feature_names_in_", None) if inner is raw else None
+    known = [name for name in frame if read is None or str(name) in read]
     for name, values in settings.items():
         if name not in known or not len(values):
             raise ValueError(

@@ -11,6 +11,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_window._engine.bands import mean_limits_of, quantile_limits_of
+from sklearn_window._engine.checks.moments import LEVEL
 from sklearn_window._engine.sample import KINDS
 from sklearn_window._estimator.base import WindowEstimator
 from sklearn_window._estimator.description import DataRecord
@@ -81,7 +82,8 @@ def report(model: Model, *, confidence: float = 0.95) -> Report:
         - `data`: the `count` of the rows fitted, of each kind, of those left out, and of clusters.
         - `parameters`: the fit's `summary()`.
         - `durations`: `estimate lower upper` for the mean and four quantiles, at the average
-          covariates of the rows fitted.
+          covariates of the rows fitted: each raw number at its mean, and the effects of a
+          category's levels averaged by their shares.
         - `effects`: `ratio lower upper pvalue`, indexed as `params_`. The corner says whether they
           are time ratios or hazard ratios, and `attrs["kinds"]` says so for each row.
         - `terms`: `statistic df pvalue` of a joint Wald test, by column or formula term.
@@ -155,6 +157,13 @@ def _describe_durations(
     estimator: WindowEstimator, record: DataRecord | None, confidence: float
 ) -> pd.DataFrame:
     X = None if record is None or record["means"] is None else record["means"][None]
+    formula = vars(estimator).get("_formula_")
+    if (
+        formula
+        and "average" not in formula
+        and any(f["states"] is not None for f in formula["factors"])
+    ):
+        warn("This stored fit averages each term, not each raw column. Fit it again to mend that.")
     rows = {
         f"{part}:{name}" if part else name: limits
         for part, fit in estimator._reported_fits().items()
@@ -303,14 +312,16 @@ def _check_section(checks: pd.DataFrame) -> Section:
     if checks.empty:
         return Section("Model checks", notes=["None were made for this fit."])
     failed = checks[checks["failed"]]
+    slight = ~checks["failed"] & (checks["pvalue"] < LEVEL)
+    results = np.select([checks["failed"], slight], ["FAILED", "slight misfit"], "passed").tolist()
     rows = [
-        [name, "FAILED" if row.failed else "passed", spell_pvalue(row.pvalue)]
-        for name, row in checks.iterrows()
+        [name, result, spell_pvalue(pvalue)]
+        for name, result, pvalue in zip(checks.index, results, checks["pvalue"], strict=True)
     ]
     notes = [f"{name}: {advice}" for name, advice in failed["advice"].items()]
-    if (checks["pvalue"][~checks["failed"]] < 0.05).any():
-        notes.append(
-            "A check fails only if the discrepancy is both clear and large enough to matter."
-        )
+    if slight.any():
+        notes.append("A slight misfit is more than chance, but too small to matter, so it passes.")
+    if (checks["pvalue"][~checks["failed"]].between(LEVEL, 0.05)).any():
+        notes.append(f"Since there are several checks, one fails only if p is below {LEVEL:g}.")
     count = f"{len(failed)} of {len(checks)} failed" if len(failed) else "none failed"
     return Section(f"Model checks: {count}", ["", "result", "p"], rows, notes)

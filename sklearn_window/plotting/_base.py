@@ -1,7 +1,7 @@
 """What all displays share."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, ClassVar, Generic, Self, TypeAlias, TypeVar
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -20,6 +20,9 @@ __all__ = ["Axes", "Display", "Panels"]
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#555555"
 _GROUPS = (BLUE, ORANGE, GREEN, "#CC79A7", "#56B4E9", RED, "#000000")
+
+# Otherwise matplotlib reads what lies between dollar signs as mathematics.
+_AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 _Data = TypeVar("_Data")
 
@@ -42,6 +45,11 @@ def label_ratios(axis: Axis) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
+def name_ticks(axis: Axis, places: Iterable[float], names: Iterable[object]) -> None:
+    """Ticks that show a user's words."""
+    axis.set_ticks(list(places), [str(name) for name in names], **_AS_TEXT)
+
+
 class Display(Generic[_Data]):
     """Numbers in `data`, drawn by `plot`. `_draw` takes one axes for each panel."""
 
@@ -51,9 +59,25 @@ class Display(Generic[_Data]):
     def __init__(self, data: _Data) -> None:
         self.data = data
 
-    def _label(self, part: str) -> str:
-        """The legend's entry for a part of this display."""
-        return part if self.name is None else f"{self.name}: {part}"
+    def _text(self, value: object) -> str:
+        """A label that holds a user's words, which `_keep_texts` then shows as they are."""
+        text = str(value)
+        # A legend would skip a label that starts with an underscore.
+        passed = " " + text if text.startswith("_") else text
+        self._texts[passed] = text
+        return passed
+
+    def _label(self, part: object = None) -> str | None:
+        """The legend's entry for this display, or for a part of it."""
+        words = [str(each) for each in (self.name, part) if each is not None]
+        return self._text(": ".join(words)) if words else None
+
+    def _keep_texts(self, ax: Axes) -> None:
+        from matplotlib.text import Text
+
+        for text in ax.findobj(Text):
+            if text.get_text() in self._texts:
+                text.set(text=self._texts[text.get_text()], **_AS_TEXT)
 
     def plot(self, ax: Panels = None, *, name: str | None = None) -> Self:
         """Draw the numbers.
@@ -85,5 +109,9 @@ class Display(Generic[_Data]):
         self.name, self._color = name, _GROUPS[earlier % len(_GROUPS)]
         # The colour of data beside a fit: neutral for one group, and the group's own for several.
         self._data_color = GREY if name is None and not earlier else self._color
+        # A new legend holds the entries of earlier displays too, so the axes remember their texts.
+        self._texts: dict[str, str] = vars(axes[0]).setdefault("_window_texts", {})
         self._draw(*axes)
+        for panel in axes:
+            self._keep_texts(panel)
         return self

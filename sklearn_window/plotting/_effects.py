@@ -10,7 +10,7 @@ from sklearn_window._estimator.base import WindowEstimator
 from sklearn_window._helpers.typing import Model
 from sklearn_window._tools.effects import effect_table, parameter_table
 from sklearn_window._tools.models import unwrap
-from sklearn_window.plotting._base import GREY, Axes, Display, Panels, label_ratios
+from sklearn_window.plotting._base import GREY, Axes, Display, Panels, label_ratios, name_ticks
 
 # Ratios beyond this factor from 1 would squeeze the others together, so their lines leave the axes.
 _FARTHEST = 1e4
@@ -117,7 +117,7 @@ class EffectsDisplay(Display[pd.DataFrame]):
         height = np.array([rows.index(label) for label in labels]) + shift
         lower, upper = (data[side].clip(1 / _FARTHEST, _FARTHEST) for side in ("lower", "upper"))
         ax.hlines(height, lower, upper, color=self._color)
-        (points,) = ax.plot(data["ratio"], height, "o", color=self._color)
+        ax.plot(data["ratio"], height, "o", color=self._color, label=self._label())
         for side, limit, marker in ("lower", lower, "<"), ("upper", upper, ">"):
             cut = (limit != data[side]) & limit.notna()
             ax.plot(limit[cut], height[cut], marker, color=self._color)
@@ -129,11 +129,9 @@ class EffectsDisplay(Display[pd.DataFrame]):
         label_ratios(ax.xaxis)
         if high < 3 * low:  # Too narrow for the usual ticks of a logarithmic axis.
             ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
-        ax.set_yticks(range(len(rows)), rows, parse_math=False)
+        name_ticks(ax.yaxis, range(len(rows)), rows)
         interval = f"{100 * attrs['confidence']:g}% " if "confidence" in attrs else ""
         what = " or ".join(dict.fromkeys(earlier)).capitalize()
         ax.set_xlabel(what + f", with {interval}confidence interval" * bool(lower.notna().any()))
         if self.name is not None:
-            points.set_label(self.name)
-            for text in ax.legend(frameon=False).get_texts():
-                text.set_parse_math(False)
+            ax.legend(frameon=False)

@@ -289,7 +289,7 @@ class QuantileDisplay(Display[pd.DataFrame]):
 
     def _draw(self, ax: Axes) -> None:
         data = self.data
-        ax.plot(data["fitted"], data["observed"], ".", color=self._color, label=self.name)
+        ax.plot(data["fitted"], data["observed"], ".", color=self._color, label=self._label())
         if data.attrs.get("log_time"):
             ax.set(xscale="log", yscale="log")
         middle = float(data["observed"].median())

@@ -68,7 +68,7 @@ class GapEffectDisplay(Display[pd.DataFrame]):
         return cls(data).plot(ax, name=name)
 
     def _draw(self, ax: Axes) -> None:
-        data, color, label = self.data, self._color, self.name or "estimate"
+        data, color, label = self.data, self._color, self._label() or "estimate"
         estimate, lower, upper = data[["estimate", "lower", "upper"]].clip(1e-3, 1e3).to_numpy().T
         band = "95% band" if self.name is None else None
         if "center" in data:
@@ -168,7 +168,7 @@ class BaselineDisplay(Display[pd.Series]):
 
     def _draw(self, ax: Axes) -> None:
         data = self.data
-        ax.plot(data.index, data.to_numpy(), color=self._color, label=self.name or "estimate")
+        ax.plot(data.index, data.to_numpy(), color=self._color, label=self._label() or "estimate")
         if "limits" in data.attrs:
             ax.fill_between(data.index, *data.attrs["limits"], color=self._color, alpha=0.2, lw=0)
         ax.set(xlabel="Calendar time", ylabel=data.name)

@@ -132,10 +132,7 @@ class CumulativeIncidenceDisplay(Display[dict[Hashable, dict[str, pd.Series]]]):
         for number, (cause, curves) in enumerate(self.data.items()):
             color, (fit, seen) = _GROUPS[number % len(_GROUPS)], (curves["fit"], curves["data"])
             ax.step(seen.index, seen, where="post", color=color, alpha=0.45, linewidth=3)
-            ax.plot(fit.index, fit, color=color, linewidth=1.3, label=self._label(str(cause)))
+            ax.plot(fit.index, fit, color=color, linewidth=1.3, label=self._label(cause))
         ax.plot([], [], color=GREY, alpha=0.45, linewidth=3, label="Aalen-Johansen")
         ax.set(xlabel="Duration", ylabel="Cumulative incidence", xlim=0, ylim=0)
-        lines = ax.get_lines()
-        lines = [line for line in lines if not str(line.get_label()).startswith("_child")]
-        for text in ax.legend(lines, [str(line.get_label()) for line in lines]).get_texts():
-            text.set_parse_math(False)
+        ax.legend()

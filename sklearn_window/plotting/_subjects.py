@@ -9,7 +9,7 @@ from sklearn_window._helpers.options import normal_quantile
 from sklearn_window._helpers.typing import Model
 from sklearn_window._tools.models import unwrap
 from sklearn_window.mixed import WindowMixedEffects
-from sklearn_window.plotting._base import GREY, Axes, Display, Panels, label_ratios
+from sklearn_window.plotting._base import GREY, Axes, Display, Panels, label_ratios, name_ticks
 
 _MOST_LABELS = 30
 
@@ -86,5 +86,6 @@ class SubjectEffectsDisplay(Display[pd.DataFrame]):
         ax.set_xlim(min(low, 0.65), max(high, 1.55))
         label_ratios(ax.xaxis)
         if count <= _MOST_LABELS:
-            ax.set_yticks(rank, [str(label) for label in data.index], fontsize="small")
+            name_ticks(ax.yaxis, rank, data.index)
+            ax.tick_params("y", labelsize="small")
         ax.set_ylabel("Subject" if count <= _MOST_LABELS else "Subjects, by rank")

@@ -21,7 +21,7 @@ from sklearn_window.distributions import Distribution, Step
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.intervals._table import read_table
 from sklearn_window.nonparametric import WindowNPMLE
-from sklearn_window.plotting._base import GREY, RED, Axes, Display, Panels
+from sklearn_window.plotting._base import GREY, RED, Axes, Display, Panels, name_ticks
 from sklearn_window.plotting._seen import (
     distribution_as_seen,
     mean_curve,
@@ -154,7 +154,7 @@ class ThresholdStabilityDisplay(Display[pd.DataFrame]):
                 ms=4,
                 lw=1,
                 capsize=2,
-                label=self.name,
+                label=self._label(),
             )
             panel.set(xlabel="Threshold", ylabel=label, xscale=_time_scale(data))
             if self.name is not None:
@@ -384,7 +384,7 @@ class CrossValidationDisplay(Display[pd.DataFrame]):
             color=self._color,
             lw=1,
             capsize=2,
-            label=self.name,
+            label=self._label(),
         )
         ax.plot(
             [data["difference"].idxmax()],
@@ -396,5 +396,7 @@ class CrossValidationDisplay(Display[pd.DataFrame]):
             label=self._label("chosen"),
         )
         ax.axhline(0, color=GREY, lw=0.5)
-        ax.set(xlabel=data.index.name, ylabel="Held-out score, less the best")
+        if data.index.dtype.kind not in "iuf":
+            name_ticks(ax.xaxis, ax.get_xticks(), [t.get_text() for t in ax.get_xticklabels()])
+        ax.set(xlabel=self._text(data.index.name or ""), ylabel="Held-out score, less the best")
         ax.legend(frameon=False)

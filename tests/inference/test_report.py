@@ -156,6 +156,21 @@ def test_a_failed_check_warns_once_and_its_advice_is_on_the_page(y):
     assert "1 of 2 failed" in text and "distribution: Use another family." in text
 
 
+def test_a_check_that_passes_with_a_small_pvalue_says_why(y):
+    fit = sw.WindowWeibull().fit(y)
+    fit._checks_ = [("distribution", 1e-9, False, ""), ("ages", 0.02, False, "")]
+    text = " ".join(str(sw.report(fit)).split())
+    assert "distribution slight misfit <0.0001" in text and "too small to matter" in text
+    assert "ages passed 0.020" in text and "only if p is below 0.005" in text
+
+
+def test_a_stored_fit_that_averaged_its_terms_says_so(y):
+    fit = sw.WindowWeibull(formula="x + I(x ** 2)").fit(y)
+    assert "Fit it again" not in str(sw.report(fit))
+    del fit._formula_["average"]
+    assert "Fit it again" in " ".join(str(sw.report(fit)).split())
+
+
 def test_labels_stay_text():
     label = "<script>$\\bad$</script>\n\x1b[2J" + "long " * 30
     y = sw.datasets.make_windows(Weibull(1.4), Exponential(), n_windows=100, random_state=0)

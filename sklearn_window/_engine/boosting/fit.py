@@ -6,6 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sklearn_window._engine.boosting.covariates import (
+    TreeBins,
+    TreeCategory,
+    learn_bins,
+    with_codes,
+)
 from sklearn_window._engine.boosting.linear import Problem, Start, fit_linear
 from sklearn_window._engine.boosting.result import BoostedFit, import_lightgbm
 from sklearn_window._engine.families.objective import Objective
@@ -23,7 +29,8 @@ class Options(NamedTuple):
     patience: int
     tolerance: float
     signs: Array  # Of each column's monotonic constraint.
-    codes: list[int]  # The columns that hold the codes of a category.
+    categories: list[TreeCategory]
+    most_bins: Array  # Of each column. It is 1 for a column that the trees do not read.
 
 
 class History(NamedTuple):
@@ -67,8 +74,10 @@ def fit_boosted(
 
     def linear(rows: Sample, clusters: Array) -> Start:
         own = replace(problem, sample=rows)
-        return fit_linear(own, clusters, options.signs, options.codes, rng)
+        return fit_linear(own, clusters, options.signs, options.categories, rng)
 
+    coded = with_codes(np.asarray(problem.sample.X), options.categories)
+    problem = replace(problem, sample=replace(problem.sample, X=coded))
     rows, kept = problem.sample.take(~validation), problem.sample.take(validation)
     try:
         start = linear(rows, clusters[~validation])
@@ -77,10 +86,10 @@ def fit_boosted(
             raise
         history = History(0, 0, np.empty(0), np.empty(0))  # No rows can be spared.
     else:
-        core, trees, history = _grow(start, rows, kept, clusters[validation], options)
+        core, trees, bins, history = _grow(start, rows, kept, clusters[validation], options)
     if len(kept) and not history.best:
         start = linear(problem.sample, clusters)
-        core, trees = start.core, ""
+        core, trees, bins = start.core, "", None
     start.diagnose()
     if start.is_at_limit(core) and not start.is_at_limit(start.core):
         warn(
@@ -90,20 +99,24 @@ def fit_boosted(
         )
     family, shapes = start.objective.family, start.objective.layout.shapes
     own = core[shapes.stop :] / [each.unit for each in problem.model.sampling.parameters]
-    return BoostedFit(family, float(core[0]), core[shapes], own, start.linear, trees), history
+    parts = start.linear, trees, options.categories, bins
+    return BoostedFit(family, float(core[0]), core[shapes], own, *parts), history
 
 
 def _grow(
     start: Start, rows: Sample, kept: Sample, clusters: Array, options: Options
-) -> tuple[Array, str, History]:
+) -> tuple[Array, str, TreeBins | None, History]:
     """The core and the trees of the best round. `kept` is held out, and has these `clusters`."""
     lightgbm, core, objective = import_lightgbm(), start.core, start.objective
     train, test = start.loss(rows), start.loss(kept) if len(kept) else None
-    data = lightgbm.Dataset(rows.X, categorical_feature=options.codes, params=options.trees)
+    X, codes = np.asarray(rows.X), [each.columns[0] for each in options.categories]
+    bins = learn_bins(X, start.linear.center[: X.shape[1]], options.most_bins)
+    data = lightgbm.Dataset(bins(X), categorical_feature=codes, params=options.trees)
+    kept_bins = bins(np.asarray(kept.X))
     booster = lightgbm.Booster(options.trees, data) if _can_split(data.construct()) else None
     weight = (rows.weight / rows.weight.mean())[:, None]
     scores = np.zeros((len(kept), options.trees["num_class"]))
-    cores, fitted, checked = [core], [], []
+    cores, n_trees, fitted, checked = [core], [0], [], []  # Before each round.
 
     def derivatives(current: Array, _: object) -> tuple[Array, Array]:
         slopes, curvatures, total = train.derivatives(cores[-1], current.reshape(len(rows), -1))
@@ -129,12 +142,13 @@ def _grow(
             if booster is None:
                 break
             booster.update(fobj=derivatives)
-            if booster.current_iteration() <= number:  # No split was possible.
-                break
+            n_trees.append(booster.current_iteration())
             if test is None:
                 best = number + 1
                 continue
-            scores += booster.predict(kept.X, number, 1, raw_score=True).reshape(scores.shape)
+            if n_trees[-1] > n_trees[-2]:  # A round may draw only covariates that cannot be split.
+                added = booster.predict(kept_bins, n_trees[-2], 1, raw_score=True)
+                scores += added.reshape(scores.shape)
             values = test.values(cores[-1], scores)
             checked.append(np.average(values, weights=kept.weight))
             if checked[-1] > checked[best] + options.tolerance:
@@ -149,5 +163,5 @@ def _grow(
                 )
     if test is not None and not _is_clear(gain, clusters):
         best = 0
-    trees = booster.model_to_string(best) if booster and best else ""
-    return cores[best], trees, History(number + 1, best, np.array(fitted), np.array(checked))
+    trees = booster.model_to_string(n_trees[best]) if booster and n_trees[best] else ""
+    return cores[best], trees, bins, History(number + 1, best, np.array(fitted), np.array(checked))

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sklearn_window._engine.boosting.covariates import TreeCategory
 from sklearn_window._engine.boosting.loss import Loss
-from sklearn_window._engine.boosting.result import LinearPart
+from sklearn_window._engine.boosting.result import LinearPart, with_indicators
 from sklearn_window._engine.families.model import FamilyModel
 from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.newton import Maximum
@@ -23,6 +24,7 @@ _MOST_ROWS = 100_000
 _ENOUGH = 10  # Endings, and clusters, for each slope. With fewer, the ridge is cross-validated.
 _RIDGES = 4.0 ** np.arange(3, -5, -1)
 _FOLDS = 5
+_MOST_CODES = 100  # Codes may be ids, so only the largest levels of so many get a slope.
 
 
 @dataclass(frozen=True)
@@ -55,16 +57,28 @@ class Start(NamedTuple):
 
 
 def fit_linear(
-    problem: Problem, clusters: Array, signs: Array, codes: list[int], rng: np.random.Generator
+    problem: Problem,
+    clusters: Array,
+    signs: Array,
+    categories: list[TreeCategory],
+    rng: np.random.Generator,
 ) -> Start:
-    """Slopes keep to `signs`, where those are not zero, and the columns `codes` have none."""
+    """Slopes keep to `signs`, where those are not zero. Levels are contrasted with the largest."""
     rows, X = problem.sample, np.asarray(problem.sample.X)
     low, high = np.nan_to_num(np.fmin.reduce(X)), np.nan_to_num(np.fmax.reduce(X))
-    high[codes] = low[codes]
-    if len(rows) > _MOST_ROWS:
-        chosen = np.sort(rng.choice(len(rows), _MOST_ROWS, replace=False))
+    if len(rows) > _MOST_ROWS:  # By rank, so that the order of the rows does not matter.
+        chosen = np.argsort(rows.total)[rng.choice(len(rows), _MOST_ROWS, replace=False)]
         rows, clusters = rows.take(chosen), clusters[chosen]
-        problem, X = replace(problem, sample=rows), np.asarray(rows.X)
+    pairs, names = [], list(problem.features)
+    for each in categories:
+        high[each.columns] = low[each.columns]
+        codes = range(1, len(each.levels))[: _MOST_CODES if each.is_coded else None]
+        pairs += [(each.columns[0], code) for code in codes]
+        names += [each.name] * len(codes)
+    indicators, added = np.array(pairs, int).reshape(-1, 2), (0, len(pairs))
+    X, signs = with_indicators(np.asarray(rows.X), indicators), np.pad(signs, added)
+    low, high = np.pad(low, added), np.pad(high, added, constant_values=1)
+    problem = replace(problem, sample=replace(rows, X=X), features=names)
     inner = np.clip(np.transpose([_fences(column) for column in X.T]), low, high)
     # The least ridge is a standard normal prior on each standardised slope, so aliased columns
     # pass.
@@ -76,7 +90,8 @@ def fit_linear(
         alpha = _choose_ridge(problem, folds, inner, signs, alpha)
     if alpha < np.inf:
         inner = np.where(_slope_goes_on(problem, inner, low, high, alpha), [low, high], inner)
-    return _fit(problem, inner, signs, alpha)
+    start = _fit(problem, inner, signs, alpha)
+    return start._replace(linear=replace(start.linear, indicators=indicators))
 
 
 def _fences(column: Array) -> tuple[float, float]:
