@@ -68,7 +68,7 @@ class WindowGradientBoosting(FamilyWrapper):
     max_bins : int, default 255
         The most bins of a number, besides one for missing values.
     categorical_features : "from_dtype" or list of names, positions or flags, default "from_dtype"
-        Columns of numbers that are the codes of a category. TreeCategory dtypes always count.
+        Columns of numbers that are the codes of a category. Category dtypes always count.
     monotonic_cst : dict by name, or list, optional
         1 if durations must not fall as a covariate rises, -1 for the reverse, and else 0. It
         constrains the scale, so it cannot be combined with `boost_shape`. Only one term of a

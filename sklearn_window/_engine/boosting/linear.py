@@ -69,7 +69,7 @@ def fit_linear(
     if len(rows) > _MOST_ROWS:  # By rank, so that the order of the rows does not matter.
         chosen = np.argsort(rows.total)[rng.choice(len(rows), _MOST_ROWS, replace=False)]
         rows, clusters = rows.take(chosen), clusters[chosen]
-    pairs, names = [], list(problem.features)
+    pairs, names = [], list(problem.model.effects.names)
     for each in categories:
         high[each.columns] = low[each.columns]
         codes = range(1, len(each.levels))[: _MOST_CODES if each.is_coded else None]
@@ -78,7 +78,7 @@ def fit_linear(
     indicators, added = np.array(pairs, int).reshape(-1, 2), (0, len(pairs))
     X, signs = with_indicators(np.asarray(rows.X), indicators), np.pad(signs, added)
     low, high = np.pad(low, added), np.pad(high, added, constant_values=1)
-    problem = replace(problem, sample=replace(rows, X=X), features=names)
+    problem = Problem(problem.model.with_effects(names=names), replace(rows, X=X))
     inner = np.clip(np.transpose([_fences(column) for column in X.T]), low, high)
     # The least ridge is a standard normal prior on each standardised slope, so aliased columns
     # pass.
