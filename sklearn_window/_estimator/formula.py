@@ -118,7 +118,9 @@ def formula_terms(formula: Formula) -> dict[str, list[str]]:
         term: [
             ":".join(reversed(names))
             for part in products
-            for names in product(*(_names(factors[j], reduced) for j, reduced in reversed(part)))
+            for names in product(
+                *(factor_names(factors[j], reduced) for j, reduced in reversed(part))
+            )
         ]
         for term, products in formula["terms"].items()
     }
@@ -152,7 +154,9 @@ def basis_columns(formula: Formula) -> list[str]:
 def design_matrix(formula: Formula, frame: pd.DataFrame, weight: Array | None) -> Array:
     """The columns of `formula_terms`. Without `weight`, the rows are those of a prediction."""
     factors, parts = formula["factors"], [p for each in formula["terms"].values() for p in each]
-    width = sum(np.prod([len(_names(factors[j], r)) for j, r in p], dtype=float) for p in parts)
+    width = sum(
+        np.prod([len(factor_names(factors[j], r)) for j, r in p], dtype=float) for p in parts
+    )
     require_room(len(frame), int(width), True)
     columns = {name: _read_column(frame, name, weight) for name in formula_columns(formula)}
     return _cross(formula, [_factor_matrix(factor, columns, weight) for factor in factors])
@@ -231,7 +235,8 @@ def _columns_of(factors: list[Factor]) -> list[str]:
     return list(dict.fromkeys(name for factor in factors for name in factor["columns"]))
 
 
-def _names(factor: Factor, reduced: bool) -> list[str]:
+def factor_names(factor: Factor, reduced: bool) -> list[str]:
+    """Of a factor's columns. A `reduced` category has none for its reference level."""
     name, levels = factor["name"], factor["levels"]
     if levels is not None:
         return [f"{name}[{level}]" for level in levels["fitted"][reduced:]]
@@ -340,7 +345,7 @@ def _require_row_by_row(
 ) -> None:
     """Refuse a term such as `x.rank()`, by trying its extreme rows alone, and others reversed."""
     if factor["levels"] is None:
-        whole = read_covariates(values.set_axis(_names(factor, True), axis=1))
+        whole = read_covariates(values.set_axis(factor_names(factor, True), axis=1))
         order, tolerance = whole[:, 0], 1e-9 * np.abs(whole).max(axis=0)
     else:
         order = pd.factorize(values.iloc[:, 0])[0]
@@ -367,7 +372,7 @@ def _factor_matrix(factor: Factor, columns: Mapping[str, pd.Series], weight: Arr
             "the model again."
         )
     if levels is None:
-        return read_covariates(values.set_axis(_names(factor, True), axis=1), weight)
+        return read_covariates(values.set_axis(factor_names(factor, True), axis=1), weight)
     # Text declares no levels. A held-out fold may hold a rare one, but a prediction must not.
     if weight is None and levels["absent"] is None:
         levels = {**levels, "absent": []}

@@ -11,29 +11,21 @@ from sklearn_window._engine.boosting.covariates import TreeCategory, learn_categ
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.features import (
     covariate_names,
-    covariate_terms,
     has_formula,
     matrix_columns,
     reference_levels,
     term_columns,
 )
 from sklearn_window._estimator.formula import term_factors
+from sklearn_window._estimator.variables import term_places
 from sklearn_window._helpers.options import check_choice
 from sklearn_window._helpers.typing import Array
 from sklearn_window.intervals._refusals import refuse
 
 
-def _places(estimator: BaseEstimator) -> dict[str, list[int]]:
-    """The columns of the design matrix for each term."""
-    place = iter(range(len(covariate_names(estimator))))
-    return {
-        term: [next(place) for _ in names] for term, names in covariate_terms(estimator).items()
-    }
-
-
 def _terms_named(estimator: BaseEstimator, names: Iterable[str | int], option: str) -> list[str]:
     columns = set(matrix_columns(estimator, names, option))
-    return [term for term, places in _places(estimator).items() if columns.intersection(places)]
+    return [term for term, places in term_places(estimator).items() if columns.intersection(places)]
 
 
 def _require_alone(estimator: BaseEstimator, term: str, option: str) -> None:
@@ -51,7 +43,7 @@ def monotonic_signs(
     option: Mapping[str, int] | Sequence[int] | None,
     categories: list[TreeCategory],
 ) -> Array:
-    terms, signs = _places(estimator), np.zeros(len(covariate_names(estimator)), int)
+    terms, signs = term_places(estimator), np.zeros(len(covariate_names(estimator)), int)
     if option is None:
         return signs
     if not isinstance(option, Mapping):
@@ -91,7 +83,7 @@ def interaction_sets(
     """The columns that may meet in one branch. The covariates that no set names form one more."""
     if option is None:
         return []
-    reads, places = term_columns(estimator), _places(estimator)
+    reads, places = term_columns(estimator), term_places(estimator)
     n_terms = Counter(column for columns in reads.values() for column in columns)
     for term, columns in reads.items():
         if all(n_terms[column] == 1 for column in columns):  # Such as a ratio: it is one covariate.
@@ -124,7 +116,7 @@ def find_categories(
     estimator: BaseEstimator, option: str | Sequence[str | int] | None, sample: Sample
 ) -> list[TreeCategory]:
     """The terms that are contrasts by now, and those that `categorical_features` names."""
-    places, contrasts = _places(estimator), reference_levels(estimator)
+    places, contrasts = term_places(estimator), reference_levels(estimator)
     if option is None or isinstance(option, str):
         check_choice("categorical_features", option or "from_dtype", ("from_dtype",))
         option = []
@@ -158,7 +150,7 @@ def most_bins(estimator: BaseEstimator, max_bins: int, categories: list[TreeCate
     The columns of a category's interaction depend on its reference level. So they get one bin,
     which hides them from the trees, if those can form the interaction from the main effects.
     """
-    counts, places = np.full(len(covariate_names(estimator)), max_bins), _places(estimator)
+    counts, places = np.full(len(covariate_names(estimator)), max_bins), term_places(estimator)
     terms = term_factors(estimator._formula_) if has_formula(estimator) else {}
     for term, factors in terms.items():
         if any(each["levels"] for each in factors) and all(f["name"] in terms for f in factors):

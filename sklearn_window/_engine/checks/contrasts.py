@@ -1,23 +1,31 @@
 """The functions of the covariates along which the checks compare residuals.
 
 They must not depend on how a covariate was coded. So a category has a contrast for every level, its
-reference level too, and a number is standardised.
+reference level too, flags that exclude each other count as one category, and a number is
+standardised.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from sklearn_window._helpers.typing import Array
 
-# The columns of X that hold each covariate. Interactions and powers of these are left out.
-Variables = Mapping[str, Sequence[int]]
-
 _PICKED = 4  # Of many contrasts, so many of the most suspicious are tested in full.
 # Standardised values are clipped here, so that a few outlying values or the rows of a rare level
 # cannot make a total too skewed for its test.
 _CLIPPED = 2.5
+
+
+class Variable(NamedTuple):
+    """Where the design matrix holds one covariate."""
+
+    columns: Array  # Each row lists design columns that add up to one column of the covariate.
+    levels: list[str] | None  # A category's, as 'g[a]'. Its columns mark each but the first.
+
+
+Variables = Mapping[str, Variable]
 
 
 class _Category(NamedTuple):
@@ -30,22 +38,32 @@ class _Category(NamedTuple):
 
 
 class Contrasts:
-    """`names` holds each contrast's covariate. Numbers come first, and then levels."""
+    """`names` holds each contrast's covariate or level. Numbers come first, and then levels."""
 
     def __init__(self, X: Array, variables: Variables, weight: Array) -> None:
-        self.share, self.n_variables = weight / weight.sum(), len(variables)
+        self.share, self.n_variables = weight / weight.sum(), 0
         self.numbers: list[Array] = []
-        self.categories: list[_Category] = []
         self.names: list[str] = []
-        of_levels: list[str] = []
-        for name, columns in variables.items():
-            if (codes := _level_codes(X, columns)) is not None:
-                self.categories.append(self._category(codes))
-                of_levels += [name] * len(self.categories[-1].levels)
+        flags, coded = {}, []
+        for name, variable in variables.items():
+            if isinstance(variable, list):
+                variable = Variable(np.array(variable)[:, None], None)
+            columns, levels = variable
+            if levels is not None:
+                coded.append((_level_codes(X, columns), levels if len(levels) > 2 else [name] * 2))
+                continue
+            values = [sum(X[:, j] for j in summed) for summed in columns]
+            if len(values) == 1 and (flag := _as_flag(values[0])) is not None:
+                flags[name] = flag
             else:
-                self.numbers += [self._standardized(X[:, j]) for j in columns]
-                self.names += [name] * len(columns)
-        self.names += of_levels
+                self.numbers += map(self._standardized, values)
+                self.names += [name] * len(values)
+                self.n_variables += 1
+        coded += _exclusive_sets(flags)
+        self.categories = [self._category(codes) for codes, _ in coded]
+        for category, (_, labels) in zip(self.categories, coded, strict=True):
+            self.names += [labels[level] for level in category.levels]
+            self.n_variables += len(category.levels) > 0
 
     def _standardized(self, values: Array) -> Array:
         values = values - values @ self.share
@@ -114,17 +132,37 @@ class Contrasts:
         )
 
 
-def _level_codes(X: Array, columns: Sequence[int]) -> Array | None:
-    """Each row's level, if the columns are a category's indicators or one column of two values."""
-    if len(columns) == 1:
-        values = X[:, columns[0]]
-        high = values == values.max()
-        return high.view(np.int8) if np.all(high | (values == values.min())) else None
-    consecutive = list(columns) == list(range(columns[0], columns[-1] + 1))
-    block = X[:, columns[0] : columns[-1] + 1] if consecutive else X[:, columns]
-    numbers = np.arange(1.0, len(columns) + 1)
-    codes, squares = (block @ np.column_stack([numbers, numbers**2])).T
-    is_category = (
-        np.all(squares == codes**2) and np.all(codes == np.rint(codes)) and codes.min() >= 0
-    )
-    return codes.astype(np.intp) if is_category else None
+def _level_codes(X: Array, columns: Array) -> Array:
+    """Each row's level, from 0 for the reference."""
+    numbers = np.zeros(X.shape[1])
+    numbers[columns.T] = np.arange(1, len(columns) + 1)
+    own = slice(columns.min(), columns.max() + 1)
+    return np.rint(X[:, own] @ numbers[own]).astype(np.intp)
+
+
+def _as_flag(values: Array) -> Array | None:
+    """Where a column has the greater of its values, unless it has more than two."""
+    high = values == values.max()
+    return high if np.all(high | (values == values.min())) else None
+
+
+def _exclusive_sets(flags: Mapping[str, Array]) -> Iterator[tuple[Array, list[str]]]:
+    """The codes and the levels' names of each category that these flags are the indicators of.
+
+    A flag joins the latest set with which it shares no row, as a one-hot encoder's columns do.
+    """
+    sets: list[list[str]] = []
+    marked: list[int] = []  # The rows of each set, as the bits of an integer.
+    for name, flag in flags.items():
+        rows = int.from_bytes(np.packbits(flag).tobytes())
+        place = next((j for j in reversed(range(len(sets))) if not marked[j] & rows), len(sets))
+        if place == len(sets):
+            sets.append([])
+            marked.append(0)
+        sets[place].append(name)
+        marked[place] |= rows
+    for names in sets:
+        codes = np.zeros(len(flags[names[0]]), np.min_scalar_type(len(names)))
+        for code, name in enumerate(names, 1):
+            codes[flags[name]] = code
+        yield codes, [" + ".join(names if len(names) < 5 else [names[0], "...", names[-1]]), *names]
