@@ -1,8 +1,8 @@
 """Treating an estimator, a pipeline and a search alike. The tools go through here."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -90,8 +90,31 @@ def fits_checked_rows(model: Model) -> bool:
     return isinstance(model, WindowEstimator) and type(model).fit is WindowEstimator.fit
 
 
-def unwrap_distribution(model: Model, X: Rows = None) -> tuple[FitsDistribution, Rows]:
+def in_state(estimator: Estimator, state: Hashable) -> Estimator:
+    """A fitted estimator that describes one state, if the model has several."""
+    if hasattr(estimator, "_in_state"):
+        return cast(Estimator, estimator._in_state(state))
+    if state is not None:
+        raise ValueError(
+            f"state={state!r} was given, but {type(estimator).__name__} describes one state. Leave "
+            "state out, or fit WindowMultiState."
+        )
+    return estimator
+
+
+def described_rows(estimator: Estimator, sample: Sample) -> Array:
+    """A mask of the rows in the state that the estimator's predictions describe."""
+    states, chosen = getattr(estimator, "states_", None), getattr(estimator, "state", None)
+    if sample.state is None or states is None:
+        return np.ones(len(sample), bool)
+    return np.asarray(sample.state == (0 if chosen is None else list(states).index(chosen)))
+
+
+def unwrap_distribution(
+    model: Model, X: Rows = None, state: Hashable = None
+) -> tuple[FitsDistribution, Rows]:
     estimator, X = unwrap(model, X)
+    estimator = in_state(estimator, state)
     if not fits_distribution(estimator):
         raise ValueError(
             f"{type(estimator).__name__} fits a hazard in calendar time, not a distribution of "
@@ -100,7 +123,7 @@ def unwrap_distribution(model: Model, X: Rows = None) -> tuple[FitsDistribution,
     return estimator, X
 
 
-def predict_distribution(model: Model, X: Rows = None) -> Distribution:
+def predict_distribution(model: Model, X: Rows = None, *, state: Hashable = None) -> Distribution:
     """The fitted distribution for each row of `X`, from an estimator, a pipeline or a search.
 
     scikit-learn's wrappers pass on only `predict` and `score`. This sends `X` through their
@@ -111,6 +134,8 @@ def predict_distribution(model: Model, X: Rows = None) -> Distribution:
     model : fitted estimator, pipeline or search
     X : DataFrame or array of rows x covariates, optional
         As for the model's own `predict`.
+    state : label, optional
+        The state to describe, if the model has several.
 
     Returns
     -------
@@ -131,7 +156,7 @@ def predict_distribution(model: Model, X: Rows = None) -> Distribution:
     >>> print(sw.predict_distribution(model, [[0], [1]]).mean().round(3))
     [2. 6.]
     """
-    estimator, inner = unwrap_distribution(model, X)
+    estimator, inner = unwrap_distribution(model, X, state)
     return with_labels(estimator._distribution_fit().distribution(estimator._read_rows(inner)), X)
 
 

@@ -7,16 +7,14 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from sklearn_window._engine.confidence import margin_of_error, survival_limits
-from sklearn_window._engine.delta import log_mean, log_survival
 from sklearn_window._estimator.duration import DurationEstimator
 from sklearn_window._estimator.inputs import as_covariates, split_arguments
 from sklearn_window._helpers.options import normal_quantile
 from sklearn_window._helpers.typing import Array, Column, Model, Rows, Table
 from sklearn_window._helpers.warn import warn, warn_once
 from sklearn_window._tools.models import unwrap, unwrap_distribution
-from sklearn_window.inference._averaging import Averaging, Request
-from sklearn_window.inference._bands import mean_band, survival_band
+from sklearn_window.inference._average_request import read_request
+from sklearn_window.inference._averaging import Averaging
 from sklearn_window.intervals._containers import as_series
 
 
@@ -30,8 +28,12 @@ def average_prediction(
     at: Mapping[Hashable, Column] | None = None,
     confidence: float = 0.95,
     sample_weight: Column | None = None,
+    q: Column | None = None,
+    horizon: Column | None = None,
+    cause: Hashable = None,
+    state: Hashable = None,
 ) -> pd.DataFrame:
-    """The mean duration, or the survival at `times`, over the population of intervals.
+    """The mean duration, the survival or a quantile, over the population of intervals.
 
     A table over-represents the covariates that go with long durations, since a long interval is
     more likely to be found running. So the average of `predict` is too high. Here each row is
@@ -52,16 +54,25 @@ def average_prediction(
     confidence : float, default 0.95
     sample_weight : array, optional
         As for `fit`.
+    q : float or array, optional
+        Ask for these quantiles of the averaged distribution, such as 0.5 for its median.
+    horizon : float or array, optional
+        Ask for the restricted mean: that of the durations cut off at this time.
+    cause : label, optional
+        With `times`, ask for the cumulative incidence of this cause.
+    state : label, optional
+        The state to describe, if the model has several.
 
     Returns
     -------
     DataFrame
-        `estimate lower upper`: one row, or one for each combination of `at` and `times`. The
-        confidence intervals allow for the fit's covariance and for the sampling of the covariates,
-        by cluster.
+        `estimate lower upper`: one row, or one for each combination of `at` with `times`, `q` or
+        `horizon`. The confidence intervals allow for the fit's covariance and for the sampling of
+        the covariates, by cluster.
 
     See Also
     --------
+    contrast : Differences and ratios between these averages.
     mean_band, survival_band : For given covariates.
 
     Examples
@@ -81,79 +92,85 @@ def average_prediction(
     [2.0]
     """
     normal_quantile(confidence)
-    if not isinstance(at, Mapping | None):
-        raise ValueError(
-            f"at={at!r} is not valid. Give values by column, as in {{'night': [0, 1]}}."
-        )
-    raw, table = split_arguments(X, y)
-    raw = table if raw is None else raw
-    found, inner = unwrap_distribution(model, None if X is None else raw)
-    estimator = cast(DurationEstimator, found)
-    sample = estimator._read(inner, y, sample_weight)
-    if sample.X is None:
-        if at:
-            raise ValueError(f"at sets {list(at)}, but the fit has no covariates. Leave at out.")
-        if times is None:
-            return mean_band(estimator, confidence=confidence)
-        return survival_band(estimator, times=times, confidence=confidence)
-    if sample_weight is None and vars(estimator).get("_data_", {}).get("weighted"):
-        warn("The fit had a sample_weight, but this average has none. Pass the same weights.")
-    estimator._warn_failed_checks()
-    settings = {name: as_series(values, f"at[{name!r}]") for name, values in (at or {}).items()}
-    column = None if times is None else np.ravel(times)[:, None]
-    if column is not None:
-        estimator.distribution_.sf(column)  # It words the error for times that are not numbers.
-    counted = sample.weight > 0
-    designs = [each[counted] for each in _designs(model, raw, settings)] or [sample.X[counted]]
-    estimator._warn_extrapolation(np.vstack(designs), column, n_averages=len(designs))
+    table = Standardization(model, X, y, at, state, sample_weight)
+    request = read_request(table.estimator, times, q, horizon, cause)
     with np.errstate(all="ignore"):
-        request = (
-            Request(log_mean, np.zeros(1))
-            if column is None
-            else Request(log_survival, column[:, 0])
-        )
-        averaging = Averaging(estimator, sample.take(counted), designs, request)
-        estimate, variance = averaging.estimate, averaging.variance(np.eye(len(averaging.estimate)))
-        estimate = estimate if times is None else np.minimum(estimate, 1.0)  # Rounding.
-        lower, upper = _limits(estimate, margin_of_error(variance, confidence), times is None)
-    levels = [pd.Index(values, name=name) for name, values in settings.items()]
-    if times is not None:
-        levels.append(pd.Index(np.ravel(times), name="time"))
-    index = pd.MultiIndex.from_product(levels) if len(levels) > 1 else next(iter(levels), None)
-    return pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper}, index)
+        averaging = table.averaging()
+        if table.sample.X is None and request.has_band:  # It refuses if there is no band.
+            limits = request.band(averaging.fit, None, confidence).transpose(0, 2, 1)
+        else:
+            limits = averaging.limits(request, confidence)
+        averaging.warn_beyond_data(request, limits[0])
+    columns = ["estimate", "lower", "upper"]
+    return pd.DataFrame(limits.reshape(3, -1).T, table.index(request.labels), columns)
 
 
-def _designs(model: Model, raw: Rows, settings: dict[Hashable, pd.Series]) -> Iterator[Array]:
-    """The design matrix for each combination of values."""
-    if not settings:
-        return
-    given = as_covariates(raw)
-    frame = pd.DataFrame(given.toarray() if hasattr(given, "toarray") else given)
-    estimator, inner = unwrap(model, raw)
-    read = getattr(estimator, "feature_names_in_", None) if inner is raw else None
-    known = [name for name in frame if read is None or str(name) in read]
-    for name, values in settings.items():
-        if name not in known or not len(values):
+class Standardization:
+    """A fit and a table, with the values that `at` sets in every row."""
+
+    def __init__(
+        self,
+        model: Model,
+        X: Rows,
+        y: Table | None,
+        at: Mapping[Hashable, Column] | None,
+        state: Hashable,
+        sample_weight: Column | None,
+    ) -> None:
+        if not isinstance(at, Mapping | None):
             raise ValueError(
-                f"at holds {name!r}: {values.tolist()}, but the fit reads the columns {known}. "
-                "Give one or more values for some of those."
+                f"at={at!r} is not valid. Give values by column, as in {{'night': [0, 1]}}."
             )
-    for values in product(*settings.values()):
-        changed = frame.copy(deep=False)
-        for name, value in zip(settings, values, strict=True):
-            levels = getattr(frame[name].dtype, "categories", ())
-            dtype = frame[name].dtype if value in levels else None
-            changed[name] = pd.Series(value, frame.index, dtype)
-        X = changed if isinstance(given, pd.DataFrame) else changed.to_numpy()
-        yield cast(Array, estimator._read_rows(unwrap(model, X)[1]))
+        raw, self.table = split_arguments(X, y)
+        self.model, self.raw = model, self.table if raw is None else raw
+        found, inner = unwrap_distribution(model, None if X is None else self.raw, state)
+        self.estimator = cast(DurationEstimator, found)
+        sample = self.estimator._read(inner, y, sample_weight)
+        self.counted = sample.weight > 0
+        self.sample = sample.take(self.counted)
+        if at and sample.X is None:
+            raise ValueError(
+                f"at sets {list(at)}, but the fit has no covariates or strata. Fit it with "
+                f"strata={next(iter(at))!r} or with that column in a formula, or leave at out."
+            )
+        self.settings = {name: as_series(v, f"at[{name!r}]") for name, v in (at or {}).items()}
+        is_weighted = vars(self.estimator).get("_data_", {}).get("weighted")
+        if is_weighted and sample_weight is None and sample.X is not None:
+            warn("The fit had a sample_weight, but this average has none. Pass the same weights.")
+        self.estimator._warn_failed_checks()
 
+    def index(self, arguments: pd.Index | None) -> pd.Index | None:
+        """The combinations of the values that are set, and of a quantity's arguments."""
+        levels = [pd.Index(values, name=name) for name, values in self.settings.items()]
+        levels += [] if arguments is None else [arguments]
+        return pd.MultiIndex.from_product(levels) if len(levels) > 1 else next(iter(levels), None)
 
-def _limits(estimate: Array, half_width: Array, of_mean: bool) -> tuple[Array, Array]:
-    """Symmetric in the log mean, or in the log cumulative hazard, as the bands are."""
-    if of_mean:
-        factor = np.exp(half_width / estimate)
-        return estimate / factor, estimate * factor
-    hazard = -np.log(estimate)
-    lower, upper = survival_limits(hazard[None], half_width[None] / estimate)
-    unknown = np.isnan(half_width)
-    return np.where(unknown, np.nan, lower[0]), np.where(unknown, np.nan, upper[0])
+    def averaging(self) -> Averaging:
+        designs = list(self.designs(self.settings)) if self.settings else [self.sample.X]
+        return Averaging(self.estimator, self.sample, designs)
+
+    def frame(self) -> pd.DataFrame:
+        """The raw covariates."""
+        given = as_covariates(self.raw)
+        return pd.DataFrame(given.toarray() if hasattr(given, "toarray") else given)
+
+    def designs(self, settings: Mapping[Hashable, pd.Series]) -> Iterator[Array | None]:
+        """The design matrix for each combination of values."""
+        frame, is_frame = self.frame(), isinstance(as_covariates(self.raw), pd.DataFrame)
+        is_direct = unwrap(self.model, self.raw)[1] is self.raw
+        read = getattr(self.estimator, "feature_names_in_", None) if is_direct else None
+        known = [name for name in frame if read is None or str(name) in read]
+        for name, values in settings.items():
+            if name not in known or not len(values):
+                raise ValueError(
+                    f"at holds {name!r}: {values.tolist()}, but the fit reads the columns {known}. "
+                    "Give one or more values for some of those."
+                )
+        for values in product(*settings.values()):
+            changed = frame.copy(deep=False)
+            for name, value in zip(settings, values, strict=True):
+                levels = getattr(frame[name].dtype, "categories", ())
+                dtype = frame[name].dtype if value in levels else None
+                changed[name] = pd.Series(value, frame.index, dtype)
+            X = unwrap(self.model, changed if is_frame else changed.to_numpy())[1]
+            yield cast(Array, self.estimator._read_rows(X))[self.counted]

@@ -1,5 +1,7 @@
 """Pointwise confidence bands for a fitted distribution's curves and mean, as tables."""
 
+from collections.abc import Hashable
+
 import numpy as np
 import pandas as pd
 
@@ -12,9 +14,11 @@ from sklearn_window._helpers.warn import warn, warn_once
 from sklearn_window._tools.models import unwrap_distribution
 
 
-def _read(model: Model, X: Rows, confidence: float) -> tuple[FitsDistribution, Array | None, Rows]:
+def _read(
+    model: Model, X: Rows, confidence: float, state: Hashable
+) -> tuple[FitsDistribution, Array | None, Rows]:
     normal_quantile(confidence)
-    estimator, inner = unwrap_distribution(model, X)
+    estimator, inner = unwrap_distribution(model, X, state)
     return estimator, estimator._read_rows(inner), inner
 
 
@@ -35,7 +39,7 @@ def _table(X: Rows, inner: Rows, band: Array, at: pd.Index | None) -> pd.DataFra
 
 @warn_once()
 def survival_band(
-    model: Model, X: Rows = None, *, times: Column, confidence: float = 0.95
+    model: Model, X: Rows = None, *, times: Column, confidence: float = 0.95, state: Hashable = None
 ) -> pd.DataFrame:
     """The probability of lasting longer than each of `times`, with pointwise confidence intervals.
 
@@ -50,6 +54,8 @@ def survival_band(
         The covariates of the distributions wanted.
     times : float or array
     confidence : float, default 0.95
+    state : label, optional
+        The state to describe, if the model has several.
 
     Returns
     -------
@@ -76,7 +82,7 @@ def survival_band(
     1          0.4    0.4    0.4
     2          0.1    0.1    0.1
     """
-    estimator, covariates, inner = _read(model, X, confidence)
+    estimator, covariates, inner = _read(model, X, confidence, state)
     fit, at = estimator._distribution_fit(), np.ravel(times)
     fit.distribution(None).sf(at)  # This raises for times that are not numbers.
     order = np.argsort(at)
@@ -88,7 +94,7 @@ def survival_band(
 
 @warn_once()
 def quantile_band(
-    model: Model, X: Rows = None, *, q: Column, confidence: float = 0.95
+    model: Model, X: Rows = None, *, q: Column, confidence: float = 0.95, state: Hashable = None
 ) -> pd.DataFrame:
     """The durations by which the proportions `q` have ended, with pointwise confidence intervals.
 
@@ -105,6 +111,8 @@ def quantile_band(
     q : float or array
         Probabilities in [0, 1].
     confidence : float, default 0.95
+    state : label, optional
+        The state to describe, if the model has several.
 
     Returns
     -------
@@ -130,7 +138,7 @@ def quantile_band(
     q
     0.99       3.0    2.9    3.1
     """
-    estimator, covariates, inner = _read(model, X, confidence)
+    estimator, covariates, inner = _read(model, X, confidence, state)
     fit, q = estimator._distribution_fit(), np.ravel(q)
     with np.errstate(all="ignore"):
         band = quantile_limits_of(fit, covariates, q[:, None], confidence)
@@ -139,7 +147,9 @@ def quantile_band(
 
 
 @warn_once()
-def mean_band(model: Model, X: Rows = None, *, confidence: float = 0.95) -> pd.DataFrame:
+def mean_band(
+    model: Model, X: Rows = None, *, confidence: float = 0.95, state: Hashable = None
+) -> pd.DataFrame:
     """The mean duration, with its confidence interval.
 
     The confidence limits use the fit's own covariance and degrees of freedom, and are symmetric on
@@ -152,6 +162,8 @@ def mean_band(model: Model, X: Rows = None, *, confidence: float = 0.95) -> pd.D
     X : DataFrame or array, optional
         The covariates of the distributions wanted.
     confidence : float, default 0.95
+    state : label, optional
+        The state to describe, if the model has several.
 
     Returns
     -------
@@ -175,13 +187,13 @@ def mean_band(model: Model, X: Rows = None, *, confidence: float = 0.95) -> pd.D
        estimate  lower  upper
     0       0.9    0.9    0.9
     """
-    estimator, covariates, inner = _read(model, X, confidence)
+    estimator, covariates, inner = _read(model, X, confidence, state)
     with np.errstate(all="ignore"):
         band = mean_limits_of(estimator._distribution_fit(), covariates, confidence)
     _warn(estimator, covariates, None)
     if not np.isfinite(band[0]).all():
         warn(
             "The fitted distribution has no mean, or the data do not reach far enough to give one. "
-            "Use quantile_band, or bootstrap distribution_.restricted_mean(horizon)."
+            "Use quantile_band, or average_prediction with a horizon."
         )
     return _table(X, inner, band, None)

@@ -8,12 +8,18 @@ import pandas as pd
 from sklearn_window._estimator.protocol import with_causes
 from sklearn_window._helpers.options import normal_quantile
 from sklearn_window._helpers.typing import Column, Model, Rows
-from sklearn_window._tools.models import unwrap
+from sklearn_window._tools.models import in_state, unwrap
 from sklearn_window.inference._bands import _table
 
 
 def incidence_band(
-    model: Model, X: Rows = None, *, times: Column, cause: Hashable, confidence: float = 0.95
+    model: Model,
+    X: Rows = None,
+    *,
+    times: Column,
+    cause: Hashable,
+    confidence: float = 0.95,
+    state: Hashable = None,
 ) -> pd.DataFrame:
     """The probability of having ended by one cause, with pointwise confidence intervals.
 
@@ -29,6 +35,8 @@ def incidence_band(
     cause : label
         One of `causes_`.
     confidence : float, default 0.95
+    state : label, optional
+        For a model of several states, the one that is left. `cause` is then the next state.
 
     Returns
     -------
@@ -53,7 +61,7 @@ def incidence_band(
     """
     normal_quantile(confidence)
     estimator, inner = unwrap(model, X)
-    estimator, at = with_causes(estimator), np.ravel(times)
+    estimator, at = with_causes(in_state(estimator, state)), np.ravel(times)
     band = estimator._incidence_limits(estimator._read_rows(inner), cause, at, confidence)
     estimator._warn_failed_checks()
     return _table(X, inner, band, pd.Index(at, name="time"))

@@ -32,7 +32,7 @@ from sklearn_window.plotting._seen import (
 
 def _naive_fit(estimator: FitsDistribution, sample: Sample) -> FitsDistribution | None:
     """The same family, fitted as if every row were whole."""
-    if not fits_family(estimator):
+    if not fits_family(estimator) or (sample.state is not None and hasattr(estimator, "states_")):
         return None
     rows, naive = sample.take(sample.middle > 0), copy.copy(estimator)
     whole = np.ones(len(rows), bool)

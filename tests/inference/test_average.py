@@ -11,7 +11,7 @@ from sklearn.preprocessing import StandardScaler
 import sklearn_window as sw
 from examples.benchmarks.averages import DESIGNS, TIME, renew, watch
 from sklearn_window._engine.clusters import Clusters
-from sklearn_window.inference import average_prediction
+from sklearn_window.inference import _averaging, average_prediction
 from tests.estimators import CLASSES, example, fitted
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn_window.ModelCheckWarning")
@@ -136,7 +136,7 @@ def test_a_few_rows_that_carry_the_average_warn():
         average_prediction(sw.WindowExponential(formula="x").fit(y), y)
 
 
-def test_refits_agree_with_the_linearized_variance():
+def test_refits_agree_with_the_linearized_variance(monkeypatch):
     y = sw.datasets.make_windows(
         sw.distributions.Exponential(np.exp(np.arange(40) % 2)),
         sw.distributions.Exponential(1),
@@ -151,8 +151,12 @@ def test_refits_agree_with_the_linearized_variance():
     found = average_prediction(both, y)
     assert_allclose(found.estimate, expected.estimate, rtol=0.01)
     assert_allclose(log_error(found), log_error(expected), rtol=0.1)
+    monkeypatch.setattr(_averaging, "DeltaMethod", type(None))  # As for a fit that lacks it.
+    refitted = average_prediction(both, y)
+    assert_allclose(refitted.estimate, found.estimate)
+    assert_allclose(log_error(refitted), log_error(found), rtol=0.1)
     with pytest.raises(ValueError, match="not the rows that it was fitted to"):
-        average_prediction(both, y[y.x == 1])
+        average_prediction(both, y[y.window < 30])
 
 
 @pytest.mark.filterwarnings("ignore::sklearn_window.DoubtfulFitWarning")  # The tables are tiny.
