@@ -219,6 +219,7 @@ def test_a_persons_age_in_the_table_warns_once_until_it_is_renamed():
     [
         (["years", "time"], None, "'time' tells how long"),
         (["months"], "log(months)", "'months' tells how long"),
+        (["half_years"], None, "'half_years' tells how long"),
         (["years", "cens"], None, "'cens' tells which intervals ended"),
         (["years", "status"], ".", "'status' tells which"),
     ],
@@ -226,6 +227,7 @@ def test_a_persons_age_in_the_table_warns_once_until_it_is_renamed():
 def test_the_outcome_among_the_covariates_warns_until_it_is_left_out(columns, formula, message):
     trial = load_gbsg2().rename(columns={"age": "years"})
     trial["months"] = (trial.time / 30.4).round(2)
+    trial["half_years"] = trial.time // 183
     trial["status"] = np.where(trial.cens, np.where(trial.index % 2, "died", "relapsed"), "alive")
     y = sw.intervals.from_durations(trial.time / 365, event=trial.cens)
     model = sw.WindowWeibull(alpha=0.01, formula=formula)

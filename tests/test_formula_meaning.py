@@ -114,6 +114,7 @@ def weibull(formula, frame=X):
         ("C(g, contr.treatment(base='urban'))", "C(g, Treatment(reference='urban'))"),
         ("`a` + log(`b`) + log(b) + Q('a') - a", "log(b)"),
         ("(a + b) ** 1 + (a + b + k) ** 2 - k:a - b:k", "a + b + k + a:b"),
+        ("I((k.astype(str) == '3') | (a > 2))", "I((k == 3) | (a > 2))"),
         ("I(flag & (a > 1))", "I(flag * (a > 1))"),
     ],
 )
@@ -137,6 +138,7 @@ def test_spellings_that_mean_the_same(formula, same):
         ("I(flag | a > 1)", "in parentheses", "I(flag | (a > 1))"),
         ("np.maximum(a, b, k)", "3 arguments, but it takes 2", "np.maximum(np.maximum(a, b), k)"),
         ("bs(a, knots=[4])", "between the bounds", "bs(a, knots=[2], upper_bound=5)"),
+        ("I(1 < a < 2)", "do not work row by row", "I((1 < a) & (a < 2))"),
         ("a + 'b'", "between backticks", None),
         ("a * 2", "holds a constant", None),
     ],
@@ -185,6 +187,7 @@ def test_a_dot_takes_numbered_columns_and_leaves_out_ours():
         "center(k / k.max())",
         "I(k * (k.iloc[0] >= 0))",
         "I(k.cummax())",
+        "I(k.where(a < 2.99).ffill())",
         "I(k.rank() > 100)",
         "I(k / k.size)",
         "I(g.astype('category').cat.codes)",

@@ -27,7 +27,7 @@ _MOST_LEVELS = 100
 class ColumnType(TypedDict):
     """What a fit remembers of one column."""
 
-    kind: str  # That of `column_type`, or "category" or "ordered category".
+    kind: str  # That of `column_type`, "category", "ordered category" or "whole numbers".
     levels: list[object] | None  # A category always has them.
     is_closed: bool  # Whether a value outside the levels is a mistake.
 
@@ -42,6 +42,8 @@ def kind_of(column: pd.Series) -> str:
 def learn_type(column: pd.Series, uses: set[Use]) -> ColumnType:
     kind, label = kind_of(column), f"Covariate {column.name!r}"
     is_closed = bool(uses & {"label", "value"})
+    if uses == {"parsed"} and column.dtype.kind in "iu":
+        kind = "whole numbers"
     if not (kind.endswith("category") or (kind == "text" and is_closed)):
         return ColumnType(kind=kind, levels=None, is_closed=False)
     given = column.astype("category").cat.categories.tolist()
@@ -62,7 +64,8 @@ def as_fitted(column: pd.Series, known: ColumnType, weight: Array | None) -> pd.
     """
     if known["levels"] is not None:
         return _with_levels(column, known, known["levels"], weight)
-    label, kind, numeric = f"Covariate {column.name!r}", known["kind"], ("numbers", "flags")
+    label, kind = f"Covariate {column.name!r}", known["kind"]
+    numeric = "numbers", "whole numbers", "flags"
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
     if kind_of(column) not in (numeric if kind in numeric else (kind,)):
@@ -71,6 +74,8 @@ def as_fitted(column: pd.Series, known: ColumnType, weight: Array | None) -> pd.
     if kind not in numeric:
         return column.copy()
     values = pd.Series(read_covariate(column, column.name), column.index, copy=True)
+    if kind == "whole numbers":  # As text, 3 is "3" and not "3.0".
+        return pd.Series([int(v) if v.is_integer() else v for v in values], column.index, object)
     if kind == "flags":
         remedy = "The fit had flags in this column. Use True or 1, and False or 0."
         refuse_rows(~values.isin((0, 1)).to_numpy(), column.index, label, column.array, remedy)

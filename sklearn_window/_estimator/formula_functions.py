@@ -1,6 +1,7 @@
 """The functions that a formula may call, and the evaluation of one of its expressions."""
 
 import ast
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, lru_cache, partial
 from itertools import count
@@ -21,9 +22,19 @@ State: TypeAlias = dict[str, Any]
 
 _BUILTINS = {"abs": abs, "bool": bool, "float": float, "int": int, "round": round, "str": str}
 _ONLY_TREATMENT = "Levels are contrasted with a reference. Name it as in C(x, Treatment('a'))"
+_ONE_FLAG = (
+    "Python's and, or, not, if, in and 0 < x < 1 do not work row by row. Use &, |, ~, np.where() "
+    "and .isin(), as in I((0 < x) & (x < 1))"
+)
 DEPENDS_ON_OTHER_ROWS = (
     "depends on the other rows, so it would change its meaning in a prediction. Use center() or "
     "scale(), which remember the fitted rows, or compute the column before the fit."
+)
+# Methods of pandas and NumPy that read neighbouring rows. They may change so few values that a trial
+# on some rows would notice only in some orders.
+_ACROSS_ROWS = re.compile(
+    r"(nan)?cum\w+|(arg)?sort\w*|[bf]fill|backfill|accumulate|diff|duplicated|ewm|expanding|"
+    r"factorize|interpolate|pct_change|rank|roll(ing)?|shift"
 )
 _FROM_R = {
     "factor": "Use C().",
@@ -213,6 +224,8 @@ class Expression:
                 f"The formula calls {name}() in {self.code!r}, which is not known. "
                 + _FROM_R.get(name, remedy)
             )
+        if _ACROSS_ROWS.fullmatch(getattr(call.func, "attr", "")):
+            raise ValueError(f"The formula's term {self.code!r} {DEPENDS_ON_OTHER_ROWS}")
         function = vars(np).get(name[3:]) if name.startswith("np.") else plain.get(name)
         if isinstance(function, np.ufunc) and len(call.args) > function.nin:
             raise ValueError(  # NumPy would take the next as the place for its result.
@@ -292,8 +305,9 @@ class Expression:
             with np.errstate(all="ignore"):  # The caller names the rows that are not finite.
                 return eval(compile(self._tree, "<formula>", "eval"), names)
         except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+            reason = _ONE_FLAG if "truth value" in str(error) else str(error).rstrip(".")
             raise ValueError(
-                f"The formula's term {self.code!r} cannot be computed. {str(error).rstrip('.')}."
+                f"The formula's term {self.code!r} cannot be computed. {reason}."
             ) from error
 
 

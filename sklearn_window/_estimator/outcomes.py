@@ -17,11 +17,14 @@ _UNEXPLAINED = 0.01**2
 # Any column may match a few rows, or a few distinct durations.
 _FEWEST_DURATIONS, _LOG_CHANCE = 5, np.log(1e-6)
 
+# So many groups whose durations do not overlap are no effect, but a function of the duration.
+_FEWEST_STEPS = 10
+
 
 def warn_outcomes(estimator: BaseEstimator, X: Covariates, rows: Array, sample: Sample) -> None:
     """`rows` marks the rows of `X` that are in `sample`."""
-    # A flag comes in with a whole frame. In a matrix it is rather a group in which nothing ends,
-    # on which the fit has its own advice.
+    # A flag or a log duration comes in with a whole frame. In a matrix it is rather a group in
+    # which nothing ends, or an exact effect, on which the fit has its own advice.
     is_frame = column_names(X) is not None
     times = [sample.duration]
     times += [sample.total] if sample.age.any() else []
@@ -33,7 +36,11 @@ def warn_outcomes(estimator: BaseEstimator, X: Covariates, rows: Array, sample: 
         is_numeric = column.dtype.kind in "biuf"
         values = column.to_numpy(float, na_value=np.nan) if is_numeric else pd.factorize(column)[0]
         values = values[rows]
-        if is_numeric and has_spread and any(_is_linear(values, each, margin) for each in times):
+        is_timed = is_numeric and has_spread
+        if is_timed and (
+            any(_is_linear(values, each, margin) for each in times)
+            or (is_frame and _is_monotone(values, sample.duration))
+        ):
             what = "how long each interval lasted"
         elif is_frame and _tells_apart(values, sample.ended):
             what = "which intervals ended"
@@ -52,6 +59,15 @@ def _is_linear(values: Array, centred_times: Array, margin: float) -> bool:
         centred = values - values.mean()
         explained = (centred @ centred_times) ** 2 / (centred @ centred)
     return bool(centred_times.any() and centred_times @ centred_times - explained < margin)
+
+
+def _is_monotone(values: Array, duration: Array) -> bool:
+    """Whether the values only rise or only fall with the duration, as its log or its months do."""
+    for rows in slice(100), slice(None):  # A few rows settle it for nearly every column.
+        own, times = values[rows], duration[rows]
+        if not any((np.diff(v[np.lexsort((v, times))]) >= 0).all() for v in (own, -own)):
+            return False
+    return min(len(pd.unique(values)), len(pd.unique(duration))) >= _FEWEST_STEPS
 
 
 def _tells_apart(values: Array, ended: Array) -> bool:

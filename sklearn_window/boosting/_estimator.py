@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from sklearn_window._engine.boosting.covariates import AVERAGE
+from sklearn_window._engine.boosting.covariates import AVERAGE, with_codes
 from sklearn_window._engine.boosting.fit import Options, fit_boosted, held_out
 from sklearn_window._engine.boosting.linear import Problem
 from sklearn_window._engine.boosting.result import BoostedFit, import_lightgbm
@@ -275,9 +275,13 @@ class WindowGradientBoosting(FamilyWrapper):
             )
         self._check_boost_shape(model)
         counts, rows = rows.counts(), joined(rows)
-        problem, rng = Problem(model, rows), make_generator(self.random_state)
         categories = find_categories(self, self.categorical_features, rows)
-        signs, clusters = monotonic_signs(self, self.monotonic_cst, categories), _clusters(rows)
+        signs = monotonic_signs(self, self.monotonic_cst, categories)
+        # Whatever is drawn at random, here or in LightGBM, is drawn by position. So the rows and
+        # the clusters are first put in an order that depends only on what they hold.
+        rows = replace(rows, X=with_codes(np.asarray(rows.X), categories))
+        order, clusters = np.lexsort((_marks(rows), rows.total)), _clusters(rows)
+        problem, rng = Problem(model, rows.take(order)), make_generator(self.random_state)
         rounds = range(check_count("max_iter", self.max_iter, 1, 1_000_000))
         with tqdm(rounds, disable=not self.verbose or self.verbose < 1, unit="round") as progress:
             options = Options(
@@ -289,9 +293,8 @@ class WindowGradientBoosting(FamilyWrapper):
                 categories,
                 most_bins(self, check_count("max_bins", self.max_bins, 2, 255), categories),
             )
-            self._result, history = fit_boosted(
-                problem, self._validation(rows, clusters, rng), clusters, options, rng
-            )
+            validation = self._validation(rows, clusters, rng)[order]
+            self._result, history = fit_boosted(problem, validation, clusters[order], options, rng)
         self.n_iter_, self.best_iter_, self.train_score_, self.validation_score_ = history
         self.counts_ = counts
 
@@ -314,8 +317,19 @@ class WindowGradientBoosting(FamilyWrapper):
             alone._review(rows)
 
 
+def _marks(sample: Sample) -> Array:
+    """A number that tells apart rows of equal length, whatever the covariates' origins."""
+    marks = np.zeros(len(sample))
+    covariates = [] if sample.X is None else sample.X.T
+    for j, column in enumerate([sample.kind * 1.0, sample.weight, *covariates]):
+        above = column - np.fmin.reduce(column)
+        # The factors are arbitrary, but no small multiples of them add up to zero.
+        marks += np.nan_to_num(above / (np.fmax.reduce(above) or 1), nan=-1) * (2 + np.sin(j + 1))
+    return marks
+
+
 def _clusters(sample: Sample) -> Array:
-    """Codes by cluster, which follow its durations and so not the order or names of the rows.
+    """Codes by cluster, which follow its durations and marks, and not its name or place.
 
     The pieces of an interval stay together. So do a resample's copies, which keep their labels.
     """
@@ -325,4 +339,4 @@ def _clusters(sample: Sample) -> Array:
     originals = pd.factorize(pd.Index(sample.labels[first]), use_na_sentinel=False)[0]
     codes = originals[codes] if count_codes(originals) > 0.5 * len(first) else codes
     sizes = np.bincount(codes, np.sqrt(sample.total)).astype(np.float32)
-    return np.argsort(np.argsort(sizes, kind="stable"))[codes]
+    return np.argsort(np.lexsort((np.bincount(codes, _marks(sample)), sizes)))[codes]

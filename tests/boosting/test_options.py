@@ -115,6 +115,17 @@ def test_no_label_or_origin_changes_a_prediction(formula):
     assert_allclose(one.predict(X), two.predict(other), rtol=1e-6)
 
 
+@pytest.mark.parametrize("window", [X.index, X.index // 3])
+def test_tied_durations_hold_out_the_same_rows_in_any_order(window):
+    y = sw.intervals.from_durations(np.ceil(2 * Y), event=X.z < 1).assign(window=window)
+    order, shifted = RNG.permutation(900), X.assign(x=X.x + 7)
+    options = {"early_stopping": True, "max_iter": 1000, "n_iter_no_change": 3}
+    one, other = boosted(X, y, **options), boosted(shifted.iloc[order], y.iloc[order], **options)
+    assert one.best_iter_
+    assert_allclose(one.validation_score_, other.validation_score_)
+    assert_allclose(one.predict(X), other.predict(shifted))
+
+
 def test_a_value_that_was_never_missing_counts_as_its_average():
     for origin in 0, -1.5, 10:
         shifted = X.assign(x=X.x + origin)

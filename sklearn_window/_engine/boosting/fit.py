@@ -6,12 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sklearn_window._engine.boosting.covariates import (
-    TreeBins,
-    TreeCategory,
-    learn_bins,
-    with_codes,
-)
+from sklearn_window._engine.boosting.covariates import TreeBins, TreeCategory, learn_bins
 from sklearn_window._engine.boosting.linear import Problem, Start, fit_linear
 from sklearn_window._engine.boosting.result import BoostedFit, import_lightgbm
 from sklearn_window._engine.families.objective import Objective
@@ -70,14 +65,15 @@ def _can_split(data: Any) -> bool:
 def fit_boosted(
     problem: Problem, validation: Array, clusters: Array, options: Options, rng: np.random.Generator
 ) -> tuple[BoostedFit, History]:
-    """The rows of `validation` only judge the trees. If none is kept, the start gets all rows."""
+    """The rows of `validation` only judge the trees. If none is kept, the start gets all rows.
+
+    The problem's covariates are those of `with_codes`.
+    """
 
     def linear(rows: Sample, clusters: Array) -> Start:
         own = replace(problem, sample=rows)
         return fit_linear(own, clusters, options.signs, options.categories, rng)
 
-    coded = with_codes(np.asarray(problem.sample.X), options.categories)
-    problem = replace(problem, sample=replace(problem.sample, X=coded))
     rows, kept = problem.sample.take(~validation), problem.sample.take(validation)
     try:
         start = linear(rows, clusters[~validation])

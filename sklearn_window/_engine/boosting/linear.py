@@ -66,8 +66,8 @@ def fit_linear(
     """Slopes keep to `signs`, where those are not zero. Levels are contrasted with the largest."""
     rows, X = problem.sample, np.asarray(problem.sample.X)
     low, high = np.nan_to_num(np.fmin.reduce(X)), np.nan_to_num(np.fmax.reduce(X))
-    if len(rows) > _MOST_ROWS:  # By rank, so that the order of the rows does not matter.
-        chosen = np.argsort(rows.total)[rng.choice(len(rows), _MOST_ROWS, replace=False)]
+    if len(rows) > _MOST_ROWS:
+        chosen = rng.choice(len(rows), _MOST_ROWS, replace=False)
         rows, clusters = rows.take(chosen), clusters[chosen]
     pairs, names = [], list(problem.model.effects.names)
     for each in categories:
@@ -86,7 +86,7 @@ def fit_linear(
     ranks = np.unique(clusters, return_inverse=True)[1]
     size = min(rows.ended.sum(), ranks.max() + 1)
     if not problem.model.effects.alpha and size < _ENOUGH * np.sum(low < high):
-        folds = (ranks if ranks.any() else np.argsort(np.argsort(rows.total))) % _FOLDS
+        folds = (ranks if ranks.any() else np.arange(len(rows))) % _FOLDS
         alpha = _choose_ridge(problem, folds, inner, signs, alpha)
     if alpha < np.inf:
         inner = np.where(_slope_goes_on(problem, inner, low, high, alpha), [low, high], inner)
