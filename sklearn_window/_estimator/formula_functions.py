@@ -30,8 +30,8 @@ DEPENDS_ON_OTHER_ROWS = (
     "depends on the other rows, so it would change its meaning in a prediction. Use center() or "
     "scale(), which remember the fitted rows, or compute the column before the fit."
 )
-# Methods of pandas and NumPy that read neighbouring rows. They may change so few values that a trial
-# on some rows would notice only in some orders.
+# Methods of pandas and NumPy that read neighbouring rows. They may change so few values that a
+# trial on some rows would notice only in some orders.
 _ACROSS_ROWS = re.compile(
     r"(nan)?cum\w+|(arg)?sort\w*|[bf]fill|backfill|accumulate|diff|duplicated|ewm|expanding|"
     r"factorize|interpolate|pct_change|rank|roll(ing)?|shift"

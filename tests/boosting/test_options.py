@@ -120,6 +120,7 @@ def test_tied_durations_hold_out_the_same_rows_in_any_order(window):
     y = sw.intervals.from_durations(np.ceil(2 * Y), event=X.z < 1).assign(window=window)
     order, shifted = RNG.permutation(900), X.assign(x=X.x + 7)
     options = {"early_stopping": True, "max_iter": 1000, "n_iter_no_change": 3}
+    options["family"] = sw.WindowWeibull(resolution=1)
     one, other = boosted(X, y, **options), boosted(shifted.iloc[order], y.iloc[order], **options)
     assert one.best_iter_
     assert_allclose(one.validation_score_, other.validation_score_)
