@@ -20,12 +20,19 @@ def as_delayed(sample: Sample, period: float | None) -> Sample:
     In frames such a row was seen on at least one frame beyond its age.
     """
     shift = (period or 0.0) * (sample.running & ~sample.ageless)
+    return replace(entering_later(sample, shift), running=sample.ageless)
+
+
+def entering_later(sample: Sample, shift: Array) -> Sample:
+    """The same rows, with `shift` moved to the age from the duration and all that bounds it."""
+    lower, upper = sample.truncation_lower, sample.truncation_upper
     return replace(
         sample,
-        running=sample.ageless,
         age=sample.age + shift,
         duration=sample.duration - shift,
         upper=None if sample.upper is None else sample.upper - shift,
+        truncation_lower=None if lower is None else np.maximum(lower - shift, 0.0) * (lower > 0),
+        truncation_upper=None if upper is None else upper - shift,
     )
 
 

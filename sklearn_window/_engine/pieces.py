@@ -17,7 +17,8 @@ def joined(sample: Sample) -> Sample:
         if column is not None:
             ordered = column[order].reshape(len(order), -1)
             goes_on[1:] &= np.isclose(ordered[1:], ordered[:-1], 0, 0, equal_nan=True).all(axis=1)
-    goes_on &= ~sample.banded[order]
+    lower, upper = sample.bounds
+    goes_on &= ~(sample.banded | (lower > 0) | (upper < np.inf))[order]
     if sample.recall_sd is not None:
         goes_on &= sample.recall_sd[order] == 0
     first, last = order[~goes_on], order[~np.roll(goes_on, -1)]

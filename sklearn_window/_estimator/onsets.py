@@ -5,6 +5,7 @@ from numbers import Real
 
 import numpy as np
 
+from sklearn_window._engine.families.listing import Listing
 from sklearn_window._engine.families.onsets import Onsets
 from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.sample import Sample
@@ -61,5 +62,11 @@ def for_estimation(sampling: SamplingModel, sample: Sample, intervals: str) -> S
         "onset_trend='estimate' counts every onset in a window. Use onset_trend='any' or a number."
     )
     refuse(sample, late, "age", sampling.recorded(sample).age, remedy)
+    if (listing := Listing.of(sample, sampling.period)) is None:
+        raise ValueError(
+            "onset_trend='estimate' needs to know which intervals would have been listed at any "
+            "onset. So truncation_lower must be the same in all rows, and truncation_upper too, "
+            "unless it is the time left in the window. Use onset_trend='any' or a number."
+        )
     unit = float(np.median(edges["window_stop"] - edges["window_start"]))
-    return replace(sampling, onsets=sampling.onsets._replace(unit=unit))
+    return replace(sampling, onsets=sampling.onsets._replace(unit=unit), listing=listing)

@@ -40,11 +40,11 @@ from sklearn_window._engine.tail.thresholds import (
     threshold_at,
     warn_uneven_threshold,
 )
-from sklearn_window._estimator.checks import main_variables
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.duration import DurationEstimator
 from sklearn_window._estimator.family import read_effects
 from sklearn_window._estimator.onsets import rows_with_likelihood
+from sklearn_window._estimator.variables import main_variables
 from sklearn_window._estimator.wald import WaldSummary, label_covariance, wald_table
 from sklearn_window._helpers.options import check_choice, check_number
 from sklearn_window._helpers.rounding import count_steps, rounding_tolerance

@@ -4,7 +4,8 @@ An interval begins anywhere between two frames. With A(k) the area under the sur
 (k - 1) h to k h, it covers k frames or more with probability A(k) / h. So A(k) takes the place of
 the survival, and A(k) - A(k + 1) that of the density. A run that starts in the window is seen only
 if it covers a frame, unless the table keeps zeros. A running row of unknown age has k frames or
-more left with probability R((k - 1) h). Both ends of an interval-censored count are included.
+more left with probability R((k - 1) h). Both ends of an interval-censored count are included, and
+so are the truncation bounds, which apply to the count.
 """
 
 from collections.abc import Iterator
@@ -12,9 +13,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sklearn_window._engine.coarse import entering_later
+from sklearn_window._engine.families.listing import whole_frames
 from sklearn_window._engine.families.onsets import STATIONARY, Onsets
-from sklearn_window._engine.families.rows import Entry, Exit, Parts, RowGroup
-from sklearn_window._engine.families.sampling import SamplingModel, Violation
+from sklearn_window._engine.families.rows import Columns, Entry, Exit, Parts, RowGroup
+from sklearn_window._engine.families.sampling import SamplingModel, Violation, draw_between
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.rounding import count_steps
 from sklearn_window._helpers.typing import Array
@@ -73,14 +76,9 @@ class Frames(SamplingModel):
             return sample
         (order, goes_on), continued = sample.pieces(), np.zeros(len(sample))
         continued[np.roll(order, 1)[goes_on & late[order]]] = step
-        shift = step * late
-        return replace(
-            sample,
-            age=sample.age + shift,
-            duration=sample.duration - shift + continued,
-            upper=None if sample.upper is None else sample.upper - shift,
-            follow_up=self.follow_up(sample) - shift + continued,
-        )
+        rows = entering_later(sample, step * late)
+        follow_up = self.follow_up(sample) - step * late + continued
+        return replace(rows, duration=rows.duration + continued, follow_up=follow_up)
 
     def _entries(self, sample: Sample) -> Array:
         entries = super()._entries(sample)
@@ -90,12 +88,11 @@ class Frames(SamplingModel):
     def _parts(self, sample: Sample) -> Parts:
         if self.onsets.unrestricted:  # A running row, too, was seen on at least one more frame.
             shift = self.period * sample.running
-            upper = None if sample.upper is None else sample.upper - shift
-            duration = sample.duration - shift
             follow_up = self.follow_up(sample) - shift
-            sample = replace(
-                sample, age=sample.age + shift, duration=duration, upper=upper, follow_up=follow_up
-            )
+            sample = replace(entering_later(sample, shift), follow_up=follow_up)
+        if sample.has_bounds:
+            lower, upper = whole_frames(*sample.bounds, self.period)
+            sample = replace(sample, truncation_lower=lower, truncation_upper=upper)
         for formula, rows, columns in super()._parts(sample):
             for name in columns.keys() & {"total", "upper", "age"}:
                 if name == "age" or formula.exit != Exit.RECALLED:
@@ -104,9 +101,9 @@ class Frames(SamplingModel):
                 columns["moved"] = self.period * (_is_late(sample) | sample.running)[rows]
             yield formula, rows, columns
 
-    def _onset_columns(self, sample: Sample, rows: Array) -> dict[str, Array]:
+    def onset_columns(self, sample: Sample, rows: Array | slice) -> Columns:
         """An interval that begins after the last frame is not seen."""
-        columns = super()._onset_columns(sample, rows)
+        columns = super().onset_columns(sample, rows)
         columns["length"] -= self.period
         return columns | {"keeps_zero": _marked(sample.keeps_zero, sample)[rows]}
 
@@ -143,6 +140,9 @@ class Frames(SamplingModel):
             return curves.area_beyond(np.log(before))
         return curves.area(before, group.columns.get("upper", group.total))
 
+    def _within_bounds(self, listed: RowGroup, curves: Curves) -> Term:
+        return self._outcome(listed, curves)
+
     def _reaching(self, curves: Curves, age: Array) -> Term:
         return self._area(curves, age / self.period)
 
@@ -161,31 +161,33 @@ class Frames(SamplingModel):
             return self._one_period(curves)
         return self._first_frame(curves)
 
-    def _onset_rate(self, group: RowGroup, curves: Curves) -> Term:
-        return super()._onset_rate(group, curves) + self._one_period(curves)
-
-    def _started_mass(self, group: RowGroup, curves: Curves) -> Term:
+    def _lasting(self, curves: Curves, least: float, columns: Columns) -> Term:
+        if least:
+            return super()._lasting(curves, least, columns) - self._one_period(curves)
         seen = self._first_frame(curves) - self._one_period(curves)
-        return super()._started_mass(group, curves) + seen * (1.0 - group.columns["keeps_zero"])
+        return seen * (1.0 - columns["keeps_zero"])
 
     def draw(self, dist: Distribution, sample: Sample, rng: np.random.Generator) -> Sample:
         period, age, duration = self.period, sample.age.copy(), np.empty(len(sample))
+        lower, upper = whole_frames(*sample.bounds, period)
         prevalent = sample.running & (not self.onsets.unrestricted)
         rows = np.flatnonzero(prevalent)
-        drawn_age, left = self.onsets.draw_running(dist[rows], len(rows), rng)
+        drawn_age, left = self._draw_running(dist[rows], lower[rows] - period, upper[rows], rng)
         age[rows] = np.where(sample.ageless[rows], np.nan, period * np.floor(drawn_age / period))
         duration[rows] = period * np.ceil(left / period)
         entered = np.rint(np.nan_to_num(age) / period)
         keeps_zero = _marked(sample.keeps_zero, sample)
-        least = np.maximum(entered + sample.running, ~keeps_zero)
+        least = entered + np.maximum(sample.running, np.rint(lower / period))
+        least, most = np.maximum(least, ~keeps_zero), entered + np.rint(upper / period)
         rows = np.flatnonzero(~prevalent)
         while len(rows):  # An interval begins anywhere between two frames.
-            whole = dist[rows].rvs(len(rows), rng, age=(least[rows] - 1) * period)
+            low, high = (least[rows] - 1) * period, (most[rows] + 1) * period
+            whole = draw_between(dist[rows], low, high, rng)
             frames = np.floor(
                 (whole + self.onsets.draw_times(np.full(len(rows), period), rng)) / period
             )
             duration[rows] = period * (frames - entered[rows])
-            rows = rows[frames < least[rows]]
+            rows = rows[(frames < least[rows]) | (frames > most[rows])]
         return replace(sample, age=age, duration=duration)
 
     def is_cut(self, dist: Distribution, drawn: Sample, follow_up: Array) -> Array:

@@ -1,7 +1,7 @@
 """Durations that were reported with a log-normal error: the column `recall_sd`.
 
 The likelihood of a report is that of the true duration times the density of the error, integrated
-over the true durations that would have been seen to end.
+over the true durations that would have been seen to end, and listed.
 """
 
 from collections.abc import Callable
@@ -35,12 +35,16 @@ def recalled(
         z = np.log(reported[slots] / true) / sd[slots]
         return exact(rows, own) - (z * z / 2 + np.log(np.sqrt(2 * np.pi) * (sd * reported)[slots]))
 
-    high = np.minimum(reported * np.exp(_REACH * sd), follow_up + moved - (period or 0.0) / 2)
-    low = np.minimum(reported, high) * np.exp(-_REACH * sd)
+    half = (period or 0.0) / 2
+    least = group.columns.get("least", 0.0) + moved - half
+    most = np.minimum(follow_up - half, group.columns.get("most", np.inf) + half) + moved
+    high = np.minimum(np.maximum(reported, least) * np.exp(_REACH * sd), most)
+    low = np.maximum(np.minimum(reported, high) * np.exp(-_REACH * sd), least)
     if period is None:
         return curves.integral(joint, low, high - low)
     counts = np.maximum(np.floor(low / period), 1) + np.arange(_SUMMED)[:, None]
-    possible, slots = (counts + 0.5) * period < follow_up + moved, np.tile(range(len(sd)), _SUMMED)
+    possible = (least < counts * period) & (counts * period < most)
+    slots = np.tile(range(len(sd)), _SUMMED)
     summed = log_sum(joint(curves.take(slots), counts.ravel() * period, slots), 1.0 * possible)[0]
     low = (counts[-1] + 0.5) * period
     rest = curves.integral(joint, low, np.maximum(high - low, 0.0)) - np.log(period)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from enum import IntEnum
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,8 @@ class Exit(IntEnum):
     RECALLED = 3  # Reported with an error.
 
 
+Columns = dict[str, Array]
+
 _ROW_TYPES = [(entry, exit) for entry in Entry for exit in Exit]
 # Rows are sorted to find the equal ones only if a sample of this many shows a fifth of them tied.
 _PROBED, _MOSTLY_DISTINCT = 512, 0.8
@@ -48,9 +51,7 @@ class RowType(NamedTuple):
 class RowGroup:
     """`columns` holds what the formula needs of each slot, and `rows` a row that it stands for."""
 
-    def __init__(
-        self, formula: RowType, columns: dict[str, Array], rows: Array, first: int = 0
-    ) -> None:
+    def __init__(self, formula: RowType, columns: Columns, rows: Array, first: int = 0) -> None:
         self.formula, (self.entry, self.exit, self.cause) = formula, formula
         self.columns, self.rows, self.slots = columns, rows, slice(first, first + len(rows))
         self.total = columns["total"]
@@ -67,8 +68,30 @@ class RowGroup:
         formula = self.formula._replace(exit=Exit.ENDED)
         return RowGroup(formula, columns | {"total": total}, self.rows[slots])
 
+    @property
+    def is_truncated(self) -> bool:
+        """Whether it has the column `least` or `most`, which bound a duration without its age."""
+        return "least" in self.columns or "most" in self.columns
 
-Parts = Iterator[tuple[RowType, Array, dict[str, Array]]]
+    @cached_property
+    def listed(self) -> "RowGroup":
+        """The slots, if no more were known of them than that they lie within their bounds."""
+        entry = Entry.AGELESS if self.entry == Entry.RUNNING else self.entry
+        age = self.columns["age"] if entry == Entry.DELAYED else np.zeros(len(self.rows))
+        columns = {"total": age + self.columns.get("least", 0.0), "age": age}
+        if "most" not in self.columns:
+            return RowGroup(RowType(entry, Exit.CENSORED, -1), columns, self.rows)
+        columns["upper"] = age + self.columns["most"]
+        return RowGroup(RowType(entry, Exit.BAND, -1), columns, self.rows)
+
+    @cached_property
+    def one_if_alike(self) -> "RowGroup":
+        """The first slot if all are alike, and else all of them."""
+        alike = all((values == values[0]).all() for values in self.columns.values())
+        return self.take(np.arange(1)) if alike else self
+
+
+Parts = Iterator[tuple[RowType, Array, Columns]]
 
 
 class GroupedRows:
@@ -119,6 +142,19 @@ def by_formula(entry: Array, exit: Array, cause: Array | None) -> Iterator[tuple
         if np.count_nonzero(chosen := code == value):
             own, rest = divmod(value, len(_ROW_TYPES))
             yield RowType(*_ROW_TYPES[rest], own - 1), chosen.nonzero()[0]
+
+
+def by_bounds(sample: Sample, rows: Array) -> Iterator[tuple[Array, Columns]]:
+    """These rows, by which truncation bounds they have, with those as columns."""
+    if not sample.has_bounds:
+        yield rows, {}
+        return
+    lower, upper = (bound[rows] for bound in sample.bounds)
+    for has_lower, has_upper in product((False, True), repeat=2):
+        chosen = ((lower > 0) == has_lower) & ((upper < np.inf) == has_upper)
+        if chosen.any():
+            least = {"least": lower[chosen]} if has_lower else {}
+            yield rows[chosen], least | ({"most": upper[chosen]} if has_upper else {})
 
 
 def _equal_rows(columns: list[Array], X: Array | None, rows: Array) -> tuple[Array, Array] | None:

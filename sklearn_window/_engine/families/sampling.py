@@ -8,25 +8,33 @@ survival S, mean m, residual survival R, age a and total t = a + duration:
     running, age known    f(t)         S(t)         S(t) - S(T)      all over m
     running, age unknown  S(t) / m     R(t)         R(t) - R(T)
 
+A row that is listed only if its duration lies between l and u is divided by something else: by
+S(a + l) - S(a + u) in the place of S(a), and by m (R(l) - R(u)) in the place of m. That is the
+numerator of a row that is interval-censored between those bounds, whatever its cause.
+
 `discrete.Frames` replaces these formulas for counts of frames, and `onsets.Onsets` changes the
 running rows' when onsets were not stationary.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.special import expit
 
+from sklearn_window._engine.families.listing import Listing
 from sklearn_window._engine.families.onsets import STATIONARY, Onsets
 from sklearn_window._engine.families.recall import recalled
 from sklearn_window._engine.families.rows import (
+    Columns,
     Entry,
     Exit,
     GroupedRows,
     Parts,
     RowGroup,
     RowType,
+    by_bounds,
     by_formula,
 )
 from sklearn_window._engine.sample import Sample
@@ -34,6 +42,9 @@ from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Distribution
 from sklearn_window.distributions._curves import Curves, FittedCurves
 from sklearn_window.distributions._terms import Term, log_add
+
+# Running rows are drawn until they lie within their bounds: at most so many at once, and in all.
+_BATCH, _MOST_DRAWS = 20_000, 5_000_000
 
 
 class Violation(NamedTuple):
@@ -62,6 +73,7 @@ class SamplingModel:
 
     onsets: Onsets = STATIONARY
     period: float | None = None  # The time between frames, if durations are counts of them.
+    listing: Listing = field(default=Listing(), kw_only=True)  # Only `masses` needs it.
 
     # Which rows are admissible.
 
@@ -88,6 +100,10 @@ class SamplingModel:
         """How long each row could have been watched; NaN if the table does not say."""
         if sample.follow_up is not None:
             return sample.follow_up
+        limit = sample.bounds[1] + (self.period or 0.0)  # Such a row is never cut.
+        return np.where(limit < np.inf, limit, self._time_watched(sample))
+
+    def _time_watched(self, sample: Sample) -> Array:
         unknown = np.inf if sample.ended.all() else np.nan
         if sample.start is None or sample.window_stop is None:
             return np.where(sample.ended, unknown, sample.duration)
@@ -100,7 +116,7 @@ class SamplingModel:
 
     def needs_mean(self, sample: Sample) -> Array:
         """The rows whose likelihood is defined only if the mean is finite."""
-        return sample.running & (self.onsets == STATIONARY)
+        return sample.running & (self.onsets == STATIONARY) & (sample.bounds[1] == np.inf)
 
     # Its own parameters, which are estimated along with the duration model's.
 
@@ -150,39 +166,47 @@ class SamplingModel:
             exits[sample.banded] = Exit.BAND
         if sample.recall_sd is not None:
             exits[sample.recall_sd > 0] = Exit.RECALLED
-        for formula, rows in by_formula(self._entries(sample), exits, sample.cause):
-            columns = {"total": sample.duration[rows]}
-            if formula.exit == Exit.BAND and sample.upper is not None:
-                columns["upper"] = sample.upper[rows]
-            if formula.entry in (Entry.DELAYED, Entry.RUNNING):
-                age = sample.age[rows]
-                columns = {name: values + age for name, values in columns.items()}
-                plain = self.onsets == STATIONARY and formula.exit != Exit.RECALLED
-                if formula.entry == Entry.DELAYED or not plain:
-                    columns["age"] = age
-            if formula.exit == Exit.RECALLED and sample.recall_sd is not None:
-                columns["recall_sd"] = sample.recall_sd[rows]
-                columns["follow_up"] = self.follow_up(sample)[rows]
-            if self.onsets.estimated and formula.entry != Entry.DELAYED:
-                columns |= self._onset_columns(sample, rows)
-            yield formula, rows, columns
+        for formula, alike in by_formula(self._entries(sample), exits, sample.cause):
+            for rows, bounds in by_bounds(sample, alike):
+                yield formula, rows, self._columns(formula, sample, rows) | bounds
 
-    def _onset_columns(self, sample: Sample, rows: Array) -> dict[str, Array]:
+    def _columns(self, formula: RowType, sample: Sample, rows: Array) -> Columns:
+        columns = {"total": sample.duration[rows]}
+        if formula.exit == Exit.BAND and sample.upper is not None:
+            columns["upper"] = sample.upper[rows]
+        if formula.entry in (Entry.DELAYED, Entry.RUNNING):
+            age = sample.age[rows]
+            columns = {name: values + age for name, values in columns.items()}
+            plain = self.onsets == STATIONARY and formula.exit != Exit.RECALLED
+            if formula.entry == Entry.DELAYED or not plain:
+                columns["age"] = age
+        if formula.exit == Exit.RECALLED and sample.recall_sd is not None:
+            columns["recall_sd"] = sample.recall_sd[rows]
+            columns["follow_up"] = self.follow_up(sample)[rows]
+        if self.onsets.estimated and formula.entry != Entry.DELAYED:
+            columns |= self.onset_columns(sample, rows)
+        return columns
+
+    def onset_columns(self, sample: Sample, rows: Array | slice) -> Columns:
         """When each row began within its window, and for how long onsets could be seen there."""
         start, opens, closes = sample.start, sample.window_start, sample.window_stop
         assert start is not None and opens is not None and closes is not None
         return {"onset": (start - opens)[rows], "length": (closes - opens)[rows]}
 
     def log_likelihood(self, group: RowGroup, curves: Curves) -> Term:
-        """Of each of a group's slots: the table at the top of this module."""
+        """Of each of a group's slots: the table at the top of this module.
+
+        If the trend is estimated, a row's onset and whether it is running are outcomes too.
+        """
         term = self._outcome(group, curves)
-        if (divisor := self._divisor(group, curves)) is not None:
-            term -= divisor
         if group.entry == Entry.RUNNING and "age" in group.columns:
             term += self.onsets.log_rate(curves, -group.columns["age"])
-        if self.onsets.estimated and group.entry != Entry.DELAYED:
-            term += self._onset_term(group, curves)
-        return term
+        if not self.onsets.estimated or group.entry == Entry.DELAYED:
+            divisor = self._divisor(group, curves)
+            return term if divisor is None else term - divisor
+        if group.entry not in (Entry.RUNNING, Entry.AGELESS):
+            term += self.onsets.log_rate(curves, group.columns["onset"])
+        return term - log_add(self.masses(curves, group.columns))
 
     def _outcome(self, group: RowGroup, curves: Curves) -> Term:
         """The numerator. That of a running row of unknown age is still to be divided by m."""
@@ -207,11 +231,26 @@ class SamplingModel:
 
     def _divisor(self, group: RowGroup, curves: Curves) -> Term | None:
         """How readily such a row comes into view; None if every such interval does."""
+        if group.is_truncated:
+            listed = group.listed if curves.by_row else group.listed.one_if_alike
+            return self._within_bounds(listed, curves)
+        return self._in_view(group, curves)
+
+    def _in_view(self, group: RowGroup, curves: Curves) -> Term | None:
         if group.entry == Entry.DELAYED:
             return self._reaching(curves, group.columns["age"])
         if group.entry in (Entry.RUNNING, Entry.AGELESS):
             return self.onsets.prevalent(curves).mean
         return self._seen(group, curves)
+
+    def _within_bounds(self, listed: RowGroup, curves: Curves) -> Term:
+        """Both bounds are inclusive, which matters to a distribution of whole numbers."""
+        if listed.entry == Entry.STARTED and not listed.total.any():
+            beyond = curves.survival(np.log(listed.columns["upper"]))
+            return log_add([Term(np.zeros(1)), beyond], [1, -1])
+        if not curves.continuous:
+            listed = _with_whole_bounds(listed)
+        return self._outcome(listed, curves)
 
     def _reaching(self, curves: Curves, age: Array) -> Term:
         return curves.survival(np.log(age))
@@ -219,21 +258,53 @@ class SamplingModel:
     def _seen(self, group: RowGroup, curves: Curves) -> Term | None:
         return None
 
-    def _onset_rate(self, group: RowGroup, curves: Curves) -> Term:
-        return self.onsets.log_rate(curves, group.columns["onset"])
+    def masses(self, curves: Curves, columns: Columns) -> tuple[Term, Term]:
+        """The logs of the numbers of running and of started rows that a window is expected to list.
 
-    def _started_mass(self, group: RowGroup, curves: Curves) -> Term:
-        """The log of the expected number of started rows, at a rate of one onset at the opening."""
-        return self.onsets.log_total(curves, group.columns["length"])
+        The rate of onsets is 1 at the opening, and `columns` are those of `onset_columns`. An
+        interval that begins at s in a window of length L is listed with the probability
+        S(l) - S(u), where u may be L - s. From L - l on, the close cuts it too short.
+        """
+        listing, length, step = self.listing, columns["length"], self.period or 0.0
+        least, prevalent = max(listing.least - step, 0.0), self.onsets.prevalent(curves)
+        if listing.ended_only or listing.most < np.inf:
+            most = length if listing.ended_only else np.full(len(length), listing.most)
+            running = prevalent.shared(lambda own, at: own.area(least + 0 * at, at), most, False)
+        elif least:
+            running = prevalent.area_beyond(np.full(curves.n_cells, np.log(least)))
+        else:
+            running = prevalent.mean
+        share = self._lasting(curves, listing.least, columns)
+        if listing.most < np.inf:
+            share = log_add([share, self._lasting(curves, listing.most + step, columns)], [1, -1])
+        started = share + self.onsets.log_total(curves, length - least * (not listing.followed))
+        if not listing.ended_only:
+            return running, started
 
-    def _onset_term(self, group: RowGroup, curves: Curves) -> Term:
-        """The log probability of being a running row, or of starting when the row did."""
-        running, started = self.onsets.prevalent(curves).mean, self._started_mass(group, curves)
-        if group.entry in (Entry.RUNNING, Entry.AGELESS):
-            return running - log_add([running, started])
-        onset = self._onset_rate(group, curves)
-        onset -= self.onsets.log_total(curves, group.columns["length"])
-        return onset + started - log_add([running, started])
+        def outlasting(shared: Curves, lengths: Array) -> Term:
+            def at_age(own: Curves, age: Array, cells: Array) -> Term:
+                return own.survival(np.log(age)) + self.onsets.log_rate(own, lengths[cells] - age)
+
+            return shared.integral(at_age, np.full(len(lengths), least), lengths - least)
+
+        return running, log_add([started, curves.shared(outlasting, length, False)], [1, -1])
+
+    def _lasting(self, curves: Curves, least: float, columns: Columns) -> Term:
+        """The log probability that an interval which starts in view is recorded as so long."""
+        if not least:
+            return Term(np.zeros(1))
+        return self._reaching(curves, np.full(curves.n_cells, least))
+
+    def log_listed(self, curves: Curves, sample: Sample) -> Term:
+        """The log probability that a row lies within its bounds, given how it came into view."""
+        term = Term(np.zeros(len(sample)))
+        for group in self.grouped(sample, collapse=False).groups if sample.has_bounds else ():
+            if group.is_truncated:
+                own, where = curves.take(group.rows), np.zeros(len(sample), bool)
+                listed, seen = self._within_bounds(group.listed, own), self._in_view(group, own)
+                where[group.rows] = True
+                term = term.replaced(where, listed if seen is None else listed - seen)
+        return term
 
     def time_left(self, curves: Curves, time: Array) -> Array:
         """The log probability that a running row of unknown age goes on for longer."""
@@ -267,37 +338,85 @@ class SamplingModel:
         if not self.onsets.estimated:
             return sample
         assert sample.window_start is not None and sample.window_stop is not None
-        rows, curves = np.arange(len(sample)), FittedCurves(dist)
-        columns = {"total": sample.duration, **self._onset_columns(sample, rows)}
-        group = RowGroup(RowType(Entry.RUNNING, Exit.ENDED, -1), columns, rows)
+        listing, period = Listing.of(sample, self.period), self.period or 0.0
+        assert listing is not None
+        columns = self.onset_columns(sample, slice(None))
         with np.errstate(all="ignore"):
-            running = rng.uniform(size=len(rows)) < np.exp(self._onset_term(group, curves).value)
-        onset = self.onsets.draw_times(columns["length"], rng)
-        if self.period:
-            onset = self.period * np.ceil(onset / self.period)
+            masses = replace(self, listing=listing).masses(FittedCurves(dist), columns)
+        running = rng.uniform(size=len(sample)) < expit(masses[0].value - masses[1].value)
+        onset = self._draw_listed_onsets(dist, listing, columns, rng)
         delayed = (sample.age > 0) & ~sample.running
         start = sample.window_start + onset * ~running
-        age = np.where(running, rng.choice(sample.age[sample.running], len(rows)), 0.0)
+        age = np.where(running, rng.choice(sample.age[sample.running], len(sample)), 0.0)
+        room, upper = sample.window_stop - start, sample.truncation_upper
+        if listing.ended_only:
+            upper = np.where(delayed, sample.bounds[1], room - period)
         return replace(
             sample,
             running=running & ~delayed,
             start=np.where(delayed, np.asarray(sample.start), start),
             age=np.where(delayed, sample.age, age),
-            follow_up=np.where(delayed, self.follow_up(sample), sample.window_stop - start),
+            follow_up=np.where(
+                delayed, self.follow_up(sample), np.inf if listing.followed else room
+            ),
+            truncation_upper=upper,
         )
+
+    def _draw_listed_onsets(
+        self, dist: Distribution, listing: Listing, columns: Columns, rng: np.random.Generator
+    ) -> Array:
+        """Those of started rows, in frames up to the next one."""
+        period, length = self.period or 0.0, columns["length"]
+        least, rows = max(listing.least - period, 0.0), np.arange(len(length))
+        fewest = np.maximum(listing.least, period * np.logical_not(columns.get("keeps_zero")))
+
+        def recorded(times: Array) -> Array:
+            return period * np.ceil(times / period) if period else times
+
+        onset, latest = np.empty(len(length)), length - least * (not listing.followed)
+        while len(rows):  # An onset is drawn again if its interval would not have been listed.
+            onset[rows] = self.onsets.draw_times(latest[rows], rng)
+            if not listing.ended_only:
+                break
+            end = onset[rows] + draw_between(dist[rows], least, length[rows], rng)
+            short = recorded(end) - recorded(onset[rows]) < (fewest + 0 * length)[rows] - period / 2
+            rows = rows[short | (end > length[rows])]
+        return recorded(onset)
 
     def draw(self, dist: Distribution, sample: Sample, rng: np.random.Generator) -> Sample:
         """The rows with new ages and uncensored durations, given how each came into view."""
-        age, duration = sample.age.copy(), np.empty(len(sample))
+        age, duration, (lower, upper) = sample.age.copy(), np.empty(len(sample)), sample.bounds
         prevalent = sample.running & (not self.onsets.unrestricted)
         rows = np.flatnonzero(prevalent)
-        drawn_age, duration[rows] = self.onsets.draw_running(dist[rows], len(rows), rng)
+        drawn_age, duration[rows] = self._draw_running(dist[rows], lower[rows], upper[rows], rng)
         age[rows] = np.where(sample.ageless[rows], np.nan, drawn_age)
         rows = np.flatnonzero(~prevalent)
-        entered = np.nan_to_num(age[rows])
-        reached = np.where(entered > 0, entered, -1.0)
-        duration[rows] = dist[rows].rvs(len(rows), rng, age=reached) - entered
+        entered, lower, upper = np.nan_to_num(age[rows]), lower[rows], upper[rows]
+        # A step of the survival may lie on a lower bound, and is then within it.
+        passed = np.where(lower > 0, (entered + lower) * (1 - 1e-6), np.where(entered, entered, -1))
+        whole = draw_between(dist[rows], passed, entered + upper, rng)
+        duration[rows] = np.clip(whole - entered, lower, upper)
         return replace(sample, age=age, duration=duration)
+
+    def _draw_running(
+        self, dist: Distribution, lower: Array, upper: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Ages, and times left that lie within the bounds."""
+        age, left = np.full((2, len(lower)), np.nan)
+        rows, copies, n_draws = np.arange(len(lower)), 1, 0
+        while len(rows):
+            if (n_draws := n_draws + copies * len(rows)) > _MOST_DRAWS + 10 * len(lower):
+                raise ValueError(
+                    "Under the fit, hardly any running interval lies within the truncation bounds, "
+                    "so none can be simulated. Use kind='block'."
+                )
+            tried = np.tile(rows, copies)
+            ages, times = self.onsets.draw_running(dist[tried], len(tried), rng)
+            kept = ~((times < lower[tried]) | (times > upper[tried]))
+            age[tried[kept]], left[tried[kept]] = ages[kept], times[kept]
+            rows = np.setdiff1d(rows, tried[kept])
+            copies = min(4 * copies, 1 + _BATCH // max(len(rows), 1))
+        return age, left
 
     def is_cut(self, dist: Distribution, drawn: Sample, follow_up: Array) -> Array:
         """Which of the rows from `draw` outlast their follow-up."""
@@ -308,3 +427,25 @@ class SamplingModel:
     def recorded(self, sample: Sample) -> Sample:
         """The inverse of `admitted`."""
         return sample
+
+
+def _with_whole_bounds(listed: RowGroup) -> RowGroup:
+    """For whole numbers, whose survival is that of "more than", but residual that of "at least"."""
+    columns = dict(listed.columns)
+    if "upper" in columns:
+        columns["upper"] = np.floor(columns["upper"]) + (listed.entry == Entry.AGELESS)
+    columns["total"] = np.ceil(listed.total)
+    if listed.entry != Entry.AGELESS:
+        columns["total"] = np.maximum(columns["total"] - 1, listed.columns["age"])
+    return RowGroup(listed.formula, columns, listed.rows)
+
+
+def draw_between(
+    dist: Distribution, low: Array | float, high: Array, rng: np.random.Generator
+) -> Array:
+    """Durations above `low` and up to `high`. An exponential modulo a span is a truncated one."""
+    reached, hazard = dist.logsf(low), rng.standard_exponential(len(high))
+    with np.errstate(all="ignore"):
+        if np.any(high < np.inf):
+            hazard = np.nan_to_num(np.fmod(hazard, reached - dist.logsf(high)))
+        return dist._time_at(np.asarray(reached - hazard))

@@ -13,12 +13,12 @@ from sklearn_window.distributions import Distribution
 def simulate(
     sampling: SamplingModel, dist: Distribution, sample: Sample, rng: np.random.Generator
 ) -> Sample:
-    """Each row keeps its covariates, the way in which it came into view, and its follow-up."""
+    """Each row keeps its covariates, how it came into view, its bounds and its follow-up."""
     observed, watched = sample, _complete(sampling.follow_up(sample), sample, rng)
     sample = sampling.draw_onsets(dist, observed, rng)
     follow_up = watched if sample is observed else sampling.follow_up(sample)
     drawn = sampling.draw(dist, sample, rng)
-    cut = sampling.is_cut(dist, drawn, follow_up)
+    cut = sampling.is_cut(dist, drawn, follow_up) & (drawn.bounds[1] == np.inf)
     drawn = replace(drawn, duration=np.where(cut, follow_up, drawn.duration), ended=~cut)
     if sample.upper is not None:
         drawn = _interval_censor(drawn, follow_up, observed, watched, sampling.period or 0.0)
@@ -87,7 +87,7 @@ def _interval_censor(
     )
     return replace(
         drawn,
-        duration=np.where(coarse, edges[band], drawn.duration),
+        duration=np.where(coarse, np.maximum(edges[band], drawn.bounds[0]), drawn.duration),
         upper=np.where(ends < np.inf, ends, np.nan),
         ended=drawn.ended & (ends != np.inf),
     )
