@@ -205,7 +205,21 @@ def estimate_covariance(
     *,
     prior: Array | None = None,
 ) -> Covariance:
-    """The covariance at a maximum, of the kind that the `covariance` option asks for.
+    """The covariance at a maximum, of the kind that the `covariance` option asks for."""
+    return covariance_and_moves(option, found, clusters, terms, prior=prior)[0]
+
+
+def covariance_and_moves(
+    option: str,
+    found: Maximum,
+    clusters: Clusters,
+    terms: Callable[[], Contributions],
+    *,
+    prior: Array | None = None,
+) -> tuple[Covariance, Array | None]:
+    """With a robust covariance come the clusters' moves of the estimate, as clusters x parameters.
+
+    For two estimates from the same clusters, `first.T @ second` is the covariance between them.
 
     `prior` is the part of `-found.hessian` that comes from a prior, and not from any row. It
     counts as a score of that variance, so that the intervals remain credible intervals.
@@ -216,7 +230,7 @@ def estimate_covariance(
         "observed", root @ root.T, note=clusters.note, surveyed=clusters.survey is not None
     )
     if kind == "observed" or not root.size:
-        return vcov
+        return vcov, None
     parts = _Parts(terms(), clusters, root)
     if kind == "auto":
         kind = "sandwich" if parts.are_light() else "jackknife"
@@ -228,7 +242,7 @@ def estimate_covariance(
     if np.any(clusters.copies != 1):
         moves *= np.sqrt(clusters.copies)[:, None]
     meat = moves.T @ moves + singleton + _whitened(prior, root)
-    return replace(
+    robust = replace(
         vcov,
         kind=kind,
         covariance=root @ meat @ root.T,
@@ -236,6 +250,7 @@ def estimate_covariance(
         borrowed=root @ singleton @ root.T if singleton.any() else None,
         dof=dof,
     )
+    return robust, moves @ root.T
 
 
 def _whitened(matrix: Array | None, root: Array) -> Array:

@@ -17,12 +17,18 @@ class Adviser:
     findings: dict[str, Finding]
 
     def __call__(self, name: str) -> str:
-        symptom = self.findings[name].symptom
-        if symptom is None:
+        finding = self.findings[name]
+        if finding.symptom is None:
             return ""
-        advice: str = getattr(self, f"_{name}")(symptom)
+        advice: str = finding.where + (finding.advice or getattr(self, f"_{name}")(finding.symptom))
+        if finding.is_isolated:
+            return advice
         # One wrong assumption can fail several checks. The clearest failure is the likely cause.
-        failed = {key: found for key, found in self.findings.items() if found.symptom is not None}
+        failed = {
+            key: found
+            for key, found in self.findings.items()
+            if found.symptom and not found.is_isolated
+        }
         cause = min(failed, key=lambda key: (not failed[key].model_free, failed[key].least))
         if cause != name:
             advice += f" This may only be a result of what {cause!r} found, so see to that first."

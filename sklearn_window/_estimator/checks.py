@@ -16,7 +16,7 @@ from sklearn_window._estimator.features import covariate_terms
 from sklearn_window._helpers.warn import warn
 from sklearn_window.exceptions import ModelCheckWarning
 
-_ORDER = "distribution", "covariates", "onsets", "ages", "random_effects"
+_FIRST = "distribution", "covariates", "onsets", "ages", "random_effects"  # Others follow.
 
 
 class Check(NamedTuple):
@@ -68,7 +68,7 @@ class ModelChecks:
         adviser = Adviser(self, sample, findings)
         checks = [
             Check(name, finding.pvalue, finding.symptom is not None, adviser(name))
-            for name in _ORDER
+            for name in dict.fromkeys([*_FIRST, *findings])
             if (finding := findings.get(name)) is not None
         ]
         # Plain tuples, so that a pickle names no private class.

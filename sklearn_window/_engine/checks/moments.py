@@ -40,6 +40,9 @@ class Finding(NamedTuple):
     symptom: Symptom | None = None
     size: float = 0.0  # Of the discrepancy, as a multiple of the least that matters.
     model_free: bool = False  # Whether it fails whatever the distribution of durations is.
+    where: str = ""  # The part of the model at fault, such as "In the state 'N2': ".
+    advice: str = ""  # For a failure, if the check words its own; see `_estimator.advice`.
+    is_isolated: bool = False  # Whether it neither causes other failures nor results from them.
 
     @property
     def pvalue(self) -> float:
