@@ -2,14 +2,19 @@
 
 Every moment is a sum over rows whose mean is zero in each window, whatever that window's rate of
 onsets. So windows without rows need not be known, and intervals need not arrive independently.
+
+Truncation thins the rows. Those that reach a lower bound l, each without its last l, are again
+those of a stationary process, in windows that close l earlier. Where only ended rows are listed,
+the endings still fall evenly, but the onsets do not.
 """
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import expit, ndtr
 
 from sklearn_window._engine.checks.contrasts import Contrasts
 from sklearn_window._engine.checks.moments import (
@@ -21,9 +26,13 @@ from sklearn_window._engine.checks.moments import (
     Tested,
     corrected,
 )
+from sklearn_window._engine.families.listing import Listing
+from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.sample import Sample
+from sklearn_window._helpers.arrays import chunks
 from sklearn_window._helpers.typing import Array
+from sklearn_window.distributions._terms import Term
 
 # What is large enough to matter, as the proportion of all rows that are out of place.
 LEAST_MISPLACED = 0.01
@@ -40,13 +49,38 @@ class OnsetDesign(NamedTuple):
     exits: bool  # Whether every interval was followed to its end or to that of its window.
     timed_exits: bool  # Whether it is also known exactly when each one ended.
     split: bool  # Whether some intervals come in several pieces.
+    listing: Listing
 
 
-class Means(NamedTuple):
-    """The log mean of each row, or of all, per interval that is seen."""
+class Odds(NamedTuple):
+    """The log odds that each row is a running one."""
 
     log: Array
     slopes: Callable[[Array], Array]  # The gradients of its totals under some weights of the rows.
+
+
+class Means(Odds):
+    """Log means in the place of the log odds."""
+
+
+def running_odds(objective: Objective, point: Array, sample: Sample, design: OnsetDesign) -> Odds:
+    """By Little's law. `sample` holds the objective's rows with their places."""
+    Z, fitted = objective.design.matrix, objective.model.sampling
+    sampling = replace(fitted.at(point[objective.layout.sampling]), listing=design.listing)
+
+    def log_odds(rows: slice, derive: bool) -> Term:
+        curves = objective.curves(point, Z[rows], derive=derive)
+        running, started = sampling.masses(curves, sampling.onset_columns(sample, rows))
+        return running - started
+
+    def slopes(weights: Array) -> Array:
+        totals = np.zeros((len(weights), len(point)))
+        for rows in chunks(len(sample), 4):
+            first = log_odds(rows, True).by_cell(tuple(range(objective.layout.n_values)), False)
+            totals += objective.row_derivatives(first, Z[rows]).products(weights[:, rows])
+        return totals
+
+    return Odds(np.hstack([log_odds(rows, False).value for rows in chunks(len(sample), 4)]), slopes)
 
 
 def onset_design(sampling: SamplingModel, sample: Sample) -> OnsetDesign | None:
@@ -56,6 +90,8 @@ def onset_design(sampling: SamplingModel, sample: Sample) -> OnsetDesign | None:
         return None
     running, weight, length = sample.running, sample.frequency, closes - opens
     if not (length.min() > 0 and math.isfinite(length @ start + length @ stop)):
+        return None
+    if (listing := Listing.of(sample, sampling.period)) is None:
         return None
     late, tolerance, total = (sample.age > 0) & ~running, 1e-6 * length, weight.sum()
     n_running, n_late = weight @ running, weight @ late if late.any() else 0.0
@@ -68,8 +104,8 @@ def onset_design(sampling: SamplingModel, sample: Sample) -> OnsetDesign | None:
     if n_late > n_early + few:
         return None
     recalled = sample.recall_sd is not None
-    exits = n_early <= n_late + few
-    exits = bool(exits and (recalled or not overlong.any() or weight @ overlong <= few))
+    followed = listing.most < np.inf or (not recalled and weight @ overlong > few)
+    exits = bool(n_early <= n_late + few and not followed)
     # A window that opens with a new interval was placed there on purpose.
     usable, fresh = None, (start - opens <= tolerance) & ~running
     if fresh.any():
@@ -78,26 +114,28 @@ def onset_design(sampling: SamplingModel, sample: Sample) -> OnsetDesign | None:
             usable = np.bincount(sample.window, fresh)[sample.window] == 0
     if sampling.period and length.min() < 1.5 * sampling.period:  # One frame shows no change.
         usable = (length > 1.5 * sampling.period) & (True if usable is None else usable)
-    return OnsetDesign(usable, exits, exits and sample.upper is None and not recalled, n_late > few)
+    timed_exits = exits and sample.upper is None and not recalled
+    return OnsetDesign(usable, exits, timed_exits, n_late > few, listing)
 
 
 def onset_moments(
     sampling: SamplingModel,
     sample: Sample,
     design: OnsetDesign,
-    means: Means | None = None,
+    odds: Odds | None = None,
     contrasts: Contrasts | None = None,
 ) -> Moments:
-    """Without `means`, Little's law is left out, and nothing depends on a fitted distribution."""
-    running, plain = sample.running, list(_model_free(sampling, sample.take(slice(0)), design))
+    """Without `odds`, Little's law is left out, and nothing depends on a fitted distribution."""
+    running, whole = sample.running, _less_lower_bound(sampling, sample, design.listing)
+    plain = list(_model_free(sampling, whole.take(slice(0)), design))
     symptoms, count, slopes = [Symptom(name) for name in plain], len(plain), None
     surplus, factors = np.empty(0), list[Array]()
     # Covariates that change from piece to piece give an interval no one mean.
-    if means is not None and design.exits and not (design.split and contrasts is not None):
-        rate, length = sampling.onsets.rate, _length(sampling, sample)
-        expected = 1 / (
-            1 + (np.expm1(rate * length) / rate if rate else length) * np.exp(-means.log)
-        )
+    if odds is not None and design.exits and not (design.split and contrasts is not None):
+        expected = expit(odds.log)
+        if isinstance(odds, Means):
+            rate, length = sampling.onsets.rate, _length(sampling, sample)
+            expected = expit(odds.log - np.log(np.expm1(rate * length) / rate if rate else length))
         counted = running | (sample.age == 0)
         if design.usable is not None:
             counted, expected = counted & design.usable, np.where(design.usable, expected, 0.0)
@@ -110,12 +148,12 @@ def onset_moments(
             count += len(contrasts.names)
         if not sampling.onsets.estimated:  # That would put the onsets into the likelihood.
             pull = expected * (1 - expected) * sample.weight
-            slopes = np.pad(means.slopes(factors * pull), [(len(plain), 0), (0, 0)])
+            slopes = np.pad(odds.slopes(factors * pull), [(len(plain), 0), (0, 0)])
     elif not sampling.onsets.estimated:
         slopes = np.zeros((len(plain), 1))
 
     def values(rows: Rows) -> list[Array]:
-        moments = [*_model_free(sampling, sample.take(rows), design).values()]
+        moments = [*_model_free(sampling, whole.take(rows), design).values()]
         moments += [factor[rows] * surplus[rows] for factor in factors]
         if design.usable is None:
             return moments
@@ -128,15 +166,25 @@ def onset_moments(
             share = sample.weight @ running / total if "rate" in symptoms[j].kind else 1.0
             return float(abs(tested.total[j]) * share / total / LEAST_MISPLACED)
 
-        pvalue = _test_spanning_rows(sampling, sample) if design.timed_exits else 1.0
+        pvalue = _test_spanning_rows(sampling, whole) if design.timed_exits else 1.0
         n_tests = count + (pvalue < 1)
         if corrected(pvalue, n_tests) < LEVEL:
             return Finding(pvalue, n_tests, Symptom("spanning"), np.inf, model_free=True)
-        whole = tested.finding(symptoms, size, n_tests)
+        found = tested.finding(symptoms, size, n_tests)
         alone = tested._replace(pvalue=tested.pvalue[: len(plain)]).finding(symptoms, size, n_tests)
-        return whole._replace(model_free=alone.symptom is not None)
+        return found._replace(model_free=alone.symptom is not None)
 
     return Moments(values, np.full(len(symptoms), 0.5), finding, slopes)
+
+
+def _less_lower_bound(sampling: SamplingModel, sample: Sample, listing: Listing) -> Sample:
+    """As if every interval, and every window that cuts its rows, ended that much earlier."""
+    assert sample.stop is not None and sample.window_stop is not None
+    least = max(listing.least - (sampling.period or 0.0), 0.0)
+    if not least or listing.followed:
+        return sample
+    stop, closes = sample.stop - least, sample.window_stop - least
+    return replace(sample, duration=sample.duration - least, stop=stop, window_stop=closes)
 
 
 def _length(sampling: SamplingModel, sample: Sample) -> Array:
@@ -192,6 +240,9 @@ def _model_free(sampling: SamplingModel, sample: Sample, design: OnsetDesign) ->
     # In frames, places are the middles of equal cells, and their squares average a little less.
     square = (1 - (period / length) ** 2) / 3 if period else 1 / 3
     slope, bend, moments = first * started, (first2 - square) * started, {}
+    if design.listing.ended_only:  # Without the endings' times, nothing falls evenly.
+        shown = float(design.timed_exits)
+        return {"rate": 1.7 * last * shown, "rate bends": 3.4 * (last2 - square) * shown}
     if design.exits:  # As many intervals are under way when a window closes as when it opens.
         cut = at_close & ~sample.ended
         moments["balance"] = running - decay * cut if rate >= 0 else decay * running - cut

@@ -61,21 +61,21 @@ class Onsets(NamedTuple):
         """The curves whose mean and residual distribution are those of the running rows."""
         return WeightedCurves(curves, self) if self.trending else curves
 
-    def _of_rate(self, curves: Curves, value: Array, slope: Array, bend: Array | float) -> Term:
-        return curves.of_parameter(value, slope, bend) if self.estimated else Term(value)
-
     def log_rate(self, curves: Curves, time: Array) -> Term:
         """The log of the rate of onsets at a time after the opening, relative to that at it."""
-        return self._of_rate(curves, self.rate * time, time / self.unit, 0.0)
+        value = self.rate * time
+        return curves.of_parameter(value, time / self.unit) if self.estimated else Term(value)
 
     def log_total(self, curves: Curves, time: Array, sign: int = 1) -> Term:
         """The log of that rate's integral over `time` after the opening, or for -1 before it."""
         z, scaled = sign * self.rate * time, sign * time / self.unit
         small, size = np.abs(z) < 1e-2, np.abs(z)
         value = np.log(time) + np.maximum(z, 0.0) + np.log(exprel(-size))
+        if not self.estimated:
+            return Term(value)
         slope = np.where(small, 0.5 + z / 12 - z**3 / 720, -1 / np.expm1(-z) - 1 / z)
         d2 = np.where(small, 1 / 12 - z * z / 240, 1 / z**2 - np.exp(-size) / np.expm1(-size) ** 2)
-        return self._of_rate(curves, value, slope * scaled, d2 * scaled**2)
+        return curves.of_parameter(value, slope * scaled, d2 * scaled**2)
 
     def draw_times(self, length: Array, rng: np.random.Generator) -> Array:
         """An onset between 0 and each `length`."""

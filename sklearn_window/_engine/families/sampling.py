@@ -23,7 +23,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.special import expit
 
-from sklearn_window._engine.families.listing import Listing
+from sklearn_window._engine.families.listing import Listing, whole_frames
 from sklearn_window._engine.families.onsets import STATIONARY, Onsets
 from sklearn_window._engine.families.recall import recalled
 from sklearn_window._engine.families.rows import (
@@ -248,7 +248,11 @@ class SamplingModel:
         if listed.entry == Entry.STARTED and not listed.total.any():
             beyond = curves.survival(np.log(listed.columns["upper"]))
             return log_add([Term(np.zeros(1)), beyond], [1, -1])
-        if not curves.continuous:
+        if (
+            curves.dist._steps_on(1.0)
+            if isinstance(curves, FittedCurves)
+            else not curves.continuous
+        ):
             listed = _with_whole_bounds(listed)
         return self._outcome(listed, curves)
 
@@ -309,6 +313,27 @@ class SamplingModel:
     def time_left(self, curves: Curves, time: Array) -> Array:
         """The log probability that a running row of unknown age goes on for longer."""
         return self.onsets.prevalent(curves).residual(np.log(time)).value
+
+    def older_than(self, curves: Curves, age: Array, rows: Sample) -> Array:
+        """The log probability that a running row within the bounds of `rows` began earlier still.
+
+        Such a row was running then too, and had `age` more to go.
+        """
+        prevalent, fall = self.onsets.prevalent(curves), self.onsets.rate * age
+        if not rows.has_bounds:
+            return prevalent.residual(np.log(age)).value - fall
+        lower, upper = whole_frames(*rows.bounds, self.period)
+        lower, limited = np.maximum(lower - (self.period or 0.0), 0.0), upper < np.inf
+
+        def listed(since: Array | float) -> Array:
+            low, high, values = since + lower, since + upper, np.empty(len(rows))
+            if limited.any():
+                values[limited] = prevalent.take(limited).area(low[limited], high[limited]).value
+            if not limited.all():
+                values[~limited] = prevalent.take(~limited).area_beyond(np.log(low[~limited])).value
+            return values
+
+        return listed(age) - listed(0.0) - fall
 
     def row_log_likelihoods(
         self, dist: Distribution | Curves, sample: Sample, *, conditional: bool = True
