@@ -24,6 +24,12 @@ _LEAST_MISSING, _FAR_FEWER = 0.005, 1 / 3
 # A study that stops at its last ending has about one row that an observed duration would outlast.
 _ENOUGH_EXPECTED = 5.0
 _JUMP = 1.5  # With it, no cut row where seven are expected has about Poisson's probability.
+_ADVICE = (
+    "Far fewer rows are cut by the close of their window than the fit predicts, so long intervals "
+    "are missing and the durations come out too short. If the records list an interval only once "
+    "it has ended, build the table with from_spans(..., ended_only=True), which the families, "
+    "WindowSpline and WindowNPMLE allow for. If cut rows were dropped, put them back."
+)
 
 
 def check_censoring(
@@ -63,7 +69,7 @@ def censoring_moments(
     def finding(tested: Tested) -> Finding:
         one_sided = np.where(tested.total < 0, tested.pvalue / 2, 1 - tested.pvalue / 2)
         found = tested._replace(pvalue=one_sided).finding([Symptom("ended only")], size)
-        return found._replace(model_free=found.symptom is not None)
+        return found._replace(model_free=found.symptom is not None, advice=_ADVICE)
 
     return {"censoring": Moments(values, np.array([_JUMP]), finding)}
 

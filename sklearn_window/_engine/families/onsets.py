@@ -24,6 +24,7 @@ from sklearn_window.distributions._terms import Term
 # If M exceeds a typical duration by more than this on the log scale, it is taken as infinite.
 _DIVERGENT = 40.0
 _FAR = 60.0, 65.0  # The logs of the multiples of that at which a tail is judged.
+_MOST_GRIDS = 500  # Each row's grid has a thousand points, so this bounds the memory.
 
 
 class Tail(NamedTuple):
@@ -91,13 +92,15 @@ class Onsets(NamedTuple):
         if not self.rate:
             left = dist.residual_rvs(count, rng)
             return dist.rvs(count, rng, age=left) - left, left
+        if dist._rows == (count,) and count > _MOST_GRIDS:
+            blocks = np.array_split(np.arange(count), 1 + count // _MOST_GRIDS)
+            ages, left = np.hstack([self.draw_running(dist[own], len(own), rng) for own in blocks])
+            return ages, left
         # The ages' distribution function is inverted on a grid in log time.
         low, high = np.log(dist.ppf(0.5)) - 14, np.log(dist.isf(1e-30))
         high = np.minimum(high, np.log(70 / self.rate)) if self.rate > 0 else high + 1
         low = np.minimum(low, high - 18)
-        for _ in range(
-            10 * (self.rate < 0)
-        ):  # Near its limit, a falling trend keeps far older ones.
+        for _ in range(10 * (self.rate < 0)):  # Near its limit, a fall keeps far older ones.
             high = high + (dist.logsf(np.exp(high)) - self.rate * np.exp(high) > -20)
         grid = low + (high - low) * np.linspace(0, 1, 1001)[:, None]
         density = dist.logsf(np.exp(grid)) - self.rate * np.exp(grid) + grid
