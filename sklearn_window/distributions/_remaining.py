@@ -1,46 +1,18 @@
 """The distribution of the time left to an interval that has reached a known age."""
 
-from collections import Counter
 from typing import Self
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._base import Distribution, Index, as_numbers, on_multiples
 from sklearn_window.distributions._family import show
+from sklearn_window.distributions._labels import inherit_labels, require_same_order
+from sklearn_window.distributions._labels import with_labels as with_labels
 
 # A difference that keeps less than this fraction of its terms is found in another way.
 _CANCELLED = 1e-5
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
-# The index of X, kept beside a prediction so that its pickles and its subsets do not inherit it.
-_LABELS: WeakKeyDictionary[Distribution, Array] = WeakKeyDictionary()
-
-
-def with_labels(dist: Distribution, X: object) -> Distribution:
-    """The distribution, which remembers the index of `X` if it has a row for each of its rows."""
-    if (labels := _index_of(X)) is not None and dist._rows == labels.shape:
-        _LABELS[dist] = labels
-    return dist
-
-
-def require_same_order(dist: Distribution, values: object, name: str) -> None:
-    """Rows are matched by position, so the same labels in another order are a mistake."""
-    known, given = _LABELS.get(dist), _index_of(values)
-    if known is None or given is None:
-        return
-    known, given = known.tolist(), given.tolist()
-    if known != given and Counter(known) == Counter(given):
-        row = next(j for j, label in enumerate(known) if label != given[j])
-        raise ValueError(
-            f"{name} and X have different indexes: at position {row} they are {given[row]!r} and "
-            f"{known[row]!r}. Put them in one order, as with {name}.loc[X.index]; or, if the rows "
-            f"already match by position, give {name}.to_numpy()."
-        )
-
-
-def _index_of(values: object) -> Array | None:
-    return np.array(values.index) if hasattr(values, "iloc") and hasattr(values, "index") else None
 
 
 class Remaining(Distribution):
@@ -48,8 +20,7 @@ class Remaining(Distribution):
 
     def __init__(self, dist: Distribution, age: Array) -> None:
         require_same_order(dist, age, "age")
-        if dist in _LABELS:
-            _LABELS[self] = _LABELS[dist]
+        inherit_labels(self, dist)
         self.dist, self.age = dist, as_numbers(age).copy()
         self._continuous = dist._continuous
         bad = ~((self.age >= 0) & (self.age < np.inf))
