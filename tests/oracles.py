@@ -58,3 +58,9 @@ def assert_derivatives(objective, point, tolerance=1e-6):
     for exact, part in (gradient, 0), (hessian, 1):
         numerical = jacobian(lambda p, part=part: np.asarray(objective(p)[part]), point)
         np.testing.assert_allclose(exact, numerical, atol=tolerance * max(np.abs(exact).max(), 1.0))
+
+
+def likelihood_of(model, X, y=None):
+    """A plain family's likelihood on these rows, without a fit."""
+    rows, sampling = model._prepared(model._read(X, y, reset=True))
+    return model._model(model, sampling).objective(rows)

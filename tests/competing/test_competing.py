@@ -7,13 +7,12 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
-from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 
 import sklearn_window as sw
 from sklearn_window.inference import bootstrap, incidence_band, profile_interval
 from sklearn_window.model_selection import WindowKFold
-from tests.oracles import jacobian
+from tests.oracles import jacobian, likelihood_of
 from tests.processes import observe
 
 TRUTH = {"0:shape": 1.2, "0:scale": 3, "1:shape": 1.5, "1:scale": 5, "0:x": 0.3, "1:x": -0.2}
@@ -85,8 +84,8 @@ def test_derivatives_equal_differences(cell, options):
     y.loc[::5, "cause"] = np.nan
     families = {0: sw.WindowWeibull(**options), 1: sw.WindowLogNormal()}
     model = sw.WindowCompetingRisks(families, formula="x" if cell.get("covariate") else None)
-    objective = model._problem(model._read(y, None, reset=True)).objective
-    point = objective.start() + 0.1
+    objective = likelihood_of(model, y)
+    point = 0.3 + 0.1 * np.cos(np.arange(objective.layout.size))
     with np.errstate(all="ignore"):
         _, gradient, hessian = objective(point)
         numeric = jacobian(lambda p: np.append(*objective(p)[:2]), point)
@@ -181,11 +180,6 @@ def test_the_display_follows_aalen_johansen(cell):
     [
         (None, Y.drop(columns="cause"), "needs the column 'cause'"),
         (None, Y.fillna({"cause": 0}), r"cause is 0.0 in row \d+.*was cut"),
-        (
-            None,
-            Y.assign(cause=Y.cause.where(Y.index != Y.cause.idxmax(), 7)),
-            "7 has too few endings",
-        ),
         (None, Y.assign(cause=0 * Y.cause), "2 to 12 causes"),
         ({0: sw.WindowWeibull()}, Y, "lacks the cause 1"),
         ({k: sw.WindowWeibull(onset_trend=k + 1) for k in (0, 1)}, Y, "Give it once"),
@@ -236,19 +230,38 @@ def test_splines_take_covariates_with_running_rows(formula, trend):
     assert_allclose(fit.score(y) * len(y), fit.log_likelihood_, atol=0.01)
 
 
-def test_a_start_from_the_started_rows_gives_the_same_fit_in_fewer_steps(monkeypatch):
-    y, model = table(4000, covariate=True), sw.WindowCompetingRisks(sw.WindowWeibull(alpha=0.01))
-    quick = clone(model).fit(y[["x"]], y)
-    monkeypatch.setattr("sklearn_window._engine.families.competing._PLENTY", np.inf)
-    slow = model.fit(y[["x"]], y)
-    assert_allclose(quick.summary(), slow.summary(), rtol=1e-4)
-    assert quick.n_iter_ < slow.n_iter_
-
-
-def test_splines_refuse_too_many_integrals_and_take_the_rounded_covariate():
-    y = table(5200, covariate=True, frames=True)
+def test_splines_take_a_continuous_covariate():
+    y = table(5200, covariate=True)
     y["dose"] = y.x + np.linspace(0, 0.01, len(y))
-    model = sw.WindowCompetingRisks(sw.WindowSpline(resolution=1), formula="dose")
-    with pytest.raises(ValueError, match=r"at most 5,000 among rows that are running.*Round"):
-        model.fit(y)
-    assert_allclose(model.fit(y.assign(dose=y.dose.round())).coef_.ravel(), [0.3, -0.2], atol=0.04)
+    fit = sw.WindowCompetingRisks(sw.WindowSpline(), formula="dose").fit(y)
+    assert_allclose(fit.coef_.ravel(), [0.3, -0.2], atol=0.04)
+
+
+@pytest.mark.parametrize("family", [sw.WindowWeibull(), sw.WindowSpline()], ids=repr)
+def test_a_rare_cause_gets_a_constant_hazard(family):
+    """Without running rows, that hazard is its endings over the time watched."""
+    y = table(300).query("censoring in ['nc', 'rc']").copy()
+    y.loc[y.cause.idxmax(), "cause"] = 7
+    with pytest.warns(sw.DoubtfulFitWarning) as caught:
+        fit = sw.WindowCompetingRisks(family).fit(y)
+    assert [str(each.message)[:27] for each in caught] == ["The cause 7 has 1 ending(s)"]
+    assert_allclose(fit.distribution_.members[2].hazard([0.5, 3]), 1 / y.duration.sum(), rtol=1e-3)
+
+
+def test_incidence_goes_by_label_and_a_blank_cause_is_unknown():
+    y = table(300)
+    named = y.assign(cause=y.cause.map({0: "b", 1: "a"}))
+    fit = sw.WindowCompetingRisks().fit(y.assign(cause=y.cause + 1))
+    assert_allclose(
+        fit.distribution_.incidence(1, 3), fit.predict_cumulative_incidence(times=3)[0, 0]
+    )
+    with pytest.raises(ValueError, match=r"cause=0 was not fitted. Use one of \[1, 2\]"):
+        fit.distribution_.incidence(0, 3)
+    with pytest.raises(ValueError, match="times holds -1"):
+        fit.distribution_.incidence(1, -1)
+    missing, *blank = (
+        sw.WindowCompetingRisks().fit(named.assign(cause=named.cause.mask(y.index % 5 == 0, text)))
+        for text in (np.nan, "", " ")
+    )
+    for other in blank:
+        pd.testing.assert_series_equal(other.params_, missing.params_)

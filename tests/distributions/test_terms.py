@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from sklearn_window import distributions as dists
-from sklearn_window.distributions._derivatives import hessian_pairs, stack_derivatives
+from sklearn_window.distributions._derivatives import hessian_pairs
 from sklearn_window.distributions._mixture_family import MixtureFamily
 from sklearn_window.distributions._scipy_family import SciPyFamily
 
@@ -26,14 +26,18 @@ CASES = [
 
 
 @pytest.mark.parametrize(("family", "shapes"), CASES)
-@pytest.mark.parametrize("name", ["_density", "_survival", "_residual", "_mean"])
+@pytest.mark.parametrize("name", ["density", "survival", "residual", "mean"])
 def test_derivatives_equal_differences(family, shapes, name):
     def derivs(point, derive):
-        times = () if name == "_mean" else (LOG_T,)
-        parts = getattr(family, name)(*times, point[0], list(point[1:]), derive)
-        return stack_derivatives(parts, LOG_T.shape)
+        curves = family._curves(point.tolist(), derive)
+        term = curves.mean if name == "mean" else getattr(curves, name)(LOG_T)
+        return term.array(len(point))
 
     point = np.array([0.2, *shapes])
+    if family is not dists.GeneralizedGamma:  # Its second shape is free as it stands.
+        point[1:] /= 3
+    else:
+        point[1] = np.log(point[1])
     size = len(point)
     with np.errstate(all="ignore"):
         here = derivs(point, True)
@@ -59,6 +63,7 @@ def test_tabulated_derivatives_equal_direct_ones(name):
 
 def test_a_mixtures_terms_are_its_distributions_curves():
     family, shapes = CASES[7]
-    dist = family._build(shapes, np.exp(0.2))
-    for term, curve in (("_density", dist.logpdf), ("_residual", dist.residual_logsf)):
-        assert_allclose(getattr(family, term)(LOG_T, 0.2, shapes, False)[0], curve(np.exp(LOG_T)))
+    dist = family._build(list(family._link(np.array(shapes))[0]), np.exp(0.2))
+    curves = family._curves([0.2, *shapes], False)
+    for term, curve in (curves.density, dist.logpdf), (curves.residual, dist.residual_logsf):
+        assert_allclose(term(LOG_T).value, curve(np.exp(LOG_T)))

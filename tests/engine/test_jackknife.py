@@ -10,13 +10,12 @@ from scipy.special import gamma, gammaincc
 import sklearn_window as sw
 from sklearn_window._engine.clusters import Clusters
 from sklearn_window._engine.covariance import Variance
-from sklearn_window._engine.families.alternating import Joint, JointDerivatives
 from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.families.row_derivatives import RowDerivatives
 from sklearn_window._engine.leverage import ClusterMatrices
 from sklearn_window.datasets import make_windows
 from sklearn_window.distributions import Exponential, Weibull
-from tests.oracles import jacobian
+from tests.oracles import jacobian, likelihood_of
 
 
 @pytest.fixture(autouse=True)
@@ -222,8 +221,8 @@ def test_auto_takes_the_sandwich_only_if_every_effect_rests_on_many_clusters():
 )
 def test_a_leverage_is_the_trace_of_the_rows_part_in_the_information(model):
     X, y = table([2] * 20, 3)
-    objective = model._problem(model._read(X, y, reset=True)).objective
-    terms, rows = objective.terms(objective.start() + 0.1), np.arange(40)
+    objective = likelihood_of(model, X, y)
+    terms, rows = objective.contributions(objective.start() + 0.1), np.arange(40)
     inverse = np.cov(np.random.default_rng(0).normal(size=(objective.layout.size, 20)))
     parts = terms.curvatures(rows, np.ones(40), rows, 40)
     assert_allclose(terms.leverages(inverse), np.tensordot(parts, inverse, 2))
@@ -290,20 +289,18 @@ def test_alternating_with_shapes_is_one_newton_step_without_each_window():
 
 def test_alternating_leverages_include_the_opening_state():
     y = make_windows(Exponential(1), Exponential(3), n_windows=30, both_states=True, random_state=0)
-    sample = sw.WindowAlternating()._read(None, y, reset=True)
-    model, point = sw.WindowExponential().fit(y[y.state == 0]), np.array([0.1, 1.0])
-    parts = [model._problem(sample.take(sample.state == code)).objective for code in (0, 1)]
-    terms, rows = JointDerivatives(Joint(parts, sample), point, sample), np.arange(len(y))
+    fit = sw.WindowAlternating(sw.WindowExponential()).fit(y)
+    terms = fit._likelihood(fit._read(None, y)).contributions(np.array([0.1, 1.0]))
+    rows = np.arange(len(y))
     each, inverse = terms.curvatures(rows, np.ones(len(y)), rows, len(y)), np.eye(2) + 0.3
     assert_allclose(terms.leverages(inverse), np.tensordot(each, inverse, 2))
 
 
 def test_the_expected_information_of_an_opening_is_the_same_in_either_state():
     y = make_windows(Weibull(0.8), Weibull(2, 3), n_windows=30, both_states=True, random_state=0)
-    sample = sw.WindowAlternating()._read(None, y, reset=True)
-    model, point = sw.WindowWeibull().fit(y[y.state == 0]), np.array([0.1, -0.2, 1.0, 0.6])
-    parts = [model._problem(sample.take(sample.state == code)).objective for code in (0, 1)]
-    terms = JointDerivatives(Joint(parts, sample), point, sample).typical(np.ones(len(y)))
+    fit, point = sw.WindowAlternating().fit(y), np.array([0.1, -0.2, 1.0, 0.6])
+    sample = fit._read(None, y)
+    terms = fit._likelihood(sample).contributions(point).typical(np.ones(len(y)))
     each = terms.curvatures(
         np.arange(len(y)), np.ones(len(y)), 2 * sample.state + sample.running, 4
     )

@@ -7,9 +7,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from sklearn_window import WindowPhaseType
 from sklearn_window import distributions as dists
 from sklearn_window._engine.families.discrete import sampling_model
-from sklearn_window._engine.families.objective import Objective
+from sklearn_window._engine.families.layout import Effects
+from sklearn_window._engine.families.model import FamilyModel
 from sklearn_window._engine.newton import by_differences, maximize
 from sklearn_window.intervals import from_durations
 from sklearn_window.intervals._table import read_table
@@ -98,16 +100,18 @@ def test_derivatives_equal_differences(family, shapes, table, period):
     sample = replace(
         read_table(table), X=rng.normal(size=(len(table), 2)), weight=rng.uniform(1, 2, len(table))
     )
-    objective = Objective(family, len(shapes), sample, sampling_model(period), ["a", "b"])
+    objective = FamilyModel(family, sampling_model(period), Effects(["a", "b"])).objective(sample)
     point = np.array([0.8, *shapes, 0.1, -0.2])
     with np.errstate(all="ignore"):
         assert_derivatives(objective, point)
-        assert_allclose(objective.scores(point) @ sample.weight, objective(point)[1], rtol=1e-9)
+        assert_allclose(
+            objective.row_scores(point).scores() @ sample.weight, objective(point)[1], rtol=1e-9
+        )
         assert_derivatives(objective.log_mean, point)
 
 
 def test_differenced_families_have_the_right_gradient():
-    objective = Objective(dists.Coxian, 4, read_table(EVERY_KIND), sampling_model(None), [])
+    objective = WindowPhaseType(3)._bare_model().objective(read_table(EVERY_KIND))
     point = np.array([-0.5, -0.3, -0.6, 1.0, 0.2])
     with np.errstate(all="ignore"):
         assert_allclose(objective(point)[1], jacobian(lambda p: objective(p)[0], point), atol=1e-4)

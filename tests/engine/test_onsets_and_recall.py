@@ -14,7 +14,7 @@ from sklearn_window.distributions import LogLogistic, LogNormal, Weibull
 from sklearn_window.inference import bootstrap, mean_band, profile_interval
 from sklearn_window.intervals._table import read_table
 from sklearn_window.model_selection import compare_models
-from tests.oracles import jacobian
+from tests.oracles import jacobian, likelihood_of
 from tests.processes import observe
 
 TRUTH = stats.weibull_min(1.4, scale=3)
@@ -133,7 +133,7 @@ def test_a_recall_error_is_integrated_up_to_the_limit_of_follow_up(period):
 def test_derivatives_equal_differences(cell, options, trend):
     y = observe(np.random.default_rng(1), 25, covariate=True, **cell)
     model = sw.WindowWeibull(formula="x", **options)
-    objective = model._problem(model._read(y, None, reset=True)).objective
+    objective = likelihood_of(model, y)
     point = objective.start() + 0.1
     point[objective.layout.sampling] = trend
     with np.errstate(all="ignore"):

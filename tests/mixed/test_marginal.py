@@ -12,7 +12,6 @@ from scipy.special import gammaincc, logsumexp
 import sklearn_window as sw
 from sklearn_window._engine.mixed.marginal import Marginal
 from sklearn_window._engine.mixed.quadrature import RULES
-from sklearn_window._engine.mixed.subjects import Subjects
 from sklearn_window._helpers.warn import collect_warnings
 from tests.mixed.simulate import drivers
 from tests.oracles import assert_derivatives, jacobian
@@ -104,14 +103,15 @@ def test_derivatives_equal_differences(family, sd):
     y = drivers(6, 3)
     y = y.assign(duration=np.ceil(4 * y.duration) / 4, survey_weight=1 + y.index % 3)
     model = sw.WindowMixedEffects(family)
-    problem = model._pooled(model._read(np.sin(y[["window"]]), y, reset=True))
-    marginal = Marginal(problem.objective, Subjects.of(problem.sample))
+    sample = model._read(np.sin(y[["window"]]), y, reset=True)
+    marginal = Marginal(model._own_model(), model._own_model().inner.objective(sample))
     point = np.array([0.1, 0.2, -0.1, sd])
     marginal.adapt(point)
-    assert_derivatives(lambda p: marginal.posterior(p, RULES[0]).evaluation(), point, 1e-5)
-    posterior = marginal.posterior(point, RULES[0])
-    summed = np.tensordot(marginal.subjects.weight, posterior.curvatures(), 1)
-    assert_allclose(summed, -posterior.evaluation()[2], atol=1e-9)
+    assert_derivatives(lambda p: marginal.posterior(p, RULES[0]).evaluation, point, 1e-5)
+    with np.errstate(all="ignore"):
+        subjects, weight = np.arange(len(marginal.subjects)), marginal.subjects.weight
+        summed = marginal.contributions(point).curvatures(subjects, weight, 0 * subjects, 1)[0]
+    assert_allclose(summed, -marginal.posterior_at_maximum(point).evaluation[2], atol=1e-9)
 
 
 def test_whole_log_normal_rows_give_the_analysis_of_variance():

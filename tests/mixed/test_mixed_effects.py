@@ -272,14 +272,16 @@ def test_subjects_in_another_order_than_the_covariates_are_refused(y):
     assert_allclose(aligned.mean(), fit.predict_distribution(new, subject=list(labels)).mean())
 
 
-def test_a_spline_takes_random_effects_on_its_time_scale_only(y):
+def test_a_stiff_spline_has_the_random_effects_of_a_weibull(y):
     y = y[y.subject < 10]
-    with pytest.raises(ValueError, match="covariates='scale'"):
-        WindowMixedEffects(sw.WindowSpline(covariates="hazard")).fit(y)
     stiff = WindowMixedEffects(sw.WindowSpline(covariates="scale", smoothing=1e8)).fit(y)
     weibull = WindowMixedEffects().fit(y)
     assert stiff.params_["subject_sd"] == pytest.approx(weibull.params_["subject_sd"], rel=1e-3)
     assert stiff.aic_ / 2 + stiff.log_likelihood_ == pytest.approx(3, abs=0.02)
+    frailty = WindowMixedEffects(sw.WindowSpline(covariates="hazard", smoothing=1e8)).fit(y)
+    shape, _, sd = weibull.params_  # A log hazard ratio is a log time ratio times the shape.
+    error = frailty.standard_errors_["subject_sd"]  # The search stops within a hundredth of it.
+    assert frailty.params_["subject_sd"] == pytest.approx(shape * sd, abs=0.01 * error)
 
 
 def test_other_estimators_are_refused(y):

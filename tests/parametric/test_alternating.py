@@ -5,7 +5,6 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import sklearn_window as sw
-from sklearn_window._engine.families.alternating import Joint
 from sklearn_window.datasets import make_windows
 from sklearn_window.distributions import Coxian, Exponential, Gamma, LogNormal, Mixture, Weibull
 from sklearn_window.intervals import from_durations, from_signal
@@ -103,10 +102,8 @@ def test_covariates_equal_the_markov_likelihood_and_its_jackknife():
 )
 def test_joint_derivatives_equal_differences(families):
     X, y = with_covariate(60, 4)
-    model = sw.WindowAlternating(families)
-    rows = model._read(X, y, reset=True)
-    joint = Joint([model._part(s, rows.take(rows.state == s)).objective for s in (0, 1)], rows)
-    point = np.concatenate([member.point for member in model.fit(X, y)._result.members])
+    fit = sw.WindowAlternating(families).fit(X, y)
+    joint, point = fit._likelihood(fit._read(X, y)), fit._result.point
     assert np.abs(joint(point)[1]).max() < 1e-6
     assert_derivatives(joint, point + 0.05, 1e-5)
 

@@ -14,7 +14,7 @@ from sklearn_window import distributions as dists
 from sklearn_window.datasets import make_windows
 from sklearn_window.inference import profile_interval
 from sklearn_window.intervals import from_durations
-from tests.oracles import argmax, assert_derivatives, jacobian
+from tests.oracles import argmax, assert_derivatives, jacobian, likelihood_of
 
 SHAPED = [
     sw.WindowWeibull(),
@@ -68,12 +68,12 @@ def test_derivatives_with_shape_slopes_and_a_penalty(model, frames, groups):
     X = np.random.default_rng(0).normal(size=(30, 2))
     options = {"shape_features": [1], "alpha": 0.1, "resolution": 0.5 if frames else "exact"}
     model = clone(model).set_params(**options)
-    objective = model._problem(model._read(X, y, reset=True)).objective
+    objective = likelihood_of(model, X, y)
     point = objective.start() + 0.05
     with np.errstate(all="ignore"):
         assert_derivatives(objective, point, 1e-4)
         _, gradient, hessian = objective(point)
-    terms, penalty = objective.terms(point), objective.penalty
+    terms, penalty = objective.contributions(point), objective.penalty
     assert_allclose(terms.scores().sum(axis=1) - penalty @ point, gradient, atol=1e-9)
     summed = terms.curvatures(np.arange(30), np.ones(30), np.zeros(30, int), 1)[0]
     assert_allclose(summed + penalty, -hessian, atol=1e-9)
@@ -152,13 +152,3 @@ def test_more_covariates_than_rows():
             sw.WindowWeibull(alpha=alpha).fit(wide, t)
     reduced = make_pipeline(PCA(1, random_state=0), sw.WindowLogNormal()).fit(wide, t)
     assert reduced[-1].shape_ == pytest.approx(0.3, abs=0.05)
-
-
-def test_a_first_guess_from_some_rows_leads_to_the_same_fit(monkeypatch):
-    """The rare level falls between the rows that are used."""
-    rng, rows = np.random.default_rng(0), np.arange(40_000)
-    X = np.column_stack([rng.normal(size=len(rows)), rows % 3000 == 1])
-    lengths = np.exp(X @ [0.5, 3.0]) * rng.weibull(1.4, len(rows))
-    thinned = sw.WindowWeibull().fit(X, lengths)
-    monkeypatch.setattr("sklearn_window._engine.families.objective._GUESSED_FROM", len(rows))
-    assert_allclose(thinned.params_, sw.WindowWeibull().fit(X, lengths).params_, rtol=1e-7)

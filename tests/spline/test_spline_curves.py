@@ -9,10 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
 from scipy.interpolate import CubicSpline
-from sklearn_window._engine.spline.objective import SplineContributions
 
 from sklearn_window import WindowSpline, datasets, intervals
-from sklearn_window._engine.families.objective import Objective
 from sklearn_window.distributions import Exponential, LogLogistic, SplineHazard, Weibull
 
 KNOTS = np.array([0.05, 0.3, 1.0, 2.0, 6.0])
@@ -108,7 +106,7 @@ def test_derivatives_agree_with_differences(covariates, case):
     if case == "bands":
         y = y.assign(duration_upper=(y.duration + 0.3).where(y.censoring.isin(["nc", "lc"])))
     fit = WindowSpline(covariates, 1.0, alpha=0.01, covariance="observed", **options).fit(X, y)
-    objective, rng = fit._problem(fit._read(X, y)).objective, np.random.default_rng(0)
+    objective, rng = fit._likelihood(fit._read(X, y)), np.random.default_rng(0)
     point = fit._result.point + rng.normal(0, 0.02, len(fit._result.point))
     _, gradient, hessian = objective(point)
     for direction in rng.normal(size=(2, len(point))):
@@ -117,11 +115,9 @@ def test_derivatives_agree_with_differences(covariates, case):
         error = 1e-6 * np.linalg.norm(gradient)
         assert_allclose((up[0] - down[0]) / 2e-5, gradient @ direction, rtol=1e-4, atol=error)
         assert_allclose((up[1] - down[1]) / 2e-5, hessian @ direction, rtol=1e-3, atol=0.05)
-    # The sums into tables, against the engine's own sums of whole derivative arrays.
-    for ours, general in zip(objective(point), Objective.__call__(objective, point), strict=True):
-        assert_allclose(ours, general, rtol=1e-8, atol=1e-7)
-    terms, rows = SplineContributions(objective, point), np.arange(len(y))
-    assert_allclose(terms.scores(), objective.terms(point).scores(), atol=1e-9)
+    # The sums that go backward through the terms, against each row's own derivatives.
+    terms, rows = objective.by_row(point), np.arange(len(y))
+    assert_allclose(terms.scores().sum(axis=1) - objective.penalty @ point, gradient, atol=1e-7)
     curvature = terms.curvatures(rows, np.ones(len(y)), rows % 3, 3).sum(axis=0)
     assert_allclose(curvature + objective.penalty, -hessian, atol=1e-6)
     assert_allclose(fit.log_likelihood_, fit.score_samples(X, y).sum(), atol=2e-3)
@@ -134,17 +130,19 @@ def test_derivatives_of_a_quantile(covariates, shape_features):
     fit = WindowSpline(covariates, shape_features=shape_features, covariance="observed")
     result = fit.fit(X[:, :1] > 0, y)._result
     core, direction = result.point[: result.n_core], np.cos(np.arange(result.n_core))
-    (_, gradient), up, down = (
-        result.family._log_quantile(core + step * direction, -1.0) for step in (0, 1e-4, -1e-4)
-    )
-    assert_allclose((up[0] - down[0]) / 2e-4, gradient @ direction, rtol=1e-4)
+    model = fit._likelihood(fit._read(X[:, :1] > 0, y)).model
+    here, up, down = (model.describe(core + step * direction) for step in (0, 1e-4, -1e-4))
+    assert_allclose((up.values - down.values) / 2e-4, here.jacobian @ direction, rtol=1e-4)
 
 
 def test_gathered_rows_give_the_likelihood_of_all_rows():
     y = intervals.from_durations(LogLogistic(3).rvs(3000, 0), ["nc", "nc", "dc"] * 1000)
     fit = WindowSpline().fit(y)
-    objective = fit._problem(fit._read(None, y)).objective
-    assert sum(len(weight) for *_, weight in objective._gathered()) < 800
+    objective = fit._likelihood(fit._read(None, y))
+    assert sum(len(weight) for *_, weight in objective._summed_blocks) < 800
     point = fit._result.point
-    for ours, general in zip(objective(point), Objective.__call__(objective, point), strict=True):
-        assert_allclose(ours, general, rtol=1e-4, atol=0.02)
+    terms, (value, gradient, hessian) = objective.by_row(point), objective.log_likelihood(point)
+    curvature = terms.curvatures(np.arange(3000), np.ones(3000), np.zeros(3000, int), 1)[0]
+    assert_allclose(value, fit.score_samples(y).sum(), rtol=1e-4, atol=0.02)
+    assert_allclose(gradient, terms.scores().sum(axis=1), rtol=1e-4, atol=0.02)
+    assert_allclose(hessian, -curvature, rtol=1e-4, atol=0.02)
