@@ -99,8 +99,13 @@ class DeltaMethod:
         """
         raise NotImplementedError
 
+    def at_zero(self) -> Array | None:
+        """The rows that `X=None` stands for, unless that is one row of zeros."""
+        return None
+
     def on_grid(self, X: Array | None, quantity: Quantity, at: Array) -> tuple[Array, Array]:
         """The value and the gradient, as arguments x rows of `X` (x parameters)."""
+        X = self.at_zero() if X is None else X
         at = at + np.zeros(1 if X is None else len(X))
         cells = X if X is None or len(X) == 1 else np.tile(X, (at.size // max(len(X), 1), 1))
         with np.errstate(all="ignore"):

@@ -113,7 +113,7 @@ class Joint(Likelihood):
         for member, verdict in zip(self.members, diagnosis.parts, strict=True):
             with warnings_about(member.where):
                 fits.append(report_part(member.likelihood, verdict, diagnosis, vcov, member.places))
-        entries: dict[str, tuple[bool, str, float, Array, bool]] = {}
+        entries: dict[str, tuple[Any, ...]] = {}  # Whether shared, and then the lists below.
         for member, fit in zip(self.members, fits, strict=True):
             own, jacobian = fit.estimates, fit.jacobian @ axes[member.places]
             unknown = np.isinf(own.vcov.covariance.diagonal())

@@ -36,8 +36,8 @@ if TYPE_CHECKING:
 
 # From so many distinct rows on, a standard error's sixth digit is not worth another step.
 _MANY_ROWS = 1000
-# A spline's integrals have about seven digits, and their errors mostly cancel over the rows. The step
-# that ends a search is still taken, which squares its error.
+# A spline's integrals have about seven digits, and their errors mostly cancel over the rows. The
+# step that ends a search is still taken, which squares its error.
 _ROUGH_PRECISION, _ROUGH_TOLERANCE = 1e-8, 1e-3
 
 
@@ -101,6 +101,19 @@ class Likelihood:
 
     def clusters(self) -> Clusters:
         return find_clusters(self.sample)
+
+    def covariance(self, option: str, diagnosis: "Diagnosis", clusters: Clusters) -> Covariance:
+        """A penalty counts as a prior, so the covariance allows for the bias that it causes."""
+        if not diagnosis.is_sound:  # Robust standard errors would hide that these are huge.
+            choose_kind(option, clusters, 0)
+            option = "observed"
+        return estimate_covariance(
+            option,
+            diagnosis.maximum,
+            clusters,
+            np.errstate(all="ignore")(lambda: self.contributions(diagnosis.maximum.point)),
+            prior=self.penalty if np.count_nonzero(self.penalty) else None,
+        )
 
     def profile_range(self, fit: Any) -> tuple[Array, Array, Array]:
         """Where a profile likelihood starts, and its lower and upper bounds."""
@@ -228,25 +241,11 @@ def fit_model(model: Model, sample: Sample, covariance: str) -> Fitted:
 def conclude(
     likelihood: Likelihood, diagnosis: Diagnosis, covariance: str, clusters: Clusters | None = None
 ) -> Fitted:
-    """The covariance at a maximum, and the model's result.
-
-    A penalty counts as a prior, so the covariance allows for the bias that it causes.
-    """
-    maximum, penalty = diagnosis.maximum, likelihood.penalty
-    clusters = clusters or likelihood.clusters()
-    if not diagnosis.is_sound:  # Robust standard errors would hide that these are huge.
-        choose_kind(covariance, clusters, 0)
-        covariance = "observed"
-    is_penalized, point = bool(np.count_nonzero(penalty)), maximum.point
-    vcov = estimate_covariance(
-        covariance,
-        maximum,
-        clusters,
-        lambda: likelihood.contributions(point),
-        prior=penalty if is_penalized else None,
-    )
+    """The covariance at a maximum, and the model's result."""
+    maximum, penalty, point = diagnosis.maximum, likelihood.penalty, diagnosis.maximum.point
+    vcov = likelihood.covariance(covariance, diagnosis, clusters or likelihood.clusters())
     n_parameters = float(np.count_nonzero(likelihood.lower < likelihood.upper))
-    if is_penalized:
+    if np.count_nonzero(penalty):
         inverse = vcov.inverse_information
         n_parameters -= float(np.sum(inverse * penalty))
         maximum = replace(maximum, value=maximum.value + point @ penalty @ point / 2)

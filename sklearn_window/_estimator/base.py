@@ -98,6 +98,10 @@ class WindowEstimator(ModelChecks, Described, BaseEstimator):
     def _row_scores(self, sample: Sample) -> Array:
         raise NotImplementedError
 
+    def _strata_option(self) -> object:
+        """What names the columns whose levels each get a curve, or None."""
+        return None
+
     def _read_table(self, y: Table) -> Sample:
         return read_table(y)
 
@@ -184,10 +188,11 @@ class WindowEstimator(ModelChecks, Described, BaseEstimator):
         if not reset:
             check_is_fitted(self)
         X, y = split_arguments(X, y)
-        if reset and X is not None and not self._takes_covariates:
+        if reset and X is not None and not self._takes_covariates and self._strata_option() is None:
+            groups = "with strata=" if "strata" in vars(self) else "once per group"
             raise ValueError(
-                f"{type(self).__name__} cannot use covariates. Call fit(table), once per group if "
-                "need be."
+                f"{type(self).__name__} cannot use covariates. Call fit(table), {groups} if need "
+                "be."
             )
         refuse_one_column(X)
         sample = self._read_table(y)
@@ -213,9 +218,13 @@ class WindowEstimator(ModelChecks, Described, BaseEstimator):
         if X is None and has_formula(self, reset):
             X = as_frame(y)
         weight = None if every_row else sample.weight
-        if X is not None and not every_row and (reset or as_fitted or self._scores_used_rows_only):
+        if (
+            not every_row
+            and (X is not None or self._strata_option() is not None)
+            and (reset or as_fitted or self._scores_used_rows_only)
+        ):
             weight = self._weight_in_fit(sample)
-        covariates = read_features(self, X, reset=reset, weight=weight)
+        covariates = read_features(self, X, reset=reset, weight=weight, table=y)
         if covariates is None:
             return sample
         require_lined_up(X, len(covariates), "X", y, len(sample))

@@ -9,8 +9,9 @@ import pandas as pd
 
 from sklearn_window._engine.clusters import count_codes, find_clusters
 from sklearn_window._engine.sample import Sample
-from sklearn_window._estimator.features import covariate_terms, has_formula
+from sklearn_window._estimator.features import covariate_terms, has_formula, strata_of
 from sklearn_window._estimator.protocol import DistributionFit, fits_distribution
+from sklearn_window._estimator.strata import Strata
 from sklearn_window._helpers.typing import Array
 
 
@@ -67,14 +68,30 @@ class Described:
     _ratio: ClassVar[str] = "time ratio"
 
     def _average_row(self, X: Array, weight: Array) -> Array:
-        """The row of the design matrix `X` at the average covariates, missing values aside."""
-        if has_formula(self):
-            return np.array(vars(self)["_formula_"]["average"])
+        """The row of the design matrix `X` at the average covariates, missing values aside.
+
+        Its stratum is the largest.
+        """
         means = weight @ X / weight.sum()
+        if strata := self._strata():
+            means[-1] = np.argmax([weight @ (X[:, -1] == j) for j in range(len(strata.levels))])
+        if has_formula(self):
+            average = vars(self)["_formula_"].get("average", [])
+            means[: len(average)] = average
         for j in np.flatnonzero(np.isnan(means)):
             if (known := ~np.isnan(X[:, j])).any():
                 means[j] = np.average(X[known, j], weights=weight[known])
         return means
+
+    def _strata(self) -> Strata | None:
+        return strata_of(self)
+
+    def _stratum_rows(self, row: Array) -> dict[str, Array]:
+        """A row of the design matrix as 1 x columns, in each stratum; without strata, under ""."""
+        if not (strata := self._strata()):
+            return {"": np.reshape(row, (1, -1))}
+        covariates = np.ravel(row)[:-1]
+        return {label: np.append(covariates, j)[None] for j, label in enumerate(strata.labels)}
 
     def _ratio_name(self, part: str) -> str:
         """What the exponential of a coefficient is, in this `Effect.part` of the model."""

@@ -44,6 +44,11 @@ _PARTS = {
         formula : str, optional
             The right-hand side of a model formula, such as `"road * night + bs(speed, df=4)"`. It
             reads the columns of `X`, or of the table if that is given alone.""",
+    "strata": """
+        strata : str or list of str, optional
+            Columns of `X`, or else of the table. Each of their levels gets a curve of its own,
+            and the effects of any covariates are shared. Predictions read the columns from `X`.
+            `strata_` lists the levels, and `distribution_` has a row for each.""",
     "shape": """
         shape_ : float
             The shape where all covariates are zero.

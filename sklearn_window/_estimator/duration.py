@@ -110,7 +110,7 @@ class DurationEstimator(WindowEstimator):
 
     def _typical_row(self, sample: Sample) -> Array | None:
         """One row of covariates in the midst of the sample's."""
-        return None if sample.X is None else (sample.weight @ sample.X / sample.weight.sum())[None]
+        return None if sample.X is None else self._average_row(sample.X, sample.weight)[None]
 
     def _mean_error(self, sample: Sample) -> float:
         typical = self._typical_row(sample)
@@ -146,8 +146,15 @@ class DurationEstimator(WindowEstimator):
 
     @property
     def distribution_(self) -> Distribution:
-        """The fitted distribution; with covariates, where all of them are zero."""
+        """The fitted distribution, where all covariates are zero. It has a row for each stratum."""
         return self._distribution_fit().distribution(None)
+
+    @property
+    def strata_(self) -> list[str]:
+        """The strata's labels, in order, if the fit has strata."""
+        if not (strata := self._strata()):
+            raise AttributeError(f"This {type(self).__name__} was not fitted with strata.")
+        return strata.labels
 
     def predict_distribution(self, X: Rows = None) -> Distribution:
         """The distribution for each row of `X`. Without covariates, one serves all rows."""

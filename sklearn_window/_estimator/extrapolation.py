@@ -1,5 +1,7 @@
 """Warning of confidence intervals beyond the data, for a spline or a model that holds one."""
 
+import re
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +11,12 @@ from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.families.onsets import STATIONARY
 from sklearn_window._engine.model import Likelihood
 from sklearn_window._engine.spline.knots import horizon
+from sklearn_window._engine.strata.rows import by_stratum
 from sklearn_window._estimator.duration import DurationEstimator
 from sklearn_window._estimator.wald import WaldSummary
 from sklearn_window._helpers.typing import Array
 from sklearn_window._helpers.warn import warn, warn_once
+from sklearn_window.distributions import Distribution
 from sklearn_window.distributions._spline_family import SplineFamily
 
 # An extrapolation matters if it holds more than this proportion of the mean, or of the intervals.
@@ -31,6 +35,62 @@ class _Ages(NamedTuple):
     in_frames: bool = False
 
 
+class _Reach(NamedTuple):
+    """How far the data of one spline reach, and the rows of a distribution that it describes."""
+
+    ages: _Ages
+    where: str  # Such as " of the state on".
+    dist: Distribution
+    rows: Array | bool
+
+    @property
+    def horizon(self) -> str:
+        return (
+            f"the horizon of {self.ages.last:.4g}, the greatest age at which a row{self.where} was "
+            "observed"
+        )
+
+    def reported(self, by_row: Array, n_averages: int = 0) -> Array:
+        """These rows' values, or their part in the averages over so many equal runs of rows."""
+        by_row = np.where(self.rows, by_row, 0.0)
+        return by_row.reshape(n_averages, -1).mean(axis=1) if n_averages else by_row
+
+    def most(self, by_row: Array, n_averages: int = 0) -> float:
+        return float(np.max(self.reported(by_row, n_averages)))
+
+    def warn_beyond(self, times: Array | None, n_averages: int = 0) -> None:
+        """Of intervals at `times`, which may have a column for each row; for None, the mean's."""
+        (first, last, identifies_mean, blurred, in_frames), dist = self.ages, self.dist
+        if first and (early := self.most(dist.cdf(first), n_averages)) > _MUCH:
+            warn(
+                f"No row{self.where} was observed before the age {first:.4g}, by which the fit has "
+                f"ended {early:.0%} of the intervals. That part is an extrapolation, so the "
+                "confidence interval may miss. Report distribution_.remaining(age) from that age "
+                "on."
+            )
+        if times is not None:
+            if np.ndim(times) == 2 and times.shape[1:] == np.shape(self.rows):
+                times = np.where(self.rows, times, 0.0)
+            if blurred:
+                ended = self.reported(dist.cdf(blurred), n_averages)
+                _warn_blurred(times, blurred, ended, in_frames)
+            beyond = times[(times > last * (1 + 1e-9)) & (times < np.inf)]
+            if beyond.size:
+                warn(
+                    f"The time {beyond.max():.4g} lies beyond {self.horizon}. The spline is "
+                    "an extrapolation there, and its confidence interval may miss. Stay within "
+                    f"the horizon, {_ADVICE}"
+                )
+        elif (
+            not identifies_mean and (late := self.most(dist.residual_sf(last), n_averages)) > _MUCH
+        ):
+            warn(
+                f"{late:.0%} of the mean lies beyond {self.horizon}. That part is an "
+                "extrapolation, so the confidence interval may miss. Report a quantile or a "
+                f"restricted mean within the horizon, {_ADVICE}"
+            )
+
+
 class WarnsBeyondData(WaldSummary, DurationEstimator):
     """`_fit` calls `_note_ages`."""
 
@@ -40,57 +100,41 @@ class WarnsBeyondData(WaldSummary, DurationEstimator):
         if parts:
             self._ages_ = {part.label: tuple(_ages(part.objective)) for part in parts}
 
-    def _observed(self, part: str | None) -> _Ages:
-        """None stands for the part that the predictions describe."""
+    def _reaches(self, X: Array | None, part: str | None) -> Iterator[_Reach]:
+        """Of each spline that describes some rows of `X`. None is the part that predicts."""
+        fits, strata = self._reported_fits(), self._strata()
         if part is None:
-            fit = self._distribution_fit()
-            part = next(name for name, own in self._reported_fits().items() if own is fit)
-        return _Ages(*vars(self).get("_ages_", {}).get(part, ()))
+            part = next(name for name, own in fits.items() if own is self._distribution_fit())
+        stored = vars(self).get("_ages_", {})
+        if not strata:
+            if part in stored:
+                where = f" of the state {part}" * bool(part)
+                yield _Reach(_Ages(*stored[part]), where, fits[part].distribution(X), True)
+            return
+        codes = np.arange(len(strata.levels))[:, None] if X is None else X
+        for code, _ in by_stratum(codes):
+            label = strata.labels[code]
+            if code >= 0 and (key := f"{part}:{label}" if part else label) in stored:
+                where = f" of the state {part}" * bool(part) + f" in the stratum {label!r}"
+                dist = fits[part].distribution(X)
+                yield _Reach(_Ages(*stored[key]), where, dist, codes[:, -1] == code)
 
     def _warn_extrapolation(
         self, X: Array | None, times: Array | None, part: str | None = None, n_averages: int = 0
     ) -> None:
-        first, last, identifies_mean, blurred, in_frames = self._observed(part)
-        if last == np.inf:
-            return
-        fit = self._distribution_fit() if part is None else self._reported_fits()[part]
-        dist = fit.distribution(X)
-
-        def reported(by_row: Array) -> Array:
-            return by_row.reshape(n_averages, -1).mean(axis=1) if n_averages else by_row
-
-        if first and (early := np.max(reported(dist.cdf(first)))) > _MUCH:
-            warn(
-                f"No row was observed before the age {first:.4g}, by which the fit has ended "
-                f"{early:.0%} of the intervals. That part is an extrapolation, so the confidence "
-                "interval may miss. Report distribution_.remaining(age) from that age on."
-            )
-        if times is not None:
-            if blurred:
-                _warn_blurred(times, blurred, reported(dist.cdf(blurred)), in_frames)
-            beyond = times[(times > last * (1 + 1e-9)) & (times < np.inf)]
-            if beyond.size:
-                warn(
-                    f"The time {beyond.max():.4g} lies beyond {_named(last, part)}. The spline is "
-                    "an extrapolation there, and its confidence interval may miss. Stay within "
-                    f"the horizon, {_ADVICE}"
-                )
-        elif not identifies_mean and (late := np.max(reported(dist.residual_sf(last)))) > _MUCH:
-            warn(
-                f"{late:.0%} of the mean lies beyond {_named(last, part)}. That part is an "
-                "extrapolation, so the confidence interval may miss. Report a quantile or a "
-                f"restricted mean within the horizon, {_ADVICE}"
-            )
+        for reach in self._reaches(X, part):
+            reach.warn_beyond(times, n_averages)
 
     def _warn_incidence(self, X: Array | None, times: Array) -> None:
         """Unlike the survival, a cumulative incidence is not known at an infinite time."""
-        self._warn_extrapolation(X, times)
-        last = self._observed(None).last
-        if last < np.inf and np.isinf(times).any():
-            late = np.max(self._distribution_fit().distribution(X).sf(last))
-            if late > _MUCH:
+        for reach in self._reaches(X, None):
+            reach.warn_beyond(times)
+            if (
+                np.isinf(times).any()
+                and (late := reach.most(reach.dist.sf(reach.ages.last))) > _MUCH
+            ):
                 warn(
-                    f"{late:.0%} of the intervals end beyond {_named(last, None)}. Their causes "
+                    f"{late:.0%} of the intervals end beyond {reach.horizon}. Their causes "
                     "are an extrapolation, so the confidence interval of a cause's probability "
                     f"may miss. Report cumulative incidences within the horizon, {_ADVICE}"
                 )
@@ -112,10 +156,10 @@ class WarnsBeyondData(WaldSummary, DurationEstimator):
         """
         table = super().summary(confidence)
         if not self._feature_names():  # Otherwise a median is only an intercept.
-            for part in vars(self).get("_ages_", {}):
-                names = table.index.str
-                medians = names.endswith("median") & names.startswith(part and f"{part}:")
-                self._warn_extrapolation(None, table["estimate"].to_numpy()[medians], part)
+            for part, fit in self._reported_fits().items():
+                if table.index.str.match(f"{re.escape(part)}.*median$").any():
+                    medians = np.reshape(fit.distribution(None).ppf(0.5), (1, -1))
+                    self._warn_extrapolation(None, medians, part)
         return table
 
 
@@ -151,8 +195,3 @@ def _ages(objective: Objective) -> _Ages:
         max(blurred, period or 0.0),
         bool(period),
     )
-
-
-def _named(last: float, part: str | None) -> str:
-    row = f"row of the state {part}" if part else "row"
-    return f"the horizon of {last:.4g}, the greatest age at which a {row} was observed"

@@ -1,7 +1,7 @@
 """The estimator of one family whose scale depends on covariates."""
 
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from sklearn.utils.validation import check_is_fitted
 
@@ -13,7 +13,7 @@ from sklearn_window._engine.model import Fitted, Model
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.base import WindowEstimator
 from sklearn_window._estimator.features import matrix_columns
-from sklearn_window._estimator.model import ModelEstimator
+from sklearn_window._estimator.model import ModelEstimator, by_stratum
 from sklearn_window._estimator.onsets import for_estimation, rows_with_likelihood
 from sklearn_window._estimator.protocol import Traits
 from sklearn_window._helpers.options import check_choice, check_number
@@ -25,7 +25,7 @@ class FamilyEstimator(ModelEstimator):
     """A subclass names its `_family`, or gives a `_family_model` of its own."""
 
     _family: ClassVar[type[Family]]
-    _result: FamilyFit
+    _result: FamilyFit  # With strata, a `StratifiedFit`.
 
     def __init__(
         self,
@@ -37,6 +37,7 @@ class FamilyEstimator(ModelEstimator):
         alpha: float = 0.0,
         onset_trend: float | str = 0.0,
         formula: str | None = None,
+        strata: str | Sequence[str] | None = None,
     ) -> None:
         self.intervals = intervals
         self.covariance = covariance
@@ -45,6 +46,10 @@ class FamilyEstimator(ModelEstimator):
         self.alpha = alpha
         self.onset_trend = onset_trend
         self.formula = formula
+        self.strata = strata
+
+    def _strata_option(self) -> object:
+        return getattr(self, "strata", None)
 
     def _family_model(self, sampling: SamplingModel, effects: Effects) -> FamilyModel:
         return FamilyModel(self._family, sampling, effects)
@@ -62,7 +67,7 @@ class FamilyEstimator(ModelEstimator):
         return model
 
     def _model(self, reader: WindowEstimator, sampling: SamplingModel) -> Model:
-        return self._with_covariates(reader, sampling)
+        return by_stratum(self._with_covariates(reader, sampling), reader)
 
     def _bare_model(self) -> FamilyModel:
         """Without covariates, for what follows from the options alone."""
@@ -91,15 +96,20 @@ class FamilyEstimator(ModelEstimator):
         self.coef_ = fitted.result.coef
         super()._keep(fitted)
 
+    def _one_distribution(self, attribute: str) -> Any:
+        if self._strata():
+            raise AttributeError(f"With strata there is no single {attribute}. Use params_.")
+        return self.distribution_
+
     @property
     def scale_(self) -> float:
         """The scale where all covariates are zero."""
-        return float(self.distribution_.scale)  # type: ignore[attr-defined]
+        return float(self._one_distribution("scale_").scale)
 
     @property
     def shape_(self) -> float:
         """The shape, for the families that have one."""
-        return float(self.distribution_.shape)  # type: ignore[attr-defined]
+        return float(self._one_distribution("shape_").shape)
 
     @property
     def shape_coef_(self) -> Array:

@@ -35,19 +35,109 @@ from sklearn_window._estimator.inputs import (
     require_lined_up,
     require_room,
 )
-from sklearn_window._helpers.typing import Array, Covariates, Rows
+from sklearn_window._estimator.strata import Strata, learn_strata, strata_columns, stratum_codes
+from sklearn_window._helpers.typing import Array, Covariates, Rows, Table
 from sklearn_window.intervals._containers import as_pandas, column_names, is_column
+from sklearn_window.intervals._table import as_frame
 
 
 def read_features(
-    estimator: BaseEstimator, X: Rows, *, reset: bool = False, weight: Array | None = None
+    estimator: BaseEstimator,
+    X: Rows,
+    *,
+    reset: bool = False,
+    weight: Array | None = None,
+    table: Table | None = None,
 ) -> Array | None:
-    """`X` as a matrix with the columns `covariate_names`. `reset` records what a fit was given.
+    """`X` as a matrix with the columns `covariate_names`, and then the code of any stratum.
 
-    Rows of zero `weight` add no level to a category, and may have missing values. Those are
-    replaced by another row's, so that the matrix is finite.
+    `reset` records what a fit was given. Rows of zero `weight` add no level to a category, and may
+    have missing values. Those are replaced by another row's, so that the matrix is finite.
     """
-    is_table = {"duration", "censoring"} <= set(column_names(X) or ())
+    if (estimator._strata_option() if reset else strata_of(estimator)) is None:
+        return _read_covariates(estimator, X, reset, weight)
+    return _read_with_strata(estimator, X, reset, weight, table)
+
+
+def strata_of(estimator: BaseEstimator) -> Strata | None:
+    stored = vars(estimator).get("_strata_")
+    return stored and Strata(*stored)
+
+
+def _is_table(X: Rows) -> bool:
+    return {"duration", "censoring"} <= set(column_names(X) or ())
+
+
+def _read_with_strata(
+    estimator: BaseEstimator, X: Rows, reset: bool, weight: Array | None, table: Table | None
+) -> Array:
+    """The strata's columns are sought in `X`, and then in the table. The rest are covariates."""
+    frame, strata = pd.DataFrame() if X is None else _named_frame(X), strata_of(estimator)
+    names = strata.columns if strata else strata_columns(estimator._strata_option(), list(frame))
+    sources = [frame] if table is None else [frame, _named_frame(as_frame(table))]
+    columns = {}
+    for name in names:
+        source = next((each for each in sources if name in each), None)
+        if source is None:
+            raise ValueError(
+                f"strata names the column {name!r}, which is not in X"
+                f"{'' if table is None else ' or the table'}. Pass a frame that holds it."
+            )
+        require_lined_up(None, len(source), "X", None, len(sources[-1]))
+        columns[name] = source[name].array
+    groups = pd.DataFrame(columns, source.index)
+    if not len(groups):
+        raise ValueError("X has 0 rows. Give at least one.")
+    counted = np.ones(len(groups), bool) if weight is None else weight > 0
+    if strata is None:
+        strata = learn_strata(groups, counted)
+        covariates = _learn_beside_strata(estimator, frame, names, weight)
+        estimator._strata_ = tuple(strata)
+    elif not covariate_names(estimator):
+        covariates = None
+    elif has_formula(estimator) or X is None or _is_table(X):
+        covariates = _read_covariates(estimator, X, False, weight)
+    else:
+        covariates = _read_covariates(
+            estimator, frame.drop(columns=names, errors="ignore"), False, weight
+        )
+    codes = stratum_codes(strata, groups, counted, held_out=table is not None)
+    return codes[:, None] * 1.0 if covariates is None else np.column_stack([covariates, codes])
+
+
+def _learn_beside_strata(
+    estimator: BaseEstimator, frame: pd.DataFrame, names: list[str], weight: Array | None
+) -> Array | None:
+    """`feature_names_in_` then has the strata's columns too, since predictions read them."""
+    formula = getattr(estimator, "formula", None)
+    # A formula may use a stratum in an interaction, but its "." never stands for one.
+    rest = frame.drop(
+        columns=[name for name in names if name in frame and name not in str(formula or "")]
+    )
+    if formula is not None and frame.columns.size and not rest.columns.size:
+        rest = frame
+    if rest.columns.size and not estimator._takes_covariates:
+        raise ValueError(
+            f"{type(estimator).__name__} cannot use the covariates {list(rest)[:20]}. Give X only "
+            f"the strata's columns {names}, or call fit(table)."
+        )
+    covariates = _read_covariates(estimator, rest if rest.columns.size else None, True, weight)
+    for term, read in term_columns(estimator).items():
+        if read <= set(names):
+            raise ValueError(
+                f"The formula has the term {term!r}, but strata={names} already gives each level "
+                "a curve of its own. Leave that term out."
+            )
+    read = list(dict.fromkeys([*_given_names(estimator), *names]))
+    read = [name for name in frame if name in read] + [name for name in read if name not in frame]
+    estimator.n_features_in_, estimator.feature_names_in_ = len(read), np.array(read, object)
+    return covariates
+
+
+def _read_covariates(
+    estimator: BaseEstimator, X: Rows, reset: bool, weight: Array | None
+) -> Array | None:
+    is_table = _is_table(X)
     if has_formula(estimator, reset):
         return _read_formula(estimator, X, reset, weight, is_table)
     name = type(estimator).__name__
@@ -172,7 +262,9 @@ def _named_frame(X: Covariates) -> pd.DataFrame:
 def raw_columns(estimator: BaseEstimator, X: Covariates) -> pd.DataFrame:
     """The columns of `X` that a fit has read."""
     frame = _named_frame(X)
-    return frame[formula_columns(estimator._formula_)] if has_formula(estimator) else frame
+    if has_formula(estimator):
+        return frame[formula_columns(estimator._formula_)]
+    return frame[_given_names(estimator)] if strata_of(estimator) else frame
 
 
 def _refuse_ids(
@@ -207,6 +299,13 @@ def _match_columns(estimator: BaseEstimator, X: Covariates, count: int, reset: b
     """As scikit-learn's `validate_data`, which is slow, and so gets only the unusual cases."""
     names = X.columns.tolist() if isinstance(X, pd.DataFrame) else None
     known = getattr(estimator, "feature_names_in_", None)
+    if strata_of(estimator):  # scikit-learn would look for the strata's columns too.
+        if names != _given_names(estimator):
+            raise ValueError(
+                f"X has the covariates {names}, but the fit had {_given_names(estimator)}. Pass "
+                "those, in that order."
+            )
+        return
     if not reset:
         if count == estimator.n_features_in_ and names == (None if known is None else list(known)):
             return
@@ -246,8 +345,12 @@ def _expand(
 
 
 def _given_names(estimator: BaseEstimator) -> list[str]:
+    """The columns that were read, but for those of strata."""
     if hasattr(estimator, "feature_names_in_"):
-        return list(estimator.feature_names_in_)
+        strata = strata_of(estimator)
+        return [
+            name for name in estimator.feature_names_in_ if not (strata and name in strata.columns)
+        ]
     return [f"x{column}" for column in range(estimator.n_features_in_)]
 
 
@@ -332,9 +435,14 @@ def matrix_columns(
 def _terms_named(estimator: BaseEstimator, terms: list[str], column: object) -> list[str]:
     if column in terms:
         return [str(column)]
+    for name, level in reference_levels(estimator).items():
+        if column == f"{name}[{level}]" and name in terms:  # It has no column of its own.
+            return [name]
     if has_formula(estimator):
         spelled = str(column).replace(" ", "")
         alike = [term for term in terms if term.replace(" ", "") == spelled]
         return alike or main_effects(estimator._formula_, str(column))
     is_position = isinstance(column, Integral) and not isinstance(column, bool)
-    return [terms[column]] if is_position and -len(terms) <= column < len(terms) else []  # type: ignore
+    given = list(getattr(estimator, "feature_names_in_", terms))
+    is_inside = is_position and -len(given) <= column < len(given)  # type: ignore[operator]
+    return [given[column]] if is_inside and given[column] in terms else []  # type: ignore[call-overload]

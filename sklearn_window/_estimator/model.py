@@ -8,23 +8,23 @@ import numpy as np
 
 from sklearn_window._engine.checks.moments import Finding
 from sklearn_window._engine.clusters import Clusters
+from sklearn_window._engine.families.model import FamilyModel
 from sklearn_window._engine.families.profiles import ModelProfile
 from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.model import Fitted, Likelihood, Model, fit_model
 from sklearn_window._engine.newton import newton_step
 from sklearn_window._engine.sample import Sample
+from sklearn_window._engine.strata.model import StratifiedModel
 from sklearn_window._estimator.base import WindowEstimator
-from sklearn_window._estimator.checks import main_variables
 from sklearn_window._estimator.duration import DurationEstimator
 from sklearn_window._estimator.extrapolation import WarnsBeyondData
+from sklearn_window._estimator.variables import main_variables
 from sklearn_window._estimator.wald import WaldSummary
 from sklearn_window._helpers.typing import Array
 
 
 class ModelEstimator(WarnsBeyondData, WaldSummary, DurationEstimator):
     """A subclass gives `_model` and `_prepared`, and may add attributes in `_keep`."""
-
-    covariance: str
 
     def _model(self, reader: WindowEstimator, sampling: SamplingModel) -> Model:
         """From the options, checked. `reader` is the estimator that has read the covariates."""
@@ -34,12 +34,15 @@ class ModelEstimator(WarnsBeyondData, WaldSummary, DurationEstimator):
         """The rows that are fitted, and how they were sampled."""
         raise NotImplementedError
 
+    def _covariance(self) -> str:
+        return str(getattr(self, "covariance"))  # noqa: B009  A wrapper's is a property.
+
     def _own_model(self) -> Model:
         return self._model(self, self._sampling())
 
     def _fit(self, sample: Sample) -> Likelihood:
         rows, sampling = self._prepared(sample)
-        fitted = fit_model(self._model(self, sampling), rows, self.covariance)
+        fitted = fit_model(self._model(self, sampling), rows, self._covariance())
         self._keep(fitted)
         return fitted.likelihood
 
@@ -100,13 +103,13 @@ class ModelEstimator(WarnsBeyondData, WaldSummary, DurationEstimator):
 
     def _refitter(self, sample: Sample, with_covariance: bool) -> Callable[[Array], Self]:
         rows, sampling = self._prepared(replace(sample, labels=np.arange(len(sample))))
-        covariance = self.covariance if with_covariance else None
+        covariance = self._covariance() if with_covariance else None
         warm = self._model(self, sampling).refitter(rows, self._result, covariance)
         if warm is None:
             return super()._refitter(sample, with_covariance)
         cold = super()._refitter(rows, with_covariance)
 
-        def refit(copies: Array) -> Self:
+        def refit(copies: Array) -> Any:
             if (fitted := warm(copies[rows.labels])) is None:
                 return cold(copies[rows.labels])
             blank = self._blank()
@@ -114,3 +117,9 @@ class ModelEstimator(WarnsBeyondData, WaldSummary, DurationEstimator):
             return blank
 
         return refit
+
+
+def by_stratum(model: FamilyModel, reader: WindowEstimator) -> Model:
+    """`model` for each of the strata that `reader` has found, if any."""
+    strata = reader._strata()
+    return StratifiedModel(model, strata.labels) if strata else model

@@ -117,7 +117,10 @@ def fits_distribution(estimator: object) -> TypeGuard[FitsDistribution]:
 
 
 def with_causes(estimator: object) -> HasCauses:
-    if not hasattr(estimator, "_incidence_limits"):
+    if not (
+        hasattr(estimator, "_incidence_limits")
+        and getattr(estimator, "_has_causes", lambda: True)()
+    ):
         raise ValueError(
             f"{type(estimator).__name__} does not tell causes apart, so it has no cumulative "
             "incidence. Fit WindowCompetingRisks."

@@ -70,6 +70,10 @@ class Distribution:
         """The density of ending by one cause, if the distribution tells causes apart."""
         raise NotImplementedError
 
+    def _incidence(self, cause: int, t: Array) -> Array:
+        """Likewise, the probability of having ended by that cause at time `t`."""
+        raise NotImplementedError
+
     @property
     def _cancelled(self) -> float:
         """`CANCELLED` for this distribution. Across kinks, quadrature is a last resort."""
@@ -146,8 +150,8 @@ class Distribution:
         def integrand(t: Array, cells: Array) -> Array:
             return curve(self[tuple(index[cells] for index in rows)] if rows else self, t, cells)
 
-        ends = (np.broadcast_to(end, where.shape)[where] for end in (low, width))
-        return log_integral(integrand, *ends)
+        lows, widths = (np.broadcast_to(end, where.shape)[where] for end in (low, width))
+        return log_integral(integrand, lows, widths)
 
     def _steps_on(self, period: float) -> bool:
         """Whether the survival falls only at multiples of `period`."""

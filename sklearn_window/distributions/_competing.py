@@ -8,12 +8,13 @@ from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import add
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sklearn_window._helpers.typing import Array
-from sklearn_window.distributions._base import Distribution, Index
+from sklearn_window.distributions._base import Distribution, Index, as_numbers
 from sklearn_window.distributions._curves import Curves
 from sklearn_window.distributions._derivatives import Shapes, Values
 from sklearn_window.distributions._family import DurationModel, MadeFamily
@@ -91,9 +92,22 @@ class CompetingRisks(Distribution):
         return np.minimum(area - self._logmean(), 0.0)
 
     def _incidence(self, cause: int, t: Array) -> Array:
-        """The probability of having ended by `cause` at time `t`."""
         with np.errstate(all="ignore"):
             return np.exp(self._log_between(lambda d, u: d._cause_logpdf(cause, u), 0.0, t))
+
+    def incidence(self, cause: Hashable, t: ArrayLike) -> Any:
+        """The probability of having ended by the cause with this label at time `t`."""
+        causes = self._family.causes
+        if cause not in causes:
+            raise ValueError(f"cause={cause!r} was not fitted. Use one of {causes}.")
+        return self._incidence(causes.index(cause), checked_times(t))[()]
+
+
+def checked_times(times: ArrayLike) -> Array:
+    values = as_numbers(times)
+    if not np.all(values >= 0):
+        raise ValueError(f"times holds {values[~(values >= 0)][0]:g}. Use times of 0 or more.")
+    return values
 
 
 @dataclass(frozen=True, eq=False)

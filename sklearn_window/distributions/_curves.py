@@ -51,7 +51,6 @@ _DIFFERENCE = np.array([[1.0], [-1.0]])
 _SECOND_DIFFERENCE = np.array([[1.0], [-2.0], [1.0]])
 # A tail that falls as a lower power of time leaves the residual survival too few digits.
 _LEAST_TAIL_INDEX = 1.05
-_MANY_CURVES = 50  # For fewer, the fixed rule saves nothing beside the adaptive one's overhead.
 
 
 def survival_of(curves: "Curves", log_t: Array) -> Term:
@@ -156,6 +155,10 @@ class Curves:
     def any_cause(self) -> "Curves":
         return self
 
+    def unrounded(self) -> "Curves":
+        """The continuous time that these curves round up to whole epochs, if they do."""
+        return self
+
     # Integrals.
 
     def shared(self, function: Callable[[Self, Array], Term], times: Array, in_time: bool) -> Term:
@@ -190,7 +193,7 @@ class Curves:
             return curve(self.take(cells, derive), np.log(t))
 
         center, (first, curve_of) = self.center() + 0 * low, distinct(self.values, len(low))
-        if guide is None or self.has_knots or len(first) < max(len(low) / 3, _MANY_CURVES):
+        if guide is None or self.has_knots or len(first) < max(len(low) / 3, 2):
             rule = FOR_KNOTS if self.has_knots else FOR_SMOOTH
             return integrate_beyond(integrand, low, curve_of, center, rule, self.derive)
         plain = self.at(self.values, False)

@@ -107,6 +107,10 @@ class Mixture(Distribution):
     def _cause_logpdf(self, cause: int, t: Array) -> Array:
         return self._mix(dist._cause_logpdf(cause, t) for dist in self.components)
 
+    def _incidence(self, cause: int, t: Array) -> Array:
+        pairs = zip(self.weights, self.components, strict=True)
+        return reduce(np.add, (weight * dist._incidence(cause, t) for weight, dist in pairs))
+
     def _log_reaching(self, t: Array) -> Array:
         return self._mix(dist._log_reaching(t) for dist in self.components)
 

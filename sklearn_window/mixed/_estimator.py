@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_window._engine.checks.moments import Finding
@@ -21,14 +22,15 @@ from sklearn_window._estimator.base import WindowEstimator
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.family import FamilyEstimator
 from sklearn_window._estimator.inputs import require_lined_up
-from sklearn_window._estimator.model import ModelEstimator
 from sklearn_window._estimator.protocol import Traits
 from sklearn_window._helpers.typing import Array, Column, Rows, Table
 from sklearn_window._helpers.warn import warn
+from sklearn_window.competing import WindowCompetingRisks
+from sklearn_window.competing._causes import WithCauses
 from sklearn_window.distributions import Distribution
 from sklearn_window.intervals._refusals import show
 from sklearn_window.intervals._table import as_frame
-from sklearn_window.parametric._members import FamilyWrapper, warn_bounds
+from sklearn_window.parametric._members import FamilyWrapper, checked_family, warn_bounds
 
 # A bias of this many standard errors leaves 95% confidence intervals a coverage of 0.92.
 _TOLERATED = 0.5
@@ -40,13 +42,17 @@ class _NamedSample(Sample):
 
 
 @documented
-class WindowMixedEffects(FamilyWrapper, ModelEstimator):
+class WindowMixedEffects(FamilyWrapper, WithCauses):
     """A family with a normal random effect of each subject on its log scale.
 
     This is an accelerated failure time model with a random intercept. All durations of one
     driver, patient or machine share the unknown time ratio `exp(effect)`. The effects have mean 0
     and the standard deviation `subject_sd`, and are integrated out by adaptive Gauss-Hermite
     quadrature. Subjects come from the table's column `subject`; without it, each window is one.
+
+    Under `WindowSpline(covariates="hazard")`, `exp(effect)` is a hazard ratio: a log-normal
+    frailty. Under `WindowCompetingRisks` all causes share the effect, and this estimator has its
+    `causes_`, `cause_probabilities_` and `predict_cumulative_incidence`.
 
     `params_` describes the *typical* subject, whose effect is zero. `distribution_`, the `predict`
     methods and the bands describe one interval of a *new* subject, averaged over the effect.
@@ -57,8 +63,8 @@ class WindowMixedEffects(FamilyWrapper, ModelEstimator):
     Parameters
     ----------
     family : estimator, default `WindowWeibull()`
-        The estimator of any family. Its options hold here too, among them `resolution`,
-        `covariance`, `intervals` and `onset_trend`.
+        The estimator of any family, `WindowSpline` or `WindowCompetingRisks`. Its options hold
+        here too, among them `resolution`, `covariance`, `strata` and `onset_trend`.
     {formula}
 
     Attributes
@@ -69,7 +75,7 @@ class WindowMixedEffects(FamilyWrapper, ModelEstimator):
         own variation explains. `summary` still gives a valid confidence interval for it.
     covariance_ : DataFrame
     coef_ : ndarray
-        The covariates' effects on the log scale: log time ratios.
+        The covariates' effects, as in the family's own `coef_`.
     subject_effects_ : DataFrame
         By subject: `estimate`, the posterior mean of its random effect, and `se`.
     distribution_ : Distribution
@@ -119,21 +125,47 @@ class WindowMixedEffects(FamilyWrapper, ModelEstimator):
     _result: MixedFit
 
     def __init__(
-        self, family: FamilyEstimator | None = None, *, formula: str | None = None
+        self,
+        family: FamilyEstimator | WindowCompetingRisks | None = None,
+        *,
+        formula: str | None = None,
     ) -> None:
         self.family = family
         self.formula = formula
 
+    def _has_causes(self) -> bool:
+        return isinstance(self.family, WindowCompetingRisks)
+
+    def _inner(self) -> FamilyEstimator | WindowCompetingRisks:
+        """The estimator of the rows given their subject's effect."""
+        if not isinstance(self.family, WindowCompetingRisks):
+            return checked_family(self.family, "family")
+        if self.family.formula is not None:
+            raise ValueError("family has a formula. Give that to the outer estimator instead.")
+        return self.family
+
+    def _family(self) -> FamilyEstimator:
+        inner = self._inner()
+        return inner._family() if isinstance(inner, WindowCompetingRisks) else inner
+
+    def _in_frames(self, period: float) -> dict[str, object]:
+        return {"family": clone(self._inner()).set_params(**self._inner()._in_frames(period))}
+
+    def _ratio_name(self, part: str) -> str:
+        return self._inner()._ratio_name(part)
+
     def _traits(self) -> Traits:
-        return super()._traits()._replace(subject_effects=True)
+        return self._inner()._traits()._replace(subject_effects=True)
 
     def _read_table(self, y: Table) -> Sample:
         sample, frame = super()._read_table(y), as_frame(y)
+        if self._has_causes():
+            sample = self._with_causes(sample, y)
         ids = next((frame[name] for name in ("subject", "window") if name in frame), frame.index)
         return _NamedSample(**vars(sample), ids=ids.to_numpy())
 
     def _model(self, reader: WindowEstimator, sampling: SamplingModel) -> Model:
-        inner = self._family()._model(reader, sampling)
+        inner = self._inner()._model(reader, sampling)
         if len({family.ratio for family in inner.families}) > 1:
             raise ValueError(
                 f"family={self.family!r} has time ratios for some causes and hazard ratios for "
@@ -147,7 +179,7 @@ class WindowMixedEffects(FamilyWrapper, ModelEstimator):
         super()._keep(fitted)
 
     def _findings(self, sample: Sample, solved: Any) -> dict[str, Finding]:
-        marginal = solved or self._likelihood(sample)
+        marginal: Any = solved or self._likelihood(sample)
         self._warn_subjects(marginal)
         return super()._findings(sample, marginal)
 

@@ -1,5 +1,6 @@
 """Product-limit estimates, forward and backward in time."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,11 +18,12 @@ from sklearn_window._estimator.wald import label_covariance
 from sklearn_window._helpers.options import check_choice
 from sklearn_window._helpers.typing import Array
 from sklearn_window.intervals._refusals import checked_lifetimes, refuse, refuse_bands
-from sklearn_window.nonparametric._base import Nonparametric, require_an_end, step_from_curve
+from sklearn_window.nonparametric._base import require_an_end, step_from_curve
+from sklearn_window.nonparametric._strata import CurvesByStratum
 
 
 @documented
-class WindowKaplanMeier(Nonparametric):
+class WindowKaplanMeier(CurvesByStratum):
     """The product-limit estimate from the rows whose beginning, or end, was seen.
 
     Forward, it uses the rows of known age: those that start in the window, and running rows
@@ -34,6 +36,7 @@ class WindowKaplanMeier(Nonparametric):
     ----------
     direction : {"forward", "backward", "both"}, default "forward"
     {covariance, frames_seen}
+    {strata}
 
     Attributes
     ----------
@@ -71,17 +74,19 @@ class WindowKaplanMeier(Nonparametric):
         *,
         covariance: str = "auto",
         resolution: float | str | None = None,
+        strata: str | Sequence[str] | None = None,
     ) -> None:
         self.direction = direction
         self.covariance = covariance
         self.resolution = resolution
+        self.strata = strata
 
     def _rows_used(self, sample: Sample) -> Array:
         if self.direction == "forward":
             return ~sample.ageless
         return sample.ended | (~sample.running & (self.direction == "both"))
 
-    def _fit(self, sample: Sample) -> None:
+    def _fit_curve(self, sample: Sample) -> None:
         check_choice("direction", self.direction, ("forward", "backward", "both"))
         refuse_bands(sample, "A product-limit estimate needs exact times. Use WindowNPMLE.")
         if self.direction != "forward":
@@ -107,6 +112,8 @@ class WindowKaplanMeier(Nonparametric):
     def nelson_aalen_(self) -> pd.Series:
         """The Nelson-Aalen cumulative hazard at each event time."""
         check_is_fitted(self)
+        if self._strata():
+            return self._by_stratum(lambda own: own.nelson_aalen_)
         fit = self._result
         index = pd.Index(fit.times, name="time")
         return pd.Series(np.cumsum(fit.events / fit.at_risk), index, name="nelson_aalen")
@@ -116,6 +123,9 @@ class WindowKaplanMeier(Nonparametric):
 
         Confidence limits are symmetric in the log cumulative hazard, so they stay in [0, 1].
         """
+        if self._strata():
+            table = self._by_stratum(lambda own: own.summary(confidence))
+            return label_covariance(table, self.covariance_type_)
         hazards, fit = self.nelson_aalen_, self._result
         hazard, variance = 0.0 - fit.curve.logsf(fit.times), fit.hazard_variance(None, fit.times)
         lower, upper = survival_limits(hazard, margin_of_error(variance, confidence))

@@ -1,8 +1,10 @@
 """Both states of an alternating process, fitted together."""
 
 from collections.abc import Hashable, Mapping
+from copy import copy
 from dataclasses import replace
 from functools import partial
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -27,7 +29,7 @@ from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.intervals._refusals import refuse, refuse_fractions
 from sklearn_window.intervals._table import as_frame, read_table
 from sklearn_window.parametric._counts import CountRegression
-from sklearn_window.parametric._members import checked_family, warn_bounds
+from sklearn_window.parametric._members import checked_family, common_option, warn_bounds
 
 _BOTH = "from_signal(state=None), or from_spans with state= and, if need be, fill_state="
 
@@ -142,6 +144,9 @@ class WindowAlternating(ModelEstimator):
             )
         return options[0] if options else None
 
+    def _strata_option(self) -> object:
+        return common_option(self._given(), "strata", "both states")
+
     def _period(self) -> float | None:
         return read_period(self._resolution())
 
@@ -207,10 +212,7 @@ class WindowAlternating(ModelEstimator):
 
     def _prepared(self, sample: Sample) -> tuple[Sample, SamplingModel]:
         check_choice("intervals", self.intervals, ("all", "first_two"))
-        if self.state is not None and self.state not in self.states_:
-            raise ValueError(
-                f"state={self.state!r} is not in the table. Use one of {self.states_}."
-            )
+        self._require_state(self.state)
         _require_alternation(sample)
         if self.intervals == "first_two":
             sample = sample.first_in_window(2)
@@ -224,10 +226,13 @@ class WindowAlternating(ModelEstimator):
         if period := self._period():
             for code, member in enumerate(self._result.members):
                 rows = sample.take(np.asarray(sample.state == code))
-                warn_merged_runs(rows, period, partial(_mean_error, member, rows))
+                warn_merged_runs(
+                    rows, period, partial(_mean_error, member, self._typical_row(rows))
+                )
         elif self._resolution() is None and not self._counts_steps():
             super()._review(sample)
-        _warn_varying_covariates(sample, self._feature_names())
+        strata = self._strata()
+        _warn_varying_covariates(sample, self._feature_names() + ([strata.name] if strata else []))
 
     def summary(self, confidence: float = 0.95) -> pd.DataFrame:
         """The estimates with their standard errors and confidence limits.
@@ -242,7 +247,7 @@ class WindowAlternating(ModelEstimator):
             `estimate se lower upper` by parameter; its corner names the covariance.
         """
         table = super().summary(confidence)
-        warn_bounds(*self._result.members)
+        warn_bounds(*self._result.leaves)
         return table
 
     @property
@@ -259,14 +264,32 @@ class WindowAlternating(ModelEstimator):
         }
 
     @property
-    def shares_(self) -> dict[Hashable, float]:
-        """The proportion of time spent in each state."""
-        means = {state: float(dist.mean()) for state, dist in self.distributions_.items()}
-        return {state: mean / sum(means.values()) for state, mean in means.items()}
+    def shares_(self) -> dict[Hashable, Any]:
+        """The proportion of time spent in each state; with strata, an array of them."""
+        means = {state: dist.mean() for state, dist in self.distributions_.items()}
+        total = np.sum(list(means.values()), axis=0)
+        return {
+            state: (mean / total if total.ndim else float(mean / total))
+            for state, mean in means.items()
+        }
 
     def _distribution_fit(self) -> FamilyFit:
         check_is_fitted(self)
-        return self._result.members[self._described()]
+        fit: FamilyFit = self._result.members[self._described()]
+        return fit
+
+    def _require_state(self, state: Hashable) -> None:
+        if state is not None and state not in self.states_:
+            raise ValueError(f"state={state!r} is not in the table. Use one of {self.states_}.")
+
+    def _in_state(self, state: Hashable) -> Self:
+        """A copy whose predictions describe this state."""
+        if state is None:
+            return self
+        self._require_state(state)
+        chosen = copy(self)
+        chosen.state = state
+        return chosen
 
     def _reported_fits(self) -> dict[str, DistributionFit]:
         return {str(s): m for s, m in zip(self.states_, self._result.members, strict=True)}
@@ -279,8 +302,7 @@ class WindowAlternating(ModelEstimator):
         return 0 if self.state is None else self.states_.index(self.state)
 
 
-def _mean_error(member: FamilyFit, rows: Sample) -> float:
-    typical = None if rows.X is None else rows.X.mean(axis=0, keepdims=True)
+def _mean_error(member: FamilyFit, typical: Array | None) -> float:
     return float(np.sqrt(member.log_mean_variance(typical).value[0]))
 
 

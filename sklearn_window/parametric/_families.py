@@ -1,5 +1,7 @@
 """Maximum likelihood for the named families."""
 
+from collections.abc import Sequence
+
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.family import FamilyEstimator
 from sklearn_window.distributions import (
@@ -20,7 +22,7 @@ class WindowExponential(FamilyEstimator):
 
     Parameters
     ----------
-    {rows, covariance, resolution, alpha, onset_trend, formula}
+    {rows, covariance, resolution, alpha, onset_trend, formula, strata}
 
     Attributes
     ----------
@@ -55,6 +57,7 @@ class WindowExponential(FamilyEstimator):
         alpha: float = 0.0,
         onset_trend: float | str = 0.0,
         formula: str | None = None,
+        strata: str | Sequence[str] | None = None,
     ) -> None:
         self.intervals = intervals
         self.covariance = covariance
@@ -62,6 +65,7 @@ class WindowExponential(FamilyEstimator):
         self.alpha = alpha
         self.onset_trend = onset_trend
         self.formula = formula
+        self.strata = strata
 
 
 @documented
@@ -72,7 +76,7 @@ class WindowWeibull(FamilyEstimator):
 
     Parameters
     ----------
-    {rows, covariance, resolution, shape_features, alpha, onset_trend, formula}
+    {rows, covariance, resolution, shape_features, alpha, onset_trend, formula, strata}
 
     Attributes
     ----------
@@ -105,7 +109,7 @@ class WindowGamma(FamilyEstimator):
 
     Parameters
     ----------
-    {rows, covariance, resolution, shape_features, alpha, onset_trend, formula}
+    {rows, covariance, resolution, shape_features, alpha, onset_trend, formula, strata}
 
     Attributes
     ----------
@@ -137,7 +141,7 @@ class WindowLogNormal(FamilyEstimator):
 
     Parameters
     ----------
-    {rows, covariance, resolution, shape_features, alpha, onset_trend, formula}
+    {rows, covariance, resolution, shape_features, alpha, onset_trend, formula, strata}
 
     Attributes
     ----------
@@ -178,7 +182,7 @@ class WindowLogLogistic(FamilyEstimator):
 
     Parameters
     ----------
-    {rows, covariance, resolution, shape_features, alpha, onset_trend, formula}
+    {rows, covariance, resolution, shape_features, alpha, onset_trend, formula, strata}
 
     Attributes
     ----------
@@ -218,7 +222,7 @@ class WindowGeneralizedGamma(FamilyEstimator):
 
     Parameters
     ----------
-    {rows, covariance, resolution, shape_features, alpha, onset_trend, formula}
+    {rows, covariance, resolution, shape_features, alpha, onset_trend, formula, strata}
 
     Attributes
     ----------

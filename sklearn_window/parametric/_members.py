@@ -1,5 +1,9 @@
 """A family's estimator as a part of a larger model."""
 
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
 from sklearn.base import clone
 
 from sklearn_window._engine.families.result import FamilyFit
@@ -7,13 +11,14 @@ from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.duration import DurationEstimator
 from sklearn_window._estimator.family import FamilyEstimator
+from sklearn_window._estimator.model import ModelEstimator
 from sklearn_window._estimator.protocol import Traits
 from sklearn_window._helpers.typing import Array, Table
 from sklearn_window._helpers.warn import collect_warnings, warn
 from sklearn_window.distributions._family import DurationModel
 from sklearn_window.parametric._families import WindowWeibull
 
-_DEFAULTS = {
+_DEFAULTS: dict[str, Any] = {
     "intervals": "all",
     "covariance": "auto",
     "resolution": None,
@@ -21,6 +26,7 @@ _DEFAULTS = {
     "alpha": 0.0,
     "onset_trend": 0.0,
     "formula": None,
+    "strata": None,
 }
 
 
@@ -56,6 +62,19 @@ def checked_family(family: object, where: str) -> FamilyEstimator:
     return family
 
 
+def common_option(families: Iterable[object], name: str, whole: str) -> Any:
+    """The value of an option that holds for `whole`, and that any one of the families may give."""
+    default, values = _DEFAULTS[name], []
+    for value in (getattr(family, name, default) for family in families):
+        if not any(np.array_equal(np.ravel(value), np.ravel(each)) for each in (default, *values)):
+            values.append(value)
+    if len(values) > 1:
+        raise ValueError(
+            f"{name} is given as {sorted(values, key=str)}, but it holds for {whole}. Give it once."
+        )
+    return values[0] if values else default
+
+
 class FamilyWrapper(DurationEstimator):
     """An estimator that takes how its rows were sampled, and its covariance, from `family`."""
 
@@ -73,6 +92,15 @@ class FamilyWrapper(DurationEstimator):
     def covariance(self) -> str:
         """That of `family`, where it is set."""
         return self._family().covariance
+
+    def _strata_option(self) -> object:
+        option = self._family()._strata_option()
+        if option is not None and not isinstance(self, ModelEstimator):
+            raise ValueError(
+                f"{type(self).__name__} has one curve for all rows, so strata={option!r} would be "
+                "ignored. Make that column a covariate."
+            )
+        return option
 
     def _settings(self) -> FamilyEstimator:
         return self._family()

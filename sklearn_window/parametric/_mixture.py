@@ -48,6 +48,7 @@ class WindowMixture(FamilyEstimator):
     weight_features : list of names or positions, optional
         Covariates that also move the log odds of each component against the last. Their effects
         are reported as `weight_1:<name>` and so on.
+    {strata}
 
     Attributes
     ----------
@@ -98,6 +99,7 @@ class WindowMixture(FamilyEstimator):
         onset_trend: float | str = 0.0,
         formula: str | None = None,
         weight_features: Sequence[str | int] | None = None,
+        strata: str | Sequence[str] | None = None,
     ) -> None:
         self.families = families
         self.n_starts = n_starts
@@ -108,6 +110,7 @@ class WindowMixture(FamilyEstimator):
         self.alpha = alpha
         self.onset_trend = onset_trend
         self.formula = formula
+        self.strata = strata
         self.weight_features = weight_features
 
     def _family_model(self, sampling: SamplingModel, effects: Effects) -> MixtureModel:
@@ -130,6 +133,11 @@ class WindowMixture(FamilyEstimator):
 
     def _effects_in(self, reader: WindowEstimator) -> Effects:
         columns = matrix_columns(reader, self.weight_features, "weight_features")
+        if columns and reader._strata():
+            raise ValueError(
+                "weight_features cannot be shared among strata, since nothing matches one "
+                "stratum's components with another's. Leave one of the two out."
+            )
         return super()._effects_in(reader)._replace(shaped=columns)
 
     def _read_table(self, y: Table) -> Sample:
@@ -141,10 +149,11 @@ class WindowMixture(FamilyEstimator):
         return super()._traits()._replace(recall_errors=self._bare_model().family._continuous)
 
     def _review(self, sample: Sample) -> None:
-        if self._distribution_fit().family._continuous:
+        if self._bare_model().family._continuous:
             super()._review(sample)
 
     def _mixture(self, X: Array | None = None) -> Mixture:
+        self._one_distribution("mixture")
         dist = self._distribution_fit().distribution(X)
         assert isinstance(dist, Mixture)
         return dist

@@ -1,5 +1,7 @@
 """Maximum likelihood for Coxian phase-type distributions."""
 
+from collections.abc import Sequence
+
 import pandas as pd
 
 from sklearn_window._engine.families.layout import Effects
@@ -36,7 +38,7 @@ class WindowPhaseType(FamilyEstimator):
         At most 1,000.
     random_state : int or Generator, default 0
         Seeds the starts after the first two.
-    {rows, covariance, resolution, alpha, onset_trend, formula}
+    {rows, covariance, resolution, alpha, onset_trend, formula, strata}
 
     Attributes
     ----------
@@ -79,6 +81,7 @@ class WindowPhaseType(FamilyEstimator):
         alpha: float = 0.0,
         onset_trend: float | str = 0.0,
         formula: str | None = None,
+        strata: str | Sequence[str] | None = None,
     ) -> None:
         self.n_phases = n_phases
         self.n_starts = n_starts
@@ -89,6 +92,7 @@ class WindowPhaseType(FamilyEstimator):
         self.alpha = alpha
         self.onset_trend = onset_trend
         self.formula = formula
+        self.strata = strata
 
     def _family_model(self, sampling: SamplingModel, effects: Effects) -> PhaseModel:
         n_phases = check_count("n_phases", self.n_phases, 1, _MAX_PHASES)
@@ -107,7 +111,7 @@ class WindowPhaseType(FamilyEstimator):
         DataFrame
         """
         table = super().summary(confidence)
-        if self._result.on_bound:
+        if any(leaf.on_bound for leaf in self._result.leaves):
             warn(
                 "The fit has equal rates or an onward probability of 0 or 1. These confidence "
                 "intervals take that as known, so they are too narrow. Use inference.bootstrap."

@@ -54,7 +54,7 @@ class WindowFamily(FamilyEstimator):
     shape_features : list of names or positions, optional
         Covariates that act on the first shape too: on its logarithm if it must be positive, and
         else on the shape itself. Their effects are reported as `shape:<name>`.
-    {alpha, onset_trend, formula}
+    {alpha, onset_trend, formula, strata}
 
     Attributes
     ----------
@@ -94,6 +94,7 @@ class WindowFamily(FamilyEstimator):
         alpha: float = 0.0,
         onset_trend: float | str = 0.0,
         formula: str | None = None,
+        strata: str | Sequence[str] | None = None,
     ) -> None:
         self.law = law
         self.intervals = intervals
@@ -103,6 +104,7 @@ class WindowFamily(FamilyEstimator):
         self.alpha = alpha
         self.onset_trend = onset_trend
         self.formula = formula
+        self.strata = strata
 
     def __repr__(self, N_CHAR_MAX: int = 700) -> str:
         name = f"scipy.stats.{getattr(self.law, 'name', '')}"
@@ -114,6 +116,7 @@ class WindowFamily(FamilyEstimator):
     @property
     def shape_(self) -> float:
         """The first shape, where all covariates are zero."""
+        self._one_distribution("shape_")
         if not self._distribution_fit().n_core > 1:
             raise AttributeError(f"scipy.stats.{self.law.name} has no shape.")
         return float(self.params_.iloc[0])

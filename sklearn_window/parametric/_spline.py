@@ -40,7 +40,7 @@ class WindowSpline(FamilyEstimator):
     smoothing : "auto" or float, default "auto"
         The weight of the penalty, which has no unit. At 0.01 the hazard may have several humps,
         and at 10,000 it is nearly a Weibull's. "auto" chooses it by marginal likelihood.
-    {rows, covariance, resolution, shape_features, alpha, onset_trend, formula}
+    {rows, covariance, resolution, shape_features, alpha, onset_trend, formula, strata}
 
     Attributes
     ----------
@@ -53,7 +53,7 @@ class WindowSpline(FamilyEstimator):
     horizon_ : float
         The greatest age at which a row was observed.
     smoothing_ : float
-        The weight of the penalty that was used.
+        The weight of the penalty that was used; with strata, an array.
     effective_df_ : float
         The number of parameters that the penalty leaves free. A Weibull has 2, and one more for
         each covariate.
@@ -104,6 +104,7 @@ class WindowSpline(FamilyEstimator):
         alpha: float = 0.0,
         onset_trend: float | str = 0.0,
         formula: str | None = None,
+        strata: str | Sequence[str] | None = None,
     ) -> None:
         self.covariates = covariates
         self.smoothing = smoothing
@@ -114,6 +115,7 @@ class WindowSpline(FamilyEstimator):
         self.alpha = alpha
         self.onset_trend = onset_trend
         self.formula = formula
+        self.strata = strata
 
     def _given_smoothing(self) -> float | None:
         if isinstance(self.smoothing, str):
@@ -131,15 +133,16 @@ class WindowSpline(FamilyEstimator):
 
     def _keep(self, fitted: Fitted) -> None:
         self.horizon_, self.effective_df_ = horizon(fitted.likelihood.sample), fitted.n_parameters
-        self.smoothing_ = float(fitted.result.family.smoothing)
+        weights = np.array([leaf.family.smoothing for leaf in fitted.result.leaves])
+        self.smoothing_ = weights if self._strata() else float(weights[0])
         super()._keep(fitted)
 
     def _review(self, sample: Sample) -> None:
         super()._review(sample)
-        if self.covariates != "hazard" or sample.X is None:
+        if self.covariates != "hazard" or not self._feature_names():
             return
         if sample.running.any() and not self._sampling().onsets.unrestricted:
-            typical = np.average(sample.X, axis=0, weights=sample.weight)[None]
+            typical = self._typical_row(sample)
             late = float(self._result.distribution(typical).residual_sf(self.horizon_)[0])
             if late > _MUCH_UNSEEN:
                 warn(

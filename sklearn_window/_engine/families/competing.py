@@ -15,21 +15,24 @@ from scipy.linalg import block_diag
 from scipy.special import softmax
 
 from sklearn_window._engine.design import Design
-from sklearn_window._engine.families.model import Description, FamilyModel
+from sklearn_window._engine.families.model import (
+    ENOUGH_ENDINGS,
+    FEWEST_ENDINGS,
+    Description,
+    FamilyModel,
+)
 from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.families.onsets import Onsets
 from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.model import Solution
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
-from sklearn_window._helpers.warn import collect_warnings, warn
+from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions import Distribution
 from sklearn_window.distributions._competing import CompetingFamily
 from sklearn_window.distributions._family import DurationModel
 from sklearn_window.exceptions import NoEstimateError
 
-_FEWEST_ENDINGS = 3  # A scale and a shape, and one to spare.
-_ENOUGH_ENDINGS = 10  # For a start. With more, a failure is not put down to the cause's rarity.
 _NO_ENDINGS = 1e-9  # What a cause that was never seen is expected to have had.
 
 
@@ -92,7 +95,11 @@ class CompetingModel(FamilyModel):
 
     def needs_integrals(self, sample: Sample) -> bool:
         coarse = self.sampling.period is not None or sample.upper is not None
-        return coarse or super().needs_integrals(sample) or self.sampling.needs_mean(sample).any()
+        return (
+            coarse
+            or super().needs_integrals(sample)
+            or bool(self.sampling.needs_mean(sample).any())
+        )
 
     def _of(self, members: Sequence[FamilyModel]) -> Self:
         members = [member.with_sampling(self.sampling) for member in members]
@@ -128,17 +135,11 @@ class CompetingModel(FamilyModel):
         upper = None if sample.upper is None else np.where(own, sample.upper, np.nan)
         rows = replace(sample, ended=own, upper=upper, cause=None)
         member, count = self.members[cause].with_sampling(self.sampling), rows.frequency @ own
-        if count >= _ENOUGH_ENDINGS:
+        if count >= ENOUGH_ENDINGS:
             return _censoring_others(member, rows, design)
-        if count >= _FEWEST_ENDINGS:
-            with collect_warnings():
-                try:
-                    solution = member.solve(rows, design)
-                    if solution.likelihood.model.diagnose(*solution).is_sound:
-                        return solution
-                except NoEstimateError:
-                    pass
-        solution = _constant_hazard(member, rows, design, with_slopes=count >= _FEWEST_ENDINGS)
+        if (solution := member.solve_if_sound(rows, design, count)) is not None:
+            return solution
+        solution = _constant_hazard(member, rows, design, with_slopes=count >= FEWEST_ENDINGS)
         objective, label = solution.likelihood, self.family.causes[cause]
         held = np.any(objective.lower[objective.layout.slopes] == 0)
         if count:
@@ -194,7 +195,7 @@ def _censoring_others(member: FamilyModel, rows: Sample, design: Design | None) 
     """That is valid for all rows but the running ones, unless those are given their ages."""
     given_ages = member.with_sampling(replace(member.sampling, onsets=Onsets(unrestricted=True)))
     used = ~rows.ageless
-    if rows.frequency @ (rows.ended & used) >= _ENOUGH_ENDINGS:
+    if rows.frequency @ (rows.ended & used) >= ENOUGH_ENDINGS:
         try:
             solution = given_ages.solve(rows.take(used), design and design.take(used))
         except NoEstimateError:

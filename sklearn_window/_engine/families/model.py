@@ -31,7 +31,7 @@ from sklearn_window._engine.model import Diagnosis, Fitted, Model, Solution
 from sklearn_window._engine.newton import Maximum
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
-from sklearn_window._helpers.warn import warn
+from sklearn_window._helpers.warn import collect_warnings, warn
 from sklearn_window.distributions import Distribution, Exponential
 from sklearn_window.distributions._curves import FittedCurves
 from sklearn_window.distributions._derivatives import Values
@@ -39,6 +39,9 @@ from sklearn_window.distributions._family import DurationModel
 from sklearn_window.exceptions import NoEstimateError
 
 _RUNAWAY = 8.0  # A search that stalls with a free shape this large was on its way to a limit.
+_FEW_ROWS = 200  # So few gain nothing by sharing integrals, which costs digits from the seventh.
+FEWEST_ENDINGS = 3  # For a curve: a scale and a shape, and one to spare.
+ENOUGH_ENDINGS = 10  # With so many, a failure is not put down to there being too few.
 
 
 class Description(NamedTuple):
@@ -161,6 +164,21 @@ class FamilyModel(Model):
             self.with_sampling(simpler[0]).solve(simpler[1], design), sample
         )
 
+    def solve_if_sound(
+        self, sample: Sample, design: Design | None, n_endings: float
+    ) -> Solution | None:
+        """None if the endings are too few for this model, so that a simpler one must do."""
+        if n_endings >= ENOUGH_ENDINGS:
+            return self.solve(sample, design)
+        if n_endings < (FEWEST_ENDINGS if self.shape_names or self.effects.names else 1):
+            return None
+        with collect_warnings():
+            try:
+                solution = self.solve(sample, design)
+                return solution if solution.likelihood.model.diagnose(*solution).is_sound else None
+            except NoEstimateError:
+                return None
+
     def under_own_sampling(self, simpler: Solution, sample: Sample) -> Solution:
         """From the solution under `sampling.simplified`, whose choices and bounds are kept."""
         (plain, maximum), own = simpler, self.sampling.parameters
@@ -263,7 +281,7 @@ class FamilyModel(Model):
     def row_scores(self, fit: FamilyFit, sample: Sample, shift: Values = 0.0) -> Array:
         """Rows with distributions of their own can share integrals only through their curves."""
         curves = fit.curves(sample.X, shift, derive=False)
-        if not (curves.by_row and self.needs_integrals(sample)):
+        if not (curves.by_row and self.needs_integrals(sample) and len(sample) > _FEW_ROWS):
             curves = FittedCurves(fit.distribution(sample.X, shift))
         return fit.sampling(self.sampling).row_log_likelihoods(curves, sample)
 

@@ -35,7 +35,7 @@ def report_family(objective: Objective, diagnosis: Diagnosis, vcov: Covariance) 
     names, links, values, slope = model.describe(at_zero)
     jacobian = np.vstack([slope @ raw[:core], raw[core:]])
     # What rests on held parameters alone was not estimated, and has no standard error.
-    estimated = jacobian[:, objective.lower < objective.upper].any(axis=1)
+    estimated = np.count_nonzero(jacobian[:, objective.lower < objective.upper], axis=1) > 0
     estimates = Estimates(
         names + model.names[core:],
         links + [each.link for each in own] + ["identity"] * len(layout.column),

@@ -72,8 +72,8 @@ class FamilyFit(DeltaMethod, Result):
     def at_core(self, leaf: "FamilyFit", core: Array) -> "FamilyFit":
         """One of `leaves` at another core, without covariates or sampling parameters."""
         none, shapes = np.empty(0), leaf.family._link(core[1:])[0]
-        bare = {"center": none, "spread": none, "shaped": [], "targets": [], "n_sampling": 0}
-        return replace(leaf, point=core, shapes=shapes, **bare)
+        bare = replace(leaf, center=none, spread=none, shaped=[], targets=[], n_sampling=0)
+        return replace(bare, point=core, shapes=shapes)
 
     def sampling(self, sampling: SamplingModel) -> SamplingModel:
         """An estimator's sampling model, with its parameters at their estimates."""

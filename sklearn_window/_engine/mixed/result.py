@@ -104,6 +104,10 @@ class MixedFit(DeltaMethod, Result):
     def distribution(self, X: Array | None) -> Distribution:
         return self.averaged(X, 0.0, self.sd)
 
+    def at_zero(self) -> Array | None:
+        X: Array | None = self.typical.at_zero()
+        return X
+
     def linearized(
         self,
         X: Array | None,

@@ -1,0 +1,1 @@
+"""A curve for each stratum, with the effects of the covariates shared."""
