@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
+from sklearn_window._engine.checks.censoring import check_censoring
 from sklearn_window._engine.checks.family import check_stationarity
 from sklearn_window._engine.checks.moments import Finding
 from sklearn_window._engine.families.discrete import sampling_model
@@ -26,7 +27,7 @@ from sklearn_window._estimator.protocol import DistributionFit, Traits
 from sklearn_window._helpers.typing import Array, Rows, Table
 from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions import Distribution, PiecewiseExponential
-from sklearn_window.distributions._remaining import with_labels
+from sklearn_window.distributions._labels import with_labels
 from sklearn_window.intervals._refusals import refuse
 from sklearn_window.intervals._table import read_table, refuse_continued_residuals
 
@@ -65,10 +66,13 @@ class DurationEstimator(WindowEstimator):
         return bool(sample.ageless.any() and not unused["lc"])
 
     def _findings(self, sample: Sample, solved: Any) -> dict[str, Finding]:
-        # A baseline has no result of ours, and ignores the windows on purpose.
-        if "_result" in vars(self) and self._sees_onsets() and self._uses_stationarity(sample):
-            return check_stationarity(self._fitted_sampling(), sample)
-        return {}
+        if "_result" not in vars(self):  # A baseline ignores the windows on purpose.
+            return {}
+        sampling, dist = self._fitted_sampling(), self._distribution_fit().distribution(sample.X)
+        findings = check_censoring(sampling, dist, sample)
+        if self._sees_onsets() and self._uses_stationarity(sample):
+            findings |= check_stationarity(sampling, sample)
+        return findings
 
     def _traits(self) -> Traits:
         period, onsets = self._period(), self._sampling().onsets

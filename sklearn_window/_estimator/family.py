@@ -78,7 +78,7 @@ class FamilyEstimator(ModelEstimator):
         return self._result
 
     def _traits(self) -> Traits:
-        return super()._traits()._replace(recall_errors=True)
+        return super()._traits()._replace(recall_errors=True, truncation=True)
 
     def _rows_used(self, sample: Sample) -> Array | None:
         used = self._sampling().uses(sample)

@@ -96,7 +96,7 @@ def warn_unseen_intervals(sample: Sample, period: float, typical: Distribution) 
         return
     unseen = 1 - float(np.mean(typical.restricted_mean(period))) / period
     if sample.keeps_zero is not None:
-        started = sample.keeps_zero & (sample.age == 0) & ~sample.running
+        started = sample.keeps_zero & (sample.age == 0) & ~sample.running & (sample.bounds[0] == 0)
         expected = unseen * float(sample.frequency @ started)
         if expected > 10 and not np.any(started & sample.ended & (sample.duration == 0)):
             warn(

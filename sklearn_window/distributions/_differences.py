@@ -12,8 +12,6 @@ from sklearn_window.distributions._lattice import SMOOTH_TILES, interpolated
 from sklearn_window.distributions._terms import Term
 
 _STEP = 2e-4  # About the fourth root of the rounding error, which suits a second difference.
-# Tiles are chosen by the values, and the derivatives are less smooth.
-_TILES = SMOOTH_TILES._replace(width=SMOOTH_TILES.width / 2)
 
 
 @cache
@@ -90,13 +88,13 @@ def tabulated(term: Callable[..., Derivatives]) -> Callable[..., Derivatives]:
 
     @wraps(term)
     def fast(log_t: Array, eta: Values, shapes: Shapes, derive: bool) -> Derivatives:
-        if not derive or len(log_t) < 10 * _TILES.order:
+        if not derive or len(log_t) < 10 * SMOOTH_TILES.order:
             return term(log_t, eta, shapes, derive)
 
         def at_scale_one(_: list[Values], u: Array) -> Term:
             return Term.of(np.asarray(term(u, 0.0, shapes, True)))
 
-        derivs = interpolated(at_scale_one, [], log_t - eta, _TILES).array(1 + len(shapes))
+        derivs = interpolated(at_scale_one, [], log_t - eta, SMOOTH_TILES).array(1 + len(shapes))
         derivs[0] = term(log_t, eta, shapes, False)[0]
         return derivs
 

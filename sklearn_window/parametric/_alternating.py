@@ -205,7 +205,7 @@ class WindowAlternating(ModelEstimator):
         return AlternatingModel(members, list(map(str, self.states_)))
 
     def _traits(self) -> Traits:
-        return super()._traits()._replace(recall_errors=not self._counts_steps())
+        return super()._traits()._replace(recall_errors=not self._counts_steps(), truncation=True)
 
     def _rows_used(self, sample: Sample) -> Array | None:
         return sample.among_first(2) if self.intervals == "first_two" else None

@@ -99,9 +99,8 @@ class WaitingTimeMixture(FamilyEstimator):
 
     def _traits(self) -> Traits:
         traits = super()._traits()
-        return traits._replace(
-            score_meaning=f"{traits.score_meaning} to a first event", recall_errors=False
-        )
+        meaning = f"{traits.score_meaning} to a first event"
+        return traits._replace(score_meaning=meaning, recall_errors=False, truncation=False)
 
     def _read_table(self, y: Table) -> Sample:
         sample = super()._read_table(y)

@@ -151,11 +151,10 @@ class Alternating(Joint):
 
     def __init__(self, model: Model, sample: Sample, members: list[Member]) -> None:
         super().__init__(model, sample, members)
-        self.opening = np.flatnonzero(sample.running)
-        self.in_first, self.weight = (
-            np.asarray(sample.state == 0)[self.opening],
-            sample.weight[self.opening],
-        )
+        lower, upper = sample.bounds  # A truncated row is taken as given its state.
+        self.opening = np.flatnonzero(sample.running & (lower == 0) & (upper == np.inf))
+        self.in_first = np.asarray(sample.state == 0)[self.opening]
+        self.weight = sample.weight[self.opening]
         X = np.empty((len(self.opening), 0)) if sample.X is None else sample.X[self.opening]
         self.means = [
             _Means(part.objective, openings, member.places[part.places], sign, Z)

@@ -22,6 +22,11 @@ def simulate_windows(
             "and the columns 'start' and 'window_stop'. Build the table with from_spans or "
             "from_signal, or use kind='block'."
         )
+    if sample.has_bounds:
+        raise ValueError(
+            "kind='parametric' fills each window with new intervals, of which a table with "
+            "truncation bounds lists only some. Use kind='block'."
+        )
     rows = sample.take(sample.running)
     first, second = (member.distribution(rows.X).logmean() for member in members)
     state = (rng.uniform(size=len(rows)) > expit(first - second)).astype(np.int8)

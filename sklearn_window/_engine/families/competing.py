@@ -95,11 +95,8 @@ class CompetingModel(FamilyModel):
 
     def needs_integrals(self, sample: Sample) -> bool:
         coarse = self.sampling.period is not None or sample.upper is not None
-        return (
-            coarse
-            or super().needs_integrals(sample)
-            or bool(self.sampling.needs_mean(sample).any())
-        )
+        prevalent = sample.running.any() and not self.sampling.onsets.unrestricted
+        return bool(coarse or prevalent or super().needs_integrals(sample))
 
     def _of(self, members: Sequence[FamilyModel]) -> Self:
         members = [member.with_sampling(self.sampling) for member in members]
@@ -133,7 +130,8 @@ class CompetingModel(FamilyModel):
         """One cause's fit. If that fails for a rare cause, its hazard is taken as constant."""
         own = np.asarray(sample.cause == cause)
         upper = None if sample.upper is None else np.where(own, sample.upper, np.nan)
-        rows = replace(sample, ended=own, upper=upper, cause=None)
+        # An upper bound acts on all causes together, so only the joint fit can allow for it.
+        rows = replace(sample, ended=own, upper=upper, cause=None, truncation_upper=None)
         member, count = self.members[cause].with_sampling(self.sampling), rows.frequency @ own
         if count >= ENOUGH_ENDINGS:
             return _censoring_others(member, rows, design)

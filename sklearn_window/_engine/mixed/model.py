@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
+from sklearn_window._engine.checks.censoring import check_censoring
 from sklearn_window._engine.checks.contrasts import Variables
 from sklearn_window._engine.checks.family import check_stationarity
 from sklearn_window._engine.checks.mixed import check_mixed
@@ -100,6 +101,8 @@ class RandomEffectModel(Model):
         self, marginal: Marginal, fit: MixedFit, sample: Sample, variables: Variables, onsets: bool
     ) -> dict[str, Finding]:
         findings = {} if fit.vcov is None else check_mixed(marginal, fit, variables)
+        typical = fit.typical.distribution(sample.X)
+        findings |= check_censoring(fit.sampling(self.sampling), typical, sample)
         if onsets and sample.running.any():
             findings |= check_stationarity(fit.sampling(self.sampling), sample)
         return findings
