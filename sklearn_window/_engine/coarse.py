@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sklearn_window._engine.families.listing import whole_frames
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.arrays import expand_ranges
 from sklearn_window._helpers.rounding import rank_times
@@ -36,6 +37,17 @@ def entering_later(sample: Sample, shift: Array) -> Sample:
     )
 
 
+def entering_at_bounds(sample: Sample, period: float | None, chosen: Array) -> Sample:
+    """With the lower truncation bounds of the `chosen` rows as delayed entries."""
+    if sample.truncation_lower is None:
+        return sample
+    lower = whole_frames(*sample.bounds, period)[0]
+    # A bound is inclusive. In frames so is an age, but a running row lasts one frame beyond it.
+    short = period * sample.running if period else 4 * sample.tolerance.max()
+    rows, left = entering_later(sample, np.maximum(lower - short, 0.0) * chosen), lower * ~chosen
+    return replace(rows, truncation_lower=left if left.any() else None)
+
+
 def from_zero(sample: Sample) -> Array:
     """The rows that would have been recorded even if they had covered no frame."""
     if sample.keeps_zero is None:
@@ -48,11 +60,13 @@ def as_bands(sample: Sample, period: float) -> Sample:
 
     An interval covers k frames or more with the probability S((k - 1/2) h), up to terms of second
     order in the period h. So a run that needs a frame to be seen is left-truncated at h / 2. An
-    interval of unknown age has k frames or more left exactly if it has over (k - 1) h left.
+    interval of unknown age has k frames or more left exactly if it has over (k - 1) h left. Only
+    such rows may still have a truncation bound, and only a lower one.
     """
     rows, zero = as_delayed(sample, period), from_zero(sample)
     age = np.where(zero, 0.0, np.maximum(rows.age, period) - period / 2)
     back, entry = np.where(rows.ageless, period, period / 2), np.nan_to_num(age)
+    lower = rows.truncation_lower
     most = rows.total if rows.upper is None else np.fmax(rows.total, _upper_total(rows))
     return replace(
         rows,
@@ -60,6 +74,7 @@ def as_bands(sample: Sample, period: float) -> Sample:
         duration=np.maximum(rows.total - back - entry, 0.0),
         upper=np.where(rows.ended, most + period - back - entry, np.nan),
         keeps_zero=None,
+        truncation_lower=None if lower is None else np.maximum(lower - period, 0.0),
     )
 
 

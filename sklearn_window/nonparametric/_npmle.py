@@ -6,13 +6,16 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import xlogy
 
+from sklearn_window._engine.coarse import entering_at_bounds
 from sklearn_window._engine.curve_fit import CurveFit
 from sklearn_window._engine.hazards.product_limit import ProductLimit
+from sklearn_window._engine.npmle.existence import tied_rows, warn_heavy_rows, warn_outside_bounds
 from sklearn_window._engine.npmle.frames import as_lifetimes
 from sklearn_window._engine.npmle.problem import MassProblem
 from sklearn_window._engine.npmle.solver import maximize_masses
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.docs import documented
+from sklearn_window._estimator.protocol import Traits
 from sklearn_window._helpers.typing import Array, Table
 from sklearn_window._helpers.warn import warn
 from sklearn_window.intervals._containers import column_names
@@ -34,6 +37,9 @@ class WindowNPMLE(Nonparametric):
     because under stationarity the proportion of dc rows measures how much lies beyond; with nc and
     rc rows alone it is NaN. With residual lives alone prefer `DenbyVardi`, which corrects the bias
     at the origin.
+
+    With truncation bounds it describes only the lengths that some row could have had. It raises
+    `NoEstimateError` if the bounds do not tie short rows to long ones, and warns if they barely do.
 
     Parameters
     ----------
@@ -65,11 +71,14 @@ class WindowNPMLE(Nonparametric):
     def __init__(self, *, resolution: float | str | None = None) -> None:
         self.resolution = resolution
 
+    def _traits(self) -> Traits:
+        return super()._traits()._replace(truncation=True)
+
     def _fit(self, sample: Sample) -> None:
         require_an_end(sample)
         given, period = sample, self._period()
-        if period:
-            sample = as_lifetimes(sample, period)
+        sample = entering_at_bounds(sample, period, ~sample.running)
+        sample = as_lifetimes(sample, period) if period else sample
         instant = sample.ended & ~sample.banded & (sample.total == 0) & ~(sample.age < 0)
         refuse(sample, instant, "duration", sample.duration, ZERO_RESIDUAL)
         # A cut row of length zero is a factor of one, and has no place on the grid.
@@ -81,8 +90,12 @@ class WindowNPMLE(Nonparametric):
                 "with the mean. The curve rests on the other rows; its mean is too low."
             )
             rows = rows.take(~rows.running)
-        if rows.running.any() or rows.upper is not None:
-            self._keep_masses(maximize_masses(MassProblem(rows, period=period)), rows)
+        if limited := rows.truncation_upper is not None:
+            rows = rows.take(tied_rows(rows))
+        if rows.running.any() or rows.upper is not None or limited:
+            self._keep_masses(found := maximize_masses(MassProblem(rows, period=period)), rows)
+            if limited:
+                warn_heavy_rows(found, rows)
             if rows.ageless.all() and rows.upper is None and not period:
                 warn(
                     "From residual lives alone this estimate is biased at the origin, and its mean "
@@ -97,9 +110,14 @@ class WindowNPMLE(Nonparametric):
             self.log_likelihood_, self.n_iter_ = float(value.sum()), 0
             self.optimality_gap_, self.converged_ = 0.0, True
             self._keep(CurveFit(step_from_curve(curve, rows.total.max(), rows)), rows)
-        if period:  # A cut run of one frame says nothing, but was not left out.
+        if period or limited:  # A row that says nothing, as a cut run of one frame, still counts.
             used = self._rows_used(given)
             self.counts_ = (given if used is None else given.take(used)).counts()
+
+    def _review(self, sample: Sample) -> None:
+        super()._review(sample)
+        if sample.has_bounds:
+            warn_outside_bounds(self._result.curve, sample)
 
     def _rows_used(self, sample: Sample) -> Array | None:
         return ~sample.running if _all_running_rows_span(sample) else None

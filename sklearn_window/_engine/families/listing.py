@@ -47,6 +47,15 @@ class Listing(NamedTuple):
         return cls(float(least), float(most), followed=bool(followed))
 
 
+def listed_lengths(sample: Sample) -> tuple[float, float]:
+    """The least and the greatest whole length that the rows tell of, given their ages and bounds.
+
+    A running row of unknown age shows the survival only as far as its time left can reach.
+    """
+    (lower, upper), age = sample.bounds, np.fmax(sample.age, 0.0)
+    return float(np.min(lower + age * ~sample.running)), float(np.max(upper + age))
+
+
 def whole_frames(lower: Array, upper: Array, period: float | None) -> tuple[Array, Array]:
     """The least and the greatest count of frames within some bounds, as lengths."""
     if period is None:

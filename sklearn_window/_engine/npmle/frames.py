@@ -2,7 +2,8 @@
 
 Write S[k] for the probability of more than k frames and M for the sum of all S[k]. A run of k
 frames has the probability S[k-1] - S[k] if it is whole, S[k-1] if it is cut by the end, S[k-1] / M
-if it was already running, and the sum from S[k-1] on, over M, if both.
+if it was already running, and the sum from S[k-1] on, over M, if both. Each is divided by the sum
+of its kind's probabilities between the row's truncation bounds.
 """
 
 from dataclasses import replace
@@ -10,7 +11,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import exprel
 
-from sklearn_window._engine.coarse import from_zero
+from sklearn_window._engine.coarse import entering_at_bounds, from_zero
+from sklearn_window._engine.families.listing import whole_frames
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import PiecewiseExponential
@@ -20,16 +22,30 @@ def as_lifetimes(sample: Sample, period: float) -> Sample:
     """Counts of frames in the convention of exact times, in which a bound is one that is exceeded.
 
     A run of k frames or more exceeds k - 1. That holds for a cut row, a delayed entry and the lower
-    end of a band. A row that could have covered no frame enters at the age of -1 frame.
+    end of a band. A row that could have covered no frame enters at the age of -1 frame. Only
+    running rows keep a lower truncation bound, since for the others it is a delayed entry.
     """
+    sample = entering_at_bounds(sample, period, ~sample.running)
     delayed, zero = ~sample.running & (sample.age > 0), from_zero(sample)
     frames = np.rint(sample.duration / period) + delayed - (~sample.ended | sample.banded)
-    return replace(
+    rows = replace(
         sample,
         duration=period * np.maximum(frames, -1.0 * zero),
         age=period * (np.rint(sample.age / period) - delayed - zero),
         upper=None if sample.upper is None else period * (np.rint(sample.upper / period) + delayed),
     )
+    lower, upper = whole_frames(*sample.bounds, period)
+    if sample.truncation_lower is not None:
+        rows = replace(rows, truncation_lower=np.maximum(lower - period, 0.0))
+    if sample.truncation_upper is not None:
+        rows = replace(rows, truncation_upper=upper + period * delayed)
+    return rows
+
+
+def listed_between(rows: Sample) -> tuple[Array, Array]:
+    """In that convention, the limits on a started row's length, or on a running row's time left."""
+    lower, upper = rows.bounds
+    return np.where(rows.running, lower, rows.age), upper + np.fmax(rows.age, 0.0) * ~rows.running
 
 
 def frame_log_likelihoods(dist: PiecewiseExponential, sample: Sample, period: float) -> Array:
@@ -39,14 +55,19 @@ def frame_log_likelihoods(dist: PiecewiseExponential, sample: Sample, period: fl
     if rows.upper is not None:
         high = np.fmax(high, np.fmax(rows.age, 0.0) + rows.upper)
     with np.errstate(all="ignore"):
-        before, after = levels = dist.logsf([low, high])
-        levels[:, rows.ageless] = _log_sum_from(
-            dist, np.array([low, high])[:, rows.ageless], period
-        )
-        found = before + np.where(rows.ended, np.log(-np.expm1(after - before)), 0.0)
-        mean = _log_sum_from(dist, np.zeros(1), period)
-        found -= np.where(rows.running, mean, dist.logsf(rows.age))
-    return np.where(np.isnan(found), -np.inf, found)
+        scores = _log_between(dist, low, np.where(rows.ended, high, np.inf), rows.ageless, period)
+        scores -= _log_between(dist, *listed_between(rows), rows.running, period)
+    return np.where(np.isnan(scores), -np.inf, scores)
+
+
+def _log_between(
+    dist: PiecewiseExponential, low: Array, high: Array, summed: Array, period: float
+) -> Array:
+    """Log of the fall from `low` to `high`: of the survival, or where `summed` of its sums."""
+    ends = np.array([low, np.where(high < np.inf, high, low)])
+    before, after = levels = dist.logsf(ends)
+    levels[:, summed] = _log_sum_from(dist, ends[:, summed], period)
+    return before + np.where(high < np.inf, np.log(-np.expm1(after - before)), 0.0)
 
 
 def _log_sum_from(dist: PiecewiseExponential, times: Array, period: float) -> Array:

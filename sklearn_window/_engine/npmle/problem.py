@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sklearn_window._engine.npmle.frames import listed_between
 from sklearn_window._engine.npmle.likelihood import Forms, MassLikelihood
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.arrays import heads
@@ -43,56 +44,61 @@ class MassProblem:
         period: float | None = None,
     ) -> None:
         ageless, banded, weight = sample.ageless, sample.banded, sample.weight
-        origin = np.nanmin(sample.age, initial=0.0)  # It is negative if a count can be zero.
-        exact, delayed = sample.ended & ~banded, ~sample.running & (sample.age > origin)
-        self.times, (own, top, entry) = _keys(sample, delayed)
-        wanted = np.zeros(2 * len(self.times), bool)
-        wanted[-1] = np.any(~sample.ended & (own == len(wanted) - 2))
+        exact, running = sample.ended & ~banded, sample.running
+        self.times, own, top, low, high = _keys(sample)
+        n_keys, limited = 2 * len(self.times), high < 2 * len(self.times)
+        wanted = np.zeros(n_keys, bool)
+        wanted[-1] = np.any(~sample.ended & (own == n_keys - 2))
         own += ~ageless & ~exact
         wanted[own[exact | ~ageless]] = wanted[top] = True
-        self.has_mean, self.period = bool(sample.running.any()), period
-        if self.has_mean or banded.any():
-            wanted[entry[entry >= np.argmax(wanted)]] = True
+        self.has_mean, self.period = bool(np.any(running & ~limited)), period
+        if running.any() or banded.any() or limited.any():
+            # A mass costs less just outside a divisor, and is of use wherever some row may end.
+            edges = np.concatenate([low[low >= 0], high[limited] + 1])
+            last = np.where(exact & ~ageless, own, n_keys - 1)
+            last[banded & ~ageless] = top[~ageless[banded]]
+            holding = np.bincount(own, None, n_keys + 1) - np.bincount(last + 1, None, n_keys + 1)
+            wanted[edges[np.cumsum(holding)[edges] > 0]] = True
         self.wanted, size = wanted, int(wanted.sum())
         x = self._positions(np.flatnonzero(wanted)) if period else self._times_of(wanted)
         x = x if bias is None else bias(x)
         self.unit = float(np.median(x[np.argmax(x > 0) :: 1 + size // 1000]))
         x = x / self.unit
         # The first atom from each key on.
-        atom_of: Array = np.zeros(len(wanted) + 1, np.int32 if size < 2**31 else np.intp)
-        np.cumsum(wanted, out=atom_of[1:])
-        atom = atom_of[own]
+        atom_of: Array = np.zeros(n_keys + 2, np.int32 if size < 2**31 else np.intp)
+        np.cumsum(np.append(wanted, False), out=atom_of[1:])
         is_mass, is_form = exact & ~ageless, banded | (ageless & ~exact)
         at, past = (
-            np.bincount(atom, weight * rows, size + 1)[:-1]
+            np.bincount(atom_of[own], weight * rows, size + 1)[:-1]
             for rows in (is_mass, ~is_mass & ~is_form)
         )
+        times = np.append(self.times, 0.0) / self.unit  # The key -1 is at the time 0.
 
         def entries(row: Array, key: Array, area: Array, sign: float) -> list[Array]:
             """Of the area beyond a key's time, or of the survival from the key on."""
-            inside = atom_of[key] < size
-            row, key, area = row[inside], key[inside], area[inside]
-            width = x[atom_of[key]] - self.times[key // 2] / self.unit
-            return [row, atom_of[key], sign * np.where(area, width, 1.0), sign * area]
+            atom = atom_of[np.maximum(key, 0)]
+            row, key, area, atom = (column[atom < size] for column in (row, key, area, atom))
+            return [row, atom, sign * np.where(area, x[atom] - times[key // 2], 1.0), sign * area]
 
-        count, entering = int(is_form.sum()), np.zeros(size + 1)
-        entering[0] = weight @ (~sample.running & ~delayed)
-        np.add.at(entering, atom_of[entry + 1], weight[delayed])
-        atoms, ones = np.flatnonzero(entering[:-1]), np.ones(int(self.has_mean))
+        # Rows share a divisor if it is the same area, or the sum of the same masses.
+        low, high = low + ~running, high + ~running
+        first, beyond = (np.where(running, k + 1, atom_of[np.maximum(k, 0)]) for k in (low, high))
+        codes = (running * np.int64(n_keys + 2) + first) * (n_keys + 2) + beyond
+        _, leader, divisor = np.unique(codes, return_index=True, return_inverse=True)
+        count = int(is_form.sum())
         parts = [
             entries(np.arange(count), own[is_form], ageless[is_form], 1.0),
             entries(np.flatnonzero(banded[is_form]), top + ~ageless[banded], ageless[banded], -1.0),
-            # The divisors: the survival from each entry on, and the mean.
-            [count + np.arange(len(atoms)), atoms, np.ones(len(atoms)), np.zeros(len(atoms))],
-            [np.full(len(ones), count + len(atoms)), np.zeros(len(ones), int), x[0] * ones, ones],
+            entries(count + np.arange(len(leader)), low[leader], running[leader], 1.0),
+            entries(count + np.arange(len(leader)), high[leader], running[leader], -1.0),
         ]
         columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
         order = np.argsort(columns[1])
-        powers = [weight[is_form], -entering[atoms], -(weight @ sample.running) * ones]
+        powers = np.concatenate([weight[is_form], -np.bincount(divisor, weight)])
         row, atom, by_survival, by_area = (column[order] for column in columns)
-        forms = Forms(row, atom, by_survival, by_area, np.concatenate(powers))
+        forms = Forms(row, atom, by_survival, by_area, powers)
         self.likelihood = MassLikelihood(x, at, past, forms, bool(np.any(ageless & ~sample.ended)))
-        self._offset = -np.log(self.unit) * (weight @ (sample.running & (exact | ~ageless)))
+        self._offset = -np.log(self.unit) * (weight @ (running & (exact | ~ageless)))
 
     def _times_of(self, wanted: Array) -> Array:
         return np.repeat(self.times, wanted.view(np.int8)[::2] + wanted[1::2])
@@ -129,13 +135,20 @@ class MassProblem:
         return MassFit(times, masses, area, float(value), gap, n_iter)
 
 
-def _keys(sample: Sample, delayed: Array) -> tuple[Array, list[Array]]:
-    """The distinct times, and the keys of the rows' lengths, of bands' tops and of late entries."""
-    lengths, tolerance, banded = sample.total, sample.tolerance, sample.banded
-    if banded.any() or delayed.any():
-        upper = lengths if sample.upper is None else lengths + sample.upper - sample.duration
-        lengths = np.concatenate([lengths, upper[banded], sample.age[delayed]])
-        tolerance = np.concatenate([tolerance, tolerance[banded], tolerance[delayed]])
-    times, ranks = rank_times(lengths, tolerance)
-    ranks *= 2
-    return times, np.split(ranks, np.cumsum([len(sample), banded.sum()]))
+def _keys(sample: Sample) -> tuple[Array, Array, Array, Array, Array]:
+    """The distinct times, and keys: of the rows' lengths, of bands' tops, and of `listed_between`.
+
+    A row without a lower limit has the key -1, and one without an upper limit is past the last key.
+    """
+    (low, high), lengths, banded = listed_between(sample), sample.total, sample.banded
+    origin = np.nanmin(sample.age, initial=0.0)  # It is negative if a count can be zero.
+    late, limited = low > np.where(sample.running, 0.0, origin), high < np.inf
+    tops = lengths if sample.upper is None else lengths + sample.upper - sample.duration
+    columns = [lengths, tops[banded], low[late], high[limited]]
+    tolerance = sample.tolerance
+    tolerances = [tolerance, tolerance[banded], tolerance[late], tolerance[limited]]
+    times, ranks = rank_times(np.concatenate(columns), np.concatenate(tolerances))
+    own, top, lows, highs = np.split(2 * ranks, np.cumsum([len(c) for c in columns[:-1]]))
+    low, high = np.full(len(sample), -1), np.full(len(sample), 2 * len(times))
+    low[late], high[limited] = lows, highs
+    return times, own, top, low, high
