@@ -1,7 +1,6 @@
 """All checks of one duration model, and those that need no fitted distribution."""
 
-import numpy as np
-
+from sklearn_window._engine.checks.censoring import censoring_moments
 from sklearn_window._engine.checks.contrasts import Contrasts, Variables
 from sklearn_window._engine.checks.endings import (
     age_moments,
@@ -11,16 +10,14 @@ from sklearn_window._engine.checks.endings import (
 )
 from sklearn_window._engine.checks.hazards import Exposures, age_exposures, row_exposures
 from sklearn_window._engine.checks.moments import Finding, Moments, Rows, run_tests
-from sklearn_window._engine.checks.onsets import Means, onset_design, onset_moments
+from sklearn_window._engine.checks.onsets import onset_design, onset_moments, running_odds
 from sklearn_window._engine.checks.residuals import Residuals
 from sklearn_window._engine.clusters import find_clusters
 from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.sample import Sample
-from sklearn_window._helpers.arrays import chunks
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._derivatives import Values
-from sklearn_window.distributions._terms import Term
 
 Findings = dict[str, Finding]
 
@@ -33,8 +30,10 @@ def check_family(
     contrasts = contrasts_of(sample, variables)
     checks = ending_checks(objective, point, contrasts)
     if onsets and (design := onset_design(sampling, sample)) is not None:
-        means = _means(objective, point, sampling)
-        checks["onsets"] = onset_moments(sampling, sample, design, means, contrasts)
+        odds = running_odds(objective, point, sample, design)
+        checks["onsets"] = onset_moments(sampling, sample, design, odds, contrasts)
+    curves = objective.curves(point, objective.design.matrix, derive=False)
+    checks |= censoring_moments(sampling, curves, sample)
     return run_tests(
         checks,
         find_clusters(sample),
@@ -88,7 +87,7 @@ def ending_checks(
         return [
             (
                 age_exposures(
-                    sampling, objective.curves(point, Z[rows], shift, False), sample.age[rows]
+                    sampling, objective.curves(point, Z[rows], shift, False), sample.take(rows)
                 ),
                 share,
             )
@@ -118,35 +117,3 @@ class RandomEffectNodes:
     def of_rows(self, rows: Rows) -> list[tuple[Values, Values]]:
         subjects = self.of_row[rows]
         return list(zip(self.effects[:, subjects], self.probability[:, subjects], strict=True))
-
-
-def _means(objective: Objective, point: Array, sampling: SamplingModel) -> Means:
-    sample, Z, period = objective.sample, objective.design.matrix, sampling.period
-    pieces = list(chunks(len(sample), 4)) if Z.shape[1] or period else [slice(None)]
-
-    def log_mean(rows: slice, derive: bool) -> Term:
-        curves = objective.curves(point, Z[rows], derive=derive)
-        mean = sampling.onsets.prevalent(curves).mean
-        if not period:
-            return mean
-        seen = curves.frame_area(np.ones(curves.n_cells), period) - np.log(period)
-        return mean - (
-            seen if sample.keeps_zero is None else seen * (1.0 - sample.keeps_zero[rows])
-        )
-
-    def slopes(weights: Array) -> Array:
-        totals = np.zeros((len(weights), len(point)))
-        for rows in pieces:
-            first = log_mean(rows, True).by_cell(tuple(range(objective.layout.n_values)), False)
-            own = (
-                weights[:, rows]
-                if first.shape[1] > 1 or Z.shape[1]
-                else weights[:, rows].sum(1)[:, None]
-            )
-            totals += objective.row_derivatives(first, Z[rows]).products(own)
-        return totals
-
-    log = np.empty(len(sample))
-    for rows in pieces:
-        log[rows] = log_mean(rows, False).value
-    return Means(log, slopes)

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sklearn_window._engine.families.listing import whole_frames
 from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
+from sklearn_window.distributions._base import log_minus
 from sklearn_window.distributions._curves import Curves
 
 _FAR = 700.0  # Stands for the cumulative hazard beyond an end point.
@@ -32,7 +34,7 @@ class Exposures(NamedTuple):
 
 
 def row_exposures(sampling: SamplingModel, curves: Curves, sample: Sample) -> Exposures:
-    """What was seen of each row, given how it came into view and any known age."""
+    """What was seen of each row, given how it came into view, any known age, and its bounds."""
     period, counts = sampling.period or 0.0, not curves.continuous
     hazard, age = _CumulativeHazard(sampling, curves), np.fmax(sample.age, 0.0)
     ageless, ended, total, entry = sample.ageless, sample.ended, sample.total, None
@@ -43,6 +45,8 @@ def row_exposures(sampling: SamplingModel, curves: Curves, sample: Sample) -> Ex
     elif len(late := (age > 0).nonzero()[0]):
         entry = np.zeros(len(age))
         entry[late] = hazard(age[late], ageless[late], late)
+    if sample.has_bounds:
+        entry = hazard.truncate(sample, entry)
     exit, vague = hazard(total, ageless), []
     recalled = None if sample.recall_sd is None else sample.recall_sd > 0
     if period or counts or sample.upper is not None:
@@ -73,13 +77,12 @@ def row_exposures(sampling: SamplingModel, curves: Curves, sample: Sample) -> Ex
     return Exposures(entry, exit, ended, vague)
 
 
-def age_exposures(sampling: SamplingModel, curves: Curves, age: Array) -> Exposures:
+def age_exposures(sampling: SamplingModel, curves: Curves, rows: Sample) -> Exposures:
     """The ages of running rows, as if they were durations from the residual distribution."""
-    curves, ended = sampling.onsets.prevalent(curves), np.ones(len(age), bool)
+    age, ended = rows.age, np.ones(len(rows), bool)
 
     def hazard(t: Array) -> Array:
-        values = sampling.onsets.rate * t - curves.residual(np.log(t)).value
-        return np.where(t > 0, np.fmin(values, _FAR), 0.0)
+        return np.where(t > 0, np.fmin(-sampling.older_than(curves, t, rows), _FAR), 0.0)
 
     if not sampling.period:
         return Exposures(None, hazard(age), ended, [])
@@ -94,6 +97,19 @@ class _CumulativeHazard:
     def __init__(self, sampling: SamplingModel, curves: Curves) -> None:
         self.sampling, self.curves, self.counts = sampling, curves, not curves.continuous
         self.step = sampling.period or float(self.counts)
+        self.limits: tuple[Array, Array] | None = None  # Each row's, at its truncation bounds.
+
+    def truncate(self, sample: Sample, entry: Array | None) -> Array:
+        """The rows' entries at their lower bounds. From now on it is given the upper ones too."""
+        ageless, age, period = sample.ageless, np.fmax(sample.age, 0.0), self.sampling.period
+        lower, upper = whole_frames(*sample.bounds, self.step or None)
+        # A count's survival is that of "more than", and all else is that of "at least".
+        lower = lower - (self.counts & ~ageless)
+        upper = upper + (period or self.counts & ageless)
+        entry = np.maximum(self(age + lower, ageless), 0.0 if entry is None else entry)
+        last = self(np.where(upper < np.inf, age + upper, 0.0), ageless)
+        self.limits = entry, np.where(upper < np.inf, last, np.inf)
+        return entry
 
     def __call__(self, length: Array, ageless: Array, rows: Array | None = None) -> Array:
         values = np.zeros(len(length))
@@ -103,6 +119,9 @@ class _CumulativeHazard:
             if len(own):
                 curves = self.curves.take(own if rows is None else rows[own], derive=False)
                 values[own] = self._without_repeats(curve, curves, length[own])
+        if self.limits is not None:  # S(t) - S(u), scaled to agree with S at the entry.
+            entry, last = (each if rows is None else each[rows] for each in self.limits)
+            values = log_minus(values, -last) - log_minus(-entry, -last) - entry
         return np.fmin(-values, _FAR)
 
     def _without_repeats(
