@@ -21,6 +21,7 @@ from sklearn_window._tools.grouped_survival import GroupedSurvival
 from sklearn_window._tools.models import Data
 from sklearn_window._tools.routing import AsksForWeights, asks_for_weights
 from sklearn_window.distributions import PiecewiseExponential
+from sklearn_window.distributions._curves import FittedCurves
 from sklearn_window.intervals._containers import as_series
 from sklearn_window.intervals._refusals import refuse
 from sklearn_window.intervals._values import to_floats
@@ -117,7 +118,7 @@ class _TailScorer(AsksForWeights):
             passed = _first_frame_after(self.level, period)
             whole = _scores_alone(estimator, rows)
             to_level = np.maximum(passed - np.fmax(rows.age, 0.0), 0.0)
-            reached = np.where(whole > -np.inf, _scores_alone(estimator, _cut(rows, to_level)), 0.0)
+            reached = np.where(whole > -np.inf, _cut_scores(estimator, rows, to_level), 0.0)
             scores[above] = finite_scores(whole - reached, rows, estimator._traits())
         return float(share_per_window(scores, sample).sum())
 
@@ -143,6 +144,19 @@ def _scores_alone(estimator: FitsDistribution, rows: Sample) -> Array:
     if estimator._traits().subject_effects:
         rows = replace(rows, window=None, subject=None, weight=np.ones(len(rows)), survey=None)
     return estimator._row_scores(rows)
+
+
+def _cut_scores(estimator: FitsDistribution, rows: Sample, duration: Array) -> Array:
+    """The rows' log-likelihoods, had they been right-censored at these durations."""
+    sampling, cut = estimator._fitted_sampling(), _cut(rows, duration)
+    scores = _scores_alone(estimator, cut)
+    # A model of waiting times uses no cut row, and so scores each as certain.
+    if (unused := sampling.uses(rows) & ~sampling.uses(cut)).any():
+        curves = FittedCurves(estimator._distribution_fit().distribution(rows.X))
+        with np.errstate(divide="ignore"):
+            going_on = sampling.time_left(curves, np.maximum(duration - (sampling.period or 0), 0))
+        scores = np.where(unused, going_on, scores)
+    return scores
 
 
 def make_tail_scorer(level: float) -> Callable[..., float]:
@@ -257,9 +271,10 @@ def _log_going_on(estimator: FitsDistribution, rows: Sample, time: float) -> Arr
     is_step = isinstance(dist, PiecewiseExponential) and dist.horizon == np.inf and not period
 
     def scores(duration: float) -> Array:
-        cut = _cut(rows, np.full(len(rows), duration))
-        # A step curve that is known throughout needs no smoothing for this.
-        return sampling.row_log_likelihoods(dist, cut) if is_step else _scores_alone(estimator, cut)
+        durations = np.full(len(rows), duration)
+        if is_step:  # A step curve that is known throughout needs no smoothing for this.
+            return sampling.row_log_likelihoods(dist, _cut(rows, durations))
+        return _cut_scores(estimator, rows, durations)
 
     found, aged = scores(_first_frame_after(time, period)), rows.running & ~rows.ageless
     if aged.any():  # Their likelihood also holds that of the age.
@@ -419,6 +434,8 @@ def concordance_index(
     )
     none, counts = np.zeros(len(sample), bool), np.zeros(2)
     fresh = replace(sample, running=none, age=0.0 * none)
+    if not estimator._fitted_sampling().uses(fresh).any():  # Waiting times are all running rows.
+        fresh = sample
     prognosis = _log_going_on(estimator, fresh, float(median))
     for group in (sample.running, ~sample.running):
         if group.any():

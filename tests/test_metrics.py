@@ -191,3 +191,24 @@ def test_times_without_a_unit_are_refused(times):
         metrics.brier_score(stated(1, 1), [1.0, 3.0], times=times)
     with pytest.raises(ValueError, match=r"times.*unit"):
         metrics.make_brier_scorer(times)
+
+
+@pytest.mark.parametrize("resolution", ["exact", 1])
+def test_waiting_times_are_scored_as_a_mixture_of_prevalent_and_new_persons(resolution):
+    rng, x = np.random.default_rng(0), np.arange(600.0) % 2
+    prevalent = stats.expon(scale=20 * 3**x).rvs(random_state=rng)
+    waits = np.where(rng.uniform(size=600) < 0.7, prevalent, rng.uniform(0, 365, 600)).clip(0, 364)
+    X, waits = x[:, None], np.ceil(waits) if resolution == 1 else waits
+    y = sw.intervals.from_residuals(waits)
+    model = sw.WaitingTimeMixture(sw.WindowExponential(), length=365, resolution=resolution)
+    fit = model.fit(X, y)
+    share, mean = fit.prevalent_, fit.predict(X)
+    own = (np.exp(-30 / mean) - np.exp(-365 / mean)) / (1 - np.exp(-365 / mean))
+    later = share * own + (1 - share) * (1 - 30 / 365)
+    expected = np.mean((later - (waits > 30)) ** 2)
+    assert metrics.brier_score(fit, X, y, times=30) == pytest.approx(expected)
+    excesses = (fit.score_samples(X, y) - np.log(later)) @ (waits > 30)
+    assert metrics.make_tail_scorer(30)(fit, X, y) == pytest.approx(excesses / 600)
+    ordered = waits[:, None] < waits
+    expected = np.mean((0.5 + (x - x[:, None]) / 2)[ordered])
+    assert metrics.concordance_index(fit, X, y) == pytest.approx(expected)

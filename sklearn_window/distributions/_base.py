@@ -10,6 +10,7 @@ from sklearn_window._helpers.options import check_count, check_number, make_gene
 from sklearn_window._helpers.rounding import LENGTH_ROUNDING
 from sklearn_window._helpers.typing import Array, Seed
 from sklearn_window.distributions._derivatives import Values
+from sklearn_window.distributions._labels import require_same_order
 from sklearn_window.distributions._quadrature import log_integral
 
 Size: TypeAlias = int | tuple[int, ...] | None
@@ -196,6 +197,7 @@ class Distribution:
         return Distribution._subclasses["Remaining"](self, age)
 
     def _curve(self, curve: Callable[[Array], Array], t: Any, before: float, after: float) -> Any:
+        require_same_order(self, t, "t")
         t = as_numbers(t)
         with np.errstate(all="ignore"):
             values = curve(np.where((t >= 0) & (t < np.inf), t, 1.0))
@@ -248,6 +250,7 @@ class Distribution:
 
         By default a distribution with knots is cut at the last of them, and any other is not cut.
         """
+        require_same_order(self, horizon, "horizon")
         end = as_numbers(self._usual_horizon() if horizon is None else horizon)
         if not np.all(end >= 0):
             check_number("horizon", float(end.min()), closed="both")
@@ -322,12 +325,12 @@ class Distribution:
     def ppf(self, q: ArrayLike) -> Any:
         """The duration by which a share `q` has ended."""
         with np.errstate(all="ignore"):
-            return self._time_at(np.log1p(-_as_shares(q)))[()]
+            return self._time_at(np.log1p(-_as_shares(self, q)))[()]
 
     def isf(self, q: ArrayLike) -> Any:
         """The duration that a share `q` outlasts."""
         with np.errstate(all="ignore"):
-            return self._time_at(np.log(_as_shares(q)))[()]
+            return self._time_at(np.log(_as_shares(self, q)))[()]
 
     def rvs(self, size: Size = None, random_state: Seed = None, *, age: Any = None) -> Any:
         """Draw whole durations, by default one per row; with `age`, among those that outlast it."""
@@ -392,7 +395,8 @@ def as_numbers(values: Any) -> Array:
     return array.astype(float, copy=False)
 
 
-def _as_shares(q: Any) -> Array:
+def _as_shares(dist: Distribution, q: Any) -> Array:
+    require_same_order(dist, q, "q")
     shares = as_numbers(q)
     bad = ~((shares >= 0) & (shares <= 1))
     if bad.any():

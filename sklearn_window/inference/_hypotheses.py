@@ -66,7 +66,8 @@ def wald_test(
     """Test that some parameters have given values, by the fit's own covariance.
 
     For one parameter it rejects exactly where the confidence interval of `summary` leaves the value
-    out. With the jackknife covariance the reference is an F distribution, whose second degrees of
+    out, except for the spread of a random effect, whose interval is more accurate than this test.
+    With the jackknife covariance the reference is an F distribution, whose second degrees of
     freedom say how many clusters the parameters rest on. It warns if a model check failed.
 
     Parameters

@@ -45,10 +45,7 @@ class Contrasts:
         self.numbers: list[Array] = []
         self.names: list[str] = []
         flags, coded = {}, []
-        for name, variable in variables.items():
-            if isinstance(variable, list):
-                variable = Variable(np.array(variable)[:, None], None)
-            columns, levels = variable
+        for name, (columns, levels) in variables.items():
             if levels is not None:
                 coded.append((_level_codes(X, columns), levels if len(levels) > 2 else [name] * 2))
                 continue
