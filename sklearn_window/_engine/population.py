@@ -8,7 +8,9 @@ Many tables do not: they hold only started rows, only running rows, or each wind
 do not say how long the windows were. So c is estimated, as the value at which the expected number
 of running rows is the observed one. It is 0 or infinite if all rows are of one kind.
 
-Frames, a trend in onsets and delayed entry change these terms as they change the likelihood.
+Frames, a trend in onsets and delayed entry change these terms as they change the likelihood. A row
+with truncation bounds also stands for those that lay outside them, so its weight is divided by its
+probability of being listed.
 """
 
 from dataclasses import dataclass
@@ -27,6 +29,10 @@ from sklearn_window.distributions._curves import Curves, FittedCurves
 from sklearn_window.distributions._terms import Term
 
 _STEP = 1e-5  # Of central differences, in logs of order 1.
+# A row whose bounds list less than this proportion of what the average row's do, as do those of the
+# last onsets before a window closes, stands for no more than a row at that limit. Without it the
+# weights have no finite variance.
+_RARELY_LISTED = 0.5
 
 
 class Inclusion(NamedTuple):
@@ -34,7 +40,7 @@ class Inclusion(NamedTuple):
 
     started: Array  # As one that starts in its window.
     running: Array  # As one that is found running.
-    entered: Array  # The probability that it lasts until its delayed entry, and else 0.
+    entered: Array  # The probability that it lasts until any delayed entry, and is then listed.
 
 
 @dataclass(frozen=True)
@@ -88,8 +94,22 @@ class Intervals:
         if aged.any():
             curves = FittedCurves(typical)
             entered[:, 0] -= aged * (reaching(curves, age) - reaching(curves, 0 * age)).value
+        if rows.has_bounds:
+            listed = of(lambda curves, cells: sampling.log_listed(curves, rows.take(cells)))
+            usual = sampling.log_listed(FittedCurves(typical[0]), rows)
+            listed[:, 0] -= self._steadying(usual.value)
+            entered = listed + entered  # A part that is absent has one column, of zeros.
         parts = started, running, entered
         return Inclusion(*(p[:, 0] for p in parts)), Inclusion(*(p[:, 1:] for p in parts))
+
+    def _steadying(self, log_listed: Array) -> Array:
+        """The log of a factor on the weights that depends on the bounds alone."""
+        factor = np.zeros(len(log_listed))
+        for kind in self.running, ~self.running:
+            if kind.any():
+                usual = np.average(np.exp(log_listed[kind]), weights=self.rows.weight[kind])
+                factor[kind] = np.minimum(log_listed[kind] - np.log(_RARELY_LISTED * usual), 0.0)
+        return factor
 
 
 def window_lengths(sample: Sample, period: float | None) -> Array | None:
@@ -107,7 +127,9 @@ def window_lengths(sample: Sample, period: float | None) -> Array | None:
         if at_edge.sum() > 0.1 * sample.n_windows:
             return None
     # Whatever the first frame catches counts as running, unless whole periods were recorded.
-    length = np.maximum(closes - opens - (period or 0.0) * (sample.keeps_zero is None), 0.0)
+    # A row that begins too near the close to reach its lower bound is not listed.
+    unseen = np.maximum((period or 0.0) * (sample.keeps_zero is None), sample.bounds[0])
+    length = np.maximum(closes - opens - unseen, 0.0)
     return length if length[~sample.running].all() and length.any() else None
 
 

@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from sklearn_window._engine.families.listing import listed_lengths
 from sklearn_window._engine.families.objective import Objective
-from sklearn_window._engine.families.onsets import STATIONARY
 from sklearn_window._engine.model import Likelihood
 from sklearn_window._engine.spline.knots import horizon
 from sklearn_window._engine.strata.rows import by_stratum
@@ -21,6 +22,7 @@ from sklearn_window.distributions._spline_family import SplineFamily
 
 # An extrapolation matters if it holds more than this proportion of the mean, or of the intervals.
 _MUCH = 0.02
+_UNLISTED = 0.01  # The same for what lies beyond all upper bounds, which moves the whole curve.
 _STEEP = 1 / 3  # A proportion of the intervals that end within one frame.
 _ADVICE = "or fit a family whose tail you can defend."
 
@@ -33,6 +35,7 @@ class _Ages(NamedTuple):
     identifies_mean: bool = True  # Whether running rows do.
     blurred: float = 0.0  # The age up to which all endings fall into one frame or one band.
     in_frames: bool = False
+    listed: float = np.inf  # The greatest length that the truncation bounds allow.
 
 
 class _Reach(NamedTuple):
@@ -60,13 +63,20 @@ class _Reach(NamedTuple):
 
     def warn_beyond(self, times: Array | None, n_averages: int = 0) -> None:
         """Of intervals at `times`, which may have a column for each row; for None, the mean's."""
-        (first, last, identifies_mean, blurred, in_frames), dist = self.ages, self.dist
+        (first, last, identifies_mean, blurred, in_frames, listed), dist = self.ages, self.dist
         if first and (early := self.most(dist.cdf(first), n_averages)) > _MUCH:
             warn(
                 f"No row{self.where} was observed before the age {first:.4g}, by which the fit has "
                 f"ended {early:.0%} of the intervals. That part is an extrapolation, so the "
                 "confidence interval may miss. Report distribution_.remaining(age) from that age "
                 "on."
+            )
+        if listed < np.inf and (late := self.most(dist.sf(listed), n_averages)) > _UNLISTED:
+            warn(
+                f"No interval{self.where} longer than {listed:.4g} could have been listed, and the "
+                f"fit puts {late:.1%} of them there. The data say nothing of that proportion, on "
+                "which the whole curve rests, so the confidence interval may miss. Use records "
+                f"that span a longer time, {_ADVICE}"
             )
         if times is not None:
             if np.ndim(times) == 2 and times.shape[1:] == np.shape(self.rows):
@@ -179,7 +189,9 @@ def _warn_blurred(times: Array, blurred: float, ended: Array, in_frames: bool) -
 
 def _ages(objective: Objective) -> _Ages:
     sample, onsets, model = objective.sample, objective.model.sampling.onsets, objective.family
-    truncated = ~sample.running | onsets.unrestricted
+    first, listed = listed_lengths(
+        replace(sample, running=sample.running & (not onsets.unrestricted))
+    )
     one_curve = isinstance(model, SplineFamily) and not (
         model.shaped or (model.proportional and sample.X is not None)
     )
@@ -189,9 +201,10 @@ def _ages(objective: Objective) -> _Ages:
         earliest = np.argmin(np.where(sample.ended, latest, np.inf))
         blurred = float(latest[earliest]) if sample.banded[earliest] else 0.0
     return _Ages(
-        float(sample.age.min()) if truncated.all() else 0.0,
+        first,
         horizon(sample),
-        bool(one_curve and sample.running.any() and onsets == STATIONARY),
+        bool(one_curve and objective.model.sampling.needs_mean(sample).any()),
         max(blurred, period or 0.0),
         bool(period),
+        listed,
     )

@@ -1,6 +1,6 @@
 """Nonparametric maximum likelihood: for any table, and for length-biased totals."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,11 +9,13 @@ from scipy.special import xlogy
 from sklearn_window._engine.coarse import entering_at_bounds
 from sklearn_window._engine.curve_fit import CurveFit
 from sklearn_window._engine.hazards.product_limit import ProductLimit
+from sklearn_window._engine.joint import warnings_about
 from sklearn_window._engine.npmle.existence import tied_rows, warn_heavy_rows, warn_outside_bounds
 from sklearn_window._engine.npmle.frames import as_lifetimes
 from sklearn_window._engine.npmle.problem import MassProblem
 from sklearn_window._engine.npmle.solver import maximize_masses
 from sklearn_window._engine.sample import Sample
+from sklearn_window._engine.strata.rows import by_stratum, in_stratum
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.protocol import Traits
 from sklearn_window._helpers.typing import Array, Table
@@ -21,6 +23,7 @@ from sklearn_window._helpers.warn import warn
 from sklearn_window.intervals._containers import column_names
 from sklearn_window.intervals._refusals import checked_lifetimes, refuse, refuse_kinds
 from sklearn_window.nonparametric._base import Nonparametric, require_an_end, step_from_curve
+from sklearn_window.nonparametric._strata import CurvesByStratum
 
 ZERO_RESIDUAL = (
     "A residual life of exactly zero makes the nonparametric likelihood unbounded. Give the limit "
@@ -29,7 +32,7 @@ ZERO_RESIDUAL = (
 
 
 @documented
-class WindowNPMLE(Nonparametric):
+class WindowNPMLE(CurvesByStratum):
     """The nonparametric maximum likelihood estimate, from rows of every kind.
 
     It is Kaplan-Meier when no row is running, and Cox-Vardi when all are running at a known age.
@@ -43,7 +46,7 @@ class WindowNPMLE(Nonparametric):
 
     Parameters
     ----------
-    {frames_seen}
+    {frames_seen, strata}
 
     Attributes
     ----------
@@ -68,13 +71,16 @@ class WindowNPMLE(Nonparametric):
     [2.]
     """
 
-    def __init__(self, *, resolution: float | str | None = None) -> None:
+    def __init__(
+        self, *, resolution: float | str | None = None, strata: str | Sequence[str] | None = None
+    ) -> None:
         self.resolution = resolution
+        self.strata = strata
 
     def _traits(self) -> Traits:
         return super()._traits()._replace(truncation=True)
 
-    def _fit(self, sample: Sample) -> None:
+    def _fit_curve(self, sample: Sample) -> None:
         require_an_end(sample)
         given, period = sample, self._period()
         sample = entering_at_bounds(sample, period, ~sample.running)
@@ -116,11 +122,21 @@ class WindowNPMLE(Nonparametric):
 
     def _review(self, sample: Sample) -> None:
         super()._review(sample)
-        if sample.has_bounds:
+        if not sample.has_bounds:
+            return
+        if not (strata := self._strata()):
             warn_outside_bounds(self._result.curve, sample)
+            return
+        for code, rows in by_stratum(np.asarray(sample.X)):
+            with warnings_about(in_stratum(strata.labels[code])):
+                warn_outside_bounds(self._result.members[code].curve, sample.take(rows))
 
     def _rows_used(self, sample: Sample) -> Array | None:
-        return ~sample.running if _all_running_rows_span(sample) else None
+        used = np.ones(len(sample), bool)
+        for _, rows in [(0, slice(None))] if sample.X is None else by_stratum(sample.X):
+            if _all_running_rows_span(sample.take(rows)):
+                used[rows] = ~sample.running[rows]
+        return None if used.all() else used
 
 
 def _all_running_rows_span(rows: Sample) -> bool:

@@ -1,6 +1,6 @@
 """What the rows show with no model, and what a fit says that they should."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +15,7 @@ from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.protocol import FitsDistribution, fits_distribution
 from sklearn_window._helpers.typing import Array, Column, Model, Rows, Table
 from sklearn_window._helpers.warn import collect_warnings, warn
-from sklearn_window._tools.models import Data
+from sklearn_window._tools.models import Data, described_rows, in_state, unwrap
 from sklearn_window.distributions import Distribution
 from sklearn_window.nonparametric import WindowNPMLE
 
@@ -26,9 +26,10 @@ _SIMULATED = 50_000
 
 
 def read_fit(
-    model: Model, X: Rows, y: Table | None, sample_weight: Column | None
+    model: Model, X: Rows, y: Table | None, sample_weight: Column | None, state: Hashable = None
 ) -> tuple[FitsDistribution, Sample]:
-    estimator, _, sample = Data.read(X, y, sample_weight).reaching(model)
+    estimator = in_state(unwrap(model)[0], state)
+    sample = Data.read(X, y, sample_weight).reaching(model)[2]
     if not fits_distribution(estimator):
         raise ValueError(
             f"{type(estimator).__name__} fits no distribution of durations. Use GapEffectDisplay."
@@ -39,10 +40,19 @@ def read_fit(
             "intervals, in which quick subjects count more. So they differ even if the model is "
             "right. Look at SubjectEffectsDisplay, and compare families with compare_models."
         )
-    if sample.state is not None and (states := getattr(estimator, "states_", None)):
-        chosen = getattr(estimator, "state", None)
-        sample = sample.take(sample.state == (0 if chosen is None else states.index(chosen)))
-    return estimator, joined(sample.take(sample.weight > 0))
+    return estimator, joined(sample.take(described_rows(estimator, sample) & (sample.weight > 0)))
+
+
+def is_distorted(sample: Sample) -> bool:
+    """Whether recall errors or truncation stand between the fitted distribution and the rows.
+
+    The rows are then taken as they are, and held against `simulated` ones.
+    """
+    return sample.recall_sd is not None or sample.has_bounds
+
+
+def without_bounds(rows: Sample) -> Sample:
+    return replace(rows, truncation_lower=None, truncation_upper=None)
 
 
 def distribution_as_seen(estimator: FitsDistribution, X: Array | None) -> Distribution:
@@ -121,9 +131,9 @@ def seen_survival(rows: Sample, period: float | None) -> pd.Series:
     """The survival of rows of known age, by time, as Kaplan and Meier or Turnbull estimate it.
 
     Within bands the data say nothing, so then the times are those at which rows end or bands do.
-    In frames it is that of the runs which cover a frame.
+    In frames it is that of the runs which cover a frame, and under truncation of those listed.
     """
-    rows = replace(as_delayed(rows, period), X=None)
+    rows = replace(as_delayed(without_bounds(rows), period), X=None)
     lifetimes = rows if period is None else as_lifetimes(rows, period)
     if lifetimes.upper is None or not rows.banded.any():
         curve = ProductLimit(rank_lifetimes(lifetimes), rows.weight)
