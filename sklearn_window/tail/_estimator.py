@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklearn_window._engine.checks.family import check_family
 from sklearn_window._engine.checks.moments import Finding
-from sklearn_window._engine.coarse import Imputation, as_bands
+from sklearn_window._engine.coarse import Imputation, as_bands, entering_at_bounds
 from sklearn_window._engine.confidence import warn_singleton_effects
 from sklearn_window._engine.families.discrete import sampling_model
 from sklearn_window._engine.families.model import require_variety
@@ -19,6 +19,7 @@ from sklearn_window._engine.families.onsets import Onsets
 from sklearn_window._engine.families.result import FamilyFit
 from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.model import fit_model
+from sklearn_window._engine.npmle.existence import warn_outside_bounds
 from sklearn_window._engine.npmle.frames import as_lifetimes
 from sklearn_window._engine.pieces import joined
 from sklearn_window._engine.sample import Sample
@@ -44,6 +45,7 @@ from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.duration import DurationEstimator
 from sklearn_window._estimator.family import read_effects
 from sklearn_window._estimator.onsets import rows_with_likelihood
+from sklearn_window._estimator.protocol import Traits
 from sklearn_window._estimator.variables import main_variables
 from sklearn_window._estimator.wald import WaldSummary, label_covariance, wald_table
 from sklearn_window._helpers.options import check_choice, check_number
@@ -53,7 +55,7 @@ from sklearn_window._helpers.warn import collect_warnings, warn
 from sklearn_window.distributions import GeneralizedPareto
 from sklearn_window.distributions._pareto import UncappedPareto
 from sklearn_window.exceptions import NoEstimateError
-from sklearn_window.intervals._refusals import checked_lifetimes
+from sklearn_window.intervals._refusals import checked_lifetimes, refuse_bounds
 
 
 @documented
@@ -66,7 +68,8 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
 
     Interval-censored rows above the threshold enter the likelihood as they are. The others, and
     with `covariates="scale"` all of them and counts of frames too, get times within their bands
-    as the fit expects. A warning says if the bands are too wide for that.
+    as the fit expects. A warning says if the bands are too wide for that. Under upper
+    truncation bounds, which need "split", the body is fitted given the tail.
 
     Parameters
     ----------
@@ -190,9 +193,18 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
             return "hazard ratio" if part == "body" else super()._ratio_name(part)
         return "time ratio" if self.covariates == "scale" else "excess ratio"
 
+    def _traits(self) -> Traits:
+        return super()._traits()._replace(truncation=True)
+
+    def _whole(self, sample: Sample) -> Sample:
+        """Each interval as one row. One of known age enters at its lower truncation bound."""
+        sample = joined(sample)
+        known = ~sample.ageless if sample.age[sample.running].any() else ~sample.running
+        return entering_at_bounds(sample, self._period(), known)
+
     def _fit(self, sample: Sample) -> None:
         check_choice("covariates", self.covariates, ("split", "scale"))
-        sample = joined(sample)
+        sample = self._whole(sample)
         used = rows_with_likelihood(self._sampling(), sample)
         if self.shape is None:
             require_variety(used)
@@ -244,7 +256,8 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
         numbered = replace(sample, labels=np.arange(len(sample), dtype=np.int32))
         model, above = self._excesses(numbered, threshold, period)
         below = censor_at(numbered.without_places(), threshold, period)
-        ranked = checked_lifetimes(replace(below, labels=sample.labels[below.labels]))
+        labels = sample.labels[below.labels]
+        ranked = checked_lifetimes(replace(below, labels=labels, truncation_upper=None))
         fitted = fit_model(model, above, covariance)
         objective = cast(Objective, fitted.likelihood)
         fit = fit_tail(sample, objective, fitted.result, (below, ranked), threshold, covariance)
@@ -260,6 +273,8 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
                 "covariates='scale' gives all rows one shape. Leave shape_features out, or use "
                 "covariates='split'."
             )
+        remedy = "covariates='scale' cannot rank rows with such a bound. Use covariates='split'."
+        refuse_bounds(replace(sample, truncation_lower=None), remedy)
         if self._sampling().onsets.rate and sample.ageless.any():
             raise ValueError(
                 f"Under onset_trend={self.onset_trend:g} the covariates do not simply multiply the "
@@ -324,6 +339,9 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
 
     def _review(self, sample: Sample) -> None:
         super()._review(sample)
+        if sample.has_bounds:
+            typical = self._result.distribution(self._typical_row(sample))
+            warn_outside_bounds(typical, sample, has_tail=True)
         if sample.X is not None and isinstance(self._result, TailFit):
             warn_uneven_threshold(self._result.body, sample.X)
         elif self._accelerates(sample) and (period := self._period()):
@@ -350,7 +368,7 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
 
     def _completed(self, sample: Sample) -> Sample:
         """The rows with exact times where the fit needed them."""
-        imputation = self._imputation(sample := joined(sample))
+        imputation = self._imputation(sample := self._whole(sample))
         if imputation is None:
             return sample
         return imputation.completed(self._result.distribution(imputation.part.X))
@@ -370,10 +388,8 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
         if excess.vcov is None:
             return findings
         objective, variables = self._likelihood(sample), main_variables(self)
-        return (
-            check_family(objective, excess.point, objective.sample, variables, onsets=False)
-            | findings
-        )
+        rows = objective.sample.without_places()  # Its durations no longer begin at `start`.
+        return check_family(objective, excess.point, rows, variables, onsets=False) | findings
 
     def _profile(self, sample: Sample) -> TailProfile:
         objective, fit = self._likelihood(sample), self._result

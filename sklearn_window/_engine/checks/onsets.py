@@ -59,10 +59,6 @@ class Odds(NamedTuple):
     slopes: Callable[[Array], Array]  # The gradients of its totals under some weights of the rows.
 
 
-class Means(Odds):
-    """Log means in the place of the log odds."""
-
-
 def running_odds(objective: Objective, point: Array, sample: Sample, design: OnsetDesign) -> Odds:
     """By Little's law. `sample` holds the objective's rows with their places."""
     Z, fitted = objective.design.matrix, objective.model.sampling
@@ -133,9 +129,6 @@ def onset_moments(
     # Covariates that change from piece to piece give an interval no one mean.
     if odds is not None and design.exits and not (design.split and contrasts is not None):
         expected = expit(odds.log)
-        if isinstance(odds, Means):
-            rate, length = sampling.onsets.rate, _length(sampling, sample)
-            expected = expit(odds.log - np.log(np.expm1(rate * length) / rate if rate else length))
         counted = running | (sample.age == 0)
         if design.usable is not None:
             counted, expected = counted & design.usable, np.where(design.usable, expected, 0.0)

@@ -72,13 +72,13 @@ def warn_heavy_rows(found: MassFit, rows: Sample) -> None:
         )
 
 
-def warn_outside_bounds(dist: Distribution, sample: Sample) -> None:
+def warn_outside_bounds(dist: Distribution, sample: Sample, has_tail: bool = False) -> None:
     """Warn if the curve is still falling within a factor of two of where no row could be listed."""
     least, most = listed_lengths(sample)
     sides = []
-    if sample.truncation_lower is not None and least and dist.cdf(2 * least) > _FEW:
+    if sample.truncation_lower is not None and least and np.any(dist.cdf(2 * least) > _FEW):
         sides.append(f"at least {least:g}")
-    if most < np.inf and dist.sf(most / 2) > _FEW:
+    if most < np.inf and not has_tail and dist.sf(most / 2) > _FEW:
         sides.append(f"at most {most:g}")
     if sides:
         warn(

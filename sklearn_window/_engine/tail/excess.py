@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from sklearn_window._engine.coarse import as_delayed
+from sklearn_window._engine.coarse import as_delayed, entering_later
 from sklearn_window._engine.design import Design, standardize
 from sklearn_window._engine.families.discrete import sampling_model
 from sklearn_window._engine.families.layout import Effects
@@ -33,10 +33,10 @@ def excesses(over: Sample, threshold: float, period: float | None) -> Sample:
     """Rows that exceed the threshold, as rows of their own. A known age becomes a delayed entry."""
     over = as_delayed(over, period)
     below = np.maximum(threshold - np.fmax(over.age, 0.0), 0.0)
+    later = entering_later(over, below)
     return replace(
-        over,
-        duration=np.maximum(over.duration - below, 0.0),
-        upper=None if over.upper is None else over.upper - below,
+        later,
+        duration=np.maximum(later.duration, 0.0),
         age=np.where(over.age - threshold <= over.tolerance, 0.0, over.age - threshold),
         keeps_zero=None,
     )
@@ -55,12 +55,15 @@ class Excesses(Result):
     X: Array | None
     period: float | None
     onset_trend: float = 0.0
+    truncation_lower: Array | None = None
+    truncation_upper: Array | None = None
 
     @classmethod
     def of(cls, rows: Sample, sampling: SamplingModel) -> Self:
         X = None if rows.X is None else rows.X.copy()  # It may be the caller's own array.
         columns = rows.duration, rows.ended, rows.running, rows.age, rows.weight, rows.upper, X
-        return cls(*columns, sampling.period, sampling.onsets.rate)
+        bounds = rows.truncation_lower, rows.truncation_upper
+        return cls(*columns, sampling.period, sampling.onsets.rate, *bounds)
 
     def objective(self, fit: FamilyFit, origin: Array) -> Objective:
         """With the zero of the covariates at the standardised row `origin`."""

@@ -1,6 +1,7 @@
 """The body and the excesses as one distribution."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from sklearn_window._engine.sample import Sample
 from sklearn_window._engine.tail.body import BodyFit, fit_body
 from sklearn_window._engine.tail.excess import Excesses
 from sklearn_window._engine.tail.region import Region
+from sklearn_window._engine.tail.truncated import Excess, fit_truncated_body
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Step
@@ -176,25 +178,34 @@ def fit_tail(
     """The rows `above` and `below` the threshold are labelled by their place in `sample`."""
     typical = excess.distribution(excess.center[None])
     mean = float(np.ravel(typical.mean())[0])
-    body, influence = fit_body(*below, threshold, mean, covariance, list(above.model.effects.names))
-    if above.model.sampling.period:
-        # Frames see the survival averaged over a frame; take the tail's first frame out.
-        seen = (
-            np.ravel(typical.restricted_mean(above.model.sampling.period))[0]
-            / above.model.sampling.period
-        )
+    names, period, vcov = list(above.model.effects.names), above.model.sampling.period, excess.vcov
+
+    @cache
+    def moves() -> Array:
+        """Of the excesses' point, by each of their rows."""
+        if vcov is None:
+            return np.zeros((len(excess.point), len(above.sample)))
+        return vcov.inverse_information @ above.row_scores(excess.point).scores()
+
+    rows_below, influence = below[0].labels, None
+    if below[0].truncation_upper is None or not len(below[1].times):
+        body, influence = fit_body(*below, threshold, mean, covariance, names)
+    else:
+        rows_below, by_row = np.arange(len(sample)), np.zeros((len(excess.point), len(sample)))
+        by_row[:, above.sample.labels] = moves()
+        tail = Excess(excess, period, mean, by_row)
+        body, influence = fit_truncated_body(sample, *below, threshold, tail, names)
+    if period:  # Frames see the survival averaged over a frame; take the tail's first frame out.
+        seen = np.ravel(typical.restricted_mean(period))[0] / period
         levels = body.log_survival.copy()
         levels[-1] = min(levels[-1] - np.log(seen), np.append(0.0, levels)[-2])
         body = replace(body, log_survival=levels)
     cross = clustering = None
-    vcov = excess.vcov
-    if vcov is not None and (influence is not None or vcov.observed is not None):
-        moves = vcov.inverse_information @ above.row_scores(excess.point).scores()
-        if influence is not None:
-            parts = (below[0].labels, influence), (above.sample.labels, moves)
-            cross = _correlation(sample, *parts) * np.sqrt(vcov.covariance.diagonal())
-        if vcov.observed is not None:
-            clustering = _clustering(above.sample, moves)
+    if vcov is not None and influence is not None:
+        parts = (rows_below, influence), (above.sample.labels, moves())
+        cross = _correlation(sample, *parts) * np.sqrt(vcov.covariance.diagonal())
+    if vcov is not None and vcov.observed is not None:
+        clustering = _clustering(above.sample, moves())
     keep = len(above.sample) <= _MAX_KEPT and "shape" in excess.estimates.names
     rows = Excesses.of(above.sample, above.model.sampling) if keep else None
     joints = scoring_joints(sample, ~sample.ageless)

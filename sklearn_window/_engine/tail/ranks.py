@@ -28,11 +28,12 @@ _TESTED = np.array([1, 1.5, 2, 2.5, 3, 4, 6, 10, 20, 50])
 
 def rescaled(sample: Sample, log_factor: Array) -> Sample:
     """The rows with their times divided by `exp(log_factor)`, and without covariates."""
-    factor = np.exp(-log_factor)
+    factor, lower = np.exp(-log_factor), sample.truncation_lower
     return replace(
         sample,
         duration=sample.duration * factor,
         age=sample.age * factor,
+        truncation_lower=None if lower is None else lower * factor,
         known_tolerance=sample.tolerance * factor,
         X=None,
     )
@@ -44,8 +45,10 @@ def _ranked(rows: Sample) -> Ranked:
     times = np.empty(0)
     for group in ~rows.ageless, rows.ageless:
         part = rows.take(group)
-        entry = part.age if np.any(part.age > 0) else None
-        ranked = rank_rows(entry, part.total, part.ended, part.tolerance)
+        entry = np.fmax(part.age, part.bounds[0] - 4 * part.tolerance.max(initial=0.0))
+        ranked = rank_rows(
+            entry if np.any(entry > 0) else None, part.total, part.ended, part.tolerance
+        )
         first[group], last[group] = ranked.first + len(times), ranked.last + len(times)
         times = np.append(times, ranked.times)
     return Ranked(times, first, last, rows.ended & (last > first))

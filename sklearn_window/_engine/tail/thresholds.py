@@ -33,7 +33,7 @@ def _below_ties(sample: Sample, q: float) -> float:
         return float(lengths.max())
     warn(
         f"threshold_quantile={q:g} falls on the longest length, {lengths.max():g}, which many "
-        f"rows q, so the threshold is {lower.max():g} instead. Choose one with threshold=."
+        f"rows share, so the threshold is {lower.max():g} instead. Choose one with threshold=."
     )
     return float(lower.max())
 
