@@ -239,6 +239,7 @@ def _displays(word):
     subjects = example("WindowMixedEffects")[1].astype({"subject": str})
     subjects = subjects.replace({"subject": {"0": word}})
     named, weibull = y.rename(columns={"x": word}), sw.WindowWeibull().fit(y)
+    grouped = y.assign(**{word: np.where(y.x > 0, word, "b")})
     search = GridSearchCV(sw.WindowWeibull(), {"formula": ["1", f"`{word}`"]}, cv=2)
     return {
         "BaselineDisplay": [fleet],
@@ -252,6 +253,7 @@ def _displays(word):
         "MeanExcessDisplay": [weibull, y],
         "QuantileDisplay": [weibull, y],
         "SubjectEffectsDisplay": [sw.WindowMixedEffects().fit(subjects)],
+        "SurvivalDisplay": [sw.WindowWeibull(strata=word).fit(grouped), grouped],
         "ThresholdStabilityDisplay": [sw.WindowGPDTail(shape=0), y],
         "WindowsDisplay": [y],
     }
@@ -270,7 +272,7 @@ def test_users_words_stay_text_in_every_display(name, labelled):
     kind = getattr(plotting, name)
     build = getattr(kind, "from_estimator", None) or kind.from_intervals
     first = build(*labelled[name])
-    words = ["_A$_0_$"] * name.startswith(("Cross", "Cumulative", "Effects", "Subject"))
+    words = ["_A$_0_$"] * name.startswith(("Cross", "Cumulative", "Effects", "Su"))
     if "name" in inspect.signature(build).parameters:
         words += ["_base", "$5%-$10"]
         for word in words[-2:]:

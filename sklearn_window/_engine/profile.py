@@ -12,6 +12,8 @@ from sklearn_window._engine.covariance import invert_information
 from sklearn_window._engine.newton import Evaluation, Function, by_differences, maximize
 from sklearn_window._helpers.typing import Array
 
+_FARTHEST = 25.0  # A log quantile that may move so far from its estimate has no limit.
+
 
 @dataclass
 class Target:
@@ -23,6 +25,8 @@ class Target:
     curved: Callable[[Array], float] | None = None
     basis: Array | None = None
     exact: Function | None = None  # In the place of `curved`, with its own derivatives.
+    # From a level and a point near it, to a better behaved target that is zero at that level.
+    restated: Callable[[float, Array], "Target"] | None = None
 
     def __call__(self, point: Array) -> Evaluation:
         value, gradient = float(self.linear @ point), self.linear.copy()
@@ -40,6 +44,7 @@ class Profile:
     lower: Array
     upper: Array
     size: float
+    is_rough: bool = False  # Whether the objective has only about seven digits.
 
     def add_binomial(self, share: float, count: float) -> None:
         """One more parameter: the logit of a proportion, as if seen in `count` trials."""
@@ -57,6 +62,8 @@ class Profile:
 
     def _best_at(self, target: Target, level: float, near: Array) -> tuple[float, Array]:
         """The highest likelihood, and its point, among those where the target equals `level`."""
+        if target.restated is not None:
+            target, level = target.restated(level, near), 0.0
         pivot = target.pivot
         rest = np.delete(np.arange(len(near)), pivot)
 
@@ -65,7 +72,7 @@ class Profile:
             for _ in range(20 if target.basis is not None and target.basis[:, pivot].any() else 1):
                 value, gradient, hessian = target(point)
                 point[pivot] += (level - value) / gradient[pivot]
-                if abs(level - value) < 1e-10:
+                if not abs(level - value) > 1e-7:  # The step just taken squares the error.
                     break
             return point, -gradient / gradient[pivot], -hessian / gradient[pivot]
 
@@ -87,7 +94,14 @@ class Profile:
         for start in (near, heavier, wider):
             low, high = self.lower[rest], self.upper[rest]
             found = maximize(
-                objective, start[rest], lower=low, upper=high, size=self.size, tolerance=1e-6
+                objective,
+                start[rest],
+                lower=low,
+                upper=high,
+                size=self.size,
+                max_steps=100,
+                tolerance=1e-3 if self.is_rough else 1e-5,
+                precision=1e-8 if self.is_rough else 1e-13,
             )
             if np.isfinite(found.value):
                 return found.value, complete(found.point)[0]
@@ -101,29 +115,41 @@ class Profile:
         inside = (self.point > self.lower) & (self.point < self.upper)
         variance = max(gradient @ invert_information(hessian, inside) @ gradient, 1e-300)
         unit = np.abs(gradient).max()
-        step = np.sqrt(variance) if 1e-12 < variance / unit**2 < 1 else 0.25 * unit
+        step = np.sqrt(2 * drop * variance) if 1e-12 < variance / unit**2 < 1 else 0.25 * unit
         ends = self.lower[target.pivot], self.upper[target.pivot]
+        if target.restated is not None:
+            step, ends = min(step, 1.0), (center - _FARTHEST, center + _FARTHEST)
         limits = [
-            self._limit(target, top - drop, center, sign * step, end)
+            self._limit(target, top, drop, center, sign * step, end)
             for sign, end in zip((-1, 1), ends, strict=True)
         ]
         with np.errstate(over="ignore"):
             return target.natural(np.array(limits))
 
-    def _limit(self, target: Target, floor: float, center: float, step: float, end: float) -> float:
-        near, inner = self.point, center
-        for _ in range(18):
+    def _limit(
+        self, target: Target, top: float, drop: float, center: float, step: float, end: float
+    ) -> float:
+        """The root of the fall from the top is nearly a straight line, so few levels are tried."""
+        solved = {center: (top, self.point)}
+
+        def excess(level: float) -> float:
+            if level not in solved:
+                # From the inner side, since a level far beyond may have led the search astray.
+                within = [known for known, (value, _) in solved.items() if value >= top - 2 * drop]
+                nearest = min(within, key=lambda known: abs(known - level))
+                solved[level] = self._best_at(target, level, solved[nearest][1])
+            return float(np.sqrt(np.clip(top - solved[level][0], 0.0, 1e6)) - np.sqrt(drop))
+
+        inner = center
+        for _ in range(25):
             outer = max(inner + step, end) if step < 0 else min(inner + step, end)
-            value, point = self._best_at(target, outer, near)
-            if value < floor:
-                break
+            if excess(outer) > 0:
+                return float(
+                    brentq(excess, inner, outer, xtol=abs(step) * (1e-5 if self.is_rough else 1e-8))
+                )
             if outer == end:
-                return np.copysign(np.inf, step)
-            near, inner, step = point, outer, 1.5 * step
-        else:
-            return np.copysign(np.inf, step)
-
-        def surplus(level: float) -> float:
-            return max(self._best_at(target, level, near)[0] - floor, -1e6)
-
-        return float(brentq(surplus, inner, outer, xtol=1e-9 * abs(step)))
+                break
+            # Aim a little beyond where the line through the last two levels meets the limit.
+            rise = max(excess(outer) - excess(inner), 1e-12)
+            inner, step = outer, step * float(np.clip(-1.2 * excess(outer) / rise, 0.1, 1.5))
+        return float(np.copysign(np.inf, step))

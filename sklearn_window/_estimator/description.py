@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import ClassVar, NamedTuple, TypedDict
+from typing import ClassVar, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 import pandas as pd
 
 from sklearn_window._engine.clusters import count_codes, find_clusters
 from sklearn_window._engine.sample import Sample
+from sklearn_window._engine.spline.knots import horizon
+from sklearn_window._engine.strata.comparison import common_ages
 from sklearn_window._estimator.features import covariate_terms, has_formula, strata_of
 from sklearn_window._estimator.protocol import DistributionFit, fits_distribution
 from sklearn_window._estimator.strata import Strata
@@ -23,6 +25,9 @@ class DataRecord(TypedDict):
     clusters: dict[str, int]  # How many there are, and how many windows and subjects, if named.
     means: Array | None  # The row of the design matrix at the average covariates.
     weighted: bool  # Whether the fit was given `sample_weight`.
+    # By state, or once for all rows. Older fits lack these.
+    horizons: NotRequired[list[list[float]]]  # By stratum: the greatest age observed.
+    common_ages: NotRequired[list[list[float]]]  # At which strata are compared.
 
 
 def record_data(
@@ -31,6 +36,7 @@ def record_data(
     n_weightless: int,
     weighted: bool,
     average_row: Callable[[Array, Array], Array],
+    has_strata: bool = False,
 ) -> DataRecord:
     """`fitted` marks the rows of `sample` that the estimator uses."""
     rows = sample if fitted is None else sample.take(fitted)
@@ -45,13 +51,26 @@ def record_data(
     else:
         clusters["clusters"] = round(find_clusters(rows).count)
     unused = 0.0 if fitted is None else float(sample.frequency @ ~fitted)
+    states = [rows]
+    if rows.state is not None:
+        states = [rows.take(rows.state == code) for code in np.unique(rows.state)]
+    codes = np.unique(np.asarray(rows.X)[:, -1]) if has_strata else None
     return DataRecord(
         kinds=kinds,
         left_out=unused + n_weightless,
         clusters=clusters,
         means=None if rows.X is None else average_row(rows.X, rows.weight),
         weighted=weighted,
+        horizons=[_horizons(own, codes) for own in states],
+        common_ages=[common_ages(own) for own in states if has_strata],
     )
+
+
+def _horizons(rows: Sample, strata: Array | None) -> list[float]:
+    parts = (
+        [rows] if strata is None else [rows.take(np.asarray(rows.X)[:, -1] == j) for j in strata]
+    )
+    return [horizon(part) if len(part) else 0.0 for part in parts]
 
 
 class Effect(NamedTuple):
@@ -87,11 +106,13 @@ class Described:
         return strata_of(self)
 
     def _stratum_rows(self, row: Array) -> dict[str, Array]:
-        """A row of the design matrix as 1 x columns, in each stratum; without strata, under ""."""
+        """The average row as 1 x columns, in each stratum; without strata, under ""."""
         if not (strata := self._strata()):
             return {"": np.reshape(row, (1, -1))}
-        covariates = np.ravel(row)[:-1]
-        return {label: np.append(covariates, j)[None] for j, label in enumerate(strata.labels)}
+        # Terms that read the strata's columns make the average row differ between strata.
+        own = (vars(self).get("_formula_") or {}).get("average_by_stratum")
+        own = own or [np.ravel(row)[:-1]] * len(strata.labels)
+        return {label: np.append(own[j], j)[None] for j, label in enumerate(strata.labels)}
 
     def _ratio_name(self, part: str) -> str:
         """What the exponential of a coefficient is, in this `Effect.part` of the model."""

@@ -25,7 +25,7 @@ from sklearn_window._helpers.typing import Array, Column, Model, Rows, Table
 from sklearn_window._helpers.warn import collect_warnings
 from sklearn_window._tools.routing import fit_clone, parts
 from sklearn_window.distributions import Distribution
-from sklearn_window.distributions._remaining import with_labels
+from sklearn_window.distributions._labels import with_labels
 from sklearn_window.intervals._containers import column_names
 from sklearn_window.intervals._data_checks import warn_doubtful_ages
 from sklearn_window.intervals._table import as_frame, frame_of

@@ -1,21 +1,30 @@
 """Predictions averaged over the population of intervals, with confidence intervals."""
 
 from collections.abc import Hashable, Iterator, Mapping
+from functools import cached_property
 from itertools import product
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
+from sklearn_window._engine.sample import Sample
+from sklearn_window._estimator.categories import level_text
 from sklearn_window._estimator.duration import DurationEstimator
+from sklearn_window._estimator.features import _named_frame, reference_levels, term_columns
 from sklearn_window._estimator.inputs import as_covariates, split_arguments
 from sklearn_window._helpers.options import normal_quantile
 from sklearn_window._helpers.typing import Array, Column, Model, Rows, Table
 from sklearn_window._helpers.warn import warn, warn_once
-from sklearn_window._tools.models import unwrap, unwrap_distribution
+from sklearn_window._tools.models import described_rows, in_state, unwrap, unwrap_distribution
 from sklearn_window.inference._average_request import read_request
 from sklearn_window.inference._averaging import Averaging
 from sklearn_window.intervals._containers import as_series
+from sklearn_window.intervals._table import as_frame
+
+_MOST_LEVELS = 12  # A column of numbers with no more values than this divides the rows into groups.
+_MOST_CATEGORIES = 100  # A column of text with more is an id.
 
 
 @warn_once()
@@ -105,6 +114,12 @@ def average_prediction(
     return pd.DataFrame(limits.reshape(3, -1).T, table.index(request.labels), columns)
 
 
+class Group(NamedTuple):
+    label: str
+    design: Array | None  # Of all rows, as if they were in this group.
+    rows: Sample  # Those that are, as far as a fit uses them.
+
+
 class Standardization:
     """A fit and a table, with the values that `at` sets in every row."""
 
@@ -116,6 +131,7 @@ class Standardization:
         at: Mapping[Hashable, Column] | None,
         state: Hashable,
         sample_weight: Column | None,
+        needs_distribution: bool = True,
     ) -> None:
         if not isinstance(at, Mapping | None):
             raise ValueError(
@@ -123,7 +139,13 @@ class Standardization:
             )
         raw, self.table = split_arguments(X, y)
         self.model, self.raw = model, self.table if raw is None else raw
-        found, inner = unwrap_distribution(model, None if X is None else self.raw, state)
+        found, inner = unwrap(model, None if X is None else self.raw)
+        found = (
+            unwrap_distribution(found, None, state)[0]
+            if needs_distribution
+            else in_state(found, state)
+        )
+        self.inner, self.is_direct = inner, inner is self.raw or X is None
         self.estimator = cast(DurationEstimator, found)
         sample = self.estimator._read(inner, y, sample_weight)
         self.counted = sample.weight > 0
@@ -146,31 +168,117 @@ class Standardization:
         return pd.MultiIndex.from_product(levels) if len(levels) > 1 else next(iter(levels), None)
 
     def averaging(self) -> Averaging:
-        designs = list(self.designs(self.settings)) if self.settings else [self.sample.X]
+        designs: list[Array | None] = [self.sample.X]
+        if self.settings:
+            designs = list(self.designs(self.settings))
         return Averaging(self.estimator, self.sample, designs)
 
-    def frame(self) -> pd.DataFrame:
-        """The raw covariates."""
+    @property
+    def group_name(self) -> str:
+        strata = self.estimator._strata()
+        return ", ".join(map(str, self.settings or (strata.columns if strata else ())))
+
+    def groups(self) -> Iterator[Group]:
+        """One for each combination in `at`, or else for each stratum, or else one for all rows."""
+        if self.settings:
+            yield from self.groups_at(self.settings)
+        elif self.estimator._strata():
+            yield from self.strata()
+        else:
+            yield self.everyone()
+
+    def everyone(self) -> Group:
+        return Group("", self.sample.X, self._rows(True))
+
+    def groups_at(self, settings: Mapping[Hashable, pd.Series]) -> Iterator[Group]:
+        """A number that takes many values does not divide the rows: each group has them all."""
+        frame, designs = self.frame[self.counted], self.designs(settings)
+        for design, values in zip(designs, product(*settings.values()), strict=True):
+            is_member = np.ones(len(frame), bool)
+            for name, value in zip(settings, values, strict=True):
+                if not is_numeric_dtype(frame[name]) or frame[name].nunique() <= _MOST_LEVELS:
+                    is_member &= (frame[name] == value).to_numpy(bool, na_value=False)
+            yield Group(", ".join(map(level_text, values)), design, self._rows(is_member))
+
+    def strata(self) -> Iterator[Group]:
+        strata, X = self.estimator._strata(), np.asarray(self.sample.X)
+        assert strata is not None
+        interacts = any(set(strata.columns) & own for own in term_columns(self.estimator).values())
+        for code, label in enumerate(strata.labels):
+            is_member = X[:, -1] == code
+            design = np.column_stack([X[:, :-1], np.full(len(X), code)])
+            if interacts:
+                first = self.frame[self.counted].iloc[[is_member.argmax()]]
+                own = {name: first.get(name, pd.Series()) for name in strata.columns}
+                design = next(self.designs(own))
+            yield Group(label, design, self._rows(is_member))
+
+    def categories(self) -> Iterator[tuple[Hashable, pd.Series]]:
+        """The raw columns that are categories or strata, with the levels that occur."""
+        if self.sample.X is None:
+            return
+        strata = self.estimator._strata()
+        declared = {*reference_levels(self.estimator), *(strata.columns if strata else ())}
+        for name in self.columns:
+            column = self.frame[name][self.counted]
+            if (
+                is_bool_dtype(column)
+                or column.dtype.kind == "O"
+                or declared & {str(name), f"C({name})", f"x{name}"}
+            ) and column.nunique() <= _MOST_CATEGORIES:
+                levels = column.astype("category").cat.remove_unused_categories().cat.categories
+                yield name, pd.Series(levels)
+
+    def _rows(self, is_member: Array | bool) -> Sample:
+        chosen = described_rows(self.estimator, self.sample) & is_member
+        used = self.estimator._rows_used(self.sample)
+        return self.sample.take(chosen if used is None else chosen & used)
+
+    @cached_property
+    def _strata_in_table(self) -> list[str]:
+        """The strata's columns that the estimator found in the table, and not in `X`."""
+        strata = self.estimator._strata()
+        if not strata or self.raw is self.table:
+            return []
+        return [name for name in strata.columns if name not in _named_frame(self.inner)]
+
+    @cached_property
+    def _given(self) -> pd.DataFrame:
         given = as_covariates(self.raw)
         return pd.DataFrame(given.toarray() if hasattr(given, "toarray") else given)
 
-    def designs(self, settings: Mapping[Hashable, pd.Series]) -> Iterator[Array | None]:
-        """The design matrix for each combination of values."""
-        frame, is_frame = self.frame(), isinstance(as_covariates(self.raw), pd.DataFrame)
-        is_direct = unwrap(self.model, self.raw)[1] is self.raw
-        read = getattr(self.estimator, "feature_names_in_", None) if is_direct else None
-        known = [name for name in frame if read is None or str(name) in read]
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        """The raw covariates and strata."""
+        more = {name: as_frame(self.table)[name].array for name in self._strata_in_table}
+        return self._given.assign(**more) if more else self._given
+
+    @cached_property
+    def columns(self) -> list[Hashable]:
+        """Those of `frame` that the model may read."""
+        read = getattr(self.estimator, "feature_names_in_", None) if self.is_direct else None
+        return [name for name in self.frame if read is None or {str(name), f"x{name}"} & set(read)]
+
+    def designs(self, settings: Mapping[Hashable, pd.Series]) -> Iterator[Array]:
+        """The design matrix for each combination of values; one row of it, if all are alike."""
         for name, values in settings.items():
-            if name not in known or not len(values):
+            if name not in self.columns or not len(values):
                 raise ValueError(
-                    f"at holds {name!r}: {values.tolist()}, but the fit reads the columns {known}. "
-                    "Give one or more values for some of those."
+                    f"at holds {name!r}: {values.tolist()}, but the fit reads the columns "
+                    f"{self.columns}. Give one or more values for some of those."
                 )
+        is_frame = isinstance(as_covariates(self.raw), pd.DataFrame)
+        is_one_row = len(settings) == len(self.columns)
+        frame = self.frame.iloc[:1] if is_one_row else self.frame
+        frame = frame if is_one_row or self.counted.all() else frame[self.counted]
         for values in product(*settings.values()):
             changed = frame.copy(deep=False)
             for name, value in zip(settings, values, strict=True):
                 levels = getattr(frame[name].dtype, "categories", ())
                 dtype = frame[name].dtype if value in levels else None
                 changed[name] = pd.Series(value, frame.index, dtype)
-            X = unwrap(self.model, changed if is_frame else changed.to_numpy())[1]
-            yield cast(Array, self.estimator._read_rows(X))[self.counted]
+            X = changed[self._given.columns] if self._strata_in_table else changed
+            X = unwrap(self.model, X if is_frame else X.to_numpy())[1]
+            if more := {name: changed[name].array for name in self._strata_in_table}:
+                X = _named_frame(X).assign(**more)
+            yield cast(Array, self.estimator._read_rows(X))

@@ -35,7 +35,7 @@ def product_limit_variance(
     by_stratum = np.split(combinations, len(strata), axis=1)
     for row, times, weights in zip(strata, at, by_stratum, strict=True):
         own = sample if row is None else sample.take(np.asarray(sample.X)[:, -1] == row[0, -1])
-        (curve, used), dist = estimator._product_limit(own), fit.distribution(row)
+        (curve, used, _), dist = estimator._product_limit(own), fit.distribution(row)
         ends, jumps = times[:, None], curve.times[:, None]
         if is_area:
             whole = dist.mean() if np.isinf(ends).all() else dist.restricted_mean(ends)

@@ -27,6 +27,7 @@ from sklearn_window._engine.delta import (
     linearize,
     log_density,
     log_mean,
+    log_restricted_mean,
     log_survival,
     solve_time,
 )
@@ -134,7 +135,7 @@ class Averaging:
         """For quantiles, they are the survival at those times, which `at` then holds."""
         at = np.tile(request.at, (len(self.designs), 1))
         if request.name == "q":
-            at = self._quantiles(1 - at)
+            at = self.quantiles(1 - at)
         return self._averages(request, at, self.fit, self.population, self.is_linearized)
 
     def _averages(
@@ -155,7 +156,7 @@ class Averaging:
         logs = linearize(self.fit, design.rows, quantity, np.full(design.count, time), False).value
         return float(design.shares(self.population) @ np.exp(logs))
 
-    def _quantiles(self, levels: Array) -> Array:
+    def quantiles(self, levels: Array) -> Array:
         """The times at which the average survival falls to `levels`, as designs x arguments."""
         pairs = zip(self.designs, levels, strict=True)
         return np.array([[self._quantile(design, each) for each in own] for design, own in pairs])
@@ -188,6 +189,11 @@ class Averaging:
             return np.nan
         return float(np.max(dist.isf(dist.sf(high) * (1 + 1e-12))))  # The step's exact time.
 
+    def restricted_means(self, horizons: Array) -> Array:
+        """With a horizon for each design."""
+        request = Request("horizon", log_restricted_mean, horizons)
+        return self._averages(request, horizons[:, None], self.fit, self.population, False).estimate
+
     def slopes(self, averages: Averages) -> Array:
         """How far each quantile of a continuous distribution moves with the survival there."""
         pairs = zip(self.designs, averages.at, strict=True)
@@ -195,11 +201,15 @@ class Averaging:
 
     # Confidence intervals.
 
-    def limits(self, request: Request, confidence: float) -> Array:
+    def limits(self, request: Request, confidence: float | None) -> Array:
         """The estimates, the lower and the upper limits, each as designs x arguments.
 
-        They are symmetric on the scales that the bands use.
+        They are symmetric on the scales that the bands use, and NaN without a `confidence`.
         """
+        if confidence is None:
+            averages = self.averages(request)
+            values = averages.at if request.name == "q" else averages.estimate
+            return values.reshape(averages.at.shape) * [[[1]], [[np.nan]], [[np.nan]]]
         if self.population is None and request.has_band and self.has_errors:
             bands = [request.band(self.fit, design.rows, confidence) for design in self.designs]
             return np.array(bands)[..., 0].transpose(1, 0, 2)
@@ -209,14 +219,14 @@ class Averaging:
         if request.name is None:
             limits = _on_log_scale(estimate, margin)
         elif request.name == "horizon":
-            limits = times * _as_probability(estimate / times, margin / times)
+            limits = times * as_probability(estimate / times, margin / times)
         elif request.name == "time":
-            limits = _as_probability(estimate, margin)
+            limits = as_probability(estimate, margin)
         elif self.is_continuous:
             limits = _on_log_scale(times, margin * self.slopes(averages))
         else:  # Woodruff's interval: the quantiles at the limits of the probability.
-            levels = _as_probability(np.tile(1 - request.at, len(self.designs)), margin)
-            upper, lower = (self._quantiles(each.reshape(averages.at.shape)) for each in levels[1:])
+            levels = as_probability(np.tile(1 - request.at, len(self.designs)), margin)
+            upper, lower = (self.quantiles(each.reshape(averages.at.shape)) for each in levels[1:])
             upper = np.where(np.isnan(upper.ravel()) & ~np.isnan(margin), np.inf, upper.ravel())
             limits = np.array([times, lower.ravel(), upper])
         return limits.reshape(3, *averages.at.shape)
@@ -345,7 +355,7 @@ def _on_log_scale(estimate: Array, margin: Array) -> Array:
     return np.array([estimate, estimate / factor, estimate * factor])
 
 
-def _as_probability(estimate: Array, margin: Array) -> Array:
+def as_probability(estimate: Array, margin: Array) -> Array:
     """The estimate with limits that are symmetric in log(-log p)."""
     estimate = np.minimum(estimate, 1.0)  # Rounding.
     lower, upper = survival_limits(-np.log(estimate)[None], margin[None] / estimate)

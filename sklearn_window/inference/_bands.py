@@ -13,6 +13,11 @@ from sklearn_window._helpers.typing import Array, Column, Model, Rows
 from sklearn_window._helpers.warn import warn, warn_once
 from sklearn_window._tools.models import unwrap_distribution
 
+NO_MEAN = (
+    "The fitted distribution has no mean, or the data do not reach far enough to give one. "
+    "Use quantile_band, or average_prediction with a horizon."
+)
+
 
 def _read(
     model: Model, X: Rows, confidence: float, state: Hashable
@@ -192,8 +197,5 @@ def mean_band(
         band = mean_limits_of(estimator._distribution_fit(), covariates, confidence)
     _warn(estimator, covariates, None)
     if not np.isfinite(band[0]).all():
-        warn(
-            "The fitted distribution has no mean, or the data do not reach far enough to give one. "
-            "Use quantile_band, or average_prediction with a horizon."
-        )
+        warn(NO_MEAN)
     return _table(X, inner, band, None)

@@ -2,26 +2,26 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import cast
+from dataclasses import dataclass, field
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._engine.bands import mean_limits_of, quantile_limits_of
 from sklearn_window._engine.checks.moments import LEVEL
 from sklearn_window._engine.sample import KINDS
 from sklearn_window._estimator.base import WindowEstimator
 from sklearn_window._estimator.description import DataRecord
 from sklearn_window._estimator.features import has_interactions, reference_levels
-from sklearn_window._estimator.protocol import DistributionFit, has_estimates
-from sklearn_window._helpers.typing import Array, Model
+from sklearn_window._estimator.protocol import has_estimates
+from sklearn_window._helpers.typing import Column, Model, Rows, Table
 from sklearn_window._helpers.warn import collect_warnings, warn, warn_once
 from sklearn_window._tools.effects import effect_table, parameter_table
 from sklearn_window._tools.models import unwrap
 from sklearn_window.exceptions import NoEstimateError
+from sklearn_window.inference._bands import NO_MEAN
 from sklearn_window.inference._hypotheses import wald_test
 from sklearn_window.inference._page import (
     Section,
@@ -31,9 +31,10 @@ from sklearn_window.inference._page import (
     spell_number,
     spell_pvalue,
 )
+from sklearn_window.inference._report_durations import LIMITS, describe_durations
+from sklearn_window.inference._report_groups import describe_groups, no_groups
+from sklearn_window.inference._report_strata import compare_strata
 
-_QUANTILES = {"25%": 0.25, "50%": 0.5, "75%": 0.75, "90%": 0.9}
-_LIMITS = ["estimate", "lower", "upper"]
 _ABOVE_ONE = {"time ratio": "longer durations", "hazard ratio": "earlier events"}
 _COVARIANCES = {
     "observed": "model-based (observed information)",
@@ -42,9 +43,13 @@ _COVARIANCES = {
 }
 
 
+def _no_limits() -> pd.DataFrame:
+    return pd.DataFrame(columns=LIMITS, dtype=float)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Report:
-    """What `report` returns: six tables, which print as one page."""
+    """What `report` returns: tables, which print as one page."""
 
     data: pd.DataFrame
     parameters: pd.DataFrame
@@ -54,6 +59,9 @@ class Report:
     checks: pd.DataFrame
     _title: str
     _sections: list[Section]
+    groups: pd.DataFrame = field(default_factory=no_groups)
+    states: pd.DataFrame = field(default_factory=_no_limits)
+    transitions: pd.DataFrame = field(default_factory=_no_limits)
 
     def __repr__(self) -> str:
         return as_text(self._title, self._sections)
@@ -63,16 +71,28 @@ class Report:
 
 
 @warn_once()
-def report(model: Model, *, confidence: float = 0.95) -> Report:
+def report(
+    model: Model,
+    X: Rows = None,
+    y: Table | None = None,
+    *,
+    confidence: float = 0.95,
+    sample_weight: Column | None = None,
+) -> Report:
     """One page on a fit: its data, its estimates, the effects, and whether the assumptions hold.
 
     It prints as text, and as HTML in a notebook. Confidence intervals and p-values use the fit's
-    own covariance and degrees of freedom, so they are cluster-robust if the fit is.
+    own covariance and degrees of freedom, so they are cluster-robust if the fit is. It warns of
+    whatever the bands would warn of.
 
     Parameters
     ----------
     model : fitted estimator, pipeline or search
+    X, y : optional
+        The table, or covariates and the table, as for `fit`. They add the part `groups`.
     confidence : float, default 0.95
+    sample_weight : array, optional
+        As for `fit`.
 
     Returns
     -------
@@ -83,10 +103,15 @@ def report(model: Model, *, confidence: float = 0.95) -> Report:
         - `parameters`: the fit's `summary()`.
         - `durations`: `estimate lower upper` for the mean and four quantiles, at the average
           covariates of the rows fitted: each raw number at its mean, and the effects of a
-          category's levels averaged by their shares.
+          category's levels averaged by their shares. With strata or states, the names begin with
+          those, as in `cat:mean`. `attrs["extrapolated"]` lists the rows that lie beyond the data.
+        - `groups`: for each level of each category and of the strata, its `rows` and `endings`, and
+          the `mean` and `median` of `average_prediction` at that level, with their limits.
+        - `states`, `transitions`: those of a `WindowMultiState`.
         - `effects`: `ratio lower upper pvalue`, indexed as `params_`. The corner says whether they
           are time ratios or hazard ratios, and `attrs["kinds"]` says so for each row.
-        - `terms`: `statistic df pvalue` of a joint Wald test, by column or formula term.
+        - `terms`: `statistic df pvalue` of a joint Wald test, by column or formula term. The row
+          that is named after the strata tests whether their curves differ at all.
         - `checks`: the fit's `checks_`.
 
     See Also
@@ -112,23 +137,50 @@ def report(model: Model, *, confidence: float = 0.95) -> Report:
     interval = f"{100 * confidence:g}% CI"
     with collect_warnings():  # The parameters have warned of whatever concerns them all.
         terms = _test_terms(estimator, list(effects.index))
-        further = estimator._report_tables(confidence)
     data, checks = _count_data(estimator, record), estimator.checks_
-    with collect_warnings() as cautions:  # They go on the page.
-        durations = _describe_durations(estimator, record, confidence)
+    with collect_warnings() as cautions:  # They go on the page too.
+        durations, of_durations = describe_durations(estimator, record, confidence)
+        further = estimator._report_tables(confidence)
+    for caution in cautions:
+        warn(caution)
+    notes = [*of_durations.notes, *(each for each in dict.fromkeys(cautions) if each != NO_MEAN)]
+    groups, of_groups = no_groups(), []
+    if X is not None or y is not None:
+        groups, of_groups = describe_groups(model, X, y, sample_weight, confidence)
+    elif estimator._feature_names() and len(durations):
+        notes.append(
+            "No row need have these covariates. report(model, X, y) averages over the rows."
+        )
+    states, transitions = _no_limits(), _no_limits()
+    if hasattr(estimator, "_state_tables"):
+        states, transitions = estimator._state_tables(confidence)
+        further = {"States": states, "Probability of each move": transitions, **further}
     sections = [
         _data_section(data["count"]),
+        *of_groups,
         *_effect_sections(estimator, effects, interval),
-        _term_section(terms, parameters.attrs.get("covariance")),
-        _parameter_section(estimator, parameters.drop(effects.index), interval),
+        _term_section(estimator, terms, parameters.attrs.get("covariance")),
+        of_durations._replace(notes=notes),
         *(_table_section(title, table, interval) for title, table in further.items()),
-        _duration_section(estimator, record, durations, interval)._replace(notes=cautions),
+        _parameter_section(estimator, parameters.drop(effects.index), interval),
         Section("Fit", notes=[*_fit_notes(estimator, parameters), *_wrapper_notes(model)]),
         _check_section(checks),
     ]
     shown = [section for section in sections if section.rows or section.notes]
     title = " ".join(repr(estimator).split())
-    return Report(data, parameters, durations, effects, terms, checks, title, shown)
+    return Report(
+        data,
+        parameters,
+        durations,
+        effects,
+        terms,
+        checks,
+        title,
+        shown,
+        groups,
+        states,
+        transitions,
+    )
 
 
 def _count_data(estimator: WindowEstimator, record: DataRecord | None) -> pd.DataFrame:
@@ -142,7 +194,7 @@ def _count_data(estimator: WindowEstimator, record: DataRecord | None) -> pd.Dat
 
 
 def _test_terms(estimator: WindowEstimator, coefficients: list[str]) -> pd.DataFrame:
-    tests = {}
+    tests: dict[str, Any] = {**compare_strata(estimator)}
     for term, names in estimator._terms(coefficients).items():
         tests[term] = (np.nan, len(names), np.nan)
         if has_estimates(estimator):
@@ -151,47 +203,6 @@ def _test_terms(estimator: WindowEstimator, coefficients: list[str]) -> pd.DataF
     types = {"statistic": float, "df": int, "pvalue": float}
     index = pd.Index(list(tests), name="term")
     return pd.DataFrame(list(map(tuple, tests.values())), index, list(types)).astype(types)
-
-
-def _describe_durations(
-    estimator: WindowEstimator, record: DataRecord | None, confidence: float
-) -> pd.DataFrame:
-    X = None if record is None or record["means"] is None else record["means"][None]
-    formula = vars(estimator).get("_formula_")
-    if (
-        formula
-        and "average" not in formula
-        and any(f["states"] is not None for f in formula["factors"])
-    ):
-        warn("This stored fit averages each term, not each raw column. Fit it again to mend that.")
-    rows = {
-        f"{part}:{name}" if part else name: limits
-        for part, fit in estimator._reported_fits().items()
-        for name, limits in zip(["mean", *_QUANTILES], _limits(fit, X, confidence), strict=True)
-    }
-    table = pd.DataFrame(list(rows.values()), list(rows), _LIMITS, float)
-    if table["estimate"].isna().any():
-        warn("A dash means that the data do not reach far enough to tell.")
-    by_part = table["estimate"].to_numpy().reshape(-1, 1 + len(_QUANTILES), 1)
-    for part, own in zip(estimator._reported_fits(), by_part, strict=True):
-        estimator._warn_extrapolation(X, None, part)
-        estimator._warn_extrapolation(X, own[1:], part)
-    return table
-
-
-def _limits(fit: DistributionFit, X: Array | None, confidence: float) -> Array:
-    """The mean and the quantiles x `_LIMITS`."""
-    shares = np.array(list(_QUANTILES.values()))[:, None]
-    with np.errstate(all="ignore"):
-        try:
-            bands = (
-                mean_limits_of(fit, X, confidence),
-                quantile_limits_of(fit, X, shares, confidence),
-            )
-        except ValueError:  # The estimator has no standard errors.
-            dist, unknown = fit.distribution(X), np.full((len(shares) + 1, 2), np.nan)
-            return np.column_stack([np.append(dist.mean(), dist.ppf(shares)), unknown])
-    return np.concatenate(bands, axis=1)[:, :, 0].T
 
 
 def _data_section(count: pd.Series) -> Section:
@@ -242,41 +253,39 @@ def _effect_sections(
         yield Section(title, ["", "ratio", interval, "p"], rows, notes)
 
 
-def _term_section(terms: pd.DataFrame, covariance: str | None) -> Section:
+def _term_section(
+    estimator: WindowEstimator, terms: pd.DataFrame, covariance: str | None
+) -> Section:
     """It is left out if it would only repeat the p-values of the ratios."""
-    if not (terms["df"] > 1).any():
+    strata = estimator._strata()
+    if not (terms["df"] > (0 if strata else 1)).any():
         return Section("")
     rows = [
         [term, spell_number(statistic), str(df), spell_pvalue(pvalue)]
         for term, statistic, df, pvalue in terms.itertuples()
     ]
-    notes = ["The p-values use an F distribution, to allow for the number of clusters."]
-    header = ["", "chi-square", "df", "p"]
-    return Section("Joint Wald tests", header, rows, notes if covariance == "jackknife" else [])
+    notes = [f"The test of {strata.name} asks whether its curves differ at all."] if strata else []
+    if covariance == "jackknife":
+        notes.append("The p-values use an F distribution, to allow for the number of clusters.")
+    return Section("Joint Wald tests", ["", "chi-square", "df", "p"], rows, notes)
+
+
+def _row_name(name: object) -> str:
+    return ", ".join(map(str, name)) if isinstance(name, tuple) else str(name)
 
 
 def _table_section(title: str, table: pd.DataFrame, interval: str) -> Section:
-    limits = table.reindex(columns=_LIMITS).astype(float)
-    rows = [[str(name), *spell_estimate(*values)] for name, *values in limits.itertuples()]
-    if limits[_LIMITS[1:]].isna().all(axis=None):
+    limits = table.reindex(columns=LIMITS).astype(float)
+    rows = [[_row_name(name), *spell_estimate(*values)] for name, *values in limits.itertuples()]
+    if limits[LIMITS[1:]].isna().all(axis=None):
         return Section(title, ["", "estimate"], [row[:2] for row in rows])
     return Section(title, ["", "estimate", interval], rows)
 
 
 def _parameter_section(estimator: WindowEstimator, table: pd.DataFrame, interval: str) -> Section:
     shown = table.drop(estimator._internal_parameters(), errors="ignore")
-    at_zero = estimator.n_features_in_ and estimator._reported_fits()
+    at_zero = estimator._feature_names() and estimator._reported_fits()
     return _table_section("Parameters" + " at covariates of zero" * bool(at_zero), shown, interval)
-
-
-def _duration_section(
-    estimator: WindowEstimator, record: DataRecord | None, durations: pd.DataFrame, interval: str
-) -> Section:
-    title = "Durations"
-    if estimator.n_features_in_:
-        title += " at covariates of zero" if record is None else " at the rows' average covariates"
-    names = [name.replace("50%", "median").replace("%", "% quantile") for name in durations.index]
-    return _table_section(title, durations.set_axis(names), interval)
 
 
 def _fit_notes(estimator: WindowEstimator, parameters: pd.DataFrame) -> Iterator[str]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from sklearn_window._engine.hazards.kaplan_meier import ProductLimitFit, fit_cov
 from sklearn_window._engine.hazards.product_limit import ProductLimit
 from sklearn_window._engine.npmle.frames import as_lifetimes
 from sklearn_window._engine.sample import Sample
+from sklearn_window._engine.strata.comparison import compare_product_limits
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.wald import label_covariance
 from sklearn_window._helpers.options import check_choice
@@ -86,15 +88,15 @@ class WindowKaplanMeier(CurvesByStratum):
             return ~sample.ageless
         return sample.ended | (~sample.running & (self.direction == "both"))
 
-    def _fit_curve(self, sample: Sample) -> None:
+    def _product_limit(self, sample: Sample) -> tuple[ProductLimit, Sample, Sample]:
+        """One curve, with the rows that it uses: as they are given, and as it reads them."""
         check_choice("direction", self.direction, ("forward", "backward", "both"))
         refuse_bands(sample, "A product-limit estimate needs exact times. Use WindowNPMLE.")
         if self.direction != "forward":
             remedy = "Delayed entry has no meaning backward in time. Use direction='forward'."
             delayed = (sample.age > 0) | (sample.running & ~sample.ageless)
             refuse(sample, delayed, "age", sample.age, remedy)
-        usable = self._rows_used(sample)
-        used = rows = sample.without_places().take(usable)
+        used = rows = sample.without_places().take(self._rows_used(sample))
         if self.direction != "forward":
             whole, zeros = used.ended & ~used.running, np.zeros(len(used))
             rows = replace(used, ended=whole, running=zeros > 0, age=zeros)
@@ -103,10 +105,20 @@ class WindowKaplanMeier(CurvesByStratum):
             rows = as_lifetimes(rows, period)
         times_counted = 1.0 + rows.ended if self.direction == "both" else None
         curve = ProductLimit(checked_lifetimes(rows), rows.weight, multiple=times_counted)
+        return curve, used, rows
+
+    def _fit_curve(self, sample: Sample) -> tuple[ProductLimit, Sample]:
+        (curve, used, rows), usable = self._product_limit(sample), self._rows_used(sample)
         dist = step_from_curve(curve, rows.total.max(), rows)
         fit = fit_covariance(curve, dist, find_clusters(used), self.covariance)
         self.covariance_type_, self.unused_counts_ = fit.kind, sample.take(~usable).counts()
         self._keep(fit, used)
+        return curve, used
+
+    def _compare_strata(self, sample: Sample, curves: list[Any]) -> None:
+        with np.errstate(all="ignore"):
+            test = compare_product_limits(sample, self._result.members, curves, self.covariance)
+        self._equal_curves_ = tuple(test)
 
     @property
     def nelson_aalen_(self) -> pd.Series:

@@ -43,8 +43,11 @@ class CurvesByStratum(Nonparametric):
 
     strata: str | Sequence[str] | None
 
-    def _fit_curve(self, sample: Sample) -> None:
+    def _fit_curve(self, sample: Sample) -> object:
         raise NotImplementedError
+
+    def _compare_strata(self, sample: Sample, curves: list[Any]) -> None:
+        """Keep a test of equal curves, if there is one. `curves` are what `_fit_curve` returned."""
 
     def _strata_option(self) -> object:
         return self.strata
@@ -75,15 +78,17 @@ class CurvesByStratum(Nonparametric):
         if not (strata := self._strata()):
             self._fit_curve(sample)
             return
-        fits, rows = [], rows_of_strata(sample, strata.labels)
-        for label, own in zip(strata.labels, rows, strict=True):
+        curves, rows = [], rows_of_strata(sample, strata.labels)
+        fits = [self._without_strata() for _ in rows]
+        for label, fit, own in zip(strata.labels, fits, rows, strict=True):
             with warnings_about(in_stratum(label)):
-                fits.append(self._without_strata()._refit(stratum_sample(sample, own)))
+                curves.append(fit._fit_curve(stratum_sample(sample, own)))
         sizes = np.array([sample.weight[own].sum() for own in rows])
         self._result = StratifiedCurves([fit._result for fit in fits], sizes / sizes.sum())
         for name, join in _JOINED.items():
             if name in vars(fits[0]):
                 setattr(self, name, join([vars(fit)[name] for fit in fits]))
+        self._compare_strata(sample, curves)
 
     def _row_scores(self, sample: Sample) -> Array:
         if not self._strata():

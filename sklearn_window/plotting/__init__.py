@@ -15,6 +15,7 @@ from sklearn_window.plotting._gaps import (
 from sklearn_window.plotting._incidence import CumulativeIncidenceDisplay
 from sklearn_window.plotting._records import LifetimesDisplay, WindowsDisplay
 from sklearn_window.plotting._subjects import SubjectEffectsDisplay
+from sklearn_window.plotting._survival import SurvivalDisplay
 from sklearn_window.plotting._threshold import (
     CrossValidationDisplay,
     MeanExcessDisplay,
@@ -33,6 +34,7 @@ __all__ = [
     "MeanExcessDisplay",
     "QuantileDisplay",
     "SubjectEffectsDisplay",
+    "SurvivalDisplay",
     "ThresholdStabilityDisplay",
     "WindowsDisplay",
 ]

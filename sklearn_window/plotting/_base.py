@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeAlias, TypeV
 
 import numpy as np
 
+from sklearn_window.intervals._types import Unit
+
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
@@ -21,8 +23,19 @@ __all__ = ["Axes", "Display", "Panels"]
 BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#555555"
 _GROUPS = (BLUE, ORANGE, GREEN, "#CC79A7", "#56B4E9", RED, "#000000")
 
+_LONGEST_LEGEND = 7
+
 # Otherwise matplotlib reads what lies between dollar signs as mathematics.
 _AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+_UNITS = {
+    "ms": "milliseconds",
+    "s": "seconds",
+    "min": "minutes",
+    "h": "hours",
+    "D": "days",
+    "W": "weeks",
+}
 
 _Data = TypeVar("_Data")
 
@@ -72,6 +85,34 @@ class Display(Generic[_Data]):
         words = [str(each) for each in (self.name, part) if each is not None]
         return self._text(": ".join(words)) if words else None
 
+    def _timed(self, label: str) -> str:
+        """The label of an axis of time, with its unit if that was given."""
+        return label if self._unit is None else self._text(f"{label} ({self._unit})")
+
+    def _per_unit(self) -> str:
+        """What follows the label of a rate."""
+        if self._unit is None:
+            return ""
+        return f" (per {self._unit.removesuffix('s' * (len(self._unit) > 3))})"
+
+    def _colors(self, ax: Axes, count: int) -> list[str]:
+        """For a display of several groups. Later displays on these axes get other colours."""
+        first = vars(ax)["_window_displays"] - 1
+        vars(ax)["_window_displays"] = first + count
+        if first + count > len(_GROUPS):
+            from matplotlib import colormaps, colors
+
+            return [colors.to_hex(c) for c in colormaps["turbo"](np.linspace(0.05, 0.95, count))]
+        return list(_GROUPS[first : first + count])
+
+    def _legend(self, ax: Axes, **options: Any) -> None:
+        """Where it covers least, or beside the axes if it is long."""
+        entries = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
+        if len(entries) > _LONGEST_LEGEND:
+            options = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), **options}
+        if entries:
+            ax.legend(entries.values(), entries, **{"frameon": False, "loc": "best", **options})
+
     def _keep_texts(self, ax: Axes) -> None:
         from matplotlib.text import Text
 
@@ -79,7 +120,7 @@ class Display(Generic[_Data]):
             if text.get_text() in self._texts:
                 text.set(text=self._texts[text.get_text()], **_AS_TEXT)
 
-    def plot(self, ax: Panels = None, *, name: str | None = None) -> Self:
+    def plot(self, ax: Panels = None, *, name: str | None = None, time_unit: Unit = None) -> Self:
         """Draw the numbers.
 
         Parameters
@@ -88,6 +129,8 @@ class Display(Generic[_Data]):
             By default a new figure. Each display drawn on the same axes gets its own colour.
         name : str, optional
             The group's name in the legend.
+        time_unit : str, optional
+            The unit that the axes of time name, such as "days", or "D" as in the table's builder.
 
         Returns
         -------
@@ -106,6 +149,8 @@ class Display(Generic[_Data]):
         self.ax_, self.figure_ = axes[0] if self._panels == 1 else axes, axes[0].figure
         earlier = getattr(axes[0], "_window_displays", 0) if axes[0].has_data() else 0
         axes[0]._window_displays = earlier + 1
+        self._is_overlay = bool(earlier)
+        self._unit = None if time_unit is None else _UNITS.get(str(time_unit), str(time_unit))
         self.name, self._color = name, _GROUPS[earlier % len(_GROUPS)]
         # The colour of data beside a fit: neutral for one group, and the group's own for several.
         self._data_color = GREY if name is None and not earlier else self._color

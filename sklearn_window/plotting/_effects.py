@@ -10,6 +10,7 @@ from sklearn_window._estimator.base import WindowEstimator
 from sklearn_window._helpers.typing import Model
 from sklearn_window._tools.effects import effect_table, parameter_table
 from sklearn_window._tools.models import unwrap
+from sklearn_window.intervals._types import Unit
 from sklearn_window.plotting._base import GREY, Axes, Display, Panels, label_ratios, name_ticks
 
 # Ratios beyond this factor from 1 would squeeze the others together, so their lines leave the axes.
@@ -73,7 +74,7 @@ class EffectsDisplay(Display[pd.DataFrame]):
         effects = effect_table(fitted, parameter_table(fitted, confidence), confidence)
         return cls(effects).plot(ax, name=name)
 
-    def plot(self, ax: Panels = None, *, name: str | None = None) -> Self:
+    def plot(self, ax: Panels = None, *, name: str | None = None, time_unit: Unit = None) -> Self:
         """Draw the ratios. A new figure is as high as its rows need.
 
         Parameters
@@ -81,6 +82,8 @@ class EffectsDisplay(Display[pd.DataFrame]):
         ax : Axes, optional
         name : str, optional
             The fit's name in the legend.
+        time_unit : str, optional
+            Not used, since ratios have no unit.
 
         Returns
         -------

@@ -127,6 +127,7 @@ class FitDisplay(Display[dict[str, Any]]):
         sample_weight: Column | None = None,
         log_time: bool = False,
         name: str | None = None,
+        time_unit: str | None = None,
     ) -> Self:
         """Compare a fitted model with a table.
 
@@ -143,6 +144,8 @@ class FitDisplay(Display[dict[str, Any]]):
         ax : two matplotlib Axes, optional
         name : str, optional
             The group's name, when several share the axes. The dotted line is then left out.
+        time_unit : str, optional
+            The unit that the axes name, such as "days".
 
         Returns
         -------
@@ -172,7 +175,7 @@ class FitDisplay(Display[dict[str, Any]]):
                 "data": seen.iloc[:-1] if data["bands"] else seen,
                 **{k: pd.Series(values / values[0], times) for k, values in curves.items()},
             }
-        return cls(data).plot(ax, name=name)
+        return cls(data).plot(ax, name=name, time_unit=time_unit)
 
     def _draw(self, *axes: Axes) -> None:
         level, log_time = self.data["threshold"], self.data.get("log_time")
@@ -247,6 +250,7 @@ class QuantileDisplay(Display[pd.DataFrame]):
         sample_weight: Column | None = None,
         log_time: bool = False,
         name: str | None = None,
+        time_unit: str | None = None,
     ) -> Self:
         """Compare a fitted model with a table.
 
@@ -260,6 +264,8 @@ class QuantileDisplay(Display[pd.DataFrame]):
             Make both axes logarithmic.
         name : str, optional
             The group's name, when several share the axes.
+        time_unit : str, optional
+            The unit that the axes name, such as "days".
 
         Returns
         -------
@@ -285,7 +291,7 @@ class QuantileDisplay(Display[pd.DataFrame]):
         points = pd.DataFrame({"fitted": expected, "observed": seen.index})
         points = points.rename_axis(columns="quantile" if sample.X is None else "cumulative hazard")
         points.attrs["log_time"] = log_time
-        return cls(points).plot(ax, name=name)
+        return cls(points).plot(ax, name=name, time_unit=time_unit)
 
     def _draw(self, ax: Axes) -> None:
         data = self.data
@@ -294,7 +300,10 @@ class QuantileDisplay(Display[pd.DataFrame]):
             ax.set(xscale="log", yscale="log")
         middle = float(data["observed"].median())
         ax.axline((middle / 2, middle / 2), (middle, middle), color=GREY, lw=1)
-        ax.set(xlabel=f"Fitted {data.columns.name}", ylabel=f"Observed {data.columns.name}")
+        labels = [f"{side} {data.columns.name}" for side in ("Fitted", "Observed")]
+        if data.columns.name == "quantile":
+            labels = [self._timed(label) for label in labels]
+        ax.set(xlabel=labels[0], ylabel=labels[1])
         if self.name is not None:
             ax.legend(frameon=False)
 

@@ -42,7 +42,13 @@ class GapEffectDisplay(Display[pd.DataFrame]):
 
     @classmethod
     def from_estimator(
-        cls, estimator: Model, *, ax: Panels = None, smooth: bool = False, name: str | None = None
+        cls,
+        estimator: Model,
+        *,
+        ax: Panels = None,
+        smooth: bool = False,
+        name: str | None = None,
+        time_unit: str | None = None,
     ) -> Self:
         """Draw a fit's gap effect.
 
@@ -54,6 +60,8 @@ class GapEffectDisplay(Display[pd.DataFrame]):
             A curve through the bins' centres instead of steps.
         name : str, optional
             The fit's name, when several share the axes.
+        time_unit : str, optional
+            The unit that the axes name, such as "days".
 
         Returns
         -------
@@ -65,7 +73,7 @@ class GapEffectDisplay(Display[pd.DataFrame]):
             data = fitted.risk_ratio(np.geomspace(centers[0], centers[-1], 200), smooth=True)
         else:
             data = fitted.gap_effect_.assign(center=centers)
-        return cls(data).plot(ax, name=name)
+        return cls(data).plot(ax, name=name, time_unit=time_unit)
 
     def _draw(self, ax: Axes) -> None:
         data, color, label = self.data, self._color, self._label() or "estimate"
@@ -81,7 +89,10 @@ class GapEffectDisplay(Display[pd.DataFrame]):
             ax.plot(data.index, estimate, color=color, lw=1.5, label=label)
         ax.axhline(1, color=GREY, lw=0.5)
         ax.set(
-            xscale="log", yscale="log", xlabel="Time since the last event", ylabel="Hazard ratio"
+            xscale="log",
+            yscale="log",
+            xlabel=self._timed("Time since the last event"),
+            ylabel="Hazard ratio",
         )
         ax.use_sticky_edges = False
         ax.autoscale_view()
@@ -164,14 +175,15 @@ class BaselineDisplay(Display[pd.Series]):
             data.attrs["limits"] = table[["lower", "upper"]].to_numpy().T.tolist()
         if name is None and stratum is not None:
             name = str(stratum)
-        return cls(data).plot(ax, name=name)
+        return cls(data).plot(ax, name=name, time_unit=time_unit)
 
     def _draw(self, ax: Axes) -> None:
         data = self.data
         ax.plot(data.index, data.to_numpy(), color=self._color, label=self._label() or "estimate")
         if "limits" in data.attrs:
             ax.fill_between(data.index, *data.attrs["limits"], color=self._color, alpha=0.2, lw=0)
-        ax.set(xlabel="Calendar time", ylabel=data.name)
+        unit = self._per_unit() if data.name == "Baseline hazard" else ""
+        ax.set(xlabel="Calendar time", ylabel=self._text(f"{data.name}{unit}"))
         highest = max(np.nanmax(line.get_ydata()) for line in ax.lines)
         ax.set_ylim(0, 1.4 * highest)
         if isinstance(data.index, pd.DatetimeIndex):

@@ -86,6 +86,7 @@ class CumulativeIncidenceDisplay(Display[dict[Hashable, dict[str, pd.Series]]]):
         ax: Panels = None,
         sample_weight: Column | None = None,
         name: str | None = None,
+        time_unit: str | None = None,
     ) -> Self:
         """Compare a fitted model with a table.
 
@@ -98,6 +99,8 @@ class CumulativeIncidenceDisplay(Display[dict[Hashable, dict[str, pd.Series]]]):
         ax : matplotlib Axes, optional
         name : str, optional
             The group's name, when several share the axes.
+        time_unit : str, optional
+            The unit that the axes name, such as "days".
 
         Returns
         -------
@@ -126,7 +129,7 @@ class CumulativeIncidenceDisplay(Display[dict[Hashable, dict[str, pd.Series]]]):
             }
             for code, cause in enumerate(fitted.causes_)
         }
-        return cls(data).plot(ax, name=name)
+        return cls(data).plot(ax, name=name, time_unit=time_unit)
 
     def _draw(self, ax: Axes) -> None:
         for number, (cause, curves) in enumerate(self.data.items()):

@@ -52,7 +52,9 @@ class WindowsDisplay(Display[pd.DataFrame]):
     """
 
     @classmethod
-    def from_intervals(cls, y: Table, *, max_windows: int = 20, ax: Panels = None) -> Self:
+    def from_intervals(
+        cls, y: Table, *, max_windows: int = 20, ax: Panels = None, time_unit: str | None = None
+    ) -> Self:
         """Draw the first windows of a table.
 
         Parameters
@@ -61,6 +63,8 @@ class WindowsDisplay(Display[pd.DataFrame]):
             With `start` and `stop`.
         max_windows : int, default 20
         ax : matplotlib Axes, optional
+        time_unit : str, optional
+            The unit that the axes name, such as "days".
 
         Returns
         -------
@@ -71,7 +75,9 @@ class WindowsDisplay(Display[pd.DataFrame]):
         times = {"start": start, "stop": stop, "window_start": opens, "window_stop": closes}
         data = pd.DataFrame({name: values - zero for name, values in times.items()})
         data = data.assign(line=sample.clusters, censoring=np.array(KINDS)[sample.kind])
-        return cls(data[data["line"] < check_count("max_windows", max_windows)]).plot(ax)
+        return cls(data[data["line"] < check_count("max_windows", max_windows)]).plot(
+            ax, time_unit=time_unit
+        )
 
     def _draw(self, ax: Axes) -> None:
         data = self.data
@@ -91,7 +97,7 @@ class WindowsDisplay(Display[pd.DataFrame]):
                     label=label,
                     zorder=2,
                 )
-        ax.set(xlabel="Time since the window opened", ylabel="Window", yticks=[])
+        ax.set(xlabel=self._timed("Time since the window opened"), ylabel="Window", yticks=[])
         ax.set_ylim(data["line"].max() + 0.8, -0.8)
         ax.legend(
             loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False, fontsize="small"
@@ -157,7 +163,8 @@ class LifetimesDisplay(Display[dict[str, Any]]):
         LifetimesDisplay
         """
         _, sample, start, stop, _, _ = read_placed(y, "LifetimesDisplay")
-        days = Clock(unit if time_unit is None else time_unit).days(1e9) / 1e9
+        time_unit = unit if time_unit is None else time_unit
+        days = Clock(time_unit).days(1e9) / 1e9
         rows = {
             "start": start,
             "stop": stop,
@@ -167,7 +174,8 @@ class LifetimesDisplay(Display[dict[str, Any]]):
         }
         max_lines = check_count("max_lines", max_lines, 0)
         options = {"log_gap": log_gap, "max_lines": max_lines, "days": days}
-        return cls({"rows": pd.DataFrame(rows)[~sample.ageless], **options}).plot(ax, name=name)
+        data = {"rows": pd.DataFrame(rows)[~sample.ageless], **options}
+        return cls(data).plot(ax, name=name, time_unit=time_unit)
 
     def _draw(self, ax: Axes) -> None:
         from matplotlib.collections import LineCollection
@@ -194,7 +202,7 @@ class LifetimesDisplay(Display[dict[str, Any]]):
             alpha=alpha,
             label=label,
         )
-        ax.set(xlabel="Calendar time", ylabel="Time since the last event")
+        ax.set(xlabel="Calendar time", ylabel=self._timed("Time since the last event"))
         if self.data.get("days"):
             ax.xaxis_date()
             label_dates(ax)

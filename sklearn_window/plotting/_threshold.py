@@ -82,6 +82,7 @@ class ThresholdStabilityDisplay(Display[pd.DataFrame]):
         sample_weight: Column | None = None,
         log_time: bool = False,
         name: str | None = None,
+        time_unit: str | None = None,
     ) -> Self:
         """Refit a tail at each threshold.
 
@@ -97,6 +98,8 @@ class ThresholdStabilityDisplay(Display[pd.DataFrame]):
             Make the axis of thresholds logarithmic.
         name : str, optional
             The group's name, when several share the axes.
+        time_unit : str, optional
+            The unit that the axes name, such as "days".
 
         Returns
         -------
@@ -136,7 +139,7 @@ class ThresholdStabilityDisplay(Display[pd.DataFrame]):
             warn(f"The thresholds {failed} have no estimate and are not drawn.")
         table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("threshold")
         table.attrs.update(log_time=log_time, margin_of_error=half_widths)
-        return cls(table).plot(ax, name=name)
+        return cls(table).plot(ax, name=name, time_unit=time_unit)
 
     def _draw(self, *axes: Axes) -> None:
         data, labels = self.data, {"shape": "Shape", "scale": "Scale - shape x threshold"}
@@ -156,7 +159,7 @@ class ThresholdStabilityDisplay(Display[pd.DataFrame]):
                 capsize=2,
                 label=self._label(),
             )
-            panel.set(xlabel="Threshold", ylabel=label, xscale=_time_scale(data))
+            panel.set(xlabel=self._timed("Threshold"), ylabel=label, xscale=_time_scale(data))
             if self.name is not None:
                 panel.legend(frameon=False)
 
@@ -217,6 +220,7 @@ class MeanExcessDisplay(Display[pd.DataFrame]):
         log_time: bool = False,
         name: str | None = None,
         resolution: float | str | None = None,
+        time_unit: str | None = None,
     ) -> Self:
         """Draw the points alone.
 
@@ -234,13 +238,17 @@ class MeanExcessDisplay(Display[pd.DataFrame]):
             Counts or survey weights, as for `fit`.
         resolution : float or "exact", optional
             The frame period, when durations are counts of frames.
+        time_unit : str, optional
+            The unit that the axes name, such as "days".
 
         Returns
         -------
         MeanExcessDisplay
         """
         dist = WindowNPMLE(resolution=resolution).fit(y, sample_weight=sample_weight).distribution_
-        return cls(cls._points(dist, _thresholds(y, thresholds), log_time)).plot(ax, name=name)
+        return cls(cls._points(dist, _thresholds(y, thresholds), log_time)).plot(
+            ax, name=name, time_unit=time_unit
+        )
 
     @classmethod
     def from_estimator(
@@ -254,6 +262,7 @@ class MeanExcessDisplay(Display[pd.DataFrame]):
         sample_weight: Column | None = None,
         log_time: bool = False,
         name: str | None = None,
+        time_unit: str | None = None,
     ) -> Self:
         """Draw the points, and the mean excess under a fitted model.
 
@@ -269,6 +278,8 @@ class MeanExcessDisplay(Display[pd.DataFrame]):
             Make the axis of thresholds logarithmic.
         name : str, optional
             The group's name, when several share the axes.
+        time_unit : str, optional
+            The unit that the axes name, such as "days".
 
         Returns
         -------
@@ -285,7 +296,7 @@ class MeanExcessDisplay(Display[pd.DataFrame]):
             rows = sample.take(started) if started.any() else sample
             area, level = (mean_curve(fitted, rows, c, times) for c in (_area_beyond, survival))
             data["fit"] = area / level
-        return cls(data).plot(ax, name=name)
+        return cls(data).plot(ax, name=name, time_unit=time_unit)
 
     @staticmethod
     def _points(dist: Distribution, times: Array, log_time: bool) -> pd.DataFrame:
@@ -305,7 +316,11 @@ class MeanExcessDisplay(Display[pd.DataFrame]):
         ax.plot(data.iloc[:, 0], "o", color=self._data_color, ms=4, label=label)
         if "fit" in data:
             ax.plot(data["fit"], color=self._color, label=self._label("fit"))
-        ax.set(xlabel="Threshold", ylabel="Mean excess", xscale=_time_scale(data))
+        ax.set(
+            xlabel=self._timed("Threshold"),
+            ylabel=self._timed("Mean excess"),
+            xscale=_time_scale(data),
+        )
         ax.legend(frameon=False)
 
 

@@ -1,6 +1,8 @@
 """The parameters and quantiles of a parametric model, as targets of its profile likelihood."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -51,6 +53,43 @@ def _curved_target(
     )
 
 
+def _quantile_target(
+    fit_at: Callable[[Array], Any], q: float, basis: Array, point: Array, levels: Sequence[int]
+) -> Target:
+    """The log quantile of the fit at a core.
+
+    To hold it at log t is to hold the log cumulative hazard at t, which needs no root, and is
+    nearly linear in the core even where the quantile is not.
+    """
+    core, level = basis @ point, np.log1p([-q])
+
+    def log_quantile(core: Array) -> tuple[float, Array]:
+        fit = fit_at(core)
+
+        def curves(log_t: Array) -> tuple[Array, Array]:
+            survival, density = (
+                fit.linearized(None, each, np.exp(log_t), derive=False).value
+                for each in (log_survival, log_density)
+            )
+            return survival, density
+
+        log_t = solve_time(curves, level, np.log(np.ravel(fit.distribution(None).ppf(q))))
+        survival = fit.linearized(None, log_survival, np.exp(log_t))
+        slope = np.exp(curves(log_t)[1] - survival.value + log_t)
+        return float(log_t[0]), survival.gradient[0] / slope
+
+    def restated(log_t: float, near: Array) -> Target:
+        def log_hazard(core: Array) -> tuple[float, Array]:
+            value, gradient, _ = fit_at(core).linearized(None, log_survival, np.exp([log_t]))
+            return float(np.log(value[0] / level[0])), gradient[0] / value[0]
+
+        own = basis @ near
+        return _curved_target(log_hazard, _curvature(log_hazard, own), basis, own, np.exp, levels)
+
+    target = _curved_target(log_quantile, np.zeros((len(core),) * 2), basis, core, np.exp, levels)
+    return replace(target, restated=restated)
+
+
 class ModelProfile:
     """A likelihood with its fit. Quantiles are those of `described`, by default the whole fit."""
 
@@ -60,7 +99,8 @@ class ModelProfile:
         self.likelihood, self.fit, self.described = likelihood, fit, described or fit
         self.estimates, self.vcov = fit.estimates, fit.vcov
         point, lower, upper = likelihood.profile_range(fit)
-        self.profile = Profile(likelihood, point, lower, upper, likelihood.size)
+        is_rough = any(part.objective.is_rough for part in likelihood.parts)
+        self.profile = Profile(likelihood, point, lower, upper, likelihood.size, is_rough)
 
     def _core_basis(self, leaf: FamilyFit, X: Array | None) -> tuple[Array, Any]:
         """From a point to the core of one row of covariates; and that part's model."""
@@ -82,6 +122,9 @@ class ModelProfile:
             own = np.flatnonzero((leaf.jacobian[:n_described] == linear[part.places]).all(axis=1))
             if not len(own) or leaf.estimates.links[own[0]].startswith("pareto"):
                 continue
+            if leaf.estimates.names[own[0]] == "median" and leaf.family._has_knots:
+                fit_at = partial(leaf.at_core, leaf)
+                return _quantile_target(fit_at, 0.5, basis, self.profile.point, model.levels)
 
             def described(
                 core: Array, model: Any = model, row: int = own[0]
@@ -104,26 +147,8 @@ class ModelProfile:
         # A random effect's standard deviation belongs to no part, and comes last.
         in_parts = np.concatenate([part.places for part in self.likelihood.parts])
         basis = np.vstack([basis, np.eye(len(self.profile.point))[in_parts.max() + 1 :]])
-        core, level = basis @ self.profile.point, np.log1p([-q])
-        start = np.log(np.ravel(self.described.at_core(leaf, core).distribution(None).ppf(q)))
-
-        def log_quantile(core: Array) -> tuple[float, Array]:
-            fit = self.described.at_core(leaf, core)
-
-            def curves(log_t: Array) -> tuple[Array, Array]:
-                survival, density = (
-                    fit.linearized(None, each, np.exp(log_t))
-                    for each in (log_survival, log_density)
-                )
-                return survival.value, density.value
-
-            log_t = solve_time(curves, level, start)
-            survival = fit.linearized(None, log_survival, np.exp(log_t))
-            slope = np.exp(curves(log_t)[1] - survival.value + log_t)
-            return float(log_t[0]), survival.gradient[0] / slope
-
-        curvature = _curvature(log_quantile, core)
-        return _curved_target(log_quantile, curvature, basis, core, np.exp, model.levels)
+        fit_at = partial(self.described.at_core, leaf)
+        return _quantile_target(fit_at, q, basis, self.profile.point, model.levels)
 
     def variances(self, gradient: Array, X: Array | None) -> tuple[Variance, Array]:
         """A target's variance by the fit's covariance, and by the likelihood's curvature alone."""
