@@ -1,4 +1,11 @@
-"""The independent clusters of a sample: rows that share a window or a subject."""
+"""The independent clusters of a sample: rows that share a window or a subject, or a block of time.
+
+A survey may have drawn its clusters within strata. The variance of a total is then
+
+    the sum over the strata of n / (n - 1) * sum((cluster's total - stratum's mean total) ** 2)
+
+for strata of n clusters. A stratum of one cluster is centred on the overall mean.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -10,6 +17,7 @@ import numpy as np
 from scipy.sparse import coo_array, csc_array
 from scipy.sparse.csgraph import connected_components
 
+from sklearn_window._engine.blocks import N_BLOCKS, time_blocks
 from sklearn_window._engine.design import Matrix, SparseMatrix
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
@@ -54,6 +62,8 @@ class Clusters:
     survey: Array | None  # By row.
     hold_several: bool
     note: str  # What a summary must say of them.
+    stratum: Array | None = None  # By cluster: its survey stratum.
+    named: "Clusters | None" = None  # If these are blocks of time, the table's own few clusters.
 
     @property
     def count(self) -> float:
@@ -61,7 +71,46 @@ class Clusters:
 
     @property
     def need_robust_covariance(self) -> bool:
-        return self.hold_several or self.survey is not None
+        return self.hold_several or self.survey is not None or self.stratum is not None
+
+    def without_blocks(self) -> "Clusters":
+        return self.named or self
+
+    def for_option(self, covariance: str) -> "Clusters":
+        """Only "auto" makes blocks. Any other option goes by the clusters that the table names."""
+        return self if covariance == "auto" else self.without_blocks()
+
+    @cached_property
+    def stratum_sizes(self) -> Array:
+        """By cluster: the number of clusters in its survey stratum."""
+        assert self.stratum is not None
+        return np.bincount(self.stratum, self.copies)[self.stratum]
+
+    @property
+    def stratum_factors(self) -> Array:
+        """By cluster: n / (n - 1) for a survey stratum of n clusters, or 1 if it is alone."""
+        return np.maximum(self.stratum_sizes, 1) / np.maximum(self.stratum_sizes - 1, 1)
+
+    @property
+    def dof(self) -> float:
+        """The clusters less the survey strata, of which a sample without any has one."""
+        n_strata = 1 if self.stratum is None else count_codes(self.stratum[self.copies > 0])
+        return max(self.count - n_strata, 1.0)
+
+    @property
+    def dof_share(self) -> float:
+        """The proportion of the degrees of freedom that the survey strata leave."""
+        return self.dof / max(self.count - 1, 1.0)
+
+    def deviations(self, totals: Array) -> Array:
+        """From totals by cluster, on the last axis, to terms whose squares add up to a variance."""
+        if self.stratum is None:
+            return totals if np.all(self.copies == 1) else totals * np.sqrt(self.copies)
+        sizes, rows = self.stratum_sizes, totals.reshape(-1, totals.shape[-1])
+        sums = [np.bincount(self.stratum, row * self.copies)[self.stratum] for row in rows]
+        means = np.reshape(sums, totals.shape) / np.maximum(sizes, 1)
+        means = np.where(sizes > 1, means, (totals @ self.copies / self.count)[..., None])
+        return (totals - means) * np.sqrt(self.copies * self.stratum_factors)
 
     @property
     def codes(self) -> Array:
@@ -93,7 +142,8 @@ class Clusters:
         if values.ndim == 2 and values.strides[0] < values.strides[1]:  # Stored row by row.
             return np.asarray(self._members(self.weight) @ values.T).T
         if values.ndim > 1:
-            return np.array([self.totals(part) for part in values])
+            each = [self.totals(part) for part in values]
+            return np.reshape(each, (*values.shape[:-1], len(self.copies)))
         return np.bincount(self.of_row, values * self.weight, len(self.copies))
 
     def column_totals(self, Z: Matrix, factor: Array) -> Array:
@@ -125,7 +175,8 @@ class Clusters:
     def take(self, rows: Array | slice) -> Self:
         """The same clusters, with some of their rows."""
         survey = None if self.survey is None else self.survey[rows]
-        return replace(self, of_row=self.codes[rows], weight=self.weight[rows], survey=survey)
+        named, weight = self.named and self.named.take(rows), self.weight[rows]
+        return replace(self, of_row=self.codes[rows], weight=weight, survey=survey, named=named)
 
     def chunks(self, n_rows: int = _CHUNK_ROWS) -> Iterator[tuple[slice, Array | slice, Self]]:
         """Runs of whole clusters of about `n_rows` rows: their numbers, rows and `Clusters`."""
@@ -151,6 +202,8 @@ class Clusters:
                         weight=self.weight[own],
                         copies=self.copies[first:last],
                         survey=None if self.survey is None else self.survey[own],
+                        stratum=None,
+                        named=None,
                     ),
                 )
 
@@ -163,6 +216,8 @@ class Clusters:
 
     def repeated(self, copies: Array) -> Self | None:
         """The clusters of a resample with these copies of each row, unless it divides a cluster."""
+        if self.named is not None:  # The resample has blocks of its own.
+            return None
         if self.of_row is None:
             return replace(self, copies=self.copies * copies)
         by_cluster = np.zeros(len(self.copies))
@@ -205,7 +260,32 @@ def in_batches(
         yield groups, rows[places], weight[places] * (rank < size)
 
 
-def find_clusters(sample: Sample) -> Clusters:
+def find_clusters(sample: Sample, n_blocks: int | None = None) -> Clusters:
+    """Those that the table names, or blocks of time if these are too few and the rows allow it."""
+    named = named_clusters(sample)
+    if named.count >= ENOUGH_CLUSTERS or named.of_row is None:
+        return named
+    # A covariance of full rank needs more blocks than parameters.
+    n_covariates = 0 if sample.X is None else sample.X.shape[1]
+    blocks = time_blocks(sample, max(n_blocks or N_BLOCKS, 2 * n_covariates + 4))
+    if blocks is None or blocks.count < ENOUGH_CLUSTERS or named.stratum is not None:
+        return named
+    is_alone, copies = blocks.codes >= blocks.count, np.ones(blocks.codes.max() + 1)
+    copies[blocks.codes[is_alone]] = sample.weight[is_alone]
+    weight, note = np.where(is_alone, 1.0, sample.weight), f"by {blocks.count} blocks of time"
+    return Clusters(blocks.codes, weight, copies, None, True, note, named=named)
+
+
+def strata_of(codes: Array | None, stratum: Array | None) -> Array | None:
+    """From the survey strata of rows to those of the clusters with these codes."""
+    if codes is None or stratum is None:
+        return stratum
+    by_cluster = np.zeros(codes.max() + 1, np.intp)
+    by_cluster[codes] = stratum
+    return by_cluster
+
+
+def named_clusters(sample: Sample) -> Clusters:
     """By subject if there are enough of them, and else by window.
 
     A count repeats its row within its cluster, or as new clusters if the table has none.
@@ -220,13 +300,15 @@ def find_clusters(sample: Sample) -> Clusters:
         if codes is not None and count_codes(codes) < ENOUGH_CLUSTERS:
             codes, notes = None, [f"by row (under {ENOUGH_CLUSTERS} windows)"]
         notes.append("survey weights")
+    if (stratum := strata_of(codes, sample.survey_stratum)) is not None:
+        notes.append("survey strata")
     note, frequency = ", ".join(notes), sample.frequency
     if codes is None:
         weight = np.broadcast_to(1.0, len(sample)) if sample.survey is None else sample.survey
-        return Clusters(None, weight, frequency, sample.survey, False, note)
+        return Clusters(None, weight, frequency, sample.survey, False, note, stratum)
     copies = (np.bincount(codes) > 0).astype(float)
     several = max(frequency.sum(), len(sample)) > copies.sum()
     if several and frequency @ sample.ended <= copies.sum():  # They may be pieces of one interval.
         order, goes_on = sample.pieces()
         several = not goes_on.any() or frequency[order] @ ~goes_on > copies.sum()
-    return Clusters(codes, sample.weight, copies, sample.survey, several, note)
+    return Clusters(codes, sample.weight, copies, sample.survey, several, note, stratum)

@@ -159,6 +159,7 @@ def quadratic(matrix: Array, vectors: Array) -> Array:
 def choose_kind(option: str, clusters: Clusters, n_parameters: int) -> str:
     """The `covariance` option, checked. "auto" stays if robustness is needed and possible."""
     check_choice("covariance", option, ("auto", "observed", "sandwich", "jackknife"))
+    clusters = clusters.for_option(option)
     if option == "auto":
         return (
             option
@@ -224,7 +225,7 @@ def covariance_and_moves(
     `prior` is the part of `-found.hessian` that comes from a prior, and not from any row. It
     counts as a score of that variance, so that the intervals remain credible intervals.
     """
-    root = _root(found.hessian, found.free)
+    root, clusters = _root(found.hessian, found.free), clusters.for_option(option)
     kind = choose_kind(option, clusters, root.shape[1])
     vcov = Covariance(
         "observed", root @ root.T, note=clusters.note, surveyed=clusters.survey is not None
@@ -239,8 +240,9 @@ def covariance_and_moves(
     if kind == "jackknife":
         parts = _by_design(parts, found.free, prior)
         dof = parts.dof(prior)
-    if np.any(clusters.copies != 1):
-        moves *= np.sqrt(clusters.copies)[:, None]
+    elif clusters.stratum is not None:
+        dof = Satterthwaite.constant(root, clusters.dof)
+    moves = clusters.deviations(moves.T).T
     meat = moves.T @ moves + singleton + _whitened(prior, root)
     robust = replace(
         vcov,
@@ -401,10 +403,11 @@ class _Parts:
         gains, singleton = [], zero
         is_large = sum(matrices.n_cells for _, matrices in batches) > _SINGLE_PRECISION
         for _, matrices in batches:
-            own, alone = matrices.gains()
-            gains.append(own.in_single_precision() if is_large else own)
+            gain, alone = matrices.gains()
+            gains.append(gain.in_single_precision() if is_large else gain)
             singleton = singleton + alone.T @ alone if len(alone) else singleton
         rest = pooled + known + singleton
         if known.any() or singleton.any():  # These parts are fixed, so they add no noise.
             count *= (np.trace(rest) / max(np.trace(pooled), 1e-12)) ** 2
-        return Satterthwaite(self.root, gains, factors[kept], copies[kept], total, rest, count)
+        own = gains, factors[kept], copies[kept]
+        return Satterthwaite(self.root, *own, total, rest, count, self.clusters.dof_share)

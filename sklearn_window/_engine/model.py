@@ -100,7 +100,9 @@ class Likelihood:
         return np.arange(len(self.sample)), products
 
     def clusters(self) -> Clusters:
-        return find_clusters(self.sample)
+        """The scores of an estimated trend follow the onsets, so blocks of time would not do."""
+        clusters = find_clusters(self.sample)
+        return clusters.without_blocks() if self.model.sampling.onsets.estimated else clusters
 
     def covariance(self, option: str, diagnosis: "Diagnosis", clusters: Clusters) -> Covariance:
         """A penalty counts as a prior, so the covariance allows for the bias that it causes."""

@@ -38,6 +38,13 @@ class Satterthwaite(Result):
     total: Array  # The covariance of the whole score.
     rest: Array  # The part of it from all other clusters, and from a prior.
     rest_count: float  # The number of equal clusters that this part is worth.
+    share: float = 1.0  # The proportion of the degrees of freedom that survey strata leave.
+
+    @classmethod
+    def constant(cls, root: Array, dof: float) -> "Satterthwaite":
+        """The same degrees of freedom for every quantity."""
+        identity, none = np.eye(root.shape[1]), np.empty(0)
+        return cls(root, [], none, none, identity, identity, dof)
 
     def through(self, jacobian: Array) -> "Satterthwaite":
         return replace(self, root=jacobian @ self.root)
@@ -80,7 +87,7 @@ class Satterthwaite(Result):
             trace = trace + self.copies @ (own + shared)
             squares = squares + self.copies @ (own + shared) ** 2
             squares += self._off_diagonal(coefficients, s * length, shared)
-        return trace**2 / squares
+        return self.share * trace**2 / squares
 
     def _products(self, gains: ClusterMatrices, c: Array) -> tuple[Array, Array, Array, Array]:
         """P in each cluster's basis; then P c, P P and P total P, as clusters x quantities."""

@@ -175,6 +175,13 @@ class Adviser:
             found = "The ages of running rows are not those that the assumed onsets would give. "
         return found + self._assume_nothing()
 
+    def _drift(self, symptom: Symptom) -> str:
+        return (
+            "The durations change over the record, so the fit describes this stretch of time and "
+            "no other. No option mends that. To describe the change, fit periods separately, or "
+            "add the time as a covariate, as in formula='bs(start, df=4)'."
+        )
+
     def _random_effects(self, symptom: Symptom) -> str:
         if symptom.kind == "windows":
             return (

@@ -4,19 +4,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._engine.checks.contrasts import Variables
 from sklearn_window._engine.checks.moments import Finding
-from sklearn_window._engine.clusters import ENOUGH_CLUSTERS, count_codes, join_codes
+from sklearn_window._engine.clusters import ENOUGH_CLUSTERS, count_codes, join_codes, named_clusters
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.advice import Adviser
-from sklearn_window._estimator.features import covariate_terms
 from sklearn_window._helpers.warn import warn
 from sklearn_window.exceptions import ModelCheckWarning
+from sklearn_window.intervals._refusals import show
 
-_FIRST = "distribution", "covariates", "onsets", "ages", "random_effects"  # Others follow.
+_FIRST = (
+    "censoring",
+    "distribution",
+    "covariates",
+    "onsets",
+    "ages",
+    "random_effects",
+)  # Others follow.
 
 
 class Check(NamedTuple):
@@ -43,11 +48,18 @@ def check_clusters(sample: Sample) -> list[Check]:
     return [Check("clusters", np.nan, True, advice)]
 
 
-def main_variables(estimator: BaseEstimator) -> Variables:
-    terms, variables, first = covariate_terms(estimator), {}, 0
-    for term, columns in terms.items():
-        variables[term], first = list(range(first, first + len(columns))), first + len(columns)
-    return {term: columns for term, columns in variables.items() if columns}
+def warn_lonely_clusters(sample: Sample) -> None:
+    """Warn of survey strata that hold one cluster, and so show no variation of their own."""
+    if sample.survey_stratum is None:
+        return
+    clusters = named_clusters(sample)
+    if (lonely := (clusters.stratum_sizes == 1)[clusters.codes]).any():
+        warn(
+            f"{count_codes(sample.survey_stratum[lonely])} value(s) of survey_stratum, first that "
+            f"of row {show(sample.labels[lonely.argmax()])}, have a single cluster among the rows "
+            "fitted. Each is centred on the overall mean, so the standard errors err on the large "
+            "side. To avoid that, merge it with a similar stratum."
+        )
 
 
 class ModelChecks:
@@ -63,6 +75,8 @@ class ModelChecks:
 
     def _run_checks(self, sample: Sample, solved: object = None) -> None:
         """`solved` is what `_fit` returned: its likelihood, which then need not be built again."""
+        if getattr(self, "covariance", "observed") != "observed":
+            warn_lonely_clusters(sample)
         with np.errstate(all="ignore"):
             findings = self._findings(sample, solved)
         adviser = Adviser(self, sample, findings)

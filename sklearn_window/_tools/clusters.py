@@ -1,19 +1,20 @@
 """The clusters that folds and resamples keep whole, read from the user's arguments."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
+from sklearn_window._engine.blocks import time_blocks
 from sklearn_window._engine.clusters import ENOUGH_CLUSTERS, join_codes
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.inputs import count_rows, is_matrix, require_lined_up
 from sklearn_window._helpers.typing import Array, Column, Table
 from sklearn_window._helpers.warn import collect_warnings, warn
 from sklearn_window.intervals._containers import column_names
-from sklearn_window.intervals._ids import read_cluster_ids, read_ids
+from sklearn_window.intervals._ids import read_cluster_ids, read_ids, read_survey_strata
 from sklearn_window.intervals._refusals import refuse_rows
 from sklearn_window.intervals._table import as_frame, read_table
 
@@ -25,6 +26,9 @@ class Ids:
     window: Array  # Without that column, every row is a window.
     subject: Array | None
     groups: Array | None
+    stratum: Array | None = None  # Of a survey.
+    blocks: Array | None = None  # Of time, if the other clusters are too few; see `Blocks.codes`.
+    n_blocks: int = 0
 
     @classmethod
     def read(cls, table: Table | None, groups: Column | None = None) -> Self:
@@ -43,7 +47,16 @@ class Ids:
                 remedy = "groups must not divide a window. Give all its rows one group."
                 divided = _divides(given, window)
                 refuse_rows(divided, frame.index, "window", frame["window"].array, remedy)
-        return cls(window, subject, given)
+        ids = cls(window, subject, given)
+        if "survey_stratum" in names:
+            with collect_warnings():
+                return replace(ids, stratum=read_survey_strata(as_frame(table)))
+        if given is None and count_of(ids.clusters()[0]) < ENOUGH_CLUSTERS:
+            rows = _read_rows(table)
+            blocks = None if rows is None else time_blocks(rows)
+            if blocks is not None and blocks.count >= ENOUGH_CLUSTERS:
+                return replace(ids, blocks=blocks.codes, n_blocks=blocks.count)
+        return ids
 
     def joined(self) -> Array:
         """Equal for rows that share a window or a subject."""
@@ -57,10 +70,17 @@ class Ids:
             return self.groups, "group"
         if self.subject is not None and count_of(joined := self.joined()) >= least:
             return joined, "subject"
+        if self.blocks is not None:
+            return self.blocks, "block"
         return self.window, "window"
 
     def for_folds(self, n_folds: int) -> Array:
-        """The clusters, or the windows if there are more folds than subjects."""
+        """The clusters, or the windows if there are more folds than subjects.
+
+        Blocks of time serve only where there are more folds than windows.
+        """
+        if self.blocks is not None:
+            return self.blocks % self.n_blocks if n_folds > count_of(self.window) else self.window
         if self.groups is None and self.subject is not None:
             count = count_of(self.joined())
             if 1 < count < n_folds <= count_of(self.window):
@@ -76,7 +96,12 @@ class Ids:
         def part(codes: Array | None) -> Array | None:
             return None if codes is None else pd.factorize(codes[rows])[0]
 
-        return type(self)(pd.factorize(self.window[rows])[0], part(self.subject), part(self.groups))
+        window, blocks, n_blocks = pd.factorize(self.window[rows])[0], None, 0
+        if self.blocks is not None:
+            kept, blocks = np.unique(self.blocks[rows], return_inverse=True)
+            n_blocks = max(np.count_nonzero(kept < self.n_blocks), 1)
+        subject, groups, stratum = map(part, (self.subject, self.groups, self.stratum))
+        return type(self)(window, subject, groups, stratum, blocks, n_blocks)
 
 
 def count_of(codes: Array) -> int:

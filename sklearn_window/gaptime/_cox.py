@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.interpolate import CubicSpline
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._engine.clusters import find_clusters
+from sklearn_window._engine.clusters import named_clusters
 from sklearn_window._engine.hazards.drift import drift_scores
 from sklearn_window._engine.hazards.forecast import draw_estimates
 from sklearn_window._engine.hazards.gap_fit import GapProblem, fit_gaps
@@ -562,7 +562,7 @@ class GapTimeCox(Forecasting):
         clock = (problem.times - np.median(problem.times)) / (np.ptp(problem.times) or 1.0)
         robust = rows.subject is not None or rows.survey is not None
         scores = drift_scores(
-            CoxDerivatives(problem.risk_sets(fit)), clock, find_clusters(rows) if robust else None
+            CoxDerivatives(problem.risk_sets(fit)), clock, named_clusters(rows) if robust else None
         )
         found = [scores.test(places) for _, places in effects]
         return pd.DataFrame(found, [name for name, _ in effects], ["statistic", "df"])

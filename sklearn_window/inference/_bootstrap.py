@@ -32,6 +32,7 @@ _MAX_RESAMPLES = 10_000_000
 # With fewer effective clusters, percentiles alone cover too little; and with very few, we warn.
 _MANY_CLUSTERS, _FEW_CLUSTERS = 50, 9
 _MANY_WARNINGS = 0.1
+_DECILES = np.arange(1, 10) / 10
 
 Statistic: TypeAlias = Callable[[Model], ArrayLike]
 
@@ -74,13 +75,14 @@ class BootstrapResult:
     _acceleration: Array | None = field(default=None, repr=False)
     _freedom: Array | float = field(default=np.inf, repr=False)
     _note: str = field(default="", repr=False)
+    _is_rescaled: bool = field(default=False, repr=False)  # Whether n - 1 of n were drawn.
 
     def summary(self, confidence: float | None = None) -> pd.DataFrame:
         """`estimate se lower upper` by statistic, by default at the bootstrap's confidence."""
         dof = np.broadcast_to(self._freedom, len(self.estimate))
         # The variance of resamples of G clusters is too small by (G - 1) / G, and is itself noisy.
         level = self.confidence if confidence is None else confidence
-        quantiles = critical_value(level, dof) * np.sqrt(1 + 1 / dof)
+        quantiles = critical_value(level, dof) * np.sqrt(1 + (not self._is_rescaled) / dof)
         rows = []
         for j, (estimate, critical) in enumerate(zip(self.estimate, quantiles, strict=True)):
             values = self.replicates.iloc[:, j].dropna().to_numpy()
@@ -151,7 +153,8 @@ def bootstrap(
         nonparametric fit its survival at its own deciles.
     kind : {"block", "parametric"}, default "block"
         "block" draws windows with replacement, or subjects if the table has five or more; one
-        drawn twice counts as two. "parametric" keeps each row's place in its window and draws its
+        drawn twice counts as two. One long log is cut into ten blocks of time, and a survey is drawn
+        within each `survey_stratum`. "parametric" keeps each row's place in its window and draws its
         length from the fit, which assumes that the model is right and the intervals independent.
     n_resamples : int, default 1000
         At most ten million.
@@ -215,8 +218,7 @@ def bootstrap(
         estimate = pd.Series(np.ravel(np.asarray(found, float)), index)
     clusters = None
     if kind == "block" or method == "bca":
-        by_subject = unwrap(fitted)[0]._traits().subject_effects
-        clusters = ResamplingUnits.find(data, ids.take(kept), by_subject)
+        clusters = ResamplingUnits.find(data, ids.take(kept), fitted)
     seed = make_generator(random_state).integers(2**63)
     job = _Job(
         estimator, fitted, data, clusters, statistic, estimate.index, with_covariance, int(seed)
@@ -242,12 +244,13 @@ def bootstrap(
         acceleration,
         dof,
         note,
+        kind == "block" and ids.stratum is not None,
     )
 
 
 def _degrees_of_freedom(clusters: ResamplingUnits, fitted: Model, estimate: pd.Series) -> Array:
     """The effective clusters less one; fewer for a parameter that rests on some of them."""
-    dof = pd.Series(clusters.effective_count - 1, estimate.index)
+    dof = pd.Series(clusters.dof, estimate.index)
     estimator = unwrap(fitted)[0]
     if np.isfinite(dof).all() and clusters.word != "group" and has_estimates(estimator):
         found = estimator._estimates()
@@ -260,11 +263,18 @@ def _default_statistic(fitted: Model) -> tuple[Statistic, pd.Index]:
     estimator = _inner(fitted)
     if hasattr(estimator, "params_"):
         return partial(_parameters, list(estimator.params_.index)), estimator.params_.index
-    times = np.unique(estimator.distribution_.ppf(np.arange(1, 10) / 10))
+    dist, strata = estimator.distribution_, getattr(estimator, "strata_", None)
+    times = np.unique(
+        dist.ppf(_DECILES) if strata is None else np.median(dist.ppf(_DECILES[:, None]), axis=1)
+    )
     times = times[np.isfinite(times)]
     if not len(times):
-        times = estimator.distribution_.knots[-1:]
-    return partial(_survival, times), pd.Index([f"sf({t:.6g})" for t in times])
+        times = dist.knots[-1:] if strata is None else np.array([np.min(dist.horizon)])
+    names = [f"sf({t:.6g})" for t in times]
+    if strata is None:
+        return partial(_survival, times), pd.Index(names)
+    names = [f"{label}:{name}" for name in names for label in strata]
+    return partial(_survival, times[:, None]), pd.Index(names)
 
 
 def _inner(fitted: Model) -> Model:
@@ -306,7 +316,8 @@ class _Job:
         if kind == "parametric" or clusters is None:
             simulate = parametric_refitter(self.model, self.fitted, self.data)
             return lambda i: simulate(np.random.default_rng([self.seed, i]))
-        refit = block_refitter(self.model, self.fitted, clusters, self.with_covariance)
+        weighted = clusters if kind == "jackknife" else clusters.rescaled()
+        refit = block_refitter(self.model, self.fitted, weighted, self.with_covariance)
         if kind == "jackknife":
             return lambda i: refit(clusters.without(i))
         return lambda i: refit(clusters.draw(np.random.default_rng([self.seed, i])))

@@ -115,10 +115,10 @@ def stationarity_test(
     likelihood = fitted._likelihood(sample) if fits_family(fitted) else None
     _require_both_groups(sample if likelihood is None else likelihood.sample)
     # A smoothing penalty would be chosen anew in each group, so the fits would not be nested.
-    if not isinstance(likelihood, Objective) or likelihood.model.is_smooth:
-        found = _test_time_ratio(fitted, replace(data, X=unwrap(model, data.X)[1]), sample)
-    else:
+    found = None
+    if isinstance(likelihood, Objective) and not likelihood.model.is_smooth:
         found = _test_separate_fits(likelihood, cast(FitsFamily, fitted)._parametric_fit())
+    found = found or _test_time_ratio(fitted, replace(data, X=unwrap(model, data.X)[1]), sample)
     _warn_other_failures(fitted, sample)
     return found
 
@@ -199,7 +199,8 @@ def _null_space(vectors: Array) -> Array:
     return axes[:, strengths < 1e-9] / unit[:, None]
 
 
-def _test_separate_fits(objective: Objective, whole: FamilyFit) -> CheckResult:
+def _test_separate_fits(objective: Objective, whole: FamilyFit) -> CheckResult | None:
+    """None if a group is too small for the whole model, so that the fits are not nested."""
     rows, names = objective.sample, whole.estimates.names
     scores, df = objective.row_scores(whole.point).scores(), len(whole.point)
     estimates = {"all": whole.estimates.natural}
@@ -211,7 +212,10 @@ def _test_separate_fits(objective: Objective, whole: FamilyFit) -> CheckResult:
             # same.
             model = model.with_effects(alpha=max(model.effects.alpha, 1e-9))
             unknown = _null_space(scores[:, chosen])
-        part, found = model.solve(own)
+        with collect_warnings():
+            part, found = model.solve(own)
+        if part.names != objective.names or np.any(part.lower == part.upper):
+            return None
         gain, df = gain + found.value, df - unknown.shape[1]
         # A supremum at infinity leaves no estimate to show, but still serves the test.
         estimates[name] = np.full(len(names), np.nan)
@@ -245,8 +249,9 @@ def _design_effects(scores: Array, rows: Sample, df: int) -> tuple[Array, float]
     strengths, axes = np.linalg.eigh((efficient * rows.weight) @ efficient.T)
     whitened = (axes / np.sqrt(np.maximum(strengths, 1e-12)))[:, -df:].T @ efficient
     totals, count = clusters.totals(whitened), max(clusters.effective_count, 2.0)
-    robust = (totals * clusters.copies) @ totals.T * count / (count - 1)
-    return np.linalg.eigvalsh(robust), count - 1
+    deviations = clusters.deviations(totals)
+    robust = deviations @ deviations.T * (count / (count - 1) if clusters.stratum is None else 1.0)
+    return np.linalg.eigvalsh(robust), max((count - 1) * clusters.dof_share, 1.0)
 
 
 class _BothCurves(WindowNPMLE):

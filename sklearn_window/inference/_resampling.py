@@ -3,19 +3,23 @@
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
-from sklearn_window._engine.clusters import ENOUGH_CLUSTERS, effective_count
+from sklearn_window._engine.clusters import ENOUGH_CLUSTERS, effective_count, strata_of
 from sklearn_window._engine.sample import repeat_windows
 from sklearn_window._estimator.base import WindowEstimator
+from sklearn_window._estimator.protocol import fits_distribution
 from sklearn_window._helpers.typing import Array, Model
 from sklearn_window._helpers.warn import collect_warnings
 from sklearn_window._tools.clusters import Ids, advice_for_few_windows, count_of
 from sklearn_window._tools.models import Data, fits_checked_rows, unwrap
+from sklearn_window.intervals._values import to_survey_weights
 
 _MAX_JACKKNIFE = 200
 
@@ -29,18 +33,45 @@ class ResamplingUnits:
     data: Data  # Without the counts that went into `mass`.
     ids: Ids
     word: str  # What a cluster is.
+    stratum: Array | None = None  # By cluster, in a stratified survey.
 
     @classmethod
-    def find(cls, data: Data, ids: Ids, by_subject: bool) -> Self:
+    def find(cls, data: Data, ids: Ids, fitted: Model) -> Self:
         """A count repeats its row within its cluster, or as new clusters if the table has none."""
-        codes, word = ids.clusters(2 if by_subject else ENOUGH_CLUSTERS)
+        traits = unwrap(fitted)[0]._traits()
+        if traits.subject_effects or traits.onset_times or not fits_distribution(unwrap(fitted)[0]):
+            ids = replace(ids, blocks=None)  # Their likelihoods join the rows of a window.
+        codes, word = ids.clusters(2 if traits.subject_effects else ENOUGH_CLUSTERS)
+        if ids.stratum is not None and word == "group":
+            codes = pd.factorize(codes * count_of(ids.stratum) + ids.stratum)[0]
         count, counts = count_of(codes), data.counts
+        units = cls(codes, np.ones(count, np.int64), data, ids, word, strata_of(codes, ids.stratum))
         if word == "window" and count == len(data):
-            if counts.max() == 1:
-                return cls(codes, np.ones(count, np.int64), data, ids, "row")._checked()
-            ones = replace(data, weight=np.ones(count))
-            return cls(codes, counts.astype(np.int64), ones, ids, "row")
-        return cls(codes, np.ones(count, np.int64), data, ids, word)._checked()
+            units.word = "row"
+            if counts.max() > 1:
+                units.mass, units.data = (
+                    counts.astype(np.int64),
+                    replace(data, weight=np.ones(count)),
+                )
+                return units
+        return units._checked()
+
+    @cached_property
+    def _stratum_sizes(self) -> Array:
+        assert self.stratum is not None
+        return np.bincount(self.stratum, self.mass).astype(np.int64)
+
+    def rescaled(self) -> Self:
+        """With the weights that make up for drawing n - 1 of a survey stratum's n clusters."""
+        if self.stratum is None:
+            return self
+        sizes = self._stratum_sizes[self.stratum][self.of_row]
+        factor, table = sizes / np.maximum(sizes - 1, 1), self.data.table
+        if np.ptp(factor) == 0:
+            return self
+        if self.data.has("survey_weight"):
+            factor *= to_survey_weights(table["survey_weight"], "survey_weight", table.index)
+        return replace(self, data=self.data.with_table(table.assign(survey_weight=factor)))
 
     def _checked(self) -> Self:
         if len(self.mass) < 2:
@@ -61,19 +92,41 @@ class ResamplingUnits:
         return effective_count(sizes, self.mass)
 
     @property
+    def dof(self) -> float:
+        """The effective clusters less one, in the proportion that the survey strata leave."""
+        count, dof = self.mass.sum(), self.effective_count - 1
+        if self.stratum is None:
+            return dof
+        return float(min(dof / (count - 1), 1.0) * (count - len(self._stratum_sizes)))
+
+    @property
     def note(self) -> str:
         """What a summary must say of them."""
         notes = ["by subject"] if self.word == "subject" else []
         if self.ids.subject is not None and self.word in ("window", "row"):
             notes.append(f"by window (under {ENOUGH_CLUSTERS} subjects)")
-        return ", ".join(notes + ([] if self.data.survey is None else ["survey weights"]))
+        notes += [f"by {self.ids.n_blocks} blocks of time"] * (self.word == "block")
+        notes += ["survey weights"] * (self.data.survey is not None)
+        return ", ".join(notes + ["survey strata"] * (self.stratum is not None))
 
     def draw(self, rng: np.random.Generator) -> Array:
         """The number of copies of each row."""
         total, count = self.mass.sum(), len(self.mass)
+        if self.stratum is not None:
+            return self._draw_within_strata(rng)[self.of_row]
         if total == count:
             return np.bincount(rng.integers(count, size=count), minlength=count)[self.of_row]
         return rng.multinomial(total, self.mass / total)[self.of_row]
+
+    def _draw_within_strata(self, rng: np.random.Generator) -> Array:
+        """Rao and Wu's n - 1 of n. A lone cluster is doubled or dropped, which gives its square."""
+        assert self.stratum is not None
+        sizes, order = self._stratum_sizes, np.argsort(self.stratum, kind="stable")
+        draws = np.where(sizes > 1, sizes - 1, 2 * rng.integers(2, size=len(sizes)))
+        ends = np.repeat(np.cumsum(sizes), draws)
+        places = rng.integers(ends - np.repeat(sizes, draws), ends)
+        drawn = order[np.searchsorted(np.cumsum(self.mass[order]), places, side="right")]
+        return np.bincount(drawn, minlength=len(order))
 
     @property
     def n_jackknife(self) -> int:

@@ -193,7 +193,8 @@ def _make_folds(cv: BaseCrossValidator | int | None, data: Data, ids: Ids) -> li
     else:
         codes = ids.for_folds(getattr(splitter, "n_splits", 0)) if by_cluster else None
         splits = splitter.split(counted.table, None, codes)
-    whole, clusters = ids.window if ids.groups is None else ids.groups, ids.clusters()[0]
+    clusters = ids.clusters()[0]
+    whole = clusters if ids.groups is not None or ids.blocks is not None else ids.window
     folds, mixes_subjects = [], False
     for train, test in splits:
         if _shared(whole, train, test):

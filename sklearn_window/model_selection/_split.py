@@ -82,7 +82,8 @@ class WindowKFold(WindowSplitter):
     """K folds with equally many whole clusters.
 
     Rows that share a window or a subject form a cluster. With under five such clusters the folds go
-    by window. They also do, with a warning, if there are more folds than subjects.
+    by window. They also do, with a warning, if there are more folds than subjects. One long log,
+    with fewer windows than folds, is cut into ten consecutive blocks of time.
 
     Parameters
     ----------

@@ -38,7 +38,7 @@ def distribution_moments(residuals: Residuals, sample: Sample, apart: bool = Tru
     def finding(tested: Tested) -> Finding:
         return tested.finding([Symptom("shape")] * len(jumps), lambda j: size(j // len(JUMPS)))
 
-    return Moments(values, jumps, finding)
+    return Moments(values, jumps, finding, holds_locally=True)
 
 
 def covariate_moments(
@@ -60,7 +60,8 @@ def covariate_moments(
     def finding(tested: Tested) -> Finding:
         return tested.finding(symptoms, lambda j: tested.effect(j, events) / LEAST_EFFECT, count)
 
-    return Moments(values, np.append(np.outer(_reach(linear), JUMPS[:3]), _reach(squares)), finding)
+    jumps = np.append(np.outer(_reach(linear), JUMPS[:3]), _reach(squares))
+    return Moments(values, jumps, finding, holds_locally=True)
 
 
 def known_ages(sampling: SamplingModel, sample: Sample, continuous: bool) -> Array:

@@ -1,7 +1,10 @@
 """All checks of one duration model, and those that need no fitted distribution."""
 
+import numpy as np
+
 from sklearn_window._engine.checks.censoring import censoring_moments
 from sklearn_window._engine.checks.contrasts import Contrasts, Variables
+from sklearn_window._engine.checks.drift import check_drift
 from sklearn_window._engine.checks.endings import (
     age_moments,
     covariate_moments,
@@ -21,6 +24,9 @@ from sklearn_window.distributions._derivatives import Values
 
 Findings = dict[str, Finding]
 
+# A t test at the checks' level would have little power with the ten blocks of a covariance.
+_CHECKED_BLOCKS = 30
+
 
 def check_family(
     objective: Objective, point: Array, sample: Sample, variables: Variables, *, onsets: bool
@@ -28,19 +34,32 @@ def check_family(
     """`sample` holds the objective's rows with their windows. `onsets` asks for that check too."""
     sampling = objective.model.sampling.at(point[objective.layout.sampling])
     contrasts = contrasts_of(sample, variables)
-    checks = ending_checks(objective, point, contrasts)
+    residuals, clusters = row_residuals(objective, point), find_clusters(sample, _CHECKED_BLOCKS)
+    checks = ending_checks(objective, point, residuals, contrasts)
     if onsets and (design := onset_design(sampling, sample)) is not None:
         odds = running_odds(objective, point, sample, design)
         checks["onsets"] = onset_moments(sampling, sample, design, odds, contrasts)
     curves = objective.curves(point, objective.design.matrix, derive=False)
     checks |= censoring_moments(sampling, curves, sample)
-    return run_tests(
+    findings = run_tests(
         checks,
-        find_clusters(sample),
+        clusters.without_blocks() if sampling.onsets.estimated else clusters,
         lambda rows: objective.row_scores(point, rows),
         is_free(objective.lower, point, objective.upper),
         objective.penalty,
     )
+    if clusters.named is None:
+        return findings
+    exposures = [nodes[0][0] for _, nodes in residuals.parts]
+    lengths = [seen.exit - (0.0 if seen.entry is None else seen.entry) for seen in exposures]
+    return findings | check_drift(np.concatenate(lengths), sample, clusters)
+
+
+def check_record(sample: Sample) -> Findings:
+    """The check `drift`, where the durations themselves can stand for the residuals."""
+    if sample.X is not None or sample.has_bounds:
+        return {}
+    return check_drift(sample.middle, sample, find_clusters(sample))
 
 
 def check_stationarity(sampling: SamplingModel, sample: Sample) -> Findings:
@@ -62,25 +81,36 @@ def is_free(lower: Array, point: Array, upper: Array) -> Array:
     return (lower < point) & (point < upper)
 
 
+def _nodes(effects: "RandomEffectNodes | None", rows: Rows) -> list[tuple[Values, Values]]:
+    return [(0.0, 1.0)] if effects is None else effects.of_rows(rows)
+
+
+def row_residuals(
+    objective: Objective, point: Array, effects: "RandomEffectNodes | None" = None
+) -> Residuals:
+    sample, Z = objective.sample, objective.design.matrix
+    sampling = objective.model.sampling.at(point[objective.layout.sampling])
+
+    def of_rows(rows: slice) -> list[tuple[Exposures, Values]]:
+        own = sample.take(rows)
+        return [
+            (row_exposures(sampling, objective.curves(point, Z[rows], shift, False), own), share)
+            for shift, share in _nodes(effects, rows)
+        ]
+
+    return Residuals(of_rows, sample.weight)
+
+
 def ending_checks(
     objective: Objective,
     point: Array,
+    residuals: Residuals,
     contrasts: Contrasts | None,
     effects: "RandomEffectNodes | None" = None,
 ) -> dict[str, Moments]:
     """The checks `distribution`, `covariates` and `ages`."""
     sample, Z, layout = objective.sample, objective.design.matrix, objective.layout
     sampling = objective.model.sampling.at(point[layout.sampling])
-
-    def nodes(rows: Rows) -> list[tuple[Values, Values]]:
-        return [(0.0, 1.0)] if effects is None else effects.of_rows(rows)
-
-    def of_rows(rows: slice) -> list[tuple[Exposures, Values]]:
-        own = sample.take(rows)
-        return [
-            (row_exposures(sampling, objective.curves(point, Z[rows], shift, False), own), share)
-            for shift, share in nodes(rows)
-        ]
 
     def of_ages(some: slice) -> list[tuple[Exposures, Values]]:
         rows = aged[some]
@@ -91,10 +121,9 @@ def ending_checks(
                 ),
                 share,
             )
-            for shift, share in nodes(rows)
+            for shift, share in _nodes(effects, rows)
         ]
 
-    residuals = Residuals(of_rows, sample.weight)
     # A model with random effects does not use that slow subjects have more running rows, so a
     # comparison of those with started rows would find the effects again.
     checks = {"distribution": distribution_moments(residuals, sample, apart=effects is None)}

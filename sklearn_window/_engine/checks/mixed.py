@@ -14,6 +14,7 @@ from sklearn_window._engine.checks.family import (
     contrasts_of,
     ending_checks,
     is_free,
+    row_residuals,
 )
 from sklearn_window._engine.checks.moments import (
     Finding,
@@ -48,12 +49,13 @@ def check_mixed(marginal: Marginal, fit: MixedFit, variables: Variables) -> Find
 
     by_part = []
     for objective, rows, places, _ in marginal.parts:
+        if not objective.sample.ended.any():
+            continue
         nodes = RandomEffectNodes(effects, posterior.probability, subjects.of_row[rows])
         contrasts = contrasts_of(objective.sample, variables)
-        checks, own = (
-            ending_checks(objective, point[places], contrasts, nodes),
-            subjects.as_clusters().take(rows),
-        )
+        residuals = row_residuals(objective, point[places], nodes)
+        checks = ending_checks(objective, point[places], residuals, contrasts, nodes)
+        own = subjects.as_clusters().take(rows)
         by_part.append(test({name: _by_subject(check, own) for name, check in checks.items()}))
     findings = least_of(by_part)
     if not subjects.are_single:

@@ -92,6 +92,8 @@ class Moments(NamedTuple):
     # Minus the derivative of their totals in the parameters. The default, their covariance with the
     # scores, is right if they describe something that the likelihood models.
     slopes: Array | None = None
+    # Whether they have mean zero at every place in a window, as a test by blocks of time needs.
+    holds_locally: bool = False
 
 
 class _Products:
@@ -132,8 +134,15 @@ def run_tests(
 
     `free` marks the parameters that were estimated, and `penalty` is the curvature of their prior.
     """
+    if not checks:
+        return {}
+    local = {name: check for name, check in checks.items() if check.holds_locally}
+    if clusters.named is not None and len(local) < len(checks):
+        others = {name: check for name, check in checks.items() if name not in local}
+        by_block = run_tests(local, clusters, scores, free, penalty)
+        return by_block | run_tests(others, clusters.named, scores, free, penalty)
     if clusters.of_row is not None and clusters.count < ENOUGH_CLUSTERS:
-        clusters = _by_row(clusters)  # As the confidence intervals do.
+        clusters = _by_row(clusters)
     by_row, by_cluster, total, score_total = _Products(), _Products(), np.zeros(()), np.zeros(())
     if clusters.of_row is None and clusters.survey is None:
         by_cluster = by_row

@@ -3,6 +3,7 @@
 The curve has a parameter for every event time, whose curvature is the number left at risk.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +43,7 @@ def curve_covariance(
     option: str, curve: ProductLimit, clusters: Clusters, factors: Array
 ) -> CurveCovariance:
     """`factors` has the weight of each event time in the sum."""
-    kind = choose_kind(option, clusters, 1)
+    kind, clusters = choose_kind(option, clusters, 1), clusters.for_option(option)
     if kind == "observed":
         variance = curve.variance()
         if curve.multiple is None:
@@ -52,14 +53,38 @@ def curve_covariance(
         return CurveCovariance(
             kind, variance, None, curve.frequency @ curve.influence(factors) ** 2, np.inf
         )
-    copies = clusters.copies[clusters.codes]
-    variance = curve.variance(clusters.codes, clusters.weight * np.sqrt(copies))
-    sum_variance = clusters.copies @ clusters.totals(curve.influence(factors)) ** 2
+    variance = _sandwich(curve, clusters)
+    sum_variance = float(
+        np.sum(clusters.deviations(clusters.totals(curve.influence(factors))) ** 2)
+    )
     if kind == "sandwich" or (kind == "auto" and clusters.effective_count >= _MANY):
-        return CurveCovariance("sandwich", variance, None, sum_variance, np.inf)
+        if clusters.stratum is None:
+            return CurveCovariance("sandwich", variance, None, sum_variance, np.inf)
+        dof = np.full(len(variance), clusters.dof)
+        return CurveCovariance("sandwich", variance, dof, sum_variance, clusters.dof)
     extra, dof = _leave_out(curve, clusters, factors)
+    dof = np.maximum(dof * clusters.dof_share, 1.0)
+    if clusters.stratum is not None:  # What it adds, it adds in proportion.
+        plain = replace(clusters, stratum=None)
+        whole = np.append(
+            _sandwich(curve, plain), plain.copies @ plain.totals(curve.influence(factors)) ** 2
+        )
+        extra *= np.divide(
+            np.append(variance, sum_variance), whole, out=np.ones(len(whole)), where=whole > 0
+        )
     variance = np.maximum(variance + extra[:-1], 0.0)
     return CurveCovariance("jackknife", variance, dof[:-1], sum_variance + extra[-1], dof[-1])
+
+
+def _sandwich(curve: ProductLimit, clusters: Clusters) -> Array:
+    """By event time. Centring within survey strata takes off the squares of their totals."""
+    codes, weight, copies = clusters.codes, clusters.weight, clusters.copies
+    if clusters.stratum is None:
+        return curve.variance(codes, weight * np.sqrt(copies)[codes])
+    factors, sizes = clusters.stratum_factors, clusters.stratum_sizes
+    squares = curve.variance(codes, weight * np.sqrt(copies * factors)[codes])
+    in_mean = copies * np.sqrt(factors * (sizes > 1) / np.maximum(sizes, 1))
+    return np.maximum(squares - curve.variance(clusters.stratum[codes], weight * in_mean[codes]), 0)
 
 
 def _leave_out(curve: ProductLimit, clusters: Clusters, factors: Array) -> tuple[Array, Array]:

@@ -60,7 +60,8 @@ def drift_scores(terms: CoxDerivatives, clock: Array, clusters: Clusters | None)
     if clusters is not None:
         totals = clusters.totals(CoxDerivatives(first).scores())
         totals -= explained @ clusters.totals(terms.scores())
-        variance = (totals * clusters.copies) @ totals.T
+        deviations = clusters.deviations(totals)
+        variance = deviations @ deviations.T
     return DriftScores(score, information, variance, tiny)
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtrc
 
-from sklearn_window._engine.clusters import ENOUGH_CLUSTERS, Clusters, find_clusters
+from sklearn_window._engine.clusters import ENOUGH_CLUSTERS, Clusters, named_clusters
 from sklearn_window._engine.confidence import Estimates, warn_singleton_effects
 from sklearn_window._engine.covariance import Contributions, Covariance, estimate_covariance
 from sklearn_window._engine.design import RIDGE_NOTE, standardize
@@ -88,7 +88,7 @@ class GapProblem:
         self.features = features
         self.units = find_units(self.sample, rows, by) if options.frailty else None
         self.clusters = (
-            find_clusters(rows) if self.units is None else self.units.clusters(self.sample, by)
+            named_clusters(rows) if self.units is None else self.units.clusters(self.sample, by)
         )
         self.names = [f"log_psi[{j}]" for j in range(len(edges))] + [UNKNOWN] * self.separate
         self.names += features + [VARIANCE] * (options.frailty and options.variance is None)
@@ -281,7 +281,7 @@ def _measure_drift(problem: GapProblem, terms: CoxDerivatives) -> Array | None:
     size, cox, Z, sets = problem.n_bins, problem.cox, problem.design.Z, terms.sets
     if cox.n_periods < 2 or not (size > 1 or Z.shape[1]):
         return None
-    clusters = problem.clusters if problem.units is None else find_clusters(problem.rows)
+    clusters = problem.clusters if problem.units is None else named_clusters(problem.rows)
     robust = clusters.need_robust_covariance and clusters.count >= ENOUGH_CLUSTERS
     scores = drift_scores(
         terms, event_clock(problem.times, cox.events), clusters if robust else None

@@ -5,7 +5,13 @@ from typing import Self
 
 import numpy as np
 
-from sklearn_window._engine.clusters import ENOUGH_CLUSTERS, Clusters, count_codes, join_codes
+from sklearn_window._engine.clusters import (
+    ENOUGH_CLUSTERS,
+    Clusters,
+    count_codes,
+    join_codes,
+    strata_of,
+)
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
 
@@ -66,7 +72,10 @@ class Subjects:
         note = "by window" if sample.subject is None else "by subject"
         note += "" if self.survey is None else ", survey weights"
         weight = np.ones(len(self)) if self.survey is None else self.survey
-        return Clusters(codes, weight, copies, self.survey, True, note)
+        if sample.survey_stratum is None:
+            return Clusters(codes, weight, copies, self.survey, True, note)
+        stratum = strata_of(codes, sample.survey_stratum[self.first_row])
+        return Clusters(codes, weight, copies, self.survey, True, f"{note}, survey strata", stratum)
 
 
 def _are_single(sample: Sample, codes: Array, count: int) -> bool:
