@@ -102,15 +102,22 @@ class Clusters:
         """The proportion of the degrees of freedom that the survey strata leave."""
         return self.dof / max(self.count - 1, 1.0)
 
-    def deviations(self, totals: Array) -> Array:
-        """From totals by cluster, on the last axis, to terms whose squares add up to a variance."""
+    def centered(self, totals: Array) -> Array:
+        """Totals by cluster, on the last axis, less the mean of their survey stratum."""
         if self.stratum is None:
-            return totals if np.all(self.copies == 1) else totals * np.sqrt(self.copies)
+            return totals
         sizes, rows = self.stratum_sizes, totals.reshape(-1, totals.shape[-1])
         sums = [np.bincount(self.stratum, row * self.copies)[self.stratum] for row in rows]
         means = np.reshape(sums, totals.shape) / np.maximum(sizes, 1)
-        means = np.where(sizes > 1, means, (totals @ self.copies / self.count)[..., None])
-        return (totals - means) * np.sqrt(self.copies * self.stratum_factors)
+        return totals - np.where(sizes > 1, means, (totals @ self.copies / self.count)[..., None])
+
+    def scaled(self, centered: Array) -> Array:
+        """So that their squares add up to the variance of the whole total."""
+        factors = self.copies if self.stratum is None else self.copies * self.stratum_factors
+        return centered if np.all(factors == 1) else centered * np.sqrt(factors)
+
+    def deviations(self, totals: Array) -> Array:
+        return self.scaled(self.centered(totals))
 
     @property
     def codes(self) -> Array:

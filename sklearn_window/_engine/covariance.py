@@ -242,7 +242,7 @@ def covariance_and_moves(
         dof = parts.dof(prior)
     elif clusters.stratum is not None:
         dof = Satterthwaite.constant(root, clusters.dof)
-    moves = clusters.deviations(moves.T).T
+    moves = clusters.scaled(moves.T).T
     meat = moves.T @ moves + singleton + _whitened(prior, root)
     robust = replace(
         vcov,
@@ -310,7 +310,7 @@ class _Parts:
         return self
 
     def _scores(self) -> Array:
-        return cluster_scores(self.terms, self.clusters).T @ self.root
+        return self.clusters.centered(cluster_scores(self.terms, self.clusters)).T @ self.root
 
     def _matrices(self, chosen: Array) -> Iterator[_Batch]:
         """The leverage matrices of some clusters, in batches of any order."""
@@ -364,9 +364,19 @@ class _Parts:
     def leave_out(self) -> tuple[Array, Array]:
         """The same, with how far one Newton step moves the estimate without each cluster."""
         moves, heavy = self._scores(), self._heaviest(_NEGLIGIBLE)
+        if self.clusters.stratum is not None and moves.size * self.size <= _MAX_CELLS:
+            added, alone = self._within_strata().leave_out(moves)
+            return moves + added, alone.T @ alone
         if len(heavy) <= self.most and not hasattr(self.terms, "typical"):
             self._kept = list(self._matrices(heavy))  # The degrees of freedom need the same.
         return moves, self._jackknife(heavy, moves)
+
+    def _within_strata(self) -> ClusterMatrices:
+        """What is lost without each cluster, if the rest of its survey stratum makes up for it."""
+        clusters, root = self.clusters, self.root
+        count = len(clusters.copies)
+        own = root.T @ self.terms.curvatures(*clusters.rows_of(np.arange(count)), count) @ root
+        return ClusterMatrices((clusters.centered(own.T) * clusters.stratum_factors).T)
 
     def _jackknife(self, chosen: Array, scores: Array | None) -> Array:
         """Turn the scores of some clusters into their moves, in place. Returns the projection."""

@@ -22,7 +22,7 @@ from sklearn_window._engine.covariance import (
     Contributions,
     Covariance,
     choose_kind,
-    estimate_covariance,
+    covariance_and_moves,
 )
 from sklearn_window._engine.design import Design
 from sklearn_window._engine.families.sampling import SamplingModel
@@ -104,12 +104,14 @@ class Likelihood:
         clusters = find_clusters(self.sample)
         return clusters.without_blocks() if self.model.sampling.onsets.estimated else clusters
 
-    def covariance(self, option: str, diagnosis: "Diagnosis", clusters: Clusters) -> Covariance:
+    def covariance_and_moves(
+        self, option: str, diagnosis: "Diagnosis", clusters: Clusters
+    ) -> tuple[Covariance, Array | None]:
         """A penalty counts as a prior, so the covariance allows for the bias that it causes."""
         if not diagnosis.is_sound:  # Robust standard errors would hide that these are huge.
             choose_kind(option, clusters, 0)
             option = "observed"
-        return estimate_covariance(
+        return covariance_and_moves(
             option,
             diagnosis.maximum,
             clusters,
@@ -245,7 +247,8 @@ def conclude(
 ) -> Fitted:
     """The covariance at a maximum, and the model's result."""
     maximum, penalty, point = diagnosis.maximum, likelihood.penalty, diagnosis.maximum.point
-    vcov = likelihood.covariance(covariance, diagnosis, clusters or likelihood.clusters())
+    clusters = (clusters or likelihood.clusters()).for_option(covariance)
+    vcov = likelihood.covariance_and_moves(covariance, diagnosis, clusters)[0]
     n_parameters = float(np.count_nonzero(likelihood.lower < likelihood.upper))
     if np.count_nonzero(penalty):
         inverse = vcov.inverse_information

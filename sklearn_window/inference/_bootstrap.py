@@ -153,9 +153,10 @@ def bootstrap(
         nonparametric fit its survival at its own deciles.
     kind : {"block", "parametric"}, default "block"
         "block" draws windows with replacement, or subjects if the table has five or more; one
-        drawn twice counts as two. One long log is cut into ten blocks of time, and a survey is drawn
-        within each `survey_stratum`. "parametric" keeps each row's place in its window and draws its
-        length from the fit, which assumes that the model is right and the intervals independent.
+        drawn twice counts as two. One long log is cut into ten blocks of time, and a survey is
+        drawn within each `survey_stratum`. "parametric" keeps each row's place in its window and
+        draws its length from the fit, which assumes that the model is right and the intervals
+        independent.
     n_resamples : int, default 1000
         At most ten million.
     confidence : float, default 0.95
@@ -289,7 +290,7 @@ def _parameters(names: list[str], fitted: Model) -> Array | pd.Series:
 
 
 def _survival(times: Array, fitted: Model) -> Array:
-    return _inner(fitted).distribution_.sf(times)
+    return np.ravel(_inner(fitted).distribution_.sf(times))
 
 
 class _Outcome(NamedTuple):

@@ -61,7 +61,10 @@ def test_only_the_checks_that_apply_are_listed(rng):
     def names(model, table=y):
         return " ".join(model.fit(table).checks_.index)
 
-    assert names(sw.WindowWeibull(formula="x")) == "distribution covariates onsets ages clusters"
+    assert (
+        names(sw.WindowWeibull(formula="x"))
+        == "censoring distribution covariates onsets ages clusters"
+    )
     assert names(sw.WindowWeibull(onset_trend="any")) == "distribution clusters"
     assert names(sw.WindowWeibull(intervals="first")) == "distribution ages clusters"
     assert names(sw.WindowWeibull(), y[["duration", "censoring"]]) == "distribution"
