@@ -142,6 +142,12 @@ def test_columns_are_found_in_x_by_name_or_position_and_then_in_the_table():
     assert several.strata_ == ["cat, False", "cat, True", "dog, False", "dog, True"]
 
 
+def test_a_stratum_in_an_interaction_is_described_at_its_own_slope():
+    fit = sw.WindowWeibull(strata="species", formula="x + x:species").fit(Y.assign(x=Y.x + 3))
+    expected = fit._read_rows(BOTH.assign(x=Y.x.mean() + 3))
+    assert_allclose(fit._formula_["average_by_stratum"], expected[:, :-1])
+
+
 def test_a_pipeline_and_a_search():
     scaled = make_column_transformer(
         (StandardScaler(), ["x"]), remainder="passthrough", verbose_feature_names_out=False
@@ -171,7 +177,7 @@ def test_a_stratum_with_too_few_endings_is_named(family, count):
     assert hazards.sum() == pytest.approx(count, abs=0.15)
 
 
-@pytest.mark.parametrize("family", [sw.WindowWeibull, sw.WindowKaplanMeier])
+@pytest.mark.parametrize("family", [sw.WindowWeibull, sw.WindowKaplanMeier, sw.WindowNPMLE])
 def test_unseen_and_missing_levels(family):
     fit, owl = family(strata="species").fit(Y), Y.head(1).assign(species="owl")
     with pytest.raises(ValueError, match=r"'owl'.*knows only the strata \['cat', 'dog'\]"):

@@ -16,6 +16,7 @@ from sklearn_window._engine.covariance import Variance
 from sklearn_window._engine.delta import DeltaMethod, log_incidence
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Distribution
+from sklearn_window.distributions._rounded import RoundedUp
 
 
 class _Fit(Protocol):
@@ -85,8 +86,16 @@ def _quantiles(fit: _Fit, X: Array | None, q: Array, confidence: float) -> Array
     dist = fit.distribution(X)
     if dist._continuous:
         return wald_quantiles(fit, X, q, confidence)
-    counts = np.unique(np.rint(np.linspace(0, 2 * np.max(dist.isf(1e-9)) + 10, 5000)))
-    return step_quantiles(fit, X, q, confidence, [counts])
+    step = dist.period if isinstance(dist, RoundedUp) else 1.0
+    # Every count up to a thousand, and then steps of a thousandth, as far as is needed.
+    lasts = (
+        min(np.max(dist.isf(left)) / step, 1e12) for left in ((1 - q.max(initial=0)) / 10, 1e-9)
+    )
+    grids = (
+        step * np.unique(np.rint(np.expm1(np.arange(0, np.log(2 * last + 10), 1e-3))))
+        for last in lasts
+    )
+    return step_quantiles(fit, X, q, confidence, grids)
 
 
 def incidence_limits(

@@ -22,13 +22,24 @@ class Link(NamedTuple):
     linear: Callable[[Array], Array]
 
 
-LINKS = {
-    "identity": Link(np.positive, np.ones_like, np.positive),
-    "log": Link(np.exp, np.exp, np.log),
-    "logit": Link(expit, lambda x: expit(x) * expit(-x), logit),
-    "pareto": Link(lambda x: np.clip(x, -1.0, np.nextafter(1.0, 0.0)), np.ones_like, np.positive),
-    "pareto_uncapped": Link(lambda x: np.maximum(x, -1.0), np.ones_like, np.positive),
-}
+class _Links(dict[str, Link]):
+    def __missing__(self, name: str) -> Link:
+        """A log time that is reported in whole "epochs of <period>"."""
+        period = float(name.removeprefix("epochs of "))
+        return Link(lambda x: period * np.maximum(np.ceil(np.exp(x) / period), 1), np.exp, np.log)
+
+
+LINKS = _Links(
+    {
+        "identity": Link(np.positive, np.ones_like, np.positive),
+        "log": Link(np.exp, np.exp, np.log),
+        "logit": Link(expit, lambda x: expit(x) * expit(-x), logit),
+        "pareto": Link(
+            lambda x: np.clip(x, -1.0, np.nextafter(1.0, 0.0)), np.ones_like, np.positive
+        ),
+        "pareto_uncapped": Link(lambda x: np.maximum(x, -1.0), np.ones_like, np.positive),
+    }
+)
 
 
 def natural_values(links: Sequence[str], values: Array) -> Array:

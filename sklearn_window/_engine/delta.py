@@ -14,6 +14,7 @@ from sklearn_window._engine.covariance import Covariance, Variance
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._curves import Curves, FittedCurves
 from sklearn_window.distributions._derivatives import Values
+from sklearn_window.distributions._rounded import whole_epochs
 from sklearn_window.distributions._terms import Term, log_add
 
 # From the curves of some cells, and each cell's own argument such as a time, to a term.
@@ -40,6 +41,8 @@ def log_incidence(cause: int) -> Quantity:
     """The probability of having ended by a cause."""
 
     def from_zero(curves: Curves, times: Array) -> Term:
+        if curves.step:
+            return from_zero(curves.unrounded(), whole_epochs(times, curves.step))
         own, middle = curves.of_cause(cause), np.minimum(curves.center(), times)
         # In two halves, so that neither is endless both ways.
         return log_add([own.between(0 * middle, middle), own.between(middle, times)])

@@ -102,6 +102,9 @@ class WindowEstimator(ModelChecks, Described, BaseEstimator):
         """What names the columns whose levels each get a curve, or None."""
         return None
 
+    def _note_period(self, y: Table) -> None:
+        """Keep what the table of a new fit says of its clock."""
+
     def _read_table(self, y: Table) -> Sample:
         return read_table(y)
 
@@ -137,7 +140,9 @@ class WindowEstimator(ModelChecks, Described, BaseEstimator):
             solved = self._fit(sample)
             used, weighted = self._rows_used(sample), sample_weight is not None
             self._fingerprint_ = take_fingerprint(sample, used)
-            self._data_ = record_data(sample, used, n_weightless, weighted, self._average_row)
+            self._data_ = record_data(
+                sample, used, n_weightless, weighted, self._average_row, self._strata() is not None
+            )
             if _reviewing.get():
                 self._review(sample)
                 self._run_checks(sample, solved)
@@ -195,6 +200,8 @@ class WindowEstimator(ModelChecks, Described, BaseEstimator):
                 "be."
             )
         refuse_one_column(X)
+        if reset:
+            self._note_period(y)
         sample = self._read_table(y)
         if sample.recall_sd is not None and not self._traits().recall_errors:
             raise ValueError(

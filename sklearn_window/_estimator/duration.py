@@ -1,21 +1,23 @@
 """The base of the estimators that fit a distribution of durations."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_window._engine.checks.censoring import check_censoring
-from sklearn_window._engine.checks.family import check_stationarity
+from sklearn_window._engine.checks.family import check_record, check_stationarity
 from sklearn_window._engine.checks.moments import Finding
 from sklearn_window._engine.families.discrete import sampling_model
+from sklearn_window._engine.families.epochs import Epochs
 from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.families.simulate import simulate
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.base import WindowEstimator
 from sklearn_window._estimator.frames import (
+    read_clock,
     read_period,
     warn_lattice,
     warn_merged_runs,
@@ -35,16 +37,30 @@ from sklearn_window.intervals._table import read_table, refuse_continued_residua
 class DurationEstimator(WindowEstimator):
     """Predictions and scores from a `_result` that is a `DistributionFit`."""
 
+    _fits_epochs: ClassVar[bool] = False  # Whether it has the model of `Epochs`.
+
     def _distribution_fit(self) -> DistributionFit:
         check_is_fitted(self)
         fit: DistributionFit = self._result
         return fit
 
+    def _resolution(self) -> float | str | None:
+        """The option, wherever it is given."""
+        return getattr(self, "resolution", "exact")
+
+    def _note_period(self, y: Table) -> None:
+        if clock := read_clock(self._resolution(), y):
+            self._clock_ = clock
+
     def _period(self) -> float | None:
-        return read_period(getattr(self, "resolution", None))
+        return read_period(self._resolution()) or vars(self).get("_clock_", (None,))[0]
 
     def _sampling(self) -> SamplingModel:
-        return sampling_model(self._period(), read_onsets(getattr(self, "onset_trend", 0.0)))
+        onsets = read_onsets(getattr(self, "onset_trend", 0.0))
+        period, in_epochs = vars(self).get("_clock_", (None, False))
+        if in_epochs and self._fits_epochs:
+            return Epochs(onsets, period)
+        return sampling_model(self._period(), onsets)
 
     def _fitted_sampling(self) -> SamplingModel:
         return self._sampling()
@@ -69,7 +85,7 @@ class DurationEstimator(WindowEstimator):
         if "_result" not in vars(self):  # A baseline ignores the windows on purpose.
             return {}
         sampling, dist = self._fitted_sampling(), self._distribution_fit().distribution(sample.X)
-        findings = check_censoring(sampling, dist, sample)
+        findings = check_censoring(sampling, dist, sample) | check_record(sample)
         if self._sees_onsets() and self._uses_stationarity(sample):
             findings |= check_stationarity(sampling, sample)
         return findings
@@ -109,8 +125,8 @@ class DurationEstimator(WindowEstimator):
             warn_merged_runs(sample, period, lambda: self._mean_error(sample))
             center = self._typical_row(sample)
             warn_unseen_intervals(sample, period, self._distribution_fit().distribution(center))
-        elif getattr(self, "resolution", "exact") is None:
-            warn_lattice(sample, self._move_in_frames)
+        elif self._resolution() is None:
+            warn_lattice(sample, self._move_in_frames, self._move_by_rounding)
 
     def _typical_row(self, sample: Sample) -> Array | None:
         """One row of covariates in the midst of the sample's."""
@@ -120,6 +136,16 @@ class DurationEstimator(WindowEstimator):
         typical = self._typical_row(sample)
         with np.errstate(all="ignore"):
             return float(np.sqrt(self._distribution_fit().log_mean_variance(typical).value[0]))
+
+    def _move_by_rounding(self, sample: Sample, step: float) -> tuple[str, float]:
+        """The survival probability that half a step moves by most standard errors, and how many."""
+        fit, row = self._distribution_fit(), self._typical_row(sample)
+        dist = fit.distribution(row)
+        times = np.maximum(dist.ppf(np.arange(1, 10)[:, None] / 10), step)
+        with np.errstate(all="ignore"):
+            moves = dist.hazard(times) * step / 2 / np.sqrt(fit.hazard_variance(row, times).value)
+        moves = np.where(times <= sample.total.max(), np.nan_to_num(moves), 0.0)
+        return f"the survival at {times.flat[moves.argmax()]:.3g}", float(moves.max())
 
     def _in_frames(self, period: float) -> dict[str, object]:
         """The options of the same fit to frames, as cheap as can be."""

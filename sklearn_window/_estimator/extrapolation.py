@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from sklearn_window._engine.families.epochs import epoch_of
 from sklearn_window._engine.families.listing import listed_lengths
 from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.model import Likelihood
@@ -195,7 +196,8 @@ def _ages(objective: Objective) -> _Ages:
     one_curve = isinstance(model, SplineFamily) and not (
         model.shaped or (model.proportional and sample.X is not None)
     )
-    period, blurred = objective.model.sampling.period, 0.0
+    sampling, blurred = objective.model.sampling, 0.0
+    period = None if epoch_of(sampling) else sampling.period  # Nothing ends within an epoch.
     if sample.upper is not None:  # The earliest age by which some interval is known to have ended.
         latest = np.fmax(sample.age, 0.0) + np.fmax(sample.duration, sample.upper)
         earliest = np.argmin(np.where(sample.ended, latest, np.inf))

@@ -19,6 +19,7 @@ from sklearn_window._estimator.protocol import Traits
 from sklearn_window._helpers.options import check_choice, check_number
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._family import Family
+from sklearn_window.distributions._rounded import unrounded
 
 
 class FamilyEstimator(ModelEstimator):
@@ -99,7 +100,7 @@ class FamilyEstimator(ModelEstimator):
     def _one_distribution(self, attribute: str) -> Any:
         if self._strata():
             raise AttributeError(f"With strata there is no single {attribute}. Use params_.")
-        return self.distribution_
+        return unrounded(self.distribution_)
 
     @property
     def scale_(self) -> float:

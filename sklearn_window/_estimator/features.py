@@ -102,6 +102,19 @@ def _read_with_strata(
             estimator, frame.drop(columns=names, errors="ignore"), False, weight
         )
     codes = stratum_codes(strata, groups, counted, held_out=table is not None)
+    if reset and has_formula(estimator) and set(names) & set(formula_columns(estimator._formula_)):
+        formula, own = estimator._formula_, np.ones(len(frame)) if weight is None else weight
+        firsts = (np.argmax(counted & (codes == code)) for code in range(len(strata.levels)))
+        formula["average_by_stratum"] = [
+            average_row(
+                formula,
+                frame.assign(
+                    **{name: groups[name].array[np.full(len(frame), row)] for name in names}
+                ),
+                own,
+            )
+            for row in firsts
+        ]
     return codes[:, None] * 1.0 if covariates is None else np.column_stack([covariates, codes])
 
 

@@ -176,7 +176,9 @@ def average_row(formula: Formula, frame: pd.DataFrame, weight: Array) -> Array:
 def _factor_average(factor: Factor, frame: pd.DataFrame, weight: Array) -> Array:
     levels, used = factor["levels"], weight > 0
     if levels is not None and not factor.get("types"):
-        return np.array(levels["shares"][1:])
+        column = frame[factor["columns"][0]]
+        if column.nunique() > 1:  # Otherwise it has been set to one stratum.
+            return np.array(levels["shares"][1:])
     columns = {name: _read_column(frame, name, None, used) for name in factor["columns"]}
     shares = weight[used] / weight.sum()
     uses = {} if factor["states"] is None else parse_expression(factor["name"]).uses

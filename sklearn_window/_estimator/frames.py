@@ -9,14 +9,20 @@ from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.lattice import find_step, spell_step
 from sklearn_window._helpers.options import check_number
 from sklearn_window._helpers.rounding import count_steps
+from sklearn_window._helpers.typing import Table
 from sklearn_window._helpers.warn import collect_warnings, warn
 from sklearn_window.distributions import Distribution
 from sklearn_window.exceptions import NoEstimateError
+from sklearn_window.intervals._containers import column_names
+from sklearn_window.intervals._refusals import name_rows
+from sklearn_window.intervals._table import as_frame, declared_period, read_table
 
 # From rows in whole frames and their period to what would move most, and by how many errors.
 Comparison = Callable[[Sample, float], tuple[str, float]]
 
 _ENOUGH_ROWS = 20
+# Rounding to the nearest step shifts nothing, so this is laxer than the one error allowed frames.
+_TOLERATED_SHIFT = 1.5
 
 
 def read_period(resolution: float | str | None) -> float | None:
@@ -30,8 +36,44 @@ def read_period(resolution: float | str | None) -> float | None:
     return check_number("resolution", resolution)
 
 
-def warn_lattice(sample: Sample, compare: Comparison) -> None:
-    """Warn if times that were read as exact come from a clock that is coarse enough to matter."""
+def read_clock(resolution: float | str | None, y: Table) -> tuple[float, bool] | None:
+    """The table's period, unless `resolution` overrules it; and whether that is an epoch."""
+    has_epochs = "epoch_period" in (column_names(y) or ())
+    if resolution is not None and not (has_epochs and read_period(resolution)):
+        return None
+    period = read_period(resolution) or declared_period(y)
+    if period is None:
+        return None
+    if resolution is None and not _are_counts(y, period):
+        return None
+    epoch = (
+        declared_period(as_frame(y)[["duration", "censoring", "epoch_period"]])
+        if has_epochs
+        else None
+    )
+    return period, bool(epoch and np.isclose(epoch, period, 1e-9, 0))
+
+
+def _are_counts(y: Table, period: float) -> bool:
+    """Cutting a table anywhere but between its periods leaves lengths that are no counts."""
+    rows = read_table(y, allow_states=True, allow_zero=True)
+    off = count_steps(rows.duration, period, rows.tolerance)[1]
+    off &= True if rows.recall_sd is None else rows.recall_sd == 0
+    if off.any() and rows.keeps_zero is None:
+        warn(
+            f"The table declares a period of {period:g}, but "
+            f"{name_rows(off, rows.labels, 'duration', rows.duration)} So times are read as exact. "
+            "If cut_windows made the table, give it period=; otherwise pass resolution='exact'."
+        )
+        return False
+    return True
+
+
+def warn_lattice(sample: Sample, compare: Comparison, shift: Comparison | None = None) -> None:
+    """Warn if times that were read as exact come from a clock that is coarse enough to matter.
+
+    `compare` says what it does if they are counts of frames, and `shift` if they were rounded.
+    """
     if (
         sample.upper is not None
         or sample.recall_sd is not None
@@ -48,24 +90,26 @@ def warn_lattice(sample: Sample, compare: Comparison) -> None:
     age = step * np.rint(sample.age / step)
     frames, off = count_steps(sample.duration, step, sample.tolerance)
     frames = np.maximum(frames, ~(age > 0))
-    try:
-        with collect_warnings():
-            name, move = compare(replace(sample, duration=step * frames, age=age), step)
-    except NoEstimateError:
-        name, move = "the estimate", np.inf
-    if move > 1:
+    name, move = shift(sample, step) if shift else ("", 0.0)
+    effect = f"if they were all rounded up or down, {name} is off by {move:.1f} standard errors"
+    if move <= _TOLERATED_SHIFT:
+        try:
+            with collect_warnings():
+                name, move = compare(replace(sample, duration=step * frames, age=age), step)
+        except NoEstimateError:
+            name, move = "the estimate", np.inf
         size = f"by {move:.1f} standard errors" if move < np.inf else "out of reach"
-        rounding = (
-            ", round every duration to one or more whole steps and"
-            if np.any(off | (sample.total == 0))
-            else ","
-        )
-        warn(
-            f"The durations are multiples of {spelled}, and allowing for that would move {name} "
-            f"{size}. If they count frames or are differences of dates{rounding} pass "
-            f"resolution={spelled}. If they were rounded, give each one's bounds in duration and "
-            "duration_upper. If they are exact, pass resolution='exact'."
-        )
+        effect = f"allowing for that would move {name} {size}"
+        if move <= 1:
+            return
+    is_off = np.any(off | (sample.total == 0))
+    rounding = ", round every duration to one or more whole steps and" if is_off else ","
+    warn(
+        f"The durations are multiples of {spelled}, and {effect}. If they count frames or are "
+        f"differences of dates{rounding} pass resolution={spelled}. If they were rounded, give "
+        "each one's bounds in duration and duration_upper. If they are exact, pass "
+        "resolution='exact'."
+    )
 
 
 def _could_matter(sample: Sample, step: float) -> bool:
@@ -86,13 +130,20 @@ def _nothing_is_missed(sample: Sample) -> bool:
 def _epoch_advice(period: float) -> str:
     return (
         "If states are defined epoch by epoch, nothing is missed: say so with the column "
-        f"epoch_period={period:g}, and describe the runs with distribution_.sampled({period:g})."
+        f"epoch_period={period:g}."
     )
 
 
 def warn_unseen_intervals(sample: Sample, period: float, typical: Distribution) -> None:
     """Warn if the fit puts many intervals between two frames, where only its shape speaks."""
-    if sample.in_epochs is not None or not typical._continuous:
+    if not typical._continuous:
+        return
+    if sample.in_epochs is not None and sample.in_epochs.any():
+        warn(
+            "The table is in epochs, but this estimator describes a continuous time that frames "
+            f"sample. For whole epochs, report distribution_.sampled({period:g}) or use "
+            "WindowSpline."
+        )
         return
     unseen = 1 - float(np.mean(typical.restricted_mean(period))) / period
     if sample.keeps_zero is not None:

@@ -26,6 +26,8 @@ from sklearn_window._helpers.typing import Array
 class ModelEstimator(WarnsBeyondData, WaldSummary, DurationEstimator):
     """A subclass gives `_model` and `_prepared`, and may add attributes in `_keep`."""
 
+    _fits_epochs = True
+
     def _model(self, reader: WindowEstimator, sampling: SamplingModel) -> Model:
         """From the options, checked. `reader` is the estimator that has read the covariates."""
         raise NotImplementedError

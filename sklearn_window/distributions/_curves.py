@@ -66,6 +66,7 @@ class Curves:
 
     has_knots = False
     continuous = True
+    step = 0.0  # The length of an epoch, if times are rounded up to those.
     smooth_in_values = True  # Whether the curves may be interpolated between rows.
     closed_survival = True  # Whether that curve is cheap, so that its differences are too.
     closed_residual = False  # Likewise. If so, a subclass gives `residual` or `area_beyond`.

@@ -28,6 +28,7 @@ from sklearn_window._helpers.warn import warn
 from sklearn_window.competing import WindowCompetingRisks
 from sklearn_window.competing._causes import WithCauses
 from sklearn_window.distributions import Distribution
+from sklearn_window.distributions._labels import with_labels
 from sklearn_window.intervals._refusals import show
 from sklearn_window.intervals._table import as_frame
 from sklearn_window.parametric._members import FamilyWrapper, checked_family, warn_bounds
@@ -155,7 +156,9 @@ class WindowMixedEffects(FamilyWrapper, WithCauses):
         return self._inner()._ratio_name(part)
 
     def _traits(self) -> Traits:
-        return self._inner()._traits()._replace(subject_effects=True)
+        traits = super()._traits()._replace(subject_effects=True)
+        meaning = traits.score_meaning + " with their causes" * self._has_causes()
+        return traits._replace(score_meaning=meaning)
 
     def _read_table(self, y: Table) -> Sample:
         sample, frame = super()._read_table(y), as_frame(y)
@@ -273,7 +276,7 @@ class WindowMixedEffects(FamilyWrapper, WithCauses):
         """
         covariates = self._read_rows(X)
         if subject is None:
-            return self._result.distribution(covariates)
+            return with_labels(self._result.distribution(covariates), X)
         effects, known = self._result.effects, self.subject_effects_.index
         single = not pd.api.types.is_list_like(subject) or isinstance(subject, tuple)
         wanted = pd.Index([subject] if single else list(subject), tupleize_cols=False)  # type: ignore[arg-type]
@@ -292,4 +295,6 @@ class WindowMixedEffects(FamilyWrapper, WithCauses):
         if not single and covariates is not None and len(covariates) > 1:
             require_lined_up(subject, len(place), "subject", X, len(covariates))
         rows = first[place[0] if single else place]
-        return self._result.averaged(covariates, effects.mean[rows], effects.sd[rows])
+        return with_labels(
+            self._result.averaged(covariates, effects.mean[rows], effects.sd[rows]), X
+        )

@@ -29,7 +29,7 @@ class Nonparametric(DurationEstimator):
     _describes_counts = True
 
     def _review(self, sample: Sample) -> None:
-        if getattr(self, "resolution", "exact") is None and not sample.ended.all():
+        if self._resolution() is None and not self._period() and not sample.ended.all():
             warn_lattice(sample, _move_of_curve)
 
     def _row_scores(self, sample: Sample) -> Array:

@@ -142,13 +142,11 @@ class WindowAlternating(ModelEstimator):
                 f"resolution is given as {options}, but both states are read from one clock. "
                 "Give it once, to WindowAlternating."
             )
-        return options[0] if options else None
+        counts = any(isinstance(family, CountRegression) for family in self._given())
+        return options[0] if options else ("exact" if counts else None)
 
     def _strata_option(self) -> object:
         return common_option(self._given(), "strata", "both states")
-
-    def _period(self) -> float | None:
-        return read_period(self._resolution())
 
     def _counts_steps(self) -> bool:
         whole = {isinstance(family, CountRegression) for family in self._given()}

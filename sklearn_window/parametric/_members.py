@@ -1,6 +1,7 @@
 """A family's estimator as a part of a larger model."""
 
 from collections.abc import Iterable
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -102,23 +103,31 @@ class FamilyWrapper(DurationEstimator):
             )
         return option
 
+    def _resolution(self) -> float | str | None:
+        return self._family()._resolution()
+
     def _settings(self) -> FamilyEstimator:
-        return self._family()
+        """The family, which has been told what the table says of its clock."""
+        family = self._family()
+        if "_clock_" in vars(self) or "_clock_" in vars(family):
+            family, (period, in_epochs) = copy(family), vars(self).get("_clock_", (None, False))
+            family._clock_ = period, in_epochs and self._fits_epochs
+        return family
 
     def _prepared(self, sample: Sample) -> tuple[Sample, SamplingModel]:
-        return self._family()._prepared(sample)
+        return self._settings()._prepared(sample)
 
     def _sampling(self) -> SamplingModel:
-        return self._family()._sampling()
+        return self._settings()._sampling()
 
     def _traits(self) -> Traits:
-        return self._family()._traits()
+        return self._settings()._traits()
 
     def _read_table(self, y: Table) -> Sample:
-        return self._family()._read_table(y)
+        return self._settings()._read_table(y)
 
     def _rows_used(self, sample: Sample) -> Array | None:
-        return self._family()._rows_used(sample)
+        return self._settings()._rows_used(sample)
 
     def _in_frames(self, period: float) -> dict[str, object]:
         family = self._family()
@@ -129,7 +138,7 @@ class FamilyWrapper(DurationEstimator):
             super()._review(sample)
         where = f" Here resolution is an option of the family, not of {type(self).__name__}."
         for message in messages:
-            warn(message + where * (self.resolution is None))
+            warn(message + where * (self._period() is None))
 
 
 def warn_bounds(*members: FamilyFit) -> None:

@@ -17,6 +17,7 @@ from sklearn_window._estimator.protocol import Traits
 from sklearn_window._helpers.options import check_count
 from sklearn_window._helpers.typing import Array, Rows, Seed, Table
 from sklearn_window.distributions import Distribution, Mixture
+from sklearn_window.distributions._rounded import unrounded
 from sklearn_window.parametric._members import read_member
 
 _MAX_COMPONENTS = 6
@@ -131,6 +132,12 @@ class WindowMixture(FamilyEstimator):
         n_starts = check_count("n_starts", self.n_starts, 1, _MAX_STARTS)
         return mixture(families, sampling, effects, n_starts, self.random_state)
 
+    def _resolution(self) -> float | str | None:
+        """Whole-number families take no period from the table."""
+        given = self.families if isinstance(self.families, list | tuple) else []
+        counts = not all(hasattr(family, "resolution") for family in given)
+        return "exact" if counts and self.resolution is None else self.resolution
+
     def _effects_in(self, reader: WindowEstimator) -> Effects:
         columns = matrix_columns(reader, self.weight_features, "weight_features")
         if columns and reader._strata():
@@ -154,7 +161,7 @@ class WindowMixture(FamilyEstimator):
 
     def _mixture(self, X: Array | None = None) -> Mixture:
         self._one_distribution("mixture")
-        dist = self._distribution_fit().distribution(X)
+        dist = unrounded(self._distribution_fit().distribution(X))
         assert isinstance(dist, Mixture)
         return dist
 

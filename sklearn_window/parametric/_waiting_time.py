@@ -78,6 +78,8 @@ class WaitingTimeMixture(FamilyEstimator):
     0.75 70.0
     """
 
+    _fits_epochs = False
+
     def __init__(
         self,
         family: FamilyEstimator | None = None,

@@ -44,7 +44,7 @@ def test_the_fit_recovers_the_truth(keep_age):
         iv.from_spans(**stays(1000, 7), window_stop=6)
     y = iv.from_spans(**stays(400_000, 7), window_stop=6, period=1, keep_age=keep_age)
     with pytest.raises(ValueError, match="resolution=1"):
-        sw.WindowWeibull().fit(y)
+        sw.WindowWeibull(resolution="exact").fit(y)
     with pytest.raises(ValueError, match="resolution=1"):
         sw.WindowWeibull(resolution=0.5).fit(y)
     assert_allclose(sw.WindowWeibull(resolution=1).fit(y).params_, [0.8, 3], rtol=0.015)

@@ -15,13 +15,13 @@ from scipy.linalg import block_diag
 from scipy.special import softmax
 
 from sklearn_window._engine.design import Design
+from sklearn_window._engine.families.constant import solve_constant_hazard
 from sklearn_window._engine.families.model import (
     ENOUGH_ENDINGS,
     FEWEST_ENDINGS,
     Description,
     FamilyModel,
 )
-from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.families.onsets import Onsets
 from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.model import Solution
@@ -32,8 +32,6 @@ from sklearn_window.distributions import Distribution
 from sklearn_window.distributions._competing import CompetingFamily
 from sklearn_window.distributions._family import DurationModel
 from sklearn_window.exceptions import NoEstimateError
-
-_NO_ENDINGS = 1e-9  # What a cause that was never seen is expected to have had.
 
 
 def competing(members: Sequence[FamilyModel], causes: Sequence[Hashable]) -> "CompetingModel":
@@ -110,6 +108,10 @@ class CompetingModel(FamilyModel):
         pairs = zip(self.members, family.families, strict=True)
         return self._of([member.fitted(own) for member, own in pairs])
 
+    @property
+    def has_constant_form(self) -> bool:
+        return False
+
     def search(self, sample: Sample, design: Design | None) -> Solution:
         apart = [self._alone(cause, sample, design) for cause in range(len(self.members))]
         model = self._of([objective.model for objective, _ in apart])
@@ -137,7 +139,7 @@ class CompetingModel(FamilyModel):
             return _censoring_others(member, rows, design)
         if (solution := member.solve_if_sound(rows, design, count)) is not None:
             return solution
-        solution = _constant_hazard(member, rows, design, with_slopes=count >= FEWEST_ENDINGS)
+        solution = solve_constant_hazard(member, rows, design, count >= FEWEST_ENDINGS)
         objective, label = solution.likelihood, self.family.causes[cause]
         held = np.any(objective.lower[objective.layout.slopes] == 0)
         if count:
@@ -203,22 +205,3 @@ def _censoring_others(member: FamilyModel, rows: Sample, design: Design | None) 
             if solution.maximum.status == "converged":
                 return solution
     return member.solve(rows, design)
-
-
-def _constant_hazard(
-    member: FamilyModel, rows: Sample, design: Design | None, with_slopes: bool
-) -> Solution:
-    """Everything but its level is held, and the slopes too unless they have a finite estimate."""
-    count = rows.weight @ rows.ended
-    model, core = member.constant_hazard(np.log(rows.weight @ rows.middle / (count or _NO_ENDINGS)))
-    objective, slopes = Objective.of(model, rows, design), model.layout.slopes
-    start = np.pad(core, (0, model.layout.size - len(core)))
-    free = np.isin(model.names, ["scale", "level"] if count else [])
-    for with_own in with_slopes or model.effects.steadied, False:
-        free[slopes] = with_own
-        lower, upper = np.where(free, -np.inf, start), np.where(free, np.inf, start)
-        objective = replace(objective, lower=lower, upper=upper)
-        maximum = objective.maximize(start, 1e-4)
-        if maximum.status == "converged":
-            break
-    return Solution(objective, maximum)

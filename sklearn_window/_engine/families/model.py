@@ -16,7 +16,9 @@ from sklearn_window._engine.checks.family import check_family
 from sklearn_window._engine.checks.moments import Finding
 from sklearn_window._engine.covariance import Covariance
 from sklearn_window._engine.design import Design
+from sklearn_window._engine.families.constant import solve_few_epochs
 from sklearn_window._engine.families.discrete import sampling_model
+from sklearn_window._engine.families.epochs import epoch_of
 from sklearn_window._engine.families.heavy_tails import keep_mean, refuse_heavy_tail, warn_mean
 from sklearn_window._engine.families.layout import Effects, Layout
 from sklearn_window._engine.families.objective import Block, Objective
@@ -135,6 +137,11 @@ class FamilyModel(Model):
         was_simplified = family is Exponential and self.family is not Exponential
         return self.constant_hazard(0.0)[0] if was_simplified else self
 
+    @property
+    def has_constant_form(self) -> bool:
+        """Whether `constant_hazard` can stand in for this model."""
+        return self.is_single or self.is_smooth
+
     def constant_hazard(self, log_mean: float) -> tuple["FamilyModel", Array]:
         """The simplest model of this kind, and its core at a given mean."""
         effects = self.effects._replace(shaped=(), targets=())
@@ -156,6 +163,11 @@ class FamilyModel(Model):
         return objective
 
     def solve(self, sample: Sample, design: Design | None = None) -> Solution:
+        epoch = self.has_constant_form and epoch_of(self.sampling)
+        simple = solve_few_epochs(self, sample, design, epoch) if epoch else None
+        return simple or self.solve_curve(sample, design)
+
+    def solve_curve(self, sample: Sample, design: Design | None) -> Solution:
         """If the likelihood needs quadrature, a simpler one is solved first."""
         simpler = self.sampling.simplified(sample)
         if simpler is None:

@@ -15,6 +15,7 @@ import numpy as np
 
 from sklearn_window._engine.covariance import Contributions
 from sklearn_window._engine.design import Design, Matrix, standardize, take_rows
+from sklearn_window._engine.families.epochs import epoch_of, in_epochs
 from sklearn_window._engine.families.layout import Layout
 from sklearn_window._engine.families.row_derivatives import RowDerivatives
 from sklearn_window._engine.families.rows import GroupedRows, RowGroup
@@ -74,6 +75,11 @@ class Objective(Likelihood):
     def take(self, rows: Array | slice, collapse: bool = True) -> Self:
         return self.of(self.model, self.sample.take(rows), self.design.take(rows), collapse)
 
+    def reweighted(self, factor: Array) -> Self:
+        """The same sorted rows, with each one's weight multiplied by its factor."""
+        sample = replace(self.sample, weight=self.sample.weight * factor)
+        return replace(self, sample=sample, weight=self.rows.slot_weights(sample.weight))
+
     def bounded(self, place: int, lower: float, upper: float = np.inf) -> Self:
         """With other bounds on one parameter."""
         bounds = self.lower.copy(), self.upper.copy()
@@ -128,7 +134,8 @@ class Objective(Likelihood):
     # The terms, and their sum.
 
     def curves(self, point: Array, Z: Matrix, shift: Values = 0.0, derive: bool = True) -> Curves:
-        return self.family._curves(self.layout.core(self.family, point, Z, shift), derive)
+        curves = self.family._curves(self.layout.core(self.family, point, Z, shift), derive)
+        return in_epochs(curves, epoch_of(self.model.sampling))
 
     def predictors(self, Z: Matrix) -> list[Predictor]:
         return [Predictor(owner, place, Z[:, own]) for owner, place, own in self.layout.of_values]

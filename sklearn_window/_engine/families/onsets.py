@@ -125,6 +125,8 @@ class WeightedCurves(DerivedCurves):
         self.onsets = onsets
         # Across knots an integral has too few digits to be differenced.
         self.closed_residual = inner.closed_survival and not inner.has_knots
+        if inner.step:  # Whole epochs have no density to integrate.
+            self.closed_residual, self.cancelled = True, 0.0
 
     def _around(self, inner: Curves) -> Self:
         return type(self)(inner, self.onsets)
@@ -139,6 +141,8 @@ class WeightedCurves(DerivedCurves):
             return own.any_cause().survival(at) + self.onsets.log_rate(own, -np.exp(at))
 
         from_zero = self.inner.beyond(log_t, weighted, guide)
+        if step := self.inner.step:  # That sum has the weight at the beginning of each epoch.
+            from_zero += self.onsets.log_total(self, np.array([step]), -1) - np.log(step)
         return from_zero + self.onsets.log_rate(self, np.exp(log_t))
 
     def area_beyond(self, log_t: Array) -> Term:

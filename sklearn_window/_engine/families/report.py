@@ -11,6 +11,7 @@ import numpy as np
 from sklearn_window._engine.confidence import Estimates, warn_singleton_effects
 from sklearn_window._engine.covariance import Covariance
 from sklearn_window._engine.design import RIDGE_NOTE
+from sklearn_window._engine.families.epochs import epoch_of
 from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.families.result import FamilyFit
 from sklearn_window._engine.model import Diagnosis
@@ -33,6 +34,11 @@ def report_family(objective: Objective, diagnosis: Diagnosis, vcov: Covariance) 
     if layout.column:
         raw[first_slope:] = model.describe_slopes(at_zero) @ raw[first_slope:]
     names, links, values, slope = model.describe(at_zero)
+    if epoch := epoch_of(model.sampling):
+        pairs = zip(names, links, strict=True)
+        links = [
+            f"epochs of {epoch!r}" if name.endswith("median") else link for name, link in pairs
+        ]
     jacobian = np.vstack([slope @ raw[:core], raw[core:]])
     # What rests on held parameters alone was not estimated, and has no standard error.
     estimated = np.count_nonzero(jacobian[:, objective.lower < objective.upper], axis=1) > 0
@@ -72,4 +78,5 @@ def report_family(objective: Objective, diagnosis: Diagnosis, vcov: Covariance) 
         targets=list(model.effects.targets),
         held=np.flatnonzero(objective.lower == objective.upper).tolist(),
         n_sampling=len(own),
+        epoch=epoch,
     )

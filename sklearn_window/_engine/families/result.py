@@ -8,6 +8,7 @@ import numpy as np
 from sklearn_window._engine.confidence import Estimates
 from sklearn_window._engine.covariance import Covariance
 from sklearn_window._engine.delta import DeltaMethod, Linearized, Quantity
+from sklearn_window._engine.families.epochs import in_epochs
 from sklearn_window._engine.families.layout import Effects, Layout
 from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._helpers.results import Result
@@ -16,6 +17,7 @@ from sklearn_window.distributions import Distribution
 from sklearn_window.distributions._curves import Curves, linked
 from sklearn_window.distributions._derivatives import Values
 from sklearn_window.distributions._family import DurationModel
+from sklearn_window.distributions._rounded import rounded_up
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,7 @@ class FamilyFit(DeltaMethod, Result):
     targets: list[int] = field(default_factory=list)  # As in `Effects`.
     held: list[int] = field(default_factory=list)  # The entries of `point` that were not free.
     n_sampling: int = 0  # The number of parameters of the sampling model.
+    epoch: float | None = None  # The period to whose multiples the family's times are rounded up.
 
     @cached_property
     def layout(self) -> Layout:
@@ -98,13 +101,14 @@ class FamilyFit(DeltaMethod, Result):
         shapes = linked(self.family._link, free)[0] if moved else list(self.shapes)
         with np.errstate(over="ignore"):
             scale = np.exp(eta)
-        return self.family._build(shapes, scale if scale.ndim else float(scale))
+        return rounded_up(
+            self.family._build(shapes, scale if scale.ndim else float(scale)), self.epoch
+        )
 
     def curves(self, X: Array | None, shift: Values = 0.0, derive: bool = True) -> Curves:
         """A single row of `X` stands for any number of cells."""
-        return self.family._curves(
-            self._core(X if X is None or len(X) != 1 else X[0], shift), derive
-        )
+        core = self._core(X if X is None or len(X) != 1 else X[0], shift)
+        return in_epochs(self.family._curves(core, derive), self.epoch)
 
     def linearized(
         self,

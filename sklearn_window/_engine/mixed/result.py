@@ -16,6 +16,7 @@ from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Distribution, Mixture
 from sklearn_window.distributions._derivatives import Values
+from sklearn_window.distributions._rounded import joined
 
 _MOST_CELLS = 50_000  # Of rows times nodes at a time, which bounds the memory.
 
@@ -99,7 +100,9 @@ class MixedFit(DeltaMethod, Result):
         if not np.any(sd):
             return self.given(X, mean)
         z, weights = self.nodes(float(np.max(sd)))
-        return Mixture([self.given(X, mean + sd * node) for node in z], weights)
+        return joined(
+            lambda parts: Mixture(parts, weights), [self.given(X, mean + sd * node) for node in z]
+        )
 
     def distribution(self, X: Array | None) -> Distribution:
         return self.averaged(X, 0.0, self.sd)

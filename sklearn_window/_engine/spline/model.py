@@ -64,7 +64,7 @@ class SplineModel(FamilyModel):
     def constant_hazard(self, log_mean: float) -> tuple[FamilyModel, Array]:
         return self.fitted(constant_family(log_mean, self.proportional)), np.array([0, 1.0, 0, 0])
 
-    def solve(self, sample: Sample, design: Design | None = None) -> Solution:
+    def solve_curve(self, sample: Sample, design: Design | None) -> Solution:
         simpler = self.sampling.simplified(sample)
         sampling, rows = simpler or (self.sampling, sample)
         pilot, point, outcome = self._pilot(

@@ -17,6 +17,7 @@ from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions import Distribution, Mixture
 from sklearn_window.distributions._derivatives import Values
+from sklearn_window.distributions._rounded import joined
 from sklearn_window.distributions._stacked import Stacked
 
 
@@ -34,10 +35,13 @@ class _ByStratum(Result):
         for number, (code, rows) in enumerate(by_stratum(X)):
             which[rows], within[rows] = number, np.arange(len(rows))
             if code == UNSEEN:
-                parts.append(Mixture([of_member(each, rows) for each in self.members], self.shares))
+                each = [of_member(member, rows) for member in self.members]
+                parts.append(joined(lambda own: Mixture(own, self.shares), each))
             else:
                 parts.append(of_member(self.members[code], rows))
-        return parts[0] if len(parts) == 1 and parts[0]._rows else Stacked(parts, which, within)
+        if len(parts) == 1 and parts[0]._rows:
+            return parts[0]
+        return joined(lambda own: Stacked(own, which, within), parts)
 
 
 @dataclass(frozen=True, eq=False)
