@@ -153,7 +153,7 @@ def shelter(quick):
             undeclared = sw.WindowSpline(resolution=1).fit(y.drop(columns="truncation_upper"))
             row["censoring fails"] = undeclared.checks_.failed["censoring"]
             estimate, lower, upper, warned = mean_of(sw.WindowSpline(resolution=1), y)
-            row["spline"] = f"{estimate:.1f} ({lower:.1f} to {upper:.1f})" + " warns" * warned
+            row["spline"] = f"{estimate:.3g} ({lower:.3g} to {upper:.3g})" + " warns" * warned
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
                 try:

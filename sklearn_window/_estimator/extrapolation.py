@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sklearn_window._engine.families.epochs import epoch_of
-from sklearn_window._engine.families.listing import listed_lengths
+from sklearn_window._engine.families.listing import MUCH_DOUBT, UpperReach, least_length
 from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.model import Likelihood
 from sklearn_window._engine.spline.knots import horizon
@@ -23,7 +23,6 @@ from sklearn_window.distributions._spline_family import SplineFamily
 
 # An extrapolation matters if it holds more than this proportion of the mean, or of the intervals.
 _MUCH = 0.02
-_UNLISTED = 0.01  # The same for what lies beyond all upper bounds, which moves the whole curve.
 _STEEP = 1 / 3  # A proportion of the intervals that end within one frame.
 _ADVICE = "or fit a family whose tail you can defend."
 
@@ -36,7 +35,7 @@ class _Ages(NamedTuple):
     identifies_mean: bool = True  # Whether running rows do.
     blurred: float = 0.0  # The age up to which all endings fall into one frame or one band.
     in_frames: bool = False
-    listed: float = np.inf  # The greatest length that the truncation bounds allow.
+    upper: tuple[float, ...] = ()  # The fields of `UpperReach`.
 
 
 class _Reach(NamedTuple):
@@ -64,7 +63,7 @@ class _Reach(NamedTuple):
 
     def warn_beyond(self, times: Array | None, n_averages: int = 0) -> None:
         """Of intervals at `times`, which may have a column for each row; for None, the mean's."""
-        (first, last, identifies_mean, blurred, in_frames, listed), dist = self.ages, self.dist
+        (first, last, identifies_mean, blurred, in_frames, upper), dist = self.ages, self.dist
         if first and (early := self.most(dist.cdf(first), n_averages)) > _MUCH:
             warn(
                 f"No row{self.where} was observed before the age {first:.4g}, by which the fit has "
@@ -72,13 +71,8 @@ class _Reach(NamedTuple):
                 "confidence interval may miss. Report distribution_.remaining(age) from that age "
                 "on."
             )
-        if listed < np.inf and (late := self.most(dist.sf(listed), n_averages)) > _UNLISTED:
-            warn(
-                f"No interval{self.where} longer than {listed:.4g} could have been listed, and the "
-                f"fit puts {late:.1%} of them there. The data say nothing of that proportion, on "
-                "which the whole curve rests, so the confidence interval may miss. Use records "
-                f"that span a longer time, {_ADVICE}"
-            )
+        if (reach := UpperReach(*upper)).most < np.inf:
+            self._warn_unlisted(reach, times is None, n_averages)
         if times is not None:
             if np.ndim(times) == 2 and times.shape[1:] == np.shape(self.rows):
                 times = np.where(self.rows, times, 0.0)
@@ -99,6 +93,15 @@ class _Reach(NamedTuple):
                 f"{late:.0%} of the mean lies beyond {self.horizon}. That part is an "
                 "extrapolation, so the confidence interval may miss. Report a quantile or a "
                 f"restricted mean within the horizon, {_ADVICE}"
+            )
+
+    def _warn_unlisted(self, reach: UpperReach, of_mean: bool, n_averages: int) -> None:
+        if self.most(reach.doubt(self.dist, of_mean), n_averages) > MUCH_DOUBT:
+            warn(
+                f"Hardly any interval{self.where} longer than {reach.most:.4g} could have been "
+                "listed, and the rows do not show that such intervals are rare. The whole curve "
+                "rests on the spline's extrapolation to them, so the confidence interval may miss. "
+                f"Use records that span a longer time or hold the unfinished intervals, {_ADVICE}"
             )
 
 
@@ -190,9 +193,7 @@ def _warn_blurred(times: Array, blurred: float, ended: Array, in_frames: bool) -
 
 def _ages(objective: Objective) -> _Ages:
     sample, onsets, model = objective.sample, objective.model.sampling.onsets, objective.family
-    first, listed = listed_lengths(
-        replace(sample, running=sample.running & (not onsets.unrestricted))
-    )
+    prevalent = sample.running & (not onsets.unrestricted)
     one_curve = isinstance(model, SplineFamily) and not (
         model.shaped or (model.proportional and sample.X is not None)
     )
@@ -203,10 +204,10 @@ def _ages(objective: Objective) -> _Ages:
         earliest = np.argmin(np.where(sample.ended, latest, np.inf))
         blurred = float(latest[earliest]) if sample.banded[earliest] else 0.0
     return _Ages(
-        first,
+        least_length(replace(sample, running=prevalent)),
         horizon(sample),
         bool(one_curve and objective.model.sampling.needs_mean(sample).any()),
         max(blurred, period or 0.0),
         bool(period),
-        listed,
+        tuple(UpperReach.of(sample)),
     )

@@ -23,7 +23,6 @@ from sklearn_window.distributions._curves import Curves
 _LEAST_MISSING, _FAR_FEWER = 0.005, 1 / 3
 # A study that stops at its last ending has about one row that an observed duration would outlast.
 _ENOUGH_EXPECTED = 5.0
-_JUMP = 1.5  # With it, no cut row where seven are expected has about Poisson's probability.
 _ADVICE = (
     "Far fewer rows are cut by the close of their window than the fit predicts, so long intervals "
     "are missing and the durations come out too short. If the records list an interval only once "
@@ -71,7 +70,7 @@ def censoring_moments(
         found = tested._replace(pvalue=one_sided).finding([Symptom("ended only")], size)
         return found._replace(model_free=found.symptom is not None, advice=_ADVICE)
 
-    return {"censoring": Moments(values, np.array([_JUMP]), finding)}
+    return {"censoring": Moments(values, np.ones(1), finding)}
 
 
 def _could_be_cut(sampling: SamplingModel, sample: Sample) -> Array:

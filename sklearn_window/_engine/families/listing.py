@@ -1,4 +1,4 @@
-"""The rule by which a table lists intervals, if one rule gives all its truncation bounds.
+"""What a table's truncation bounds say as a whole: the rule behind them, and how far they reach.
 
 A row's likelihood needs only that row's bounds. What counts a window's rows, or uses when they
 began, also needs the bounds that a row would have had at any other onset.
@@ -8,8 +8,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from sklearn_window._engine.sample import Sample
+from sklearn_window._engine.sample import Sample, weighted_quantile
 from sklearn_window._helpers.typing import Array
+from sklearn_window.distributions import Distribution
+
+# From this `UpperReach.doubt` on, an answer rests on what could not be listed. A thousand
+# exponential durations in a window of ten means give 0.02.
+MUCH_DOUBT = 0.03
 
 
 class Listing(NamedTuple):
@@ -47,13 +52,40 @@ class Listing(NamedTuple):
         return cls(float(least), float(most), followed=bool(followed))
 
 
-def listed_lengths(sample: Sample) -> tuple[float, float]:
-    """The least and the greatest whole length that the rows tell of, given their ages and bounds.
+class UpperReach(NamedTuple):
+    """How long a listed interval could be, and whether the rows show that few are longer.
 
-    A running row of unknown age shows the survival only as far as its time left can reach.
+    They do if the distribution has died out by the time `late`, and enough rows could have been
+    that long. The default is that of a table without upper bounds.
     """
-    (lower, upper), age = sample.bounds, np.fmax(sample.age, 0.0)
-    return float(np.min(lower + age * ~sample.running)), float(np.max(upper + age))
+
+    most: float = np.inf
+    late: float = 0.0
+    hidden: float = 0.0  # The proportion of intervals that the bounds could have hidden by then.
+
+    @classmethod
+    def of(cls, sample: Sample) -> Self:
+        if sample.truncation_upper is None:
+            return cls()
+        longest, count = sample.truncation_upper + np.fmax(sample.age, 0.0), sample.frequency
+        most = float(weighted_quantile(np.fmin(longest, 1e300), count, 0.99, interpolate=False))
+        if most == 1e300:
+            return cls()
+        late = min(most / 2, float(sample.total.max()))
+        # By the rule of three, less what would be as doubtful without any bounds.
+        return cls(most, late, float(3 / (count @ (longest >= late)) - 3 / count.sum()))
+
+    def doubt(self, dist: Distribution, of_mean: bool) -> Array:
+        """The proportion of the intervals, or of their mean, that may lie beyond `late`."""
+        if not of_mean:
+            return np.asarray(dist.sf(self.late) + self.hidden)
+        share = dist.residual_sf(self.late) + self.hidden * self.late / dist.mean()
+        return np.nan_to_num(share, nan=1.0)
+
+
+def least_length(sample: Sample) -> float:
+    """The least whole length that the rows tell of, given their delayed entries and bounds."""
+    return float(np.min(sample.bounds[0] + np.where(sample.running, 0.0, sample.age)))
 
 
 def whole_frames(lower: Array, upper: Array, period: float | None) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ convention of `frames.as_lifetimes`.
 
 import numpy as np
 
-from sklearn_window._engine.families.listing import listed_lengths
+from sklearn_window._engine.families.listing import MUCH_DOUBT, UpperReach, least_length
 from sklearn_window._engine.npmle.frames import listed_between
 from sklearn_window._engine.npmle.problem import MassFit
 from sklearn_window._engine.sample import Sample
@@ -73,16 +73,15 @@ def warn_heavy_rows(found: MassFit, rows: Sample) -> None:
 
 
 def warn_outside_bounds(dist: Distribution, sample: Sample, has_tail: bool = False) -> None:
-    """Warn if the curve is still falling within a factor of two of where no row could be listed."""
-    least, most = listed_lengths(sample)
-    sides = []
+    """Warn unless the curve is level near the lengths at which no row could be listed."""
+    least, reach, sides = least_length(sample), UpperReach.of(sample), []
     if sample.truncation_lower is not None and least and np.any(dist.cdf(2 * least) > _FEW):
         sides.append(f"at least {least:g}")
-    if most < np.inf and not has_tail and dist.sf(most / 2) > _FEW:
-        sides.append(f"at most {most:g}")
+    if reach.most < np.inf and not has_tail and reach.doubt(dist, of_mean=True) > MUCH_DOUBT:
+        sides.append(f"at most {reach.most:.4g}")
     if sides:
         warn(
             f"The curve and its mean describe only the intervals that last {' and '.join(sides)}, "
-            "since no other could be listed, and there may be many others. Only a family or "
+            "since hardly any other could be listed, and there may be many. Only a family or "
             "WindowSpline can extrapolate to them."
         )

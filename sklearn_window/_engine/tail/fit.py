@@ -218,18 +218,16 @@ def _correlation(sample: Sample, *parts: tuple[Array, Array]) -> Array:
     for place, influence in parts:
         by_row = np.zeros((len(influence), len(sample)))
         by_row[:, place] = influence
-        totals = clusters.totals(by_row) * np.sqrt(clusters.copies)
+        totals = clusters.deviations(clusters.totals(by_row))
         moves.append(totals / np.maximum(np.linalg.norm(totals, axis=1, keepdims=True), 1e-300))
     return moves[0] @ moves[1].T
 
 
 def _clustering(rows: Sample, influence: Array) -> Clustering:
     clusters = find_clusters(rows)
-    totals, size = clusters.totals(influence), clusters.totals(np.ones(len(rows)))
+    totals = clusters.deviations(clusters.totals(influence))
+    size = clusters.totals(np.ones(len(rows)))
     # Only pairs of rows in one cluster, and unequal weights, make the two sandwiches differ.
     noise = 1.0 if rows.survey is not None else 1 - rows.weight.sum() / (clusters.copies @ size**2)
-    by_cluster, by_row = (
-        (totals * clusters.copies) @ totals.T,
-        (influence * rows.weight) @ influence.T,
-    )
+    by_cluster, by_row = totals @ totals.T, (influence * rows.weight) @ influence.T
     return Clustering(by_cluster, by_row, max(float(noise), 1e-9))

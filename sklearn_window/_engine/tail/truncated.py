@@ -153,5 +153,5 @@ def _sandwich(influence: Array, sample: Sample) -> tuple[Array, float]:
     clusters = find_clusters(sample)
     if clusters.count < ENOUGH_CLUSTERS:
         clusters = find_clusters(replace(sample.without_places(), window=None, subject=None))
-    totals, count = clusters.totals(influence), clusters.count
-    return (totals * clusters.copies) @ totals.T * count / (count - 1), clusters.effective_count - 1
+    totals, count = clusters.deviations(clusters.totals(influence)), clusters.count
+    return totals @ totals.T * count / (count - 1), clusters.effective_count - 1
