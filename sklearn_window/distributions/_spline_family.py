@@ -51,6 +51,7 @@ class SplineFamily(MadeFamily):
     shaped: bool  # Whether covariates act on the slope, which is then a Weibull's shape.
     smoothing: float = 1.0
     design_effect: float = 1.0  # How many times the likelihood overstates the information.
+    tail_center: float = 0.0  # The prior mean of the step, from which the shape `tail` is counted.
 
     @property
     def _has_knots(self) -> bool:
@@ -81,7 +82,8 @@ class SplineFamily(MadeFamily):
     def resolving(self, free: Array) -> Self:
         """This model, with panels that are narrow enough for the hazard at these free shapes."""
         probes, columns = self._probes
-        needed = count_splits(probes, columns @ self._link(free)[0] - probes, self.rise, _DEPTH)
+        log_hazard = columns @ self._link(free)[0] + columns[..., -1] * self.tail_center - probes
+        needed = count_splits(probes, log_hazard, self.rise, _DEPTH)
         if np.all(0.6 * needed <= self.splits) and self.splits.sum() <= 2 * needed.sum():
             return self
         model = replace(self, splits=needed)
@@ -113,9 +115,10 @@ class SplineFamily(MadeFamily):
 
     def _split(self, shapes: Shapes | Array) -> tuple[Array, Values]:
         """The coefficients of the log hazard's spline, and the Weibull shape that is left over."""
+        rest = *shapes[1:-1], shapes[-1] + self.tail_center
         if self.shaped:
-            return np.array([0.0, *shapes[1:]]), shapes[0]
-        return np.array([shapes[0] - 1, *shapes[1:]]), 1.0
+            return np.array([0.0, *rest]), shapes[0]
+        return np.array([shapes[0] - 1, *rest]), 1.0
 
     def _tabulated(self, coefficients: Array, derive: bool) -> TabulatedHazard:
         """Every group of rows asks for the same shapes in turn, so the last tables are kept."""

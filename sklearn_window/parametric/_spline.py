@@ -8,6 +8,7 @@ from sklearn_window._engine.families.layout import Effects
 from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.model import Fitted
 from sklearn_window._engine.sample import Sample
+from sklearn_window._engine.spline.extremes import warn_early_endings
 from sklearn_window._engine.spline.knots import horizon
 from sklearn_window._engine.spline.model import SplineModel
 from sklearn_window._estimator.docs import documented
@@ -139,6 +140,12 @@ class WindowSpline(FamilyEstimator):
 
     def _review(self, sample: Sample) -> None:
         super()._review(sample)
+        if (
+            self._period() is None
+            and sample.ageless.any()
+            and not self._sampling().onsets.unrestricted
+        ):
+            warn_early_endings(sample, self._result.distribution(self._typical_row(sample)))
         if self.covariates != "hazard" or not self._feature_names():
             return
         if sample.running.any() and not self._sampling().onsets.unrestricted:

@@ -21,10 +21,12 @@ from sklearn_window._engine.families.model import (
     require_variety,
 )
 from sklearn_window._engine.families.objective import Block, Objective
+from sklearn_window._engine.families.result import FamilyFit
 from sklearn_window._engine.families.rows import RowGroup, RowType
 from sklearn_window._engine.model import Diagnosis, Solution
 from sklearn_window._engine.newton import Maximum
 from sklearn_window._engine.sample import Sample
+from sklearn_window._engine.spline.extremes import settled_tail, without_early_heap
 from sklearn_window._engine.spline.knots import constant_family, spline_family
 from sklearn_window._engine.spline.search import SplineSearch
 from sklearn_window._engine.spline.smoothness import FIRST_SMOOTHING, design_effect
@@ -65,6 +67,7 @@ class SplineModel(FamilyModel):
         return self.fitted(constant_family(log_mean, self.proportional)), np.array([0, 1.0, 0, 0])
 
     def solve_curve(self, sample: Sample, design: Design | None) -> Solution:
+        sample = self._as_read(sample)
         simpler = self.sampling.simplified(sample)
         sampling, rows = simpler or (self.sampling, sample)
         pilot, point, outcome = self._pilot(
@@ -93,6 +96,13 @@ class SplineModel(FamilyModel):
         model = model.with_sampling(sampling)
         solution = model.refine(model.objective(rows, pilot.design), start)
         return solution if simpler is None else self.under_own_sampling(solution, sample)
+
+    def restore(self, sample: Sample, fit: FamilyFit, design: Design | None = None) -> Objective:
+        return super().restore(self._as_read(sample), fit, design)
+
+    def _as_read(self, sample: Sample) -> Sample:
+        """Frames give probabilities, which no spike can raise without limit."""
+        return sample if self.sampling.period else without_early_heap(sample)
 
     def _pilot(
         self, weibull: FamilyModel, sample: Sample, design: Design | None
@@ -189,7 +199,10 @@ class KnottedModel(SplineModel):
             effect = design_effect(objective, maximum.point, inverse, clusters)
             if effect > _DEPENDENT:
                 search = SplineSearch(objective, replace(objective.family, design_effect=effect))
-                return search.climb(maximum.point, choose, maximum.n_iter)
+                objective, maximum = search.climb(maximum.point, choose, maximum.n_iter)
+        if maximum.status == "converged" and (family := settled_tail(objective, maximum.point)):
+            settled = replace(objective, model=replace(objective.model, family=family))
+            return SplineSearch(settled, family).climb(maximum.point, False, maximum.n_iter)
         return Solution(objective, maximum)
 
     def diagnose_family(self, objective: Objective, maximum: Maximum) -> Diagnosis:
