@@ -121,7 +121,7 @@ LAYERS = [
     {"intervals"},
     {"_estimator", "datasets"},
     {"parametric", "tail", "nonparametric", "baselines"},
-    {"mixed", "competing", "boosting"},
+    {"mixed", "competing", "multistate", "boosting"},
     {"_tools"},
     {"gaptime"},
     {"inference", "model_selection", "metrics", "plotting"},

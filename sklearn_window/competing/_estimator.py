@@ -2,8 +2,6 @@
 
 from collections.abc import Hashable, Mapping
 
-from sklearn.base import clone
-
 from sklearn_window._engine.families.competing import competing
 from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.model import Model
@@ -15,15 +13,13 @@ from sklearn_window._estimator.model import by_stratum
 from sklearn_window._estimator.protocol import Traits
 from sklearn_window._helpers.typing import Table
 from sklearn_window.competing._causes import WithCauses
-from sklearn_window.parametric._members import FamilyWrapper, checked_family, common_option
+from sklearn_window.parametric._members import FamilyByLabel
 
 _MAX_CAUSES = 12
-# These describe the rows and the covariance, and so hold for all causes.
-_SHARED = "intervals", "covariance", "resolution", "onset_trend", "alpha", "strata"
 
 
 @documented
-class WindowCompetingRisks(FamilyWrapper, WithCauses):
+class WindowCompetingRisks(FamilyByLabel, WithCauses):
     """A cause-specific hazard for each way in which an interval can end, fitted jointly.
 
     The table's column `cause` says how each interval ended. Fitting one cause and treating the
@@ -86,6 +82,9 @@ class WindowCompetingRisks(FamilyWrapper, WithCauses):
     {'death': 0.33, 'home': 0.67}
     """
 
+    _label = "cause"
+    _shared = "intervals", "covariance", "resolution", "onset_trend", "alpha", "strata"
+
     def __init__(
         self,
         family: FamilyEstimator | Mapping[Hashable, FamilyEstimator] | None = None,
@@ -94,35 +93,6 @@ class WindowCompetingRisks(FamilyWrapper, WithCauses):
     ) -> None:
         self.family = family
         self.formula = formula
-
-    def _shared_options(self) -> dict[str, object]:
-        given = self.family.values() if isinstance(self.family, Mapping) else [self.family]
-        families = [checked_family(each, "family") for each in given]
-        if not all(family._traits().recall_errors for family in families):
-            raise ValueError(
-                f"family={self.family!r} does not give a hazard in continuous time, in which two "
-                "causes never strike at once. Use a continuous family; for counts of frames, give "
-                "it resolution."
-            )
-        return {name: common_option(families, name, "all causes") for name in _SHARED}
-
-    def _family(self) -> FamilyEstimator:
-        """A family that has the options which all causes share."""
-        return checked_family(None, "family").set_params(**self._shared_options())
-
-    def _family_of(self, cause: Hashable) -> FamilyEstimator:
-        given = self.family
-        if isinstance(given, Mapping):
-            if cause not in given:
-                raise ValueError(f"family lacks the cause {cause!r}. Give it one for every cause.")
-            given = given[cause]
-        return clone(checked_family(given, "family")).set_params(**self._shared_options())
-
-    def _in_frames(self, period: float) -> dict[str, object]:
-        options = self._family()._in_frames(period)
-        if not isinstance(self.family, Mapping):
-            return {"family": self._family_of(None).set_params(**options)}
-        return {"family": {c: self._family_of(c).set_params(**options) for c in self.family}}
 
     def _traits(self) -> Traits:
         traits = super()._traits()
@@ -141,8 +111,3 @@ class WindowCompetingRisks(FamilyWrapper, WithCauses):
             )
         members = [self._family_of(cause)._with_covariates(reader, sampling) for cause in causes]
         return by_stratum(competing(members, causes), reader)
-
-    def _ratio_name(self, part: str) -> str:
-        causes = self.family if isinstance(self.family, Mapping) else [part.removesuffix(":shape")]
-        cause = next((c for c in causes if f"{part}:".startswith(f"{c}:")), next(iter(causes)))
-        return self._family_of(cause)._ratio_name(part[len(str(cause)) + 1 :])

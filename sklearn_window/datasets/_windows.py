@@ -20,7 +20,7 @@ AnyDistribution: TypeAlias = "Distribution | rv_frozen"
 _MAX_ROWS = 50_000_000
 
 
-class _Source:
+class Source:
     """Draws from one of our distributions, or from a frozen `scipy.stats` distribution."""
 
     def __init__(self, dist: AnyDistribution, name: str, count: int) -> None:
@@ -47,6 +47,9 @@ class _Source:
 
     def of(self, rows: Array) -> AnyDistribution:
         return self.dist[rows] if self.by_row else self.dist
+
+    def draw(self, rows: Array, rng: np.random.Generator) -> Array:
+        return np.asarray(self.of(rows).isf(1 - rng.uniform(size=len(rows))))
 
     def found_running(self, rows: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """The time left to intervals found running, and the survival at their whole length."""
@@ -84,6 +87,48 @@ class _Source:
             low, width = edges[:-1], np.diff(edges)
             survival = self.dist.sf(low[:, None] + width[:, None] * (nodes + 1) / 2)
         return low, width, width * (np.fmax(survival, 0.0) @ weights) / 2
+
+
+def read_lengths(length: float | Column, n_windows: int) -> Array:
+    """By window."""
+    check_count("n_windows", n_windows, 1, _MAX_ROWS)
+    lengths = to_floats(length, "length", range(np.size(length)))
+    if len(lengths) not in (1, n_windows):
+        raise ValueError(f"length has {len(lengths)} values. Give one, or one per window.")
+    lengths = np.broadcast_to(lengths, n_windows)
+    for extreme in (lengths.min(), lengths.max()):
+        check_number("length", extreme)
+    return lengths
+
+
+def refuse_too_many(n_rows: Array) -> None:
+    """`n_rows` are those expected in each window."""
+    if n_rows.sum() > _MAX_ROWS:
+        raise ValueError(
+            f"About {n_rows.sum():.2g} rows would result, over the limit of {_MAX_ROWS:,}. Lower "
+            "n_windows or length."
+        )
+
+
+def cut_at_close(
+    window: Array, state: Array, start: Array, whole: Array, lengths: Array
+) -> pd.DataFrame:
+    """The table of intervals with these uncut lengths, which are in order within each window."""
+    order = np.argsort(window, kind="stable")
+    window, state, start, whole = window[order], state[order], start[order], whole[order]
+    closes = lengths[window]
+    ended = start + whole < closes
+    return make_table(
+        np.where(ended, whole, closes - start),
+        ended,
+        start == 0,
+        window=window,
+        state=state,
+        start=start,
+        stop=np.minimum(start + whole, closes),
+        window_start=np.zeros(len(start)),
+        window_stop=closes,
+    )
 
 
 def make_windows(
@@ -137,25 +182,15 @@ def make_windows(
     >>> sorted(set(y.censoring))
     ['dc', 'lc', 'nc', 'rc']
     """
-    check_count("n_windows", n_windows, 1, _MAX_ROWS)
+    lengths = read_lengths(length, n_windows)
     dependence = check_number("dependence", dependence, 0, 1, closed="left")
     check_switches(both_states=both_states, count_empty=count_empty)
-    lengths = to_floats(length, "length", range(np.size(length)))
-    if len(lengths) not in (1, n_windows):
-        raise ValueError(f"length has {len(lengths)} values. Give one, or one per window.")
-    lengths = np.broadcast_to(lengths, n_windows)
-    for extreme in (lengths.min(), lengths.max()):
-        check_number("length", extreme)
-    main = _Source(law, "law", n_windows)
-    pause = None if other is None else _Source(other, "other", n_windows)
+    main = Source(law, "law", n_windows)
+    pause = None if other is None else Source(other, "other", n_windows)
     if both_states and pause is None:
         raise ValueError("both_states=True needs the distribution of the pauses. Give other.")
     cycle = main.mean + (0.0 if pause is None else pause.mean)
-    if np.sum(lengths / cycle) > _MAX_ROWS:
-        raise ValueError(
-            f"About {np.sum(lengths / cycle):.2g} rows would result, over the limit of "
-            f"{_MAX_ROWS:,}. Lower n_windows or length."
-        )
+    refuse_too_many(lengths / cycle)
     rng, todo, pieces = make_generator(random_state), np.arange(n_windows), []
     occupancy = np.broadcast_to(main.mean / cycle, n_windows)
     while len(todo):
@@ -168,26 +203,13 @@ def make_windows(
         if len(pieces) > 10_000:
             raise ValueError("Hardly any window holds an interval. Lengthen the windows.")
     window, state, start, whole = map(np.concatenate, zip(*pieces, strict=True))
-    order = np.argsort(window, kind="stable")
-    window, state, start, whole = window[order], state[order], start[order], whole[order]
-    closes = lengths[window]
-    ended = start + whole < closes
-    return make_table(
-        np.where(ended, whole, closes - start),
-        ended,
-        start == 0,
-        window=window,
-        state=state if both_states else None,
-        start=start,
-        stop=np.minimum(start + whole, closes),
-        window_start=np.zeros(len(start)),
-        window_stop=closes,
-    )
+    table = cut_at_close(window, state, start, whole, lengths)
+    return table if both_states else table.drop(columns="state")
 
 
 def _run(
-    main: _Source,
-    pause: _Source | None,
+    main: Source,
+    pause: Source | None,
     window: Array,
     occupancy: Array,
     lengths: Array,
@@ -214,7 +236,7 @@ def _run(
         score[active] = dependence * score[active] + noise
         whole[active] = main.of(window[active]).isf(ndtr(score[active]))
         if pause is not None:
-            whole[~active] = pause.of(window[~active]).isf(1 - rng.uniform(size=(~active).sum()))
+            whole[~active] = pause.draw(window[~active], rng)
     return [np.concatenate(column) for column in zip(*found, strict=True)]
 
 
@@ -271,7 +293,7 @@ def make_intercepted(
     check_count("n_samples", n_samples, 1, _MAX_ROWS)
     check_choice("observe", observe, ("residual", "both"))
     check_number("follow_up", follow_up, closed="right")
-    source, rows = _Source(law, "law", n_samples), np.arange(n_samples)
+    source, rows = Source(law, "law", n_samples), np.arange(n_samples)
     left, survival = source.found_running(rows, make_generator(random_state))
     if not source.ours and hasattr(law, "pmf"):
         left = np.floor(left)

@@ -41,6 +41,8 @@ def parametric_refitter(
             "parametric model to simulate from. Use kind='block'."
         )
     sample, frame = replace(sample, labels=np.arange(len(sample))), as_frame(data.table)
+    if hasattr(estimator, "_warn_memory"):
+        estimator._warn_memory()
     with collect_warnings():
         estimator._simulate(sample, np.random.default_rng(0))  # Refuse at once, if at all.
 
@@ -63,7 +65,7 @@ def _as_table(drawn: Sample, sample: Sample, frame: pd.DataFrame) -> pd.DataFram
         **{name: getattr(drawn, name) for name in ("age", "start", "stop", "recall_sd")},
     }
     for name in "state", "cause":  # Each code takes the label that it has in some row.
-        if (codes := getattr(sample, name)) is not None:
+        if name in frame and (codes := getattr(sample, name)) is not None:
             known, rows = np.unique(codes, return_index=True)
             new = getattr(drawn, name)
             place = np.where(new < 0, -1, rows[np.searchsorted(known, new)])

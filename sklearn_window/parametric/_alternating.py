@@ -29,7 +29,13 @@ from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.intervals._refusals import refuse, refuse_fractions
 from sklearn_window.intervals._table import as_frame, read_table
 from sklearn_window.parametric._counts import CountRegression
-from sklearn_window.parametric._members import checked_family, common_option, warn_bounds
+from sklearn_window.parametric._members import (
+    checked_family,
+    common_option,
+    sorted_states,
+    state_codes,
+    warn_bounds,
+)
 
 _BOTH = "from_signal(state=None), or from_spans with state= and, if need be, fill_state="
 
@@ -167,16 +173,13 @@ class WindowAlternating(ModelEstimator):
             )
         if sample.state is None:
             raise ValueError(f"WindowAlternating needs a 'state' column. Use {_BOTH}.")
-        found = sorted(frame["state"].unique().tolist(), key=lambda s: (type(s).__name__, s))
         if not self.__sklearn_is_fitted__():
-            if len(found) != 2:
+            if len(found := sorted_states(frame["state"])) != 2:
                 raise ValueError(
                     f"WindowAlternating needs two states, but found {found}. Use {_BOTH}."
                 )
             self.states_ = found
-        state = pd.Index(self.states_, dtype=object).get_indexer(frame["state"].astype(object))
-        refuse(sample, state < 0, "state", frame["state"].array, f"Use one of {self.states_}.")
-        return replace(sample, state=state.astype(np.int8))
+        return replace(sample, state=state_codes(sample, frame["state"], self.states_))
 
     def _member(self, state: Hashable) -> FamilyEstimator:
         given = self.families

@@ -1,10 +1,11 @@
 """A family's estimator as a part of a larger model."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from copy import copy
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 from sklearn.base import clone
 
 from sklearn_window._engine.families.result import FamilyFit
@@ -17,6 +18,7 @@ from sklearn_window._estimator.protocol import Traits
 from sklearn_window._helpers.typing import Array, Table
 from sklearn_window._helpers.warn import collect_warnings, warn
 from sklearn_window.distributions._family import DurationModel
+from sklearn_window.intervals._refusals import refuse
 from sklearn_window.parametric._families import WindowWeibull
 
 _DEFAULTS: dict[str, Any] = {
@@ -139,6 +141,71 @@ class FamilyWrapper(DurationEstimator):
         where = f" Here resolution is an option of the family, not of {type(self).__name__}."
         for message in messages:
             warn(message + where * (self._period() is None))
+
+
+class FamilyByLabel(FamilyWrapper):
+    """Its `family` is one for all causes or states, or a mapping that gives one for each."""
+
+    _label: ClassVar[str]  # "cause" or "state".
+    _shared: ClassVar[tuple[str, ...]]  # The options that hold for all, and any one may give.
+    _default: ClassVar[type[FamilyEstimator]] = WindowWeibull
+
+    def _checked(self, family: object) -> FamilyEstimator:
+        return self._default() if family is None else checked_family(family, "family")
+
+    def _shared_options(self) -> dict[str, object]:
+        given = self.family.values() if isinstance(self.family, Mapping) else [self.family]
+        families = [self._checked(each) for each in given]
+        if not all(family._traits().recall_errors for family in families):
+            raise ValueError(
+                f"family={self.family!r} does not give a hazard in continuous time, which "
+                f"{type(self).__name__} needs. Use a continuous family; for counts of frames, give "
+                "it resolution."
+            )
+        return {name: common_option(families, name, f"all {self._label}s") for name in self._shared}
+
+    def _family(self) -> FamilyEstimator:
+        """A family that has the options which all share."""
+        return WindowWeibull(**self._shared_options())  # type: ignore[arg-type]
+
+    def _family_of(self, label: Hashable) -> FamilyEstimator:
+        given = self.family
+        if isinstance(given, Mapping):
+            if label not in given:
+                raise ValueError(
+                    f"family lacks the {self._label} {label!r}. Give it one for every "
+                    f"{self._label}."
+                )
+            given = given[label]
+        family: FamilyEstimator = clone(self._checked(given)).set_params(**self._shared_options())
+        return family
+
+    def _in_frames(self, period: float) -> dict[str, object]:
+        options = self._family()._in_frames(period)
+        if not isinstance(self.family, Mapping):
+            return {"family": self._family_of(None).set_params(**options)}
+        return {"family": {c: self._family_of(c).set_params(**options) for c in self.family}}
+
+    def _ratio_name(self, part: str) -> str:
+        labels = self.family if isinstance(self.family, Mapping) else [part.removesuffix(":shape")]
+        label = next((c for c in labels if f"{part}:".startswith(f"{c}:")), next(iter(labels)))
+        return self._family_of(label)._ratio_name(part[len(str(label)) + 1 :])
+
+
+def sorted_states(column: pd.Series) -> list[Hashable]:
+    return sorted(column.unique().tolist(), key=lambda state: (type(state).__name__, state))
+
+
+def state_codes(
+    sample: Sample, labels: pd.Series, states: list[Hashable], remedy: str = ""
+) -> Array:
+    """The place of each label among `states`, and -1 for one that is missing."""
+    codes, found = pd.factorize(labels)
+    places = pd.Index(states, dtype=object).get_indexer(pd.Index(found.tolist(), dtype=object))
+    places = np.append(places, -1)[codes]
+    remedy = f"Use one of {states}.{remedy}"
+    refuse(sample, (places < 0) & (codes >= 0), str(labels.name), labels.array, remedy)
+    return places
 
 
 def warn_bounds(*members: FamilyFit) -> None:

@@ -1,0 +1,1 @@
+"""A process of several states: how long each visit lasts, and where it leads."""
