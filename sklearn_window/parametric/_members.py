@@ -20,6 +20,7 @@ from sklearn_window._helpers.warn import collect_warnings, warn
 from sklearn_window.distributions._family import DurationModel
 from sklearn_window.intervals._refusals import refuse
 from sklearn_window.parametric._families import WindowWeibull
+from sklearn_window.parametric._reasons import why_no_member
 
 _DEFAULTS: dict[str, Any] = {
     "intervals": "all",
@@ -38,8 +39,9 @@ def read_member(member: object, option: str, owner: FamilyEstimator) -> Duration
     model = member._bare_model() if isinstance(member, FamilyEstimator) else None
     if model is None or not model.is_single:
         raise ValueError(
-            f"{option} holds {member!r}, which is not a single family. Give an estimator such as "
-            "WindowLogNormal(), WindowWeibull() or WindowFamily(scipy.stats.invgauss)."
+            f"{option} holds {member!r}, which is not a single family. {why_no_member(member)}"
+            "Give an estimator such as WindowLogNormal(), WindowWeibull() or "
+            "WindowFamily(scipy.stats.invgauss)."
         )
     for name, default in _DEFAULTS.items():
         value = getattr(member, name, default)
@@ -57,8 +59,9 @@ def checked_family(family: object, where: str) -> FamilyEstimator:
         return WindowWeibull()
     if not isinstance(family, FamilyEstimator):
         raise ValueError(
-            f"{where} is {family!r}, which is not the estimator of a family. Use one such as "
-            "WindowWeibull(), WindowGamma() or WindowLogNormal(resolution=0.1)."
+            f"{where} is {family!r}, which is not the estimator of a family. "
+            f"{why_no_member(family)}Use one such as WindowWeibull(), WindowGamma() or "
+            "WindowLogNormal(resolution=0.1)."
         )
     if family.formula is not None:
         raise ValueError(f"{where} has a formula. Give that to the outer estimator instead.")
