@@ -29,7 +29,6 @@ from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.intervals._refusals import refuse, refuse_fractions
 from sklearn_window.intervals._table import as_frame, read_table
 from sklearn_window.parametric._counts import CountRegression
-<<<<<<< ours
 from sklearn_window.parametric._members import (
     checked_family,
     common_option,
@@ -37,10 +36,6 @@ from sklearn_window.parametric._members import (
     state_codes,
     warn_bounds,
 )
-=======
-from sklearn_window.parametric._members import checked_family, common_option, warn_bounds
-from sklearn_window.parametric._reasons import why_no_member
->>>>>>> theirs
 
 _BOTH = "from_signal(state=None), or from_spans with state= and, if need be, fill_state="
 
@@ -193,8 +188,6 @@ class WindowAlternating(ModelEstimator):
                 raise ValueError(f"families lacks the state {state!r}. Give it {self.states_}.")
             given = given[state]
         member = checked_family(given, f"The family of the state {state!r}")
-        if not hasattr(member, "intervals"):
-            raise ValueError(f"families gives {member!r}. {why_no_member(member)}Use a family.")
         if (member.intervals, member.covariance) != ("all", "auto"):
             raise ValueError(
                 f"families gives {member!r} for the state {state!r}, but intervals and covariance "
