@@ -36,6 +36,7 @@ from sklearn_window.parametric._members import (
     state_codes,
     warn_bounds,
 )
+from sklearn_window.parametric._reasons import why_no_member
 
 _BOTH = "from_signal(state=None), or from_spans with state= and, if need be, fill_state="
 
@@ -188,6 +189,8 @@ class WindowAlternating(ModelEstimator):
                 raise ValueError(f"families lacks the state {state!r}. Give it {self.states_}.")
             given = given[state]
         member = checked_family(given, f"The family of the state {state!r}")
+        if not hasattr(member, "intervals"):
+            raise ValueError(f"families gives {member!r}. {why_no_member(member)}Use a family.")
         if (member.intervals, member.covariance) != ("all", "auto"):
             raise ValueError(
                 f"families gives {member!r} for the state {state!r}, but intervals and covariance "
