@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 
-from sklearn_window._engine.multistate.windows import draw_states
+from sklearn_window._engine.families.windows import draw_states
 from sklearn_window._helpers.options import make_generator
 from sklearn_window._helpers.typing import Array, Column, Seed
 from sklearn_window.datasets._windows import (

@@ -1,7 +1,6 @@
 """The moves of a process of several states, and where it will be at later times."""
 
 from collections.abc import Hashable
-from itertools import cycle
 from typing import Self
 
 import numpy as np
@@ -10,8 +9,9 @@ import pandas as pd
 from sklearn_window._helpers.options import normal_quantile
 from sklearn_window._helpers.typing import Column, Model, Rows
 from sklearn_window._tools.models import unwrap
+from sklearn_window.intervals._types import Unit
 from sklearn_window.multistate import WindowMultiState
-from sklearn_window.plotting._base import _GROUPS, GREY, Axes, Display, Panels, name_ticks
+from sklearn_window.plotting._base import GREY, Axes, Display, Panels, name_ticks
 
 _LINES = "solid", "dashed", "dotted", "dashdot"
 
@@ -84,8 +84,8 @@ class TransitionsDisplay(Display[pd.DataFrame]):
         moves = [entry[-2:] for entry in groups[0][1].index]
         origins = pd.factorize(pd.Series([origin for origin, _ in moves]))[0]
         places = np.arange(len(moves)) + 0.6 * origins  # A gap sets each state's moves apart.
-        for number, ((label, own), color) in enumerate(zip(groups, cycle(_GROUPS))):
-            color = color if has_strata else self._color
+        for number, color in enumerate(self._colors(ax, len(groups))):
+            label, own = groups[number]
             at = places + 0.7 * ((number + 0.5) / len(groups) - 0.5)
             ax.hlines(at, own["lower"], own["upper"], color=color, linewidth=1.5)
             faces = [color if estimate > 0 else "white" for estimate in own["estimate"]]
@@ -94,8 +94,7 @@ class TransitionsDisplay(Display[pd.DataFrame]):
         name_ticks(ax.yaxis, places, [f"{origin} → {to}" for origin, to in moves])
         ax.set(xlabel="Probability of the move", xlim=(-0.02, 1.02), ylim=(places[-1] + 0.7, -0.7))
         ax.grid(axis="x", alpha=0.3)
-        if has_strata or self.name is not None:
-            ax.legend(title=self._text(table.index.names[0]) if has_strata else None)
+        self._legend(ax, title=self._text(table.index.names[0]) if has_strata else None)
 
 
 class OccupancyDisplay(Display[dict[Hashable, pd.DataFrame]]):
@@ -135,6 +134,7 @@ class OccupancyDisplay(Display[dict[Hashable, pd.DataFrame]]):
         times: Column | None = None,
         ax: Panels = None,
         name: str | None = None,
+        time_unit: Unit = None,
     ) -> Self:
         """Draw a fit's `predict_occupancy`.
 
@@ -152,6 +152,8 @@ class OccupancyDisplay(Display[dict[Hashable, pd.DataFrame]]):
         ax : matplotlib Axes, optional
         name : str, optional
             The fit's name in the legend.
+        time_unit : str, optional
+            The unit that the axis of time names.
 
         Returns
         -------
@@ -180,15 +182,17 @@ class OccupancyDisplay(Display[dict[Hashable, pd.DataFrame]]):
             label: pd.DataFrame(values.T, index, fitted.states_)
             for label, values in zip(labels, found, strict=True)
         }
-        return cls(data).plot(ax, name=name)
+        return cls(data).plot(ax, name=name, time_unit=time_unit)
 
     def _draw(self, ax: Axes) -> None:
+        colors = self._colors(ax, next(iter(self.data.values())).shape[1])
         for number, (table, style) in enumerate(zip(self.data.values(), _LINES, strict=False)):
-            for (state, curve), color in zip(table.sort_index().items(), cycle(_GROUPS)):
+            for (state, curve), color in zip(table.sort_index().items(), colors, strict=True):
                 label = None if number else self._label(state)
                 ax.plot(curve.index, curve, color=color, linestyle=style, label=label)
         for row, style in zip(self.data, _LINES, strict=False):
             if row is not None:
                 ax.plot([], [], color=GREY, linestyle=style, label=self._text(row))
-        ax.set(xlabel="Time from now", ylabel="Probability of each state", xlim=0, ylim=(0, 1.02))
-        ax.legend(ncols=2 if len(self.data) > 1 else 1)
+        ax.set(xlabel=self._timed("Time from now"), ylabel="Probability of each state")
+        ax.set(xlim=0, ylim=(0, 1.02))
+        self._legend(ax)

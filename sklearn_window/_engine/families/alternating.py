@@ -18,9 +18,10 @@ from sklearn_window._engine.clusters import in_batches
 from sklearn_window._engine.confidence import Estimates
 from sklearn_window._engine.covariance import Covariance, quadratic
 from sklearn_window._engine.design import Design, gram
-from sklearn_window._engine.families.alternating_windows import simulate_windows
 from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.families.sampling import SamplingModel
+from sklearn_window._engine.families.simulate import simulate
+from sklearn_window._engine.families.windows import fill_windows
 from sklearn_window._engine.joint import (
     Joint,
     JointDerivatives,
@@ -121,7 +122,16 @@ class AlternatingModel(Model):
     def simulate(
         self, fit: AlternatingFit, sample: Sample, rng: np.random.Generator, shift: Values = 0.0
     ) -> Sample:
-        return simulate_windows(fit.members, self.sampling, sample, rng)
+        """Each stretch that opened with a running row is filled anew, from a new first state."""
+
+        def visit(code: int, rows: Sample) -> Sample:
+            drawn = simulate(self.sampling, fit.members[code].distribution(rows.X), rows, rng)
+            return replace(drawn, cause=np.where(drawn.ended, 1 - code, -1))
+
+        rows = sample.take(sample.running)
+        first, second = (member.distribution(rows.X).logmean() for member in fit.members)
+        state = 1 * (rng.uniform(size=len(rows)) > expit(first - second))
+        return replace(fill_windows(sample, replace(rows, state=state), visit, rng), cause=None)
 
     def row_scores(self, fit: AlternatingFit, sample: Sample, shift: Values = 0.0) -> Array:
         """Each row under the distribution of its own state."""
