@@ -121,7 +121,7 @@ class WindowGradientBoosting(FamilyWrapper):
     [3. 1. 3.]
     """
 
-    _allows_missing = True
+    _allows_missing = _fits_epochs = True
     _result: BoostedFit
 
     def __init__(
@@ -313,6 +313,8 @@ class WindowGradientBoosting(FamilyWrapper):
             with collect_warnings():
                 alone = clone(self._family()).set_params(alpha=0.0)
                 alone.n_features_in_ = 0
+                if clock := getattr(self._settings(), "_clock_", None):
+                    alone._clock_ = clock
                 alone._fit(rows)
             alone._review(rows)
 

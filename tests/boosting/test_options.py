@@ -213,3 +213,12 @@ def test_an_option_that_the_formula_would_defeat_is_refused(formula, options, me
 def test_a_negative_verbose_is_silent_as_in_lightgbm(capfd):
     boosted(verbose=-1)
     assert capfd.readouterr() == ("", "")
+
+
+def test_a_table_in_epochs_is_predicted_in_whole_epochs():
+    counts, is_long = np.ceil(2 * NOISE * np.where(X.x.abs() > 1, 3, 1)), X.x.abs() > 1
+    y = sw.intervals.from_durations(counts / 2).assign(epoch_period=0.5)
+    fit = boosted(X[["x"]], y, max_iter=60)
+    means = pd.Series(fit.predict(X[["x"]])).groupby(is_long).mean()
+    assert_allclose(means, y.duration.groupby(is_long).mean(), rtol=0.03)
+    assert not (fit.predict_quantile(X[["x"]]) % 0.5).any()

@@ -9,6 +9,7 @@ import numpy as np
 from sklearn_window._engine.boosting.covariates import TreeBins, TreeCategory, learn_bins
 from sklearn_window._engine.boosting.linear import Problem, Start, fit_linear
 from sklearn_window._engine.boosting.result import BoostedFit, import_lightgbm
+from sklearn_window._engine.families.epochs import epoch_of
 from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.newton import newton_step
 from sklearn_window._engine.sample import Sample
@@ -95,7 +96,7 @@ def fit_boosted(
         )
     family, shapes = start.objective.family, start.objective.layout.shapes
     own = core[shapes.stop :] / [each.unit for each in problem.model.sampling.parameters]
-    parts = start.linear, trees, options.categories, bins
+    parts = start.linear, trees, options.categories, bins, epoch_of(problem.model.sampling)
     return BoostedFit(family, float(core[0]), core[shapes], own, *parts), history
 
 

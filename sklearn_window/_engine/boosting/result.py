@@ -21,6 +21,7 @@ from sklearn_window.distributions import Distribution
 from sklearn_window.distributions._curves import linked
 from sklearn_window.distributions._derivatives import Values
 from sklearn_window.distributions._family import DurationModel
+from sklearn_window.distributions._rounded import rounded_up
 
 
 def import_lightgbm() -> ModuleType:
@@ -81,6 +82,7 @@ class BoostedFit(WithoutCovariance):
     # The trees of an older fit read the design matrix as it is.
     categories: list[TreeCategory] = field(default_factory=list)
     bins: TreeBins | None = None
+    epoch: float | None = None  # If so, durations are whole epochs.
 
     @cached_property
     def _booster(self) -> Any:
@@ -103,4 +105,4 @@ class BoostedFit(WithoutCovariance):
         coded = with_codes(X, self.categories)
         scores = average_over_levels(self._predictors, coded, self.categories)
         shapes = linked(self.family._link, free_shapes(self.family, self.free, scores))[0]
-        return self.family._build(shapes, np.exp(self.eta + scores[:, 0]))
+        return rounded_up(self.family._build(shapes, np.exp(self.eta + scores[:, 0])), self.epoch)
