@@ -267,12 +267,17 @@ def _check_times(times: Column) -> list[float]:
 def _log_going_on(estimator: FitsDistribution, rows: Sample, time: float) -> Array:
     """The log probability that each row outlasts `time`: its likelihood, had it been cut there."""
     period, sampling = estimator._traits().period, estimator._fitted_sampling()
-    dist = estimator._distribution_fit().distribution(rows.X)
+    # A model of several states scores each row under the distribution of its own.
+    dist = (
+        None
+        if hasattr(estimator, "states_")
+        else estimator._distribution_fit().distribution(rows.X)
+    )
     is_step = isinstance(dist, PiecewiseExponential) and dist.horizon == np.inf and not period
 
     def scores(duration: float) -> Array:
         durations = np.full(len(rows), duration)
-        if is_step:  # A step curve that is known throughout needs no smoothing for this.
+        if dist is not None and is_step:  # A step curve that is known throughout is not smoothed.
             return sampling.row_log_likelihoods(dist, _cut(rows, durations))
         return _cut_scores(estimator, rows, durations)
 

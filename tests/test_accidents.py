@@ -58,7 +58,9 @@ def results(fit, new, time):
     else:  # A hazard ratio needs a reference.
         found["ratios"] = fit.predict(new) / fit.predict(new)[0] if fit.n_features_in_ else 1
     if (type(fit).__name__, "survival_band") not in REFUSED:
-        found["band"] = inference.survival_band(fit, new, times=time)
+        found["band"] = inference.survival_band(
+            fit, new, times=time, state=getattr(fit, "states_", [None])[0]
+        )
     if hasattr(fit, "checks_"):
         found |= fit.checks_.pvalue.to_dict() | {"failed": fit.checks_.failed}
     return found | {key: getattr(fit, key) for key in ("aic_", "bic_") if hasattr(fit, key)}

@@ -168,6 +168,7 @@ TOOLS = {
     "stationarity_test": stationary,
 }
 BANDS = ["survival_band", "quantile_band", "mean_band"]
+OF_ONE_STATE = [*BANDS, "predict_distribution", "FitDisplay", "average_prediction"]
 TESTS = ["wald_test", "likelihood_ratio_test"]
 CALENDAR = ["GapTimeCox", "LifelinesTimeVaryingCox"]
 MASSES = ["CoxVardi", "DenbyVardi", "WindowNPMLE"]
@@ -264,6 +265,10 @@ REFUSED = {
 def test_the_tool_works_or_is_refused_for_a_reason(name, tool):
     fit = fitted(name)
     data = arguments(*example(name))
+    if name == "WindowMultiState" and tool in OF_ONE_STATE:
+        with pytest.raises(ValueError, match="Use state= with one of"):
+            TOOLS[tool](fit, *data)
+        fit = fit._in_state("a")  # As the tools do with state="a".
     if (name, tool) in REFUSED:
         with pytest.raises(ValueError, match=REFUSED[name, tool]):
             TOOLS[tool](fit, *data)
