@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sklearn_window._engine.coarse import entering_at_bounds
 from sklearn_window._engine.hazards.product_limit import ProductLimit, rank_rows
 from sklearn_window._engine.sample import Sample, weighted_quantile
 from sklearn_window._estimator.base import finite_scores, share_per_window
@@ -23,7 +24,7 @@ from sklearn_window._tools.routing import AsksForWeights, asks_for_weights
 from sklearn_window.distributions import PiecewiseExponential
 from sklearn_window.distributions._curves import FittedCurves
 from sklearn_window.intervals._containers import as_series
-from sklearn_window.intervals._refusals import refuse
+from sklearn_window.intervals._refusals import refuse, refuse_bounds
 from sklearn_window.intervals._values import to_floats
 
 __all__ = [
@@ -133,10 +134,15 @@ def _first_frame_after(time: float, period: float | None) -> float:
     return float(period * np.floor(time / period + 1 + 1e-9)) if period else time
 
 
-def _cut(rows: Sample, duration: Array) -> Sample:
-    """The same rows, had they been right-censored at these durations."""
-    ended = np.zeros(len(rows), bool)
-    return replace(rows, duration=duration, ended=ended, upper=None, recall_sd=None, cause=None)
+def _cut(rows: Sample, duration: Array, period: float | None) -> Sample:
+    """The same rows, had they been right-censored at these durations.
+
+    One with an upper truncation bound would still be known to end by then.
+    """
+    lower, upper = rows.bounds
+    limited, duration = upper < np.inf, np.clip(duration, lower, upper + (period or 0.0))
+    tops = np.where(limited, upper, np.nan) if limited.any() else None
+    return replace(rows, duration=duration, ended=limited, upper=tops, recall_sd=None, cause=None)
 
 
 def _scores_alone(estimator: FitsDistribution, rows: Sample) -> Array:
@@ -148,7 +154,8 @@ def _scores_alone(estimator: FitsDistribution, rows: Sample) -> Array:
 
 def _cut_scores(estimator: FitsDistribution, rows: Sample, duration: Array) -> Array:
     """The rows' log-likelihoods, had they been right-censored at these durations."""
-    sampling, cut = estimator._fitted_sampling(), _cut(rows, duration)
+    sampling = estimator._fitted_sampling()
+    cut = _cut(rows, duration, sampling.period)
     scores = _scores_alone(estimator, cut)
     # A model of waiting times uses no cut row, and so scores each as certain.
     if (unused := sampling.uses(rows) & ~sampling.uses(cut)).any():
@@ -267,25 +274,22 @@ def _check_times(times: Column) -> list[float]:
 def _log_going_on(estimator: FitsDistribution, rows: Sample, time: float) -> Array:
     """The log probability that each row outlasts `time`: its likelihood, had it been cut there."""
     period, sampling = estimator._traits().period, estimator._fitted_sampling()
-    # A model of several states scores each row under the distribution of its own.
-    dist = (
-        None
-        if hasattr(estimator, "states_")
-        else estimator._distribution_fit().distribution(rows.X)
-    )
-    is_step = isinstance(dist, PiecewiseExponential) and dist.horizon == np.inf and not period
+    # A model of several states has no one distribution, and scores each row under its state's.
+    has_one = not hasattr(estimator, "states_")
+    dist = estimator._distribution_fit().distribution(rows.X) if has_one else None
 
     def scores(duration: float) -> Array:
         durations = np.full(len(rows), duration)
-        if dist is not None and is_step:  # A step curve that is known throughout is not smoothed.
-            return sampling.row_log_likelihoods(dist, _cut(rows, durations))
+        # A step curve that is known throughout needs no smoothing for this.
+        if isinstance(dist, PiecewiseExponential) and dist.horizon == np.inf and not period:
+            return sampling.row_log_likelihoods(dist, _cut(rows, durations, period))
         return _cut_scores(estimator, rows, durations)
 
     found, aged = scores(_first_frame_after(time, period)), rows.running & ~rows.ageless
     if aged.any():  # Their likelihood also holds that of the age.
         with np.errstate(invalid="ignore"):
             found = found - np.where(aged, scores(period or 0.0), 0.0)
-    return np.where(np.isnan(found), -np.inf, found)
+    return np.select([time < rows.bounds[0], np.isnan(found)], [0.0, -np.inf], found)
 
 
 def _exits(rows: Sample, period: float | None) -> tuple[Array, Array]:
@@ -399,7 +403,7 @@ def concordance_index(
     """Harrell's proportion of pairs of rows that the model puts in the right order; also a scorer.
 
     A pair has an order if one row is known to have ended while the other was still at risk, which
-    allows for interval censoring and delayed entry. Running rows are
+    allows for interval censoring, delayed entry and lower truncation bounds. Running rows are
     compared only with each other, since they are longer for the same covariates. The model orders
     rows by their probability of outlasting the median observed length; a tie counts one half.
 
@@ -438,7 +442,9 @@ def concordance_index(
         weighted_quantile(sample.middle, sample.weight, 0.5),
     )
     none, counts = np.zeros(len(sample), bool), np.zeros(2)
-    fresh = replace(sample, running=none, age=0.0 * none)
+    remedy = "The order of two rows is then partly the work of their bounds. Use brier_score."
+    refuse_bounds(replace(sample, truncation_lower=None), remedy)
+    fresh = replace(sample, running=none, age=0.0 * none, truncation_lower=None)
     if not estimator._fitted_sampling().uses(fresh).any():  # Waiting times are all running rows.
         fresh = sample
     prognosis = _log_going_on(estimator, fresh, float(median))
@@ -455,8 +461,12 @@ def _ordered_pairs(rows: Sample, prognosis: Array, period: float | None) -> tupl
 
     A delayed entry is at risk up to its exit, less a copy that is at risk up to its entry.
     """
+    rows = replace(
+        rows, age=np.where(rows.running, 0.0, rows.age), running=np.zeros(len(rows), bool)
+    )
+    rows = entering_at_bounds(rows, period, ~rows.running)
     exits, upper = _exits(rows, period)
-    entry, weight, banded = np.where(rows.running, 0.0, rows.age), rows.weight, rows.banded
+    entry, weight, banded = rows.age, rows.weight, rows.banded
     exact, late = rows.ended & ~banded, entry > 0
     row = np.concatenate([np.arange(len(rows)), np.flatnonzero(banded), np.flatnonzero(late)])
     time = entry[row] + np.concatenate([exits, upper[banded], 0.0 * entry[late]])
