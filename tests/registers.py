@@ -6,7 +6,7 @@ from sklearn_window import intervals
 
 
 def raw_spans(draw, n, length, rng, growth=0.0, past=0.0):
-    """`n` onsets from `-past` to `length`, at a rate that grows as exp(growth t), and their ends."""
+    """`n` onsets from `-past` to `length`, at a rate that grows as exp(growth t), and ends."""
     level, span = rng.uniform(size=n), length + past
     start = (np.log1p(level * np.expm1(growth * span)) / growth if growth else level * span) - past
     return start, start + draw(n)

@@ -55,7 +55,7 @@ class _Likelihood:
     def __init__(self, rows: Ranked, top: Array, beyond: Array, weight: Array, Z: Array) -> None:
         """Each row could have ended at the times before `top`, or within the hazard `beyond`."""
         curve, self.weight, self.Z = ProductLimit(rows, weight), weight, Z
-        n_bins = int(np.clip(rows.ended.sum() // _ENDINGS_PER_BIN, 1, _MOST_BINS))
+        n_bins = int(np.clip(curve.events.sum() // _ENDINGS_PER_BIN, 1, _MOST_BINS))
         below = (np.cumsum(curve.events) - curve.events / 2) / curve.events.sum()
         bins = np.unique((n_bins * below).astype(int), return_inverse=True)[1]
         steps = np.eye(bins.max() + 1)[bins] * (curve.events / curve.at_risk)[:, None]
