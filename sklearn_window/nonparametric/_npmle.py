@@ -129,7 +129,7 @@ class WindowNPMLE(CurvesByStratum):
             return
         for code, rows in by_stratum(np.asarray(sample.X)):
             with warnings_about(in_stratum(strata.labels[code])):
-                warn_outside_bounds(self._result.members[code].curve, sample.take(rows))
+                warn_outside_bounds(self._of_stratum(code)._result.curve, sample.take(rows))
 
     def _rows_used(self, sample: Sample) -> Array | None:
         used = np.ones(len(sample), bool)

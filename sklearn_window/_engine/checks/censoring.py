@@ -2,7 +2,8 @@
 
 A row that can be watched for the time c is cut with the probability of lasting that long, given how
 it came into view. The moment is whether it was cut, less that probability. Far too few cut rows
-are the mark of records that list an interval only once it has ended.
+are the mark of records that list an interval only once it has ended. A table with about as many
+as its own durations call for passes untested, with a p-value of 1.
 """
 
 from dataclasses import replace
@@ -23,6 +24,7 @@ from sklearn_window.distributions._curves import Curves
 _LEAST_MISSING, _FAR_FEWER = 0.005, 1 / 3
 # A study that stops at its last ending has about one row that an observed duration would outlast.
 _ENOUGH_EXPECTED = 5.0
+_PROBED, _PASSED = 500, Finding(1.0, 1)
 _ADVICE = (
     "Far fewer rows are cut by the close of their window than the fit predicts, so long intervals "
     "are missing and the durations come out too short. If the records list an interval only once "
@@ -36,6 +38,8 @@ def check_censoring(
 ) -> dict[str, Finding]:
     """For a fit that has no scores, and so is taken as known."""
     checks = censoring_moments(sampling, dist, sample)
+    if checks and not len(checks["censoring"].jumps):
+        return {"censoring": _PASSED}
     return run_tests(checks, find_clusters(sample)) if checks else {}
 
 
@@ -43,6 +47,10 @@ def censoring_moments(
     sampling: SamplingModel, curves: Curves | Distribution, sample: Sample
 ) -> dict[str, Moments]:
     """By the name of the check; nothing unless the table says when its windows closed."""
+    if sample.start is None or sample.window_stop is None:
+        return {}
+    if _many_are_cut(sample):
+        return {"censoring": Moments(lambda _: [], np.empty(0), lambda _: _PASSED)}
     at_risk = _could_be_cut(sampling, sample)
     if not at_risk.any():
         return {}
@@ -58,7 +66,7 @@ def censoring_moments(
 
     def size(_: int) -> float:
         """The durations that were seen must call for cut rows too, and not only a family's tail."""
-        outlasted = _share_outlasting(sample, limit)
+        outlasted = _share_outlasting(sample.duration, sample.weight, limit)
         n_cut, n_expected = weight @ cut, min(weight @ (cut - surplus), weight @ outlasted)
         too_few = n_cut < _FAR_FEWER * n_expected
         if not (too_few and (sample.frequency * at_risk) @ outlasted > _ENOUGH_EXPECTED):
@@ -73,11 +81,20 @@ def censoring_moments(
     return {"censoring": Moments(values, np.ones(1), finding)}
 
 
+def _many_are_cut(sample: Sample) -> bool:
+    """Whether the check is far from failing, which a few hundred rows tell for most tables."""
+    assert sample.start is not None and sample.window_stop is not None
+    rows = slice(None, None, 1 + len(sample) // _PROBED)
+    weight, room = sample.weight[rows], sample.window_stop[rows] - sample.start[rows]
+    expected = weight @ _share_outlasting(sample.duration[rows], weight, room)
+    return bool(
+        np.isfinite(room).any() and weight @ ~sample.ended[rows] > 2 * _FAR_FEWER * expected
+    )
+
+
 def _could_be_cut(sampling: SamplingModel, sample: Sample) -> Array:
     """The rows whose windows closed at known times, which their own endings did not decide."""
     none = np.zeros(len(sample), bool)
-    if sample.start is None or sample.window_stop is None:
-        return none
     limit, period = sampling.follow_up(sample), sampling.period or 0.0
     at_risk = (limit < np.inf) & (sample.bounds[1] == np.inf) & sampling.uses(sample)
     spare = (limit - sample.duration - period)[sample.ended & at_risk]
@@ -89,8 +106,8 @@ def _could_be_cut(sampling: SamplingModel, sample: Sample) -> Array:
     return none if np.count_nonzero(spare <= tolerance) > by_chance else at_risk
 
 
-def _share_outlasting(sample: Sample, limit: Array) -> Array:
-    """For each row, the proportion of all rows that were seen for longer than its limit."""
-    order = np.argsort(sample.duration)
-    below = np.append(0.0, np.cumsum(sample.weight[order]))
-    return 1 - below[np.searchsorted(sample.duration[order], limit, side="right")] / below[-1]
+def _share_outlasting(duration: Array, weight: Array, limit: Array) -> Array:
+    """For each limit, the proportion of the rows that were seen for longer."""
+    order = np.argsort(duration)
+    below = np.append(0.0, np.cumsum(weight[order]))
+    return 1 - below[np.searchsorted(duration[order], limit, side="right")] / below[-1]

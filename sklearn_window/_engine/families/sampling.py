@@ -100,7 +100,9 @@ class SamplingModel:
         """How long each row could have been watched; NaN if the table does not say."""
         if sample.follow_up is not None:
             return sample.follow_up
-        limit = sample.bounds[1] + (self.period or 0.0)  # Such a row is never cut.
+        if sample.truncation_upper is None:
+            return self._time_watched(sample)
+        limit = sample.truncation_upper + (self.period or 0.0)  # Such a row is never cut.
         return np.where(limit < np.inf, limit, self._time_watched(sample))
 
     def _time_watched(self, sample: Sample) -> Array:
