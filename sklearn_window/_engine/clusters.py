@@ -221,6 +221,18 @@ class Clusters:
         size = self.totals(np.ones(len(self.weight)))
         return self.totals(self.survey) / np.where(size > 0, size, 1.0)
 
+    def without(self, cluster: int) -> tuple[Array, float]:
+        """The factors of the rows' weights that leave out one copy of a cluster.
+
+        The rest of its survey stratum makes up for it, by the factor that comes second.
+        """
+        factors, made_up = np.ones(len(self.copies)), 1.0
+        if self.stratum is not None:
+            made_up = float(self.stratum_factors[cluster])
+            factors[self.stratum == self.stratum[cluster]] = made_up
+        factors[cluster] *= 1 - 1 / self.copies[cluster]
+        return factors[self.codes], made_up
+
     def repeated(self, copies: Array) -> Self | None:
         """The clusters of a resample with these copies of each row, unless it divides a cluster."""
         if self.named is not None:  # The resample has blocks of its own.

@@ -2,10 +2,12 @@
 
 It is the inverse of the observed information, or a cluster-robust sandwich with that as its bread.
 The meat holds the clusters' scores, or for the jackknife their leave-one-cluster-out Newton steps.
+Where one step cannot be trusted, the estimate is fitted again without that cluster.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
@@ -23,10 +25,15 @@ from sklearn_window._helpers.typing import Array
 _NEGLIGIBLE = 2e-4  # leaving it out changes the curvature by nothing that could be read;
 _SLIGHT = 0.004  # it is pooled with other such clusters in the degrees of freedom;
 _MODEST = 0.01  # the sandwich and the jackknife agree, to 2% in the confidence limits.
+# One Newton step is in doubt if a cluster's leverage, of 0.43 or more, adds this part of its score
+# to its move, and that is over a model-based standard error. Below that it errs by under 30%.
+_DOUBTFUL_GAIN, _MAX_REFITS = 0.75, 10
 _MAX_CELLS = 10_000_000
 # From this many cells on, a fit keeps what the degrees of freedom need to seven digits.
 _SINGLE_PRECISION = 200_000
 
+# From a factor for each row's weight to the maximum under those weights, or None if there is none.
+Refit: TypeAlias = Callable[[Array], Array | None]
 _Batch: TypeAlias = tuple[Array, ClusterMatrices]  # Some clusters, and their leverage matrices.
 
 
@@ -217,6 +224,7 @@ def covariance_and_moves(
     terms: Callable[[], Contributions],
     *,
     prior: Array | None = None,
+    refit: Refit | None = None,
 ) -> tuple[Covariance, Array | None]:
     """With a robust covariance come the clusters' moves of the estimate, as clusters x parameters.
 
@@ -235,13 +243,14 @@ def covariance_and_moves(
     parts = _Parts(terms(), clusters, root)
     if kind == "auto":
         kind = "sandwich" if parts.are_light() else "jackknife"
-    moves, singleton = parts.leave_out() if kind == "jackknife" else parts.sandwich()
-    dof = None
     if kind == "jackknife":
-        parts = _by_design(parts, found.free, prior)
-        dof = parts.dof(prior)
-    elif clusters.stratum is not None:
-        dof = Satterthwaite.constant(root, clusters.dof)
+        moves, singleton = parts.leave_out()
+        if refit is not None:
+            _refit_doubtful(moves, parts, found, refit)
+        dof = _by_design(parts, found.free, prior).dof(prior)
+    else:
+        moves, singleton = parts.sandwich()
+        dof = None if clusters.stratum is None else Satterthwaite.constant(root, clusters.dof)
     moves = clusters.scaled(moves.T).T
     meat = moves.T @ moves + singleton + _whitened(prior, root)
     robust = replace(
@@ -253,6 +262,19 @@ def covariance_and_moves(
         dof=dof,
     )
     return robust, moves @ root.T
+
+
+def _refit_doubtful(moves: Array, parts: "_Parts", found: Maximum, refit: Refit) -> None:
+    """Put the moves of real refits in the place of doubtful Newton steps."""
+    gains = np.linalg.norm(moves - parts.scores, axis=1)
+    doubtful = np.flatnonzero(gains > 1)
+    doubtful = doubtful[
+        gains[doubtful] > _DOUBTFUL_GAIN * np.linalg.norm(parts.scores[doubtful], axis=1)
+    ]
+    for cluster in doubtful[np.argsort(-gains[doubtful])][:_MAX_REFITS]:
+        factors, made_up = parts.clusters.without(cluster)
+        if (point := refit(factors)) is not None:
+            moves[cluster] = (point - found.point) @ found.hessian @ parts.root / made_up
 
 
 def _whitened(matrix: Array | None, root: Array) -> Array:
@@ -309,7 +331,8 @@ class _Parts:
             self.leverage[members] = np.abs(matrices.traces())
         return self
 
-    def _scores(self) -> Array:
+    @cached_property
+    def scores(self) -> Array:
         return self.clusters.centered(cluster_scores(self.terms, self.clusters)).T @ self.root
 
     def _matrices(self, chosen: Array) -> Iterator[_Batch]:
@@ -359,11 +382,11 @@ class _Parts:
 
     def sandwich(self) -> tuple[Array, Array]:
         """The scores, and the projection onto the directions that rest on a single cluster."""
-        return self._scores(), self._jackknife(self._heaviest(0.5)[: self.most], None)
+        return self.scores, self._jackknife(self._heaviest(0.5)[: self.most], None)
 
     def leave_out(self) -> tuple[Array, Array]:
         """The same, with how far one Newton step moves the estimate without each cluster."""
-        moves, heavy = self._scores(), self._heaviest(_NEGLIGIBLE)
+        moves, heavy = self.scores.copy(), self._heaviest(_NEGLIGIBLE)
         if self.clusters.stratum is not None and moves.size * self.size <= _MAX_CELLS:
             added, alone = self._within_strata().leave_out(moves)
             return moves + added, alone.T @ alone

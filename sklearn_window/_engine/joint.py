@@ -89,6 +89,18 @@ class Joint(Likelihood):
             gradient[member.places] += own
         return sum(own[0] for own in each), gradient, self._added([own[2] for own in each])
 
+    def reweighted(self, factor: Array) -> "Joint | None":
+        members = [
+            member._replace(likelihood=member.likelihood.reweighted(factor[member.rows]))
+            for member in self.members
+        ]
+        if any(member.likelihood is None for member in members):
+            return None
+        sample = replace(self.sample, weight=self.sample.weight * factor)
+        other = type(self)(self.model, sample, members)
+        other.lower, other.upper = self.lower, self.upper
+        return other
+
     def contributions(self, point: Array) -> "JointDerivatives":
         pieces = [
             Piece(likelihood.contributions(point[places]), rows, places)

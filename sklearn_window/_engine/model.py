@@ -111,13 +111,24 @@ class Likelihood:
         if not diagnosis.is_sound:  # Robust standard errors would hide that these are huge.
             choose_kind(option, clusters, 0)
             option = "observed"
+
+        def refit(factors: Array) -> Array | None:
+            other = self.reweighted(factors)
+            maximum = other and other.maximize(diagnosis.maximum.point, 1e-4)
+            return maximum.point if maximum and maximum.status == "converged" else None
+
         return covariance_and_moves(
             option,
             diagnosis.maximum,
             clusters,
             np.errstate(all="ignore")(lambda: self.contributions(diagnosis.maximum.point)),
             prior=self.penalty if np.count_nonzero(self.penalty) else None,
+            refit=refit,
         )
+
+    def reweighted(self, factor: Array) -> "Likelihood | None":
+        """With each row's weight multiplied by its factor, if that is at hand for a jackknife."""
+        return None
 
     def profile_range(self, fit: Any) -> tuple[Array, Array, Array]:
         """Where a profile likelihood starts, and its lower and upper bounds."""

@@ -300,7 +300,7 @@ class GapTimeCox(Forecasting):
     def _report_tables(self, confidence: float) -> dict[str, pd.DataFrame]:
         if not len(self.bin_edges_):
             return {}
-        edges = [f"{edge:.3g}" for edge in self.bin_edges_]
+        edges = [f"{edge:,.0f}" if edge >= 999.5 else f"{edge:.3g}" for edge in self.bin_edges_]
         if len(set(edges)) < len(edges):
             edges = [f"{edge:.10g}" for edge in self.bin_edges_]
         labels = [f"{a} to {b}" for a, b in zip(["0", *edges], edges, strict=False)]

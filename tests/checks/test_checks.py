@@ -65,11 +65,11 @@ def test_only_the_checks_that_apply_are_listed(rng):
         names(sw.WindowWeibull(formula="x"))
         == "censoring distribution covariates onsets ages clusters"
     )
-    assert names(sw.WindowWeibull(onset_trend="any")) == "distribution clusters"
-    assert names(sw.WindowWeibull(intervals="first")) == "distribution ages clusters"
+    assert names(sw.WindowWeibull(onset_trend="any")) == "censoring distribution clusters"
+    assert names(sw.WindowWeibull(intervals="first")) == "censoring distribution ages clusters"
     assert names(sw.WindowWeibull(), y[["duration", "censoring"]]) == "distribution"
-    assert names(sw.WindowKaplanMeier(), y[y.age < 1]) == "clusters"
-    assert names(sw.WindowNPMLE()) == "onsets clusters"
+    assert names(sw.WindowKaplanMeier(), y[y.age < 1]) == "censoring clusters"
+    assert names(sw.WindowNPMLE()) == "censoring onsets clusters"
     assert list(sw.WindowWeibull().fit(y).checks_) == ["pvalue", "failed", "advice"]
 
 

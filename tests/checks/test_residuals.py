@@ -6,22 +6,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
-from sklearn_window._engine.families.curves import FamilyCurves
 
-from sklearn_window import WindowWeibull
-from sklearn_window._engine.checks.family import _subsample
 from sklearn_window._engine.checks.hazards import Exposures, Vague, row_exposures
-from sklearn_window._engine.checks.moments import MomentTest
+from sklearn_window._engine.checks.moments import Moments, as_scores, run_tests
 from sklearn_window._engine.checks.residuals import PATTERNS, HazardBins
 from sklearn_window._engine.clusters import find_clusters
 from sklearn_window._engine.families.discrete import sampling_model
 from sklearn_window.distributions import Poisson, Weibull
 from sklearn_window.intervals import from_durations
 from sklearn_window.intervals._table import read_table
-from tests.processes import observe
 
 LEVELS = -np.log1p(-np.arange(0.5, 500) / 500)
-BINS = HazardBins(Exposures(None, LEVELS, np.ones(500, bool), []), np.ones(500))
+BINS = HazardBins(LEVELS, np.ones(500), are_exact=True)
 
 
 @given(st.floats(0, 2), st.floats(0.01, 4), st.floats(0.01, 3), st.integers(0, 3))
@@ -50,10 +46,10 @@ def test_residuals_of_frames_and_counts_have_mean_zero(kind, age, counts):
     """Every possible row, weighted by its probability."""
     period, steps = 0.5, np.arange(1.0, 60)
     if counts:
-        sampling, curves = sampling_model(None), FamilyCurves(Poisson, np.log(3), [])
+        sampling, curves = sampling_model(None), Poisson._curves([np.log(3)], False)
         dist, steps = Poisson(3), np.arange(40.0)
     else:
-        sampling, curves = sampling_model(period), FamilyCurves(Weibull, 0.3, [1.3])
+        sampling, curves = sampling_model(period), Weibull._curves([0.3, np.log(1.3)], False)
         dist, steps = Weibull(1.3, np.exp(0.3)), period * steps
     table = from_durations(steps, kind, allow_zero=True).assign(age=age)
     sample = sampling.admitted(read_table(table, allow_zero=True))
@@ -65,7 +61,7 @@ def test_residuals_of_frames_and_counts_have_mean_zero(kind, age, counts):
 
 
 def test_a_recalled_duration_gets_the_expected_residual_of_the_true_one():
-    sampling, curves = sampling_model(None), FamilyCurves(Weibull, 0.0, [1.4])
+    sampling, curves = sampling_model(None), Weibull._curves([0.0, np.log(1.4)], False)
     table = from_durations([0.8, 0.3]).assign(recall_sd=0.3)
     found = BINS.residuals(row_exposures(sampling, curves, sampling.admitted(read_table(table))))
     true = np.geomspace(0.02, 6, 20_000)
@@ -76,12 +72,18 @@ def test_a_recalled_duration_gets_the_expected_residual_of_the_true_one():
         assert_allclose(found[:, row], expected, atol=0.01)
 
 
+def pvalue(moment, clusters, score=None):
+    check = Moments(lambda rows: [moment[rows]], np.zeros(1), lambda tested: tested.pvalue[0])
+    scores = None if score is None else lambda rows: as_scores(score[None, rows])
+    return run_tests({"only": check}, clusters, scores)["only"]
+
+
 def test_a_moment_gets_the_t_test_of_its_cluster_totals():
     rng = np.random.default_rng(0)
     window, values = rng.integers(12, size=300), rng.normal(0.05, size=300)
     clusters = find_clusters(read_table(from_durations(np.ones(300), window=window)))
     expected = stats.ttest_1samp(np.bincount(window, values), 0).pvalue
-    assert MomentTest(clusters)([values], 0.0).pvalue[0] == pytest.approx(expected, rel=0.03)
+    assert pvalue(values, clusters) == pytest.approx(expected, rel=0.03)
 
 
 def test_the_variance_allows_for_the_estimated_parameters():
@@ -90,31 +92,5 @@ def test_the_variance_allows_for_the_estimated_parameters():
     clusters = find_clusters(read_table(from_durations(np.ones(400))))
     for draws in rng.exponential(size=(400, 400)):
         unit = draws / draws.mean()
-        tested = MomentTest(clusters, (unit - 1)[None])([np.exp(-unit) - 0.5], 0.0)
-        z.append(stats.norm.isf(tested.pvalue[0] / 2))
+        z.append(stats.norm.isf(pvalue(np.exp(-unit) - 0.5, clusters, unit - 1) / 2))
     assert np.sqrt(np.mean(np.square(z))) == pytest.approx(1, abs=0.1)
-
-
-@pytest.mark.parametrize("each", [1, 4, 5000])
-def test_a_subsample_keeps_step_with_no_pattern_and_holds_whole_windows_if_it_can(each):
-    sample = read_table(from_durations(np.ones(40_000), window=np.arange(40_000) // each))
-    rows = _subsample(sample, 0.25)
-    assert len(np.unique(rows)) == len(rows) == 10_000
-    assert_allclose(np.bincount(rows // 4 % 4) / len(rows), 0.25, atol=0.02)
-    assert_allclose(np.bincount(rows % 4) / len(rows), 0.25, atol=0.02)
-    assert set(np.bincount(rows // each).tolist()) <= ({0, each} if each < 10 else {1250})
-
-
-@pytest.mark.parametrize(
-    "options", [{}, {"shape_features": [0]}, {"onset_trend": "estimate", "resolution": 1}]
-)
-def test_the_scores_of_screened_rows_are_those_of_the_whole_table(options):
-    y = observe(np.random.default_rng(0), 150, covariate=True, frames="resolution" in options)
-    fit = WindowWeibull(**options).fit(y[["x"]], y)
-    problem = fit._problem(fit._read(y[["x"]], y, None))
-    objective, point, rows = problem.objective, fit._result.point, np.arange(3, len(y), 7)
-    with np.errstate(all="ignore"):  # As in the checks.
-        found = objective.core_scores(
-            point, objective.sample.take(rows), objective.design.matrix[rows]
-        )
-    assert_allclose(found, objective.terms(point).first[:, rows], atol=1e-7)

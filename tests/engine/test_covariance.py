@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -57,7 +59,23 @@ def test_survey_weights_equal_r():
     assert_allclose(found, [[0.8601617709, 0.06644985982], [0.6724012961, 0.09339567763]])
 
 
-def test_the_jackknife_is_one_newton_step_on_every_kind_of_row():
+@pytest.mark.parametrize("model", [sw.WindowWeibull, sw.WindowSpline])
+def test_the_jackknife_refits_without_a_cluster_that_holds_most_of_the_evidence(model):
+    """Nearly all runs of one group last one frame, and one subject has most of the others."""
+    rng, subject = np.random.default_rng(0), np.arange(20).repeat(30)
+    x, frames = 1.0 * (subject < 10), rng.geometric(0.4, 600)
+    frames[:300] = 1
+    frames[[*range(12), 40, 70]] = 2
+    y = pd.DataFrame({"duration": frames, "censoring": "nc", "subject": subject, "x": x})
+    fit = model(formula="x", resolution=1).fit
+    with warnings.catch_warnings(action="ignore"):  # Of intervals that fell between frames.
+        slope, error = fit(y).summary().loc["x", ["estimate", "se"]]
+        refits = np.array([fit(y[subject != k]).coef_[0] for k in range(20)])
+    assert error == pytest.approx(np.linalg.norm(refits - slope), rel=0.1)
+
+
+def test_the_jackknife_is_one_newton_step_on_every_kind_of_row(monkeypatch):
+    monkeypatch.setattr("sklearn_window._engine.covariance._MAX_REFITS", 0)
     y = make_windows(Weibull(1.4, 2), Exponential(2), n_windows=16, length=2.5, random_state=2)
     assert y.censoring.nunique() == 4
 

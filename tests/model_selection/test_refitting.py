@@ -13,10 +13,10 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn_window._engine.families.strategy import check_convergence
 
 import sklearn_window as sw
 from sklearn_window import inference, metrics
+from sklearn_window._engine.families.model import check_convergence
 from sklearn_window.baselines import LifelinesCox, LifelinesKaplanMeier, LifelinesWeibull
 from sklearn_window.datasets import make_windows
 from sklearn_window.distributions import Exponential, LogLogistic, LogNormal, Weibull
@@ -146,7 +146,8 @@ def test_ranking_a_needless_component_is_no_reason_to_warn():
 def test_folds_that_stop_short_are_reported_once():
     class Stalling(sw.WindowWeibull):
         def _fit(self, sample):
-            check_convergence(replace(super()._fit(sample).search(), status="stalled"), ["a", "b"])
+            maximum = super()._fit(sample).maximize(self._result.point)
+            check_convergence(replace(maximum, status="stalled"), ["a", "b"])
 
     models = {name: make_pipeline(Stalling()) for name in "ab"}
     with pytest.warns(sw.DoubtfulFitWarning, match="'a' in 2 of 2 folds, 'b' in 2") as caught:

@@ -78,14 +78,14 @@ CASES = [
     ),
     near(
         "Make several with intervals.cut_windows",
-        lambda: compare_models({0: exponential()}, RECORD),
+        lambda: compare_models({0: exponential()}, RECORD.head(40)),
         lambda: compare_models({0: exponential()}, cut_windows(RECORD, 10, random_state=0)).score,
         -10,
     ),
     *(
         near(
             r"overlap.*independent units: drop the column 'window'",
-            partial(tool, WARD),
+            partial(tool, WARD.head(40)),
             partial(tool, WARD.drop(columns="window")),
             expected,
         )

@@ -170,6 +170,8 @@ def run_tests(
         total = total - gain @ score_total
         variance += np.sum(np.dot(gain, penalty) * gain, axis=1)
     n_rows = count if clusters.of_row is None else len(clusters.weight)
+    if clusters.named is not None:  # A count repeats its row there.
+        n_rows = clusters.named.weight.sum()
     pvalue, dof = np.ones(len(total)), min(count, n_rows - n_parameters) - 1
     if dof >= 1:
         inflation = count / (count - 1) * n_rows / (n_rows - n_parameters)

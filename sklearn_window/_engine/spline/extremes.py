@@ -19,7 +19,7 @@ from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions import Distribution
 from sklearn_window.distributions._spline_family import SplineFamily
 
-# A swarm costs each started row what it gains each zero, so a few times as many of those prevent it.
+# A swarm costs each started row what it gains each zero, so a few times as many prevent it.
 _OUTVOTED = 4
 _DILUTION = 10  # Zeros are read as late as so many other rows each, so they add 10% to the density.
 _LARGE_HEAP = 0.02  # Of the rows. Reading it otherwise moves the mean by about as much.
@@ -31,7 +31,7 @@ _STEPS = -8.0, 20.0  # In the log hazard: from next to no endings beyond the dat
 
 
 def early_heap(sample: Sample) -> Array:
-    """The positions of the running rows that end at zero, or are tied next to it, if they matter."""
+    """The positions of running rows that end at zero or are tied next to it, if they matter."""
     rows = np.flatnonzero(sample.ageless & sample.ended & ~sample.banded)
     if not len(rows):
         return rows
@@ -69,11 +69,11 @@ def warn_early_endings(sample: Sample, typical: Distribution) -> None:
     """Warn if the mean rests on how the first running rows were recorded."""
     heap, rows = early_heap(sample), sample.ageless & sample.ended
     if sample.weight[heap].sum() > _LARGE_HEAP * sample.weight.sum():
+        count, at = sample.frequency[heap].sum(), sample.duration[heap[0]]
         warn(
-            f"{sample.frequency[heap].sum():,.0f} running rows end at {sample.duration[heap[0]]:g}, "
-            "which no smooth hazard allows, so they were read as ending among the first of the "
-            "others. If durations were rounded, say so with intervals.widen_heaps, or give each "
-            "one's bounds in duration and duration_upper."
+            f"{count:,.0f} running rows end at {at:g}, which no smooth hazard allows, so they were "
+            "read as ending among the first of the others. If durations were rounded, say so with "
+            "intervals.widen_heaps, or give each one's bounds in duration and duration_upper."
         )
     if not rows.any() or sample.weight @ (sample.age == 0) > _EARLY * (sample.weight @ rows):
         return
