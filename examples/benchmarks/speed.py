@@ -3,8 +3,8 @@
     python examples/benchmarks/speed.py [--quick] [--rounds 3] [section ...]
 
 A time is the median of repeated calls, in the best of some rounds in which we and the peer take
-turns. Input checks and model checks are included. R's survival is timed too if Rscript has it.
-`--help` lists the sections.
+turns. Input checks and model checks are included. R's survival, rstpm2 and flexsurv are timed too
+if Rscript has them. `--help` lists the sections.
 """
 
 import argparse
@@ -48,7 +48,7 @@ def timed(call, seconds=1.5):
     return float(np.median(times)), result
 
 
-def timed_in_r(frame, fit, answer):
+def timed_in_r(frame, fit, answer, package="survival"):
     """The same for an R call on the data `d`, timed inside R. None without R."""
     if not shutil.which("Rscript"):
         return None
@@ -57,7 +57,7 @@ def timed_in_r(frame, fit, answer):
         path = Path(folder, "data.csv")
         frame.to_csv(path, index=False)
         script = f"""
-            library(survival); times <- c()
+            library(survival); library({package}); times <- c()
             d <- read.csv("{path.as_posix()}", stringsAsFactors = TRUE)
             while (sum(times) < {least} || (length(times) < 3 && sum(times) < 6)) {{
                 start <- Sys.time(); fit <- {fit}
@@ -130,6 +130,36 @@ def weibull():
         report(work, ours, "scipy", timed(lambda c=censored: stats.weibull_min.fit(c, floc=0)[::2]))
         call = "survreg(Surv(time, event) ~ 1, d)"
         report(work, ours, "survreg", timed_in_r(data, call, "1 / fit$scale, exp(coef(fit))"))
+
+
+def spline():
+    """Proportional hazards. The peers' splines have other knots, so answers agree only roughly."""
+    for n_rows in (2000,) if QUICK else (2000, 20_000):
+        x = np.random.default_rng(0).normal(size=3 * n_rows)
+        y = windows(n_rows, ["nc", "rc"], scale=np.exp(0.3 * x))
+        y["x"] = x[y.window]
+        data, work = for_peers(y).assign(x=y.x), f"spline, a hazard ratio, {n_rows:,} rows"
+        ours = timed(lambda y=y: sw.WindowSpline("hazard").fit(y[["x"]], y).coef_)
+        for package, call in {
+            "rstpm2": "stpm2(Surv(time, event) ~ x, d, df = 4)",
+            "flexsurv": "flexsurvspline(Surv(time, event) ~ x, data = d, k = 3)",
+        }.items():
+            report(work, ours, package, timed_in_r(data, call, 'coef(fit)["x"]', package), 0.01)
+
+
+def random_hazards():
+    """A spline with a normal random effect on its log hazard, against Cox's with the same."""
+    rng, n_rows = np.random.default_rng(0), 2000 if QUICK else 20_000
+    subject, x = np.arange(n_rows) // 40, rng.normal(size=n_rows)
+    effect = rng.normal(0, 0.5, n_rows // 40)[subject]
+    whole = (rng.exponential(size=n_rows) / np.exp(0.5 * x + effect)) ** 0.7
+    y = from_durations(np.minimum(whole, 1.5), event=whole < 1.5).assign(subject=subject, x=x)
+    model = sw.WindowMixedEffects(sw.WindowSpline("hazard"))
+    ours = timed(lambda: model.fit(y[["x"]], y).params_[["x", "subject_sd"]])
+    call = 'coxph(Surv(time, event) ~ x + frailty(subject, distribution = "gaussian"), d)'
+    answer = "coef(fit)[1], sqrt(fit$history[[1]]$theta)"
+    theirs = timed_in_r(for_peers(y).assign(subject=subject, x=x), call, answer)
+    report(f"spline with random effects, {n_rows:,} rows", ours, "coxph", theirs, 0.02)
 
 
 def with_covariates(n_rows):
@@ -453,7 +483,18 @@ def gaps():
 
 
 if __name__ == "__main__":
-    peers = weibull, covariates, families, cox, concordance, gaps, frailty, resamples
+    peers = (
+        spline,
+        random_hazards,
+        weibull,
+        covariates,
+        families,
+        cox,
+        concordance,
+        gaps,
+        frailty,
+        resamples,
+    )
     own = checks, options, causes, displays, mix, flexible, pairs
     sections = {f.__name__: f for f in (*peers, clustered, levels, clustered_cox, *own)}
     parser = argparse.ArgumentParser(description=__doc__)

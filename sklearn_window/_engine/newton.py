@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 
+from sklearn_window._helpers.progress import count_step
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._derivatives import hessian_pairs
 from sklearn_window.distributions._differences import stencil
@@ -71,6 +72,7 @@ def maximize(
         radius, idle, n_iter = 2.0, 0, 0
         while n_iter < (max_steps or _MAX_STEPS):
             n_iter += 1
+            count_step()
             step, free, weakest = _bounded_step(gradient, hessian, point <= lower, point >= upper)
             length, gain = np.abs(step).max(initial=0.0), float(gradient @ step)
             noise = precision * (size + abs(value))

@@ -31,6 +31,7 @@ from sklearn_window._estimator.inputs import (
 )
 from sklearn_window._estimator.outcomes import warn_outcomes
 from sklearn_window._estimator.protocol import Traits
+from sklearn_window._helpers.progress import counting_steps
 from sklearn_window._helpers.results import from_plain, to_plain
 from sklearn_window._helpers.typing import Array, Column, Rows, Table
 from sklearn_window._helpers.warn import warn, warn_once
@@ -117,6 +118,7 @@ class WindowEstimator(ModelChecks, Described, BaseEstimator):
         return None
 
     @warn_once()
+    @counting_steps("Fitting")
     def fit(self, X: Rows, y: Table | None = None, sample_weight: Column | None = None) -> Self:
         """Fit to a table: `fit(table)`, or `fit(X, table)` with covariates.
 

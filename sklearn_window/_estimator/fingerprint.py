@@ -33,6 +33,9 @@ def take_fingerprint(sample: Sample, used: Array | None = None) -> tuple[object,
             "the total of recall_sd": total(sample.recall_sd),
             "the division of the rows into states": _partition(sample.state, time),
         }
+        if sample.has_bounds:  # Stored fits have no such entry.
+            lower, upper = sample.bounds
+            rows["the truncation bounds"] = total(lower) + total(np.nan_to_num(upper, posinf=0.0))
         return rows, [] if sample.X is None else (time @ sample.X).tolist()
 
 

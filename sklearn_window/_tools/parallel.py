@@ -9,6 +9,8 @@ from typing import Generic, TypeVar
 from joblib import effective_n_jobs
 from sklearn.utils.parallel import Parallel, delayed
 
+from sklearn_window._helpers import progress as waiting
+
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
@@ -54,10 +56,11 @@ def run_each(
     progress: bool,
     unit: str,
 ) -> list[Outcome]:
-    """The outcomes in the order of the items."""
+    """The outcomes in the order of the items. Without `progress`, only long work shows a bar."""
     from tqdm import tqdm
 
-    count = len(items)
+    count, delay = len(items), 0 if progress else waiting.PATIENCE
+    progress = progress or waiting.is_watched()
     try:
         parallel = Parallel(n_jobs, batch_size=1, return_as="generator" if progress else "list")
     except ValueError:  # This backend cannot stream its results.
@@ -66,7 +69,11 @@ def run_each(
     tasks = (delayed(_run_batch)(work, items[batch]) for batch in batches)
     outcomes: list[Outcome] = []
     # Under threads, scikit-learn, pandas and lifelines' wrapper restore the filters out of turn.
-    with warnings.catch_warnings(), tqdm(total=count, disable=not progress, unit=unit) as bar:
+    with (
+        warnings.catch_warnings(),
+        waiting.counting_steps(None),
+        tqdm(total=count, disable=not progress, unit=unit, delay=delay) as bar,
+    ):
         for batch in parallel(tasks):
             outcomes += batch
             bar.update(len(batch))

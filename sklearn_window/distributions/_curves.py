@@ -74,7 +74,7 @@ class Curves:
 
     def __init__(self, values: Sequence[Values], derive: bool) -> None:
         self.values, self.derive = values, derive
-        self.by_row = any(isinstance(value, np.ndarray) and value.ndim for value in values)
+        self.by_row = any(getattr(value, "ndim", 0) for value in values)
         self.kept: dict[object, Term] = {}  # Terms that several groups of rows need.
 
     def at(self, values: Sequence[Values], derive: bool) -> Self:
@@ -90,7 +90,7 @@ class Curves:
 
     @property
     def n_cells(self) -> int:
-        return max(np.size(value) for value in (0.0, *self.values))
+        return max(np.size(value) for value in self.values) if self.by_row else 1
 
     def center(self) -> Values:
         """A time in the bulk of the distribution."""
@@ -337,6 +337,17 @@ class CauseCurves(DerivedCurves):
 
     def survival(self, log_t: Array) -> Term:
         return self.beyond(log_t, density_of, lambda own, at: own.any_cause().survival(at))
+
+    def area(self, low: Array, high: Array) -> Term:
+        """By parts, which spares an integral of integrals."""
+        if np.isinf(high).any():
+            return super().area(low, high)
+
+        def ramp(own: Curves, t: Array, cells: Array) -> Term:
+            return own.density(np.log(t)) + np.log(np.maximum(t - low[cells], 0.0))
+
+        later = self.survival(np.log(high)) + np.log(high - low)
+        return log_add([later, self.integral(ramp, low, high - low)])
 
     def _mean(self) -> Term:
         return self.inner.mean

@@ -144,7 +144,7 @@ class _MixtureCurves(Curves):
         for _, _, place in self.places[1:]:
             logits.append(self.of_value(int(place)))
         total = log_add(logits)
-        return [logit - total for logit in logits]
+        return [(logit - total).evaluated() for logit in logits]
 
     def _in_mixture(self, term: Term, number: int) -> Term:
         """A component's term in the mixture's parameters. Its scale ratio acts as `eta` does."""
@@ -171,7 +171,7 @@ class _MixtureCurves(Curves):
         return self._mixed([each.area_beyond(log_t) for each in self.components])
 
     def _mean(self) -> Term:
-        return self._mixed([each.mean for each in self.components])
+        return self._mixed([each.mean for each in self.components]).evaluated()
 
     def tail_index(self) -> Values:
         return reduce(np.minimum, (each.tail_index() for each in self.components))

@@ -95,6 +95,13 @@ class Term:
         """The derivative array in all `size` parameters of the model."""
         return np.vstack([self.value, self.by_cell(tuple(range(size)))])
 
+    def evaluated(self) -> "Term":
+        """With its derivatives worked out, for a term of one cell that many sums will use."""
+        if len(self.value) > 1 or not self.places:
+            return self
+        derivs = self.derivatives(tuple(range(len(self.places))), True)
+        return _Explicit(self.value, derivs).at(self.places)
+
     def _copy(self) -> Self:
         other = object.__new__(type(self))
         other.__dict__ = self.__dict__.copy()  # copy.copy takes longer than a small sum.

@@ -6,6 +6,7 @@ from sklearn_window._engine.confidence import critical_value
 from sklearn_window._engine.families.profiles import ModelProfile
 from sklearn_window._estimator.protocol import has_likelihood
 from sklearn_window._helpers.options import check_choice, check_number, normal_quantile
+from sklearn_window._helpers.progress import counting_steps
 from sklearn_window._helpers.typing import Array, Column, Covariates, Model, Rows, Table
 from sklearn_window._helpers.warn import warn, warn_once
 from sklearn_window._tools.models import Data, unwrap
@@ -15,6 +16,7 @@ _FEW = 20
 
 
 @warn_once()
+@counting_steps("Profiling")
 def profile_interval(
     estimator: Model,
     X: Rows,

@@ -138,7 +138,9 @@ class Frames(SamplingModel):
         before = np.maximum(group.total - self.period, 0.0)
         if group.exit == Exit.CENSORED:
             return curves.area_beyond(np.log(before))
-        return curves.area(before, group.columns.get("upper", group.total))
+        if "upper" in group.columns:
+            return curves.area(before, group.columns["upper"])
+        return curves.frame_area(np.rint(group.total / self.period), self.period)
 
     def _within_bounds(self, listed: RowGroup, curves: Curves) -> Term:
         return self._outcome(listed, curves)

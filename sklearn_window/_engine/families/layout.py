@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sklearn_window._engine.design import Matrix
+from sklearn_window._engine.design import Matrix, linear_predictor
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._derivatives import Values
 from sklearn_window.distributions._family import DurationModel
@@ -74,7 +74,7 @@ class Layout:
         """
         values: list[Values] = point[: self.n_core].tolist()
         if self.of_values:
-            values[0] = values[0] + Z @ point[self.slopes]
+            values[0] = values[0] + linear_predictor(Z, point[self.slopes])
         if self.of_shapes:
             lower, upper = family._bounds(self.n_core - 1)
         for owner, place, columns in self.of_shapes:

@@ -14,16 +14,17 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from sklearn_window._engine.covariance import Contributions
-from sklearn_window._engine.design import Design, Matrix, standardize, take_rows
+from sklearn_window._engine.design import Design, Matrix, linear_predictor, standardize, take_rows
 from sklearn_window._engine.families.epochs import epoch_of, in_epochs
 from sklearn_window._engine.families.layout import Layout
 from sklearn_window._engine.families.row_derivatives import RowDerivatives
-from sklearn_window._engine.families.rows import GroupedRows, RowGroup
+from sklearn_window._engine.families.rows import Entry, GroupedRows, RowGroup
 from sklearn_window._engine.families.summed_derivatives import SummedDerivatives
 from sklearn_window._engine.families.sums import Predictor, Sums
 from sklearn_window._engine.model import Likelihood, Part
 from sklearn_window._engine.newton import Evaluation, Function, Maximum
 from sklearn_window._engine.sample import Sample
+from sklearn_window._helpers.arrays import chunks
 from sklearn_window._helpers.typing import Array
 from sklearn_window.distributions._curves import Curves
 from sklearn_window.distributions._derivatives import Values, array_length, hessian_places
@@ -36,6 +37,8 @@ if TYPE_CHECKING:
 
 Block = tuple[RowGroup, Matrix, Array]  # A group with its covariates and its weights.
 
+_INTEGRAL_WIDTH, _CLOSED_WIDTH = 100, 12  # The numbers that a row's term takes, roughly.
+_PREVALENT = Entry.RUNNING, Entry.AGELESS
 _MOST_KEPT = 40_000_000  # The rows' scores are kept for the checks up to this many, or 320 MB.
 
 
@@ -65,8 +68,7 @@ class Objective(Likelihood):
         effects, sampling = model.effects, model.sampling
         if design is None:
             design = standardize(sample.X, sample.weight, effects.names, effects.alpha > 0)
-        # An integral has about a hundred nodes, and closed forms are a dozen numbers.
-        width = 100 if model.needs_integrals(sample) else 12
+        width = _INTEGRAL_WIDTH if model.needs_integrals(sample) else _CLOSED_WIDTH
         rows = sampling.grouped(sample, collapse=collapse, width=width)
         group_Z = [take_rows(design.matrix, group.rows) for group in rows.groups]
         weight = rows.slot_weights(sample.weight)
@@ -154,10 +156,28 @@ class Objective(Likelihood):
 
     def _terms(self, point: Array, blocks: list[Block]) -> Iterator[Term]:
         sampling, curves = self.model.sampling.at(point[self.layout.sampling]), None
-        for group, Z, _ in blocks:
+        means = self._shared_means(point, blocks) if self._has_dear_means else {}
+        for number, (group, Z, _) in enumerate(blocks):
             if curves is None or curves.by_row:  # Otherwise the groups share a mean.
                 curves = self.curves(point, Z)
+            if number in means:
+                curves.mean = means[number]
             yield sampling.log_likelihood(group, curves)
+
+    @cached_property
+    def _has_dear_means(self) -> bool:
+        """Whether the running rows' means are integrals, and these rows fit into one chunk."""
+        n_rows = np.count_nonzero(self.model.sampling.needs_mean(self.sample))
+        has_own = bool(self.layout.of_values) and len(self.model.families) > 1
+        return has_own and len(list(chunks(n_rows, _INTEGRAL_WIDTH))) == 1
+
+    def _shared_means(self, point: Array, blocks: list[Block]) -> dict[int, Term]:
+        """By the number of a running block. One lattice then serves them all."""
+        running = [j for j, (group, *_) in enumerate(blocks) if group.entry in _PREVALENT]
+        Z = np.vstack([np.asarray(blocks[j][1]) for j in running])
+        cells = np.split(np.arange(len(Z)), np.cumsum([len(blocks[j][2]) for j in running]))
+        mean = self.curves(point, Z).mean
+        return {j: mean.take(own) for j, own in zip(running, cells, strict=False)}
 
     def log_likelihood(self, point: Array) -> Evaluation:
         sums, blocks = self.sums(), self._summed_blocks
@@ -227,7 +247,7 @@ class Objective(Likelihood):
             pull = weight * (log_t - weight @ log_t / weight.sum()) @ Z / self.size
             ridge = (effects.alpha + 1e-8 * (effects.alpha > 0)) * np.eye(n_slopes)
             point[layout.slopes] = np.linalg.solve(self.design.correlation + ridge, pull)
-            log_t -= Z @ point[layout.slopes]
+            log_t -= linear_predictor(Z, point[layout.slopes])
         return log_t, weight, float(sample.weight @ sample.ended), point[layout.n_core :]
 
     def start(self) -> Array:

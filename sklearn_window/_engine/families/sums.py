@@ -46,20 +46,24 @@ class Sums:
         if not predictors:
             self.in_values += term.summed(self.n_values, weight[None])[0]
             return
+        moved, by_slope = tuple(range(self.n_values)), []
         if self.backward:
             moved = tuple(sorted({each.owner for each in predictors}))
             weights = [weight[None], *(np.asarray(each.Z).T * weight for each in predictors)]
             sums = term.summed(self.n_values, np.vstack(weights), moved)
             by_slope = np.split(sums, np.cumsum([len(each) for each in weights]))[1:]
             self.in_values += sums[0]
-        else:
-            moved = tuple(range(self.n_values))
         derivs, second = term.by_cell(moved), hessian_places(len(moved)) - 1
         if not self.backward:
             self.in_values += derivs @ weight
         for number, (owner, place, Z) in enumerate(predictors):
             wanted = [owner, *self.second[owner]]
-            own = by_slope[number][:, wanted].T if self.backward else (derivs[wanted] * weight) @ Z
+            if self.backward:
+                own = by_slope[number][:, wanted].T
+            elif isinstance(Z, np.ndarray) and Z.shape[1] < len(wanted):  # Weight the smaller.
+                own = derivs.dot(Z * weight[:, None])[wanted]
+            else:
+                own = (derivs[wanted] * weight) @ Z
             self.gradient[place] += own[0]
             self.hessian[: self.n_values, place] += own[1:]
             for earlier, other in enumerate(predictors[: number + 1]):
