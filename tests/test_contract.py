@@ -124,7 +124,8 @@ LAYERS = [
     {"mixed", "competing", "multistate", "boosting"},
     {"_tools"},
     {"gaptime"},
-    {"inference", "model_selection", "metrics", "plotting"},
+    {"inference", "model_selection", "metrics"},
+    {"plotting"},
 ]
 
 

@@ -62,6 +62,7 @@ def _as_table(drawn: Sample, sample: Sample, frame: pd.DataFrame) -> pd.DataFram
         "duration": drawn.duration,
         "censoring": make_table(drawn.duration, drawn.ended, drawn.running)["censoring"].array,
         "duration_upper": drawn.upper,
+        "truncation_upper": drawn.truncation_upper,
         **{name: getattr(drawn, name) for name in ("age", "start", "stop", "recall_sd")},
     }
     for name in "state", "cause":  # Each code takes the label that it has in some row.

@@ -171,7 +171,8 @@ class WindowMultiState(FamilyByLabel, ModelEstimator):
         if reason := why_not_counted(sample):
             warn(
                 f"The shares of time and the rates of visits are NaN, because {reason}. Counting "
-                "needs every visit in the time that was watched."
+                "needs every visit in the time that was watched. Unless the column 'cause' gives "
+                "them, the moves into the missing visits are lost too, which biases the others."
             )
         if self._period() is None:
             return super()._review(sample)

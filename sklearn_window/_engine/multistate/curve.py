@@ -23,8 +23,10 @@ from sklearn_window._engine.multistate.lengths import (
     Lengths,
     exact_lengths,
     lengths_between,
+    range_of_length,
     rows_of,
 )
+from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.arrays import chunks
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
@@ -34,6 +36,8 @@ HELD = -1  # The place of a coefficient that is held at zero.
 # With so many nodes, a row's probability is right to 0.001 if its logit changes by 4 between the
 # deciles of the length. A whole distribution gets more, since its result is reported.
 ROW_NODES, REPORTED_NODES = 6, 32
+# In units of the spread. Rounding to it moves such a row's probability by under 0.001, either way.
+_GRID = 0.003
 _POLYNOMIALS = np.array(
     [np.pad(legendre.leg2poly(row), (0, N_OWN - 1 - j)) for j, row in enumerate(np.eye(N_OWN))]
 )
@@ -79,6 +83,15 @@ class MoveCurve(Result):
         features = np.concatenate([np.tensordot(_POLYNOMIALS, powers, 1), covariates])
         slopes = np.tensordot(_SLOPES, powers, 1) * ((1 - v * v) / self.spread)
         return Visits(features, slopes, weights, gradient)
+
+    def ranges(self, sample: Sample, period: float | None, epoch: float | None) -> Array:
+        """`range_of_length`, with the open ranges on a grid, so that rows can share their nodes."""
+        low, high = range_of_length(sample, period, bool(epoch))
+        if not period:
+            step = _GRID * self.spread
+            rounded = np.exp(self.center + step * np.rint((np.log(low) - self.center) / step))
+            low = np.where(high == np.inf, rounded, low)
+        return np.array([low, high])
 
     def in_blocks(
         self, durations: FamilyFit, X: Array | None, low: Array, high: Array, derive: bool

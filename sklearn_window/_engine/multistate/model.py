@@ -179,9 +179,7 @@ class MultiStateModel(Model):
                 moves, point = self._moves(code, durations, fit, moved), np.empty(0)
                 verdicts.append(verdict)
                 if moves.model.size:
-                    verdicts.append(
-                        moves.model.diagnose(moves, moves.maximize(moves.start(), 1e-5))
-                    )
+                    verdicts.append(moves.model.diagnose(moves, moves.solve()))
                     point = verdicts[-1].maximum.point
             states.append(_State(durations, moves, point))
         solved = replace(self, members=[state.durations.model for state in states])

@@ -34,7 +34,7 @@ from sklearn_window._engine.multistate.curve import (
     center_and_spread,
     mean_over_nodes,
 )
-from sklearn_window._engine.multistate.lengths import range_of_length
+from sklearn_window._engine.multistate.lengths import rows_of
 from sklearn_window._engine.multistate.result import by_curve
 from sklearn_window._engine.newton import Evaluation, Maximum
 from sklearn_window._engine.sample import Sample
@@ -47,6 +47,7 @@ from sklearn_window.exceptions import NoEstimateError
 _PRIOR_SD = np.array([np.inf, 2.0, 1.0, 0.7, 0.5])
 # The prior on the odds ratios has the information of one row with even odds.
 _ONE_ROW = 0.25
+_MANY_ROWS = 1000  # From here on a standard error's fourth digit is not worth another step.
 
 
 class OddsRatios(NamedTuple):
@@ -182,22 +183,22 @@ class Moves(Likelihood):
             return list(self._blocks())
 
     def _blocks(self) -> Iterator[_Block]:
-        sample, sampling = self.sample, self.objective.model.sampling
-        low, high = range_of_length(sample, sampling.period, bool(epoch_of(sampling)))
-        cause = np.asarray(sample.cause)
-        for code, rows, X in by_curve(self.durations, sample.X, len(sample)):
-            curve, first = self.model.curves[code], np.arange(len(rows))
+        sampling = self.objective.model.sampling
+        for code, rows, X in by_curve(self.durations, self.sample.X, len(self.sample)):
+            curve, own = self.model.curves[code], self.sample.take(rows)
+            low, high = curve.ranges(own, sampling.period, epoch_of(sampling))
+            cause, first = np.asarray(own.cause), np.arange(len(rows))
             slot = first
-            if sampling.period:  # Counts of frames are mostly tied.
-                keys = [low[rows], high[rows], cause[rows], *(() if X is None else X.T)]
-                first, slot = distinct(keys, len(rows))
-            weight, own = np.bincount(slot, sample.weight[rows]), rows[first]
-            leaf, X = self.durations.leaves[code], None if X is None else X[first]
-            for slots, visits in curve.in_blocks(leaf, X, low[own], high[own], derive=True):
-                place = np.full(len(own), -1)
+            if sampling.period or X is None:  # Otherwise few rows are equal.
+                first, slot = distinct([low, high, cause, *(() if X is None else X.T)], len(rows))
+            weight, leaf = np.bincount(slot, own.weight), self.durations.leaves[code]
+            for slots, visits in curve.in_blocks(
+                leaf, rows_of(X, first), low[first], high[first], derive=True
+            ):
+                place = np.full(len(first), -1)
                 place[slots] = np.arange(len(slots))
                 held = place[slot] >= 0
-                chosen = 1.0 * (curve.destinations[:, None, None] == cause[own[slots]])
+                chosen = 1.0 * (curve.destinations[:, None, None] == cause[first[slots]])
                 yield _Block(
                     code, curve, visits, chosen, weight[slots], rows[held], place[slot[held]]
                 )
@@ -243,6 +244,10 @@ class Moves(Likelihood):
             )
             start[curve.places[:, 0]] = np.log(totals / np.max(totals))
         return start[:-1]
+
+    def solve(self) -> Maximum:
+        """The last step, which is still taken, leaves an error of the tolerance squared."""
+        return self.maximize(self.start(), 1e-3 if len(self.sample) > _MANY_ROWS else 1e-6)
 
     def log_likelihood(self, point: Array) -> Evaluation:
         size = len(point)

@@ -17,7 +17,6 @@ from sklearn_window._engine.multistate.curve import REPORTED_NODES, MoveCurve, m
 from sklearn_window._engine.multistate.lengths import (
     lengths_between,
     log_survival_at,
-    range_of_length,
     rows_of,
 )
 from sklearn_window._engine.sample import Sample
@@ -190,12 +189,12 @@ class StateFit(DeltaMethod, Result):
 
         A stratum that was not fitted could be any of those that were.
         """
-        low, high = range_of_length(sample, self.period, bool(self.epoch))
         probabilities = np.zeros((self.n_states, len(sample)))
         for code, rows, X in by_curve(self.durations, sample.X, len(sample)):
             for each, share in enumerate(self.durations.shares) if code == UNSEEN else [(code, 1)]:
                 curve, leaf = self.curves[each], self.leaves[each]
-                for own, visits in curve.in_blocks(leaf, X, low[rows], high[rows], derive=False):
+                low, high = curve.ranges(sample.take(rows), self.period, self.epoch)
+                for own, visits in curve.in_blocks(leaf, X, low, high, derive=False):
                     p = mean_over_nodes(curve.probabilities(self.moves, visits), visits.weights)
                     probabilities[np.ix_(curve.destinations, rows[own])] += share * p
         return probabilities
