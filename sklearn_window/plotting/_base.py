@@ -105,10 +105,10 @@ class Display(Generic[_Data]):
             return [colors.to_hex(c) for c in colormaps["turbo"](np.linspace(0.05, 0.95, count))]
         return list(_GROUPS[first : first + count])
 
-    def _legend(self, ax: Axes, **options: Any) -> None:
+    def _legend(self, ax: Axes, beside: bool = False, **options: Any) -> None:
         """Where it covers least, or beside the axes if it is long."""
         entries = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
-        if len(entries) > _LONGEST_LEGEND:
+        if beside or len(entries) > _LONGEST_LEGEND:
             options = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), **options}
         if entries:
             ax.legend(entries.values(), entries, **{"frameon": False, "loc": "best", **options})
@@ -141,6 +141,7 @@ class Display(Generic[_Data]):
 
             size = (6.4, 4.0) if self._panels == 1 else (9.6, 4.0)
             ax = plt.subplots(1, self._panels, figsize=size, layout="constrained")[1]
+            vars(np.ravel(np.array(ax))[0])["_window_own_figure"] = True
         axes = np.ravel(np.array(ax, dtype=object))
         if len(axes) != self._panels:
             raise ValueError(
@@ -158,5 +159,6 @@ class Display(Generic[_Data]):
         self._texts: dict[str, str] = vars(axes[0]).setdefault("_window_texts", {})
         self._draw(*axes)
         for panel in axes:
+            panel.spines[["top", "right"]].set_visible(False)
             self._keep_texts(panel)
         return self

@@ -1,6 +1,7 @@
 """Plots that hold a fitted distribution against the rows."""
 
 import copy
+from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Self
@@ -11,34 +12,45 @@ import pandas as pd
 from sklearn_window._engine.coarse import evenly_spread
 from sklearn_window._engine.npmle.frames import as_lifetimes
 from sklearn_window._engine.sample import Sample
+from sklearn_window._estimator.categories import level_text
+from sklearn_window._estimator.features import _named_frame, reference_levels
+from sklearn_window._estimator.inputs import split_arguments
 from sklearn_window._estimator.protocol import FitsDistribution, fits_family
 from sklearn_window._helpers.options import check_number
 from sklearn_window._helpers.typing import Array, Column, Model, Rows, Table
 from sklearn_window._helpers.warn import collect_warnings
 from sklearn_window.distributions import Distribution
 from sklearn_window.exceptions import NoEstimateError
+from sklearn_window.intervals._table import as_frame
 from sklearn_window.plotting._base import GREY, RED, Axes, Display, Panels
 from sklearn_window.plotting._seen import (
     beyond,
     distribution_as_seen,
+    is_distorted,
     mean_curve,
     read_fit,
     residual_survival,
     seen_survival,
     simulated,
     survival,
+    without_bounds,
 )
+
+_FEW_ENDINGS = 10  # A panel with fewer is hidden, if the other has ten times as many.
+_MOST_GROUPS = 7  # A category with more levels is pooled, unless it is asked for.
 
 
 def _naive_fit(estimator: FitsDistribution, sample: Sample) -> FitsDistribution | None:
     """The same family, fitted as if every row were whole."""
     if not fits_family(estimator) or (sample.state is not None and hasattr(estimator, "states_")):
         return None
-    rows, naive = sample.take(sample.middle > 0), copy.copy(estimator)
+    rows, naive = without_bounds(sample.take(sample.middle > 0)), copy.copy(estimator)
     whole = np.ones(len(rows), bool)
     rows = replace(rows, ended=whole, running=~whole, age=np.zeros(len(rows)), recall_sd=None)
     if "threshold" in vars(naive):
         vars(naive)["threshold"] = vars(naive)["threshold_"]
+    if "covariance" in vars(naive):
+        vars(naive)["covariance"] = "observed"  # The cheapest.
     if "onset_trend" in vars(naive):
         vars(naive)["onset_trend"] = 0.0
     if naive._fitted_sampling().onsets.estimated:  # It belongs to a family inside.
@@ -48,7 +60,7 @@ def _naive_fit(estimator: FitsDistribution, sample: Sample) -> FitsDistribution 
     return None
 
 
-def _groups(estimator: FitsDistribution, sample: Sample) -> dict[str, Sample]:
+def _by_entry(estimator: FitsDistribution, sample: Sample) -> dict[str, Sample]:
     used = sample.running & estimator._fitted_sampling().uses(sample)
     return {"running": sample.take(used), "started": sample.take(~sample.running)}
 
@@ -77,6 +89,62 @@ def _times(seen: pd.Series, level: float, end: float, period: float | None, log:
     return times if period is None else np.unique(period * np.floor(times / period + 1e-9))
 
 
+def _curves(
+    fitted: FitsDistribution,
+    naive: FitsDistribution | None,
+    sample: Sample,
+    drawn: Sample | None,
+    options: dict[str, Any],
+) -> dict[str, dict[str, pd.Series]]:
+    """For each panel in which a row ends. `drawn` holds simulated rows, if those show the fit."""
+    level, period, panels = options["threshold"], fitted._traits().period, {}
+    for entry, rows in _by_entry(fitted, sample).items():
+        if (seen := _observed(rows, level, period)) is None:
+            continue
+        times = _times(seen, seen.index[0], seen.index[-1], period, options["log_time"])
+        reported = drawn and _observed(_by_entry(fitted, drawn)[entry], level, period)
+        if isinstance(reported, pd.Series):
+            place = np.searchsorted(reported.index, times, side="right")
+            curves = {"fit": reported.to_numpy()[np.maximum(place - 1, 0)]}
+        else:
+            curve = residual_survival if entry == "running" else survival
+            curves = {"fit": mean_curve(fitted, rows, curve, times)}
+        if naive is not None:
+            curves["naive"] = mean_curve(naive, rows, survival, times)
+        panels[entry] = {
+            "data": seen.iloc[:-1] if options["bands"] else seen,
+            **{k: pd.Series(values / values[0], times) for k, values in curves.items()},
+        }
+    return panels
+
+
+def _split(fitted: Any, sample: Sample, X: Rows, y: Table | None, by: Hashable) -> dict[str, Array]:
+    """A mask of the rows of each group."""
+    if by is None or (by == "auto" and sample.X is None):
+        return {}
+    if by == "auto" and (strata := fitted._strata()):
+        codes = np.asarray(sample.X)[:, -1]
+        return {label: codes == code for code, label in enumerate(strata.labels)}
+    covariates, table = split_arguments(X, y)
+    frames = [_named_frame(each) for each in (covariates, as_frame(table)) if each is not None]
+    names = list(reference_levels(fitted)) if by == "auto" else [str(by)]
+    names = [name[2:-1] if name.startswith("C(") else name for name in names]
+    columns = [frame[name] for name in names for frame in frames if name in frame]
+    if by == "auto":
+        columns = [column for column in columns if column.nunique() <= _MOST_GROUPS]
+    elif not columns or columns[0].nunique() > 3 * _MOST_GROUPS:
+        raise ValueError(
+            f"by={by!r} does not name a column of X or of the table that has at most "
+            f"{3 * _MOST_GROUPS} levels. Give one, after binning a number with pandas.qcut."
+        )
+    if not columns:
+        return {}
+    values = columns[0].astype("category").array
+    codes = values.codes[sample.labels]
+    labels = [*map(level_text, values.categories.tolist()), "missing"]
+    return {labels[code]: codes == code for code in np.unique(codes)}
+
+
 class FitDisplay(Display[dict[str, Any]]):
     """Rootzén and Zholud's pair of plots: the fit against both groups of rows.
 
@@ -86,13 +154,15 @@ class FitDisplay(Display[dict[str, Any]]):
     interval-censored rows are drawn as points at the edges of their bands.
 
     The left panel allows for the fit's `onset_trend`; under "any" it holds only the rows of known
-    age. With a column `recall_sd`, the fitted curves are those of the reported durations, by
-    simulation.
+    age. With a column `recall_sd` or truncation bounds, the fitted curves are those of the
+    durations as they were reported and listed, by simulation. In a new figure, a panel in which
+    hardly any row ends is hidden, and the other takes its room.
 
     Parameters
     ----------
     data : dict
         Under "running" and "started", the curves "data", "fit" and "naive" as Series by time.
+        Under "groups", the same for each group.
 
     See Also
     --------
@@ -128,6 +198,8 @@ class FitDisplay(Display[dict[str, Any]]):
         log_time: bool = False,
         name: str | None = None,
         time_unit: str | None = None,
+        state: Hashable = None,
+        by: Hashable = "auto",
     ) -> Self:
         """Compare a fitted model with a table.
 
@@ -146,80 +218,121 @@ class FitDisplay(Display[dict[str, Any]]):
             The group's name, when several share the axes. The dotted line is then left out.
         time_unit : str, optional
             The unit that the axes name, such as "days".
+        state : label, optional
+            The state to draw, if the model has several.
+        by : column name, "auto" or None, default "auto"
+            Draw the levels of this column of `X` or of the table apart. "auto" takes the strata,
+            or else the fit's first category, unless `name` is given. None pools all rows.
 
         Returns
         -------
         FitDisplay
         """
-        fitted, sample = read_fit(estimator, X, y, sample_weight)
+        fitted, sample = read_fit(estimator, X, y, sample_weight, state)
         level = getattr(fitted, "threshold_", 0.0) if threshold is None else threshold
         level = check_number("threshold", level, closed="left")
-        naive, period = _naive_fit(fitted, sample), fitted._traits().period
+        period, onsets = fitted._traits().period, fitted._fitted_sampling().onsets
         data: dict[str, Any] = {"threshold": level, "log_scale": log_scale, "log_time": log_time}
         data["frames"], data["bands"] = period is not None, bool(sample.banded[sample.ended].all())
-        reported = None if sample.recall_sd is None else _groups(fitted, simulated(fitted, sample))
-        data["left_out"] = fitted._fitted_sampling().onsets.unrestricted and sample.ageless.any()
-        for group, rows in _groups(fitted, sample).items():
-            if (seen := _observed(rows, level, period)) is None:
-                continue
-            times = _times(seen, seen.index[0], seen.index[-1], period, log_time)
-            if reported and (drawn := _observed(reported[group], level, period)) is not None:
-                place = np.searchsorted(drawn.index, times, side="right")
-                curves = {"fit": drawn.to_numpy()[np.maximum(place - 1, 0)]}
-            else:
-                curve = residual_survival if group == "running" else survival
-                curves = {"fit": mean_curve(fitted, rows, curve, times)}
-            if naive is not None:
-                curves["naive"] = mean_curve(naive, rows, survival, times)
-            data[group] = {
-                "data": seen.iloc[:-1] if data["bands"] else seen,
-                **{k: pd.Series(values / values[0], times) for k, values in curves.items()},
+        data["left_out"] = onsets.unrestricted and sample.ageless.any()
+        # A survey's rows may hold the time so far, which has the distribution of the time left.
+        data["survey"] = sample.start is None and bool(sample.ageless.all())
+        data["endings"] = {
+            entry: float(rows.frequency @ (rows.ended & rows.exceeds(level)))
+            for entry, rows in _by_entry(fitted, sample).items()
+        }
+        drawn = simulated(fitted, sample) if is_distorted(sample) else None
+        data |= _curves(fitted, _naive_fit(fitted, sample), sample, drawn, data)
+        by = None if by == "auto" and name is not None else by
+        if groups := _split(fitted, sample, X, y, by):
+            data["groups"] = {
+                label: _curves(
+                    fitted, None, sample.take(own), drawn and drawn.take(own[drawn.labels]), data
+                )
+                for label, own in groups.items()
             }
         return cls(data).plot(ax, name=name, time_unit=time_unit)
 
     def _draw(self, *axes: Axes) -> None:
-        level, log_time = self.data["threshold"], self.data.get("log_time")
+        data, level = self.data, self.data["threshold"]
         panels = {
             "running": ("Running when the window opened (lc, dc)", "Time left"),
             "started": ("Started in the window (nc, rc)", "Duration"),
         }
-        ylabel = f"Survival, given more than {level:.4g}" if level else "Survival"
-        # Frames are seen at their own times only, so they and bands are points on the fit's line.
-        points = self.data.get("bands") or self.data.get("frames")
-        for panel, (group, (title, xlabel)) in zip(axes, panels.items(), strict=True):
-            panel.set(title=title, xlabel=xlabel, ylabel=ylabel)
-            if group not in self.data:
-                unused = group == "running" and self.data.get("left_out")
+        if data.get("survey"):
+            panels["running"] = "Found running (lc, dc)", "Time so far, or time left"
+        ylabel = f"Survival, given more than {level:,.4g}" if level else "Survival"
+        groups = data.get("groups") or {None: data}
+        colors = self._colors(axes[0], len(groups))
+        for panel, (entry, (title, xlabel)) in zip(axes, panels.items(), strict=True):
+            panel.set(title=title, xlabel=self._timed(xlabel), ylabel=ylabel)
+            shown = [
+                (k, v[entry], c)
+                for (k, v), c in zip(groups.items(), colors, strict=True)
+                if entry in v
+            ]
+            if not shown:
+                unused = entry == "running" and data.get("left_out")
                 note = "rows of unknown age are left out" if unused else "no such row ends"
                 panel.text(0.5, 0.5, note, ha="center", transform=panel.transAxes)
                 continue
-            curves = {k: v[v.index > 0] if log_time else v for k, v in self.data[group].items()}
-            seen, label = curves["data"], self._label("data")
-            if points and len(seen) < 60:
-                panel.plot(seen, "o", color=self._data_color, ms=4, label=label, zorder=3)
-            else:
-                panel.plot(seen, drawstyle="steps-post", color=self._data_color, lw=1, label=label)
-            stepped = self.data.get("frames") and len(seen) >= 60
-            style = "steps-post" if stepped else "default"
-            panel.plot(curves["fit"], color=self._color, drawstyle=style, label=self._label("fit"))
-            if "naive" in curves and self._data_color == GREY:
-                panel.plot(
-                    curves["naive"], ":", color=RED, drawstyle=style, label="ignoring the window"
-                )
-            if self.data["log_scale"]:
-                panel.set(yscale="log", ylim=(seen[seen > 0].min() / 3, 1.2))
-            if log_time:
+            for group, curves, color in shown:
+                self._draw_curves(panel, curves, group, color)
+            if "groups" in data:
+                panel.plot([], [], color=GREY, alpha=0.4, lw=3, label="data")
+            if data["log_scale"]:
+                least = min(own["data"][own["data"] > 0].min() for _, own, _ in shown)
+                panel.set(yscale="log", ylim=(least / 3, 1.2))
+            if data.get("log_time"):
                 panel.set_xscale("log")
-            panel.legend(frameon=False)
+            self._legend(panel)
+        self._share_room(axes)
+
+    def _draw_curves(
+        self, panel: Axes, curves: dict[str, pd.Series], group: str | None, color: str
+    ) -> None:
+        data = self.data
+        curves = {k: v[v.index > 0] if data.get("log_time") else v for k, v in curves.items()}
+        seen, is_few = curves["data"], len(curves["data"]) < 60
+        look: dict[str, Any] = {"color": self._data_color, "lw": 1, "label": self._label("data")}
+        if group is not None:
+            look = {"color": color, "lw": 3, "alpha": 0.4}
+        # Frames are seen at their own times only, so they and bands are points on the fit's line.
+        if is_few and (data.get("bands") or data.get("frames")):
+            panel.plot(seen, "o", ms=4, zorder=3, **look)
+        else:
+            panel.plot(seen, drawstyle="steps-post", **look)
+        style = "steps-post" if data.get("frames") and not is_few else "default"
+        label = self._label("fit" if group is None else group)
+        panel.plot(curves["fit"], color=color, drawstyle=style, label=label)
+        if "naive" in curves and self._data_color == GREY:
+            panel.plot(
+                curves["naive"], ":", color=RED, drawstyle=style, label="ignoring the window"
+            )
+
+    def _share_room(self, axes: tuple[Axes, ...]) -> None:
+        """In our own figure. A later display on the same axes may bring the panel back."""
+        memory = vars(axes[0])
+        if "endings" not in self.data or not memory.get("_window_own_figure"):
+            return
+        endings = np.array([self.data["endings"][entry] for entry in ("running", "started")])
+        endings = memory["_window_endings"] = endings + memory.get("_window_endings", 0)
+        hidden = (endings < _FEW_ENDINGS) & (10 * endings < endings[::-1])
+        grid = axes[0].get_gridspec()
+        assert grid is not None
+        for place, panel in enumerate(axes):
+            panel.set_visible(not hidden[place])
+            panel.set_subplotspec(grid[:] if hidden.any() else grid[place])
+        self.figure_.set_figwidth(6.4 if hidden.any() else 9.6)
 
 
 class QuantileDisplay(Display[pd.DataFrame]):
     """Observed durations against the fitted quantiles at their Kaplan-Meier positions.
 
     Censored rows move the positions and draw no point, and bands draw one at each edge. With
-    covariates both axes are cumulative hazards (Cox-Snell residuals). With a column `recall_sd`,
-    the fitted quantiles are those of the reported durations. Rows of unknown age are for
-    `FitDisplay`.
+    covariates both axes are cumulative hazards (Cox-Snell residuals). With a column `recall_sd` or
+    truncation bounds, the fitted quantiles are those of the durations as they were reported and
+    listed. Rows of unknown age are for `FitDisplay`.
 
     Parameters
     ----------
@@ -251,6 +364,7 @@ class QuantileDisplay(Display[pd.DataFrame]):
         log_time: bool = False,
         name: str | None = None,
         time_unit: str | None = None,
+        state: Hashable = None,
     ) -> Self:
         """Compare a fitted model with a table.
 
@@ -266,17 +380,19 @@ class QuantileDisplay(Display[pd.DataFrame]):
             The group's name, when several share the axes.
         time_unit : str, optional
             The unit that the axes name, such as "days".
+        state : label, optional
+            The state to draw, if the model has several.
 
         Returns
         -------
         QuantileDisplay
         """
-        fitted, sample = read_fit(estimator, X, y, sample_weight)
+        fitted, sample = read_fit(estimator, X, y, sample_weight, state)
         if not np.any(sample.ended & ~sample.ageless):
             raise ValueError("No row of known age ends, so there are no quantiles. Use FitDisplay.")
         seen, first = _positions(fitted, sample)
         levels = seen.to_numpy()
-        if sample.recall_sd is not None:
+        if is_distorted(sample):
             drawn = _positions(fitted, simulated(fitted, sample))[0]
             expected = np.interp(-levels, -drawn.to_numpy(), drawn.index, right=np.nan)
         elif sample.X is None:

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from sklearn_window._engine.coarse import entering_at_bounds
 from sklearn_window._engine.families.discrete import sampling_model
 from sklearn_window._engine.hazards.product_limit import ProductLimit, rank_lifetimes
 from sklearn_window._engine.npmle.frames import as_lifetimes
@@ -14,7 +15,7 @@ from sklearn_window._estimator.protocol import HasCauses, with_causes
 from sklearn_window._helpers.typing import Array, Column, Model, Rows, Table
 from sklearn_window._tools.models import Data, unwrap
 from sklearn_window.exceptions import NoEstimateError
-from sklearn_window.intervals._refusals import refuse_bands
+from sklearn_window.intervals._refusals import refuse_bands, refuse_bounds
 from sklearn_window.plotting._base import _GROUPS, GREY, Axes, Display, Panels
 
 
@@ -110,22 +111,33 @@ class CumulativeIncidenceDisplay(Display[dict[Hashable, dict[str, pd.Series]]]):
         sample = Data.read(X, y, sample_weight).reaching(estimator)[2]
         rows, period = sample.take(~sample.ageless & (sample.weight > 0)), fitted._traits().period
         refuse_bands(rows, "The Aalen-Johansen estimate needs exact times. Use incidence_band.")
+        if rows.truncation_upper is not None:
+            refuse_bounds(
+                rows,
+                "The Aalen-Johansen estimate cannot allow for it. Use SurvivalDisplay with cause=.",
+            )
         if not np.any(np.asarray(rows.cause) >= 0):
             raise NoEstimateError(
                 "No row of known age has a cause, so there is no Aalen-Johansen estimate. Draw "
                 "inference.incidence_band instead."
             )
-        lifetimes = rows if period is None else as_lifetimes(rows, period)
+        lifetimes = entering_at_bounds(rows, period, ~rows.ageless)
+        lifetimes = lifetimes if period is None else as_lifetimes(lifetimes, period)
         steps, seen = _aalen_johansen(lifetimes, len(fitted.causes_))
         times = np.linspace(0, rows.total.max(), 81)[1:]
         times = times if period is None else np.unique(period * np.ceil(times / period - 1e-9))
         started = rows if rows.running.all() else rows.take(~rows.running)
+        fits = np.array([_fitted(fitted, started, code, times) for code in range(len(seen))])
+        if least := rows.bounds[0].min():  # The rows show only what outlasts it.
+            early = [
+                _fitted(fitted, started, j, np.array([least - (period or 0)]))
+                for j in range(len(seen))
+            ]
+            fits = np.maximum(fits - early, 0.0) / (1 - np.sum(early))
         data = {
             cause: {
                 "data": pd.Series(np.append(0.0, seen[code]), np.append(0.0, steps)),
-                "fit": pd.Series(
-                    np.append(0.0, _fitted(fitted, started, code, times)), np.append(0.0, times)
-                ),
+                "fit": pd.Series(np.append(0.0, fits[code]), np.append(0.0, times)),
             }
             for code, cause in enumerate(fitted.causes_)
         }
@@ -137,5 +149,5 @@ class CumulativeIncidenceDisplay(Display[dict[Hashable, dict[str, pd.Series]]]):
             ax.step(seen.index, seen, where="post", color=color, alpha=0.45, linewidth=3)
             ax.plot(fit.index, fit, color=color, linewidth=1.3, label=self._label(cause))
         ax.plot([], [], color=GREY, alpha=0.45, linewidth=3, label="Aalen-Johansen")
-        ax.set(xlabel="Duration", ylabel="Cumulative incidence", xlim=0, ylim=0)
-        ax.legend()
+        ax.set(xlabel=self._timed("Duration"), ylabel="Cumulative incidence", xlim=0, ylim=0)
+        self._legend(ax, beside=True)  # Rising curves leave no corner free.

@@ -28,8 +28,10 @@ _SIMULATED = 50_000
 def read_fit(
     model: Model, X: Rows, y: Table | None, sample_weight: Column | None, state: Hashable = None
 ) -> tuple[FitsDistribution, Sample]:
+    """The rows are labelled by their positions in the table."""
     estimator = in_state(unwrap(model)[0], state)
     sample = Data.read(X, y, sample_weight).reaching(model)[2]
+    sample = replace(sample, labels=np.arange(len(sample)))
     if not fits_distribution(estimator):
         raise ValueError(
             f"{type(estimator).__name__} fits no distribution of durations. Use GapEffectDisplay."

@@ -15,6 +15,7 @@ from sklearn_window._helpers.warn import warn_once
 from sklearn_window.inference._average import Standardization
 from sklearn_window.inference._average_request import Request, read_request
 from sklearn_window.inference._averaging import Averaging
+from sklearn_window.intervals._refusals import refuse_bounds
 from sklearn_window.plotting._base import GREY, Axes, Display, Panels, label_ratios
 
 _LIMITS = ["estimate", "lower", "upper"]
@@ -158,6 +159,12 @@ class SurvivalDisplay(Display[pd.DataFrame]):
             "log_time": log_time,
         }
         if at_risk:
+            if table.sample.truncation_upper is not None:
+                refuse_bounds(
+                    table.sample,
+                    "Rows that had not ended are missing from such a table, so it has no numbers "
+                    "at risk. Leave at_risk out.",
+                )
             ticks = _ticks(grid, log_time)
             counts = [_at_risk(rows, ticks) for rows in members]
             is_partial = any(rows.ageless.any() for rows in members)
@@ -191,7 +198,6 @@ class SurvivalDisplay(Display[pd.DataFrame]):
         top = max(top, vars(ax).get("_window_top", 0) * self._is_overlay)
         vars(ax)["_window_top"] = top
         ax.set(xlabel=self._timed("Duration"), ylabel=label, ylim=(0, top if top > 0 else 1))
-        ax.spines[["top", "right"]].set_visible(False)
         if (data["extrapolated"] & data["estimate"].notna()).any():
             ax.plot([], [], "--", color=GREY, label="beyond the data")
         self._legend(ax, title=self._text(options["title"]) if options.get("title") else None)
@@ -350,6 +356,9 @@ def _at_risk(rows: Sample, times: list[float]) -> list[float]:
     """How many rows had reached each age while they were watched."""
     slack = rows.tolerance
     return [
-        float(rows.frequency @ ((rows.age <= time + slack) & (rows.total >= time - slack)))
+        float(
+            rows.frequency
+            @ ((rows.age + rows.bounds[0] <= time + slack) & (rows.total >= time - slack))
+        )
         for time in times
     ]

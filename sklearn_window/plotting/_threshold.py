@@ -24,6 +24,7 @@ from sklearn_window.nonparametric import WindowNPMLE
 from sklearn_window.plotting._base import GREY, RED, Axes, Display, Panels, name_ticks
 from sklearn_window.plotting._seen import (
     distribution_as_seen,
+    is_distorted,
     mean_curve,
     read_fit,
     simulated,
@@ -288,7 +289,7 @@ class MeanExcessDisplay(Display[pd.DataFrame]):
         fitted, sample = read_fit(estimator, X, y, sample_weight)
         times = _thresholds(Data.read(X, y).table, thresholds)
         data = cls._points(_npmle(fitted, sample), times, log_time)
-        if sample.recall_sd is not None:
+        if is_distorted(sample):
             reported = _npmle(fitted, simulated(fitted, sample))
             data["fit"] = cls._points(reported, times, log_time).iloc[:, 0]
         else:  # The covariates of rows that start in view are those of all intervals.
