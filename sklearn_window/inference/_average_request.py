@@ -47,17 +47,18 @@ class Request(NamedTuple):
         order = np.argsort(self.at)
         return survival_limits_of(fit, X, self.at[order, None], confidence)[:, np.argsort(order)]
 
-    def linearize(self, fit: Any, X: Array | None, at: float, derive: bool) -> tuple[Array, Array]:
-        """The log quantity of each row at one argument, and its gradient."""
+    def linearize(self, fit: Any, X: Array | None, at: Array, derive: bool) -> tuple[Array, Array]:
+        """The log quantity as arguments x rows of `X`, and its gradient (x parameters)."""
         count = 1 if X is None else len(X)
         if self.name == "horizon" and not isinstance(fit, DeltaMethod):
-            area = fit.distribution(X).restricted_mean(at)  # Its tail may be unknown.
-            return np.log(area) + np.zeros(count), np.empty((count, 0))
-        is_known = not np.isnan(at)
-        value, gradient, _ = linearize(
-            fit, X, self.quantity, np.full(count, at if is_known else 1.0), derive
-        )
-        return (value, gradient) if is_known else (np.nan * value, np.nan * gradient)
+            area = fit.distribution(X).restricted_mean(at[:, None])  # Its tail may be unknown.
+            return np.log(area) + np.zeros(count), np.empty((len(at), count, 0))
+        cells = X if X is None or count == 1 else np.tile(X, (len(at), 1))
+        known = np.where(np.isnan(at), 1.0, at)
+        value, gradient, _ = linearize(fit, cells, self.quantity, known.repeat(count), derive)
+        lost = np.where(np.isnan(at), np.nan, 0.0)[:, None]
+        gradient = gradient.reshape(len(at), count, gradient.shape[1])
+        return value.reshape(len(at), count) + lost, gradient + lost[..., None]
 
 
 MEAN = Request(None, log_mean, np.full(1, np.inf))

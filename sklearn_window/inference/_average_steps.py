@@ -9,11 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_window._engine.clusters import find_clusters
+from sklearn_window._engine.clusters import Clusters, find_clusters
 from sklearn_window._engine.covariance import Variance
 from sklearn_window._engine.hazards.curve_errors import curve_covariance
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
+
+
+def fit_clusters(estimator: Any, sample: Sample) -> Clusters:
+    """Those that the estimator's covariance uses."""
+    return find_clusters(sample).for_option(getattr(estimator, "covariance", "auto"))
+
+
+def correlation(first: Array, second: Array) -> Array:
+    """Of quantities x clusters, from `Clusters.deviations`. NaN if one does not vary."""
+    squares = np.sum(first**2, axis=1) * np.sum(second**2, axis=1)
+    return np.asarray(np.sum(first * second, axis=1) / np.sqrt(squares))
 
 
 def product_limit_variance(
@@ -29,7 +40,7 @@ def product_limit_variance(
     `sample` holds the fitted rows, labelled by position. The columns of `combinations` follow
     `at.ravel()`.
     """
-    clusters, fit = find_clusters(sample), estimator._distribution_fit()
+    clusters, fit = fit_clusters(estimator, sample.without_places()), estimator._distribution_fit()
     total = Variance(np.zeros(len(combinations)))
     earlier_moves = np.zeros((len(combinations), len(clusters.copies)))
     by_stratum = np.split(combinations, len(strata), axis=1)
@@ -42,14 +53,14 @@ def product_limit_variance(
             factors = np.fmax(np.reshape(whole, (-1, 1)) - dist.restricted_mean(jumps).T, 0.0)
         else:
             factors = np.nan_to_num(dist.sf(ends)) * (ends * (1 + 1e-12) >= jumps.T)
-        factors, within = weights @ factors, find_clusters(used)
+        factors, within = weights @ factors, fit_clusters(estimator, used)
         sums = [curve_covariance(estimator.covariance, curve, within, each) for each in factors]
         values, dof = np.array([(each.sum_variance, each.sum_dof) for each in sums]).T
         influence = np.array([curve.influence(each) for each in factors])
-        moves = clusters.take(used.labels).totals(influence)
-        squares = (moves**2 @ clusters.copies) * (earlier_moves**2 @ clusters.copies)
-        correlation = (moves * earlier_moves) @ clusters.copies / np.sqrt(squares)
+        moves = clusters.deviations(clusters.take(used.labels).totals(influence))
         is_robust = estimator.covariance != "observed"
-        total = total.plus(Variance(values, dof.copy), correlation * is_robust)
+        total = total.plus(
+            Variance(values, dof.copy), correlation(moves, earlier_moves) * is_robust
+        )
         earlier_moves += moves
     return total

@@ -41,10 +41,15 @@ from sklearn_window._helpers.warn import collect_warnings, warn
 from sklearn_window._tools.models import described_rows
 from sklearn_window.distributions._lattice import distinct
 from sklearn_window.inference._average_request import Request
-from sklearn_window.inference._average_steps import product_limit_variance
+from sklearn_window.inference._average_steps import (
+    correlation,
+    fit_clusters,
+    product_limit_variance,
+)
 
 _MAX_REFITS = 50  # Their variance then has a standard error of a fifth.
 _FEW_ROWS = 30
+_CELLS = 2000  # Of arguments x rows in one call, which spreads the cost of the call itself.
 
 
 class Design(NamedTuple):
@@ -144,12 +149,15 @@ class Averaging:
         estimates, deviations, gradients = [], [], []
         for design, arguments in zip(self.designs, at, strict=True):
             shares = design.shares(population)
-            for argument in arguments:
-                log, gradient = request.linearize(fit, design.rows, argument, derive)
+            step = 1 + _CELLS // design.count
+            for first in range(0, len(arguments), step):
+                some = arguments[first : first + step]
+                log, gradient = request.linearize(fit, design.rows, some, derive)
                 values = np.exp(log)
-                estimates.append(shares @ values)
-                deviations.append(values - estimates[-1])
-                gradients.append((shares * values) @ np.where(values[:, None] > 0, gradient, 0))
+                gradient = np.where(values[..., None] == 0, 0.0, gradient)
+                estimates += list(values @ shares)
+                deviations += list(values - (values @ shares)[:, None])
+                gradients += list(np.einsum("ar,arp->ap", shares * values, gradient))
         return Averages(request, at, np.array(estimates), deviations, np.array(gradients))
 
     def _curve(self, design: Design, quantity: Any, time: float) -> float:
@@ -273,19 +281,20 @@ class Averaging:
         by_row = [own[place] for own, place in zip(averages.deviations, places, strict=True)]
         deviations, clusters = _combined(combinations, np.array(by_row)), self._clusters
         moves = clusters.take(self.intervals.rows.labels).totals(population.influence(deviations))
-        squares, dof = moves**2 @ clusters.copies, max(clusters.effective_count - 1, 1.0)
-        covariates = Variance(squares * (dof + 1) / dof, lambda: dof)
+        moves = clusters.deviations(moves)
+        squares, dof = np.sum(moves**2, axis=1), max(clusters.effective_count - 1, 1.0)
+        covariates = Variance(squares * (dof + 1) / dof, lambda: dof * clusters.dof_share)
         gradient = gradient + population.gradient(deviations, self.seen_gradients)
         if not (self._is_fitted_table and squares.any()):
             return fit.variance_of(gradient).plus(covariates)
         others = cast(FitsFamily, self.estimator)._moves(self.sample, gradient, clusters)
-        products = (moves * others) @ clusters.copies
-        correlation = products / np.sqrt(squares * (others**2 @ clusters.copies))
-        return fit.variance_of(gradient).plus(covariates, correlation)
+        return fit.variance_of(gradient).plus(
+            covariates, correlation(moves, clusters.deviations(others))
+        )
 
     @cached_property
     def _clusters(self) -> Clusters:
-        clusters = find_clusters(self.sample)
+        clusters = fit_clusters(self.estimator, self.sample)
         if clusters.count >= ENOUGH_CLUSTERS:
             return clusters
         # Then the rows must show how covariates vary.

@@ -1,5 +1,7 @@
 """Profile likelihood intervals."""
 
+from collections.abc import Hashable
+
 import numpy as np
 
 from sklearn_window._engine.confidence import critical_value
@@ -9,7 +11,7 @@ from sklearn_window._helpers.options import check_choice, check_number, normal_q
 from sklearn_window._helpers.progress import counting_steps
 from sklearn_window._helpers.typing import Array, Column, Covariates, Model, Rows, Table
 from sklearn_window._helpers.warn import warn, warn_once
-from sklearn_window._tools.models import Data, unwrap
+from sklearn_window._tools.models import Data, in_state, unwrap
 from sklearn_window.inference._hypotheses import looks_dependent, null_design_effect
 
 _FEW = 20
@@ -27,6 +29,7 @@ def profile_interval(
     confidence: float = 0.95,
     at: Covariates | None = None,
     sample_weight: Column | None = None,
+    state: Hashable = None,
 ) -> tuple[float, float]:
     """The values of a parameter or quantile that a likelihood ratio test does not reject.
 
@@ -48,6 +51,8 @@ def profile_interval(
     confidence : float, default 0.95
     at : one row of covariates, optional
         Whose quantile; by default that where all covariates are zero.
+    state : label, optional
+        Whose quantile, if the model has several states.
 
     Returns
     -------
@@ -77,6 +82,7 @@ def profile_interval(
     data = Data.read(X, y, sample_weight)
     model = data.fit(estimator)
     fitted, _, sample = data.reaching(model)
+    fitted = fitted if state is None else in_state(fitted, state)
     if not has_likelihood(fitted):
         raise ValueError(
             f"profile_interval needs a parametric model of durations, not "

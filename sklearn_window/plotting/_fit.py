@@ -279,7 +279,8 @@ class FitDisplay(Display[dict[str, Any]]):
             for group, curves, color in shown:
                 self._draw_curves(panel, curves, group, color)
             if "groups" in data:
-                panel.plot([], [], color=GREY, alpha=0.4, lw=3, label="data")
+                look = "o" if panel.lines[-2].get_marker() == "o" else "-"
+                panel.plot([], [], look, color=GREY, alpha=0.4, lw=3, ms=4, label="data")
             if data["log_scale"]:
                 least = min(own["data"][own["data"] > 0].min() for _, own, _ in shown)
                 panel.set(yscale="log", ylim=(least / 3, 1.2))

@@ -13,10 +13,12 @@ from sklearn_window._engine.npmle.frames import as_lifetimes
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.protocol import HasCauses, with_causes
 from sklearn_window._helpers.typing import Array, Column, Model, Rows, Table
-from sklearn_window._tools.models import Data, unwrap
+from sklearn_window._tools.models import Data, described_rows, in_state, unwrap
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.intervals._refusals import refuse_bands, refuse_bounds
 from sklearn_window.plotting._base import _GROUPS, GREY, Axes, Display, Panels
+
+_AVERAGED = 50  # The rows over whose covariates a fitted curve is averaged.
 
 
 def _aalen_johansen(rows: Sample, n_causes: int) -> tuple[Array, Array]:
@@ -30,7 +32,14 @@ def _aalen_johansen(rows: Sample, n_causes: int) -> tuple[Array, Array]:
 
 def _fitted(estimator: HasCauses, rows: Sample, code: int, times: Array) -> Array:
     """The probability that a row which starts in a window ends by the cause within each time."""
-    some = rows.take(np.arange(len(rows))[:: len(rows) if rows.X is None else 1 + len(rows) // 100])
+    kinds = [np.zeros((len(rows), 1)) if rows.X is None else rows.X]
+    kinds += [] if rows.keeps_zero is None else [rows.keeps_zero[:, None]]
+    _, first, place = np.unique(np.hstack(kinds), axis=0, return_index=True, return_inverse=True)
+    weight = np.bincount(place.ravel(), rows.weight)
+    if len(first) > _AVERAGED:  # Rows that are evenly spread over the weight stand for all.
+        middles = weight.sum() * np.arange(0.5, _AVERAGED) / _AVERAGED
+        first, weight = first[np.searchsorted(np.cumsum(weight), middles)], np.ones(_AVERAGED)
+    some = rows.take(first)
     pairs = some.take(np.tile(np.arange(len(some)), len(times)))
     zero, yes = np.zeros(len(pairs)), np.ones(len(pairs), bool)
     bands = Sample(
@@ -46,7 +55,7 @@ def _fitted(estimator: HasCauses, rows: Sample, code: int, times: Array) -> Arra
     )
     dist = estimator._distribution_fit().distribution(pairs.X)
     values = np.exp(sampling_model(estimator._traits().period).row_log_likelihoods(dist, bands))
-    return np.average(values.reshape(len(times), -1), axis=1, weights=some.weight)
+    return np.average(values.reshape(len(times), -1), axis=1, weights=weight)
 
 
 class CumulativeIncidenceDisplay(Display[dict[Hashable, dict[str, pd.Series]]]):
@@ -88,6 +97,7 @@ class CumulativeIncidenceDisplay(Display[dict[Hashable, dict[str, pd.Series]]]):
         sample_weight: Column | None = None,
         name: str | None = None,
         time_unit: str | None = None,
+        state: Hashable = None,
     ) -> Self:
         """Compare a fitted model with a table.
 
@@ -102,13 +112,16 @@ class CumulativeIncidenceDisplay(Display[dict[Hashable, dict[str, pd.Series]]]):
             The group's name, when several share the axes.
         time_unit : str, optional
             The unit that the axes name, such as "days".
+        state : label, optional
+            For a model of several states, the one that is left. The causes are the next states.
 
         Returns
         -------
         CumulativeIncidenceDisplay
         """
-        fitted = with_causes(unwrap(estimator, None)[0])
+        fitted = with_causes(in_state(unwrap(estimator)[0], state))
         sample = Data.read(X, y, sample_weight).reaching(estimator)[2]
+        sample = sample.take(described_rows(fitted, sample))
         rows, period = sample.take(~sample.ageless & (sample.weight > 0)), fitted._traits().period
         refuse_bands(rows, "The Aalen-Johansen estimate needs exact times. Use incidence_band.")
         if rows.truncation_upper is not None:
@@ -124,7 +137,7 @@ class CumulativeIncidenceDisplay(Display[dict[Hashable, dict[str, pd.Series]]]):
         lifetimes = entering_at_bounds(rows, period, ~rows.ageless)
         lifetimes = lifetimes if period is None else as_lifetimes(lifetimes, period)
         steps, seen = _aalen_johansen(lifetimes, len(fitted.causes_))
-        times = np.linspace(0, rows.total.max(), 81)[1:]
+        times = rows.total.max() * np.linspace(0, 1, 41)[1:] ** 2  # Curves bend most at first.
         times = times if period is None else np.unique(period * np.ceil(times / period - 1e-9))
         started = rows if rows.running.all() else rows.take(~rows.running)
         fits = np.array([_fitted(fitted, started, code, times) for code in range(len(seen))])

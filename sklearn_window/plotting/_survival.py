@@ -260,6 +260,8 @@ class SurvivalDisplay(Display[pd.DataFrame]):
             for time, count in zip(table["times"], counts, strict=True):
                 write(f"{count:,.0f}", time, 0, ha="center")
         vars(ax)["_window_at_risk"] = line
+        if vars(ax).get("_window_own_figure"):
+            self.figure_.set_figheight(4.3 + 0.18 * line)
 
 
 def _lattice_step(averaging: Averaging) -> float | None:

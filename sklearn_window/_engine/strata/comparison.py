@@ -86,7 +86,10 @@ def compare_product_limits(
     used = Sample.joined([rows for _, rows in curves])
     if option == "observed":
         used = replace(used, window=None, subject=None)
-    clusters, ends = find_clusters(used), np.cumsum([0] + [len(rows) for _, rows in curves])
+    clusters, ends = (
+        find_clusters(used).for_option(option),
+        np.cumsum([0] + [len(rows) for _, rows in curves]),
+    )
     moves = np.vstack(
         [
             clusters.take(slice(start, stop)).totals(curve.influence(1.0 * (curve.times <= age)))
@@ -95,7 +98,8 @@ def compare_product_limits(
         ]
     )
     variances = [fit.hazard_variance(None, ages) for fit in fits]
-    products = (moves * clusters.copies) @ moves.T
+    moves = clusters.deviations(moves)
+    products = moves @ moves.T
     unit = np.sqrt(np.hstack([each.value for each in variances]) / products.diagonal()) / hazards
     covariance = products * unit * unit[:, None]
     if not np.isfinite(covariance).all():
