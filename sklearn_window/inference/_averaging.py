@@ -123,6 +123,13 @@ class Averaging:
         rows = self.designs[0].rows
         return self.fit.distribution(None if rows is None else rows[:1])._continuous
 
+    @property
+    def step(self) -> float | None:
+        """The period of a distribution of whole epochs or counts."""
+        if self.is_continuous or not self.is_linearized:
+            return None
+        return self.estimator._traits().period or 1.0
+
     @cached_property
     def has_errors(self) -> bool:
         if self.is_linearized:

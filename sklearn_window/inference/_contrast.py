@@ -126,6 +126,8 @@ def _compare(averaging: Averaging, request: Request, ratio: bool, confidence: fl
             for a, b in ((down[later], up[first]), (up[later], down[first]))
         )
         error, dof = np.where(estimate > 0, below, above) / normal_quantile(confidence), np.inf
+        if (step := averaging.step) and not ratio:  # The difference is a whole number of steps.
+            below, above = (step * np.floor(side / step + 1e-9) for side in (below, above))
     else:
         slopes = averaging.slopes(averages) if request.name == "q" else np.ones(len(values))
         slopes = slopes / values if ratio else slopes

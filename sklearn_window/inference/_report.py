@@ -151,10 +151,14 @@ def report(
         notes.append(
             "No row need have these covariates. report(model, X, y) averages over the rows."
         )
-    states, transitions = _no_limits(), _no_limits()
+    states, transitions, others = _no_limits(), _no_limits(), parameters.drop(effects.index)
+    if len(durations) > 5 and not estimator._feature_names():  # Several splines repeat medians.
+        others = others.drop([row[0] for row in of_durations.rows], errors="ignore")
     if hasattr(estimator, "_state_tables"):
         states, transitions = estimator._state_tables(confidence)
         further = {"States": states, "Probability of each move": transitions, **further}
+        if not durations.attrs["extrapolated"]:  # The table of states has the means and medians.
+            of_durations = Section("Durations")
     sections = [
         _data_section(data["count"]),
         *of_groups,
@@ -162,7 +166,7 @@ def report(
         _term_section(estimator, terms, parameters.attrs.get("covariance")),
         of_durations._replace(notes=notes),
         *(_table_section(title, table, interval) for title, table in further.items()),
-        _parameter_section(estimator, parameters.drop(effects.index), interval),
+        _parameter_section(estimator, others, interval),
         Section("Fit", notes=[*_fit_notes(estimator, parameters), *_wrapper_notes(model)]),
         _check_section(checks),
     ]

@@ -118,11 +118,11 @@ def _within_data(curve: _Curve, confidence: float) -> Iterator[tuple[str, Array]
     digit = 10 ** (np.floor(np.log10(curve.horizon)) - 1)
     age = digit * np.floor(curve.horizon / digit + 1e-9)  # To two digits, and within the data.
     at, spelled = np.array([[age]]), f"{age:,.12g}" if age >= 1e-4 else spell_number(age)
-    yield f"share over {spelled}", survival_limits_of(fit, X, at, confidence).ravel()
+    yield f"survival at {spelled}", survival_limits_of(fit, X, at, confidence).ravel()
     log_area, gradient = fit.on_grid(X, log_restricted_mean, at)
     share = np.exp(log_area[0]) / age
     margin = share * margin_of_error(fit.variance_of(gradient[0]), confidence)
-    yield f"mean up to {spelled}", age * as_probability(share, margin).ravel()
+    yield f"restricted mean to {spelled}", age * as_probability(share, margin).ravel()
 
 
 def _notes(estimator: Any, table: pd.DataFrame) -> Iterator[str]:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sklearn_window._engine.coarse import evenly_spread
+from sklearn_window._engine.families.epochs import epoch_of
 from sklearn_window._engine.npmle.frames import as_lifetimes
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.categories import level_text
@@ -22,7 +23,7 @@ from sklearn_window._helpers.warn import collect_warnings
 from sklearn_window.distributions import Distribution
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.intervals._table import as_frame
-from sklearn_window.plotting._base import GREY, RED, Axes, Display, Panels
+from sklearn_window.plotting._base import GREY, RED, Axes, Display, Panels, label_ratios
 from sklearn_window.plotting._seen import (
     beyond,
     distribution_as_seen,
@@ -234,6 +235,7 @@ class FitDisplay(Display[dict[str, Any]]):
         period, onsets = fitted._traits().period, fitted._fitted_sampling().onsets
         data: dict[str, Any] = {"threshold": level, "log_scale": log_scale, "log_time": log_time}
         data["frames"], data["bands"] = period is not None, bool(sample.banded[sample.ended].all())
+        data["epochs"] = epoch_of(fitted._fitted_sampling()) is not None
         data["left_out"] = onsets.unrestricted and sample.ageless.any()
         # A survey's rows may hold the time so far, which has the distribution of the time left.
         data["survey"] = sample.start is None and bool(sample.ageless.all())
@@ -276,25 +278,28 @@ class FitDisplay(Display[dict[str, Any]]):
                 note = "rows of unknown age are left out" if unused else "no such row ends"
                 panel.text(0.5, 0.5, note, ha="center", transform=panel.transAxes)
                 continue
+            is_few = max(len(own["data"]) for _, own, _ in shown) < 60
             for group, curves, color in shown:
-                self._draw_curves(panel, curves, group, color)
+                self._draw_curves(panel, curves, group, color, is_few)
             if "groups" in data:
                 look = "o" if panel.lines[-2].get_marker() == "o" else "-"
                 panel.plot([], [], look, color=GREY, alpha=0.4, lw=3, ms=4, label="data")
             if data["log_scale"]:
                 least = min(own["data"][own["data"] > 0].min() for _, own, _ in shown)
                 panel.set(yscale="log", ylim=(least / 3, 1.2))
+                label_ratios(panel.yaxis)
             if data.get("log_time"):
                 panel.set_xscale("log")
+                label_ratios(panel.xaxis)
             self._legend(panel)
         self._share_room(axes)
 
     def _draw_curves(
-        self, panel: Axes, curves: dict[str, pd.Series], group: str | None, color: str
+        self, panel: Axes, curves: dict[str, pd.Series], group: str | None, color: str, is_few: bool
     ) -> None:
         data = self.data
         curves = {k: v[v.index > 0] if data.get("log_time") else v for k, v in curves.items()}
-        seen, is_few = curves["data"], len(curves["data"]) < 60
+        seen = curves["data"]
         look: dict[str, Any] = {"color": self._data_color, "lw": 1, "label": self._label("data")}
         if group is not None:
             look = {"color": color, "lw": 3, "alpha": 0.4}
@@ -303,7 +308,9 @@ class FitDisplay(Display[dict[str, Any]]):
             panel.plot(seen, "o", ms=4, zorder=3, **look)
         else:
             panel.plot(seen, drawstyle="steps-post", **look)
-        style = "steps-post" if data.get("frames") and not is_few else "default"
+        style = (
+            "steps-post" if data.get("epochs") or (data.get("frames") and not is_few) else "default"
+        )
         label = self._label("fit" if group is None else group)
         panel.plot(curves["fit"], color=color, drawstyle=style, label=label)
         if "naive" in curves and self._data_color == GREY:

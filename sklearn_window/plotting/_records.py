@@ -21,6 +21,7 @@ from sklearn_window.plotting._base import (
     Display,
     Panels,
     label_dates,
+    label_ratios,
 )
 
 _KIND_STYLES = {
@@ -93,7 +94,7 @@ class WindowsDisplay(Display[pd.DataFrame]):
                     rows["start"],
                     color=color,
                     ec="white",
-                    lw=0.5,
+                    lw=0.5 * (width > data["window_stop"].max() / 200),  # Or it hides the bar.
                     label=label,
                     zorder=2,
                 )
@@ -208,6 +209,7 @@ class LifetimesDisplay(Display[dict[str, Any]]):
             label_dates(ax)
         if log_gap and len(ended):
             ax.set(yscale="log", ylim=(ended["gap"].quantile(0.002) / 2, rows["gap"].max() * 2))
+            label_ratios(ax.yaxis)
         else:
             ax.autoscale_view()
         if self.name is not None:

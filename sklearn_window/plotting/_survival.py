@@ -130,7 +130,7 @@ class SurvivalDisplay(Display[pd.DataFrame]):
         with np.errstate(all="ignore"):
             averaging = Averaging(table.estimator, table.sample, list(designs))
             step, confidence = (
-                _lattice_step(averaging),
+                averaging.step,
                 confidence if averaging.has_errors else None,
             )
             if kind == "hazard" and not (averaging.is_continuous or step):
@@ -189,6 +189,7 @@ class SurvivalDisplay(Display[pd.DataFrame]):
             label = "Probability of ending, if not before" if options.get("per_step") else label
             # A hazard that has no bound at zero would flatten the rest.
             later = data["estimate"][data.index.get_level_values("time") >= times[len(times) // 20]]
+            later = data["estimate"] if options.get("per_step") else later
             top = min(1.1 * data[_LIMITS].max(axis=None), 1.6 * later.max())
         elif quantity == "survival":
             label, top = "Probability of lasting longer", 1.02
@@ -262,13 +263,6 @@ class SurvivalDisplay(Display[pd.DataFrame]):
         vars(ax)["_window_at_risk"] = line
         if vars(ax).get("_window_own_figure"):
             self.figure_.set_figheight(4.3 + 0.18 * line)
-
-
-def _lattice_step(averaging: Averaging) -> float | None:
-    """The period of a distribution of whole epochs or counts."""
-    if averaging.is_continuous or not averaging.is_linearized:
-        return None
-    return averaging.estimator._traits().period or 1.0
 
 
 def _span(averaging: Averaging, rows: Sample) -> tuple[float, float]:
