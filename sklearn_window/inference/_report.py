@@ -152,11 +152,21 @@ def report(
             "No row need have these covariates. report(model, X, y) averages over the rows."
         )
     states, transitions, others = _no_limits(), _no_limits(), parameters.drop(effects.index)
-    if len(durations) > 5 and not estimator._feature_names():  # Several splines repeat medians.
+    if len(durations) > 5 and not estimator._feature_names():  # Their medians are shown already.
         others = others.drop([row[0] for row in of_durations.rows], errors="ignore")
     if hasattr(estimator, "_state_tables"):
         states, transitions = estimator._state_tables(confidence)
-        further = {"States": states, "Probability of each move": transitions, **further}
+        moves = [(*key[:-2], f"{key[-2]} to {key[-1]}") for key in transitions.index]
+        further = {
+            "States": states,
+            "Probability of each move": transitions.set_axis(moves),
+            **further,
+        }
+        if estimator._feature_names():
+            notes.insert(
+                0,
+                "Means, medians and moves are at the average covariates. Shares and rates are counted over all rows.",
+            )
         if not durations.attrs["extrapolated"]:  # The table of states has the means and medians.
             of_durations = Section("Durations")
     sections = [

@@ -14,6 +14,7 @@ from sklearn_window.plotting._gaps import (
 )
 from sklearn_window.plotting._incidence import CumulativeIncidenceDisplay
 from sklearn_window.plotting._records import LifetimesDisplay, WindowsDisplay
+from sklearn_window.plotting._states import OccupancyDisplay, TransitionsDisplay
 from sklearn_window.plotting._subjects import SubjectEffectsDisplay
 from sklearn_window.plotting._survival import SurvivalDisplay
 from sklearn_window.plotting._threshold import (
@@ -32,10 +33,12 @@ __all__ = [
     "LifetimesDisplay",
     "MarginalLikelihoodDisplay",
     "MeanExcessDisplay",
+    "OccupancyDisplay",
     "QuantileDisplay",
     "SubjectEffectsDisplay",
     "SurvivalDisplay",
     "ThresholdStabilityDisplay",
+    "TransitionsDisplay",
     "WindowsDisplay",
 ]
 publish(globals())

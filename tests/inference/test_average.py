@@ -168,6 +168,7 @@ def test_every_distribution_of_durations_can_be_averaged(name):
         with pytest.raises(ValueError, match="calendar time"):
             average_prediction(fit, X, y)
         return
+    fit = fit._in_state("a") if name == "WindowMultiState" else fit
     time = np.median(fit.predict_quantile(X))
     found, by_row = (
         average_prediction(fit, X, y, times=time).iloc[0],

@@ -124,7 +124,8 @@ def test_a_covariate_that_lengthens_durations_is_labelled_accordingly(name):
     X = np.log1p(y[["duration"]].to_numpy()) + np.sin(np.arange(len(y)))[:, None]
     effects = sw.report(clone(model).fit(X, y)).effects
     for parameter, kind in effects.attrs["kinds"].items():
-        assert (effects.ratio[parameter] < 1) == (kind == "hazard ratio")
+        if " vs " not in parameter:  # The odds of a move say nothing of the durations.
+            assert (effects.ratio[parameter] < 1) == (kind == "hazard ratio")
 
 
 @ignore_doubts
