@@ -239,6 +239,8 @@ def _displays(word):
     subjects = example("WindowMixedEffects")[1].astype({"subject": str})
     subjects = subjects.replace({"subject": {"0": word}})
     named, weibull = y.rename(columns={"x": word}), sw.WindowWeibull().fit(y)
+    visits = example("WindowMultiState")[1].replace({"state": {"b": word}})
+    states = sw.WindowMultiState(sw.WindowExponential()).fit(visits)
     grouped = y.assign(**{word: np.where(y.x > 0, word, "b")})
     search = GridSearchCV(sw.WindowWeibull(), {"formula": ["1", f"`{word}`"]}, cv=2)
     return {
@@ -251,6 +253,8 @@ def _displays(word):
         "LifetimesDisplay": [y],
         "MarginalLikelihoodDisplay": [sw.GapTimeCox(n_bins=3).fit(example("GapTimeCox")[1])],
         "MeanExcessDisplay": [weibull, y],
+        "OccupancyDisplay": [states],
+        "TransitionsDisplay": [states],
         "QuantileDisplay": [weibull, y],
         "SubjectEffectsDisplay": [sw.WindowMixedEffects().fit(subjects)],
         "SurvivalDisplay": [sw.WindowWeibull(strata=word).fit(grouped), grouped],
@@ -271,8 +275,8 @@ def test_users_words_stay_text_in_every_display(name, labelled):
     """A new display joins by being exported. Each of these words is faulty as mathematics."""
     kind = getattr(plotting, name)
     build = getattr(kind, "from_estimator", None) or kind.from_intervals
-    first = build(*labelled[name])
-    words = ["_A$_0_$"] * name.startswith(("Cross", "Cumulative", "Effects", "Su"))
+    first = build(*labelled[name], **({"state": "a"} if name == "OccupancyDisplay" else {}))
+    words = ["_A$_0_$"] * name.startswith(("Cross", "Cumulative", "Effects", "Su", "Occ", "Tr"))
     if "name" in inspect.signature(build).parameters:
         words += ["_base", "$5%-$10"]
         for word in words[-2:]:

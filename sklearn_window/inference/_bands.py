@@ -89,7 +89,7 @@ def survival_band(
     """
     estimator, covariates, inner = _read(model, X, confidence, state)
     fit, at = estimator._distribution_fit(), np.ravel(times)
-    fit.distribution(None).sf(at)  # This raises for times that are not numbers.
+    fit.distribution(None).sf(at[:, None])  # This raises for times that are not numbers.
     order = np.argsort(at)
     with np.errstate(all="ignore"):
         band = survival_limits_of(fit, covariates, at[order, None], confidence)

@@ -165,7 +165,8 @@ def report(
         if estimator._feature_names():
             notes.insert(
                 0,
-                "Means, medians and moves are at the average covariates. Shares and rates are counted over all rows.",
+                "Means, medians and moves are at the average covariates. Shares and rates are "
+                "counted over all rows.",
             )
         if not durations.attrs["extrapolated"]:  # The table of states has the means and medians.
             of_durations = Section("Durations")

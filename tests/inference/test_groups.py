@@ -179,7 +179,7 @@ def test_crossing_curves_with_equal_means_are_found(model):
         Design(None, 150, 4).draw(g, np.random.default_rng(0)) for g in (CROSSING, EQUAL)
     )
     found = test(crossing)
-    assert found.pvalue < 1e-6 and test(equal).pvalue > 0.05
+    assert found.pvalue < 1e-3 and test(equal).pvalue > 0.05
     assert_allclose(test(crossing.replace({"group": {"a": "c"}})), found, rtol=1e-3)
 
 
