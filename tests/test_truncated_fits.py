@@ -283,6 +283,20 @@ def test_resamples_keep_the_bounds():
 
 
 @clocks
+def test_the_brier_score_is_that_of_the_listed_rows(by_date):
+    y = stays(600, past=0, ended_only=True, least=2, by_date=by_date)
+    fit = quietly(sw.WindowWeibull().fit, y)
+    counts = fit.distribution_.sampled(1) if by_date else fit.distribution_
+    first, now, last = counts.sf(2 - by_date), counts.sf(5), counts.sf(y.truncation_upper)
+    going_on = np.maximum(now - last, 0) / (first - last)
+    expected = np.mean((going_on - (y.duration > 5)) ** 2)
+    assert sw.metrics.brier_score(fit, y, times=5) == pytest.approx(expected)
+    assert sw.metrics.brier_score(fit, y, times=1) == pytest.approx(0)
+    with pytest.raises(ValueError, match="work of their bounds"):
+        sw.metrics.concordance_index(fit, y)
+
+
+@clocks
 @pytest.mark.parametrize(
     "model",
     [sw.WindowWeibull(), sw.WindowSpline(), sw.WindowKaplanMeier(), sw.WindowGPDTail()],

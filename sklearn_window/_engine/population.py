@@ -79,7 +79,7 @@ class Intervals:
             total = sampling.onsets.log_total(curves, self.length[cells]) - np.log(mean)
             return total.with_value(np.where(aged[cells], 0.0, total.value))
 
-        def of(quantity: Quantity, wanted: bool = True) -> Array:
+        def of(quantity: Quantity, wanted: bool | np.bool_ = True) -> Array:
             """Rows x the value and the gradient."""
             if not wanted:
                 return np.zeros((len(rows), 1))

@@ -85,8 +85,7 @@ def from_events(
     period : float, timedelta or str, optional
         For a log kept by date: 1 with `unit="D"`. A time then names the whole period that holds
         it, counted from `window_start`; both edges are inclusive; and repeats within a period
-        are one event. After a repair or reset the new gap is at risk from the next period. Fit
-        the result with `resolution` equal to the period.
+        are one event. After a repair or reset the new gap is at risk from the next period.
     subject : scalar, column or mapping by window id, optional
         The person or sampling unit behind the window: the cluster for standard errors, folds and
         resamples.
@@ -249,7 +248,7 @@ def _refuse_repeats(
     else:
         remedy = (
             "They repeat an event, or fall during the repair after one. If the log is kept by "
-            "date, pass period= (1, with unit='D') and fit with that resolution. If the times are "
+            "date, pass period= (1, with unit='D'). If the times are "
             f"exact, {remedy}"
         )
         until = np.where(np.isinf(failed), -np.inf, back + tolerance)

@@ -291,6 +291,8 @@ def cut_windows(
         record=_carried(frame, "window", rows),
         source=frame.index.to_flat_index().array[rows],
         subject=_subjects(frame).array[rows],
+        origin=0.0,
+        index=None,
         **{k: _carried(frame, k, rows) for k in ("survey_weight", "survey_stratum", *PERIODS)},
     )
     table = _with_endings(table, frame, rows, table["duration"].to_numpy() == sample.duration[rows])

@@ -33,9 +33,13 @@ _NOT_ENDED = (
     "The span had not ended when its window closed, but ended_only=True says that such spans are "
     "not listed. If they all are, leave ended_only out. Otherwise correct window_stop."
 )
+_STILL_RUNNING = (
+    "a missing stop, and pass still_running=True. If the records list only the spans that had "
+    "ended, pass ended_only=True"
+)
 _ZERO_LENGTH = (
     "The span has length zero. If the times are dates, or name other whole periods, pass period= "
-    "(1, with unit='D') and fit with that resolution. If a stop is the last frame of its span, add "
+    "(1, with unit='D'). If a stop is the last frame of its span, add "
     "one frame to every stop. If the row is a mistake, drop it."
 )
 
@@ -113,8 +117,7 @@ def from_spans(
         For spans recorded by date: 1 with `unit="D"`. A time then names the whole period that
         holds it, counted from `window_start`, and the edges are the first and the last period
         watched. A span is censored only if it starts before the first or stops after the last,
-        and one within a single period is kept, with the duration 0. Fit the result with
-        `resolution` equal to the period.
+        and one within a single period is kept, with the duration 0.
     ended_only : bool, default False
         The records list a span only if it had ended by `window_stop`, as a register of discharges
         does. The time that was left becomes the column `truncation_upper`.
@@ -298,7 +301,7 @@ def _warn_clipped(spans: Spans, step: float, ended_only: bool) -> None:
     expected = np.sum(1 / n_periods)
     sides = {
         "start in the first": (begin - opens, "their true start, or any earlier one"),
-        "stop in the last": (closes - end, "a missing stop, and pass still_running=True"),
+        "stop in the last": (closes - end, _STILL_RUNNING),
     }
     if ended_only:
         del sides["stop in the last"]

@@ -69,6 +69,8 @@ class Onsets(NamedTuple):
 
     def log_total(self, curves: Curves, time: Array, sign: int = 1) -> Term:
         """The log of that rate's integral over `time` after the opening, or for -1 before it."""
+        if not self.trending:
+            return Term(np.log(time))
         z, scaled = sign * self.rate * time, sign * time / self.unit
         small, size = np.abs(z) < 1e-2, np.abs(z)
         value = np.log(time) + np.maximum(z, 0.0) + np.log(exprel(-size))

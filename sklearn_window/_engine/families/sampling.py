@@ -395,7 +395,7 @@ class SamplingModel:
         """Those of started rows, in frames up to the next one."""
         period, length = self.period or 0.0, columns["length"]
         least, rows = max(listing.least - period, 0.0), np.arange(len(length))
-        fewest = np.maximum(listing.least, period * np.logical_not(columns.get("keeps_zero")))
+        fewest = np.maximum(listing.least, period * np.logical_not(columns.get("keeps_zero", 0)))
 
         def recorded(times: Array) -> Array:
             return period * np.ceil(times / period) if period else times
