@@ -18,6 +18,7 @@ from sklearn_window.gaptime import GapTimeCox
 from sklearn_window.inference import predict_distribution
 from sklearn_window.inference._report import report
 from sklearn_window.mixed import WindowMixedEffects
+from sklearn_window.multistate import WindowMultiState
 from sklearn_window.nonparametric import (
     CoxVardi,
     DenbyVardi,
@@ -67,6 +68,7 @@ __all__ = [
     "WindowLogNormal",
     "WindowMixedEffects",
     "WindowMixture",
+    "WindowMultiState",
     "WindowNPMLE",
     "WindowNegativeBinomial",
     "WindowPhaseType",

@@ -7,7 +7,7 @@ from scipy import stats
 from sklearn.base import BaseEstimator, clone
 
 import sklearn_window as sw
-from sklearn_window.datasets import make_fleet, make_intercepted, make_windows
+from sklearn_window.datasets import make_fleet, make_intercepted, make_states, make_windows
 from sklearn_window.distributions import (
     Coxian,
     Exponential,
@@ -37,6 +37,8 @@ def _with_causes(y):
 
 
 _CLIPS = _clips(Weibull(1.4, 1.5))
+_MOVES = [[0, 0.6, 0.4], [0.7, 0, 0.3], [1, 0, 0]]
+_STATES = make_states(dict.fromkeys("abc", Weibull(1.4)), _MOVES, n_windows=40, random_state=0)
 _FLEET = make_fleet(40, rate=0.004, random_state=0)
 _KNOWN = make_intercepted(BIMODAL, 120, observe="both", follow_up=3, random_state=0)
 _COUNTS = make_intercepted(NegativeBinomial(2, 4), 120, random_state=0)
@@ -58,6 +60,7 @@ _SPECIAL = {
     "WindowGradientBoosting": ({"max_iter": 5, "early_stopping": False}, _CLIPS),
     "WindowMixedEffects": ({}, _clips(Weibull(2, np.exp(np.cos(np.arange(40) // 4))))),
     "WindowMixture": ({"families": [sw.WindowLogNormal()] * 2, "n_starts": 1}, _clips(BIMODAL)),
+    "WindowMultiState": ({"family": sw.WindowWeibull()}, _STATES),
     "WindowNegativeBinomial": ({}, _COUNTS),
     "WindowPhaseType": ({"n_starts": 1}, _clips(Coxian([4, 0.4], [0.3]))),
     "WindowPoisson": ({}, _COUNTS),

@@ -1,7 +1,6 @@
 """All states of a process, with the moves between them."""
 
 from collections.abc import Callable, Hashable, Mapping
-from copy import copy
 from dataclasses import replace
 from typing import Any, Self
 
@@ -102,7 +101,7 @@ class WindowMultiState(FamilyByLabel, ModelEstimator):
     >>> from sklearn_window.distributions import Weibull
     >>> laws = {"feed": Weibull(1.5, 2), "rest": Weibull(0.8, 4), "walk": Weibull(2, 1)}
     >>> moves = [[0, 0.3, 0.7], [0.2, 0, 0.8], [0.6, 0.4, 0]]
-    >>> y = sw.datasets.make_states(laws, moves, random_state=0)
+    >>> y = sw.datasets.make_states(laws, moves, length=20, random_state=0)
     >>> fit = sw.WindowMultiState().fit(y)
     >>> sw.report(fit).transitions.loc["feed"].round(1)
           estimate  lower  upper
@@ -201,9 +200,9 @@ class WindowMultiState(FamilyByLabel, ModelEstimator):
     def _in_state(self, state: Hashable) -> Self:
         """A copy whose predictions describe this state, and whose causes are the next states."""
         state = vars(self).get("state") if state is None else state
-        chosen, code = copy(self), self._code(state)
+        chosen, code = self._blank(), self._code(state)
         others = self.states_[:code] + self.states_[code + 1 :]
-        vars(chosen).update(state=self.states_[code], causes_=others, _result=self._result)
+        vars(chosen).update(vars(self), state=self.states_[code], causes_=others)
         return chosen
 
     def _described(self) -> int:

@@ -94,7 +94,10 @@ class TransitionsDisplay(Display[pd.DataFrame]):
         name_ticks(ax.yaxis, places, [f"{origin} → {to}" for origin, to in moves])
         ax.set(xlabel="Probability of the move", xlim=(-0.02, 1.02), ylim=(places[-1] + 0.7, -0.7))
         ax.grid(axis="x", alpha=0.3)
-        self._legend(ax, title=self._text(table.index.names[0]) if has_strata else None)
+        title = self._text(table.index.names[0]) if has_strata else None
+        self._legend(
+            ax, title=title, loc="upper left", bbox_to_anchor=(1, 1)
+        )  # Not among the points.
 
 
 class OccupancyDisplay(Display[dict[Hashable, pd.DataFrame]]):
