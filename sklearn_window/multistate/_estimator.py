@@ -180,6 +180,14 @@ class WindowMultiState(FamilyByLabel, ModelEstimator):
                 rows = sample.take(np.asarray(sample.state == code))
                 DurationEstimator._review(self._in_state(state), rows)
 
+    def _move_by_rounding(self, sample: Sample, step: float) -> tuple[str, float]:
+        moves = {}
+        for code, state in enumerate(self.states_):
+            rows = sample.take(np.asarray(sample.state == code))
+            name, size = DurationEstimator._move_by_rounding(self._in_state(state), rows, step)
+            moves[f"{name} of the state {state!r}"] = size
+        return max(moves.items(), key=lambda move: move[1])
+
     def _run_checks(self, sample: Sample, solved: object = None) -> None:
         described = self._in_state(self.states_[0])  # The advice asks what kind of fit it is.
         super(WindowMultiState, described)._run_checks(sample, solved)
@@ -225,15 +233,28 @@ class WindowMultiState(FamilyByLabel, ModelEstimator):
         described = self._distribution_fit() if "state" in vars(self) else None
         return ModelProfile(self._likelihood(sample), self._result, described)
 
-    def _incidence(self, cause: Hashable) -> MovedTo:
+    def _next_code(self, cause: Hashable) -> int:
         if cause == self.states_[self._described()]:
             raise ValueError(f"cause={cause!r} is the state itself. Use the next state as cause.")
-        return MovedTo(self._code(cause, "cause"))
+        return self._code(cause, "cause")
+
+    def _incidence(self, cause: Hashable) -> MovedTo:
+        """For averages and contrasts, which have only the delta method."""
+        code, curves = self._next_code(cause), self._distribution_fit().curves
+        if len(self.states_) > 2 and any(
+            code not in curve.destinations or len(curve.destinations) == 1 for curve in curves
+        ):
+            warn(
+                f"The move to {cause!r} was never seen, or was the only one seen"
+                f"{' in some stratum' * bool(self._strata())}. This confidence interval takes "
+                "that as known. Use incidence_band, whose limits allow for it."
+            )
+        return MovedTo(code)
 
     def _incidence_limits(
         self, X: Array | None, cause: Hashable, times: Array, confidence: float
     ) -> Array:
-        code, column = self._incidence(cause).state, checked_times(read_column(times, "times"))
+        code, column = self._next_code(cause), checked_times(read_column(times, "times"))
         self._warn_extrapolation(X, column)
         with np.errstate(all="ignore"):
             return self._distribution_fit().incidence_limits(X, column[:, 0], confidence)[:, code]
@@ -242,8 +263,7 @@ class WindowMultiState(FamilyByLabel, ModelEstimator):
         """Whole windows; or for one state, a new length for each of its rows."""
         if "state" not in vars(self):
             return super()._simulate(sample, rng)
-        member = self._model(self, self._sampling()).members[self._described()]
-        return member.simulate(self._distribution_fit().durations, replace(sample, cause=None), rng)
+        return DurationEstimator._simulate(self, replace(sample, cause=None), rng)
 
     # What is reported.
 

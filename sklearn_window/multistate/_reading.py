@@ -28,6 +28,8 @@ def find_states(frame: pd.DataFrame) -> list[Hashable]:
             f"WindowMultiState needs two or more states, but the table holds only {states}. Fit "
             f"one state with WindowSpline, or keep all states with {_BUILDERS}."
         )
+    if len(set(map(str, states))) < len(states):
+        raise ValueError(f"The column 'state' has labels that read alike: {states}. Use one type.")
     if len(states) > _MOST_STATES:
         raise ValueError(
             f"The column 'state' holds {len(states):,} states, and {_MOST_STATES} is the limit. "

@@ -164,6 +164,8 @@ def test_a_move_seen_once_or_never():
     moves = sw.report(clone(WEIBULL).fit(y)).transitions.loc["c"]
     upper = 1 - 0.025 ** (1 / count)
     assert_allclose(moves, [[1, 1 - upper, 1], [0, 0, upper]])
+    with pytest.warns(sw.DoubtfulFitWarning, match="never seen"):
+        inference.average_prediction(clone(WEIBULL).fit(y), y, times=1, state="c", cause="b")
     y.loc[y.index[(y.state == "c") & (y.censoring == "nc")][0], "cause"] = "b"
     estimate, lower, upper = sw.report(sw.WindowMultiState().fit(y)).transitions.loc["c", "b"]
     assert estimate == pytest.approx(1 / count, rel=0.1)
@@ -217,6 +219,20 @@ def test_both_bootstraps_give_the_errors_of_the_tables(kind):
     assert_allclose(found.replicates.mean(), limits[:, 0], atol=0.02)
 
 
+@whatever_the_checks
+def test_windows_are_simulated_within_their_strata():
+    model = sw.WindowMultiState(sw.WindowWeibull(strata="group"), formula="x")
+    assert not inference.bootstrap(
+        model, Y, kind="parametric", n_resamples=2, random_state=0
+    ).n_failed
+
+
+def test_a_coarse_clock_is_noticed():
+    y = Y.assign(duration=np.ceil(2 * Y.duration) / 2, cause=next_state(Y))
+    with pytest.warns(sw.DoubtfulFitWarning, match="multiples of 0.5"):
+        clone(WEIBULL).fit(y[["duration", "censoring", "state", "cause", "window"]])
+
+
 def test_a_search_chooses_the_family():
     y = make_states(dict.fromkeys("abc", Weibull(3)), MOVES, n_windows=60, random_state=0)
     grid = {"family": [sw.WindowExponential(), sw.WindowWeibull()]}
@@ -261,6 +277,7 @@ def repeated():
         (relabelled("rc", "dead"), None, "In the state 'dead': None of its 1 row(s) ends"),
         (relabelled("nc", "once"), None, "can take WindowExponential()"),
         (repeated(), None, "merge_gaps(y, 0)"),
+        (Y.assign(state=Y.state.map({"a": 0, "b": "0", "c": 1})), None, "read alike"),
         (Y.drop(columns="start"), None, "lacks ['start']"),
         (Y.assign(cause=next_state(Y).replace("c", "z")), None, "read as the next state"),
         (Y.assign(cause="a"), None, "was cut before it ended"),

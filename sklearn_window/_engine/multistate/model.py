@@ -42,6 +42,8 @@ from sklearn_window._helpers.warn import collect_warnings
 from sklearn_window.distributions._derivatives import Values
 from sklearn_window.exceptions import NoEstimateError
 
+_FEW_ENDINGS = 10  # With fewer, a fit that fails most likely has too many parameters.
+
 
 def in_the_state(label: str) -> str:
     """How a message about a state begins."""
@@ -163,6 +165,8 @@ class MultiStateModel(Model):
             likelihood, maximum = member.solve(rows)
             return likelihood, likelihood.model.diagnose(likelihood, maximum)
         except NoEstimateError as error:
+            if rows.frequency @ rows.ended >= _FEW_ENDINGS:
+                raise
             raise NoEstimateError(
                 f"{error} A rare state can take WindowExponential() in a dict of families, or "
                 "another state's label."
@@ -236,7 +240,7 @@ class MultiStateModel(Model):
     def simulate(
         self, fit: MultiStateFit, sample: Sample, rng: np.random.Generator, shift: Values = 0.0
     ) -> Sample:
-        return simulate_process(self.members, fit, sample, rng)
+        return simulate_process(self.sampling, fit, sample, rng)
 
     def row_scores(self, fit: MultiStateFit, sample: Sample, shift: Values = 0.0) -> Array:
         scores = np.empty(len(sample))
