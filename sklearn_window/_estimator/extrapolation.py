@@ -1,6 +1,5 @@
 """Warning of confidence intervals beyond the data, for a spline or a model that holds one."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -170,10 +169,15 @@ class WarnsBeyondData(WaldSummary, DurationEstimator):
         """
         table = super().summary(confidence)
         if not self._feature_names():  # Otherwise a median is only an intercept.
-            for part, fit in self._reported_fits().items():
-                if table.index.str.match(f"{re.escape(part)}.*median$").any():
-                    medians = np.reshape(fit.distribution(None).ppf(0.5), (1, -1))
-                    self._warn_extrapolation(None, medians, part)
+            strata, medians = self._strata(), table["estimate"].filter(regex="median$")
+            for part in self._reported_fits():
+                longest = [  # Of the causes, in each stratum.
+                    medians[medians.index.str.startswith(begins)].max()
+                    for label in (strata.labels if strata else [""])
+                    for begins in ["".join(f"{word}:" for word in (part, label) if word)]
+                ]
+                if not np.isnan(longest).all():
+                    self._warn_extrapolation(None, np.array([longest]), part)
         return table
 
 

@@ -24,18 +24,17 @@ def take_fingerprint(sample: Sample, used: Array | None = None) -> tuple[object,
         return 0.0 if values is None else float(weight @ np.fmax(values, 0.0))
 
     with np.errstate(all="ignore"):
-        time = weight * sample.duration
+        time, limits = weight * sample.duration, sample.truncation_upper
+        limits = None if limits is None else np.nan_to_num(limits, posinf=0.0)
         rows = {
             "the survey weights": total(sample.survey),
             "the total duration, as with other rows or another time unit": float(time.sum()),
             "the total of the ages": total(sample.age),
             "the total of duration_upper": total(sample.upper),
             "the total of recall_sd": total(sample.recall_sd),
+            "the truncation bounds": total(sample.truncation_lower) + total(limits),
             "the division of the rows into states": _partition(sample.state, time),
         }
-        if sample.has_bounds:  # Stored fits have no such entry.
-            lower, upper = sample.bounds
-            rows["the truncation bounds"] = total(lower) + total(np.nan_to_num(upper, posinf=0.0))
         return rows, [] if sample.X is None else (time @ sample.X).tolist()
 
 

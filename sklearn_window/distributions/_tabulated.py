@@ -56,29 +56,40 @@ class TabulatedHazard:
 
     def term(self, curve: CurveName, u: Array, level: Values, shape: Values) -> Term:
         """`level` and `shape` are numbers, or flat like `u`. The log hazard lacks `level`."""
-        if curve == "hazard":
-            level = 0.0
-        elif np.ndim(level) and curve != "area":  # The log survival is in proportion to a hazard.
-            survival = self.term("survival", u, 0.0, shape) * np.exp(level)
-            return (
-                survival if curve == "survival" else survival + self.term("hazard", u, 0.0, shape)
-            )
         if u[0] == -np.inf and u.max() == -np.inf:  # A mean is the first coefficient.
-            places, factors, length = np.zeros((len(u), 1), np.intp), np.ones((len(u), 1)), 1
+            located = np.zeros((len(u), 1), np.intp), np.ones((len(u), 1)), 1
         else:
-            (places, factors), length = self.panels.locate(u), self.spline.size
+            located = *self.panels.locate(u), self.spline.size
+        if curve in ("hazard", "area") or not np.ndim(level):
+            return self._looked_up(curve, *located, 0.0 if curve == "hazard" else level, shape)
+        # The log survival is in proportion to a hazard.
+        survival = self._looked_up("survival", *located, 0.0, shape) * np.exp(level)
+        if curve == "survival":
+            return survival
+        return survival + self._looked_up("hazard", *located, 0.0, shape)
+
+    def _looked_up(
+        self,
+        curve: CurveName,
+        places: Array,
+        factors: Array,
+        length: int,
+        level: Values,
+        shape: Values,
+    ) -> Term:
+        """Each row is the sum of `factors` times the `places` among a table's first `length`."""
         if not (np.ndim(level) or np.ndim(shape)):
             table = self._table(curve, float(level), float(shape))[:length]
             return Term.of(table.T).mapped(lookup(places, factors, length))
         levels, shapes = (
-            _axis(level, _LEVEL_TILE, len(u)),
-            _axis(np.log(shape), _SHAPE_TILE, len(u)),
+            _axis(level, _LEVEL_TILE, len(places)),
+            _axis(np.log(shape), _SHAPE_TILE, len(places)),
         )
         pairs = product(levels.nodes[0].tolist(), np.exp(shapes.nodes[0]).tolist())
         table = np.vstack([self._table(curve, *pair)[:length] for pair in pairs])
         for axis, stride in (shapes, length), (levels, length * shapes.nodes.size):
             starts = stride * axis.members[axis.tile]
-            places = (starts[:, :, None] + places[:, None]).reshape(len(u), -1)
+            places = (starts[:, :, None] + places[:, None]).reshape(len(starts), -1)
             factors = outer_rows(axis.weights, factors)
         return Term.of(table.T).mapped(lookup(places, factors, len(table)))
 

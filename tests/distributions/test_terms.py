@@ -57,7 +57,9 @@ def test_tabulated_derivatives_equal_direct_ones(name):
         np.array(term(log_t, 0.3, shapes, True)),
         np.array(term(log_t[:99], 0.3, shapes, True)),
     )
-    assert_allclose(many[:6, :99], few[:6], rtol=1e-7, atol=1e-8)
+    assert_allclose(many[0, :99], few[0], rtol=1e-12)
+    # Gradients are finite differences with a noise of 5e-8, which interpolation can triple.
+    assert_allclose(many[1:6, :99], few[1:6], rtol=1e-7, atol=1.5e-7)
     assert_allclose(many[6:, :99], few[6:], rtol=1e-5, atol=1e-5)
 
 

@@ -21,6 +21,7 @@ from tests.oracles import jacobian, likelihood_of
 @pytest.fixture(autouse=True)
 def full_precision(monkeypatch):
     """The search of a large sample otherwise stops with its Hessian good to four digits."""
+    monkeypatch.setattr("sklearn_window._engine.covariance._MAX_REFITS", 0)  # One step defines it.
     search = Objective.maximize
     monkeypatch.setattr(
         Objective, "maximize", lambda self, start, *_, **__: search(self, start, 1e-9)

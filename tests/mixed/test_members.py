@@ -24,7 +24,8 @@ def test_a_frailty_agrees_with_coxph():
     assert fit.params_["x"] == pytest.approx(0.451249, abs=0.1 * 0.0366)
     assert fit.standard_errors_["x"] == pytest.approx(0.036551, rel=0.03)
     assert fit.params_["subject_sd"] == pytest.approx(0.25536**0.5, rel=0.03)
-    assert "hazard ratio" in str(sw.report(fit))
+    with pytest.warns(sw.DoubtfulFitWarning, match="beyond the horizon"):
+        assert sw.report(fit).effects.attrs["kinds"] == {"x": "hazard ratio"}
 
 
 def stays(seed=0, n_subjects=40):

@@ -24,7 +24,7 @@ from sklearn_window._engine.families.model import check_convergence
 from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.joint import diagnose_part, report_part
 from sklearn_window._engine.mixed.marginal import SD, Marginal, SubjectPosterior
-from sklearn_window._engine.mixed.quadrature import RULES, Rule
+from sklearn_window._engine.mixed.quadrature import ROUGH_RULE, RULES, Rule
 from sklearn_window._engine.mixed.result import MixedFit, RandomEffects, Variation
 from sklearn_window._engine.mixed.scores import sequential_scores
 from sklearn_window._engine.mixed.subjects import Subjects
@@ -159,7 +159,7 @@ def _refine(marginal: Marginal, point: Array) -> tuple[Maximum, SubjectPosterior
     marginal.adapt(point)
     n_iter = 0
     for rule, finer in pairwise(RULES):
-        rough = climb(point, rule, adapt=True)
+        rough = climb(point, ROUGH_RULE if rule is RULES[0] else rule, adapt=True)
         maximum = rough if rough.status == "unbounded" else climb(rough.point, rule, adapt=False)
         n_iter += rough.n_iter + maximum.n_iter
         posterior = marginal.posterior(maximum.point, finer)
