@@ -12,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 
 import sklearn_window as sw
 from sklearn_window import baselines, inference, metrics
-from sklearn_window.datasets import make_fleet, make_intercepted, make_windows
+from sklearn_window.datasets import make_fleet, make_intercepted, make_states, make_windows
 from sklearn_window.distributions import Coxian, Exponential, LogNormal, Mixture, NegativeBinomial
 from sklearn_window.intervals import from_residuals, from_start_stop
 from sklearn_window.model_selection import WindowKFold, compare_models
@@ -40,6 +40,10 @@ WITH_X = [
     (
         sw.WindowAlternating(),
         make_windows(LAW, LAW, n_windows=40, both_states=True, random_state=0),
+    ),
+    (
+        sw.WindowMultiState(sw.WindowLogNormal()),
+        make_states(dict.fromkeys("abc", LAW), (1 - np.eye(3)) / 2, n_windows=60, random_state=0),
     ),
     (sw.WindowNegativeBinomial(), make_intercepted(NegativeBinomial(2, 4), 150, random_state=0)),
     (sw.GapTimeCox("flat", n_bins=3), FLEET),
@@ -80,7 +84,9 @@ def counts(data):
 @every
 def test_a_weight_of_two_is_two_rows_and_zero_is_none(model, data):
     weight = counts(data)
-    if isinstance(model, sw.WindowAlternating | sw.GapTimeCox) or "first" in repr(model):
+    if isinstance(
+        model, sw.WindowAlternating | sw.WindowMultiState | sw.GapTimeCox
+    ) or "first" in repr(model):
         weight = weight[data[-1].window]  # Their rows depend on their neighbours.
         rows = np.repeat(np.arange(len(weight)), weight)
         repeated = take(data, rows)

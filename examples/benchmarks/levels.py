@@ -73,6 +73,38 @@ def likelihood_ratio():
         yield f"{count} subjects: Weibull against exponential", shape
 
 
+def in_windows(names, count, model, rng, skewed=False, **options):
+    """Censored and length-biased rows, with heavy-tailed effects and 3 or 12 windows a subject."""
+    sizes = np.resize([3, 3, 12], count) if skewed else np.full(count, 6)
+    subject = np.repeat(np.arange(count), sizes)
+    scale = np.exp(0.3 * rng.standard_t(5, count))[subject]
+    y = sw.datasets.make_windows(
+        Weibull(1.4, scale), Exponential(), n_windows=len(subject), length=8, random_state=rng
+    )
+    y = y.assign(subject=subject[y.window])
+    X = pd.get_dummies(y.subject % 4, prefix="level").assign(
+        group=y.subject % 2,
+        dose=rng.exponential(size=count)[y.subject],
+        visit=rng.normal(size=len(subject))[y.window],
+    )
+    return likelihood_ratio_test(model(**options).fit(X[names], y), model().fit(y))
+
+
+def other_designs():
+    """The test's correction for few clusters was not tuned on these."""
+    for count in 6, 12, 40:
+        for label, names, model, design in [
+            ("two groups, log-normal", ["group"], sw.WindowLogNormal, {}),
+            ("two groups, skewed sizes", ["group"], WEIBULL, {"skewed": True}),
+            ("a subject's skewed dose", ["dose"], WEIBULL, {}),
+            ("a window's covariate", ["visit"], sw.WindowExponential, {}),
+            ("scale and shape by group", ["group"], WEIBULL, {"shape_features": ["group"]}),
+            ("four groups", ["level_1", "level_2", "level_3"], WEIBULL, {}),
+        ][: 5 if count < 8 else None]:
+            test = partial(in_windows, names, count, model, **design)
+            yield f"{count} subjects in windows: {label}", test
+
+
 def slower_fits():
     for count in 8, 20:
         wider = partial(families, sw.WindowGeneralizedGamma, WEIBULL, 1, count)
@@ -117,7 +149,7 @@ def show(label, test, n_samples):
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (likelihood_ratio, slower_fits, stationarity)}
+    sections = {f.__name__: f for f in (likelihood_ratio, other_designs, slower_fits, stationarity)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="few samples, to check the script")
     parser.add_argument("--samples", type=int, default=1000)

@@ -412,7 +412,8 @@ def spline(rng, size, _):
     def likelihood(p):
         eta = p[0] + z @ p[core:]
         shift, level = (0 * eta, eta) if model.proportional else (eta, np.zeros(1))
-        ratio, at, log_h = np.exp(level), log_t - shift, basis @ p[1:core] - u
+        log_h = basis @ p[1:core] + basis[:, -1] * model.tail_center - u
+        ratio, at = np.exp(level), log_t - shift
         (first, last), inside = np.exp(log_h[[0, -1]]), np.clip(at, u[0], u[-1])
         H = integrate.cumulative_simpson(np.exp(log_h + u), x=u, initial=0) + first * np.exp(u[0])
         log_H, own_h = interpolate.CubicSpline(u, np.column_stack([np.log(H), log_h]))(inside).T
@@ -433,9 +434,11 @@ def spline(rng, size, _):
         if len(y) > 25 and X is not None and model.proportional:
             return np.nan
         unpenalised = likelihood(point) + point[:core] @ model.penalty @ point[:core] / 2
-        if abs(unpenalised - fit.log_likelihood_) > 1e-4 * len(y):
-            return abs(unpenalised - fit.log_likelihood_)
-        return improvement(likelihood, point)
+        if (error := abs(unpenalised - fit.log_likelihood_)) > 1e-4 * len(y):
+            return error
+        # Both likelihoods are quadratures. A gain within their difference at the fit may be that
+        # of the rules' errors, and does not show that the fit missed its peak.
+        return np.maximum(improvement(likelihood, point) - error, 0.0)
 
     return fit, y, X, gain
 

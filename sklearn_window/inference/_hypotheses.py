@@ -19,6 +19,13 @@ from sklearn_window._tools.models import options_named, unwrap
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.inference._nesting import VARIANCES, added_parameters, require_comparable
 
+# With n equal clusters and p parameters that are constant within them, the jackknife's variance is
+# too large by n / (n - p), which is 1 + p / dof. That keeps confidence intervals safe, but a test
+# should reject as often as it says. An overall mean has p = 1 and a difference of two groups p = 2.
+# This value between them, and the one degree of freedom that is added, were chosen on the section
+# likelihood_ratio of examples/benchmarks/levels.py. Its section other_designs had no part in that.
+_JACKKNIFE_EXCESS = 1.75
+
 
 class HypothesisResult(NamedTuple):
     """The outcome of `wald_test` or `likelihood_ratio_test`.
@@ -283,12 +290,8 @@ def _interior_pvalue(statistic: float, df: int, vcov: Covariance, tested: list[i
                 "lacks, so this p-value is not valid. Fit it with covariance='auto'."
             )
         return float(stats.chi2.sf(statistic, df))
-    # The jackknife variance is too large by 1 + 1 / dof for an overall mean, and by 1 + 2 / dof
-    # for a difference between groups of clusters; and Satterthwaite's count is low for very few.
-    # That keeps confidence intervals safe, but a test should reject as often as it says. The two
-    # corrections are calibrated by examples/benchmarks/levels.py.
     dof = joint_dof(vcov)
-    effects = np.maximum(design_effects(vcov), 1e-12) / (1 + 1.75 / dof)
+    effects = np.maximum(design_effects(vcov), 1e-12) / (1 + _JACKKNIFE_EXCESS / dof)
     return rao_scott_pvalue(statistic, df, effects, dof + 1)
 
 
