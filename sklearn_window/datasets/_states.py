@@ -115,7 +115,8 @@ def make_states(
     time = frequency * np.column_stack([each.mean + np.zeros(n_windows) for each in sources])
     refuse_too_many(lengths / time.sum(axis=1))
     following = matrix[origin, destination] * (destination[:, None] == origin)
-    rng, found = make_generator(random_state), []
+    rng = make_generator(random_state)
+    found: list[tuple[Array, ...]] = []
     window, now, kind = np.arange(n_windows), np.zeros(n_windows), draw_states(time, rng)
     while len(window):
         whole = np.empty(len(window))
@@ -128,5 +129,6 @@ def make_states(
         going = now + whole < lengths[window]
         window, now = window[going], (now + whole)[going]
         kind = draw_states(following[kind[going]], rng)
-    table = cut_at_close(*map(np.concatenate, zip(*found, strict=True)), lengths)
+    window, state, start, whole = map(np.concatenate, zip(*found, strict=True))
+    table = cut_at_close(window, state, start, whole, lengths)
     return table.assign(state=pd.Index(list(laws), tupleize_cols=False)[table["state"]])

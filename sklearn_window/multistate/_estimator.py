@@ -210,7 +210,7 @@ class WindowMultiState(FamilyByLabel, ModelEstimator):
         state = vars(self).get("state") if state is None else state
         chosen, code = self._blank(), self._code(state)
         others = self.states_[:code] + self.states_[code + 1 :]
-        vars(chosen).update(vars(self), state=self.states_[code], causes_=others)
+        chosen.__dict__.update(vars(self), state=self.states_[code], causes_=others)
         return chosen
 
     def _described(self) -> int:

@@ -70,7 +70,8 @@ def checked_family(family: object, where: str) -> FamilyEstimator:
 
 def common_option(families: Iterable[object], name: str, whole: str) -> Any:
     """The value of an option that holds for `whole`, and that any one of the families may give."""
-    default, values = _DEFAULTS[name], []
+    default = _DEFAULTS[name]
+    values: list[object] = []
     for value in (getattr(family, name, default) for family in families):
         if not any(np.array_equal(np.ravel(value), np.ravel(each)) for each in (default, *values)):
             values.append(value)

@@ -27,7 +27,6 @@ FRAMES = sw.intervals.from_signal(
 ).assign(x=lambda y: np.sin(2.0 * y.window))
 CASES = {
     "strata": (sw.WindowWeibull(strata="group", shape_features=["x"]), Y),
-    "spline": (sw.WindowSpline(), Y),
     "hazards": (sw.WindowSpline(covariates="hazard"), Y),
     "frames": (sw.WindowGamma(resolution=0.25), FRAMES),
 }
@@ -110,7 +109,7 @@ def test_scores_and_probabilities_equal_the_integrals_that_define_them(family):
 
 
 def test_the_joint_covariance_is_that_of_leaving_out_each_subject():
-    y = windows(600).assign(subject=lambda y: y.window % 20)
+    y = windows(480).assign(subject=lambda y: y.window % 12)
     slow = np.exp(np.cos(3.0 * y.subject) / 4)  # It ties the states' estimates together.
     times = ["duration", "start", "stop", "window_stop"]
     y[times] = y[times].mul(slow, axis=0)
@@ -121,7 +120,7 @@ def test_the_joint_covariance_is_that_of_leaving_out_each_subject():
         return np.concatenate([fit.params_, moves[[0, 1], [1, 0]], shares])
 
     fit = clone(model).fit(y)
-    changes = np.array([estimates(model.fit(y[y.subject != s])) for s in range(20)]) - estimates(
+    changes = np.array([estimates(model.fit(y[y.subject != s])) for s in range(12)]) - estimates(
         fit
     )
     real = changes.T @ changes

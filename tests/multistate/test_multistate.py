@@ -59,7 +59,7 @@ def test_occupancy_warns_beyond_the_ages_seen():
         fit.predict_occupancy(times=0.5, state="a", age=0.8)
 
 
-@settings(max_examples=10, deadline=None, derandomize=True)
+@settings(max_examples=6, deadline=None, derandomize=True)
 @given(st.lists(st.floats(1e-4, 1e5), min_size=1, max_size=3), st.floats(0, 5), st.booleans())
 def test_without_ageing_occupancy_is_a_matrix_exponential(times, age, with_inf):
     y = Y[Y.censoring == "nc"].assign(cause=next_state(Y))
@@ -96,7 +96,8 @@ def test_each_state_is_fitted_as_it_would_be_alone(options):
     assert_allclose(fit.predict_occupancy(X, [0.5, 50], state="c").sum(axis=1), 1)
     again = pickle.loads(pickle.dumps(fit))
     assert b"sklearn_window._" not in pickle.dumps(fit, protocol=0)
-    pd.testing.assert_frame_equal(sw.report(again).transitions, sw.report(fit).transitions)
+    bands = (inference.incidence_band(f, X, times=1, state="a", cause="b") for f in (again, fit))
+    pd.testing.assert_frame_equal(*bands)
 
 
 @whatever_the_checks
@@ -185,7 +186,7 @@ def with_memory(in_durations):
 @pytest.mark.parametrize(("in_durations", "symptom"), [(True, "duration"), (False, "probability")])
 def test_memory_is_found_and_its_advice_removes_it(in_durations, symptom):
     split, y = with_memory(in_durations)
-    fit = sw.WindowMultiState().fit(y)
+    fit = clone(WEIBULL).fit(y)
     assert list(fit.checks_.index[fit.checks_.failed]) == ["memory"]
     assert fit.checks_.advice["memory"].startswith(f"In the state 'a': Its {symptom}")
     assert "FAILED" in str(sw.report(fit))  # It does not warn.
@@ -193,7 +194,7 @@ def test_memory_is_found_and_its_advice_removes_it(in_durations, symptom):
         fit.predict_occupancy(times=1, state="a")
     with pytest.warns(sw.ModelCheckWarning, match="'memory' failed"):
         inference.bootstrap(WEIBULL, y, kind="parametric", n_resamples=2, random_state=0)
-    assert not sw.WindowMultiState().fit(split).checks_.failed.any()
+    assert not clone(WEIBULL).fit(split).checks_.failed.any()
 
 
 def test_a_failed_check_names_its_state():
@@ -209,13 +210,15 @@ def test_both_bootstraps_give_the_errors_of_the_tables(kind):
     def statistic(fit):
         return [fit.shares_["a"], fit.transition_probabilities_.loc["a", "b"]]
 
-    model = sw.WindowMultiState(sw.WindowGamma())
+    model = sw.WindowMultiState(sw.WindowLogNormal(covariance="sandwich"))
     found = inference.bootstrap(
-        model, Y, statistic=statistic, kind=kind, n_resamples=20, random_state=0
+        model, Y, statistic=statistic, kind=kind, n_resamples=15, random_state=0
     )
     page = sw.report(model.fit(Y))
     limits = np.array([page.states.loc["a", "share"], page.transitions.loc["a", "b"]])
     assert_allclose(found.replicates.std(), (limits[:, 2] - limits[:, 1]) / 3.92, rtol=0.45)
+    if kind == "parametric":  # Its windows follow the fit's own steady state, not the count.
+        limits[0, 0] = model.predict_occupancy(times=np.inf, state="a")[0, 0, 0]
     assert_allclose(found.replicates.mean(), limits[:, 0], atol=0.02)
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from sklearn_window._engine.checks.hazards import row_exposures
+from sklearn_window._engine.checks.hazards import Exposures, row_exposures
 from sklearn_window._engine.checks.moments import Finding, Moments, Symptom, Tested, run_tests
 from sklearn_window._engine.checks.residuals import JUMPS, Residuals
 from sklearn_window._engine.clusters import find_clusters
@@ -47,7 +47,7 @@ def previous_states(sample: Sample) -> Array:
 def _hazard_residuals(
     fit: FamilyFit, X: Array | None, sampling: SamplingModel, rows: Sample
 ) -> Array:
-    def exposures(some: slice) -> list:  # type: ignore[type-arg]
+    def exposures(some: slice) -> list[tuple[Exposures, float]]:
         curves = fit.curves(None if X is None else X[some], derive=False)
         return [(row_exposures(sampling, curves, rows.take(some)), 1.0)]
 

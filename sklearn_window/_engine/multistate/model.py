@@ -70,10 +70,8 @@ class Process(Joint):
         places = side_by_side([len(each.lower) for each in likelihoods])
         self.of_moves, self.of_durations = places[: len(states)], places[len(states) :]
         for code, (durations, moves, _) in enumerate(states):
-            rows, about = (
-                model.rows(sample, code),
-                (model.states[code], in_the_state(model.states[code])),
-            )
+            rows, label = model.rows(sample, code), model.states[code]
+            about = label, in_the_state(label)
             members.append(Member(durations, rows, self.of_durations[code], *about))
             if len(self.of_moves[code]):
                 known = rows[np.asarray(sample.cause)[rows] >= 0]

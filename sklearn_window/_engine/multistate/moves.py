@@ -107,7 +107,7 @@ def move_model(
     samples = [by_part.get(code, rows.take(slice(0))) for code in range(len(parts))]
     model, totals = parts[0].objective.model, totals_of(rows)
     reference, names = _reference(totals), model.effects.names
-    others = [j for j in np.flatnonzero(totals) if j != reference]
+    others = [j for j in np.flatnonzero(totals).tolist() if j != reference]
     first = sum((np.count_nonzero(totals_of(own)) - 1) * N_OWN for own in samples)
     shared = np.full((len(states), len(names)), HELD)
     shared[others] = first + np.arange(shared[others].size).reshape(len(others), len(names))
