@@ -67,6 +67,7 @@ def test_time_ratios_leave_one_shape():
 
 @pytest.mark.parametrize("covariates", ["split", "scale"])
 @pytest.mark.parametrize("level", "ac")
+@pytest.mark.filterwarnings("ignore:Covariate 'g' tells which intervals ended")
 def test_a_group_in_which_nothing_ends_has_no_estimate(covariates, level):
     X, t = stretched(600, 0)
     X["g"] = pd.Categorical(np.tile(list("abc"), 200))

@@ -25,6 +25,11 @@ class Listing(NamedTuple):
     ended_only: bool = False  # Whether the upper bound is the time left in the window instead.
     followed: bool = False  # Whether rows go on beyond the window's close, which so cuts none.
 
+    @property
+    def is_limited(self) -> bool:
+        """Whether the rows have upper bounds."""
+        return self.ended_only or self.most < np.inf
+
     @classmethod
     def of(cls, sample: Sample, period: float | None) -> Self | None:
         """None unless each bound is constant, or the upper one is the time left.
@@ -48,8 +53,10 @@ class Listing(NamedTuple):
             return cls(float(least), ended_only=True)
         if not are(upper, upper[0]):
             return None
-        followed = most < np.inf or np.any(rows.duration > room + tolerance)
-        return cls(float(least), float(most), followed=bool(followed))
+        overlong = rows.duration > room + tolerance
+        if rows.recall_sd is not None:
+            overlong &= rows.recall_sd == 0
+        return cls(float(least), float(most), followed=bool(most < np.inf or overlong.any()))
 
 
 class UpperReach(NamedTuple):

@@ -273,7 +273,7 @@ class SamplingModel:
         """
         listing, length, step = self.listing, columns["length"], self.period or 0.0
         least, prevalent = max(listing.least - step, 0.0), self.onsets.prevalent(curves)
-        if listing.ended_only or listing.most < np.inf:
+        if listing.is_limited:
             most = length if listing.ended_only else np.full(len(length), listing.most)
             running = prevalent.shared(lambda own, at: own.area(least + 0 * at, at), most, False)
         elif least:
