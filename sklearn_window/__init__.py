@@ -44,7 +44,7 @@ from sklearn_window.parametric import (
 )
 from sklearn_window.tail import WindowGPDTail
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "CoxVardi",

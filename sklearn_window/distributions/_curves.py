@@ -84,9 +84,13 @@ class Curves:
     def take(self, cells: Array, derive: bool = True) -> Self:
         """The curves of some cells; without `derive`, their values alone."""
         derive = derive and self.derive
-        if not self.by_row and derive == self.derive:
-            return self
-        return self.at(take_values(self.values, cells), derive)
+        if self.by_row:
+            return self.at(take_values(self.values, cells), derive)
+        return self if derive == self.derive else self._plain
+
+    @cached_property
+    def _plain(self) -> Self:
+        return self.at(self.values, False)
 
     @property
     def n_cells(self) -> int:
@@ -165,7 +169,7 @@ class Curves:
     def shared(self, function: Callable[[Self, Array], Term], times: Array, in_time: bool) -> Term:
         """A dear function of curves and times, with the work shared among like cells."""
         return interpolated(
-            lambda values, at: function(self.at(values, self.derive), at),
+            lambda values, at: function(self.at(values, self.derive) if self.by_row else self, at),
             self.values,
             times,
             KNOTTED_TILES if self.has_knots else SMOOTH_TILES,
@@ -197,9 +201,8 @@ class Curves:
         if guide is None or self.has_knots or len(first) < max(len(low) / 3, 2):
             rule = FOR_KNOTS if self.has_knots else FOR_SMOOTH
             return integrate_beyond(integrand, low, curve_of, center, rule, self.derive)
-        plain = self.at(self.values, False)
         term, missed = integrate_beyond_at_once(
-            integrand, lambda t: guide(plain, np.log(t)).value, low, center, self.derive
+            integrand, lambda t: guide(self._plain, np.log(t)).value, low, center, self.derive
         )
         if missed.any():
             term = term.replaced(missed, self.take(missed)._beyond(low[missed], curve, None))

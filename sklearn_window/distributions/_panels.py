@@ -78,18 +78,18 @@ class Panels:
         """Times x `ORDER`: the places of each time's coefficients, and their factors there."""
         edges = self.edges
         panel = np.searchsorted(edges, log_t)
-        inner = np.clip(panel - 1, 0, len(edges) - 2)
+        inner = np.minimum(np.maximum(panel - 1, 0), len(edges) - 2)
         way = (log_t - edges[inner]) / self.widths[inner]
-        before, after = np.flatnonzero(panel == 0), np.flatnonzero(panel == len(edges))
+        before, after = (panel == 0).nonzero()[0], (panel == len(edges)).nonzero()[0]
         way[before], way[after] = np.exp(log_t[before] - edges[0]), 0.0
-        powers = np.empty((len(way), ORDER))
-        powers[:, 0] = 1.0
-        for j in range(1, ORDER):
-            np.multiply(powers[:, j - 1], way, out=powers[:, j])
+        powers = np.empty((ORDER, len(way)))
+        powers[0], powers[1] = 1.0, way
+        for j in range(2, ORDER):
+            np.multiply(powers[j - 1], way, out=powers[j])
         # The bound keeps a time that is as good as infinite from overflowing.
-        powers[after, 1] = np.expm1(np.minimum(log_t[after] - edges[-1], 600.0))
+        powers[1, after] = np.expm1(np.minimum(log_t[after] - edges[-1], 600.0))
         places = np.arange(self.log_t.size, dtype=np.int32).reshape(-1, ORDER)
-        return places.take(panel, axis=0), powers
+        return places.take(panel, axis=0), powers.T
 
     def gather(self, log_t: Array, weight: Array) -> tuple[Array, Array]:
         """Fewer log times, with weights under which every curve has the same weighted sum.

@@ -80,7 +80,7 @@ class TabulatedHazard:
         """Each row is the sum of `factors` times the `places` among a table's first `length`."""
         if not (np.ndim(level) or np.ndim(shape)):
             table = self._table(curve, float(level), float(shape))[:length]
-            return Term.of(table.T).mapped(lookup(places, factors, length))
+            return _weighted_rows(table, places, factors)
         levels, shapes = (
             _axis(level, _LEVEL_TILE, len(places)),
             _axis(np.log(shape), _SHAPE_TILE, len(places)),
@@ -91,7 +91,7 @@ class TabulatedHazard:
             starts = stride * axis.members[axis.tile]
             places = (starts[:, :, None] + places[:, None]).reshape(len(starts), -1)
             factors = outer_rows(axis.weights, factors)
-        return Term.of(table.T).mapped(lookup(places, factors, len(table)))
+        return _weighted_rows(table, places, factors)
 
     def _table(self, curve: CurveName, level: float, shape: float) -> Array:
         key = curve, 0.0 if curve == "hazard" else level, shape
@@ -145,6 +145,12 @@ class TabulatedHazard:
             second = -self.panels.slopes(first)
         value, own, rest = np.split(table, [1, 1 + count], axis=-1)
         return np.concatenate([value, first, own, second, mixed, rest], axis=-1)
+
+
+def _weighted_rows(table: Array, places: Array, factors: Array) -> Term:
+    if table.shape[1] == 1:  # Values alone need no sparse matrix, which is slow to make.
+        return Term(np.einsum("ij,ij->i", table[:, 0].take(places), factors))
+    return Term.of(table.T).mapped(lookup(places, factors, len(table)))
 
 
 def _log_mean_left(panels: Panels, hazard: Array, first: Array, second: Array) -> Array:
