@@ -209,6 +209,29 @@ def test_alternating_states_add_the_probabilities_of_the_openings(member):
         assert_criteria(fit, len(fit.params_), len(y))
 
 
+OF_STATES = {
+    "given trend": "visits to all states cannot grow or fall together",
+    "estimated trend": "visits to all states cannot grow or fall together",
+    "recall": "cannot allow for the errors",
+}
+
+
+@pytest.mark.parametrize("option", [each for each in OPTIONS if each != "survey"])
+def test_two_states_that_take_turns_add_nothing_to_their_separate_fits(option):
+    """Their moves are certain. Survey weights would be scaled anew in each separate fit."""
+    member = ["Weibull", "spline", "gamma"][len(option) % 3]
+    y, inner = table(option), clone(MEMBERS[member]).set_params(**OPTIONS[option][2])
+    following = y.species.map({"a": "b", "b": "a"}).where(y.cause.notna())
+    model, states = sw.WindowMultiState(inner), y.assign(state=y.species, cause=following)
+    if option in OF_STATES:
+        with pytest.raises(ValueError, match=OF_STATES[option]):
+            model.fit(states)
+        return
+    fit, apart = model.fit(states), [clone(inner).fit(rows) for _, rows in y.groupby("species")]
+    assert fit.log_likelihood_ == pytest.approx(sum(each.log_likelihood_ for each in apart))
+    assert n_parameters(fit) == pytest.approx(sum(map(n_parameters, apart)), abs=0.01)
+
+
 def n_parameters(fit):
     count = fit.aic_ / 2 + fit.log_likelihood_
     assert_criteria(fit, count, sum(fit.counts_.values()))
@@ -253,6 +276,7 @@ OUTER = {
     "WindowCompetingRisks": sw.WindowCompetingRisks,
     "WindowGradientBoosting": WRAPPERS["trees"],
     "WindowMixedEffects": sw.WindowMixedEffects,
+    "WindowMultiState": sw.WindowMultiState,
     "WindowMixture": lambda member: sw.WindowMixture([member, sw.WindowLogNormal()], n_starts=1),
     "WaitingTimeMixture": lambda member: sw.WaitingTimeMixture(member, length=365),
 }
@@ -268,7 +292,7 @@ REASONS = [
     (["GapTimeCox"], "calendar time, and no distribution of durations", OUTER),
     (["WindowGPDTail"], "only the durations above a threshold", OUTER),
     (["WindowGradientBoosting"], "trees have no parameters", OUTER),
-    ({"WindowAlternating", "WindowMultiState"} & set(CLASSES), "several states", OUTER),
+    (["WindowAlternating", "WindowMultiState"], "several states", OUTER),
     (["WindowMixedEffects"], "joins all of a subject's rows, so it goes outermost", OUTER),
     (["WindowCompetingRisks"], "causes as well", OUTER.keys() - {"WindowMixedEffects"}),
     (["WindowSpline", "WindowMixture", "WindowPhaseType"], "could not tell", OF_SINGLE_FAMILIES),
@@ -277,8 +301,8 @@ REASONS = [
     (["WindowPoisson", "WindowNegativeBinomial"], "whole.number", OUTER),
     (
         ["WindowPoisson", "WindowNegativeBinomial", "WaitingTimeMixture"],
-        "hazard in continuous time, in which two causes never strike at once",
-        ["WindowCompetingRisks"],
+        "hazard in continuous time",
+        ["WindowCompetingRisks", "WindowMultiState"],
     ),
 ]
 REFUSED = {(o, m): words for members, words, outers in REASONS for m in members for o in outers}

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -283,7 +284,9 @@ class WindowGradientBoosting(FamilyWrapper):
         order, clusters = np.lexsort((_marks(rows), rows.total)), _clusters(rows)
         problem, rng = Problem(model, rows.take(order)), make_generator(self.random_state)
         rounds = range(check_count("max_iter", self.max_iter, 1, 1_000_000))
-        with tqdm(rounds, disable=not self.verbose or self.verbose < 1, unit="round") as progress:
+        if not isinstance(verbose := self.verbose or 0, Real | np.bool_):
+            raise ValueError(f"verbose={verbose!r} is not valid. Use 0, or 1 for a progress bar.")
+        with tqdm(rounds, disable=bool(verbose < 1), unit="round") as progress:
             options = Options(
                 self._tree_options(signs, len(rows), rng),
                 progress,
