@@ -72,6 +72,8 @@ def test_kaplan_meier_equals_survfit():
     hazard, error = fit.predict_cumulative_hazard(BOTH[["species"]], 2, return_std=True)
     assert_allclose(np.exp(-hazard).ravel(), [0.5218679571, 0.3585118497])
     assert_allclose((np.exp(-hazard) * error).ravel(), [0.0398223465, 0.0361097786])
+    with pytest.warns(sw.DoubtfulFitWarning, match=r"cannot use the covariates \['x'\]"):
+        assert clone(fit).fit(Y[["x", "species"]], Y).score(Y) == fit.score(Y)
     cats = sw.WindowKaplanMeier().fit(Y[Y.species == "cat"])
     pd.testing.assert_frame_equal(fit.summary().loc["cat"], cats.summary())
 
@@ -215,7 +217,6 @@ def test_a_resample_that_lacks_a_stratum_is_counted_and_left_out():
         (sw.WindowWeibull(strata="x"), None, "gives 400 strata"),
         (sw.WindowWeibull(strata=[]), None, "does not name columns"),
         (sw.WindowWeibull(strata="kind"), None, "'kind', which is not in X or the table"),
-        (sw.WindowKaplanMeier(strata="species"), Y[["x"]], r"cannot use the covariates \['x'\]"),
         (
             sw.WindowGradientBoosting(sw.WindowWeibull(strata="species")),
             Y[["x"]],

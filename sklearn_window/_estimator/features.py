@@ -37,6 +37,7 @@ from sklearn_window._estimator.inputs import (
 )
 from sklearn_window._estimator.strata import Strata, learn_strata, strata_columns, stratum_codes
 from sklearn_window._helpers.typing import Array, Covariates, Rows, Table
+from sklearn_window._helpers.warn import warn
 from sklearn_window.intervals._containers import as_pandas, column_names, is_column
 from sklearn_window.intervals._table import as_frame
 
@@ -130,10 +131,11 @@ def _learn_beside_strata(
     if formula is not None and frame.columns.size and not rest.columns.size:
         rest = frame
     if rest.columns.size and not estimator._takes_covariates:
-        raise ValueError(
-            f"{type(estimator).__name__} cannot use the covariates {list(rest)[:20]}. Give X only "
-            f"the strata's columns {names}, or call fit(table)."
+        warn(
+            f"{type(estimator).__name__} cannot use the covariates {list(rest)[:20]}, and reads "
+            f"only the strata's columns {names}. Give X only those, or call fit(table)."
         )
+        rest = rest[[]]
     covariates = _read_covariates(estimator, rest if rest.columns.size else None, True, weight)
     for term, read in term_columns(estimator).items():
         if read <= set(names):
