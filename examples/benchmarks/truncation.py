@@ -85,15 +85,15 @@ def mean_of(model, y):
 def designs(n_samples):
     rng, rows = np.random.default_rng(0), []
     for name, (draw, declaration, family, options, truth) in DESIGNS.items():
-        for _ in range(n_samples):
+        for sample in range(n_samples):
             records = draw(rng)
             with warnings.catch_warnings(action="ignore"):
                 plain, declared = from_spans(**records), from_spans(**records, **declaration)
             for fit, model, y in [
-                ("undeclared", family(resolution=options.get("resolution")), plain),
                 ("family", family(**options), declared),
+                ("undeclared", family(resolution=options.get("resolution")), plain),
                 ("spline", sw.WindowSpline(**options), declared),
-            ]:
+            ][: 1 if sample % 4 else 3]:
                 estimate, lower, upper, warned = mean_of(model, y)
                 covered, error = lower < truth < upper, estimate / truth - 1
                 failed = [] if np.isnan(error) else model.checks_.query("failed").index
@@ -101,7 +101,7 @@ def designs(n_samples):
                 rows[-1] += ("censoring" in failed, len(failed) > 0, len(y))
     names = ["bias", "covered", "warned", "either", "censoring fails", "any fails", "rows"]
     table = pd.DataFrame(rows, columns=["design", "fit", *names])
-    print(f"\n{n_samples} samples of each design")
+    print(f"\n{n_samples} samples of each design for the family, and a quarter for the others")
     print(table.groupby(["design", "fit"], sort=False).mean().round(3).to_string())
 
 
@@ -175,7 +175,7 @@ if __name__ == "__main__":
     asked = parser.parse_args()
     warnings.simplefilter("ignore", sw.DoubtfulFitWarning)
     if "designs" in asked.studies:
-        designs(3 if asked.quick else asked.samples)
+        designs(2 if asked.quick else asked.samples)
     if "speed" in asked.studies:
         speed(1 if asked.quick else 3)
     if "shelter" in asked.studies:

@@ -121,6 +121,7 @@ class _CumulativeHazard:
                 values[own] = self._without_repeats(curve, curves, length[own])
         if self.limits is not None:  # S(t) - S(u), scaled to agree with S at the entry.
             entry, last = (each if rows is None else each[rows] for each in self.limits)
+            values = np.minimum(values, -entry)  # A recalled duration may lie below its bound.
             values = log_minus(values, -last) - log_minus(-entry, -last) - entry
         return np.fmin(-values, _FAR)
 

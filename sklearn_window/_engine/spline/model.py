@@ -83,7 +83,8 @@ class SplineModel(FamilyModel):
             proportional=self.proportional,
             shaped=bool(self.effects.shaped),
             free_tail=bool(
-                self.sampling.needs_mean(sample).any() or self.sampling.onsets.estimated
+                self.sampling.needs_mean(sample).any()
+                or (self.sampling.onsets.estimated and not self.sampling.listing.is_limited)
             ),
             steep=outcome == "steep",
         )

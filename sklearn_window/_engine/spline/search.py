@@ -54,6 +54,11 @@ class SplineSearch:
         # The tables have seven digits, which thousands of rows would outrun.
         tolerance = 1e-3 if len(self.objective.weight) > 5000 else 1e-5
         maximum = self.objective.maximize(point, tolerance, function=self)
+        if maximum.status == "unbounded" and self.objective.is_rough:
+            # The integrals' errors can hide a small step in a coefficient that its prior holds.
+            step, is_free = maximum.direction, self._settled_objective().penalty.diagonal() == 0
+            if np.abs(step[is_free]).max() < 1e-2 and -step @ maximum.hessian @ step < _SETTLED:
+                maximum = replace(maximum, status="converged")
         n_iter += n_rounds + maximum.n_iter
         return Solution(self._settled_objective(), replace(maximum, n_iter=n_iter))
 
