@@ -8,9 +8,9 @@ with its dependence, cycles and heaps. Of many recordings, 40 are drawn in propo
 length, and each draw is a subject. A sample has about 900 rows.
 
 The quantities are the mean, the median, and the survival at the quartiles. `bias` is the median
-relative error of the mean, `covers` the coverage of 95% confidence intervals, `warns` the proportion
-of intervals that come with a warning, and `silent` the proportion that miss without one. Each is
-the average over the quantities, and the worst quantity follows in brackets.
+relative error of the mean, `covers` the coverage of 95% confidence intervals, `warns` the
+proportion of intervals that come with a warning, and `silent` the proportion that miss without one.
+Each is the average over the quantities, and the worst quantity follows in brackets.
 
 The sections `windows` and `quakes` read the folder `records` in SKLEARN_WINDOW_DATA, or in
 ../shared/data, and are skipped without it. Its files were collected by others:

@@ -20,14 +20,14 @@ _LEAST_ROWS = 5  # In a block, on average.
 
 
 class Blocks(NamedTuple):
-    """Codes below `count` are blocks, in the order of the records and then of time.
+    """Codes below `n_blocks` are blocks, in the order of the records and then of time.
 
     If several intervals are under way when a record opens, as on a ward, nothing puts them in
-    order. Each has a code of its own, from `count` on.
+    order. Each has a code of its own, from `n_blocks` on.
     """
 
     codes: Array
-    count: int
+    n_blocks: int
     record: Array  # By row: a code for its window and subject.
     order: Array  # The rows that are in blocks, by record and then by onset.
 

@@ -287,11 +287,11 @@ def find_clusters(sample: Sample, n_blocks: int | None = None) -> Clusters:
     # A covariance of full rank needs more blocks than parameters.
     n_covariates = 0 if sample.X is None else sample.X.shape[1]
     blocks = time_blocks(sample, max(n_blocks or N_BLOCKS, 2 * n_covariates + 4))
-    if blocks is None or blocks.count < ENOUGH_CLUSTERS or named.stratum is not None:
+    if blocks is None or blocks.n_blocks < ENOUGH_CLUSTERS or named.stratum is not None:
         return named
-    is_alone, copies = blocks.codes >= blocks.count, np.ones(blocks.codes.max() + 1)
+    is_alone, copies = blocks.codes >= blocks.n_blocks, np.ones(blocks.codes.max() + 1)
     copies[blocks.codes[is_alone]] = sample.weight[is_alone]
-    weight, note = np.where(is_alone, 1.0, sample.weight), f"by {blocks.count} blocks of time"
+    weight, note = np.where(is_alone, 1.0, sample.weight), f"by {blocks.n_blocks} blocks of time"
     return Clusters(blocks.codes, weight, copies, None, True, note, named=named)
 
 

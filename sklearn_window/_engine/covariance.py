@@ -25,9 +25,9 @@ from sklearn_window._helpers.typing import Array
 _NEGLIGIBLE = 2e-4  # leaving it out changes the curvature by nothing that could be read;
 _SLIGHT = 0.004  # it is pooled with other such clusters in the degrees of freedom;
 _MODEST = 0.01  # the sandwich and the jackknife agree, to 2% in the confidence limits.
-# One Newton step is in doubt if a cluster's leverage, of 0.43 or more, adds this part of its score
-# to its move, and that is over a model-based standard error. Below that it errs by under 30%.
-_DOUBTFUL_GAIN, _MAX_REFITS = 0.75, 10
+# One Newton step is in doubt if a cluster's leverage, of a third or more, adds this part of its
+# score to its move, and that is over a model-based standard error. Otherwise it errs by under 25%.
+_DOUBTFUL_GAIN, _MAX_REFITS = 0.5, 10
 _MAX_CELLS = 10_000_000
 # From this many cells on, a fit keeps what the degrees of freedom need to seven digits.
 _SINGLE_PRECISION = 200_000
@@ -243,6 +243,7 @@ def covariance_and_moves(
     parts = _Parts(terms(), clusters, root)
     if kind == "auto":
         kind = "sandwich" if parts.are_light() else "jackknife"
+    dof: Satterthwaite | None
     if kind == "jackknife":
         moves, singleton = parts.leave_out()
         if refit is not None:

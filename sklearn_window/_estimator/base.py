@@ -141,9 +141,10 @@ class WindowEstimator(ModelChecks, Described, BaseEstimator):
                 warn_outcomes(self, y if X is None else X, counted, sample)
             solved = self._fit(sample)
             used, weighted = self._rows_used(sample), sample_weight is not None
-            self._fingerprint_ = take_fingerprint(sample, used)
+            has_strata = self._strata() is not None
+            self._fingerprint_ = take_fingerprint(sample, used, has_strata)
             self._data_ = record_data(
-                sample, used, n_weightless, weighted, self._average_row, self._strata() is not None
+                sample, used, n_weightless, weighted, self._average_row, has_strata
             )
             if _reviewing.get():
                 self._review(sample)
@@ -266,7 +267,7 @@ class WindowEstimator(ModelChecks, Described, BaseEstimator):
     def _blank(self) -> Self:
         """A copy for `_fit` to fill again, on rows that have been checked already."""
         blank = object.__new__(type(self))
-        stale = "_checks_", "_data_", "_fingerprint_"
+        stale = "_checks_", "_data_", "_fingerprint_", "_selection_"
         blank.__dict__ = {name: item for name, item in vars(self).items() if name not in stale}
         return blank
 

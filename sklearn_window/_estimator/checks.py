@@ -6,22 +6,11 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_window._engine.checks.moments import Finding
 from sklearn_window._engine.clusters import ENOUGH_CLUSTERS, count_codes, join_codes, named_clusters
 from sklearn_window._engine.sample import Sample
-from sklearn_window._estimator.advice import Adviser
 from sklearn_window._helpers.warn import warn
 from sklearn_window.exceptions import ModelCheckWarning
 from sklearn_window.intervals._refusals import show
-
-_FIRST = (
-    "censoring",
-    "distribution",
-    "covariates",
-    "onsets",
-    "ages",
-    "random_effects",
-)  # Others follow.
 
 
 class Check(NamedTuple):
@@ -65,28 +54,15 @@ def warn_lonely_clusters(sample: Sample) -> None:
 class ModelChecks:
     """For an estimator that tests its own assumptions during `fit`."""
 
-    def _model_checks(self, sample: Sample) -> list[Check]:
-        """Checks that only this kind of model has."""
+    def _model_checks(self, sample: Sample, solved: Any) -> list[Check]:
         return check_clusters(sample)
-
-    def _findings(self, sample: Sample, solved: Any) -> dict[str, Finding]:
-        """The engine's checks of a fitted distribution."""
-        return {}
 
     def _run_checks(self, sample: Sample, solved: object = None) -> None:
         """`solved` is what `_fit` returned: its likelihood, which then need not be built again."""
         if getattr(self, "covariance", "observed") != "observed":
             warn_lonely_clusters(sample)
-        with np.errstate(all="ignore"):
-            findings = self._findings(sample, solved)
-        adviser = Adviser(self, sample, findings)
-        checks = [
-            Check(name, finding.pvalue, finding.symptom is not None, adviser(name))
-            for name in dict.fromkeys([*_FIRST, *findings])
-            if (finding := findings.get(name)) is not None
-        ]
         # Plain tuples, so that a pickle names no private class.
-        self._checks_ = [tuple(check) for check in (*checks, *self._model_checks(sample))]
+        self._checks_ = [tuple(check) for check in self._model_checks(sample, solved)]
 
     def _stored_checks(self) -> list[Check]:
         return [Check(*check) for check in vars(self).get("_checks_", ())]

@@ -15,7 +15,9 @@ from sklearn_window._engine.families.epochs import Epochs
 from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.families.simulate import simulate
 from sklearn_window._engine.sample import Sample
+from sklearn_window._estimator.advice import Adviser
 from sklearn_window._estimator.base import WindowEstimator
+from sklearn_window._estimator.checks import Check
 from sklearn_window._estimator.frames import (
     read_clock,
     read_period,
@@ -24,7 +26,7 @@ from sklearn_window._estimator.frames import (
     warn_unseen_intervals,
 )
 from sklearn_window._estimator.inputs import count_rows
-from sklearn_window._estimator.onsets import read_onsets
+from sklearn_window._estimator.onsets import read_onsets, warn_selection
 from sklearn_window._estimator.protocol import DistributionFit, Traits
 from sklearn_window._helpers.typing import Array, Rows, Table
 from sklearn_window._helpers.warn import warn
@@ -33,11 +35,15 @@ from sklearn_window.distributions._labels import with_labels
 from sklearn_window.intervals._refusals import refuse
 from sklearn_window.intervals._table import read_table, refuse_continued_residuals
 
+# The order of `checks_`. Others follow.
+_FIRST_CHECKS = "censoring", "distribution", "covariates", "onsets", "ages", "random_effects"
+
 
 class DurationEstimator(WindowEstimator):
     """Predictions and scores from a `_result` that is a `DistributionFit`."""
 
     _fits_epochs: ClassVar[bool] = False  # Whether it has the model of `Epochs`.
+    _smooths: ClassVar[bool] = True  # Whether its curve is smooth between the durations seen.
 
     def _distribution_fit(self) -> DistributionFit:
         check_is_fitted(self)
@@ -69,6 +75,29 @@ class DurationEstimator(WindowEstimator):
         """The estimator that holds the options on the rows, such as `intervals`."""
         return self
 
+    def _families(self) -> list["DurationEstimator"]:
+        """The estimators whose options describe the curves: this one, or those that it wraps."""
+        return [self]
+
+    def _routed(self, options: dict[str, object]) -> dict[str, object]:
+        """Its own arguments that give these options to each of `_families`."""
+        return options
+
+    def _with_options(self, **options: object) -> Self:
+        changed = self._blank()
+        for name, value in self._routed(options).items():
+            setattr(changed, name, value)
+        return changed
+
+    def _check_options(self, sample: Sample) -> None:
+        """Raise what a fit to these rows would raise of the options, without fitting."""
+        self._strata_option()
+        self._sampling()
+
+    def _other_family(self) -> str:
+        """The advice if the family does not fit; empty if the estimator assumes none."""
+        return ""
+
     def _sees_onsets(self) -> bool:
         """Options that pick each window's first intervals say that the table may hold no others."""
         intervals = getattr(self._settings(), "intervals", "all")
@@ -77,6 +106,8 @@ class DurationEstimator(WindowEstimator):
     def _uses_stationarity(self, sample: Sample) -> bool:
         """A product-limit estimate leaves out running rows, or takes them as delayed entries."""
         unused = getattr(self, "unused_counts_", None)
+        if self._sampling().onsets.unrestricted:
+            return False
         if unused is None:
             return bool(self.counts_["lc"] or self.counts_["dc"])
         return bool(sample.ageless.any() and not unused["lc"])
@@ -89,6 +120,23 @@ class DurationEstimator(WindowEstimator):
         if self._sees_onsets() and self._uses_stationarity(sample):
             findings |= check_stationarity(sampling, sample)
         return findings
+
+    def _model_checks(self, sample: Sample, solved: Any) -> list[Check]:
+        if not (used := self._sampling().uses(sample)).all():
+            self._selection_ = float(sample.frequency @ ~used), float(sample.frequency @ used)
+        with np.errstate(all="ignore"):
+            findings = self._findings(sample, solved)
+            advise = Adviser(self, sample, findings)
+            checks = [
+                Check(name, finding.pvalue, finding.symptom is not None, advise(name))
+                for name in dict.fromkeys([*_FIRST_CHECKS, *findings])
+                if (finding := findings.get(name)) is not None
+            ]
+        return checks + super()._model_checks(sample, solved)
+
+    def _warn_failed_checks(self) -> None:
+        super()._warn_failed_checks()
+        warn_selection(*vars(self).get("_selection_", (0, 0)))
 
     def _traits(self) -> Traits:
         period, onsets = self._period(), self._sampling().onsets
@@ -126,7 +174,8 @@ class DurationEstimator(WindowEstimator):
             center = self._typical_row(sample)
             warn_unseen_intervals(sample, period, self._distribution_fit().distribution(center))
         elif self._resolution() is None:
-            warn_lattice(sample, self._move_in_frames, self._move_by_rounding)
+            shift = self._move_by_rounding if self._smooths else None
+            warn_lattice(sample, self._move_in_frames, shift)
 
     def _typical_row(self, sample: Sample) -> Array | None:
         """One row of covariates in the midst of the sample's."""
@@ -147,16 +196,13 @@ class DurationEstimator(WindowEstimator):
         moves = np.where(times <= sample.total.max(), np.nan_to_num(moves), 0.0)
         return f"the survival at {times.flat[moves.argmax()]:.3g}", float(moves.max())
 
-    def _in_frames(self, period: float) -> dict[str, object]:
-        """The options of the same fit to frames, as cheap as can be."""
-        return {"resolution": period, "covariance": "observed"}
+    def _in_frames(self, period: float) -> Self:
+        """The same fit to frames, as cheap as can be."""
+        return self._with_options(resolution=period, covariance="observed")
 
     def _move_in_frames(self, frames: Sample, period: float) -> tuple[str, float]:
         """The estimate that a fit to frames moves by the most standard errors, and how many."""
-        framed = self._blank()
-        for name, value in self._in_frames(period).items():
-            setattr(framed, name, value)
-        own = self._result.estimates
+        framed, own = self._in_frames(period), self._result.estimates
         other = self._estimates_in_frames(framed, framed._sampling().admitted(frames))
         with np.errstate(all="ignore"):
             moves = np.abs(other - own.values) / np.sqrt(own.variance.value)

@@ -74,6 +74,9 @@ class FamilyEstimator(ModelEstimator):
         """Without covariates, for what follows from the options alone."""
         return self._family_model(self._sampling(), Effects())
 
+    def _other_family(self) -> str:
+        return "Use WindowSpline, which assumes no family."
+
     def _distribution_fit(self) -> FamilyFit:
         check_is_fitted(self)
         return self._result

@@ -85,8 +85,8 @@ def _read_with_strata(
                 f"{'' if table is None else ' or the table'}. Pass a frame that holds it."
             )
         require_lined_up(None, len(source), "X", None, len(sources[-1]))
-        columns[name] = source[name].array
-    groups = pd.DataFrame(columns, source.index)
+        columns[name], index = source[name].array, source.index
+    groups = pd.DataFrame(columns, index)
     if not len(groups):
         raise ValueError("X has 0 rows. Give at least one.")
     counted = np.ones(len(groups), bool) if weight is None else weight > 0
@@ -137,8 +137,8 @@ def _learn_beside_strata(
         )
         rest = rest[[]]
     covariates = _read_covariates(estimator, rest if rest.columns.size else None, True, weight)
-    for term, read in term_columns(estimator).items():
-        if read <= set(names):
+    for term, own in term_columns(estimator).items():
+        if own <= set(names):
             raise ValueError(
                 f"The formula has the term {term!r}, but strata={names} already gives each level "
                 "a curve of its own. Leave that term out."

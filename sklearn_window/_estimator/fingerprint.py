@@ -16,7 +16,7 @@ class Fingerprint(NamedTuple):
     covariates: list[float]
 
 
-def take_fingerprint(sample: Sample, used: Array | None = None) -> tuple[object, ...]:
+def take_fingerprint(sample: Sample, used: Array | None, has_strata: bool) -> tuple[object, ...]:
     """The fields of a `Fingerprint` as a plain tuple, so that a pickle names no private class."""
     weight = sample.weight if used is None else sample.weight * used
 
@@ -35,7 +35,11 @@ def take_fingerprint(sample: Sample, used: Array | None = None) -> tuple[object,
             "the truncation bounds": total(sample.truncation_lower) + total(limits),
             "the division of the rows into states": _partition(sample.state, time),
         }
-        return rows, [] if sample.X is None else (time @ sample.X).tolist()
+        covariates = [] if sample.X is None else (time @ sample.X).tolist()
+        if has_strata:  # Their codes are the last column.
+            codes = np.asarray(sample.X)[:, -1].astype(np.intp)
+            rows["the division of the rows into strata"] = _partition(codes, time)
+        return rows, covariates[: len(covariates) - has_strata]
 
 
 def _partition(codes: Array | None, time: Array) -> float:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from sklearn_window._engine.sample import Sample
-from sklearn_window._helpers.lattice import find_step, spell_step
+from sklearn_window._helpers.lattice import find_heaps, find_step, spell_step
 from sklearn_window._helpers.options import check_number
 from sklearn_window._helpers.rounding import count_steps
 from sklearn_window._helpers.typing import Table
@@ -104,11 +104,26 @@ def warn_lattice(sample: Sample, compare: Comparison, shift: Comparison | None =
             return
     is_off = np.any(off | (sample.total == 0))
     rounding = ", round every duration to one or more whole steps and" if is_off else ","
-    warn(
-        f"The durations are multiples of {spelled}, and {effect}. If they count frames or are "
-        f"differences of dates{rounding} pass resolution={spelled}. If they were rounded, give "
-        "each one's bounds in duration and duration_upper. If they are exact, pass "
+    remedy = heap_advice(sample) or (
+        f"If they count frames or are differences of dates{rounding} pass resolution={spelled}. If "
+        f"they were rounded to the nearest step, use intervals.widen_heaps(y, {spelled}); if up or "
+        "down, give each one's bounds in duration and duration_upper. If they are exact, pass "
         "resolution='exact'."
+    )
+    warn(f"The durations are multiples of {spelled}, and {effect}. {remedy}")
+
+
+def heap_advice(sample: Sample) -> str:
+    """What to do if exact durations heap at round values; otherwise empty."""
+    exact = sample.ended & ~sample.banded
+    if sample.recall_sd is not None or not exact.any():
+        return ""
+    if not (steps := find_heaps(sample.duration[exact], sample.frequency[exact])):
+        return ""
+    listed = ", ".join(f"{step:.10g}" for step in steps)
+    return (
+        f"Durations heap at multiples of {steps[-1]:.10g}, as rounded answers do. Widen the heaps "
+        f"into bands, with intervals.widen_heaps(y, [{listed}])."
     )
 
 

@@ -42,6 +42,10 @@ class ModelEstimator(WarnsBeyondData, WaldSummary, DurationEstimator):
     def _own_model(self) -> Model:
         return self._model(self, self._sampling())
 
+    def _check_options(self, sample: Sample) -> None:
+        super()._check_options(sample)
+        self._model(self, self._prepared(sample)[1])
+
     def _fit(self, sample: Sample) -> Likelihood:
         rows, sampling = self._prepared(sample)
         fitted = fit_model(self._model(self, sampling), rows, self._covariance())

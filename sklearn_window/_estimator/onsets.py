@@ -9,6 +9,7 @@ from sklearn_window._engine.families.listing import Listing
 from sklearn_window._engine.families.onsets import Onsets
 from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.sample import Sample
+from sklearn_window._helpers.warn import warn
 from sklearn_window.exceptions import NoEstimateError
 from sklearn_window.intervals._refusals import refuse
 
@@ -32,6 +33,20 @@ def rows_with_likelihood(sampling: SamplingModel, sample: Sample) -> Sample:
             "rows are. Give the table a column 'age', or assume a trend with a number."
         )
     return rows
+
+
+def warn_selection(n_left_out: float, n_fitted: float) -> None:
+    """Warn if most rows were left out for want of an age."""
+    if n_left_out > n_fitted:
+        total = n_left_out + n_fitted
+        warn(
+            f"onset_trend='any' left out {n_left_out:,.0f} of {total:,.0f} rows "
+            f"({n_left_out / total:.0%}), whose age is unknown. So the results describe the "
+            "intervals that began in view, and the units that had one. If units differ, those are "
+            "the ones with shorter durations, and ratios between groups lie nearer to 1 than the "
+            "whole population's. A column 'age' would let every row count; without it, no option "
+            "does so unless it assumes how onsets were spread."
+        )
 
 
 def for_estimation(sampling: SamplingModel, sample: Sample, intervals: str) -> SamplingModel:

@@ -1,7 +1,6 @@
 """The option `strata`: finding its columns, and giving each row the code of its stratum."""
 
-from numbers import Integral
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -35,10 +34,10 @@ class Strata(NamedTuple):
 
 def strata_columns(option: object, in_X: list[str]) -> list[str]:
     """The names that the option gives. A whole number is a position in `X`."""
-    given = list(option) if is_column(option) else [option]  # type: ignore[call-overload]
+    given: list[Any] = list(option) if is_column(option) else [option]  # type: ignore[call-overload]
     names = []
     for each in given:
-        is_position = isinstance(each, Integral) and not isinstance(each, bool)
+        is_position = np.issubdtype(type(each), np.integer)
         if not (isinstance(each, str) or (is_position and -len(in_X) <= each < len(in_X))):
             break
         names.append(in_X[each] if is_position else str(each))

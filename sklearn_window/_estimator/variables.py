@@ -7,6 +7,7 @@ column itself, or else the expressions of it, or else its interactions.
 
 from itertools import count
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -38,7 +39,7 @@ def main_variables(estimator: BaseEstimator) -> Variables:
         return {name: Variable(own, levels.get(name)) for name, own in terms.items()}
     formula: Formula = estimator._formula_
     factors = {each["name"]: each for each in formula["factors"]}
-    reads = term_columns(estimator) | {name: set(factors[name]["columns"]) for name in factors}
+    reads = _raw_columns(estimator)
     levels = {name: factor_names(each, False) for name, each in factors.items() if each["levels"]}
     alone = _factor_columns(formula)
     plain = {name: own for name, own in alone.items() if _is_plain(factors[name])}
@@ -49,6 +50,35 @@ def main_variables(estimator: BaseEstimator) -> Variables:
             if not reads[name] & covered:
                 variables[name] = Variable(own, levels.get(name))
     return variables
+
+
+class Culprit(NamedTuple):
+    """The covariate along which a check failed, in the words that options take."""
+
+    term: str
+    column: str | int | None  # The raw column, if the term reads only one.
+    places: list[int]  # In the design matrix.
+    is_category: bool  # A flag counts as one.
+
+
+def find_culprit(estimator: BaseEstimator, contrast: str, X: Array) -> Culprit:
+    """`contrast` names a covariate or one of its levels."""
+    for name, (columns, levels) in main_variables(estimator).items():
+        if contrast == name or contrast in (levels or ()):
+            values = X[:, columns[0]].sum(axis=1)
+            is_flag = len(columns) == 1 and len(np.unique(values)) == 2
+            read = _raw_columns(estimator)[name]
+            column: str | int | None = next(iter(read)) if len(read) == 1 else None
+            if not has_formula(estimator) and "feature_names_in_" not in vars(estimator):
+                column = list(covariate_terms(estimator)).index(name)
+            return Culprit(name, column, columns.ravel().tolist(), is_flag or levels is not None)
+    return Culprit(contrast, None, [], True)  # The level that a set of flags leaves out.
+
+
+def _raw_columns(estimator: BaseEstimator) -> dict[str, set[str]]:
+    """Those that each term reads, and each factor of a formula."""
+    factors = estimator._formula_["factors"] if has_formula(estimator) else []
+    return term_columns(estimator) | {each["name"]: set(each["columns"]) for each in factors}
 
 
 def _is_plain(factor: Factor) -> bool:

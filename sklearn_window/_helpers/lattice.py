@@ -1,12 +1,18 @@
-"""Finding the sampling period from the lengths that were measured with it."""
+"""Finding the period with which lengths were measured, and the steps to which some were rounded."""
 
 import numpy as np
+from scipy.special import xlogy
 
 from sklearn_window._helpers.typing import Array
 
 _PROBE = 256
 # Exports round a step such as 1/30 s to a few decimals, so lengths may miss by this part of it.
 _MISS = 0.04
+# The multiples of a step to which people round: tens, and days, weeks, months or minutes.
+_ROUND = np.array([3, 4, 5, 6, 7, 10, 12, 15, 20, 24, 30, 50, 52, 60, 100, 365])
+# A heap holds so many times the rows of a neighbouring value. The gain in log-likelihood is one
+# that chance gives any of those multiples in under 0.1% of samples.
+_HEAPED, _EVIDENCE = 1.3, 8.0
 
 
 def find_step(lengths: Array, counts: Array, rows: Array) -> float | None:
@@ -30,6 +36,44 @@ def find_step(lengths: Array, counts: Array, rows: Array) -> float | None:
         if step is not None:
             return step if len(values) >= 4 or values[-1] < (len(values) + 0.5) * step else None
     return None
+
+
+def find_heaps(lengths: Array, counts: Array) -> list[float]:
+    """The steps to which lengths were rounded, if some were rounded more coarsely than others."""
+    step = find_step(lengths, counts, np.arange(len(lengths)))
+    if step is None:  # Some may be exact, and the others tied.
+        _, place = np.unique(lengths.astype(np.float32), return_inverse=True)
+        tied = np.bincount(place, counts)[place] > 2
+        if len(np.unique(place[tied])) < 4:
+            return []
+        step = find_step(lengths, counts, np.flatnonzero(tied))
+        return [] if step is None else [spell_step(step, lengths[tied])[1]]
+    step = spell_step(step, lengths)[1]
+    if lengths.max() > 1e6 * step:
+        return []
+    coarser = _heaped_multiples(np.bincount(np.rint(lengths / step).astype(np.intp), counts))
+    return [step * multiple for multiple in (1, *sorted(coarser))] if coarser else []
+
+
+def _heaped_multiples(tally: Array, unit: int = 1) -> set[int]:
+    """The round steps at which the counts of 0, 1, 2, ... units heap.
+
+    Without a heap, a value has a third of the rows that it and its two neighbours hold.
+    """
+    padded = np.append(tally, 0.0)
+    value, own, beside = np.arange(2, len(tally)), padded[2:-1], padded[1:-2] + padded[3:]
+    steps, found = _ROUND[(_ROUND % unit == 0) & (unit < _ROUND)], set[int]()
+
+    def evidence(step: int) -> float:
+        rows = (value * unit % step == 0) & np.all([value * unit % each for each in found], axis=0)
+        counts = np.array([own[rows].sum(), beside[rows].sum()])
+        if counts[0] < _HEAPED * counts[1] / 2 or np.count_nonzero(own[rows] > 2) < 2:
+            return 0.0
+        return float(xlogy(counts, counts / counts.sum() / [1 / 3, 2 / 3]).sum())
+
+    while len(steps) and evidence(best := int(max(steps, key=evidence))) > _EVIDENCE:
+        found |= {best} | _heaped_multiples(tally[:: best // unit], best)
+    return found
 
 
 def _refine(values: Array, step: float) -> float | None:

@@ -54,8 +54,8 @@ class Ids:
         if given is None and count_of(ids.clusters()[0]) < ENOUGH_CLUSTERS:
             rows = _read_rows(table)
             blocks = None if rows is None else time_blocks(rows)
-            if blocks is not None and blocks.count >= ENOUGH_CLUSTERS:
-                return replace(ids, blocks=blocks.codes, n_blocks=blocks.count)
+            if blocks is not None and blocks.n_blocks >= ENOUGH_CLUSTERS:
+                return replace(ids, blocks=blocks.codes, n_blocks=blocks.n_blocks)
         return ids
 
     def joined(self) -> Array:
@@ -99,7 +99,7 @@ class Ids:
         window, blocks, n_blocks = pd.factorize(self.window[rows])[0], None, 0
         if self.blocks is not None:
             kept, blocks = np.unique(self.blocks[rows], return_inverse=True)
-            n_blocks = max(np.count_nonzero(kept < self.n_blocks), 1)
+            n_blocks = max(int(np.sum(kept < self.n_blocks)), 1)
         subject, groups, stratum = map(part, (self.subject, self.groups, self.stratum))
         return type(self)(window, subject, groups, stratum, blocks, n_blocks)
 

@@ -325,7 +325,7 @@ class WindowGradientBoosting(FamilyWrapper):
 def _marks(sample: Sample) -> Array:
     """A number that tells apart rows of equal length, whatever the covariates' origins."""
     marks = np.zeros(len(sample))
-    covariates = [] if sample.X is None else sample.X.T
+    covariates = np.empty(0) if sample.X is None else sample.X.T
     for j, column in enumerate([sample.kind * 1.0, sample.weight, *covariates]):
         above = column - np.fmin.reduce(column)
         # The factors are arbitrary, but no small multiples of them add up to zero.

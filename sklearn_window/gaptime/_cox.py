@@ -281,7 +281,7 @@ class GapTimeCox(Forecasting):
         if any(notes):
             warn(" ".join(filter(None, notes)))
 
-    def _model_checks(self, sample: Sample) -> list[Check]:
+    def _model_checks(self, sample: Sample, solved: object) -> list[Check]:
         return [*check_clusters(sample), *check_drift(self._result, self._feature_names())]
 
     def _likelihood_facts(self) -> dict[str, object]:

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterator, Mapping
 from functools import cached_property
 from itertools import product
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -209,7 +209,9 @@ class Standardization:
             design = np.column_stack([X[:, :-1], np.full(len(X), code)])
             if interacts:
                 first = self.frame[self.counted].iloc[[is_member.argmax()]]
-                own = {name: first.get(name, pd.Series()) for name in strata.columns}
+                own: dict[Hashable, Any] = {
+                    name: first.get(name, pd.Series()) for name in strata.columns
+                }
                 design = next(self.designs(own))
             yield Group(label, design, self._rows(is_member))
 

@@ -1,6 +1,6 @@
 """Which quantity an average or a contrast is of."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,8 +83,9 @@ def read_request(
     if not given:
         return MEAN
     option = given[0]
-    labels = pd.Index(np.ravel(options[option]), name=option.removesuffix("s"))
-    at = np.array(as_numbers(np.ravel(options[option])), float)
+    values = np.asarray(options[option]).ravel()
+    labels = pd.Index(values, name=option.removesuffix("s"))
+    at = np.array(as_numbers(values), np.float64)
     valid, remedy = {
         "times": (at >= 0, "times of 0 or more"),
         "q": ((at > 0) & (at < 1), "probabilities between 0 and 1, such as 0.5 for the median"),
@@ -92,7 +93,7 @@ def read_request(
     }[option]
     if not (len(at) and valid.all()):
         raise ValueError(f"{option} holds {[*at[~valid], 'nothing'][0]}. Give {remedy}.")
-    quantity = log_restricted_mean if option == "horizon" else log_survival
+    quantity: Callable[..., Any] = log_restricted_mean if option == "horizon" else log_survival
     if cause is not None:
         causes = with_causes(estimator).causes_
         if cause not in causes:

@@ -71,13 +71,13 @@ class Design(NamedTuple):
         return cls(matrix, np.arange(len(matrix)))
 
     @property
-    def count(self) -> int:
+    def n_distinct(self) -> int:
         return 1 if self.rows is None else len(self.rows)
 
     def shares(self, population: Population | None) -> Array:
         if population is None:
             return np.ones(1)
-        return np.bincount(self.place, population.own * population.weights, self.count)
+        return np.bincount(self.place, population.own * population.weights, self.n_distinct)
 
 
 class Averages(NamedTuple):
@@ -156,7 +156,7 @@ class Averaging:
         estimates, deviations, gradients = [], [], []
         for design, arguments in zip(self.designs, at, strict=True):
             shares = design.shares(population)
-            step = 1 + _CELLS // design.count
+            step = 1 + _CELLS // design.n_distinct
             for first in range(0, len(arguments), step):
                 some = arguments[first : first + step]
                 log, gradient = request.linearize(fit, design.rows, some, derive)
@@ -168,7 +168,9 @@ class Averaging:
         return Averages(request, at, np.array(estimates), deviations, np.array(gradients))
 
     def _curve(self, design: Design, quantity: Any, time: float) -> float:
-        logs = linearize(self.fit, design.rows, quantity, np.full(design.count, time), False).value
+        logs = linearize(
+            self.fit, design.rows, quantity, np.full(design.n_distinct, time), False
+        ).value
         return float(design.shares(self.population) @ np.exp(logs))
 
     def quantiles(self, levels: Array) -> Array:
@@ -179,7 +181,7 @@ class Averaging:
     def _quantile(self, design: Design, level: float) -> float:
         if np.isnan(level):
             return np.nan
-        if design.count == 1:
+        if design.n_distinct == 1:
             return float(np.ravel(self.fit.distribution(design.rows).isf(level))[0])
         if self.is_continuous:
 
@@ -313,7 +315,8 @@ class Averaging:
         if stored is None:
             return False
         used = self.estimator._rows_used(self.sample)
-        own = Fingerprint._make(take_fingerprint(self.sample, used))
+        has_strata = self.estimator._strata() is not None
+        own = Fingerprint._make(take_fingerprint(self.sample, used, has_strata))
         first, second = ([each.rows.get(k, 0.0) for k in stored.rows] for each in (stored, own))
         largest = np.abs(own.covariates).max(initial=0.0)
         return np.allclose(first, second, rtol=1e-9, atol=0) and np.allclose(
@@ -363,7 +366,7 @@ def _combined(combinations: Array, values: Array) -> Array:
     """`combinations @ values`, in which a value that is not finite spoils only its own."""
     finite = np.isfinite(values).all(axis=1)
     product = combinations[:, finite] @ values[finite]
-    return np.where(combinations[:, ~finite].any(axis=1)[:, None], np.nan, product)
+    return np.where(combinations[:, ~finite].any(axis=1, keepdims=True), np.nan, product)
 
 
 def _on_log_scale(estimate: Array, margin: Array) -> Array:

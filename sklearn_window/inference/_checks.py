@@ -201,8 +201,8 @@ def _null_space(vectors: Array) -> Array:
 
 def _test_separate_fits(objective: Objective, whole: FamilyFit) -> CheckResult | None:
     """None if a group is too small for the whole model, so that the fits are not nested."""
-    rows, names = objective.sample, whole.estimates.names
-    scores, df = objective.row_scores(whole.point).scores(), len(whole.point)
+    rows, names, free = objective.sample, whole.estimates.names, objective.lower < objective.upper
+    scores, df = objective.row_scores(whole.point).scores() * free[:, None], int(free.sum())
     estimates = {"all": whole.estimates.natural}
     gain = float(whole.point @ objective.penalty @ whole.point / 2 - whole.log_likelihood)
     for name, chosen in ("running", rows.running), ("started", ~rows.running):
@@ -211,10 +211,10 @@ def _test_separate_fits(objective: Objective, whole: FamilyFit) -> CheckResult |
             # Coefficients that these rows do not identify stay at zero, and the maximum is the
             # same.
             model = model.with_effects(alpha=max(model.effects.alpha, 1e-9))
-            unknown = _null_space(scores[:, chosen])
+            unknown = _null_space(np.c_[scores[:, chosen], np.diag(1.0 * ~free)])
         with collect_warnings():
             part, found = model.solve(own)
-        if part.names != objective.names or np.any(part.lower == part.upper):
+        if part.names != objective.names or np.any((part.lower == part.upper) & free):
             return None
         gain, df = gain + found.value, df - unknown.shape[1]
         # A supremum at infinity leaves no estimate to show, but still serves the test.

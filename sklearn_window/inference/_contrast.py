@@ -125,7 +125,8 @@ def _compare(averaging: Averaging, request: Request, ratio: bool, confidence: fl
             np.sqrt(a**2 + b**2 - np.nan_to_num(shared * a * b, posinf=0.0, neginf=0.0))
             for a, b in ((down[later], up[first]), (up[later], down[first]))
         )
-        error, dof = np.where(estimate > 0, below, above) / normal_quantile(confidence), np.inf
+        error = np.where(estimate > 0, below, above) / normal_quantile(confidence)
+        dof: Array | float = np.inf
         if (step := averaging.step) and not ratio:  # The difference is a whole number of steps.
             below, above = (step * np.floor(side / step + 1e-9) for side in (below, above))
     else:

@@ -226,9 +226,9 @@ def likelihood_ratio_test(full: Model, reduced: Model) -> HypothesisResult:
     Parameters
     ----------
     full, reduced : fitted estimator, pipeline or search
-        Fitted to the same rows, in the same time unit and with the same strata; other pairs are
-        refused, and so are splines, and mixtures with different numbers of components. That
-        `reduced` is a special case of `full` is up to you.
+        Fitted to the same rows, in the same time unit and with the same strata, which a reduced
+        family may also lack. Other pairs are refused, and so are splines, and mixtures with
+        different numbers of components. That `reduced` is a special case of `full` is up to you.
 
     Returns
     -------

@@ -144,7 +144,7 @@ def report(
     for caution in cautions:
         warn(caution)
     notes = [*of_durations.notes, *(each for each in dict.fromkeys(cautions) if each != NO_MEAN)]
-    groups, of_groups = no_groups(), []
+    groups, of_groups = no_groups(), list[Section]()
     if X is not None or y is not None:
         groups, of_groups = describe_groups(model, X, y, sample_weight, confidence)
     elif estimator._feature_names() and len(durations):

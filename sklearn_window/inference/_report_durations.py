@@ -58,7 +58,8 @@ def describe_durations(
     estimator: Any, record: DataRecord | None, confidence: float
 ) -> tuple[pd.DataFrame, Section]:
     """The table, and its section of the page. It warns as the bands do."""
-    rows, marked, lines, names = {}, [], [], ["mean", *_QUANTILES]
+    rows: dict[str, Any] = {}
+    marked, lines, names = [], [], ["mean", *_QUANTILES]
     for curve in _curves(estimator, record):
         with np.errstate(all="ignore"):
             limits = _limits(curve, confidence)

@@ -20,6 +20,7 @@ from sklearn_window._engine.model import Fitted, Model
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.base import WindowEstimator
 from sklearn_window._estimator.docs import documented
+from sklearn_window._estimator.duration import DurationEstimator
 from sklearn_window._estimator.family import FamilyEstimator
 from sklearn_window._estimator.inputs import require_lined_up
 from sklearn_window._estimator.protocol import Traits
@@ -149,8 +150,11 @@ class WindowMixedEffects(FamilyWrapper, WithCauses):
         inner = self._inner()
         return inner._family() if isinstance(inner, WindowCompetingRisks) else inner
 
-    def _in_frames(self, period: float) -> dict[str, object]:
-        return {"family": clone(self._inner()).set_params(**self._inner()._in_frames(period))}
+    def _families(self) -> list[DurationEstimator]:
+        return self._inner()._families()
+
+    def _routed(self, options: dict[str, object]) -> dict[str, object]:
+        return {"family": clone(self._inner()).set_params(**self._inner()._routed(options))}
 
     def _ratio_name(self, part: str) -> str:
         return self._inner()._ratio_name(part)

@@ -24,6 +24,7 @@ from sklearn_window._estimator.duration import DurationEstimator, read_column
 from sklearn_window._estimator.family import FamilyEstimator
 from sklearn_window._estimator.inputs import count_rows
 from sklearn_window._estimator.model import ModelEstimator
+from sklearn_window._estimator.onsets import warn_selection
 from sklearn_window._estimator.protocol import DistributionFit, Traits
 from sklearn_window._helpers.options import check_number
 from sklearn_window._helpers.typing import Array, Rows, Table
@@ -188,11 +189,6 @@ class WindowMultiState(FamilyByLabel, ModelEstimator):
             moves[f"{name} of the state {state!r}"] = size
         return max(moves.items(), key=lambda move: move[1])
 
-    def _run_checks(self, sample: Sample, solved: object = None) -> None:
-        described = self._in_state(self.states_[0])  # The advice asks what kind of fit it is.
-        super(WindowMultiState, described)._run_checks(sample, solved)
-        self._checks_ = described._checks_
-
     # One state, for the tools that describe a distribution.
 
     def _code(self, state: Hashable, name: str = "state") -> int:
@@ -269,6 +265,7 @@ class WindowMultiState(FamilyByLabel, ModelEstimator):
 
     def _warn_failed_checks(self) -> None:
         self._warn_of(lambda name: name != "memory")
+        warn_selection(*vars(self).get("_selection_", (0, 0)))
 
     def _warn_memory(self) -> None:
         """Only what follows the process from one visit to the next assumes that it has none."""

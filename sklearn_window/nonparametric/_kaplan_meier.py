@@ -115,9 +115,9 @@ class WindowKaplanMeier(CurvesByStratum):
         self._keep(fit, used)
         return curve, used
 
-    def _compare_strata(self, sample: Sample, curves: list[Any]) -> None:
+    def _compare_strata(self, sample: Sample, fits: list[Any], curves: list[Any]) -> None:
         with np.errstate(all="ignore"):
-            test = compare_product_limits(sample, self._result.members, curves, self.covariance)
+            test = compare_product_limits(sample, fits, curves, self.covariance)
         self._equal_curves_ = tuple(test)
 
     @property

@@ -42,11 +42,12 @@ class CurvesByStratum(Nonparametric):
     """A subclass has the option `strata`, and gives `_fit_curve` in the place of `_fit`."""
 
     strata: str | Sequence[str] | None
+    _result: Any  # With strata, `StratifiedCurves`.
 
     def _fit_curve(self, sample: Sample) -> object:
         raise NotImplementedError
 
-    def _compare_strata(self, sample: Sample, curves: list[Any]) -> None:
+    def _compare_strata(self, sample: Sample, fits: list[Any], curves: list[Any]) -> None:
         """Keep a test of equal curves, if there is one. `curves` are what `_fit_curve` returned."""
 
     def _strata_option(self) -> object:
@@ -83,12 +84,14 @@ class CurvesByStratum(Nonparametric):
         for label, fit, own in zip(strata.labels, fits, rows, strict=True):
             with warnings_about(in_stratum(label)):
                 curves.append(fit._fit_curve(stratum_sample(sample, own)))
-        sizes = np.array([sample.weight[own].sum() for own in rows])
+        # Rows that the fit leaves out need no stratum, and so may stand in any.
+        used = sample if (mask := self._rows_used(sample)) is None else sample.take(mask)
+        sizes = np.bincount(np.asarray(used.X)[:, -1].astype(np.intp), used.weight)
         self._result = StratifiedCurves([fit._result for fit in fits], sizes / sizes.sum())
         for name, join in _JOINED.items():
             if name in vars(fits[0]):
                 setattr(self, name, join([vars(fit)[name] for fit in fits]))
-        self._compare_strata(sample, curves)
+        self._compare_strata(used, self._result.members, curves)
 
     def _row_scores(self, sample: Sample) -> Array:
         if not self._strata():

@@ -208,6 +208,11 @@ class WindowAlternating(ModelEstimator):
         members = [self._member(state)._model(reader, sampling) for state in self.states_]
         return AlternatingModel(members, list(map(str, self.states_)))
 
+    def _other_family(self) -> str:
+        if not any(self._member(state)._other_family() for state in self.states_):
+            return ""
+        return "Use other families." if self._counts_steps() else "Use families=WindowSpline()."
+
     def _traits(self) -> Traits:
         return super()._traits()._replace(recall_errors=not self._counts_steps(), truncation=True)
 

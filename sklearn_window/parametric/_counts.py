@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.family import FamilyEstimator
@@ -31,12 +32,18 @@ class CountRegression(FamilyEstimator):
     def _traits(self) -> Traits:
         return super()._traits()._replace(recall_errors=False)
 
-    def _read_table(self, y: Table) -> Sample:
+    def _other_family(self) -> str:
+        return "Use a WindowMixture of count families."
+
+    def _sampling(self) -> SamplingModel:
         if self.onset_trend not in (0, "any"):
             raise ValueError(
                 f"onset_trend={self.onset_trend!r} describes calendar time, but this family counts "
                 "steps. Use 0 or 'any', or a continuous family with resolution=1."
             )
+        return super()._sampling()
+
+    def _read_table(self, y: Table) -> Sample:
         sample = self._admitted(read_table(y, allow_zero=True))
         refuse_fractions(
             sample, 1.0, "This distribution is for whole numbers. Use a continuous family."
@@ -76,6 +83,9 @@ class WindowPoisson(CountRegression):
     """
 
     _family = Poisson
+
+    def _other_family(self) -> str:
+        return "Use WindowNegativeBinomial, or a WindowMixture of count families."
 
 
 @documented

@@ -71,7 +71,7 @@ def checked_family(family: object, where: str) -> FamilyEstimator:
 def common_option(families: Iterable[object], name: str, whole: str) -> Any:
     """The value of an option that holds for `whole`, and that any one of the families may give."""
     default = _DEFAULTS[name]
-    values: list[object] = []
+    values: list[Any] = []
     for value in (getattr(family, name, default) for family in families):
         if not any(np.array_equal(np.ravel(value), np.ravel(each)) for each in (default, *values)):
             values.append(value)
@@ -135,9 +135,17 @@ class FamilyWrapper(DurationEstimator):
     def _rows_used(self, sample: Sample) -> Array | None:
         return self._settings()._rows_used(sample)
 
-    def _in_frames(self, period: float) -> dict[str, object]:
-        family = self._family()
-        return {"family": clone(family).set_params(**family._in_frames(period))}
+    def _families(self) -> list[DurationEstimator]:
+        return [self._family()]
+
+    def _routed(self, options: dict[str, object]) -> dict[str, object]:
+        return {"family": clone(self._family()).set_params(**options)}
+
+    def _other_family(self) -> str:
+        named = [family for family in self._families() if family._other_family()]
+        if named and named[0]._traits().recall_errors:  # A family of continuous times.
+            return "Use family=WindowSpline()."
+        return named[0]._other_family() if named else ""
 
     def _review(self, sample: Sample) -> None:
         with collect_warnings() as messages:
@@ -184,11 +192,15 @@ class FamilyByLabel(FamilyWrapper):
         family: FamilyEstimator = clone(self._checked(given)).set_params(**self._shared_options())
         return family
 
-    def _in_frames(self, period: float) -> dict[str, object]:
-        options = self._family()._in_frames(period)
-        if not isinstance(self.family, Mapping):
-            return {"family": self._family_of(None).set_params(**options)}
-        return {"family": {c: self._family_of(c).set_params(**options) for c in self.family}}
+    def _families(self) -> list[DurationEstimator]:
+        labels = self.family if isinstance(self.family, Mapping) else [None]
+        return [self._family_of(label) for label in labels]
+
+    def _routed(self, options: dict[str, object]) -> dict[str, object]:
+        changed = [family.set_params(**options) for family in self._families()]
+        if isinstance(self.family, Mapping):
+            return {"family": dict(zip(self.family, changed, strict=True))}
+        return {"family": changed[0]}
 
     def _ratio_name(self, part: str) -> str:
         labels = self.family if isinstance(self.family, Mapping) else [part.removesuffix(":shape")]

@@ -155,6 +155,10 @@ class WindowMixture(FamilyEstimator):
     def _traits(self) -> Traits:
         return super()._traits()._replace(recall_errors=self._bare_model().family._continuous)
 
+    def _other_family(self) -> str:
+        is_continuous = self._bare_model().family._continuous
+        return super()._other_family() if is_continuous else "Add a component to families."
+
     def _review(self, sample: Sample) -> None:
         if self._bare_model().family._continuous:
             super()._review(sample)

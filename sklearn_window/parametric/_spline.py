@@ -11,8 +11,10 @@ from sklearn_window._engine.sample import Sample
 from sklearn_window._engine.spline.extremes import warn_early_endings
 from sklearn_window._engine.spline.knots import horizon
 from sklearn_window._engine.spline.model import SplineModel
+from sklearn_window._estimator.advice import NO_REMEDY, assume_no_onsets
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.family import FamilyEstimator
+from sklearn_window._estimator.frames import heap_advice
 from sklearn_window._helpers.options import check_choice, check_number
 from sklearn_window._helpers.warn import warn
 from sklearn_window.distributions import Weibull
@@ -145,7 +147,8 @@ class WindowSpline(FamilyEstimator):
             and sample.ageless.any()
             and not self._sampling().onsets.unrestricted
         ):
-            warn_early_endings(sample, self._result.distribution(self._typical_row(sample)))
+            average = self._result.distribution(self._typical_row(sample))
+            warn_early_endings(sample, average, lambda: heap_advice(sample))
         if self.covariates != "hazard" or not self._feature_names():
             return
         if sample.running.any() and not self._sampling().onsets.unrestricted:
@@ -155,9 +158,12 @@ class WindowSpline(FamilyEstimator):
                 warn(
                     f"{late:.0%} of the mean lies beyond horizon_={self.horizon_:.4g}. Through the "
                     "running rows, the hazard ratios depend on the hazard's form there, which is "
-                    "an extrapolation, so they may be biased. Use onset_trend='any', which needs "
-                    "no mean."
+                    "an extrapolation, so they may be biased. "
+                    + (assume_no_onsets(self, sample) or NO_REMEDY)
                 )
+
+    def _other_family(self) -> str:
+        return ""
 
     def _ratio_name(self, part: str) -> str:
         return (

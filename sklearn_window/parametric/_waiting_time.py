@@ -99,6 +99,9 @@ class WaitingTimeMixture(FamilyEstimator):
         self.alpha = alpha
         self.formula = formula
 
+    def _other_family(self) -> str:
+        return "Try another family, and check that new persons arrive evenly."
+
     def _traits(self) -> Traits:
         traits = super()._traits()
         meaning = f"{traits.score_meaning} to a first event"

@@ -38,7 +38,8 @@ def _fitted(estimator: HasCauses, rows: Sample, code: int, times: Array) -> Arra
     weight = np.bincount(place.ravel(), rows.weight)
     if len(first) > _AVERAGED:  # Rows that are evenly spread over the weight stand for all.
         middles = weight.sum() * np.arange(0.5, _AVERAGED) / _AVERAGED
-        first, weight = first[np.searchsorted(np.cumsum(weight), middles)], np.ones(_AVERAGED)
+        first = first[np.searchsorted(np.cumsum(weight), middles)]
+        weight = np.ones_like(weight, shape=_AVERAGED)
     some = rows.take(first)
     pairs = some.take(np.tile(np.arange(len(some)), len(times)))
     zero, yes = np.zeros(len(pairs)), np.ones(len(pairs), bool)

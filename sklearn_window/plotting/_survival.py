@@ -292,10 +292,10 @@ def _default_times(
         if end / step < 4 * count:
             times = step * np.arange(np.rint(times[0] / step), np.rint(times.max() / step) + 1)
     elif not averaging.is_continuous and averaging.population is None:
-        for design in averaging.designs:
-            knots = getattr(averaging.fit.distribution(design.rows), "knots", times)
-            knots = knots[(knots >= times[0]) & (knots <= end)]
-            times = np.append(times, knots[:: 1 + len(knots) // _MOST_STEPS])
+        rows = averaging.sample
+        steps = np.unique(np.append(rows.total, [] if rows.upper is None else rows.upper))
+        steps = steps[(steps >= times[0]) & (steps <= end)]
+        times = np.append(times, steps[:: 1 + len(steps) // _MOST_STEPS])
     return times
 
 
@@ -338,10 +338,10 @@ def _hazard(
 
 
 def _ticks(times: Array, log_time: bool) -> list[float]:
-    from matplotlib.ticker import LogLocator, MaxNLocator
+    from matplotlib.ticker import Locator, LogLocator, MaxNLocator
 
     first = times[times > 0].min() if log_time else 0.0
-    locator = MaxNLocator(7, steps=[1, 2, 2.5, 5, 10])
+    locator: Locator = MaxNLocator(7, steps=[1, 2, 2.5, 5, 10])
     if log_time:
         locator = LogLocator(subs=(1, 3) if times.max() < 1e4 * first else (1,))
     ticks = np.asarray(locator.tick_values(first, times.max()))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import cast
+from typing import Self, cast
 
 import numpy as np
 import pandas as pd
@@ -144,6 +144,8 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
     log_likelihood_: float
     _near: FamilyFit | None = None  # Of the fit that a resample is drawn from.
 
+    _smooths = False  # Its body is a product-limit estimate.
+
     def __init__(
         self,
         threshold: float | None = None,
@@ -192,6 +194,9 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
         if part:
             return "hazard ratio" if part == "body" else super()._ratio_name(part)
         return "time ratio" if self.covariates == "scale" else "excess ratio"
+
+    def _other_family(self) -> str:
+        return "Raise the threshold, or choose it by a search."
 
     def _traits(self) -> Traits:
         return super()._traits()._replace(truncation=True)
@@ -347,11 +352,11 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
         elif self._accelerates(sample) and (period := self._period()):
             warn_unseen_runs(sample, period)
 
-    def _in_frames(self, period: float) -> dict[str, object]:
+    def _in_frames(self, period: float) -> Self:
         threshold = self.threshold_
         if isinstance(self._result, TailFit):
             threshold = period * np.floor(threshold / period + 0.05)
-        return super()._in_frames(period) | {"threshold": threshold}
+        return super()._in_frames(period)._with_options(threshold=threshold)
 
     def _choose_threshold(self, sample: Sample, unit: float, period: float | None) -> float:
         """`unit` is how much longer these rows are than those of covariates zero."""

@@ -136,7 +136,9 @@ def test_a_trend_in_onsets_is_mended_as_advised(options, check, remedy, rng):
     text = advice(sw.WindowWeibull().fit(y), check)
     assert f"onset_trend={remedy!r}" in text
     assert ("'estimate'" in text) != options.get("ages", False)
-    assert covers(inference.mean_band(sw.WindowWeibull(onset_trend=remedy).fit(y)), 1)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "onset_trend='any' left out")
+        assert covers(inference.mean_band(sw.WindowWeibull(onset_trend=remedy).fit(y)), 1)
 
 
 def test_ages_show_a_trend_without_window_edges(rng):
@@ -226,8 +228,7 @@ def test_a_family_without_a_shape_is_not_told_to_use_its_shape(rng):
     x = np.arange(2000) % 2
     y = from_durations(rng.weibull(np.where(x, 0.8, 1.4))).assign(x=x)
     text = sw.WindowExponential(formula="x").fit(y).checks_.advice["covariates"]
-    assert "a family that has a shape" in text
-    assert not failed(sw.WindowWeibull(formula="x", shape_features=["x"]).fit(y))
+    assert "strata='x'" in text and "shape_features" not in text
 
 
 def test_a_tail_that_starts_too_low(rng):
@@ -246,8 +247,10 @@ def test_counts_that_vary_too_much(rng):
 def test_either_state_of_an_alternating_process_can_fail(rng):
     y = VALID["both states"][0](rng)
     families = {0: sw.WindowWeibull(), 1: sw.WindowExponential()}
-    assert "other families" in advice(sw.WindowAlternating(families).fit(y), "distribution")
-    assert covers(sw.WindowAlternating().fit(y).summary().loc["1:scale"], 1)
+    assert "families=WindowSpline()" in advice(
+        sw.WindowAlternating(families).fit(y), "distribution"
+    )
+    assert not failed(sw.WindowAlternating(sw.WindowSpline()).fit(y))
 
 
 def test_competing_risks(rng):
@@ -292,8 +295,8 @@ def test_a_wrong_family_within_subjects(rng):
     subject = np.arange(1500) // 30
     lengths = rng.lognormal(rng.normal(0, 0.4, 50)[subject], 0.6)
     y = from_durations(lengths, subject=subject)
-    assert "WindowGeneralizedGamma" in advice(sw.WindowMixedEffects().fit(y), "distribution")
-    assert not failed(sw.WindowMixedEffects(sw.WindowGeneralizedGamma()).fit(y))
+    assert "family=WindowSpline()" in advice(sw.WindowMixedEffects().fit(y), "distribution")
+    assert not failed(sw.WindowMixedEffects(sw.WindowSpline()).fit(y))
 
 
 def test_dropouts_and_windows_that_open_with_an_interval_pass(rng):
@@ -363,3 +366,13 @@ def test_units_without_events_that_were_not_named_fail_the_check_of_onsets(model
     fit = clone(model).fit(y[y.censoring.isin(["nc", "rc"])])
     assert not failed(fit)
     assert_allclose(fit.distribution_.sf(0.5), np.exp(-0.5), atol=0.05)
+
+
+def test_two_humps_fail_under_a_weibull(rng):
+    for _ in range(5):
+        lengths = rng.normal(np.where(rng.uniform(size=(300, 60)) < 0.35, 55, 80), 6)
+        stop = np.cumsum(lengths, axis=1) - rng.uniform(2000, 3000, (300, 1))
+        window, j = np.nonzero((stop > 0) & (stop - lengths < 145))
+        times = (stop - lengths)[window, j], stop[window, j]
+        y = from_spans(*times, window=window, window_stop=145)
+        assert failed(sw.WindowWeibull().fit(y)) == ["distribution"]

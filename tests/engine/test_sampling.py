@@ -172,7 +172,8 @@ def test_a_fit_that_rests_on_unseen_intervals_warns():
         fit = sw.WindowWeibull(resolution=1).fit(seen)
     assert_allclose(fit.distribution_.sampled(1).mean(), seen.duration.mean(), rtol=0.02)
     assert_allclose(sw.WindowWeibull(resolution=1).fit(y).params_, [0.45, 0.3], rtol=0.08)
-    assert sw.WindowWeibull(resolution=1).fit(seen.assign(epoch_period=1)).shape_ == fit.shape_
+    in_epochs = sw.WindowWeibull().fit(seen.assign(epoch_period=1))  # Then nothing is unseen.
+    assert_allclose(in_epochs.predict(), seen.duration.mean(), rtol=0.02)
 
 
 def test_a_fifth_unseen_is_too_much_under_a_falling_hazard():

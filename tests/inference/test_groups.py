@@ -176,7 +176,7 @@ def test_crossing_curves_with_equal_means_are_found(model):
         return sw.report(fit).terms.loc["group"]
 
     crossing, equal = (
-        Design(None, 150, 4).draw(g, np.random.default_rng(0)) for g in (CROSSING, EQUAL)
+        Design(None, 250, 4).draw(g, np.random.default_rng(0)) for g in (CROSSING, EQUAL)
     )
     found = test(crossing)
     assert found.pvalue < 1e-3 and test(equal).pvalue > 0.05

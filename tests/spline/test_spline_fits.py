@@ -139,7 +139,8 @@ def test_hazard_ratios_that_rest_on_the_tail_warn_and_the_advice_helps():
     with pytest.warns(DoubtfulFitWarning, match="hazard ratios depend on.*onset_trend='any'"):
         WindowSpline("hazard").fit(x[y.window], y)
     fit = WindowSpline("hazard", onset_trend="any").fit(x[y.window], y)
-    assert_near(fit.summary().loc["x0"], 0.5)
+    with pytest.warns(sw.DoubtfulFitWarning, match="left out 4,000 of"):
+        assert_near(fit.summary().loc["x0"], 0.5)
 
 
 def test_the_smoothness_does_not_chase_copies_or_weights(y):

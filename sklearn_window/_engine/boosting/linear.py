@@ -119,7 +119,7 @@ def _level(X: Array, weight: Array, limits: Array) -> LinearPart:
 def _search(problem: Problem, Z: Array, alpha: float) -> tuple[Array, Objective, Maximum]:
     """The slope of each column of `Z`, the objective that was solved, and its maximum."""
     used, coef = np.flatnonzero(Z.any(axis=0)), np.zeros(Z.shape[1])
-    names = [problem.model.effects.names[j] for j in used]
+    names = [problem.model.effects.names[j] for j in used.tolist()]
     model = problem.model.with_effects(names=names, alpha=alpha if len(used) else 0.0)
     own, found = model.solve(replace(problem.sample, X=Z[:, used] if len(used) else None))
     coef[used] = found.point[own.layout.slopes] / own.design.spread
@@ -147,7 +147,7 @@ def _slope_goes_on(problem: Problem, inner: Array, low: Array, high: Array, alph
         excess = np.nan_to_num(X[:, far] - np.clip(X[:, far], *inner[:, far]))
         Z = np.hstack([_level(X, weight, inner).design(X), excess])
         names = problem.model.effects.names
-        model = problem.model.with_effects(names=[*names, *(names[j] for j in far)])
+        model = problem.model.with_effects(names=[*names, *(names[j] for j in far.tolist())])
         coef = _search(replace(problem, model=model), Z, alpha)[0]
         goes_on[far] = np.abs(coef[len(low) :] - coef[far]) < np.abs(coef[len(low) :])
     return goes_on

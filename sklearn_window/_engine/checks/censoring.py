@@ -38,8 +38,6 @@ def check_censoring(
 ) -> dict[str, Finding]:
     """For a fit that has no scores, and so is taken as known."""
     checks = censoring_moments(sampling, dist, sample)
-    if checks and not len(checks["censoring"].jumps):
-        return {"censoring": _PASSED}
     return run_tests(checks, find_clusters(sample)) if checks else {}
 
 

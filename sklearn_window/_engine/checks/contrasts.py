@@ -6,6 +6,7 @@ standardised.
 """
 
 from collections.abc import Iterator, Mapping
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -49,7 +50,7 @@ class Contrasts:
             if levels is not None:
                 coded.append((_level_codes(X, columns), levels if len(levels) > 2 else [name] * 2))
                 continue
-            values = [sum(X[:, j] for j in summed) for summed in columns]
+            values = [reduce(np.add, (X[:, j] for j in summed)) for summed in columns]
             if len(values) == 1 and (flag := _as_flag(values[0])) is not None:
                 flags[name] = flag
             else:
@@ -104,7 +105,7 @@ class Contrasts:
             inside = (outside + step) ** 2 - outside**2
             variances.append((np.outer(squares.sum(axis=1), outside**2) + second * inside).T)
         score = np.vstack(totals) ** 2 / (np.vstack(variances) + 1e-300)
-        return np.argsort(-score.max(axis=1))[:_PICKED].tolist()  # type: ignore[no-any-return]
+        return np.argsort(-score.max(axis=1))[:_PICKED].tolist()
 
     def squares(
         self, predictor: Array, residual: Array

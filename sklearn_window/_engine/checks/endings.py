@@ -7,6 +7,7 @@ import numpy as np
 from sklearn_window._engine.checks.contrasts import Contrasts
 from sklearn_window._engine.checks.moments import Finding, Moments, Rows, Symptom, Tested
 from sklearn_window._engine.checks.residuals import JUMPS, Residuals
+from sklearn_window._engine.checks.spike import Spike
 from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
@@ -16,19 +17,25 @@ from sklearn_window._helpers.typing import Array
 LEAST_DISCREPANCY, LEAST_EFFECT = 0.01, 0.05
 
 
-def distribution_moments(residuals: Residuals, sample: Sample, apart: bool = True) -> Moments:
+def distribution_moments(
+    residuals: Residuals, sample: Sample, apart: bool = True, spike: Spike | None = None
+) -> Moments:
     """With `apart`, started and running rows are tested separately."""
     running = sample.running
     apart = apart and bool(running.any()) and not running.all()
     groups = [~running, running] if apart else [np.ones(len(sample), bool)]
     jumps = np.append(JUMPS, JUMPS[: 3 * apart])
+    symptoms, n_smooth, more = [Symptom("shape")] * len(jumps), len(jumps), []
+    if spike is not None:
+        jumps, more = np.append(jumps, 1.0), [spike.surplus]
+        symptoms.append(Symptom("spike", value=spike.duration))
 
     def values(rows: Rows) -> list[Array]:
-        every = residuals.values[:, rows]
+        every, tied = residuals.values[:, rows], [each[rows] for each in more]
         if not apart:
-            return list(every)
+            return [*every, *tied]
         of_running = every * (1.0 * running[rows])
-        return [*(every - of_running), *of_running[:3]]
+        return [*(every - of_running), *of_running[:3], *tied]
 
     @cache
     def size(group: int) -> float:
@@ -36,7 +43,13 @@ def distribution_moments(residuals: Residuals, sample: Sample, apart: bool = Tru
         return float(residuals.discrepancy(groups[group]) * np.sqrt(share) / LEAST_DISCREPANCY)
 
     def finding(tested: Tested) -> Finding:
-        return tested.finding([Symptom("shape")] * len(jumps), lambda j: size(j // len(JUMPS)))
+        if spike is not None:  # It would also bend the smooth patterns, so it is named first.
+            alone = Tested(*(each[n_smooth:] for each in tested))
+            error = spike.discrepancy / LEAST_DISCREPANCY
+            if (found := alone.finding(symptoms[n_smooth:], lambda _: error, len(jumps))).symptom:
+                return found
+        smooth = Tested(*(each[:n_smooth] for each in tested))
+        return smooth.finding(symptoms, lambda j: size(j // len(JUMPS)), len(jumps))
 
     return Moments(values, jumps, finding, holds_locally=True)
 

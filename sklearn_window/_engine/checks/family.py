@@ -15,11 +15,13 @@ from sklearn_window._engine.checks.hazards import Exposures, age_exposures, row_
 from sklearn_window._engine.checks.moments import Finding, Moments, Rows, run_tests
 from sklearn_window._engine.checks.onsets import onset_design, onset_moments, running_odds
 from sklearn_window._engine.checks.residuals import Residuals
+from sklearn_window._engine.checks.spike import find_spike
 from sklearn_window._engine.clusters import find_clusters
 from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
+from sklearn_window.distributions._curves import Curves
 from sklearn_window.distributions._derivatives import Values
 
 Findings = dict[str, Finding]
@@ -124,12 +126,17 @@ def ending_checks(
             for shift, share in _nodes(effects, rows)
         ]
 
+    def of_rows(rows: Array) -> list[tuple[Curves, Values]]:
+        nodes = _nodes(effects, rows)
+        return [(objective.curves(point, Z[rows], shift, False), share) for shift, share in nodes]
+
+    spike = find_spike(sampling, sample, of_rows) if objective.family._continuous else None
     # A model with random effects does not use that slow subjects have more running rows, so a
     # comparison of those with started rows would find the effects again.
-    checks = {"distribution": distribution_moments(residuals, sample, apart=effects is None)}
+    checks = {"distribution": distribution_moments(residuals, sample, effects is None, spike)}
     if contrasts is not None:
         scales = [each for each in layout.of_values if each.owner in objective.family._locations]
-        predictor = Z @ sum(point[each.place] for each in scales)
+        predictor = Z @ np.sum([point[each.place] for each in scales], axis=0)
         checks["covariates"] = covariate_moments(residuals, sample, contrasts, predictor)
     if len(aged := known_ages(sampling, sample, objective.family._continuous)):
         ages = Residuals(of_ages, sample.weight[aged])

@@ -30,6 +30,7 @@ class Symptom(NamedTuple):
 
     kind: str
     covariate: str | None = None
+    value: float = np.nan  # A duration that it concerns.
 
 
 class Finding(NamedTuple):
@@ -134,8 +135,9 @@ def run_tests(
 
     `free` marks the parameters that were estimated, and `penalty` is the curvature of their prior.
     """
-    if not checks:
-        return {}
+    if not any(len(check.jumps) for check in checks.values()):
+        none = Tested(*np.empty((3, 0)))
+        return {name: check.finding(none) for name, check in checks.items()}
     local = {name: check for name, check in checks.items() if check.holds_locally}
     if clusters.named is not None and len(local) < len(checks):
         others = {name: check for name, check in checks.items() if name not in local}

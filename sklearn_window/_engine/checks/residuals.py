@@ -21,16 +21,16 @@ _LAST_WIDTH = 2.5
 
 
 def _patterns() -> Array:
-    """Orthonormal polynomials of the bins' normal scores: level, slope, bend and wave."""
+    """Orthonormal polynomials of the bins' normal scores: level, slope, bend, wave and humps."""
     edges = np.concatenate([[0.0], _LEVELS, [1.0]])
     root, score = np.sqrt(np.diff(edges))[:, None], ndtri((edges[:-1] + edges[1:]) / 2)
-    basis, triangle = np.linalg.qr(root * np.vander(score, 4, increasing=True))
+    basis, triangle = np.linalg.qr(root * np.vander(score, 5, increasing=True))
     return np.pad((basis * np.sign(triangle.diagonal()) / root).T, [(0, 0), (0, 1)])
 
 
 PATTERNS = _patterns()
 _WITHOUT_FIRST = PATTERNS * (np.arange(PATTERNS.shape[1]) > 0)
-JUMPS = np.array([1.0, 1.5, 2.0, 2.0])  # How far one ending moves each residual.
+JUMPS = np.array([1.0, 1.5, 2.0, 2.0, 2.0])  # How far one ending moves each residual.
 
 
 class HazardBins:

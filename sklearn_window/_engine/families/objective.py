@@ -167,7 +167,7 @@ class Objective(Likelihood):
     @cached_property
     def _has_dear_means(self) -> bool:
         """Whether the running rows' means are integrals, and these rows fit into one chunk."""
-        n_rows = np.count_nonzero(self.model.sampling.needs_mean(self.sample))
+        n_rows = int(self.model.sampling.needs_mean(self.sample).sum())
         has_own = bool(self.layout.of_values) and len(self.model.families) > 1
         return has_own and len(list(chunks(n_rows, _INTEGRAL_WIDTH))) == 1
 

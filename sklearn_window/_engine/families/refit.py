@@ -43,6 +43,6 @@ def warm_refitter(
         if covariance is None:
             return conclude(own, Diagnosis(maximum), "observed", clusters)
         repeated = clusters.repeated(copies) if sample.survey is None else None
-        return repeated and conclude(own, Diagnosis(maximum), covariance, repeated)
+        return None if repeated is None else conclude(own, Diagnosis(maximum), covariance, repeated)
 
     return refit

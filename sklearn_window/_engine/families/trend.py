@@ -180,9 +180,11 @@ def _wants_heavier_tail(objective: Objective, maximum: Maximum) -> bool:
         with np.errstate(all="ignore"):
             _, gradient, hessian = objective(maximum.point)
         return bool(gradient @ newton_step(gradient, hessian)[0] > _REFUTED)
+    curves = _curves(objective, maximum.point)
+    if Tail.of(curves).hazard.min() < -_rate(objective, maximum.point) * (1 + _EDGE):
+        return True  # M is about to become infinite.
     if maximum.status == "converged":
         return False
-    curves = _curves(objective, maximum.point)
     with np.errstate(all="ignore"):
         weighted = objective.model.sampling.onsets.prevalent(curves).mean.value
     return not np.all(weighted < np.log(_RUNAWAY * curves.center()))

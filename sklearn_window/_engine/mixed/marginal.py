@@ -217,7 +217,7 @@ class Marginal(Likelihood):
             posterior = SubjectPosterior(z, np.exp(logs), given, (0.0, point, hessian), expected)
             for members, _ in self.chunks:
                 apart = posterior.deviations(members) * np.sqrt(weight[members, None])
-                hessian += np.tensordot(apart, apart, [(0, 1), (0, 1)])
+                hessian += np.tensordot(apart, apart, ((0, 1), (0, 1)))
             evaluation = float(weight @ values), weight @ posterior.mean(given), hessian
         return replace(posterior, evaluation=evaluation)
 

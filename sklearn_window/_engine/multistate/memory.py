@@ -92,7 +92,7 @@ def check_memory(
     def finding(tested: Tested) -> Finding:
         count = float(sample.weight @ sample.ended)
         found = tested.finding(symptoms, lambda j: tested.effect(j, count) / _LEAST_EFFECT)
-        kind, origin = found.symptom or ("", "")
+        kind, origin, _ = found.symptom or Symptom("")
         advice = f"{kind} depends on whether it follows {origin!r}. {_CONSEQUENCE}"
         return found._replace(advice=advice, is_isolated=True)
 

@@ -7,6 +7,7 @@ The mean is an area, and a free hazard can change it greatly where few rows or n
 - After a lone long row the hazard is low, and continued from there it adds any amount to the mean.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -27,6 +28,10 @@ _LARGE_HEAP = 0.02  # Of the rows. Reading it otherwise moves the mean by about 
 _EARLY, _SWARM = 0.1, 0.4
 _NEARLY_WHOLE = 0.8  # The proportion of rows that must be seen whole for their mean to be known.
 _NEAR = np.log(1.05)  # An ordinary fit is within 1% of that mean, and is left as it is.
+_IF_ROUNDED = (
+    "If durations were rounded, say so with intervals.widen_heaps, or give each one's bounds in "
+    "duration and duration_upper."
+)
 _STEPS = -8.0, 20.0  # In the log hazard: from next to no endings beyond the data, to a wall.
 
 
@@ -65,15 +70,17 @@ def without_early_heap(sample: Sample) -> Sample:
     return replace(sample, duration=duration)
 
 
-def warn_early_endings(sample: Sample, typical: Distribution) -> None:
-    """Warn if the mean rests on how the first running rows were recorded."""
+def warn_early_endings(sample: Sample, typical: Distribution, remedy: Callable[[], str]) -> None:
+    """Warn if the mean rests on how the first running rows were recorded.
+
+    `remedy` gives the advice on heaps, if the table shows any.
+    """
     heap, rows = early_heap(sample), sample.ageless & sample.ended
     if sample.weight[heap].sum() > _LARGE_HEAP * sample.weight.sum():
         count, at = sample.frequency[heap].sum(), sample.duration[heap[0]]
         warn(
             f"{count:,.0f} running rows end at {at:g}, which no smooth hazard allows, so they were "
-            "read as ending among the first of the others. If durations were rounded, say so with "
-            "intervals.widen_heaps, or give each one's bounds in duration and duration_upper."
+            "read as ending among the first of the others. " + (remedy() or _IF_ROUNDED)
         )
     if not rows.any() or sample.weight @ (sample.age == 0) > _EARLY * (sample.weight @ rows):
         return

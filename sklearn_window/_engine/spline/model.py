@@ -219,7 +219,7 @@ class KnottedModel(SplineModel):
             log_t = solve_time(
                 lambda at: (curves.survival(at).value, curves.density(at).value),
                 np.log([0.5]),
-                np.log([curves.center()]),
+                np.log(np.array([curves.center()])),
             )
             survival = curves.survival(log_t)
             slope = np.exp(curves.density(log_t).value - survival.value + log_t)

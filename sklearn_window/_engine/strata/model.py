@@ -101,7 +101,7 @@ class StratifiedModel(Model):
     def _alone(self, sample: Sample, rows: Array, design: Design) -> Solution:
         """Within one stratum a covariate may be constant, so a weak prior steadies the slopes."""
         model, own = self.inner.with_effects(steadied=True), stratum_sample(sample, rows)
-        count = own.frequency @ own.ended
+        count = float(own.frequency @ own.ended)
         if (solution := model.solve_if_sound(own, design.take(rows), count)) is not None:
             return solution
         everyone = replace(sample, X=covariates_of(sample.X))
@@ -230,7 +230,7 @@ def _require_variation(
         within -= np.outer(total, total) / weight[own].sum() / weight.sum()
     strengths, axes = np.linalg.eigh(within)
     if (lost := strengths < 1e-10).any():
-        involved = [names[j] for j in np.flatnonzero(np.abs(axes[:, lost]).max(axis=1) > 1e-4)]
+        involved = np.array(names)[np.abs(axes[:, lost]).max(axis=1) > 1e-4].tolist()
         raise NoEstimateError(
             f"The covariates {involved} do not vary within the strata, whose own curves already "
             "hold their effects. Leave them out of the covariates."
