@@ -187,3 +187,11 @@ def test_rounding_up_is_warned_of_and_the_advice_works(family):
     )
     _, lower, upper = inference.survival_band(fit, times=[2.5]).to_numpy()[0]
     assert lower < stats.gamma(2, scale=6).sf(2.5) < upper
+
+
+def test_the_tail_warns_and_its_advice_gives_the_counts():
+    lengths = np.random.default_rng(0).geometric(0.3, 20_000) / 2
+    y, times = sw.intervals.from_durations(lengths).assign(epoch_period=0.5), np.array([1, 3.5, 4])
+    with pytest.warns(sw.DoubtfulFitWarning, match=r"distribution_.sampled\(0.5\)"):
+        fit = sw.WindowGPDTail().fit(y)
+    assert_allclose(fit.distribution_.sampled(0.5).sf(times), 0.7 ** (2 * times), rtol=0.03)

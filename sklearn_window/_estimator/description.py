@@ -121,6 +121,9 @@ class Described:
             return "odds ratio"
         return "shape ratio" if last == "shape" else self._ratio
 
+    def _parameter_table(self, confidence: float) -> pd.DataFrame:
+        return getattr(self, "summary")(confidence)  # noqa: B009  Not every estimator has one.
+
     def _internal_parameters(self) -> list[str]:
         """The names in `params_` that mean little to a reader, such as those of a basis."""
         return []

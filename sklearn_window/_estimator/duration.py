@@ -23,6 +23,7 @@ from sklearn_window._estimator.frames import (
     read_period,
     warn_lattice,
     warn_merged_runs,
+    warn_not_in_epochs,
     warn_unseen_intervals,
 )
 from sklearn_window._estimator.inputs import count_rows
@@ -169,7 +170,10 @@ class DurationEstimator(WindowEstimator):
 
     def _review(self, sample: Sample) -> None:
         period = self._period()
-        if period is not None:
+        if period is not None and sample.in_epochs is not None and sample.in_epochs.any():
+            if not isinstance(self._sampling(), Epochs):
+                warn_not_in_epochs(period)
+        elif period is not None:
             warn_merged_runs(sample, period, lambda: self._mean_error(sample))
             center = self._typical_row(sample)
             warn_unseen_intervals(sample, period, self._distribution_fit().distribution(center))

@@ -152,6 +152,10 @@ class WarnsBeyondData(WaldSummary, DurationEstimator):
                     f"may miss. Report cumulative incidences within the horizon, {_ADVICE}"
                 )
 
+    def _parameter_table(self, confidence: float) -> pd.DataFrame:
+        """A report warns of the medians that it shows among the durations."""
+        return super().summary(confidence)
+
     @warn_once()
     def summary(self, confidence: float = 0.95) -> pd.DataFrame:
         """The estimates with their standard errors and confidence intervals.
@@ -167,7 +171,7 @@ class WarnsBeyondData(WaldSummary, DurationEstimator):
         DataFrame
             `estimate se lower upper` by parameter; its corner names the covariance.
         """
-        table = super().summary(confidence)
+        table = self._parameter_table(confidence)
         if not self._feature_names():  # Otherwise a median is only an intercept.
             strata, medians = self._strata(), table["estimate"].filter(regex="median$")
             for part in self._reported_fits():

@@ -149,16 +149,16 @@ def _epoch_advice(period: float) -> str:
     )
 
 
+def warn_not_in_epochs(period: float) -> None:
+    warn(
+        "The table is in epochs, but this estimator describes a continuous time that frames "
+        f"sample. For whole epochs, report distribution_.sampled({period:g}) or use WindowSpline."
+    )
+
+
 def warn_unseen_intervals(sample: Sample, period: float, typical: Distribution) -> None:
     """Warn if the fit puts many intervals between two frames, where only its shape speaks."""
     if not typical._continuous:
-        return
-    if sample.in_epochs is not None and sample.in_epochs.any():
-        warn(
-            "The table is in epochs, but this estimator describes a continuous time that frames "
-            f"sample. For whole epochs, report distribution_.sampled({period:g}) or use "
-            "WindowSpline."
-        )
         return
     unseen = 1 - float(np.mean(typical.restricted_mean(period))) / period
     if sample.keeps_zero is not None:

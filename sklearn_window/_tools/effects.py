@@ -15,7 +15,7 @@ def parameter_table(estimator: WindowEstimator, confidence: float) -> pd.DataFra
     normal_quantile(confidence)
     estimates = getattr(estimator, "params_", None)
     if estimates is not None and hasattr(estimator, "summary"):
-        return estimator.summary(confidence)
+        return estimator._parameter_table(confidence)
     estimator._warn_failed_checks()
     table = pd.DataFrame({"estimate": pd.Series(estimates, dtype=float)})
     return table.assign(se=np.nan, lower=np.nan, upper=np.nan)

@@ -75,6 +75,12 @@ class WithCauses(ModelEstimator):
             code = self.causes_.index(cause)
             return incidence_limits(self._result, X, code, column[:, 0], confidence)
 
+    def _internal_parameters(self) -> list[str]:
+        """A cause's median is that of a world without the other causes, far beyond the data."""
+        return [
+            name for name in self._estimates().names if name.endswith(":median")
+        ] * self._has_causes()
+
     def _report_tables(self, confidence: float) -> dict[str, pd.DataFrame]:
         if not self._has_causes():
             return {}

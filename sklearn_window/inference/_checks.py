@@ -163,6 +163,13 @@ def _warn_other_failures(fitted: Model, sample: Sample) -> None:
 def _test_time_ratio(fitted: Model, data: Data, sample: Sample) -> CheckResult:
     if sample.X is not None and _rank(np.c_[sample.X, sample.running]) == _rank(sample.X):
         raise NoEstimateError(_CONFOUNDED)
+    for code, cause in enumerate(getattr(fitted, "causes_", ())):
+        if len(np.unique(sample.running[sample.cause == code])) < 2:
+            raise NoEstimateError(
+                f"The cause {cause!r} does not end both running and started rows, so the two "
+                "cannot be compared. Pool it with another cause, or test the time to any ending "
+                "with the family alone."
+            )
     model, estimates = clone(fitted), {"all": fitted.params_}
     if fitted.formula is not None:
         model.set_params(formula=f"{fitted.formula} + {_INDICATOR}")

@@ -34,7 +34,7 @@ def spell_estimate(estimate: float, lower: float, upper: float) -> list[str]:
     decimals = min(_decimals(upper - lower, 2), 8)
     if np.isnan(lower) and np.isnan(upper):
         return [spell_number(estimate), _MISSING]
-    if min(abs(lower - 1), abs(upper - 1)) < 0.005:  # Which side of 1 matters for a ratio.
+    if 0 < min(abs(lower - 1), abs(upper - 1)) < 0.005:  # Which side of 1 matters for a ratio.
         decimals = max(decimals, 3)
     center, low, high = (spell_number(value, decimals) for value in (estimate, lower, upper))
     return [center, f"{low} to {high}"]

@@ -265,3 +265,15 @@ def test_incidence_goes_by_label_and_a_blank_cause_is_unknown():
     )
     for other in blank:
         pd.testing.assert_series_equal(other.params_, missing.params_)
+
+
+def test_a_report_leaves_out_the_medians_of_causes_and_a_rare_one_is_named():
+    rng = np.random.default_rng(0)
+    y = sw.datasets.make_windows(sw.distributions.Exponential(), length=12, random_state=0)
+    ended = y.censoring.isin(["nc", "lc"])
+    y["cause"] = np.where(ended, rng.choice(["usual", "rare"], len(y), p=[0.99, 0.01]), None)
+    y.loc[y.censoring == "lc", "cause"] = "usual"
+    model = sw.WindowCompetingRisks(sw.WindowSpline())
+    assert "rare:median" not in str(sw.report(model.fit(y)))
+    with pytest.raises(sw.NoEstimateError, match="The cause 'rare' does not end both"):
+        sw.inference.stationarity_test(model, y)

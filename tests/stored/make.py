@@ -7,12 +7,13 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import sklearn_window as sw
 from sklearn_window._estimator.formats import FORMAT
-from sklearn_window.datasets import make_fleet, make_intercepted, make_windows
+from sklearn_window.datasets import make_fleet, make_intercepted, make_states, make_windows
 from sklearn_window.distributions import Coxian, Exponential, NegativeBinomial
-from sklearn_window.intervals import from_residuals
+from sklearn_window.intervals import from_durations, from_residuals
 
 TRUTH = Coxian([3, 0.5], [0.4])
 
@@ -33,6 +34,28 @@ def with_causes():
     y = windows()[1]
     ended = y.censoring.isin(["nc", "lc"])
     return with_covariate(y.assign(cause=np.where(ended, y.index % 2, np.nan)))
+
+
+def in_groups():
+    x, y = with_causes()
+    y = y.assign(subject=y.window // 7)
+    return pd.DataFrame({"x": x[:, 0], "site": y.window % 2}), y
+
+
+def states():
+    laws = dict.fromkeys("abc", Exponential(1))
+    y = make_states(laws, (1 - np.eye(3)) / 2, n_windows=40, length=4, random_state=0)
+    return pd.DataFrame({"x": y.window % 3}), y
+
+
+def epochs():
+    return None, from_durations(np.ceil(2 * TRUTH.rvs(150, 0)) / 2).assign(epoch_period=0.5)
+
+
+def truncated():
+    lengths = Exponential().rvs(200, 0)
+    kept = lengths[(lengths > 0.1) & (lengths < 4)]
+    return None, from_durations(kept, truncation_lower=0.1, truncation_upper=4)
 
 
 def with_covariate(y):
@@ -98,6 +121,23 @@ CASES = {
         ([sw.WindowMixture([sw.WindowExponential()] * 2)], windows),
         ([sw.WindowMixedEffects()], lambda: (None, windows()[1].eval("subject = window // 7"))),
         ([sw.WindowGPDTail(0.1)], lambda: (None, windows()[1].query("start > 0"))),
+        (
+            [
+                sw.WindowSpline(strata="site"),
+                sw.WindowWeibull(strata="site", formula="x"),
+                sw.WindowMixedEffects(sw.WindowSpline("hazard"), formula="x"),
+                sw.WindowMixedEffects(sw.WindowCompetingRisks(), formula="x"),
+                sw.WindowCompetingRisks(sw.WindowSpline(strata="site"), formula="x"),
+            ],
+            in_groups,
+        ),
+        (
+            [sw.WindowKaplanMeier(strata="site"), sw.WindowNPMLE(strata="site")],
+            lambda: (in_groups()[0][["site"]], in_groups()[1]),
+        ),
+        ([sw.WindowMultiState(), sw.WindowMultiState(formula="x")], states),
+        ([sw.WindowSpline(resolution=0.5)], epochs),
+        ([sw.WindowGamma(covariance="sandwich")], truncated),
         ([sw.WaitingTimeMixture(sw.WindowExponential(), 20)], waits),
     ]
     for model in models
