@@ -50,7 +50,10 @@ def time_blocks(sample: Sample, wanted: int = N_BLOCKS) -> Blocks | None:
     onset = np.where(sample.age > 0, sample.start - sample.age, sample.start)
     onset[running] = -np.inf
     is_alone = running & (np.bincount(record, frequency * running)[record] > 1)
-    order = np.lexsort((onset, record))
+    is_sorted = np.all(
+        (record[1:] > record[:-1]) | (record[1:] == record[:-1]) & (onset[1:] >= onset[:-1])
+    )
+    order = np.arange(len(onset)) if is_sorted else np.lexsort((onset, record))
     order = order[~is_alone[order]]
     own, weight = record[order], frequency[order]
     opens = heads(own)

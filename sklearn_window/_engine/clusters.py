@@ -26,6 +26,7 @@ from sklearn_window._helpers.typing import Array
 ENOUGH_CLUSTERS = 5
 # Clusters of this many rows are taken one at a time, which spares copying their rows.
 _ALONE = 1500
+_RUN = 150  # From so many rows on, a product for each cluster is faster than one count of all.
 # A pass over a large table takes so many rows at a time, which bounds its memory.
 _CHUNK_ROWS = 40_000
 
@@ -132,7 +133,7 @@ class Clusters:
     def _runs(self) -> list[slice] | None:
         """The rows of each cluster, if the clusters are large and in order."""
         codes, count = self.codes, len(self.copies)
-        if len(codes) < _ALONE * count or np.any(codes[1:] < codes[:-1]):
+        if len(codes) < _RUN * count or np.any(codes[1:] < codes[:-1]):
             return None
         return [slice(*pair) for pair in pairwise(np.searchsorted(codes, np.arange(count + 1)))]
 

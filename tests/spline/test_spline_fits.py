@@ -384,3 +384,12 @@ def test_breast_cancer_against_cox(real_data):
     y = intervals.from_durations(data["rectime"], np.where(data["censrec"], "nc", "rc"))
     cox = CoxPHFitter().fit(X.assign(t=data["rectime"], e=data["censrec"]), "t", "e")
     assert_allclose(WindowSpline("hazard").fit(X, y).coef_, cox.params_, atol=0.015)
+
+
+def test_large_clusters_give_the_same_covariance_as_their_rows_one_by_one(monkeypatch):
+    rng, subject = np.random.default_rng(0), np.arange(6).repeat(600)
+    x = rng.normal(size=len(subject))
+    y = intervals.from_durations(rng.lognormal(rng.normal(0, 0.4, 6)[subject] + x), subject=subject)
+    summed = WindowSpline().fit(x[:, None], y).standard_errors_
+    monkeypatch.setattr("sklearn_window._engine.families.summed_derivatives._LARGE", np.inf)
+    assert_allclose(WindowSpline().fit(x[:, None], y).standard_errors_, summed, rtol=1e-6)

@@ -2,8 +2,8 @@
 
 A row that can be watched for the time c is cut with the probability of lasting that long, given how
 it came into view. The moment is whether it was cut, less that probability. Far too few cut rows
-are the mark of records that list an interval only once it has ended. A table with about as many
-as its own durations call for passes untested, with a p-value of 1.
+are the mark of records that list an interval only once it has ended. A table passes untested, with
+a p-value of 1, if its own durations call for hardly more cut rows than it has.
 """
 
 from dataclasses import replace
@@ -24,7 +24,7 @@ from sklearn_window.distributions._curves import Curves
 _LEAST_MISSING, _FAR_FEWER = 0.005, 1 / 3
 # A study that stops at its last ending has about one row that an observed duration would outlast.
 _ENOUGH_EXPECTED = 5.0
-_PROBED, _PASSED = 500, Finding(1.0, 1)
+_N_BINS, _PASSED = 500, Finding(1.0, 1)
 _ADVICE = (
     "Far fewer rows are cut by the close of their window than the fit predicts, so long intervals "
     "are missing and the durations come out too short. If the records list an interval only once "
@@ -47,7 +47,7 @@ def censoring_moments(
     """By the name of the check; nothing unless the table says when its windows closed."""
     if sample.start is None or sample.window_stop is None:
         return {}
-    if _many_are_cut(sample):
+    if _is_far_from_failing(sample):
         return {"censoring": Moments(lambda _: [], np.empty(0), lambda _: _PASSED)}
     at_risk = _could_be_cut(sampling, sample)
     if not at_risk.any():
@@ -79,15 +79,23 @@ def censoring_moments(
     return {"censoring": Moments(values, np.ones(1), finding)}
 
 
-def _many_are_cut(sample: Sample) -> bool:
-    """Whether the check is far from failing, which a few hundred rows tell for most tables."""
+def _is_far_from_failing(sample: Sample) -> bool:
+    """By histograms of the durations and of the times left, which settle it for most tables."""
     assert sample.start is not None and sample.window_stop is not None
-    rows = slice(None, None, 1 + len(sample) // _PROBED)
-    weight, room = sample.weight[rows], sample.window_stop[rows] - sample.start[rows]
-    expected = weight @ _share_outlasting(sample.duration[rows], weight, room)
-    return bool(
-        np.isfinite(room).any() and weight @ ~sample.ended[rows] > 2 * _FAR_FEWER * expected
+    room = sample.window_stop - sample.start
+    if not (np.isfinite(room).any() and (longest := sample.duration.max()) > 0):
+        return False
+    # An irrational scale keeps rounded times off the bins' edges.
+    scale = (_N_BINS - 2**-0.5) / longest
+    lasted, watched = (
+        np.bincount(
+            np.fmin(times * scale, _N_BINS).clip(0).astype(np.intp), sample.weight, _N_BINS + 1
+        )
+        for times in (sample.duration, room)
     )
+    expected = watched @ np.cumsum(lasted[::-1])[::-1] / lasted.sum()  # Or a little less.
+    n_cut = sample.weight @ ~sample.ended
+    return bool(n_cut > 2 * _FAR_FEWER * expected or expected < _LEAST_MISSING * lasted.sum())
 
 
 def _could_be_cut(sampling: SamplingModel, sample: Sample) -> Array:

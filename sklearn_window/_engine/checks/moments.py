@@ -23,6 +23,7 @@ from sklearn_window._helpers.typing import Array
 LEVEL = 0.005
 # A moment keeps this much of its variance even if the scores explain all of it.
 _KEPT = 0.01
+_CACHED_ROWS = 6000  # Twenty moments of so many rows are a megabyte, which stays in the cache.
 
 
 class Symptom(NamedTuple):
@@ -104,7 +105,7 @@ class _Products:
         self.squares = self.mixed = self.information = np.zeros(())
 
     def add(self, moments: Array, scores: RowDerivatives | None, weight: Array) -> None:
-        weighted = moments * weight
+        weighted = moments if weight.min() == weight.max() == 1 else moments * weight
         self.squares = self.squares + np.einsum("jn,jn->j", weighted, moments)
         if scores is not None:
             self.mixed = self.mixed + scores.products(weighted)
@@ -148,7 +149,7 @@ def run_tests(
     by_row, by_cluster, total, score_total = _Products(), _Products(), np.zeros(()), np.zeros(())
     if clusters.of_row is None and clusters.survey is None:
         by_cluster = by_row
-    for _, rows, own in clusters.chunks():
+    for _, rows, own in clusters.chunks(_CACHED_ROWS):
         moments = np.array([each for check in checks.values() for each in check.values(rows)])
         own_scores, weight = scores and scores(rows), own.weight * own.copies[own.codes]
         by_row.add(moments, own_scores, weight)

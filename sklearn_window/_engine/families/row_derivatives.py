@@ -69,7 +69,11 @@ class RowDerivatives:
         products = np.empty((len(values), self.size))
         products[:, self.intercepts] = values @ self.first.T
         for owner, place, columns in self.slopes:
-            products[:, place] = (values * self.first[owner]) @ self.Z[:, columns]
+            Z, first = self.Z[:, columns], self.first[owner]
+            if isinstance(Z, np.ndarray) and Z.shape[1] < len(values):  # Weight the smaller.
+                products[:, place] = values @ (Z.T * first).T
+            else:
+                products[:, place] = (values * first) @ Z
         return products
 
     def squares(self, weight: Array) -> Array:
@@ -122,6 +126,8 @@ class RowDerivatives:
 
     def _of_batch(self, rows: Array, weight: Array) -> Array:
         """The curvatures of groups whose rows and weights are given as groups x members."""
+        if not (self.slopes or self.second.strides[1]):  # All rows are alike, so one will do.
+            rows, weight = rows[:, :1], weight.sum(axis=1, keepdims=True)
         if len(rows) > 1:
             return self._summed(self._gathered(rows), self.second[:, rows] * -weight)
         summed = np.zeros((1, self.size, self.size))

@@ -193,7 +193,7 @@ class SamplingModel:
         """When each row began within its window, and for how long onsets could be seen there."""
         start, opens, closes = sample.start, sample.window_start, sample.window_stop
         assert start is not None and opens is not None and closes is not None
-        return {"onset": (start - opens)[rows], "length": (closes - opens)[rows]}
+        return {"onset": start[rows] - opens[rows], "length": closes[rows] - opens[rows]}
 
     def log_likelihood(self, group: RowGroup, curves: Curves) -> Term:
         """Of each of a group's slots: the table at the top of this module.

@@ -16,6 +16,9 @@ from sklearn_window.distributions._derivatives import array_length, hessian_pair
 if TYPE_CHECKING:
     from sklearn_window._engine.families.objective import Objective
 
+# Summing a cluster's Hessian has a fixed cost, that of forming the Hessians of this many rows.
+_LARGE = 500
+
 
 class SummedDerivatives:
     """The rows' scores, with their curvatures worked out only for the clusters that matter."""
@@ -45,11 +48,14 @@ class SummedDerivatives:
         return design_leverages(self.objective)
 
     def curvatures(self, rows: Array, weight: Array, group: Array, n_groups: int) -> Array:
-        """A row whose term is an integral would take a millisecond, so it gets the average."""
+        """Rows get the average if their terms are integrals, which take a millisecond each."""
         objective, size = self.objective, len(self.point)
         if objective.is_rough:
             return self._average.curvatures(rows, weight, group, n_groups)
         summed, order = np.zeros((n_groups, size, size)), np.argsort(group, kind="stable")
+        if len(rows) > _LARGE * n_groups:
+            pieces = np.split(order, np.searchsorted(group[order], np.arange(1, n_groups)))
+            return np.array([self._summed(rows[own], weight[own]) for own in pieces])
         for chunk in chunks(len(order), array_length(objective.layout.n_values)):
             own, held = order[chunk], group[order[chunk]]
             by_row = objective.take(rows[own]).by_row(self.point)
@@ -58,6 +64,14 @@ class SummedDerivatives:
                 np.arange(len(own)), weight[own], held - held[0], count
             )
         return summed
+
+    def _summed(self, rows: Array, weight: Array) -> Array:
+        whole = self.objective
+        own = whole.of(
+            whole.model, replace(whole.sample.take(rows), weight=weight), whole.design.take(rows)
+        )
+        with np.errstate(all="ignore"):
+            return -own.log_likelihood(self.point)[2]
 
 
 def average_curvature(objective: "Objective", hessian: Array) -> RowDerivatives:

@@ -144,9 +144,9 @@ def _counted_log_mean(sample: Sample, shift: Array) -> float | None:
     lengths, weight = (sample.middle * np.exp(-shift))[started], sample.weight[started]
     if (ended := sample.ended[started]).all():
         return float(np.log(lengths @ weight / weight.sum()))
-    order = np.lexsort((~ended, lengths))
-    if not ended[order[-1]]:
+    if lengths[~ended].max() == lengths.max():
         return None
+    order = np.lexsort((~ended, lengths))
     at_risk = np.cumsum(weight[order][::-1])[::-1]
     survival = np.cumprod(1 - (weight * ended)[order] / at_risk)
     return float(np.log(np.diff(lengths[order], prepend=0.0) @ np.append(1.0, survival[:-1])))
