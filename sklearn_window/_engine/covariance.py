@@ -17,6 +17,7 @@ from sklearn_window._engine.clusters import ENOUGH_CLUSTERS, Clusters
 from sklearn_window._engine.leverage import ClusterMatrices
 from sklearn_window._engine.newton import Maximum, sound_factor
 from sklearn_window._engine.satterthwaite import Satterthwaite
+from sklearn_window._helpers.arrays import chunks
 from sklearn_window._helpers.options import check_choice
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
@@ -262,7 +263,16 @@ def covariance_and_moves(
         borrowed=root @ singleton @ root.T if singleton.any() else None,
         dof=dof,
     )
-    return robust, moves @ root.T
+    return robust, _times_in_place(moves, root.T)
+
+
+def _times_in_place(rows: Array, matrix: Array) -> Array:
+    """`rows @ matrix`. Many rows are overwritten, since they take most of a large fit's memory."""
+    if rows.size < _MAX_CELLS or matrix.shape[0] != matrix.shape[1]:
+        return rows @ matrix
+    for some in chunks(len(rows), len(matrix)):
+        rows[some] = rows[some] @ matrix
+    return rows
 
 
 def _refit_doubtful(moves: Array, parts: "_Parts", found: Maximum, refit: Refit) -> None:
@@ -334,7 +344,8 @@ class _Parts:
 
     @cached_property
     def scores(self) -> Array:
-        return self.clusters.centered(cluster_scores(self.terms, self.clusters)).T @ self.root
+        totals = self.clusters.centered(cluster_scores(self.terms, self.clusters))
+        return _times_in_place(totals.T, self.root)
 
     def _matrices(self, chosen: Array) -> Iterator[_Batch]:
         """The leverage matrices of some clusters, in batches of any order."""

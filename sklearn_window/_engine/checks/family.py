@@ -52,8 +52,9 @@ def check_family(
     )
     if clusters.named is None:
         return findings
-    exposures = [nodes[0][0] for _, nodes in residuals.parts]
-    lengths = [seen.exit - (0.0 if seen.entry is None else seen.entry) for seen in exposures]
+    lengths = [
+        seen.exit - (0.0 if seen.entry is None else seen.entry) for seen in residuals.typical
+    ]
     return findings | check_drift(np.concatenate(lengths), sample, clusters)
 
 

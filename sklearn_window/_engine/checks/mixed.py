@@ -26,6 +26,7 @@ from sklearn_window._engine.checks.moments import (
     run_tests,
 )
 from sklearn_window._engine.clusters import Clusters
+from sklearn_window._engine.families.objective import Objective
 from sklearn_window._engine.mixed.marginal import Marginal
 from sklearn_window._engine.mixed.quadrature import hermite_rule
 from sklearn_window._engine.mixed.result import MixedFit
@@ -47,17 +48,17 @@ def check_mixed(marginal: Marginal, fit: MixedFit, variables: Variables) -> Find
             checks, clusters, lambda own: as_scores(scores[:, own]), free, marginal.penalty
         )
 
-    by_part = []
-    for objective, rows, places, _ in marginal.parts:
-        if not objective.sample.ended.any():
-            continue
+    def check_part(objective: Objective, rows: Array | slice, places: Array) -> Findings:
         nodes = RandomEffectNodes(effects, posterior.probability, subjects.of_row[rows])
         contrasts = contrasts_of(objective.sample, variables)
         residuals = row_residuals(objective, point[places], nodes)
         checks = ending_checks(objective, point[places], residuals, contrasts, nodes)
         own = subjects.as_clusters().take(rows)
-        by_part.append(test({name: _by_subject(check, own) for name, check in checks.items()}))
-    findings = least_of(by_part)
+        return test({name: _by_subject(check, own) for name, check in checks.items()})
+
+    findings = least_of(
+        check_part(*part[:3]) for part in marginal.parts if part.objective.sample.ended.any()
+    )
     if not subjects.are_single:
         contrasts = contrasts_of(marginal.sample, variables)
         score = marginal.locations @ scores[:-1]

@@ -5,7 +5,7 @@ its integral. A row's residual is g where it ended, less G over its time at risk
 log hazard ratio of that pattern. A row whose end is vague gets the expectation of that.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 from scipy.special import ndtri
@@ -120,27 +120,34 @@ class Residuals:
     def __init__(
         self, exposures: Callable[[slice], Sequence[tuple[Exposures, Values]]], weight: Array
     ) -> None:
-        self.weight, self.parts = (
-            weight,
-            [(rows, exposures(rows)) for rows in chunks(len(weight), 4)],
-        )
-        middle = [(rows, nodes[len(nodes) // 2][0]) for rows, nodes in self.parts]
+        self.weight, self._exposures = weight, exposures
+        self.typical: list[Exposures] = []  # By chunk, at the middle node.
+        for rows in chunks(len(weight), 4):
+            nodes = exposures(rows)
+            self.typical.append(nodes[len(nodes) // 2][0])
+        self._has_nodes = len(nodes) > 1
+        middle = list(zip(chunks(len(weight), 4), self.typical, strict=True))
         self.bins = HazardBins(
             np.concatenate([seen.exit[seen.ended] for _, seen in middle]),
             np.concatenate([weight[rows][seen.ended] for rows, seen in middle]),
             are_exact=not any(len(vague.rows) for _, seen in middle for vague in seen.vague),
         )
         self.values = np.zeros((len(PATTERNS), len(weight)))
-        for rows, nodes in self.parts:
+        for rows, nodes in self._parts():
             for seen, probability in nodes:
                 self.values[:, rows] += self.bins.residuals(seen) * probability
+
+    def _parts(self) -> Iterator[tuple[slice, Sequence[tuple[Exposures, Values]]]]:
+        """Several nodes are worked out again, since keeping them would double a fit's memory."""
+        for rows, seen in zip(chunks(len(self.weight), 4), self.typical, strict=True):
+            yield rows, self._exposures(rows) if self._has_nodes else [(seen, 1.0)]
 
     def discrepancy(self, chosen: Array) -> float:
         """The greatest error in the survival of the rows that a mask marks."""
         weight = self.weight * chosen
         return self.bins.discrepancy(
             (seen, weight[rows] * probability)
-            for rows, nodes in self.parts
+            for rows, nodes in self._parts()
             for seen, probability in nodes
         )
 

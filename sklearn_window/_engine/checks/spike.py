@@ -65,11 +65,15 @@ def find_spike(
 
 
 def _most_tied(durations: Array, counts: Array) -> tuple[float, float, float] | None:
-    """That duration and its cell. The shortest does not count, since its cell is unknown."""
+    """That duration and its cell. The shortest does not count, since its cell is unknown.
+
+    It sorts `durations` in place.
+    """
     if counts.max(initial=1) == 1:  # Sorting the values alone settles it for most tables.
-        ordered, counts = np.sort(durations), np.ones(len(durations))
-        if not np.any(ordered[_FEWEST - 1 :] <= ordered[: 1 - _FEWEST] * (1 + 1e-9)):
+        durations.sort()
+        if not np.any(durations[_FEWEST - 1 :] <= durations[: 1 - _FEWEST] * (1 + 1e-9)):
             return None
+        ordered = durations
     else:
         order = np.argsort(durations)
         ordered, counts = durations[order], counts[order]

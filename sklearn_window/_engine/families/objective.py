@@ -225,7 +225,10 @@ class Objective(Likelihood):
         if self.family._has_knots:
             return SummedDerivatives(self, point)
         self._kept.clear()
-        return self._kept.setdefault(point.tobytes(), self.by_row(point))
+        rows = self.by_row(point)
+        if rows.first.size + rows.second.size <= _MOST_KEPT:
+            self._kept[point.tobytes()] = rows
+        return rows
 
     # Help for the searches.
 

@@ -10,12 +10,14 @@ low by the pauses' proportion of the time, times the posterior variance of an ef
 """
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit, log_expit, logit, logsumexp, softmax
 
 from sklearn_window._engine.delta import log_mean
 from sklearn_window._engine.mixed.marginal import Marginal
 from sklearn_window._engine.mixed.result import MixedFit
 from sklearn_window._engine.newton import Maximum, by_differences, maximize
+from sklearn_window._helpers.arrays import heads
 from sklearn_window._helpers.typing import Array
 
 
@@ -25,8 +27,8 @@ def opening_moves(marginal: Marginal, fit: MixedFit) -> Array:
     subjects = marginal.subjects
     if fit.vcov is None or not fit.sd or not sample.running.any():
         return none
-    order = sample.in_time_order()
-    first = order[np.unique(sample.clusters[order], return_index=True)[1]]
+    first = sample.in_time_order()
+    first = first[heads(sample.clusters[first])]
     inside, owner = sample.running[first], subjects.of_row[first]
     X = None if sample.X is None else sample.X[first]
     level, _, in_effect = fit.typical.linearized(X, log_mean, np.zeros(len(first)))
@@ -35,11 +37,12 @@ def opening_moves(marginal: Marginal, fit: MixedFit) -> Array:
     posterior = marginal.posterior_at_maximum(fit.point)
     stretch = float(np.mean(in_effect))  # Of the log mean by the effect: 1 for a time ratio.
     # Windows that are alike are counted together.
-    level = np.round(level - level.mean(), 1)
-    (owner, level, sign), kind = np.unique(
-        [owner, level, 2 * inside - 1], axis=1, return_inverse=True
-    )
-    owner, count = owner.astype(np.intp), np.bincount(kind.ravel(), subjects.within[first])
+    level = np.rint(10 * (level - level.mean()))
+    kind = pd.factorize(2 * (owner * (np.ptp(level) + 1) + level) + inside)[0]
+    one = np.empty(kind.max() + 1, np.intp)
+    one[kind] = np.arange(len(kind))
+    count = np.bincount(kind, subjects.within[first])
+    owner, level, sign = owner[one], level[one] / 10, 2 * inside[one] - 1
     effect = stretch * fit.sd * posterior.z[:, owner]
     with np.errstate(divide="ignore"):
         prior = np.log(posterior.probability)
