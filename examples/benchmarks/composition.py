@@ -9,9 +9,11 @@ and `scale.py` the memory.
 
 import argparse
 import time
+import tracemalloc
 import warnings
 from functools import partial
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
@@ -73,10 +75,45 @@ def ratios(n_rows, rounds):
     }
 
 
+def tools(n_rows, rounds):
+    """What is done with a fit, in fits."""
+    y, rng = stays(n_rows), np.random.default_rng(0)
+    recalled = y.head(190).assign(recall_sd=lambda t: 0.3 * t.censoring.isin(["nc", "lc"]))
+    surveyed = stays(190, 0.25).assign(survey_weight=rng.uniform(1, 3, 190))
+
+    def in_fits(model, table, tool):
+        fitting = seconds(lambda: model.fit(table), rounds)
+        return seconds(lambda: tool(model, table), rounds) / fitting
+
+    def draw(fit, table):
+        plt.close(sw.plotting.FitDisplay.from_estimator(fit, table).figure_)
+
+    found = {
+        "FitDisplay": in_fits(Spline(), y, draw),
+        "a contrast of two strata": in_fits(
+            Spline(strata="ward"), y, partial(sw.inference.contrast, at={"ward": [0, 1]})
+        ),
+        "190 rows: a profile in frames, with survey weights": in_fits(
+            sw.WindowSpline(resolution=0.25),
+            surveyed,
+            partial(sw.inference.profile_interval, quantile=0.5),
+        ),
+        "190 rows: FitDisplay with recall errors and a trend": in_fits(
+            trending := Spline(onset_trend=0.1), recalled, draw
+        ),
+    }
+    tracemalloc.start()
+    draw(trending, recalled)
+    found["its memory, in megabytes"] = tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
+    return found
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes, to check the script")
     sizes, rounds = ([300], 1) if parser.parse_args().quick else ([2000, 20_000], 3)
     warnings.simplefilter("ignore", sw.DoubtfulFitWarning)  # Counts are read as exact on purpose.
     with threadpool_limits(1):
-        print(pd.DataFrame({f"{n:,} rows": ratios(n, rounds) for n in sizes}).round(1).to_string())
+        table = pd.DataFrame({f"{n:,} rows": ratios(n, rounds) | tools(n, rounds) for n in sizes})
+    print(table.round(1).to_string())

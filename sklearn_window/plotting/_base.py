@@ -116,7 +116,7 @@ class Display(Generic[_Data]):
     def _keep_texts(self, ax: Axes) -> None:
         from matplotlib.text import Text
 
-        for text in ax.findobj(Text):
+        for text in ax.findobj(Text) if self._texts else ():
             if text.get_text() in self._texts:
                 text.set(text=self._texts[text.get_text()], **_AS_TEXT)
 
