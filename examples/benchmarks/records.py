@@ -12,8 +12,8 @@ relative error of the mean, `covers` the coverage of 95% confidence intervals, `
 proportion of intervals that come with a warning, and `silent` the proportion that miss without one.
 Each is the average over the quantities, and the worst quantity follows in brackets.
 
-The sections `windows` and `quakes` read the folder `records` in SKLEARN_WINDOW_DATA, or in
-../shared/data, and are skipped without it. Its files were collected by others:
+The sections `windows`, `stages` and `quakes` read the folder `records` in SKLEARN_WINDOW_DATA, or
+in ../shared/data, and are skipped without it. Its files were collected by others:
 
 - sleep: the Dreem Open Datasets, as scored by their first scorer;
 - speech: VoxConverse and its annotators;
@@ -24,6 +24,7 @@ The sections `windows` and `quakes` read the folder `records` in SKLEARN_WINDOW_
 
 import argparse
 import os
+import runpy
 import warnings
 from collections import Counter
 from functools import partial
@@ -286,6 +287,11 @@ def windows(samples):
             measure(f"{name}: {label}", circles, circles.truth, samples, model)
 
 
+def stages(samples):
+    """All five stages of sleep in one fit, from clips of 20 minutes."""
+    runpy.run_path(str(Path(__file__).with_name("states.py")))["sleep"](samples)
+
+
 def logs(samples):
     for correlation in 0, 0.5, 0.8:
         design, widths = partial(correlated_log, correlation=correlation), []
@@ -368,7 +374,7 @@ def surveys(samples):
         )
 
 
-SECTIONS = windows, logs, quakes, shapes, complete, heaps, surveys
+SECTIONS = windows, stages, logs, quakes, shapes, complete, heaps, surveys
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
@@ -380,7 +386,7 @@ if __name__ == "__main__":
         if options.sections and section.__name__ not in options.sections:
             continue
         print(f"\n{section.__name__}")
-        if section in (windows, quakes) and not RECORDS.exists():
+        if section in (windows, stages, quakes) and not RECORDS.exists():
             print(f"skipped, because {RECORDS} is absent")
         else:
             section(1 if options.quick else options.samples)

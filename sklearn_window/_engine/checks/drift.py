@@ -41,7 +41,10 @@ def check_drift(lengths: Array, sample: Sample, clusters: Clusters) -> dict[str,
     fresh -= _means(fresh, record)
     means = _means(fresh, block)
     between, noise = means @ means, np.sum((fresh - means) ** 2) / within_dof + 1e-300
-    pvalue = float(fdtrc(between_dof, within_dof, between / between_dof / noise))
+    # Censoring leaves late blocks less variance, which costs degrees of freedom.
+    variances = _means((fresh - means) ** 2, block) + 1e-150
+    evenness = variances.mean() ** 2 / np.mean(variances**2)
+    pvalue = float(fdtrc(between_dof * evenness, within_dof, between / between_dof / noise))
     spread = np.sqrt(max(between - between_dof * noise, 0.0) / len(rows)) / (1 - correlation)
     if pvalue < LEVEL and spread > _LEAST_SPREAD:
         return {"drift": Finding(pvalue, 1, Symptom("drift"), spread / _LEAST_SPREAD)}
