@@ -129,7 +129,7 @@ DESIGNS = {
     ),
     "spline, renewal": (sw.WindowSpline(formula="x"), renew, RENEWAL),
     "competing risks": (sw.WindowCompetingRisks(formula="x"), with_causes, EVEN),
-    "random effects (refits)": (
+    "random effects": (
         sw.WindowMixedEffects(formula="x"),
         partial(renew, n_windows=300, pause=2, subjects=30),
         PAUSED,

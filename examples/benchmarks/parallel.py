@@ -31,8 +31,11 @@ def show(label, outcome, serial):
 
 
 def on_dask(y, count):
+    import dask
     from distributed import Client, LocalCluster
 
+    malloc = {"MALLOC_TRIM_THRESHOLD_": 2**28, "MALLOC_MMAP_THRESHOLD_": 2**25}
+    dask.config.set({"distributed.nanny.pre-spawn-environ": malloc | {"OMP_NUM_THREADS": 1}})
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     cluster = LocalCluster(n_workers=2, threads_per_worker=1, **options)
     with cluster, Client(cluster), parallel_config("dask"):

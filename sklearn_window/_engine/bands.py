@@ -89,7 +89,7 @@ def _quantiles(fit: _Fit, X: Array | None, q: Array, confidence: float) -> Array
     step = dist.period if isinstance(dist, RoundedUp) else 1.0
     # Every count up to a thousand, and then steps of a thousandth, as far as is needed.
     lasts = (
-        min(np.max(dist.isf(left)) / step, 1e12) for left in ((1 - q.max(initial=0)) / 10, 1e-9)
+        np.fmin(np.max(dist.isf(left)) / step, 1e12) for left in ((1 - q.max(initial=0)) / 10, 1e-9)
     )
     grids = (
         step * np.unique(np.rint(np.expm1(np.arange(0, np.log(2 * last + 10), 1e-3))))

@@ -141,5 +141,5 @@ def linearize(fit: Any, X: Array | None, quantity: Quantity, at: Array, derive: 
     if isinstance(fit, DeltaMethod):
         return fit.linearized(X, quantity, at, derive=derive)
     dist = fit.distribution(X)
-    value = quantity(FittedCurves(dist[0] if dist._rows == (1,) else dist), at).value
+    value = quantity(FittedCurves(dist), at).value
     return Linearized(value + np.zeros(len(at)), np.empty((len(at), 0)), np.zeros(len(at)))

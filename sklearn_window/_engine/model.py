@@ -39,6 +39,7 @@ _MANY_ROWS = 1000
 # A spline's integrals have about seven digits, and their errors mostly cancel over the rows. The
 # step that ends a search is still taken, which squares its error.
 _ROUGH_PRECISION, _ROUGH_TOLERANCE = 1e-8, 1e-3
+_REFIT_STEPS = 12  # A refit without one cluster takes three to six, unless it has no maximum.
 
 
 class Part(NamedTuple):
@@ -114,7 +115,9 @@ class Likelihood:
 
         def refit(factors: Array) -> Array | None:
             other = self.reweighted(factors)
-            maximum = other and other.maximize(diagnosis.maximum.point, 1e-4)
+            maximum = other and other.maximize(
+                diagnosis.maximum.point, 1e-4, max_steps=_REFIT_STEPS
+            )
             return maximum.point if maximum and maximum.status == "converged" else None
 
         return covariance_and_moves(

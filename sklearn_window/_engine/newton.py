@@ -86,13 +86,17 @@ def maximize(
                 status = "converged" if length < 1e-3 else "unbounded"
                 break
             fraction = min(1.0, radius / length)
-            for halvings in range(50):  # noqa: B007
+            for halvings in range(50):
                 trial = np.minimum(np.maximum(point + fraction * step, lower), upper)
                 found = objective(trial)
                 wanted = 1e-4 * max(gradient @ (trial - point), 0.0) - noise
                 if _is_finite(found) and found[0] - value >= wanted:
                     break
                 fraction /= 2
+                if fraction * length < tolerance**2:  # So small a step is no progress.
+                    found = value, gradient, hessian
+                    halvings += 1
+                    break
             else:
                 break
             if halvings and found[0] - value <= noise:

@@ -143,8 +143,9 @@ class Weighting:
     @classmethod
     def solve(cls, intervals: Intervals, seen: Inclusion) -> Self:
         running, log_odds = intervals.running, seen.running - seen.started
-        if running.all() or not running.any():
-            return cls(intervals, -np.inf if running.all() else np.inf)
+        counted = running[intervals.rows.weight > 0]
+        if counted.all() or not counted.any():
+            return cls(intervals, -np.inf if counted.all() else np.inf)
         weight, finite = intervals.rows.weight * np.exp(-seen.entered), np.isfinite(log_odds)
         low, high = log_odds[finite].min() - 50, log_odds[finite].max() + 50
         return cls(intervals, brentq(lambda x: weight @ (running - expit(log_odds - x)), low, high))
@@ -165,11 +166,12 @@ class Population:
     """The rows' weights in the population's averages, and how those follow the data and the fit."""
 
     def __init__(self, intervals: Intervals, seen: Inclusion) -> None:
-        self.seen, self.own, self.weighting = (
-            seen,
-            intervals.rows.weight,
-            Weighting.solve(intervals, seen),
-        )
+        # A curve with steps can reach zero before a row enters. That row then weighs as the latest.
+        if not (known := np.isfinite(seen.entered)).all():
+            least = seen.entered[known].min(initial=0.0)
+            seen = seen._replace(entered=np.where(known, seen.entered, least))
+        self.seen, self.own = seen, intervals.rows.weight
+        self.weighting = Weighting.solve(intervals, seen)
         log_weights = self.weighting.log_weights(seen)
         self.log_total = logsumexp(log_weights, b=self.own)
         self.weights = np.exp(log_weights - self.log_total)  # Times `own`, they add up to 1.

@@ -1,6 +1,7 @@
 """Warning of confidence intervals beyond the data, for a spline or a model that holds one."""
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -154,7 +155,9 @@ class WarnsBeyondData(WaldSummary, DurationEstimator):
 
     def _parameter_table(self, confidence: float) -> pd.DataFrame:
         """A report warns of the medians that it shows among the durations."""
-        return super().summary(confidence)
+        unwarned = copy(self)
+        vars(unwarned).pop("_ages_", None)
+        return unwarned.summary(confidence)
 
     @warn_once()
     def summary(self, confidence: float = 0.95) -> pd.DataFrame:
@@ -171,7 +174,7 @@ class WarnsBeyondData(WaldSummary, DurationEstimator):
         DataFrame
             `estimate se lower upper` by parameter; its corner names the covariance.
         """
-        table = self._parameter_table(confidence)
+        table = super().summary(confidence)
         if not self._feature_names():  # Otherwise a median is only an intercept.
             strata, medians = self._strata(), table["estimate"].filter(regex="median$")
             for part in self._reported_fits():

@@ -66,12 +66,14 @@ def _heaped_multiples(tally: Array, unit: int = 1) -> set[int]:
 
     def evidence(step: int) -> float:
         rows = (value * unit % step == 0) & np.all([value * unit % each for each in found], axis=0)
+        # One value that stands out may be the peak of a narrow distribution, or a time limit.
+        rows[np.where(rows, own - beside / 2, -np.inf).argmax()] = False
         counts = np.array([own[rows].sum(), beside[rows].sum()])
-        if counts[0] < _HEAPED * counts[1] / 2 or np.count_nonzero(own[rows] > 2) < 2:
+        if counts[0] <= _HEAPED * counts[1] / 2:
             return 0.0
         return float(xlogy(counts, counts / counts.sum() / [1 / 3, 2 / 3]).sum())
 
-    while len(steps) and evidence(best := int(max(steps, key=evidence))) > _EVIDENCE:
+    while len(steps) * len(value) and evidence(best := int(max(steps, key=evidence))) > _EVIDENCE:
         found |= {best} | _heaped_multiples(tally[:: best // unit], best)
     return found
 

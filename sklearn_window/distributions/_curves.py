@@ -365,7 +365,7 @@ class FittedCurves(Curves):
     smooth_in_values = False
 
     def __init__(self, dist: Distribution, values: Sequence[Values] | None = None) -> None:
-        self.whole = dist
+        self.whole = dist = dist[0] if values is None and dist._rows == (1,) else dist
         if values is None:
             values = [np.arange(dist._rows[0])] if dist._rows else []
         else:

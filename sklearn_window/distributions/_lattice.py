@@ -177,9 +177,8 @@ class _Lattice(NamedTuple):
         numbers = np.unravel_index(used, [axis.nodes.shape[1] for axis in axes])
         *coordinates, at_times = (a.nodes[:, n] for a, n in zip(axes, numbers, strict=True))
         at_values = list(values)
-        for j, at in zip(
-            varying, origin[:, None] + directions @ np.vstack(coordinates), strict=True
-        ):
+        along = np.vstack([np.empty((0, len(used))), *coordinates])  # The points may all but agree.
+        for j, at in zip(varying, origin[:, None] + directions @ along, strict=True):
             at_values[j] = at.astype(np.asarray(values[j]).dtype)
         return cls(axes, at_values, at_times[0], members.reshape(codes.shape), block, outside)
 

@@ -237,7 +237,9 @@ def _test_separate_fits(objective: Objective, whole: FamilyFit) -> CheckResult |
         raise NoEstimateError(_CONFOUNDED)
     pvalue = float(stats.chi2.sf(statistic, df))
     if whole.estimates.vcov.kind != "observed":
-        pvalue = rao_scott_pvalue(statistic, df, *_design_effects(scores, rows, df))
+        effects, dof = _design_effects(scores, rows, df)
+        if effects.max() > 1e-9:  # A group of one row shows no variation.
+            pvalue = rao_scott_pvalue(statistic, df, effects, dof)
     return CheckResult(statistic, pvalue, pd.DataFrame(estimates, names))
 
 

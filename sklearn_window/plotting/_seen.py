@@ -22,7 +22,7 @@ from sklearn_window.nonparametric import WindowNPMLE
 Curve = Callable[[FitsDistribution, Sample, Array], Array]
 
 _AVERAGED = 100  # The rows over whose covariates a fitted curve is averaged.
-_SIMULATED = 50_000
+_SIMULATED = 20_000  # Their survival has a standard error of at most 0.004.
 
 
 def read_fit(

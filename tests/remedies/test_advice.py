@@ -288,3 +288,4 @@ def test_heaps_are_found_at_their_steps(steps, expected):
     step = rng.choice(steps, 3000)
     lengths = step * np.rint(40 * rng.weibull(1.3, 3000) / step)
     assert find_heaps(lengths, np.ones(3000)) == expected
+    assert not find_heaps(np.ceil(rng.gamma(12, 0.25, 3000)), np.ones(3000))  # A peak is no heap.

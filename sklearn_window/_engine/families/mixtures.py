@@ -282,6 +282,6 @@ def _has_spike(objective: Objective, point: Array) -> bool:
         masses = np.array([np.bincount(value, share) for share in shares])
         distinct = masses.sum(axis=1) ** 2 / (masses**2).sum(axis=1) - Z.shape[1]
         quartiles = np.log([part.ppf([0.25, 0.75]) for part in dist.components])
-    width = np.diff(quartiles)[:, 0]
+        width = np.diff(quartiles)[:, 0]
     few = np.where(width < 0.1 * width.max(), 10, np.where(width < 0.5, 3, -np.inf))
     return len(width) > 1 and bool(np.any((distinct < few) & (masses.sum(axis=1) > 0.5)))

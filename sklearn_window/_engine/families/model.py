@@ -315,6 +315,8 @@ class FamilyModel(Model):
         # A ridge penalty follows the resample's own spreads.
         if not self.has_one_peak or self.has_limits or self.effects.alpha:
             return None
+        if self.fitted(fit.family) is not self:  # A resample may have enough for the whole model.
+            return None
         return warm_refitter(self.objective(sample), fit, covariance)
 
 

@@ -374,7 +374,8 @@ class SamplingModel:
         onset = self._draw_listed_onsets(dist, listing, columns, rng)
         delayed = (sample.age > 0) & ~sample.running
         start = sample.window_start + onset * ~running
-        age = np.where(running, rng.choice(sample.age[sample.running], len(sample)), 0.0)
+        ages = sample.age[sample.running] if sample.running.any() else np.full(1, np.nan)
+        age = np.where(running, rng.choice(ages, len(sample)), 0.0)
         room, upper = sample.window_stop - start, sample.truncation_upper
         if listing.ended_only:
             upper = np.where(delayed, sample.bounds[1], room - period)

@@ -32,7 +32,7 @@ from sklearn_window._engine.model import Diagnosis, Model, Solution, penalized
 from sklearn_window._engine.newton import Evaluation, Maximum
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
-from sklearn_window._helpers.warn import warn
+from sklearn_window._helpers.warn import collect_warnings, warn
 from sklearn_window.distributions._derivatives import Values
 from sklearn_window.exceptions import NoEstimateError
 
@@ -57,6 +57,9 @@ class RandomEffectModel(Model):
                 "table a column 'subject' with several, or fit the family alone."
             )
         inner, pooled = self.inner.solve(sample, design)
+        if pooled.status != "converged":  # A refusal need not wait for the far dearer search.
+            with collect_warnings():
+                inner.model.diagnose(inner, pooled)
         marginal = Marginal(replace(self, inner=inner.model), inner)
         marginal.pooled_value = pooled.value
         maximum, marginal.at_maximum = _search(marginal, pooled)

@@ -10,7 +10,6 @@ low by the pauses' proportion of the time, times the posterior variance of an ef
 """
 
 import numpy as np
-import pandas as pd
 from scipy.special import expit, log_expit, logit, logsumexp, softmax
 
 from sklearn_window._engine.delta import log_mean
@@ -38,8 +37,9 @@ def opening_moves(marginal: Marginal, fit: MixedFit) -> Array:
     stretch = float(np.mean(in_effect))  # Of the log mean by the effect: 1 for a time ratio.
     # Windows that are alike are counted together.
     level = np.rint(10 * (level - level.mean()))
-    kind = pd.factorize(2 * (owner * (np.ptp(level) + 1) + level) + inside)[0]
-    one = np.empty(kind.max() + 1, np.intp)
+    key = 2 * (owner * (np.ptp(level) + 1) + level) + inside
+    kinds = np.unique(key)
+    kind, one = kinds.searchsorted(key), np.empty(len(kinds), np.intp)
     one[kind] = np.arange(len(kind))
     count = np.bincount(kind, subjects.within[first])
     owner, level, sign = owner[one], level[one] / 10, 2 * inside[one] - 1
