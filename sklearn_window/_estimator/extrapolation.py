@@ -156,7 +156,7 @@ class WarnsBeyondData(WaldSummary, DurationEstimator):
     def _parameter_table(self, confidence: float) -> pd.DataFrame:
         """A report warns of the medians that it shows among the durations."""
         unwarned = copy(self)
-        vars(unwarned).pop("_ages_", None)
+        unwarned._ages_ = {}
         return unwarned.summary(confidence)
 
     @warn_once()
