@@ -21,7 +21,7 @@ def log_error(band):
     return np.log(band.upper / band.lower).to_numpy() / (2 * 1.959964)
 
 
-@pytest.mark.parametrize("name", [name for name in DESIGNS if "refits" not in name])
+@pytest.mark.parametrize("name", [name for name in DESIGNS if name != "random effects"])
 @pytest.mark.filterwarnings("ignore:.* of the mean lies beyond the horizon")  # See the next test.
 def test_the_populations_mean_and_survival_are_recovered(name):
     model, draw, (mean, survival) = DESIGNS[name]

@@ -44,7 +44,7 @@ class Listing(NamedTuple):
         tolerance = np.maximum(rows.tolerance, 1e-6 * room)
 
         def are(bounds: Array, values: Array) -> bool:
-            return bool(np.isclose(bounds, values, 0, tolerance).all())
+            return bool(np.all((values - tolerance <= bounds) & (bounds <= values + tolerance)))
 
         if not len(rows) or not are(lower, lower[0]):
             return None
