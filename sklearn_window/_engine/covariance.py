@@ -5,7 +5,7 @@ The meat holds the clusters' scores, or for the jackknife their leave-one-cluste
 Where one step cannot be trusted, the estimate is fitted again without that cluster.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol, Self, TypeAlias
@@ -130,7 +130,7 @@ class Covariance(Result):
         observed = [e.inverse_information for e in pair]
         borrowed = [e.borrowed for e in pair if e.borrowed is not None]
         return replace(
-            max(pair, key=lambda e: ("observed", "sandwich", "jackknife").index(e.kind)),
+            most_robust(pair),
             covariance=self.covariance + other.covariance,
             observed=observed[0] + observed[1],
             borrowed=np.sum(borrowed, axis=0) if borrowed else None,
@@ -158,6 +158,11 @@ class SatterthwaiteSum(Result):
         return np.asarray(
             self.first.variance_of(gradient).plus(self.second.variance_of(gradient)).dof()
         )
+
+
+def most_robust(parts: Sequence[Covariance]) -> Covariance:
+    """The one whose kind and note describe them all."""
+    return max(parts, key=lambda part: ("observed", "sandwich", "jackknife").index(part.kind))
 
 
 def quadratic(matrix: Array, vectors: Array) -> Array:

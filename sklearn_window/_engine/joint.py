@@ -6,7 +6,7 @@ several of them.
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -15,6 +15,7 @@ import numpy as np
 from sklearn_window._engine.clusters import Clusters
 from sklearn_window._engine.confidence import Estimates
 from sklearn_window._engine.covariance import Covariance, cluster_scores
+from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.model import Diagnosis, Likelihood, Model, Part
 from sklearn_window._engine.newton import Evaluation, Maximum
 from sklearn_window._engine.sample import Sample
@@ -140,6 +141,30 @@ class Joint(Likelihood):
         _, links, values, rows, unknown = zip(*(entries[name] for name in names), strict=True)
         reported = vcov.through(np.array(rows)).without(np.array(unknown))
         return fits, Estimates(names, list(links), np.array(values), reported), np.array(rows)
+
+
+@dataclass(frozen=True)
+class ModelOfStates(Model):
+    """It has a model for each state. A sample's `state` holds codes of `states`."""
+
+    members: Sequence[Model]
+    states: list[str]
+
+    @property
+    def sampling(self) -> SamplingModel:  # type: ignore[override]
+        return self.members[0].sampling
+
+    @property
+    def families(self) -> Sequence[Any]:
+        return [family for member in self.members for family in member.families]
+
+    def rows(self, sample: Sample, code: int) -> Array:
+        return np.flatnonzero(sample.state == code)
+
+
+def in_the_state(label: str) -> str:
+    """How a message about a state begins."""
+    return f"In the state {label!r}: "
 
 
 @contextmanager

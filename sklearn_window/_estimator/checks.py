@@ -75,12 +75,18 @@ class ModelChecks:
         table = table.astype({"pvalue": float, "failed": bool})
         return table.set_index("name").rename_axis("check")
 
+    def _checks_of_estimates(self) -> list[Check]:
+        """Those on which the confidence intervals rest."""
+        return self._stored_checks()
+
     def _warn_failed_checks(self) -> None:
         """Whatever reports uncertainty calls this once."""
-        failed = [f"{c.name!r} failed. {c.advice}" for c in self._stored_checks() if c.failed]
-        if failed:
-            checks = " The check ".join(failed)
-            warn(
-                f"Confidence intervals and p-values may be wrong. The check {checks}",
-                ModelCheckWarning,
-            )
+        warn_failed(self._checks_of_estimates())
+
+
+def warn_failed(checks: list[Check]) -> None:
+    if failed := [f"{check.name!r} failed. {check.advice}" for check in checks if check.failed]:
+        listed = " The check ".join(failed)
+        warn(
+            f"Confidence intervals and p-values may be wrong. The check {listed}", ModelCheckWarning
+        )

@@ -44,7 +44,6 @@ class DurationEstimator(WindowEstimator):
     """Predictions and scores from a `_result` that is a `DistributionFit`."""
 
     _fits_epochs: ClassVar[bool] = False  # Whether it has the model of `Epochs`.
-    _smooths: ClassVar[bool] = True  # Whether its curve is smooth between the durations seen.
 
     def _distribution_fit(self) -> DistributionFit:
         check_is_fitted(self)
@@ -178,8 +177,7 @@ class DurationEstimator(WindowEstimator):
             center = self._typical_row(sample)
             warn_unseen_intervals(sample, period, self._distribution_fit().distribution(center))
         elif self._resolution() is None:
-            shift = self._move_by_rounding if self._smooths else None
-            warn_lattice(sample, self._move_in_frames, shift)
+            warn_lattice(sample, self._move_in_frames, self._move_by_rounding)
 
     def _typical_row(self, sample: Sample) -> Array | None:
         """One row of covariates in the midst of the sample's."""

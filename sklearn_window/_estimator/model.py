@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
 from sklearn_window._engine.checks.moments import Finding
 from sklearn_window._engine.clusters import Clusters
@@ -65,6 +66,12 @@ class ModelEstimator(WarnsBeyondData, WaldSummary, DurationEstimator):
 
     def _parametric_fit(self) -> Any:
         return self._result
+
+    def _average_rows(self) -> Array | None:
+        """The rows' average covariates, in each stratum."""
+        check_is_fitted(self)
+        means = self._data_["means"]
+        return None if means is None else np.vstack(list(self._stratum_rows(means).values()))
 
     def _moves(self, sample: Sample, gradient: Array, clusters: Clusters) -> Array:
         """`sample` is labelled by its rows' positions, and `clusters` are those of its rows."""

@@ -16,10 +16,10 @@ from sklearn_window._estimator.duration import by_row, read_column
 from sklearn_window._estimator.model import ModelEstimator
 from sklearn_window._helpers.typing import Array, Rows, Table
 from sklearn_window.distributions._competing import checked_times
-from sklearn_window.intervals._containers import as_series
 from sklearn_window.intervals._refusals import refuse
 from sklearn_window.intervals._table import as_frame
 from sklearn_window.intervals._values import warn_spellings
+from sklearn_window.parametric._members import read_causes, state_codes
 
 
 class WithCauses(ModelEstimator):
@@ -38,23 +38,18 @@ class WithCauses(ModelEstimator):
                 "ended. Add it, as in y.assign(cause=intervals.next_state(y)), and leave it "
                 "missing in the rows that were cut."
             )
-        causes = as_series(frame["cause"], "cause").astype(object)
-        causes = causes.mask(causes.map(lambda c: isinstance(c, str) and not c.strip()))
-        known, values = causes.notna().to_numpy(), causes.to_numpy()
+        causes = read_causes(frame)
         remedy = (
             "This row was cut before it ended, so it has no cause. Leave the cause missing, as in "
             "y.cause.where(y.censoring.isin(['nc', 'lc'])), or correct the row's censoring."
         )
-        refuse(sample, known & ~sample.ended, "cause", values, remedy)
-        codes, found = pd.factorize(values)
-        labels = [int(c) if isinstance(c, float) and c.is_integer() else c for c in found.tolist()]
+        refuse(sample, causes.notna().to_numpy() & ~sample.ended, "cause", causes.array, remedy)
         if not self.__sklearn_is_fitted__():
+            found = causes.dropna().unique().tolist()
+            labels = [int(c) if isinstance(c, float) and c.is_integer() else c for c in found]
             warn_spellings(pd.Index(labels), "cause")
             self.causes_ = sorted(labels, key=lambda c: (isinstance(c, str), c))
-        place = pd.Index(self.causes_, dtype=object).get_indexer(pd.Index(labels, dtype=object))
-        codes = np.append(place, -1)[codes]
-        refuse(sample, known & (codes < 0), "cause", values, f"Use one of {self.causes_}.")
-        return replace(sample, cause=codes)
+        return replace(sample, cause=state_codes(sample, causes, self.causes_))
 
     def _keep(self, fitted: Fitted) -> None:
         if self._has_causes():
@@ -84,8 +79,7 @@ class WithCauses(ModelEstimator):
     def _report_tables(self, confidence: float) -> dict[str, pd.DataFrame]:
         if not self._has_causes():
             return {}
-        means, strata = self._data_["means"], self._strata()
-        X = None if means is None else np.vstack(list(self._stratum_rows(means).values()))
+        X, strata = self._average_rows(), self._strata()
         limits = [
             self._incidence_limits(X, c, np.array([np.inf]), confidence) for c in self.causes_
         ]

@@ -11,20 +11,19 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklearn_window._engine.families.profiles import ModelProfile
 from sklearn_window._engine.families.sampling import SamplingModel
-from sklearn_window._engine.joint import warnings_about
+from sklearn_window._engine.joint import in_the_state, warnings_about
 from sklearn_window._engine.model import Likelihood
 from sklearn_window._engine.multistate.counts import count_states, why_not_counted
-from sklearn_window._engine.multistate.model import MultiStateModel, in_the_state
+from sklearn_window._engine.multistate.model import MultiStateModel
 from sklearn_window._engine.multistate.occupancy import occupancy
 from sklearn_window._engine.multistate.result import MovedTo, MultiStateFit, StateFit
 from sklearn_window._engine.sample import Sample
 from sklearn_window._estimator.base import WindowEstimator
+from sklearn_window._estimator.checks import Check, warn_failed
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.duration import DurationEstimator, read_column
 from sklearn_window._estimator.family import FamilyEstimator
 from sklearn_window._estimator.inputs import count_rows
-from sklearn_window._estimator.model import ModelEstimator
-from sklearn_window._estimator.onsets import warn_selection
 from sklearn_window._estimator.protocol import DistributionFit, Traits
 from sklearn_window._helpers.options import check_number
 from sklearn_window._helpers.typing import Array, Rows, Table
@@ -35,14 +34,14 @@ from sklearn_window.intervals._table import as_frame, read_table
 from sklearn_window.multistate._reading import find_states, with_states
 from sklearn_window.multistate._tables import by_stratum_index, state_table, transition_table
 from sklearn_window.parametric import WindowSpline
-from sklearn_window.parametric._members import FamilyByLabel, warn_bounds
+from sklearn_window.parametric._members import FamilyByLabel, WithStates
 
 # In simulations the occupancy was off by about a tenth of the proportion that outlasts the data.
 _MANY_OUTLAST = 0.1
 
 
 @documented
-class WindowMultiState(FamilyByLabel, ModelEstimator):
+class WindowMultiState(FamilyByLabel, WithStates):
     """How long each state of a process lasts, how much of the time it takes, and where it leads.
 
     The table holds the rows of all states, with the column `state`. The next state is the column
@@ -263,50 +262,22 @@ class WindowMultiState(FamilyByLabel, ModelEstimator):
 
     # What is reported.
 
-    def _warn_failed_checks(self) -> None:
-        self._warn_of(lambda name: name != "memory")
-        warn_selection(*vars(self).get("_selection_", (0, 0)))
+    def _checks_of_estimates(self) -> list[Check]:
+        return [check for check in self._stored_checks() if check.name != "memory"]
 
     def _warn_memory(self) -> None:
         """Only what follows the process from one visit to the next assumes that it has none."""
-        self._warn_of(lambda name: name == "memory")
-
-    def _warn_of(self, matters: Callable[[str], bool]) -> None:
-        some = self._blank()
-        some._checks_ = [tuple(check) for check in self._stored_checks() if matters(check.name)]
-        super(WindowMultiState, some)._warn_failed_checks()
+        warn_failed([check for check in self._stored_checks() if check.name == "memory"])
 
     def _ratio_name(self, part: str) -> str:
         is_move = any(part.startswith(f"{state}:to ") for state in self.states_)
         return "odds ratio" if is_move else super()._ratio_name(part)
-
-    def _average_rows(self) -> Array | None:
-        """The rows' average covariates, in each stratum."""
-        check_is_fitted(self)
-        means = self._data_["means"]
-        return None if means is None else np.vstack(list(self._stratum_rows(means).values()))
 
     def _state_tables(self, confidence: float) -> tuple[pd.DataFrame, pd.DataFrame]:
         X = self._average_rows()
         arguments = self._result, self.states_, self._strata(), X, confidence
         with np.errstate(all="ignore"):
             return state_table(*arguments), transition_table(*arguments)
-
-    def summary(self, confidence: float = 0.95) -> pd.DataFrame:
-        """The estimates with their standard errors and confidence limits.
-
-        Parameters
-        ----------
-        confidence : float, default 0.95
-
-        Returns
-        -------
-        DataFrame
-            `estimate se lower upper` by parameter; its corner names the covariance.
-        """
-        table = super().summary(confidence)
-        warn_bounds(*self._result.leaves)
-        return table
 
     @property
     def coef_(self) -> Array:

@@ -8,9 +8,8 @@ import pandas as pd
 
 from sklearn_window._engine.sample import Sample
 from sklearn_window.intervals import next_state
-from sklearn_window.intervals._containers import as_series
 from sklearn_window.intervals._refusals import refuse
-from sklearn_window.parametric._members import sorted_states, state_codes
+from sklearn_window.parametric._members import read_causes, sorted_states, state_codes
 
 _MOST_STATES = 30  # The moves among so many have up to 4,000 parameters.
 _BUILDERS = "from_transitions, from_signal(state=None), or from_spans with state="
@@ -40,8 +39,7 @@ def find_states(frame: pd.DataFrame) -> list[Hashable]:
 
 def _next_states(frame: pd.DataFrame, n_states: int) -> pd.Series:
     if "cause" in frame:
-        causes = as_series(frame["cause"], "cause").astype(object)
-        return causes.mask(causes.map(lambda cause: isinstance(cause, str) and not cause.strip()))
+        return read_causes(frame)
     missing = [name for name in _PLACES if name not in frame]
     if not missing:
         return next_state(frame)

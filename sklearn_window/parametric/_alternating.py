@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_window._engine.families.alternating import AlternatingFit, AlternatingModel
@@ -19,7 +18,6 @@ from sklearn_window._estimator.base import WindowEstimator
 from sklearn_window._estimator.docs import documented
 from sklearn_window._estimator.family import FamilyEstimator
 from sklearn_window._estimator.frames import read_period, warn_merged_runs
-from sklearn_window._estimator.model import ModelEstimator
 from sklearn_window._estimator.protocol import DistributionFit, Traits
 from sklearn_window._helpers.options import check_choice
 from sklearn_window._helpers.typing import Array, Table
@@ -30,11 +28,11 @@ from sklearn_window.intervals._refusals import refuse, refuse_fractions
 from sklearn_window.intervals._table import as_frame, read_table
 from sklearn_window.parametric._counts import CountRegression
 from sklearn_window.parametric._members import (
+    WithStates,
     checked_family,
     common_option,
     sorted_states,
     state_codes,
-    warn_bounds,
 )
 from sklearn_window.parametric._reasons import why_no_member
 
@@ -42,7 +40,7 @@ _BOTH = "from_signal(state=None), or from_spans with state= and, if need be, fil
 
 
 @documented
-class WindowAlternating(ModelEstimator):
+class WindowAlternating(WithStates):
     """The distributions of both states of a stationary alternating process, by the full likelihood.
 
     A window opens in a state with a probability proportional to that state's mean. Separate fits
@@ -242,22 +240,6 @@ class WindowAlternating(ModelEstimator):
             super()._review(sample)
         strata = self._strata()
         _warn_varying_covariates(sample, self._feature_names() + ([strata.name] if strata else []))
-
-    def summary(self, confidence: float = 0.95) -> pd.DataFrame:
-        """The estimates with their standard errors and confidence limits.
-
-        Parameters
-        ----------
-        confidence : float, default 0.95
-
-        Returns
-        -------
-        DataFrame
-            `estimate se lower upper` by parameter; its corner names the covariance.
-        """
-        table = super().summary(confidence)
-        warn_bounds(*self._result.leaves)
-        return table
 
     @property
     def coef_(self) -> Array:

@@ -18,6 +18,7 @@ from sklearn_window._estimator.protocol import Traits
 from sklearn_window._helpers.typing import Array, Table
 from sklearn_window._helpers.warn import collect_warnings, warn
 from sklearn_window.distributions._family import DurationModel
+from sklearn_window.intervals._containers import as_series
 from sklearn_window.intervals._refusals import refuse
 from sklearn_window.parametric._families import WindowWeibull
 from sklearn_window.parametric._reasons import why_no_member
@@ -222,6 +223,32 @@ def state_codes(
     remedy = f"Use one of {states}.{remedy}"
     refuse(sample, (places < 0) & (codes >= 0), str(labels.name), labels.array, remedy)
     return places
+
+
+def read_causes(frame: pd.DataFrame) -> pd.Series:
+    """The column 'cause', in which a blank is a missing value."""
+    causes = as_series(frame["cause"], "cause").astype(object).rename("cause")
+    return causes.mask(causes.map(lambda cause: isinstance(cause, str) and not cause.strip()))
+
+
+class WithStates(ModelEstimator):
+    """An estimator whose result holds a fit for each state."""
+
+    def summary(self, confidence: float = 0.95) -> pd.DataFrame:
+        """The estimates with their standard errors and confidence limits.
+
+        Parameters
+        ----------
+        confidence : float, default 0.95
+
+        Returns
+        -------
+        DataFrame
+            `estimate se lower upper` by parameter; its corner names the covariance.
+        """
+        table = super().summary(confidence)
+        warn_bounds(*self._result.leaves)
+        return table
 
 
 def warn_bounds(*members: FamilyFit) -> None:

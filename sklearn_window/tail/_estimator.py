@@ -144,8 +144,6 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
     log_likelihood_: float
     _near: FamilyFit | None = None  # Of the fit that a resample is drawn from.
 
-    _smooths = False  # Its body is a product-limit estimate.
-
     def __init__(
         self,
         threshold: float | None = None,
@@ -351,6 +349,10 @@ class WindowGPDTail(WaldSummary, DurationEstimator):
             warn_uneven_threshold(self._result.body, sample.X)
         elif self._accelerates(sample) and (period := self._period()):
             warn_unseen_runs(sample, period)
+
+    def _move_by_rounding(self, sample: Sample, step: float) -> tuple[str, float]:
+        """The body is a product-limit estimate, which is right at the rounded times."""
+        return "", 0.0
 
     def _in_frames(self, period: float) -> Self:
         threshold = self.threshold_

@@ -19,14 +19,15 @@ from sklearn_window._engine.confidence import Estimates
 from sklearn_window._engine.covariance import Covariance, quadratic
 from sklearn_window._engine.design import Design, gram
 from sklearn_window._engine.families.objective import Objective
-from sklearn_window._engine.families.sampling import SamplingModel
 from sklearn_window._engine.families.simulate import simulate
 from sklearn_window._engine.families.windows import fill_windows
 from sklearn_window._engine.joint import (
     Joint,
     JointDerivatives,
     Member,
+    ModelOfStates,
     Piece,
+    in_the_state,
     side_by_side,
     warnings_about,
 )
@@ -59,25 +60,14 @@ class AlternatingFit(Result):
 
 
 @dataclass(frozen=True)
-class AlternatingModel(Model):
-    members: Sequence[Model]
-    states: list[str]
-
-    @property
-    def sampling(self) -> SamplingModel:  # type: ignore[override]
-        return self.members[0].sampling
-
-    @property
-    def families(self) -> Sequence[Any]:
-        return [family for member in self.members for family in member.families]
-
+class AlternatingModel(ModelOfStates):
     def _rows(self, sample: Sample, code: int) -> tuple[Array, Sample]:
         """The other state's rows lie between these, so their clusters are left to the whole."""
-        rows = np.flatnonzero(sample.state == code)
+        rows = self.rows(sample, code)
         return rows, replace(sample.take(rows).without_places(), window=None, subject=None)
 
     def _where(self, code: int) -> str:
-        return f"In the state {self.states[code]!r}: "
+        return in_the_state(self.states[code])
 
     def _joined(self, sample: Sample, parts: list[Any], alone: Sequence[float]) -> "Alternating":
         places = side_by_side([len(part.lower) for part in parts])

@@ -24,6 +24,7 @@ from sklearn_window._engine.families.model import (
 )
 from sklearn_window._engine.families.onsets import Onsets
 from sklearn_window._engine.families.sampling import SamplingModel
+from sklearn_window._engine.families.windows import draw_states
 from sklearn_window._engine.model import Solution
 from sklearn_window._engine.sample import Sample
 from sklearn_window._helpers.typing import Array
@@ -185,8 +186,7 @@ class CompetingModel(FamilyModel):
             sampling.row_log_likelihoods(dist, replace(rows, cause=np.where(rows.ended, code, -1)))
             for code in range(len(self.members))
         ]
-        below = softmax(logs, axis=0).cumsum(axis=0)
-        cause = np.argmax(below > rng.uniform(size=len(rows)), axis=0)
+        cause = draw_states(softmax(logs, axis=0).T, rng)
         recorded = rng.choice(np.asarray(sample.cause)[sample.ended] >= 0, len(rows))
         return replace(drawn, cause=np.where(rows.ended & recorded, cause, -1))
 

@@ -10,11 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sklearn_window._engine.covariance import Covariance
+from sklearn_window._engine.covariance import Covariance, most_robust
 from sklearn_window._helpers.results import Result
 from sklearn_window._helpers.typing import Array
-
-_KINDS = "observed", "sandwich", "jackknife"
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +57,7 @@ def joined_covariance(
         borrowed[square] = 0.0 if block.borrowed is None else block.borrowed
     degrees = BlockDegrees(blocks, [np.eye(size)[:, own] for own in places])
     return replace(
-        max(blocks, key=lambda block: _KINDS.index(block.kind)),
+        most_robust(blocks),
         covariance=covariance,
         observed=observed if robust else None,
         borrowed=borrowed if borrowed.any() else None,

@@ -14,7 +14,7 @@ durations are those of its own fit, whatever is wrong with p. To first order gam
 and `gamma - coupling @ theta` is estimated by M alone. The covariance is carried through that.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -27,8 +27,15 @@ from sklearn_window._engine.clusters import Clusters
 from sklearn_window._engine.covariance import Covariance, observed_covariance
 from sklearn_window._engine.design import Design
 from sklearn_window._engine.families.epochs import epoch_of
-from sklearn_window._engine.families.sampling import SamplingModel
-from sklearn_window._engine.joint import Joint, Member, side_by_side, warnings_about
+from sklearn_window._engine.families.model import ENOUGH_ENDINGS
+from sklearn_window._engine.joint import (
+    Joint,
+    Member,
+    ModelOfStates,
+    in_the_state,
+    side_by_side,
+    warnings_about,
+)
 from sklearn_window._engine.model import Diagnosis, Model, Solution
 from sklearn_window._engine.multistate.blocks import joined_covariance
 from sklearn_window._engine.multistate.memory import check_memory, previous_states
@@ -41,13 +48,6 @@ from sklearn_window._helpers.typing import Array
 from sklearn_window._helpers.warn import collect_warnings
 from sklearn_window.distributions._derivatives import Values
 from sklearn_window.exceptions import NoEstimateError
-
-_FEW_ENDINGS = 10  # With fewer, a fit that fails most likely has too many parameters.
-
-
-def in_the_state(label: str) -> str:
-    """How a message about a state begins."""
-    return f"In the state {label!r}: "
 
 
 class _State(NamedTuple):
@@ -121,22 +121,8 @@ class Process(Joint):
 
 
 @dataclass(frozen=True)
-class MultiStateModel(Model):
-    """A sample's `state` and `cause` are codes of `states`. The cause is the next state."""
-
-    members: Sequence[Model]
-    states: list[str]
-
-    @property
-    def sampling(self) -> SamplingModel:  # type: ignore[override]
-        return self.members[0].sampling
-
-    @property
-    def families(self) -> Sequence[Any]:
-        return [family for member in self.members for family in member.families]
-
-    def rows(self, sample: Sample, code: int) -> Array:
-        return np.flatnonzero(sample.state == code)
+class MultiStateModel(ModelOfStates):
+    """A sample's `cause` is the code of the next state."""
 
     def _each(self, sample: Sample) -> Iterator[tuple[int, Model, Sample, Sample]]:
         """Each state's code and model, its rows as that sees them, and those with a next state."""
@@ -163,7 +149,7 @@ class MultiStateModel(Model):
             likelihood, maximum = member.solve(rows)
             return likelihood, likelihood.model.diagnose(likelihood, maximum)
         except NoEstimateError as error:
-            if rows.frequency @ rows.ended >= _FEW_ENDINGS:
+            if rows.frequency @ rows.ended >= ENOUGH_ENDINGS:
                 raise
             raise NoEstimateError(
                 f"{error} A rare state can take WindowExponential() in a dict of families, or "
